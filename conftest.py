@@ -1,7 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -28,14 +27,6 @@ def pytest_configure(config: pytest.Config) -> None:
         flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
         with mock.patch.dict(os.environ, XLA_FLAGS=flags):
             jax.jit(abs)(1.0)  # XLA reads its flags once.
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code() -> None:
-    """Each kernel takes memory maps, and Linux allows a process only about 65,000 of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -141,7 +141,8 @@ def analyze(
         seed: For the bootstrap, and for Potthoff's Q where it is sampled.
         device: A `jax.Device` or a name such as "gpu". The default is JAX's choice.
         precision: The default is "float64" wherever the device has it, whatever JAX's setting.
-        progress: Whether to show bars. The default shows them on a terminal, for long runs.
+        progress: Whether to show bars and announce compilations. The default does so on a terminal
+            or in a notebook, for long runs.
 
     >>> import jaxreg
     >>> data = jaxreg.datasets.hsb82()
@@ -149,7 +150,8 @@ def analyze(
     >>> print(analysis.table["contrast"][0], (analysis.table["status"] == "ok").sum())
     Male - Female 122
     """
-    roles, backend = Roles.of(y, x, group, by, adjust, weights), choose_backend(device, precision)
+    roles = Roles.of(y, x, group, by, adjust, weights)
+    backend = choose_backend(device, precision)._replace(progress=progress)
     spec = Spec(
         2, len(roles.x), len(roles.x) > 1, checks.option("covariance", covariance, COVARIANCES)
     )
@@ -164,7 +166,7 @@ def analyze(
     checks.option("pairs", pairs, ("all", "reference"))
     checks.option("correction", correction, METHODS)
     points = None if at is None else checked_points(at, roles.x)
-    key = jax.random.key(checks.count("seed", seed, 0))
+    seed = checks.count("seed", seed, 0)
     if bootstrap is not None:
         checked_resamples(checks.count("bootstrap", bootstrap), alpha, 2)
         checks.option("scheme", scheme, SCHEMES)
@@ -189,13 +191,13 @@ def analyze(
     if linearity:
         findings.tests["linearity"] = extras.linearity(fitted)
     if tally:
-        findings.pairwise["tally"] = findings.by_pair(extras.tallies(fitted, request, findings.own))
+        findings.pairwise["tally"] = findings.by_pair(extras.tallies(fitted, findings.request_for))
+    # Even making a key compiles, so it waits until it is needed.
+    key = jax.random.key(seed) if potthoff or bootstrap is not None else None
     if potthoff:
         findings.pairwise |= extras.potthoffs(fitted, findings.pairs, request.alpha, key, progress)
     if bootstrap is not None:
         every = checked_pairs(pairs, n_groups)
-        findings.resampling = extras.Resampling(
-            key, request.alpha, bootstrap, scheme, interval, n_groups, every
-        )
-        findings.bootstrap = extras.bootstraps(fitted, findings.resampling, progress)
+        how = findings.resampling = extras.Resampling(bootstrap, scheme, interval, n_groups, every)
+        findings.bootstrap = extras.bootstraps(fitted, how, request.alpha, key, progress)
     return Analysis(findings)

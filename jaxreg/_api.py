@@ -34,6 +34,7 @@ from jaxreg._potthoff.intercepts import potthoff_intercepts
 from jaxreg._potthoff.matrix import potthoff_matrix
 from jaxreg._potthoff.slopes import potthoff_slopes
 from jaxreg._runtime.chunks import map_chunks
+from jaxreg._runtime.engine import engine
 from jaxreg._self_check import self_check
 from jaxreg._studies.bootstrap import bootstrap
 from jaxreg._studies.multiplicity import adjust_pvalues
@@ -63,6 +64,7 @@ __all__ = [
     "crossing_point",
     "difference",
     "enable_float64",
+    "engine",
     "equal_adjusted_means",
     "equal_intercepts",
     "equal_lines",

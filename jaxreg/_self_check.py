@@ -13,6 +13,7 @@ from jaxreg._core.precision import PRECISIONS
 from jaxreg._linear.compare import compare
 from jaxreg._potthoff.intercepts import potthoff_intercepts
 from jaxreg._runtime.devices import Backend, find_device, has_float64
+from jaxreg._runtime.engine import engine
 from jaxreg._tables.report.document import Heading, Table, as_text
 
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
@@ -39,10 +40,29 @@ _EXPECTED: dict[str, list[float]] = {
 }
 
 
+_ENGINES = "NumPy against XLA"
+
+
 def _least_squares(name: str) -> Any:
     x, y, group = datasets.arrays(name)
-    spare = (0, 56 - x.size)  # One length means one compilation.
+    spare = (0, 56 - x.size)  # One length means one compilation on an accelerator too.
     return compare(np.pad(x, spare), np.pad(y, spare), np.pad(group, spare, constant_values=-1))
+
+
+def _engine_error() -> float:
+    """The largest relative difference in any field of a comparison. NaN must match NaN."""
+    results = []
+    for name in ("numpy", "xla"):
+        with engine(name):
+            result = _least_squares("rogosa")
+        # What rounding took from the means is itself rounding, and differs.
+        result = result._replace(fit=result.fit._replace(moments=None))
+        leaves = jax.tree.leaves(jax.device_get(result))
+        results.append(np.concatenate([leaf.ravel() for leaf in leaves], dtype=float))
+    evaluated, compiled = results
+    differ = (evaluated != compiled) & ~(np.isnan(evaluated) & np.isnan(compiled))
+    with np.errstate(all="ignore"):
+        return float(np.abs(evaluated[differ] / compiled[differ] - 1).max(initial=0))
 
 
 def _found() -> dict[str, list[Any]]:
@@ -93,7 +113,7 @@ class SelfCheck:
     def __repr__(self) -> str:
         rows = [
             [source, *(f"{each[source]:.1e}" for each in self.errors.values())]
-            for source in _EXPECTED
+            for source in next(iter(self.errors.values()))
         ]
         limits = ["allowed", *(f"{_TOLERANCES[name]:.1e}" for name in self.errors)]
         return as_text(
@@ -108,16 +128,20 @@ class SelfCheck:
 def self_check(*, device: Any = None) -> SelfCheck:
     """Recompute the papers' reference numbers on a device, in each precision that it has.
 
+    On the CPU it also compares the two engines.
     Print the result for a report; its `passed` says whether every error is within bounds.
     """
     device, errors = find_device(device), {}
     for name in PRECISIONS if has_float64(device) else ["float32"]:
         with Backend(device, name).active():
-            found = jax.device_get(_found())
-        errors[name] = {
-            source: float(np.abs(np.array(found[source], float) / expected - 1).max())
-            for source, expected in _EXPECTED.items()
-        }
+            with engine("xla"):
+                found = jax.device_get(_found())
+            errors[name] = {
+                source: float(np.abs(np.array(found[source], float) / expected - 1).max())
+                for source, expected in _EXPECTED.items()
+            }
+            if device.platform == "cpu":
+                errors[name][_ENGINES] = _engine_error()
     versions = {name: metadata.version(name) for name in ("jaxreg", "jax", "jaxlib", "numpy")}
     described = (
         device.platform

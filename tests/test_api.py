@@ -17,7 +17,7 @@ def results(base=Result):
         yield from results(each)
 
 
-INTERNAL = {"Count", "Data", "Errors", "Family", "Question", "Request", "Resampling"}
+INTERNAL = {"Count", "Data", "Errors", "Family", "Request", "Sums"}
 
 
 def members(kind):

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import jaxreg
-from jaxreg._cli import actions, commands, main
+from jaxreg._cli import cache, commands, main
 from jaxreg._self_check import _EXPECTED, SelfCheck
 from tests.helpers import close
 
@@ -19,7 +19,7 @@ COMPARE = ["--y", "gas", "--x", "temperature", "--group", "insulation"]
 
 @pytest.fixture
 def file(tmp_path, monkeypatch):
-    monkeypatch.setattr(actions, "_use_compilation_cache", lambda: None)
+    monkeypatch.setattr(cache, "_folder", lambda: None)
     monkeypatch.chdir(tmp_path)
     return shutil.copy(str(resources.files("jaxreg.datasets") / "whiteside.csv"), "data.csv")
 
@@ -86,30 +86,45 @@ def test_help_does_not_import_jax():
     assert run.stdout.endswith(f"jaxreg {jaxreg.__version__}\nFalse\n")
 
 
-def test_a_second_demo_compiles_nothing(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k} | {
-        "XDG_CACHE_HOME": str(tmp_path)
-    }
-    cached = []
-    for _ in range(2):
+def test_the_cache_is_reused_and_mends_a_truncated_entry(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+
+    def demo(*flags):
         run = subprocess.run(
-            [sys.executable, "-m", "jaxreg", "demo"],
-            env=environment,
+            [sys.executable, "-m", "jaxreg", "demo", *flags],
+            env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
             capture_output=True,
             text=True,
             check=True,
         )
         assert "122 subgroups compared" in run.stdout
-        cached.append(
-            {path: path.stat().st_mtime_ns for path in (tmp_path / "jaxreg").glob("*-cache")}
-        )
-    assert cached[0]
-    assert cached[0] == cached[1]
+        assert run.stderr == ""
+        return {path: path.stat() for path in (tmp_path / "jaxreg").glob("*-cache")}
+
+    assert demo() == {}  # By default nothing is compiled.
+    first = demo("--engine", "xla")
+    assert {path: entry.st_mtime_ns for path, entry in demo("--engine", "xla").items()} == {
+        path: entry.st_mtime_ns for path, entry in first.items()
+    }
+    largest = max(first, key=lambda path: first[path].st_size)
+    os.truncate(largest, 100)
+    assert demo("--engine", "xla")[largest].st_size > 0.9 * first[largest].st_size
+
+
+def test_the_cache_keeps_to_its_size(tmp_path):
+    for age in range(5):
+        (tmp_path / f"{age}-cache").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{age}-cache", (1e9 - age, 1e9))
+    (tmp_path / "notes").write_bytes(bytes(900))
+    cache.prune(tmp_path, 250)
+    assert sorted(os.listdir(tmp_path)) == ["0-cache", "1-cache", "notes"]
 
 
 def test_check():
     command = [sys.executable, "-m", "jaxreg", "check"]
-    assert "Self-check passed" in subprocess.check_output(command, text=True)
+    report = subprocess.check_output(command, text=True)
+    assert "Self-check passed" in report
+    assert "NumPy against XLA" in report
 
 
 def test_a_failed_check_says_so():

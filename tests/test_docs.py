@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxreg
-from jaxreg._cli import actions, main
+from jaxreg._cli import cache, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(actions, "_use_compilation_cache", lambda: None)
+    monkeypatch.setattr(cache, "_folder", lambda: None)
     monkeypatch.chdir(tmp_path)
     for data in (ROOT / "jaxreg/datasets").glob("*.csv"):
         shutil.copy(data, tmp_path)

@@ -7,35 +7,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxreg import datasets
 from jaxreg._analyze import Analysis, analyze
+from jaxreg._cli import cache
 from jaxreg._files import writing
 from jaxreg._files.options import MISSING, Options
 from jaxreg._files.reading import read_table
+from jaxreg._runtime.engine import engine as using_engine
 from jaxreg._self_check import self_check
 
 
 def _note(message: str) -> None:
     print("jaxreg: note:", message, file=sys.stderr)
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled code between runs, unless the user has set JAX's cache up already."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # Without a home folder there is no cache.
-        base = (
-            os.environ.get("XDG_CACHE_HOME")
-            or os.environ.get("LOCALAPPDATA")
-            or Path.home() / ".cache"
-        )
-        folder = Path(base) / "jaxreg"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _numbers(flag: str, text: str, count: int) -> tuple[float, ...]:
@@ -89,6 +72,7 @@ def compare(
     at: tuple[str, ...],
     within: str | None,
     simultaneous: str,
+    engine: str,
     **flags: Any,
 ) -> None:
     source = None
@@ -111,22 +95,21 @@ def compare(
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
     data = _read(file, flags, factor)
-    _use_compilation_cache()
-    analysis = analyze(
-        data, **{name: value for name, value in (flags | settings).items() if value is not None}
-    )
-    if output is not None:
-        writing.write_table(getattr(analysis, table), output)
-    print(analysis)
-    if plot is not None:
-        _save_plot(analysis, plot)
+    options = {name: value for name, value in (flags | settings).items() if value is not None}
+    with cache.keeping_compiled_code(), using_engine(engine):
+        analysis = analyze(data, **options)
+        if output is not None:
+            writing.write_table(getattr(analysis, table), output)
+        print(analysis)
+        if plot is not None:
+            _save_plot(analysis, plot)
 
 
-def demo() -> None:
-    _use_compilation_cache()
+def demo(engine: str) -> None:
     print("High School and Beyond 1982: does the link between social background (ses) and")
     print("mathematics score (math) differ between boys and girls, school by school?\n", flush=True)
-    print(analyze(datasets.hsb82(), y="math", x="ses", group="sex", by="school"))
+    with cache.keeping_compiled_code(), using_engine(engine):
+        print(analyze(datasets.hsb82(), y="math", x="ses", group="sex", by="school"))
 
 
 def check(device: str | None) -> bool:

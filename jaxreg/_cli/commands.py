@@ -15,6 +15,14 @@ def _choice(*names: str) -> Any:
     return click.Choice(names)
 
 
+_ENGINE = click.option(
+    "--engine",
+    type=_choice("auto", "numpy", "xla"),
+    default="auto",
+    help="Evaluate with NumPy, or compile with XLA. [default: whichever answers sooner]",
+)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="jaxreg", message="jaxreg %(version)s")
 def command() -> None:
@@ -96,6 +104,7 @@ def command() -> None:
     type=_choice("float64", "float32"),
     help="[default: float64 if the device has it]",
 )
+@_ENGINE
 @click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 @click.option("--output", type=_FILE, help="Write a table: .csv, .json or .parquet.")
 @click.option(
@@ -134,11 +143,12 @@ def compare(**flags: Any) -> None:
 
 
 @command.command()
-def demo() -> None:
+@_ENGINE
+def demo(engine: str) -> None:
     """Compare boys and girls in 160 schools."""
     from jaxreg._cli.actions import demo
 
-    demo()
+    demo(engine)
 
 
 @command.command()

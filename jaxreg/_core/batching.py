@@ -22,13 +22,17 @@ def operand(array: Any, core: int = 0) -> Operand:
     return Operand(array, () if array is None else array.shape[: array.ndim - core])
 
 
+def batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
+    return checks.batch_shape(**{name: each.shape for name, each in operands.items()})
+
+
 def vectorize(function: Callable[..., Any], **operands: Operand) -> Any:
     """Call `function` on the operands, in order, with one `vmap` for each dataset axis.
 
     An operand that is shared along an axis is not mapped over it, so it is never copied and
     what depends on it alone is computed once. Nothing is reshaped, so shardings carry through.
     """
-    shape = checks.batch_shape(**{name: each.shape for name, each in operands.items()})
+    shape = batch_shape(operands)
     padded = [(-1,) * (len(shape) - len(own)) + own for _, own in operands.values()]
     for axis in reversed(range(len(shape))):
         in_axes = tuple(0 if own[axis] == shape[axis] else None for own in padded)

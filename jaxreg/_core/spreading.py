@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, automatically_sharded, take, vectorize
+from jaxreg._core.batching import Operand, automatically_sharded, batch_shape, take, vectorize
 
 _AXIS = "work"
 
@@ -98,10 +98,6 @@ class Placement(NamedTuple):
         return jax.shard_map(
             local, mesh=self.steps, in_specs=split, out_specs=out, check_vma=False
         )(steps)
-
-
-def batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
-    return checks.batch_shape(**{name: each.shape for name, each in operands.items()})
 
 
 def _in_blocks(function: Callable[..., Any], block: int, operands: dict[str, Operand]) -> Any:

@@ -1,25 +1,27 @@
-"""Every standard statistic in one compiled call."""
+"""Every standard statistic in one call."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._core.batching import Operand
 from jaxreg._core.result import Result
 from jaxreg._linear import effects, hypotheses
 from jaxreg._linear.effects import Effect
 from jaxreg._linear.family import Family
-from jaxreg._linear.gap import Axis, Estimate, Gap, gap_between
+from jaxreg._linear.gap import Axis, Estimate, Gap
 from jaxreg._linear.hypotheses import FTest, ModelTest, tested
-from jaxreg._linear.model import Fit, Model, read_model
-from jaxreg._linear.regions import region_of
-from jaxreg._linear.request import Pairs, Request, Within, ask, checked_request
-from jaxreg._linear.rows import Data, checked_data
+from jaxreg._linear.model import Fit, Model, read_sums
+from jaxreg._linear.regions import regions_of
+from jaxreg._linear.request import Pairs, Request, Within, answer, ask, checked_request
+from jaxreg._linear.rows import checked_data
 from jaxreg._linear.wald import Wald
+from jaxreg._runtime.compilation import bind
+
+_TABLED_DF = 1024
+"""With more datasets than this and no more rows, critical values are looked up in a table."""
 
 
 class Comparison(Result):
@@ -43,50 +45,57 @@ class Comparison(Result):
     status: Array
 
 
-def _pairwise(
-    model: Model, request: Request, gap: Gap, pair: tuple[Any, ...], others: list[Estimate]
-) -> tuple[list[Any], list[Array]]:
-    """One pair's effects and regions, and the p-values of the effects and of `others`."""
-    family = Family(max_df=request.max_df)
-    overall = effects.overall_estimates(model, gap, *pair)
-    _, t, df = zip(*map(effects.t_ratio, [estimate for estimate, _ in overall] + others))
-    pvalues = list(map(family.pvalue, t, df))
-    found = [effects.effect(*each, request.alpha, family, p) for each, p in zip(overall, pvalues)]
-    pointwise = Request(request.alpha, max_df=request.max_df)
-    return [*found, region_of(model, pointwise, gap), region_of(model, request, gap)], pvalues
+class _LineTests(NamedTuple):
+    equal_lines: ModelTest
+    equal_slopes: ModelTest
+    equal_intercepts: ModelTest
+    equal_adjusted_means: ModelTest
 
 
-def _two_lines(model: Model, request: Request, zero: Array) -> tuple[list[ModelTest], list[Any]]:
+def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
     """For two groups and one covariate, each F ratio is made of the gap's own t ratios."""
-    gap = gap_between(model.lines, 0, 1)
-    slope = gap.slope_along(0)
-    intercept, axis = gap.at(zero), Axis.of(gap)
-    pairwise, pvalues = _pairwise(model, request, gap, (0, 1), [slope, intercept])
-    ancova = pairwise[0]
-    tests = [tested(Wald((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, gap.status))]
-    for estimate, pvalue in zip((slope, intercept), pvalues[3:]):
-        tests.append(tested(Wald(effects.t_ratio(estimate)[1] ** 2, 1, gap.df, gap.status), pvalue))
-    tests.append(tested(Wald(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue))
-    return tests, pairwise
+
+    def squared(estimate: Estimate) -> ModelTest:
+        _, t, df = effects.t_ratio(estimate)
+        return tested(Wald(t**2, 1, gap.df, gap.status), Family().pvalue(t, df))
+
+    axis = Axis.of(gap)
+    return _LineTests(
+        tested(Wald((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, gap.status)),
+        squared(gap.slope_along(0)),
+        squared(gap.at(zero)),
+        tested(Wald(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue),
+    )
 
 
-def comparison_of(model: Model, request: Request) -> Comparison:
+def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
     spec = model.spec
     zero = jnp.zeros(spec.n_covariates, request.alpha.dtype)
     if request.pairs is None and spec.n_covariates == 1 and spec.covariance != "separate":
-        tests, pairwise = _two_lines(model, request, zero)
-    else:
-        tests = hypotheses.all_tested(
-            hypotheses.lines_ratio(model),
-            hypotheses.slopes_ratio(model),
-            hypotheses.intercepts_ratio(model, zero),
-            hypotheses.adjusted_means_ratio(model),
-        )
-        pairwise = request.for_pairs(
-            lambda *pair: _pairwise(model, request, gap_between(model.lines, *pair), pair, [])[0]
-        )
-    variances = hypotheses.variances_test(model)
-    return Comparison(model.fit(), *tests, variances, *pairwise, model.status)  # type: ignore[call-arg, arg-type]
+        return _tests_of_two_lines(model.gaps(None), ancova, zero)
+    tests = hypotheses.all_tested(
+        hypotheses.lines_ratio(model),
+        hypotheses.slopes_ratio(model),
+        hypotheses.intercepts_ratio(model, zero),
+        hypotheses.adjusted_means_ratio(model),
+    )
+    return _LineTests(*tests)
+
+
+def comparison_of(model: Model, request: Request) -> Comparison:
+    ancova = effects.ancova_of(model, request)
+    pointwise = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
+    return Comparison(
+        fit=model.fit(),
+        **_line_tests(model, request, ancova)._asdict(),
+        equal_variances=hypotheses.variances_test(model),
+        ancova=ancova,
+        safer_ancova=effects.safer_ancova_of(model, request),
+        average_distance=effects.average_distance_of(model, request),
+        region=regions_of(model, pointwise),
+        simultaneous_region=regions_of(model, request),
+        status=model.status,
+    )
 
 
 def summarize(
@@ -121,7 +130,7 @@ def compare(
     adjust: ArrayLike | None = None,
     covariance: str = "pooled",
 ) -> Comparison:
-    """`fit` and `summarize` in one compiled call, which is the fastest way to get both.
+    """`fit` and `summarize` in one call, which is the fastest way to get both.
 
     >>> import jaxreg
     >>> result = jaxreg.compare(*jaxreg.datasets.arrays("whiteside"))
@@ -129,17 +138,7 @@ def compare(
     0.00073
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
-    return _compare(data, checked_request(data.spec, alpha=alpha, simultaneous=True))
-
-
-@jax.jit
-def _compare(data: Data, request: Request) -> Comparison:
-    spec, n_rows = data.spec, data.y.shape[-1]
-    request = request._replace(alpha=jnp.asarray(request.alpha, data.dtype))
-    if spec.covariance != "separate" and n_rows < math.prod(data.shape):
-        # There are fewer possible degrees of freedom than datasets.
-        request = request._replace(max_df=n_rows)
-    return data.map(
-        lambda rows, request: comparison_of(read_model(rows, spec), request),
-        request=Operand(request, ()),
-    )
+    request = checked_request(data.spec, alpha=alpha, simultaneous=True)
+    if covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape):
+        request = request._replace(max_df=_TABLED_DF)
+    return data.run(read_sums, bind(answer, comparison_of), **request.operands(data.spec))

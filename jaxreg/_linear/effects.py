@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._core import checks
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._linear.family import Family, Rule, family_of
-from jaxreg._linear.gap import Estimate, Gap, gap_between, line_of
+from jaxreg._linear.gap import Estimate, Gap, for_pairs, line_of
 from jaxreg._linear.model import Fit, Model
 from jaxreg._linear.request import Pairs, Request, Within, ask
+from jaxreg._runtime.padding import trimmed
 
 
 class Effect(Result):
@@ -64,12 +66,10 @@ def t_ratio(estimate: Estimate) -> tuple[Array, Array, Array]:
     )
 
 
-def effect(
-    estimate: Estimate, at: Array, alpha: Array, family: Rule, pvalue: Array | None = None
-) -> Effect:
+def effect(estimate: Estimate, at: Array, alpha: Array, family: Rule) -> Effect:
     value, status, (stderr, t, df) = estimate.value, estimate.status, t_ratio(estimate)
     margin = family.critical(alpha, df) * stderr
-    pvalue = family.pvalue(t, df) if pvalue is None else pvalue
+    pvalue = family.pvalue(t, df)
     numbers = value, stderr, t, df, pvalue, value - margin, value + margin
     return Effect(*(blank(status, number) for number in numbers), at, status)  # type: ignore[call-arg]
 
@@ -79,27 +79,33 @@ def _position(model: Model, local: Array, status: Array) -> Array:
     return model.spec.outward(blank(status, origin + local))
 
 
-def overall_estimates(model: Model, gap: Gap, *pair: Any) -> list[tuple[Estimate, Array]]:
-    """The ANCOVA effect, the safer one and the average distance, each with its value of x."""
-    parallel = gap_between(model.parallel, *pair)
-    mean = model.lines.grand_mean[: model.spec.n_covariates]
+def ancova_effect(model: Model, request: Request, gap: Gap, parallel: Gap) -> Effect:
     centre = _position(model, gap.centre, gap.status)
-    return [
-        (parallel.at_centre(), centre),
-        (gap.at_centre(), centre),
-        (gap.off_centre(mean - gap.centre), _position(model, mean, gap.status)),
-    ]
+    return effect(parallel.at_centre(), centre, request.alpha, Family(max_df=request.max_df))
 
 
-def _overall(which: int, model: Model, request: Request) -> Effect:
-    def one(*pair: Any) -> Effect:
-        estimate = overall_estimates(model, gap_between(model.lines, *pair), *pair)[which]
-        return effect(*estimate, request.alpha, Family())
-
-    return request.for_pairs(one)
+def safer_effect(model: Model, request: Request, gap: Gap) -> Effect:
+    centre = _position(model, gap.centre, gap.status)
+    return effect(gap.at_centre(), centre, request.alpha, Family(max_df=request.max_df))
 
 
-_ancova, _safer_ancova, _average_distance = (partial(_overall, which) for which in range(3))
+def average_effect(model: Model, request: Request, gap: Gap) -> Effect:
+    mean = model.lines.grand_mean[: model.spec.n_covariates]
+    estimate, at = gap.off_centre(mean - gap.centre), _position(model, mean, gap.status)
+    return effect(estimate, at, request.alpha, Family(max_df=request.max_df))
+
+
+def ancova_of(model: Model, request: Request) -> Effect:
+    gaps = model.gaps(request.pairs), model.parallel_gaps(request.pairs)
+    return for_pairs(partial(ancova_effect, model, request), *gaps)
+
+
+def safer_ancova_of(model: Model, request: Request) -> Effect:
+    return for_pairs(partial(safer_effect, model, request), model.gaps(request.pairs))
+
+
+def average_distance_of(model: Model, request: Request) -> Effect:
+    return for_pairs(partial(average_effect, model, request), model.gaps(request.pairs))
 
 
 def ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
@@ -112,7 +118,7 @@ def ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     1.43 (-0.03, 2.89)
     """
-    return ask(_ancova, fit, alpha=alpha, pairs=pairs)
+    return ask(ancova_of, fit, alpha=alpha, pairs=pairs)
 
 
 def safer_ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
@@ -125,7 +131,7 @@ def safer_ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effec
     >>> print(f"{effect.estimate:.2f} at x = {effect.at:.2f}")
     1.43 at x = 1.47
     """
-    return ask(_safer_ancova, fit, alpha=alpha, pairs=pairs)
+    return ask(safer_ancova_of, fit, alpha=alpha, pairs=pairs)
 
 
 def average_distance(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
@@ -136,12 +142,11 @@ def average_distance(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> E
     >>> print(f"({effect.low:.2f}, {effect.high:.2f})")
     (0.09, 2.76)
     """
-    return ask(_average_distance, fit, alpha=alpha, pairs=pairs)
+    return ask(average_distance_of, fit, alpha=alpha, pairs=pairs)
 
 
 def slope_differences_of(model: Model, request: Request) -> Effect:
-    def one(*pair: Any) -> Effect:
-        gap = gap_between(model.lines, *pair)
+    def one(gap: Gap) -> Effect:
         family = family_of(model, request, gap)
 
         def along(index: Any) -> Effect:
@@ -150,7 +155,7 @@ def slope_differences_of(model: Model, request: Request) -> Effect:
 
         return jax.vmap(along)(jnp.arange(gap.slope.size)) if model.spec.multiple else along(0)
 
-    return request.for_pairs(one)
+    return for_pairs(one, model.gaps(request.pairs))
 
 
 def slope_difference(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
@@ -201,11 +206,10 @@ def effects_along(model: Model, request: Request, gap: Gap, family: Rule) -> Eff
 
 
 def differences_of(model: Model, request: Request) -> Effect:
-    def one(*pair: Any) -> Effect:
-        gap = gap_between(model.lines, *pair)
+    def one(gap: Gap) -> Effect:
         return effects_along(model, request, gap, family_of(model, request, gap))
 
-    return request.for_pairs(one)
+    return for_pairs(one, model.gaps(request.pairs))
 
 
 def difference(
@@ -258,14 +262,16 @@ def band(
     [False  True]
     """
     options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
-    return ask(differences_of, fit, grid=grid, alpha=alpha, within=within, **options)
+    grid = checks.array("grid", grid)
+    effects = ask(differences_of, fit, grid=grid, alpha=alpha, within=within, **options)
+    return trimmed(effects, effects.estimate.ndim - 1, grid.shape[-1 - fit._spec.multiple])
 
 
 def tally_of(model: Model, request: Request) -> Tally:
     found = differences_of(model, request)
     undecided = (found.low <= 0) & (found.high >= 0)
     verdicts = found.low > 0, found.high < 0, undecided, undecided & (found.estimate > 0)
-    status = request.for_pairs(lambda *pair: gap_between(model.lines, *pair).status)
+    status = model.gaps(request.pairs).status
     return Tally(*(each.sum(-1) for each in verdicts), status)  # type: ignore[call-arg]
 
 

@@ -69,7 +69,12 @@ class Family(Result):
         scheffe = jnp.sqrt(self._q * f_quantile(alpha, self._q, df))
         if (arc := self.arc) is None:
             return scheffe
-        return bisect(lambda c: _arc_tail(c, arc, df) - alpha, 0 * (arc + scheffe), 1.001 * scheffe)
+        return bisect(_arc_excess, (arc, df, alpha), 0 * (arc + scheffe), 1.001 * scheffe)
+
+
+def _arc_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
+    arc, df, alpha = setting
+    return _arc_tail(c, arc, df) - alpha
 
 
 def _arc_tail(c: Array, arc: Array, df: Array) -> Array:

@@ -1,18 +1,21 @@
 """From rows to a `Fit`."""
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, operand, vectorize
+from jaxreg._core.batching import operand
 from jaxreg._linear.layout import Scattered
-from jaxreg._linear.model import Fit, Model, read_meat, read_model
+from jaxreg._linear.model import Fit, Sums, fit_of, read_meat, read_sums, sums_of
 from jaxreg._linear.moments import Moments, combine, read_moments
-from jaxreg._linear.rows import Data, Rows, Spec, checked_data
+from jaxreg._linear.rows import Rows, Spec, checked_data, rows_of
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import is_on_host, run, run_on_rows
 
 
 def fit(
@@ -42,7 +45,8 @@ def fit(
     >>> print(fitted.slope.round(3))
     [0.5 2.5]
     """
-    return _fit(checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False))
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    return data.run(read_sums, fit_of)
 
 
 def fit_multiple(
@@ -63,12 +67,8 @@ def fit_multiple(
     >>> jaxreg.fit_multiple(x, y, np.arange(40) % 2).slope.shape
     (2, 3)
     """
-    return _fit(checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=True))
-
-
-@jax.jit
-def _fit(data: Data) -> Fit:
-    return data.map(lambda rows: read_model(rows, data.spec).fit())
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=True)
+    return data.run(read_sums, fit_of)
 
 
 def fit_segments(
@@ -99,13 +99,21 @@ def fit_segments(
     codes, n_segments = checks.codes("segment", segment), checks.count("n_segments", n_segments)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
     if codes.size and not checks.is_traced(codes):
-        with jax.ensure_compile_time_eval():
-            largest = int(codes.max())
+        largest = _largest_code(codes)
         if largest >= n_segments:
             raise ValueError(
                 f"segment holds the code {largest}, so n_segments={n_segments} is too few."
             )
-    return _fit_segments(data, codes, n_segments)
+    rows = data.operands() | {"segment": operand(codes, 1)}
+    sums = run_on_rows(bind(_read_segments, data.spec, n_segments), _as_read, rows)
+    return run(fit_of, fit=sums.operand())
+
+
+def _largest_code(codes: Array) -> int:
+    if is_on_host(codes) or isinstance(codes, np.ndarray):
+        return int(np.max(np.asarray(codes)))
+    with jax.ensure_compile_time_eval():
+        return int(codes.max())
 
 
 def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Scattered:
@@ -122,20 +130,18 @@ def segment_moments(rows: Rows, layout: Scattered, spec: Spec) -> Moments:
     return read_moments(inside, layout, spec.n_groups, spec.n_covariates)
 
 
-@partial(jax.jit, static_argnums=2)
-def _fit_segments(data: Data, segment: Array, n_segments: int) -> Fit:
-    spec = data.spec
+def _read_segments(spec: Spec, n_segments: int, *arrays: Any) -> Sums:
+    rows, segment = rows_of(spec, *arrays[:-1]), arrays[-1]
+    layout = segment_layout(rows, segment, n_segments, spec)
+    moments = segment_moments(rows, layout, spec)
+    # Under jit a stray code cannot raise, and its row may have been meant for any segment.
+    stray = (segment >= n_segments).any()
+    moments = moments._replace(_invalid=moments._invalid | stray)
+    return Sums(moments, read_meat(rows, layout, moments, spec), spec)
 
-    def one(rows: Rows, segment: Array) -> Fit:
-        layout = segment_layout(rows, segment, n_segments, spec)
-        moments = segment_moments(rows, layout, spec)
-        # Under jit a stray code cannot raise, and its row may have been meant for any segment.
-        stray = (segment >= n_segments).any()
-        moments = moments._replace(_invalid=moments._invalid | stray)
-        meat = read_meat(rows, layout, moments, spec)
-        return jax.vmap(lambda moments, meat: Model(moments, meat, spec).fit())(moments, meat)
 
-    return data.map(one, segment=operand(segment, 1))
+def _as_read(sums: Sums) -> Sums:
+    return sums
 
 
 def checked_fit(name: str, value: Fit) -> Fit:
@@ -168,13 +174,8 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     )
     if first != second:
         raise ValueError(f"Only fits of one model merge: fit_a has {first}; fit_b has {second}.")
-    return _merge(fit_a, fit_b)
+    return run(_merged, fit_a=sums_of(fit_a).operand(), fit_b=sums_of(fit_b).operand())
 
 
-@jax.jit
-def _merge(a: Fit, b: Fit) -> Fit:
-    return vectorize(
-        lambda first, second: Model(combine(first, second), None, a._spec).fit(),
-        fit_a=Operand(a.moments, a.status.shape),
-        fit_b=Operand(b.moments, b.status.shape),
-    )
+def _merged(first: Sums, second: Sums) -> Fit:
+    return fit_of(first._replace(moments=combine(first.moments, second.moments)))

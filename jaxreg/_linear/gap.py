@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,8 @@ from jaxreg._core.algebra import diagonal, divide, dot, settled, some, sweep, to
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._linear.lines import Covariance, Errors, Lines, Loading, status_of
+
+T = TypeVar("T")
 
 
 class Estimate(NamedTuple):
@@ -116,6 +119,28 @@ def gap_between(lines: Lines, reference: Any, other: Any) -> Gap:
     design, _ = _covariance(lines, lines.design, signs, start)
     step = sweep(design.slope, design.cross[:, None]).solution[:, 0]
     return _combination(lines, signs, settled(start - step))
+
+
+Codes = tuple[tuple[int, int], ...] | None
+"""Each pair's (reference, other), or None for the one pair of two groups."""
+_PAIR_AXES = Gap(None, 0, 0, 0, 0, 0, None, None, 0)  # type: ignore[arg-type]
+"""Which fields differ by pair. Since df does not, neither do critical values."""
+
+
+def gaps_between(lines: Lines, pairs: Codes) -> Gap:
+    """Every pair's gap, for `for_pairs`."""
+    if pairs is None:
+        return gap_between(lines, 0, 1)
+    between = jax.vmap(functools.partial(gap_between, lines), out_axes=_PAIR_AXES)
+    return between(*np.array(pairs, np.int32).T)
+
+
+def for_pairs(function: Callable[..., T], gaps: Gap, *others: Any) -> T:
+    """`function(gap, *others)` for each pair, with an axis of pairs if `gaps` has one."""
+    if gaps.level.ndim == 0:
+        return function(gaps, *others)
+    axes = [_PAIR_AXES if isinstance(other, Gap) else 0 for other in others]
+    return jax.vmap(function, (_PAIR_AXES, *axes))(gaps, *others)
 
 
 def line_of(lines: Lines, group: Any) -> Gap:

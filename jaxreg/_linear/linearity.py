@@ -1,15 +1,14 @@
 """Visco's check of linearity: do quadratic terms improve the fit?"""
 
-import jax
 from jax.typing import ArrayLike
 
 from jaxreg._linear import wald
 from jaxreg._linear.hypotheses import ModelTest, tested
 from jaxreg._linear.layout import by_group
-from jaxreg._linear.model import Model, read_model
+from jaxreg._linear.model import Model, Sums, read_sums
 from jaxreg._linear.moments import read_moments
 from jaxreg._linear.request import Request
-from jaxreg._linear.rows import Data, Rows, Spec, checked_data
+from jaxreg._linear.rows import Rows, Spec, checked_data
 
 
 def with_squares(spec: Spec) -> Spec:
@@ -43,20 +42,17 @@ def linearity(
     14.0
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
-    return _linearity(data)
+    return data.run(_read_with_squares, _linearity)
 
 
-@jax.jit
-def _linearity(data: Data) -> ModelTest:
-    r, n_groups = data.spec.n_covariates, data.spec.n_groups
+def _read_with_squares(spec: Spec, rows: Rows) -> Sums:
+    r, n_groups = spec.n_covariates, spec.n_groups
+    # Squares about each group's own mean span the same model, and stay well conditioned.
+    mean = read_moments(rows, by_group(rows.group, n_groups), n_groups, r).mean
+    squares = [(rows.columns[i] - mean[rows.group.clip(0, n_groups - 1), i]) ** 2 for i in range(r)]
+    curved = rows._replace(columns=(*rows.columns[:r], *squares, *rows.columns[r:]))
+    return read_sums(with_squares(spec), curved)
 
-    def one(rows: Rows) -> ModelTest:
-        # Squares about each group's own mean span the same model, and stay well conditioned.
-        mean = read_moments(rows, by_group(rows.group, n_groups), n_groups, r).mean
-        squares = [
-            (rows.columns[i] - mean[rows.group.clip(0, n_groups - 1), i]) ** 2 for i in range(r)
-        ]
-        curved = rows._replace(columns=(*rows.columns[:r], *squares, *rows.columns[r:]))
-        return squares_test(read_model(curved, with_squares(data.spec)))
 
-    return data.map(one)
+def _linearity(sums: Sums) -> ModelTest:
+    return squares_test(sums.solved())

@@ -4,8 +4,10 @@ One solver serves every model. The first `n_free` variables get a slope in each 
 others a common one, so Alvord's model A has n_free = r and the parallel lines of model C have 0.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -146,6 +148,7 @@ def _group_status(moments: Moments, rank: Array, floor: Array, n_free: int) -> A
     )
 
 
+@partial(jax.jit, static_argnums=1, inline=True)  # Programs of one model share this trace.
 def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
     """Least squares on the groups that can be fitted, or on those that `full` could fit."""
     r, cross, (floor, warning) = n_free, moments.cross, moments._floors()
@@ -155,7 +158,7 @@ def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
     weight, origin = jnp.where(usable, moments.weight, 0), moments._origin()
     mean = jnp.where(usable[:, None], moments._about(origin), 0)
     grand_mean = divide(total(weight[:, None] * mean, 0), total(weight))
-    inverse, on_x, partial = (jnp.where(usable[:, None, None], each, 0) for each in within[:3])
+    inverse, on_x, left = (jnp.where(usable[:, None, None], each, 0) for each in within[:3])
 
     def inherited(floor: Array) -> Array:
         own = floor[:, r:] + total(jnp.abs(on_x) * floor[:, :r, None], -2)
@@ -165,16 +168,16 @@ def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
         return jnp.sqrt(total(floor[:, :-1] ** 2, 0))
 
     # The controls: what x leaves of them is pooled over the groups, and so is their slope.
-    floor_left, warning_left, pooled = inherited(floor), inherited(warning), total(partial, 0)
+    floor_left, warning_left, pooled = inherited(floor), inherited(warning), total(left, 0)
     common = sweep(pooled[:-1, :-1], pooled[:-1, -1:], floor=over_groups(floor_left))
     residual = jnp.append(-common.solution[:, 0], jnp.ones(1, cross.dtype))
-    sse = quadratic(partial, residual)
+    sse = quadratic(left, residual)
     sse_floor, sse_warning = (dot(f, jnp.abs(residual)) ** 2 for f in (floor_left, warning_left))
     sse = jnp.where(sse > sse_floor, sse, 0)
     loading = Loading(grand_mean[r:-1] - mean[:, r:-1], -on_x[..., :-1])
     own = Covariance(divide(1.0, weight), jnp.zeros_like(mean[:, :r]), inverse)
     design = Errors(own, loading, common.inverse)
-    control_cross = partial[:, :-1, :-1]
+    control_cross = left[:, :-1, :-1]
     rows_left = jnp.where(usable, moments.count - (r + 1), 0)
     df = (total(rows_left) - common.rank).astype(cross.dtype)
     group_df = rows_left - total(total(control_cross * common.inverse))

@@ -1,22 +1,41 @@
 """One dataset's solved models, and the `Fit` that carries them between calls."""
 
 import dataclasses
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import diagonal
+from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import Status, blank, has_numbers
 from jaxreg._linear import covariance
+from jaxreg._linear.gap import Codes, Gap, gaps_between
 from jaxreg._linear.layout import Layout, by_group
 from jaxreg._linear.lines import Lines, omnibus_status, solve
 from jaxreg._linear.moments import Moments, read_moments
 from jaxreg._linear.rows import Rows, Spec
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run
 
 Meat = tuple[Array, Array] | None
 """The sandwich sums of the separate and of the parallel lines."""
+
+
+class Sums(Result):
+    """All that a model needs from its rows. Its size does not depend on how many they are."""
+
+    moments: Moments
+    meat: Meat
+    spec: Spec = static()
+
+    def operand(self) -> Operand:
+        return Operand(self, self.moments.count.shape[:-1])
+
+    def solved(self) -> "Model":
+        return Model(self.moments, self.meat, self.spec)
 
 
 class Fit(Result):
@@ -69,9 +88,22 @@ class Fit(Result):
         return self._spec.covariance
 
     def _observed(self, bound: Array) -> Array:
-        # The array's own namespace keeps a host fit in float64 when 64-bit types are off.
-        where = bound.__array_namespace__().where
-        return self._spec.outward(where(self.count[..., None] > 0, bound, jnp.nan))
+        if isinstance(bound, np.ndarray):  # A host fit stays in float64 when 64-bit types are off.
+            return _observed(self._spec, self.count, bound)
+        observed = bind(_observed, self._spec)
+        return run(observed, count=operand(self.count, 1), bound=operand(bound, 2))
+
+
+def _observed(spec: Spec, count: Array, bound: Array) -> Array:
+    return spec.outward(bound.__array_namespace__().where(count[..., None] > 0, bound, jnp.nan))
+
+
+def sums_of(fit: Fit) -> Sums:
+    return Sums(fit.moments, fit._meat, fit._spec)
+
+
+def fit_of(sums: Sums) -> Fit:
+    return sums.solved().fit()
 
 
 class Model:
@@ -82,18 +114,21 @@ class Model:
 
     def __init__(self, moments: Moments, meat: Meat, spec: Spec) -> None:
         self.moments, self.meat, self.spec = moments, meat, spec
-        self.lines = self._with_errors(solve(moments, spec.n_covariates), 0)
+        self._unscaled = solve(moments, spec.n_covariates)
+        self.lines = self._with_errors(self._unscaled, 0)
         """Model A: a line for each group."""
         self.status = omnibus_status(self.lines, moments.count)
-
-    @staticmethod
-    def of(fit: Fit) -> "Model":
-        return Model(fit.moments, fit._meat, fit._spec)
+        self.gaps = cache(partial(gaps_between, self.lines))
+        """The gaps between these pairs' lines, traced once however many statistics use them."""
 
     @cached_property
     def parallel(self) -> Lines:
         """Model C: one slope for all groups. Do not first ask for it inside a loop's body."""
-        return self._with_errors(solve(self.moments, 0, self.lines), 1)
+        parallel = solve(self.moments, 0, self._unscaled)
+        return self._with_errors(parallel._replace(pair_status=self.lines.pair_status), 1)
+
+    def parallel_gaps(self, pairs: Codes) -> Gap:
+        return gaps_between(self.parallel, pairs)
 
     def classical(self) -> "Model":
         return self if self.spec.covariance == "pooled" else pooled_model(self.moments, self.spec)
@@ -163,8 +198,12 @@ def read_meat(rows: Rows, layout: Layout, moments: Moments, spec: Spec) -> Meat:
     return first, second
 
 
-def read_model(rows: Rows, spec: Spec) -> Model:
-    """The model of one dataset."""
+def read_sums(spec: Spec, rows: Rows) -> Sums:
+    """The passes over one dataset's rows."""
     layout = by_group(rows.group, spec.n_groups)
     moments = read_moments(rows, layout, spec.n_groups, spec.n_covariates)
-    return Model(moments, read_meat(rows, layout, moments, spec), spec)
+    return Sums(moments, read_meat(rows, layout, moments, spec), spec)
+
+
+def read_model(rows: Rows, spec: Spec) -> Model:
+    return read_sums(spec, rows).solved()

@@ -21,6 +21,7 @@ from jaxreg._linear.lines import Lines, solve
 from jaxreg._linear.model import Fit, Model
 from jaxreg._linear.moments import pool
 from jaxreg._linear.request import Request, ask
+from jaxreg._linear.wald import Wald
 
 
 class NestedModel(Result):
@@ -115,6 +116,32 @@ def _common_intercept(lines: Lines, at: Array) -> _Coefficients:
     )
 
 
+class ResidualSum(NamedTuple):
+    sse: Array
+    df: Array
+
+
+def _restrictions(model: Model, at: Array) -> dict[str, Wald]:
+    """The test of each smaller model against model A."""
+    return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
+
+
+def _residual_sums(model: Model, restrictions: dict[str, Wald]) -> dict[str, ResidualSum]:
+    lines = model.lines
+    sse = total(lines.sse)
+    sums = {"a": ResidualSum(blank(model.status, sse), blank(model.status, lines.df))}
+    for letter, (f, df_num, _, status) in restrictions.items():
+        extra = f * lines.variance * df_num
+        sums[letter] = ResidualSum(blank(status, sse + extra), blank(status, lines.df + df_num))
+    return sums
+
+
+def residual_sums_of(model: Model, at: Array) -> dict[str, ResidualSum]:
+    """For models "a" to "d". It takes far less tracing than their coefficients do."""
+    model = model.classical()
+    return _residual_sums(model, _restrictions(model, at))
+
+
 def nested_of(model: Model, request: Request) -> NestedModels:
     model = model.classical()
     lines, moments, status = model.lines, model.moments, model.status
@@ -125,9 +152,11 @@ def nested_of(model: Model, request: Request) -> NestedModels:
         mean_square = test.statistic * lines.variance
         return AnovaRow(*jax.tree.leaves(test), mean_square * test.df_num, mean_square)  # type: ignore[call-arg]
 
-    def finish(found: _Coefficients, extra: AnovaRow | None, base: Lines = lines) -> NestedModel:
-        sse = total(lines.sse) + (extra.sum_of_squares if extra else 0)
-        df = lines.df + (extra.df_num if extra else 0)
+    restrictions = _restrictions(model, request.points)
+    residuals = _residual_sums(model, restrictions)
+
+    def finish(found: _Coefficients, letter: str, base: Lines = lines) -> NestedModel:
+        sse, df = residuals[letter]
 
         def slopes(value: Array) -> Array:
             return model.spec.outward(jnp.where(kept[:, None], value, jnp.nan))
@@ -137,17 +166,18 @@ def nested_of(model: Model, request: Request) -> NestedModels:
             slopes(found.slope),
             jnp.where(kept, jnp.sqrt(found.intercept_variance * (sse / df)), jnp.nan),
             slopes(jnp.sqrt(found.slope_variance * (sse / df))),
-            *(blank(status, each) for each in (sse, uncorrected - sse, df)),
+            sse,
+            uncorrected - sse,
+            df,
         )
 
-    ratios = lines_ratio(model), slopes_ratio(model), intercepts_ratio(model, request.points)
-    same_line, same_slope, same_intercept = map(row, all_tested(*ratios))
+    same_line, same_slope, same_intercept = map(row, all_tested(*restrictions.values()))
     single = solve(jax.tree.map(lambda leaf: leaf[None], pool(moments)), lines.n_free)
     return NestedModels(
-        a=finish(_separate(lines, at), None),
-        b=finish(_separate(single, single.local(request.points)), same_line, single),
-        c=finish(_common_slope(model.parallel, at), same_slope),
-        d=finish(_common_intercept(lines, at), same_intercept),
+        a=finish(_separate(lines, at), "a"),
+        b=finish(_separate(single, single.local(request.points)), "b", single),
+        c=finish(_common_slope(model.parallel, at), "c"),
+        d=finish(_common_intercept(lines, at), "d"),
         equal_lines=same_line,
         equal_slopes=same_slope,
         equal_intercepts=same_intercept,

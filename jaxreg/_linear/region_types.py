@@ -1,19 +1,20 @@
 """The results that describe a set of values of x."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.algebra import dot, quadratic
-from jaxreg._core.batching import Operand, operand, vectorize
+from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._linear.family import Family
 from jaxreg._linear.gap import Estimate, Gap
+from jaxreg._runtime.engine import run
 
 
 class RegionKind(Code):
@@ -61,10 +62,6 @@ class Band(NamedTuple):
         return jnp.where(self.margin(estimate) > 0, jnp.sign(estimate.value), 0)
 
 
-def _band_sign(band: Band, shape: tuple[int, ...], x: Array) -> Array:
-    return vectorize(Band.sign, region=Operand(band, shape), x=operand(x, 1))
-
-
 class Region(Result):
     """The values of one covariate at which two groups differ.
 
@@ -97,24 +94,32 @@ class Region(Result):
 
     def sign(self, x: ArrayLike) -> Array:
         """+1 where the later group is higher, -1 where the reference is, and 0 off the region."""
-        return _region_sign(self, checks.array("x", x))
+        return _each_point(_region_sign, self, x)
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the region."""
-        return self.sign(x) != 0
+        return _each_point(_region_contains, self, x)
 
 
-@jax.jit
+def _each_point(function: Callable[..., Array], region: Any, x: ArrayLike, core: int = 0) -> Array:
+    points = operand(checks.array("x", x), core)
+    return run(function, region=Operand(region, region.status.shape), x=points)
+
+
+def _region_contains(region: Region, x: Array) -> Array:
+    return _region_sign(region, x) != 0
+
+
 def _region_sign(region: Region, x: Array) -> Array:
     x, low, high = x.astype(region.low.dtype), region.low, region.high
     outside = jnp.where(x < low, region.sign_low, jnp.where(x > high, region.sign_high, 0))
     inside = jnp.where((low <= x) & (x <= high), region.sign_low, 0)
     sign = jnp.where(region.kind == RegionKind.OUTSIDE.value, outside, inside)
     if region._band is not None:
-        split = _band_sign(region._band, region.kind.shape, x[..., None])
+        split = region._band.sign(x[None])
         sign = jnp.where(region.kind == RegionKind.SPLIT.value, split, sign)
     if region._within is not None:
-        sign = jnp.where((region._within[..., 0] <= x) & (x <= region._within[..., 1]), sign, 0)
+        sign = jnp.where((region._within[0] <= x) & (x <= region._within[1]), sign, 0)
     return sign.astype(jnp.int8)
 
 
@@ -136,24 +141,30 @@ class QuadraticRegion(Result):
 
     def sign(self, x: ArrayLike) -> Array:
         """As `Region.sign`, for x of shape (..., r)."""
-        points, r = checks.array("x", x), self.centre.shape[-1]
-        if points.shape[-1:] != (r,):
-            raise ValueError(f"x must have shape (..., {r}), got {points.shape}.")
-        return _quadratic_sign(self, points)
+        return _each_point(_quadratic_sign, self, self._checked(x), 1)
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the region."""
-        return self.sign(x) != 0
+        return _each_point(_quadratic_contains, self, self._checked(x), 1)
+
+    def _checked(self, x: ArrayLike) -> Array:
+        points, r = checks.array("x", x), self.centre.shape[-1]
+        if points.shape[-1:] != (r,):
+            raise ValueError(f"x must have shape (..., {r}), got {points.shape}.")
+        return points
 
 
-@jax.jit
+def _quadratic_contains(region: QuadraticRegion, x: Array) -> Array:
+    return _quadratic_sign(region, x) != 0
+
+
 def _quadratic_sign(region: QuadraticRegion, x: Array) -> Array:
     x = x.astype(region.centre.dtype)
     u, (level, slope) = x - region.centre, region._line
     form = quadratic(region.quadratic, u) + 2 * dot(region.linear, u) + region.constant
     sign = jnp.where(form > 0, jnp.sign(level + dot(slope, u)), 0)
     if region._band is not None:
-        sign = _band_sign(region._band, region.status.shape, x)
+        sign = region._band.sign(x)
     return jnp.where(has_numbers(region.status), sign, 0).astype(jnp.int8)
 
 
@@ -191,4 +202,8 @@ class CrossingPoint(Result):
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the confidence set."""
-        return has_numbers(self.status) & ~jnp.isnan(jnp.asarray(x)) & ~self._region.contains(x)
+        return _each_point(_may_cross_at, self._region, x)
+
+
+def _may_cross_at(region: Region, x: Array) -> Array:
+    return has_numbers(region.status) & ~jnp.isnan(x) & ~_region_contains(region, x)

@@ -1,5 +1,6 @@
 """Johnson-Neyman regions: where a band leaves out zero."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jaxreg._core.algebra import outer
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._linear.family import family_of
-from jaxreg._linear.gap import Axis, Gap, gap_between
+from jaxreg._linear.gap import Axis, Gap, for_pairs
 from jaxreg._linear.model import Fit, Model
 from jaxreg._linear.region_types import (
     Band,
@@ -98,8 +99,8 @@ def region_of(model: Model, request: Request, gap: Gap) -> Region | QuadraticReg
     return _quadratic_region(gap, c, band)
 
 
-def _regions(model: Model, request: Request) -> Region | QuadraticRegion:
-    return request.for_pairs(lambda *ab: region_of(model, request, gap_between(model.lines, *ab)))
+def regions_of(model: Model, request: Request) -> Region | QuadraticRegion:
+    return for_pairs(partial(region_of, model, request), model.gaps(request.pairs))
 
 
 def johnson_neyman(
@@ -123,19 +124,18 @@ def johnson_neyman(
     INSIDE (1.63, 3.48)
     """
     options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
-    return ask(_regions, fit, alpha=alpha, within=within, **options)
+    return ask(regions_of, fit, alpha=alpha, within=within, **options)
+
+
+def crossing_of(gap: Gap, pointwise: Region) -> CrossingPoint:
+    axis = Axis.of(gap)
+    meets = has_numbers(pointwise.status) & (axis.t_slope != 0)
+    estimate = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
+    return CrossingPoint._of(jnp.where(meets, estimate, jnp.nan), pointwise)
 
 
 def crossings_of(model: Model, request: Request) -> CrossingPoint:
-    def one(*pair: Any) -> CrossingPoint:
-        gap = gap_between(model.lines, *pair)
-        axis, region = Axis.of(gap), region_of(model, request, gap)
-        assert isinstance(region, Region)
-        meets = has_numbers(region.status) & (axis.t_slope != 0)
-        estimate = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
-        return CrossingPoint._of(jnp.where(meets, estimate, jnp.nan), region)
-
-    return request.for_pairs(one)
+    return for_pairs(crossing_of, model.gaps(request.pairs), regions_of(model, request))
 
 
 def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> CrossingPoint:

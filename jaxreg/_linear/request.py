@@ -2,20 +2,21 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, operand, vectorize
+from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result, static
 from jaxreg._linear.fit import checked_fit
-from jaxreg._linear.model import Fit, Model
+from jaxreg._linear.model import Fit, Model, Sums, sums_of
 from jaxreg._linear.rows import Spec
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import is_on_host, run
+from jaxreg._runtime.padding import padded_with_nan
 
 Pairs = str | Sequence[tuple[int, int]] | None
 Within = tuple[Any, Any] | None
@@ -35,23 +36,32 @@ class Request(Result):
     max_df: int | None = static(default=None)
     """See `Family.max_df`."""
 
-    def split(self, spec: Spec, dtype: Any) -> tuple["Request", dict[str, Operand]]:
-        """The part that all datasets share, and the points and range, which may differ."""
-        alpha, points, within = jax.tree.map(
-            lambda value: jnp.asarray(value, dtype), (self.alpha, self.points, self.within)
-        )
-        points = None if points is None else spec.inward(points)
-        within = None if within is None else jnp.stack(jnp.broadcast_arrays(*within), -1)
-        return self._replace(alpha=alpha, points=None, within=None), {
-            "grid" if self.is_grid else "at": operand(points, 1 + self.is_grid),
-            "within": operand(within, 1),
+    def operands(self, spec: Spec) -> dict[str, Operand]:
+        """The part that all datasets share, then the points and the range, which may differ."""
+        low, high = self.within or (None, None)
+        point_axes = min(self.is_grid + spec.multiple, np.ndim(self.points))
+        return {
+            "request": Operand(self._replace(points=None, within=None), ()),
+            "grid" if self.is_grid else "at": operand(self.points, point_axes),
+            "within[0]": operand(low),
+            "within[1]": operand(high),
         }
 
-    def for_pairs(self, function: Callable[[Any, Any], Any]) -> Any:
-        """Call `function(reference, other)`, with an axis of pairs unless there is just the one."""
-        if self.pairs is None:
-            return function(0, 1)
-        return jax.vmap(function)(*np.array(self.pairs, np.int32).T)
+    def completed(
+        self, model: Model, points: Array | None, low: Array | None, high: Array | None
+    ) -> "Request":
+        """From one dataset's `operands`, in its float type and with an axis of covariates."""
+        dtype = model.moments.mean.dtype
+        return self._replace(
+            alpha=jnp.asarray(self.alpha, dtype),
+            points=None if points is None else model.spec.inward(points.astype(dtype)),
+            within=None if low is None else jnp.array([low, high], dtype),
+        )
+
+    def padded(self, spec: Spec) -> "Request":
+        """With the grid filled out with NaN to one of a few lengths."""
+        axis = self.points.ndim - 1 - spec.multiple
+        return self._replace(points=padded_with_nan(self.points, axis))
 
 
 def checked_pairs(pairs: Pairs, n_groups: int) -> tuple[tuple[int, int], ...] | None:
@@ -133,17 +143,17 @@ def checked_request(
 
 
 def ask(function: Callable[[Model, Request], Any], fit: Fit, **arguments: Any) -> Any:
-    """Check the arguments, and answer for every dataset in one compiled call."""
-    return answer(function, fit, checked_request(checked_fit("fit", fit)._spec, **arguments))
+    """Check the arguments, and answer for every dataset."""
+    sums = sums_of(checked_fit("fit", fit))
+    request = checked_request(sums.spec, **arguments)
+    if request.is_grid and is_on_host((sums, request)):
+        request = request.padded(sums.spec)
+    return run(bind(answer, function), fit=sums.operand(), **request.operands(sums.spec))
 
 
-@partial(jax.jit, static_argnums=0)
-def answer(function: Callable[[Model, Request], Any], fit: Fit, request: Request) -> Any:
-    request, operands = request.split(fit._spec, fit.df.dtype)
-
-    def one(fit: Fit, request: Request, points: Array | None, within: Array | None) -> Any:
-        return function(Model.of(fit), request._replace(points=points, within=within))
-
-    return vectorize(
-        one, fit=Operand(fit, fit.status.shape), request=Operand(request, ()), **operands
-    )
+def answer(
+    function: Callable[[Model, Request], Any], sums: Sums, request: Request, *varying: Array | None
+) -> Any:
+    """One dataset's answer, from its part of `Request.operands`."""
+    model = sums.solved()
+    return function(model, request.completed(model, *varying))

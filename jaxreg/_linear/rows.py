@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,10 @@ from jax import Array
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand, vectorize
 from jaxreg._core.result import Result, static
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run_on_rows
 
+T = TypeVar("T")
 COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3")
 
 
@@ -89,18 +92,45 @@ class Data(Result):
         **others: Operand,
     ) -> Any:
         """Call `function(rows, *others)` on every dataset."""
-        dtype, spec = self.dtype, self.spec
 
-        def one(x: Any, y: Any, group: Any, weights: Any, adjust: Any, *rest: Any) -> Any:
-            controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
-            columns = (*(jnp.unstack(x, axis=-1) if spec.multiple else [x]), *controls, y)
-            if group.dtype.itemsize < 4:
-                group = group.astype(jnp.int32)
-            weights = None if weights is None else weights.astype(dtype)
-            rows = Rows(tuple(column.astype(dtype) for column in columns), group, weights)
-            return function(rows, *rest)
+        def on_rows(x: Any, y: Any, group: Any, weights: Any, adjust: Any, *rest: Any) -> Any:
+            return function(rows_of(self.spec, None, x, y, group, weights, adjust), *rest)
 
-        return mapper(one, **self.operands(), **others)
+        return mapper(on_rows, **self.operands(), **others)
+
+    def run(
+        self, reader: Callable[[Spec, Rows], Any], statistic: Callable[..., T], **others: Operand
+    ) -> T:
+        """`statistic(reader(spec, rows), *others)` for every dataset, on the engine's terms."""
+        return run_on_rows(bind(_read, reader, self.spec), statistic, self.operands(), **others)
+
+
+def _read(reader: Callable[[Spec, Rows], T], spec: Spec, *arrays: Any) -> T:
+    return reader(spec, rows_of(spec, *arrays))
+
+
+def rows_of(
+    spec: Spec,
+    is_real: Array | None,
+    x: Array,
+    y: Array,
+    group: Array,
+    weights: Array | None,
+    adjust: Array | None,
+) -> Rows:
+    """One dataset's arrays in one float type. Rows that are not real become padding."""
+    dtype = checks.float_type(x, y, weights, adjust)
+    controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
+    columns = (*(jnp.unstack(x, axis=-1) if spec.multiple else [x]), *controls, y)
+    if group.dtype.itemsize < 4:
+        group = group.astype(jnp.int32)
+    elif group.dtype.kind == "u":
+        group = jnp.minimum(group, spec.n_groups).astype(jnp.int32)
+    return Rows(
+        tuple(column.astype(dtype) for column in columns),
+        group if is_real is None else jnp.where(is_real, group, -1),
+        None if weights is None else weights.astype(dtype),
+    )
 
 
 def checked_data(

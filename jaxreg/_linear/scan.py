@@ -1,5 +1,7 @@
 """The region of a band whose critical value changes with x, found from the band itself."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +11,13 @@ from jaxreg._linear.gap import Axis
 from jaxreg._linear.region_types import Band, RegionKind, Shape, kind_where
 
 _GRID, _ZOOM = 49, 17
+
+
+@partial(jax.vmap, in_axes=(None, 0))
+def _margins(along: tuple[Band, Axis], angle: Array) -> Array:
+    band, axis = along
+    offset = axis.shift + axis.scale * jnp.tan(angle)
+    return band.margin(band.gap.off_centre(offset[None]))
 
 
 def scanned_shape(band: Band, within: Array | None) -> Shape:
@@ -23,10 +32,7 @@ def scanned_shape(band: Band, within: Array | None) -> Shape:
     steepest = jnp.pi / 2 - 16 * jnp.finfo(dtype).eps
     start, end = lax.stop_gradient(jnp.clip(axis.angle(limits), -steepest, steepest))
 
-    @jax.vmap
-    def margin(angle: Array) -> Array:
-        offset = axis.shift + axis.scale * jnp.tan(angle)
-        return band.margin(band.gap.off_centre(offset[None]))
+    margin = partial(_margins, (band, axis))
 
     def zoom(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         angles = jnp.linspace(*span, _ZOOM)
@@ -41,7 +47,7 @@ def scanned_shape(band: Band, within: Array | None) -> Shape:
     changes = inside[1:] != inside[:-1]
     n_changes = changes.sum()
     index = jnp.stack([jnp.argmax(changes), changes.size - 1 - jnp.argmax(changes[::-1])])
-    first, last = axis.x(jnp.tan(bisect(margin, angles[index], angles[index + 1])))
+    first, last = axis.x(jnp.tan(bisect(_margins, (band, axis), angles[index], angles[index + 1])))
     single = n_changes < 2
     kind = kind_where(
         (~inside.any(), RegionKind.EMPTY),

@@ -1,7 +1,6 @@
 """Q, Potthoff's least upper bound on the variance of w. It depends on the design alone."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,6 +25,7 @@ from jaxreg._potthoff.samples import (
     samples,
 )
 from jaxreg._potthoff.sampling import SCHEMES, sampled_sum
+from jaxreg._runtime.compilation import compiled
 
 AUTO_EXACT_ROWS = 100
 _MAX_EXACT_ROWS = 512
@@ -96,7 +96,7 @@ def count_quadruples(first: Sample, second: Sample) -> Count:
     return Count.total(Partners.of(first, second).counts(second))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled(3, 4)
 def bounds(
     x0: Array, x1: Array, key: Array | None, plan: Plan, placement: Placement
 ) -> PotthoffBound:

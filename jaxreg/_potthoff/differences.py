@@ -11,7 +11,7 @@ from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample, n_slots, rank_in, rounding
 from jaxreg._potthoff.sampling import random_quadruples
-from jaxreg._potthoff.selection import MAX_LISTED, PILOT, Listed, Probe, Searched, Values
+from jaxreg._potthoff.selection import PILOT, Listed, Probe, Searched, Values
 
 
 class Differences:
@@ -46,9 +46,9 @@ class Differences:
         found = self.at(quadruples)
         return jnp.where(found.real, found.values, jnp.nan)
 
-    def values(self) -> Values:
+    def values(self, max_listed: int) -> Values:
         first, second = self.first, self.second
-        if n_slots(first.x.size, second.x.size) <= MAX_LISTED:
+        if n_slots(first.x.size, second.x.size) <= max_listed:
             (i, big_i, _), (j, big_j, _) = first.pairs(), second.pairs()
             return self.at(Quadruples(i[:, None], big_i[:, None], j, big_j))
         pilot = self._real_values(random_quadruples(first, second, jax.random.key(0), PILOT))

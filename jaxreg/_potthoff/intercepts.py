@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,8 @@ from jaxreg._potthoff.bound import WORKING_SET, Plan, PotthoffBound, bounds, che
 from jaxreg._potthoff.differences import Differences
 from jaxreg._potthoff.inference import PotthoffTest, infer, observed, outcome_status
 from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
+from jaxreg._potthoff.selection import MAX_LISTED
+from jaxreg._runtime.compilation import compiled
 
 
 def potthoff_intercepts(
@@ -64,7 +65,7 @@ def datasets_at_once(x0: Array, x1: Array) -> int:
     return WORKING_SET // n_slots(x0.shape[-1], x1.shape[-1])
 
 
-@jax.jit
+@compiled()
 def _shared_rows(x0: Array, y0: Array, x1: Array, y1: Array) -> tuple[list[Array], Array]:
     (mask0, agree0), (mask1, agree1) = (
         common_mask(~jnp.isnan(observed(x, y)), x.shape[:-1]) for x, y in ((x0, y0), (x1, y1))
@@ -72,7 +73,23 @@ def _shared_rows(x0: Array, y0: Array, x1: Array, y1: Array) -> tuple[list[Array
     return [mask0, mask1], agree0 & agree1
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+def intercepts_test(
+    x0: Array,
+    y0: Array,
+    x1: Array,
+    y1: Array,
+    bound: PotthoffBound,
+    alpha: Array,
+    tie_key: Array | None,
+    max_listed: int,
+) -> PotthoffTest:
+    """One dataset's test, given its Q. Past `max_listed` quadruples, V is searched."""
+    first, second = ranked(observed(x0, y0), observed(x1, y1), tie_key, tie_key is not None)
+    values = Differences(first, second, observed(y0, x0), observed(y1, x1)).values(max_listed)
+    return infer(values, bound, outcome_status(x0, y0, x1, y1), alpha)
+
+
+@compiled(3, 4)
 def _tests(
     arrays: list[Array],
     alpha: Array,
@@ -90,9 +107,8 @@ def _tests(
 
     def one(x0: Array, y0: Array, x1: Array, y1: Array, bound: PotthoffBound, shared: Any) -> Any:
         key, alpha = shared
-        first, second = ranked(observed(x0, y0), observed(x1, y1), key, plan.random_ties)
-        values = Differences(first, second, observed(y0, x0), observed(y1, x1)).values()
-        return infer(values, bound, outcome_status(x0, y0, x1, y1), alpha)
+        tie_key = key if plan.random_ties else None
+        return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key, MAX_LISTED)
 
     others = {"bound": Operand(bound, bound.q.shape), "shared": Operand((key, alpha), ())}
     return placement.map_datasets(one, datasets_at_once(x0, x1), **operands(floats), **others)

@@ -1,7 +1,6 @@
 """The quadruples and their correlation matrices, written out in full."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from jaxreg._potthoff.bound import checked_plan, count_quadruples, ranked
 from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.quadruples import Contrast, listed
 from jaxreg._potthoff.samples import as_floats, checked_arrays, design_status, n_slots
+from jaxreg._runtime.compilation import compiled
 
 _HOST_BYTES = 4 * 2**30
 
@@ -92,10 +92,12 @@ def _each_design(function: Any, x0: Array, x1: Array, key: Array | None, random_
     )
 
 
-_totals = jax.jit(partial(_each_design, count_quadruples), static_argnums=3)
+@compiled(3)
+def _totals(x0: Array, x1: Array, key: Array | None, random_ties: bool) -> Count:
+    return _each_design(count_quadruples, x0, x1, key, random_ties)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled(3, 4)
 def _matrices(
     x0: Array, x1: Array, key: Array | None, random_ties: bool, size: int
 ) -> PotthoffMatrix:

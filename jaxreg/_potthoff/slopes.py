@@ -1,7 +1,5 @@
 """The companion test that two lines are parallel."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +23,7 @@ from jaxreg._potthoff.samples import (
     rounding,
 )
 from jaxreg._potthoff.selection import MAX_LISTED, PILOT, Listed, Probe, Searched, Values
+from jaxreg._runtime.compilation import compiled
 
 
 def _two_point_slopes(sample: Sample, y: Array) -> Listed:
@@ -45,9 +44,9 @@ def _kendall_variance(sample: Sample, n_pairs: Array) -> Array:
     return each.sum() / 72 / n_pairs.astype(n.dtype) ** 2
 
 
-def _differences(first: Listed, second: Listed, sizes: list[Array]) -> Values:
+def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: int) -> Values:
     """Every slope of group 1 minus every slope of group 0."""
-    if first.values.size * second.values.size <= MAX_LISTED:
+    if first.values.size * second.values.size <= max_listed:
         return Listed(
             second.values - first.values[:, None],
             second.tolerance + first.tolerance[:, None],
@@ -97,22 +96,30 @@ def potthoff_slopes(
     )
 
 
-@partial(jax.jit, static_argnums=2)
-def _tests(arrays: list[Array], alpha: Array, placement: Placement) -> PotthoffTest:
-    def one(x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array) -> PotthoffTest:
-        first, second = Sample.of(observed(x0, y0), None), Sample.of(observed(x1, y1), None)
-        slopes = (
-            _two_point_slopes(first, observed(y0, x0)),
-            _two_point_slopes(second, observed(y1, x1)),
-        )
-        sizes = [each.real.sum(dtype=jnp.int32) for each in slopes]
-        total = Count.of(sizes[0]) * Count.of(sizes[1])
-        status = design_status(first, second, total.value())
-        q1, q2 = (blank(status, _kendall_variance(*each)) for each in zip((first, second), sizes))
-        bound = PotthoffBound(q1, q2, jnp.maximum(q1, q2), 0 * q1, status, total, "exact")
-        return infer(_differences(*slopes, sizes), bound, outcome_status(x0, y0, x1, y1), alpha)
+def slopes_test(
+    x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array, max_listed: int = MAX_LISTED
+) -> PotthoffTest:
+    """One dataset's test. Past `max_listed` pairs of slopes, their differences are searched."""
+    first, second = Sample.of(observed(x0, y0), None), Sample.of(observed(x1, y1), None)
+    slopes = (
+        _two_point_slopes(first, observed(y0, x0)),
+        _two_point_slopes(second, observed(y1, x1)),
+    )
+    sizes = [each.real.sum(dtype=jnp.int32) for each in slopes]
+    total = Count.of(sizes[0]) * Count.of(sizes[1])
+    status = design_status(first, second, total.value())
+    q1, q2 = (blank(status, _kendall_variance(*each)) for each in zip((first, second), sizes))
+    bound = PotthoffBound(q1, q2, jnp.maximum(q1, q2), 0 * q1, status, total, "exact")
+    values = _differences(*slopes, sizes, max_listed)
+    return infer(values, bound, outcome_status(x0, y0, x1, y1), alpha)
 
+
+@compiled(2)
+def _tests(arrays: list[Array], alpha: Array, placement: Placement) -> PotthoffTest:
     floats = as_floats(*arrays)
     return placement.map_datasets(
-        one, datasets_at_once(floats[0], floats[2]), **operands(floats), alpha=operand(alpha)
+        slopes_test,
+        datasets_at_once(floats[0], floats[2]),
+        **operands(floats),
+        alpha=operand(alpha),
     )

@@ -1,1 +1,1 @@
-"""The host's side of a run: choosing devices, and feeding them chunks."""
+"""How and where a pure function runs. Nothing here knows any statistics."""

@@ -1,52 +1,65 @@
 """Mapping a batched function over host arrays that need not fit on a device."""
 
-import contextlib
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from jaxreg._core import checks
+from jaxreg._runtime import notices
+from jaxreg._runtime.compilation import compiled
 
+Selection = slice | np.ndarray
+"""Some of the datasets along a first axis."""
 _CHUNK_BYTES = 64 * 2**20
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
-def progress_bar(
-    total: int | None, label: str, progress: bool | None, unit: str = "datasets"
-) -> Any:
-    """By default it appears on a terminal or in a notebook, once a second has passed."""
-    shown = {"disable": None, "delay": 1} if progress is None else {"disable": not progress}
-    return tqdm(total=total, desc=label, unit=f" {unit}", leave=False, **shown)
+def gathered(
+    launch: Callable[[Selection], Sequence[Any]],
+    length: int,
+    size: int,
+    *,
+    fill_last: bool = False,
+    done: Callable[[int], Any] = lambda count: None,
+) -> list[np.ndarray]:
+    """The arrays that `launch` returns for each chunk of `size` datasets, joined on the host.
+
+    With `fill_last`, the last dataset is repeated until the last chunk has that size too.
+    """
+
+    def chunk(start: int) -> Sequence[Any]:
+        if start >= length:
+            return ()
+        if fill_last and start + size > length:
+            return launch(np.minimum(np.arange(start, start + size), length - 1))
+        return launch(slice(start, start + size))
+
+    running = chunk(0)
+    results = [np.empty((length, *part.shape[1:]), part.dtype) for part in running]
+    for start in range(0, length, size):
+        # The devices work on the next chunk while this one is copied back.
+        ready, running = running, chunk(start + size)
+        count = min(size, length - start)
+        for whole, part in zip(results, ready):
+            whole[start : start + count] = np.asarray(part)[:count]
+        done(count)
+    return results
 
 
-@functools.cache
-def _hasty_options(device: Any) -> dict[str, Any]:
-    """Those of the options that trade run time for compile time which this XLA has."""
-    known = {}
-    for name, value in _HASTY.items() if device.platform == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError), jax.default_device(device):
-            jax.jit(jnp.negative).lower(0.0).compile({name: value})
-            known[name] = value
-    return known
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], mesh: Mesh, hasty: bool) -> Callable[..., Any]:
+@compiled(0, 1)
+def _on_mesh(function: Callable[..., Any], mesh: Mesh, chunks: tuple, shared: tuple) -> Any:
     def call(chunks: tuple, shared: tuple) -> Any:
         return function(*chunks, *shared)
 
     if mesh.size == 1:
-        return jax.jit(call, compiler_options=_hasty_options(mesh.devices[0]) if hasty else None)
+        return call(chunks, shared)
     split, whole = PartitionSpec("datasets"), PartitionSpec()
-    return jax.jit(
-        jax.shard_map(call, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    spread = jax.shard_map(
+        call, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
+    return spread(chunks, shared)
 
 
 def _unwrapped(chunk: Any) -> Any:
@@ -95,7 +108,7 @@ def map_chunks(
         chunk_size = min(length, len(devices) * max(_CHUNK_BYTES // max(each, 1), 1))
     chunk_size = checks.count("chunk_size", chunk_size)
     chunk_size += -chunk_size % len(devices)
-    with progress_bar(length, "jaxreg", progress) as bar:
+    with notices.showing(progress), notices.progress_bar(length, "jaxreg", progress) as bar:
         return run_chunks(function, arrays, tuple(shared), chunk_size, devices, bar.update)
 
 
@@ -106,32 +119,22 @@ def run_chunks(
     size: int,
     devices: Sequence[Any],
     done: Callable[[int], Any] = lambda count: None,
-    hasty: bool = False,
 ) -> Any:
-    """`hasty` is for work so small that compiling it well would take far longer than running it."""
-    mesh = Mesh(np.array(devices), ("datasets",))
+    """`map_chunks` without its checks. `done` is told of each chunk's number of datasets."""
+    mesh, structures = Mesh(np.array(devices), ("datasets",)), []
     target = NamedSharding(mesh, PartitionSpec("datasets")) if mesh.size > 1 else devices[0]
-    compiled, length = _compiled(function, mesh, hasty), len(jax.tree.leaves(arrays)[0])
 
-    def launch(start: int) -> Any:
-        rows: Any = slice(start, start + size)
-        if start + size > length:
-            rows = np.minimum(np.arange(start, start + size), length - 1)
-        chunks = jax.tree.map(lambda leaf: _unwrapped(leaf[rows]), arrays)
-        return compiled(jax.device_put(chunks, target), shared)
-
-    running = launch(0)
-    results, structure = jax.tree.flatten(running)
-    if any(leaf.shape[:1] != (size,) for leaf in results):
-        raise ValueError(
-            "function must keep the first axis of datasets in every array that it returns."
+    def launch(datasets: Selection) -> list[jax.Array]:
+        chunks = jax.tree.map(lambda leaf: _unwrapped(leaf[datasets]), arrays)
+        results, structure = jax.tree.flatten(
+            _on_mesh(function, mesh, jax.device_put(chunks, target), shared)
         )
-    results = [np.empty((length, *leaf.shape[1:]), leaf.dtype) for leaf in results]
-    for start in range(0, length, size):
-        # The devices work on the next chunk while this one is copied back.
-        ready, running = running, launch(start + size) if start + size < length else None
-        count = min(size, length - start)
-        for whole, part in zip(results, jax.tree.leaves(ready)):
-            whole[start : start + count] = np.asarray(part)[:count]
-        done(count)
-    return jax.tree.unflatten(structure, results)
+        if any(leaf.shape[:1] != (size,) for leaf in results):
+            raise ValueError(
+                "function must keep the first axis of datasets in every array that it returns."
+            )
+        structures.append(structure)
+        return results
+
+    results = gathered(launch, len(jax.tree.leaves(arrays)[0]), size, fill_last=True, done=done)
+    return jax.tree.unflatten(structures[0], results)

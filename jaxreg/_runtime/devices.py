@@ -8,6 +8,7 @@ import jax
 
 from jaxreg._core import checks
 from jaxreg._core.precision import PRECISIONS, precision
+from jaxreg._runtime.notices import showing
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
@@ -15,15 +16,18 @@ _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 class Backend(NamedTuple):
     device: Any
     precision: str
+    progress: bool | None = None
+    """Whether to announce slow compilations. The default does so on a terminal."""
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        with jax.default_device(self.device), precision(self.precision):
+        with jax.default_device(self.device), precision(self.precision), showing(self.progress):
             yield
 
     def for_statistics(self) -> "Backend":
         """Where to turn moments into statistics: that is little work, so always in float64."""
-        return Backend(self.device if has_float64(self.device) else find_device("cpu"), "float64")
+        device = self.device if has_float64(self.device) else find_device("cpu")
+        return self._replace(device=device, precision="float64")
 
 
 def has_float64(device: Any) -> bool:

@@ -12,12 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import operand
+from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result
 from jaxreg._core.spreading import Placement, common_mask, either
 from jaxreg._core.status import blank, has_numbers
-from jaxreg._linear.model import Fit, Model
+from jaxreg._linear.model import Fit, Model, Sums
 from jaxreg._linear.rows import Data, Rows, checked_data
+from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._studies import draws, intervals
 from jaxreg._studies.resampler import SCHEMES, Resampler, used_rows
 
@@ -63,7 +64,7 @@ class Plan(NamedTuple):
     ) -> Any:
         """Call `function(resampler, replicate, *others)` on every dataset.
 
-        `replicate(statistic)` gives a statistic of a `Model` for every resample.
+        `replicate(statistic)` gives a statistic of the `Sums` for every resample.
         """
         rows, datasets = data.y.shape[-1], math.prod(data.shape)
         at_once = min(max(_MAX_REPLICATES // max(self.n_resamples, rows), 1), datasets, 256)
@@ -73,17 +74,17 @@ class Plan(NamedTuple):
 
         def one(rows: Rows, key: Array, shared: Array | None, *rest: Any) -> Any:
             resampler = Resampler(rows, data.spec, key, shared)
-            model = resampler.scheme(self.scheme)
+            resampled = resampler.scheme(self.scheme)
 
-            def replicate(statistic: Callable[[Model], Any]) -> Any:
+            def replicate(statistic: Callable[[Sums], Any]) -> Any:
                 return draws.in_blocks(
-                    lambda b: statistic(model(b)), self.n_resamples, block, self.placement
+                    lambda b: statistic(resampled(b)), self.n_resamples, block, self.placement
                 )
 
             return function(resampler, replicate, *rest)
 
         mapper = partial(self.placement.map_datasets, block=at_once)
-        return data.map(one, mapper, key=operand(key), shared=operand(shared, 1), **others)
+        return data.map(one, mapper, key=Operand(key, ()), shared=operand(shared, 1), **others)
 
 
 def checked_plan(
@@ -152,11 +153,24 @@ def bootstrap(
             f'interval="bca" takes rows out of the moments, which covariance={covariance!r} does '
             'not allow. Use interval="percentile" or "basic", or covariance="separate".'
         )
-    run = partial(_bootstrap, key, data, alpha, statistic, plan, interval, bool(keep_replicates))
+    run = partial(
+        _compiled,
+        key,
+        data,
+        alpha,
+        bind(_of_the_fit, statistic),
+        plan,
+        interval,
+        bool(keep_replicates),
+    )
     if _design_shape(data) == data.shape or plan.placement.datasets is not None:
         return run(None)
     shared, agree = _shared_rows(data)
     return either(agree, partial(run, shared), partial(run, None))
+
+
+def _of_the_fit(statistic: Callable[[Fit], Any], model: Model) -> Any:
+    return statistic(model.fit())
 
 
 def _design_shape(data: Data) -> tuple[int, ...]:
@@ -165,19 +179,18 @@ def _design_shape(data: Data) -> tuple[int, ...]:
     )
 
 
-@jax.jit
+@compiled()
 def _shared_rows(data: Data) -> tuple[Array, Array]:
     return common_mask(
         data.map(lambda rows: used_rows(rows, data.spec.n_groups)), _design_shape(data)
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
-def _bootstrap(
+def bootstrap_of(
     key: Array,
     data: Data,
     alpha: Array,
-    statistic: Callable[[Fit], Any],
+    statistic: Callable[[Model], Any],
     plan: Plan,
     interval: str,
     keep_replicates: bool,
@@ -185,23 +198,27 @@ def _bootstrap(
 ) -> Bootstrap:
     dtype = data.dtype
 
-    def flatten(model: Model) -> tuple[Array, Callable[[Array], Any]]:
-        tree = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), statistic(model.fit()))
-        flat, unflatten = ravel_pytree(tree)
-        return blank(model.status, flat), unflatten
+    @jax.jit  # The data, the resamples and the jackknife share its trace.
+    def measure(sums: Sums) -> tuple[Any, Array]:
+        model = sums.solved()
+        values = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), statistic(model))
+        return jax.tree.map(partial(blank, model.status), values), model.status
+
+    def flattened(sums: Sums) -> Array:
+        return ravel_pytree(measure(sums)[0])[0]
 
     def one(resampler: Resampler, replicate: Callable[..., Array], alpha: Array) -> Bootstrap:
         tails = jnp.stack([alpha / 2, 1 - alpha / 2]).astype(dtype)
-        estimate, unflatten = flatten(resampler.original)
-        replicates = replicate(lambda model: flatten(model)[0]).T
-        status = resampler.original.status
+        observed, status = measure(resampler.sums)
+        estimate, unflatten = ravel_pytree(observed)
+        replicates = replicate(flattened).T
         kept = jnp.isfinite(replicates) & has_numbers(status)
         levels = jnp.broadcast_to(tails, (estimate.size, 2))
         if interval == "bca":
             group = resampler.rows.group
 
             def without(row: Array) -> Array:
-                return flatten(resampler.without_row(row))[0]
+                return flattened(resampler.without_row(row))
 
             changes = draws.in_blocks(without, group.size, 4096, Placement()) - estimate
             skew = intervals.acceleration(changes.T, group, data.spec.n_groups)
@@ -223,3 +240,6 @@ def _bootstrap(
         )
 
     return plan.run(one, key, data, shared, alpha=operand(alpha))
+
+
+_compiled = compiled(3, 4, 5, 6)(bootstrap_of)

@@ -16,12 +16,12 @@ WORKING_SET = 2**19
 """Resamples are taken together until they hold about this many rows."""
 
 
-def _threefry(key: Array, counters: Array) -> Array:
+def _threefry(key_words: Array, counters: Array) -> tuple[Array, Array]:
     """Threefry 2x32 (Salmon et al. 2011) of 32-bit counters, written out as one vectorised kernel.
 
     On the CPU, JAX compiles it as a loop that passes over memory at every turn.
     """
-    first, second = jax.random.key_data(key)
+    first, second = key_words
     keys = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
     a, b = first, second + counters
     for turn in range(1, 6):
@@ -29,19 +29,32 @@ def _threefry(key: Array, counters: Array) -> Array:
             a += b
             b = a ^ ((b << bits) | (b >> (32 - bits)))
         a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + turn)
-    return a ^ b
+    return a, b
+
+
+def as_words(key: Array) -> Array:
+    """A Threefry key as its two words, which `words` takes too and NumPy can hold."""
+    return jax.random.key_data(key) if jax.random.key_impl(key) == "threefry2x32" else key
 
 
 def words(key: Array, resample: Array, size: int) -> Array:
     """Exactly `jax.random.bits` for this resample's key. A longer run starts with a shorter one."""
-    own = jax.random.fold_in(key, resample)
-    if jax.random.key_impl(key) != "threefry2x32":
-        return jax.random.bits(own, (size,), jnp.uint32)
-    # XLA would copy the generator into each scalar gather that uses it. It cannot fuse out of a
-    # loop, as long as it cannot see that the loop runs once.
-    once = (jax.random.key_data(key)[0] | 1) & 1
+    key = key if key.dtype == jnp.uint32 else as_words(key)
+    if key.dtype != jnp.uint32:
+        return jax.random.bits(jax.random.fold_in(key, resample), (size,), jnp.uint32)
+    folded = jnp.stack(_threefry(key, jnp.asarray(resample).astype(jnp.uint32)))
     counters = jnp.arange(size, dtype=jnp.uint32)
-    return jax.lax.fori_loop(jnp.uint32(0), once, lambda _, words: _threefry(own, words), counters)
+    return stored(lambda counters: jnp.bitwise_xor(*_threefry(folded, counters)), counters, key[0])
+
+
+def stored(function: Callable[[Array], Array], values: Array, unknown: Array) -> Array:
+    """`function(values)`, computed once. `unknown` is any integer that XLA cannot foresee.
+
+    XLA would copy the generator into each scalar gather that uses it. It cannot fuse out of a
+    loop, as long as it cannot see that the loop runs once.
+    """
+    once = (unknown | 1) & 1
+    return jax.lax.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)
 
 
 def below(word: Array, limit: Array) -> Array:

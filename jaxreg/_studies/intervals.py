@@ -16,7 +16,10 @@ def quantiles(replicates: Array, kept: Array, levels: Array) -> Array:
     ordered, last = sort_kept(replicates, kept), kept.sum(-1, keepdims=True) - 1
     position = levels * last.astype(levels.dtype)
     index = jnp.floor(position).astype(jnp.int32)
-    low, high = (jnp.take_along_axis(ordered, jnp.clip(i, 0, last), -1) for i in (index, index + 1))
+    low, high = (
+        jnp.take_along_axis(ordered, jnp.clip(i, 0, last), -1, mode="clip")
+        for i in (index, index + 1)
+    )
     return low + (position - index) * (high - low)
 
 

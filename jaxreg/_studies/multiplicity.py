@@ -1,15 +1,19 @@
 """Adjusting p-values for multiple tests."""
 
-from functools import partial
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, vectorize
 from jaxreg._core.sorting import to_ordinal
+from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.engine import is_on_host, run_to_host
+from jaxreg._runtime.padding import padded_with_nan
 
 METHODS = {
     "bonferroni": "Bonferroni",
@@ -32,17 +36,23 @@ def adjust_pvalues(pvalues: ArrayLike, *, method: str = "holm", axis: int = -1) 
     values = checks.array("pvalues", pvalues)
     if not -values.ndim <= axis < values.ndim:
         raise ValueError(f"pvalues has shape {values.shape}, which has no axis {axis}.")
-    return _adjust(values, checks.option("method", method, METHODS), axis)
+    adjust = bind(_adjust_family, checks.option("method", method, METHODS))
+    if not is_on_host(values) or not values.size:
+        return _adjust_in_place(values, adjust, axis)
+    families = padded_with_nan(np.moveaxis(np.asarray(values), axis, -1), -1)
+    adjusted = run_to_host(adjust, pvalues=operand(families, 1))[..., : values.shape[axis]]
+    return jax.device_put(np.moveaxis(adjusted, -1, axis))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _adjust(pvalues: Array, method: str, axis: int) -> Array:
-    families = jnp.moveaxis(pvalues.astype(checks.float_type(pvalues)), axis, -1)
-    adjusted = vectorize(partial(_adjust_family, method), pvalues=operand(families, 1))
+@compiled(1, 2)
+def _adjust_in_place(pvalues: Array, adjust: Callable[[Array], Array], axis: int) -> Array:
+    """For arrays that are traced, sharded or on an accelerator."""
+    adjusted = vectorize(adjust, pvalues=operand(jnp.moveaxis(pvalues, axis, -1), 1))
     return jnp.moveaxis(adjusted, -1, axis)
 
 
 def _adjust_family(method: str, p: Array) -> Array:
+    p = p.astype(checks.float_type(p))
     valid = (p >= 0) & (p <= 1)
     m = valid.sum().astype(p.dtype)
     if method == "bonferroni":

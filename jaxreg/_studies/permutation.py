@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,6 +23,7 @@ from jaxreg._linear.lines import solve
 from jaxreg._linear.model import read_model
 from jaxreg._linear.moments import read_moments
 from jaxreg._linear.rows import Data, Rows, Spec, checked_data
+from jaxreg._runtime.compilation import compiled
 from jaxreg._studies import draws
 from jaxreg._studies.resampler import in_group_order, used_rows
 
@@ -101,7 +103,7 @@ def _permute(
     return PermutationTest(observed, blank(status, pvalue), blank(status, stepped), failed, status)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@compiled(3, 4, 5, 6)
 def _tests(
     key: Array,
     data: Data,
@@ -220,7 +222,7 @@ def westfall_young(
     outcomes = checks.array("y", y)
     if outcomes.ndim < 2 or outcomes.shape[-2] == 0:
         raise ValueError(f"y must have shape (..., outcomes, rows), got {outcomes.shape}.")
-    stand_in = jnp.zeros(outcomes.shape[-1], checks.float_type(outcomes))
+    stand_in = np.zeros(outcomes.shape[-1], checks.float_type(outcomes))
     data = checked_data(
         x, stand_in, group, n_groups, weights, adjust, covariance, multiple=multiple
     )

@@ -1,22 +1,23 @@
 """Power, sample size and mean square error for two lines with normal errors of one variance."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.algebra import outer
-from jaxreg._core.batching import Operand, operand, vectorize
+from jaxreg._core.batching import operand
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status
 from jaxreg._linear.gap import Gap, gap_between
 from jaxreg._linear.lines import solve
 from jaxreg._linear.moments import from_sums
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run
 from jaxreg._studies.simulation import Population, checked_population, per_group
 from jaxreg.distributions._noncentral import noncentral_f_upper
 from jaxreg.distributions._quantiles import f_quantile
@@ -120,23 +121,30 @@ def _errors(_: None, population: Population, n: Array) -> MeanSquareErrors:
     return MeanSquareErrors(*(blank(status, each) for each in (*positions, bias, *errors)))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _each(
     function: Callable[..., Any],
     test: str | None,
     population: Population,
     settings: dict[str, Array],
 ) -> Any:
+    """`function(test, population, **settings)` for every combination that the axes make."""
     dtype = checks.float_type(*population, *settings.values())
-    population = Population(*jnp.broadcast_arrays(*(each.astype(dtype) for each in population)))
-    operands = {
-        name: operand(jnp.asarray(each, dtype), name == "n") for name, each in settings.items()
-    }
-    return vectorize(
-        lambda population, *values: function(test, population, **dict(zip(operands, values))),
-        population=Operand(population, population.slope.shape[:-1]),
-        **operands,
-    )
+    operands = {name: operand(values, 1) for name, values in population._asdict().items()}
+    for name, values in settings.items():
+        operands[name] = operand(checks.array(name, values), name == "n")
+    return run(bind(_for_one, function, test, dtype, tuple(operands)), **operands)
+
+
+def _for_one(
+    function: Callable[..., Any],
+    test: str | None,
+    dtype: np.dtype,
+    names: tuple[str, ...],
+    *values: Array,
+) -> Any:
+    given = {name: value.astype(dtype) for name, value in zip(names, values)}
+    population = Population(*map(given.pop, Population._fields))
+    return function(test, population, **given)
 
 
 def _two_groups(intercept: Any, slope: Any, sigma: Any, x_mean: Any, x_sd: Any) -> Population:
@@ -218,7 +226,7 @@ def sample_size(
         "target": checks.probability("power", power),
     }
     result = _each(_sample_size, test, _two_groups(intercept, slope, sigma, x_mean, x_sd), settings)
-    if not checks.is_traced(result) and result.status.ndim == 0 and result.status != Status.OK:
+    if not checks.is_traced(result) and result.status.ndim == 0 and int(result.status) != Status.OK:
         raise ValueError(
             f"No sample size up to {_MAX_ROWS:,} a group gives {test!r} a power of {power}. The "
             "effect that it tests is zero or tiny here: check intercept, slope, sigma and ratio."

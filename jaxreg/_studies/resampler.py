@@ -9,7 +9,7 @@ from jaxreg._core import reductions
 from jaxreg._core.algebra import divide
 from jaxreg._linear.covariance import influence
 from jaxreg._linear.layout import Scattered, by_group, symmetric
-from jaxreg._linear.model import Model, read_meat, read_model
+from jaxreg._linear.model import Sums, read_meat, read_sums
 from jaxreg._linear.moments import combine, deviations, from_sums, moments_about
 from jaxreg._linear.rows import Rows, Spec
 from jaxreg._studies.draws import below, words
@@ -47,26 +47,26 @@ class Resampler:
     """
 
     def __init__(self, rows: Rows, spec: Spec, key: Array, shared: Array | None) -> None:
-        self.original, self._key, self._is_shared = read_model(rows, spec), key, shared is not None
+        self.sums, self._key, self._is_shared = read_sums(spec, rows), key, shared is not None
         used = used_rows(rows, spec.n_groups) if shared is None else shared
         self.rows, _ = in_group_order(rows, used, spec.n_groups)
         self._cells = Scattered(self.rows.group, (spec.n_groups,))
         size = (self.rows.group == jnp.arange(spec.n_groups)[:, None]).sum(1, dtype=jnp.int32)
         self._start, self._size = map(self._cells.spread, (jnp.cumsum(size) - size, size))
 
-    def scheme(self, name: str) -> Callable[[Array], Model]:
-        """The function from a resample's number to its model."""
+    def scheme(self, name: str) -> Callable[[Array], Sums]:
+        """The function from a resample's number to its sums."""
         if name != "pairs":
             return self._from_residuals(name)
-        spec = self.original.spec
+        spec = self.sums.spec
         few_sums = spec.n_groups * len(self.rows.columns) ** 2 <= _MAX_FUSED_SUMS
         if spec.is_sandwich or not (self._is_shared or few_sums):
             return lambda resample: self._refit(picked(self.rows, self._draw(resample)))
         return self._from_sums()
 
-    def without_row(self, row: Array) -> Model:
-        """The jackknife model, by taking the row out of the moments."""
-        moments, spec = self.original.moments, self.original.spec
+    def without_row(self, row: Array) -> Sums:
+        """The jackknife sums, by taking the row out of the moments."""
+        moments, spec = self.sums.moments, self.sums.spec
         here = jnp.arange(spec.n_groups) == self.rows.group[row]
         weight = 1 if self.rows.weights is None else self.rows.weights[row]
         values = jnp.stack([column[row] for column in self.rows.columns])
@@ -79,25 +79,25 @@ class Resampler:
             _mean_error=zeros,
             _noise=zeros,
         )
-        return Model(combine(moments, removal), None, spec)
+        return Sums(combine(moments, removal), None, spec)
 
     def _draw(self, resample: Array) -> Array:
         return self._start + below(words(self._key, resample, self._size.size), self._size)
 
     def _bounds(self) -> tuple[Array, Array, Array]:
-        moments = self.original.moments
+        moments = self.sums.moments
         return moments._low, moments._high, moments._invalid
 
-    def _refit(self, rows: Rows) -> Model:
+    def _refit(self, rows: Rows) -> Sums:
         """The original means are near a resample's, so one pass gives its moments."""
-        original, spec = self.original.moments, self.original.spec
+        original, spec = self.sums.moments, self.sums.spec
         layout = by_group(rows.group, spec.n_groups)
         moments = moments_about(rows, layout, original.mean, original.count, self._bounds())
-        return Model(moments, read_meat(rows, layout, moments, spec), spec)
+        return Sums(moments, read_meat(rows, layout, moments, spec), spec)
 
-    def _from_sums(self) -> Callable[[Array], Model]:
+    def _from_sums(self) -> Callable[[Array], Sums]:
         """Pairs resampling on rows that are centred and cleaned once, ahead of all the draws."""
-        original, spec, k = self.original.moments, self.original.spec, len(self.rows.columns)
+        original, spec, k = self.sums.moments, self.sums.spec, len(self.rows.columns)
         moved, weights = deviations(self.rows, self._cells, original.mean)
         is_weighted = self.rows.weights is not None
         centred = Rows(tuple(moved), self.rows.group, weights if is_weighted else None)
@@ -111,7 +111,7 @@ class Resampler:
 
         table = jnp.stack(terms(centred, member)) if self._is_shared else None
 
-        def model(resample: Array) -> Model:
+        def model(resample: Array) -> Sums:
             index = self._draw(resample)
             if table is None:  # All the groups in one loop keep the processor's adders busy.
                 drawn = picked(centred, index)
@@ -125,19 +125,19 @@ class Resampler:
             moments = from_sums(
                 original.count, weight, original.mean, first, second, *self._bounds()
             )
-            return Model(moments, None, spec)
+            return Sums(moments, None, spec)
 
         return model
 
-    def _from_residuals(self, name: str) -> Callable[[Array], Model]:
-        rows, cells, model = self.rows, self._cells, self.original
+    def _from_residuals(self, name: str) -> Callable[[Array], Sums]:
+        rows, cells, model = self.rows, self._cells, self.sums.solved()
         _, error, room = influence(rows, cells, model.moments, model.classical().lines)
         fitted = rows.columns[-1] - error
         # A residual is smaller than its error by the root of 1 - leverage.
         error = jnp.where(room > 0, error / jnp.sqrt(room), 0)
         if name == "wild":
 
-            def wild(resample: Array) -> Model:
+            def wild(resample: Array) -> Sums:
                 heads = words(self._key, resample, error.size) >> 31 == 1
                 return self._refit(rows.with_outcome(fitted + jnp.where(heads, error, -error)))
 

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
@@ -13,6 +11,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._runtime.compilation import compiled
 
 
 def _student(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -57,7 +56,8 @@ def per_group(name: str, value: Any, n_groups: int) -> Any:
             f"{name} must be one number or have a last axis of the {n_groups} groups, got shape "
             f"{values.shape}. For a batch of values common to the groups, use {name}[..., None]."
         )
-    return jnp.broadcast_to(values, (*values.shape[:-1], n_groups))
+    namespace = np if isinstance(values, np.ndarray) else jnp  # JAX would compile for each shape.
+    return namespace.broadcast_to(values, (*values.shape[:-1], n_groups))
 
 
 def checked_population(n_groups: int, *values: Any) -> Population:
@@ -115,7 +115,7 @@ def simulate(
     )
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@compiled(2, 3, 4, 5)
 def _simulate(
     key: Array,
     population: Population,

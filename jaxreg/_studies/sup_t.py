@@ -4,23 +4,22 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand
 from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._linear.effects import Effect, effects_along
-from jaxreg._linear.gap import Axis, Gap, gap_between
-from jaxreg._linear.model import Model
+from jaxreg._linear.gap import Axis, Gap, for_pairs
+from jaxreg._linear.model import Sums
 from jaxreg._linear.region_types import Region
 from jaxreg._linear.regions import region_with
 from jaxreg._linear.request import Pairs, Request, Within, checked_request
 from jaxreg._linear.rows import Data, checked_data
+from jaxreg._runtime.compilation import compiled
 from jaxreg._studies import draws
 from jaxreg._studies.bootstrap import Plan, checked_plan
 from jaxreg._studies.resampler import Resampler
@@ -105,29 +104,28 @@ def bootstrap_band(
     )
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled(3)
 def _band(key: Array, data: Data, request: Request, plan: Plan) -> BootstrapBand:
     if request.within is None:
         request = request._replace(
             within=(jnp.nanmin(request.points, -1), jnp.nanmax(request.points, -1))
         )
-    request, operands = request.split(data.spec, data.dtype)
 
     def one(
         resampler: Resampler,
         replicate: Callable[..., Array],
         request: Request,
-        grid: Array,
-        within: Array,
+        *varying: Array,
     ) -> BootstrapBand:
-        original, own = resampler.original, request._replace(points=grid, within=within)
+        original = resampler.sums.solved()
+        own = request.completed(original, *varying)
+        within = own.within
 
-        def largest(model: Model) -> Array:
-            def of_pair(*pair: Any) -> Array:
-                gap, truth = (gap_between(each.lines, *pair) for each in (model, original))
-                return _largest_t(gap, truth, within)
+        truth = original.gaps(own.pairs)
 
-            return own.for_pairs(of_pair).max()
+        def largest(sums: Sums) -> Array:
+            gaps = sums.solved().gaps(own.pairs)
+            return for_pairs(partial(_largest_t, within=within), gaps, truth).max()
 
         family = _Empirical(replicate(largest))
         scarce = first_status(
@@ -135,14 +133,13 @@ def _band(key: Array, data: Data, request: Request, plan: Plan) -> BootstrapBand
         )
         critical = family.critical(own.alpha, original.lines.df)
 
-        def for_pair(*pair: Any) -> tuple[Effect, Region]:
-            gap = gap_between(original.lines, *pair)
+        def for_pair(gap: Gap) -> tuple[Effect, Region]:
             gap = gap._replace(status=worst(gap.status, scarce))
             return effects_along(original, own, gap, family), region_with(gap, critical, within)
 
         status = worst(original.status, scarce)
         lost = plan.n_resamples - family.size
-        band, region = own.for_pairs(for_pair)
+        band, region = for_pairs(for_pair, truth)
         return BootstrapBand(band, region, blank(status, critical), lost, status)
 
-    return plan.run(one, key, data, None, request=Operand(request, ()), **operands)
+    return plan.run(one, key, data, None, **request.operands(data.spec))

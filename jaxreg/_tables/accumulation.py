@@ -1,19 +1,23 @@
 """Moments of long tables, read in chunks of a few fixed sizes so that little is ever compiled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from jaxreg._core.batching import Operand
 from jaxreg._linear.fit import segment_layout, segment_moments
 from jaxreg._linear.model import Meat, read_meat
 from jaxreg._linear.moments import Moments, combine
 from jaxreg._linear.rows import Rows, Spec
+from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
+from jaxreg._runtime.engine import run
 from jaxreg._tables.encoding import Encoded
 
+T = TypeVar("T")
 _SMALL_CHUNK, _LARGE_CHUNK = 2**12, 2**18
 
 
@@ -24,14 +28,12 @@ def bucket(size: int, smallest: int, factor: int) -> int:
     return smallest
 
 
-@partial(jax.jit, static_argnums=3)
-def _add(so_far: Moments, rows: Rows, segment: jax.Array, spec: Spec) -> Moments:
+def _add(spec: Spec, so_far: Moments, rows: Rows, segment: jax.Array) -> Moments:
     layout = segment_layout(rows, segment, len(so_far.count), spec)
     return combine(so_far, segment_moments(rows, layout, spec))
 
 
-@partial(jax.jit, static_argnums=3)
-def _meat(moments: Moments, rows: Rows, segment: jax.Array, spec: Spec) -> Meat:
+def _meat(spec: Spec, moments: Moments, rows: Rows, segment: jax.Array) -> Meat:
     return read_meat(rows, segment_layout(rows, segment, len(moments.count), spec), moments, spec)
 
 
@@ -63,9 +65,13 @@ class Accumulator:
         with self._backend.active():
             for rows, segment in self._chunks(table):
                 # Waiting for the chunk before keeps the queue, and so the memory, short.
-                self._moments = _add(
-                    jax.block_until_ready(self._moments), rows, segment, self._spec
-                )
+                jax.block_until_ready(self._moments)
+                self._moments = self._run(_add, rows, segment)
+
+    def _run(self, function: Callable[..., T], rows: Rows, segment: np.ndarray) -> T:
+        arrays = {"moments": self._moments, "rows": rows, "segment": segment}
+        operands = {name: Operand(tree, ()) for name, tree in arrays.items()}
+        return run(bind(function, self._spec), **operands)
 
     def meat(self, table: Encoded) -> Meat:
         """The second pass that a sandwich needs."""
@@ -74,7 +80,7 @@ class Accumulator:
         total: Any = (0.0, 0.0)
         with self._backend.active():
             for chunk in self._chunks(table):
-                part = jax.device_get(_meat(self._moments, *chunk, self._spec))
+                part = jax.device_get(self._run(_meat, *chunk))
                 total = jax.tree.map(lambda a, b: a + b.astype(float), total, part)
         return total
 

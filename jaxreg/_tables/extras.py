@@ -3,33 +3,46 @@
 Subgroups are padded to one of a few widths, so that uneven sizes compile only a few times.
 """
 
-import dataclasses
-from collections import OrderedDict, defaultdict
+import itertools
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxreg._core.batching import take
-from jaxreg._core.result import Result, static
+from jaxreg._core.batching import Operand, operand
+from jaxreg._core.spreading import Placement
 from jaxreg._linear import effects
+from jaxreg._linear.gap import Codes
 from jaxreg._linear.linearity import squares_test, with_squares
-from jaxreg._linear.model import Fit
+from jaxreg._linear.model import Model
 from jaxreg._linear.request import Request
-from jaxreg._potthoff.bound import AUTO_EXACT_ROWS
-from jaxreg._potthoff.intercepts import potthoff_intercepts
-from jaxreg._potthoff.samples import MAX_ROWS
-from jaxreg._potthoff.slopes import potthoff_slopes
-from jaxreg._runtime.chunks import progress_bar, run_chunks
-from jaxreg._studies.bootstrap import bootstrap
+from jaxreg._linear.rows import Data, Spec
+from jaxreg._potthoff.bound import AUTO_EXACT_ROWS, PotthoffBound, potthoff_bound
+from jaxreg._potthoff.inference import PotthoffTest
+from jaxreg._potthoff.intercepts import intercepts_test
+from jaxreg._potthoff.samples import MAX_ROWS, n_slots
+from jaxreg._potthoff.selection import MAX_LISTED
+from jaxreg._potthoff.slopes import slopes_test
+from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.engine import run, run_to_host
+from jaxreg._runtime.notices import progress_bar
+from jaxreg._studies.bootstrap import Bootstrap, Plan, bootstrap_of
+from jaxreg._studies.draws import as_words
 from jaxreg._tables.accumulation import bucket
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.fitting import Fitted, about_cell_means, fit_rows
 
-_BATCH_VALUES = 2**20
+T = TypeVar("T")
+_BATCH_VALUES, _BATCH_SLOTS = 2**20, 2**21
+_LISTED_ROWS = 45
+_SQUARE_WIDTHS = (16, 32, _LISTED_ROWS, 64, AUTO_EXACT_ROWS)
+_WORTH_A_WIDTH = 32
+"""Fewer pairs than this run sooner at the next width than their own would compile."""
 
 
 class _Cells:
@@ -92,85 +105,110 @@ def linearity(fitted: Fitted) -> Any:
     return wider.ask(squares_test, Request())
 
 
-def tallies(fitted: Fitted, request: Request, own: dict[str, np.ndarray]) -> Any:
-    found, request = [], request._replace(is_grid=True)
-    for datasets, at_once, rows in _subgroup_batches(fitted, fitted.rows, 2**14):
-        asked = {"points": np.stack(rows.x, -1), **take(own, datasets)}
-        found.append(
-            (
-                datasets,
-                fitted.models.only(datasets).ask(effects.tally_of, request, asked, at_once),
-            )
-        )
+def tallies(fitted: Fitted, request_for: Callable[[np.ndarray], Request]) -> Any:
+    found = []
+    for datasets, _, rows in _subgroup_batches(fitted, fitted.rows, _BATCH_VALUES):
+        points = fitted.models.spec.outward(np.stack(rows.x, -1))
+        request = request_for(datasets)._replace(points=points, is_grid=True)
+        found.append((datasets, fitted.models.only(datasets).ask(effects.tally_of, request)))
     return _in_order(found)
 
 
-class Resampling(Result):
-    key: Any
-    alpha: float
-    n_resamples: int = static()
-    scheme: str = static()
-    interval: str = static()
-    n_groups: int = static(default=2)
-    pairs: Any = static(default=None)
+class Resampling(NamedTuple):
+    n_resamples: int
+    scheme: str
+    interval: str
+    n_groups: int
+    pairs: Codes
 
 
-@dataclasses.dataclass(frozen=True)
-class _Estimates:
-    """A statistic that equals another for the same pairs, so that its compilation is reused."""
-
-    pairs: Any
-
-    def __call__(self, fit: Fit) -> dict[str, Any]:
-        functions = effects.slope_difference, effects.ancova, effects.average_distance
-        return {each.__name__: each(fit, pairs=self.pairs).estimate for each in functions}
+def _estimates(pairs: Codes, model: Model) -> dict[str, Array]:
+    request = Request(pairs=pairs).completed(model, None, None, None)
+    return {
+        "slope_difference": effects.slope_differences_of(model, request).estimate,
+        "ancova": effects.ancova_of(model, request).estimate,
+        "average_distance": effects.average_distance_of(model, request).estimate,
+    }
 
 
-def _bootstrap(rows: Encoded, how: Resampling) -> Any:
-    return bootstrap(
-        how.key,
-        _Estimates(how.pairs),
-        jnp.stack(rows.x, -1),
-        rows.y[0],
-        rows.group,
-        n_resamples=how.n_resamples,
-        scheme=how.scheme,
-        interval=how.interval,
-        alpha=how.alpha,
-        n_groups=how.n_groups,
-        weights=rows.weights,
-        adjust=jnp.stack(rows.controls, -1) if rows.controls else None,
-        multiple=True,
-    )
+def _bootstrap(how: Resampling, rows: Encoded, key: Array, alpha: Array) -> Bootstrap:
+    controls = jnp.stack(rows.controls, -1) if rows.controls else None
+    spec = Spec(how.n_groups, len(rows.x), True, "pooled")
+    data = Data(jnp.stack(rows.x, -1), rows.y[0], rows.group, rows.weights, controls, spec)
+    plan = Plan(how.scheme, how.n_resamples, None, Placement())
+    statistic = partial(_estimates, how.pairs)
+    return bootstrap_of(key, data, alpha, statistic, plan, how.interval, False, None)
 
 
-def bootstraps(fitted: Fitted, how: Resampling, progress: bool | None) -> Any:
-    found, backend = [], fitted.models.backend
+def bootstraps(
+    fitted: Fitted, how: Resampling, alpha: float, key: Array, progress: bool | None
+) -> Bootstrap:
+    found, backend, key = [], fitted.models.backend, as_words(key)
+    # The host cannot hold the keys of other generators, so those run whole.
+    runner = run_to_host if key.dtype == np.uint32 else run
+    shared = {"key": Operand(key, ()), "alpha": Operand(alpha, ())}
     with backend.active(), progress_bar(len(fitted.models), "Bootstrap", progress) as bar:
-        for datasets, at_once, rows in _subgroup_batches(fitted, fitted.centred_rows(), 2**10):
-            found.append(
-                (
-                    datasets,
-                    run_chunks(_bootstrap, (rows,), (how,), at_once, [backend.device], bar.update),
-                )
-            )
+        for datasets, _, rows in _subgroup_batches(fitted, fitted.centred_rows(), 2**10):
+            limits = runner(bind(_bootstrap, how), rows=Operand(rows, datasets.shape), **shared)
+            found.append((datasets, limits))
+            bar.update(len(datasets))
     return _in_order(found)
 
 
-def _potthoff(x0: Any, y0: Any, x1: Any, y1: Any, alpha: Any, key: Any) -> Any:
-    return potthoff_intercepts(x0, y0, x1, y1, alpha=alpha, key=key), potthoff_slopes(
-        x0, y0, x1, y1, alpha=alpha
+def _both_tests(
+    max_listed: int, x0: Array, y0: Array, x1: Array, y1: Array, bound: PotthoffBound, alpha: Array
+) -> tuple[PotthoffTest, PotthoffTest]:
+    intercepts = intercepts_test(x0, y0, x1, y1, bound, alpha, None, max_listed)
+    return intercepts, slopes_test(x0, y0, x1, y1, alpha, max_listed)
+
+
+@compiled()
+def _searched_tests(operands: list[Any], alpha: Array) -> tuple[PotthoffTest, PotthoffTest]:
+    return lax.map(lambda pair: _both_tests(MAX_LISTED, *pair, alpha), operands)
+
+
+def _potthoff_tests(
+    arrays: list[np.ndarray], bound: PotthoffBound, alpha: float
+) -> tuple[PotthoffTest, PotthoffTest]:
+    """Given Q, small groups' values are listed and sorted, at which NumPy is the faster."""
+    if max(array.shape[-1] for array in arrays) > _LISTED_ROWS:
+        return _searched_tests([*arrays, bound], alpha)
+    operands = {name: operand(array, 1) for name, array in zip(("x0", "y0", "x1", "y1"), arrays)}
+    return run_to_host(
+        bind(_both_tests, n_slots(_LISTED_ROWS, _LISTED_ROWS)),
+        **operands,
+        bound=Operand(bound, bound.q.shape),
+        alpha=Operand(alpha, ()),
     )
 
 
-def _potthoff_widths(m: int, n: int) -> tuple[int, int]:
+def _potthoff_widths(sizes: np.ndarray) -> list[tuple[int, int]]:
     """Small pairs are padded to a square; none is padded out of reach of the exact bound."""
-    if max(m, n) > AUTO_EXACT_ROWS:
-        return bucket(m, 128, 2), bucket(n, 128, 2)
-    width = min(bucket(max(m, n), 16, 2), AUTO_EXACT_ROWS)
-    return width, width
+    # A pair with a group of under two rows has no test, so its other group's rows need no room.
+    is_tested = sizes.min(-1) > 1
+    sizes = np.where(is_tested[:, None], sizes, 0)
+    ranks = np.searchsorted(_SQUARE_WIDTHS, sizes.max(-1))
+    for rank in range(len(_SQUARE_WIDTHS) - 1):
+        if is_tested[ranks == rank].sum() < _WORTH_A_WIDTH and (ranks == rank + 1).any():
+            ranks[ranks == rank] += 1
+    return [
+        (_SQUARE_WIDTHS[rank],) * 2
+        if rank < len(_SQUARE_WIDTHS)
+        else (bucket(m, 128, 2), bucket(n, 128, 2))
+        for rank, (m, n) in zip(ranks, sizes.tolist())
+    ]
 
 
+def _one_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Each item once its successor has been made, so that the device works on that meanwhile."""
+    waiting = deque(itertools.islice(items, 1))
+    for item in items:
+        waiting.append(item)
+        yield waiting.popleft()
+    yield from waiting
+
+
+_POTTHOFF_TESTS = ("potthoff_intercepts", "potthoff_slopes")
 _POTTHOFF_FIELDS = (
     "n_quadruples",
     "n_positive",
@@ -196,32 +234,35 @@ def potthoffs(
         )
     found, n_subgroups, n_outcomes = [], len(fitted.subgroups), len(rows.y)
     ends = (g * np.arange(n_subgroups)[:, None, None] + pairs).reshape(-1, 2)
+
+    def with_bounds() -> Iterator[tuple[np.ndarray, list[np.ndarray], PotthoffBound]]:
+        for outcome, y in enumerate(rows.y):
+            cells = _Cells(rows.segment * g + rows.group, rows.used(outcome), n_subgroups * g)
+            widths = _potthoff_widths(cells.sizes[ends])
+            for width, at_once, items in _batches(widths, lambda w: _BATCH_SLOTS // n_slots(*w)):
+                filled = np.pad(items, (0, at_once - len(items)), "edge")
+                arrays = [
+                    cells.padded(values, ends[filled, k], width[k])
+                    for k in (0, 1)
+                    for values in (rows.x[0], y)
+                ]
+                subgroup, pair = np.divmod(items, len(pairs))
+                positions = (subgroup * n_outcomes + outcome) * len(pairs) + pair
+                yield positions, arrays, potthoff_bound(arrays[0], arrays[2], key=key)
+
     with (
         backend.active(),
         progress_bar(len(ends) * n_outcomes, "Potthoff", progress, "tests") as bar,
     ):
-        for outcome, y in enumerate(rows.y):
-            cells = _Cells(rows.segment * g + rows.group, rows.used(outcome), n_subgroups * g)
-            # A pair that lacks a group has no test, so its other group's rows need no room.
-            widths = [_potthoff_widths(*sizes * (sizes.min() > 0)) for sizes in cells.sizes[ends]]
-            for width, at_once, items in _batches(
-                widths, lambda w: _BATCH_VALUES // (w[0] * w[1]) ** 2
-            ):
-                arrays = tuple(
-                    cells.padded(v, ends[items, k], width[k])
-                    for k in (0, 1)
-                    for v in (rows.x[0], y)
+        for positions, arrays, bound in _one_ahead(with_bounds()):
+            fields = {
+                name: OrderedDict(
+                    (field, np.asarray(getattr(test, field))[: len(positions)])
+                    for field in _POTTHOFF_FIELDS
                 )
-                tests = run_chunks(
-                    _potthoff, arrays, (alpha, key), at_once, [backend.device], bar.update
-                )
-                fields = {
-                    name: OrderedDict(
-                        (field, np.asarray(getattr(test, field))) for field in _POTTHOFF_FIELDS
-                    )
-                    | {"method": np.full(len(items), test.method, object)}
-                    for name, test in zip(("potthoff_intercepts", "potthoff_slopes"), tests)
-                }
-                subgroup, pair = np.divmod(items, len(pairs))
-                found.append(((subgroup * n_outcomes + outcome) * len(pairs) + pair, fields))
+                | {"method": np.full(len(positions), test.method, object)}
+                for name, test in zip(_POTTHOFF_TESTS, _potthoff_tests(arrays, bound, alpha))
+            }
+            found.append((positions, fields))
+            bar.update(len(positions))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, len(pairs)), _in_order(found))

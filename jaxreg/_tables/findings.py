@@ -12,12 +12,12 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._linear.compare import comparison_of
 from jaxreg._linear.effects import adjusted_means_of, differences_of, slope_differences_of
+from jaxreg._linear.gap import for_pairs
 from jaxreg._linear.model import Model
-from jaxreg._linear.nested import nested_of
-from jaxreg._linear.regions import crossings_of
+from jaxreg._linear.nested import nested_of, residual_sums_of
+from jaxreg._linear.regions import crossing_of
 from jaxreg._linear.request import Request
 from jaxreg._studies.multiplicity import adjust_pvalues
-from jaxreg._tables.accumulation import bucket
 from jaxreg._tables.fitting import Fitted
 from jaxreg._tables.frames import unknown
 
@@ -50,7 +50,8 @@ def _main(model: Model, request: Request) -> tuple[Any, Any, dict[str, Any]]:
     pairwise |= {name: getattr(comparison, name) for name in EFFECTS}
     if model.spec.n_covariates == 1:
         pairwise |= {name: getattr(comparison, name) for name in REGIONS}
-        pairwise["crossing_point"] = crossings_of(model, pointwise)._replace(_region=None)
+        crossings = for_pairs(crossing_of, model.gaps(request.pairs), comparison.region)
+        pairwise["crossing_point"] = crossings._replace(_region=None)
     return (
         comparison.fit,
         OrderedDict((name, getattr(comparison, name)) for name in TESTS),
@@ -60,7 +61,7 @@ def _main(model: Model, request: Request) -> tuple[Any, Any, dict[str, Any]]:
 
 def _bands(model: Model, request: Request) -> tuple[Any, Any]:
     pointwise = Request(request.alpha, request.points, pairs=request.pairs, is_grid=True)
-    return differences_of(model, pointwise), differences_of(model, request._replace(is_grid=True))
+    return differences_of(model, pointwise), differences_of(model, request)
 
 
 def _nested(model: Model, request: Request) -> Any:
@@ -68,10 +69,9 @@ def _nested(model: Model, request: Request) -> Any:
 
 
 def _outline(model: Model, request: Request) -> tuple[Any, dict[str, Any]]:
-    """Only what the report prints, which spares compiling the rest."""
-    nested = _nested(model, request)
-    fits = {letter: (getattr(nested, letter).sse, getattr(nested, letter).df) for letter in "abcd"}
-    return adjusted_means_of(model, request).estimate, fits
+    """Only what the report prints, which spares tracing the rest."""
+    sums = residual_sums_of(model, jnp.zeros(model.spec.n_covariates))
+    return adjusted_means_of(model, request).estimate, sums
 
 
 def label_text(label: Any) -> str:
@@ -101,7 +101,7 @@ class Findings:
         self.points = self.settings.points
         self.names = [label_text(group) for group in self.fitted.groups]
         self.pairs = np.array(self.request.pairs or [(0, 1)])
-        self.fit, self.tests, pairwise = self.models.ask(_main, self.request, self.own)
+        self.fit, self.tests, pairwise = self.models.ask(_main, self.request_for(slice(None)))
         self.pairwise = self.by_pair(pairwise)
         self.bootstrap: Any = None
         self.resampling: Any = None
@@ -116,6 +116,12 @@ class Findings:
             observed = self.models.observed()[:, :, 0]
             return {"within": np.stack([observed[..., 0].min(1), observed[..., 1].max(1)], -1)}
         return {"within": np.tile(np.array(within, float), (len(self.models), 1))}
+
+    def request_for(self, datasets: Any) -> Request:
+        """With these datasets' ranges."""
+        if not self.own:
+            return self.request
+        return self.request._replace(within=tuple(self.own["within"][datasets].T))
 
     def by_pair(self, result: Any) -> Any:
         """With an axis of pairs even when there is just one."""
@@ -148,11 +154,9 @@ class Findings:
         """Adjusted for all the tests in the array."""
         if pvalues.size == 1:
             return pvalues
-        padded = np.full(bucket(pvalues.size, 1024, 4), np.nan)
-        padded[: pvalues.size] = pvalues.ravel()
         with self.models.backend.for_statistics().active():
-            found = np.asarray(adjust_pvalues(padded, method=self.settings.correction))
-        return found[: pvalues.size].reshape(pvalues.shape)
+            adjusted = adjust_pvalues(pvalues.ravel(), method=self.settings.correction)
+        return np.asarray(adjusted).reshape(pvalues.shape)
 
     @cached_property
     def adjusted_means(self) -> Any:
@@ -171,10 +175,9 @@ class Findings:
 
     def bands(self, points: np.ndarray, datasets: Any = slice(None)) -> tuple[Any, Any]:
         """The pointwise and simultaneous differences at points (n, r): (datasets, pairs, n)."""
-        request = self.request._replace(points=points)
-        return self.by_pair(
-            self.models.only(datasets).ask(_bands, request, take(self.own, datasets))
-        )
+        grid = self.models.spec.outward(points)
+        request = self.request_for(datasets)._replace(points=grid, is_grid=True)
+        return self.by_pair(self.models.only(datasets).ask(_bands, request))
 
     @cached_property
     def differences(self) -> tuple[Any, Any] | None:

@@ -6,35 +6,20 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._core.result import Result, static
-from jaxreg._linear.model import Meat, Model
+from jaxreg._linear.model import Meat, Model, Sums
 from jaxreg._linear.moments import Moments
-from jaxreg._linear.request import Request
+from jaxreg._linear.request import Request, answer
 from jaxreg._linear.rows import Spec
-from jaxreg._runtime.chunks import progress_bar, run_chunks
+from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
+from jaxreg._runtime.engine import run_to_host
+from jaxreg._runtime.notices import progress_bar
 from jaxreg._tables.accumulation import Accumulator
 from jaxreg._tables.encoding import Encoded, Encoder, Roles
 from jaxreg._tables.frames import Frame
-
-
-class Question(Result):
-    request: Request
-    function: Callable[[Model, Request], Any] = static()
-    spec: Spec = static()
-
-
-def _answers(moments: Moments, meat: Meat, own: dict[str, Any], question: Question) -> Any:
-    request = question.request._replace(alpha=jnp.asarray(question.request.alpha, float))
-    return jax.vmap(
-        lambda moments, meat, own: question.function(
-            Model(moments, meat, question.spec), request._replace(**own)
-        )
-    )(moments, meat, own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,25 +39,12 @@ class Models:
             self, moments=take(self.moments, datasets), meat=take(self.meat, datasets)
         )
 
-    def ask(
-        self,
-        function: Callable[[Model, Request], Any],
-        request: Request,
-        own: dict[str, np.ndarray] | None = None,
-        size: int | None = None,
-    ) -> Any:
-        """The answers as NumPy arrays. `own` holds the request's fields that differ by dataset."""
-        if size is None:
-            # Three sizes of chunk cover every table. Large models get smaller chunks.
-            weight = max((self.spec.n_groups * self.moments.mean.shape[-1]) ** 2 // 256, 1)
-            size = max((1 if len(self) == 1 else 256 if len(self) <= 4096 else 4096) // weight, 1)
-        backend, question = self.backend.for_statistics(), Question(request, function, self.spec)
-        with backend.active():
-            arrays, hasty = (
-                (self.moments, self.meat, own or {}),
-                size <= 256 and request.points is None,
-            )
-            return run_chunks(_answers, arrays, (question,), size, [backend.device], hasty=hasty)
+    def ask(self, function: Callable[[Model, Request], Any], request: Request) -> Any:
+        """The answers as NumPy arrays."""
+        sums = Sums(self.moments, self.meat, self.spec)
+        with self.backend.for_statistics().active():
+            operands = request.operands(self.spec)
+            return run_to_host(bind(answer, function), fit=sums.operand(), **operands)
 
     def observed(self) -> np.ndarray:
         """The observed ranges, (datasets, groups, covariates, 2); infinite for an empty group."""

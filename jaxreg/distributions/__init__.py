@@ -4,12 +4,16 @@ Arguments broadcast, degrees of freedom may be fractional or infinite, and every
 under `jit`, `vmap` and `grad`. An argument outside its domain gives NaN.
 """
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
+
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._core.checks import float_type
+from jaxreg._core import checks
+from jaxreg._core.batching import operand
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run
 from jaxreg.distributions._noncentral import noncentral_f_upper
 from jaxreg.distributions._quantiles import f_quantile, t_quantile
 from jaxreg.distributions._tails import f_upper, t_upper
@@ -17,52 +21,57 @@ from jaxreg.distributions._tails import f_upper, t_upper
 __all__ = ["f_isf", "f_sf", "noncentral_f_sf", "t_isf", "t_sf"]
 
 
-def _floats(*values: ArrayLike) -> list[Array]:
-    arrays = [jnp.asarray(value) for value in values]
-    return [array.astype(float_type(*arrays)) for array in arrays]
+def _elementwise(function: Callable[..., Array], **arguments: ArrayLike) -> Array:
+    given = {
+        name: value if isinstance(value, int | float) else checks.array(name, value)
+        for name, value in arguments.items()
+    }
+    # Python's numbers take the type of the arrays beside them.
+    dtype = checks.float_type(*given.values())
+    arrays = (np.float64(v) if isinstance(v, int | float) else v for v in given.values())
+    return run(bind(_in_type, function, dtype), **dict(zip(given, map(operand, arrays))))
 
 
-@jax.jit
+def _in_type(function: Callable[..., Array], dtype: np.dtype, *values: Array) -> Array:
+    return function(*(value.astype(dtype) for value in values))
+
+
 def t_sf(t: ArrayLike, df: ArrayLike) -> Array:
     """P(T > t) for Student's t.
 
     >>> print(f"{t_sf(2.0, 10):.5f}")
     0.03669
     """
-    return t_upper(*_floats(t, df))
+    return _elementwise(t_upper, t=t, df=df)
 
 
-@jax.jit
 def t_isf(p: ArrayLike, df: ArrayLike) -> Array:
     """The t whose upper tail is p.
 
     >>> print(f"{t_isf(0.025, 16):.4f}")
     2.1199
     """
-    return t_quantile(*_floats(p, df))
+    return _elementwise(t_quantile, p=p, df=df)
 
 
-@jax.jit
 def f_sf(f: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Array:
     """P(F > f) for Snedecor's F.
 
     >>> print(f"{f_sf(12.893, 1, 52):.5f}")
     0.00073
     """
-    return f_upper(*_floats(f, df_num, df_den))
+    return _elementwise(f_upper, f=f, df_num=df_num, df_den=df_den)
 
 
-@jax.jit
 def f_isf(p: ArrayLike, df_num: ArrayLike, df_den: ArrayLike) -> Array:
     """The f whose upper tail is p.
 
     >>> print(f"{f_isf(0.05, 1, 17):.2f}")
     4.45
     """
-    return f_quantile(*_floats(p, df_num, df_den))
+    return _elementwise(f_quantile, p=p, df_num=df_num, df_den=df_den)
 
 
-@jax.jit
 def noncentral_f_sf(
     f: ArrayLike,
     df_num: ArrayLike,
@@ -77,5 +86,7 @@ def noncentral_f_sf(
     >>> print(f"{noncentral_f_sf(4.0, 1, 20, 9.0):.4f}")
     0.8359
     """
-    second = () if noncentrality_den is None else (noncentrality_den,)
-    return noncentral_f_upper(*_floats(f, df_num, df_den, noncentrality, *second))
+    second = {} if noncentrality_den is None else {"noncentrality_den": noncentrality_den}
+    return _elementwise(
+        noncentral_f_upper, f=f, df_num=df_num, df_den=df_den, noncentrality=noncentrality, **second
+    )

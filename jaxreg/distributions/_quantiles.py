@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._runtime.elementwise import elementwise
 from jaxreg.distributions._beta import is_double
 from jaxreg.distributions._tails import (
     Tail,
@@ -56,7 +57,7 @@ def _with_implicit_gradient(tail: Callable[..., Array]) -> Callable[..., Callabl
             drift = jax.jvp(lambda *dfs: tail(value, *dfs), dfs, tangents[1:])[1]
             return value, (tangents[0] - drift) / slope
 
-        return jax.jit(wrapped)
+        return elementwise(wrapped)
 
     return decorate
 

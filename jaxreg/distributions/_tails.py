@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._runtime.elementwise import elementwise
 from jaxreg.distributions._beta import (
     Point,
     area_over_density,
@@ -104,7 +105,7 @@ def _with_density(density: Callable[..., Array]) -> Callable[..., Any]:
             return value, change
 
         wrapped.defjvp(jvp, symbolic_zeros=True)
-        return jax.jit(wrapped)
+        return elementwise(wrapped)
 
     return decorate
 

@@ -81,7 +81,7 @@ def test_potthoff_over_devices(devices):
     given = sharded(data, devices, "d")
     same(jaxreg.potthoff_intercepts(*given), expected)
     placement = Placement.of(None, **intercepts.operands(given))
-    program = intercepts._tests.lower(
+    program = jax.jit(intercepts._tests, static_argnums=(3, 4)).lower(
         given, 0.05, None, Plan("exact", 50_000, False), placement, None
     )
     assert not re.search(COLLECTIVES, program.compile().as_text())

@@ -10,7 +10,14 @@ import pytest
 import jaxreg
 from jaxreg import distributions
 
-NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "map_chunks", "precision", "self_check"}
+NOT_ARRAY_FUNCTIONS = {
+    "analyze",
+    "engine",
+    "enable_float64",
+    "map_chunks",
+    "precision",
+    "self_check",
+}
 PORTABLE_CALLS = {"cu_threefry2x32_ffi", "mhlo.erf", "Sharding"}
 
 

@@ -1,0 +1,156 @@
+"""Compiled code, of which only so much is kept.
+
+Each kernel that XLA compiles for the CPU takes memory maps, and Linux ends a process that has
+about 65,000. `jax.jit` keeps thousands of programs of several hundred maps each. Here every program
+has a `jit` of its own, and dropping that frees its code.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, Generic, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+
+from jaxreg._runtime import notices
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_MAPS = 16_384
+_LEAST_CHARGE = 64
+"""For each program and compilation, so that there is a bound where maps cannot be counted."""
+_NOTICE = "jaxreg: compiling for this model and size. Later calls like this one will not wait."
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound(Generic[T]):
+    """Like `functools.partial`, but equal to another of the same function and settings."""
+
+    function: Callable[..., T]
+    settings: tuple[Hashable, ...]
+
+    def __call__(self, *arguments: Any) -> T:
+        return self.function(*self.settings, *arguments)
+
+
+def bind(function: Callable[..., T], *settings: Hashable) -> Callable[..., T]:
+    """Fix a function's first arguments, in a way that lets its program be found again."""
+    return Bound(function, settings)
+
+
+def is_tracing() -> bool:
+    """Whether this is running under `jit`, `vmap`, `grad` or another transformation."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
+def signature(tree: Any) -> Hashable:
+    """What decides the program that a function traces to, given these arguments."""
+    leaves, structure = jax.tree.flatten(tree)
+    types = [
+        (leaf.shape, leaf.dtype) if type(leaf) is np.ndarray else jax.typeof(leaf)
+        for leaf in leaves
+    ]
+    return structure, tuple(types), jax.enable_x64.value
+
+
+def count_maps() -> int:
+    """The process's memory maps, or 0 where the system does not list them."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+@dataclasses.dataclass
+class _Entry:
+    jitted: Any
+    maps: int = _LEAST_CHARGE
+
+
+class _Store:
+    """Programs in order of use. Each is charged the maps that appeared while it was called."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._lock = threading.Lock()
+        self._maps: int | None = None
+        self._uncharged = 0
+
+    def holds(self, key: Hashable) -> bool:
+        return key in self._entries
+
+    def call(self, key: Hashable, function: Callable[..., T], *arguments: Any) -> T:
+        """`function(*arguments)` under `jit`. Calls with equal keys must be the same program."""
+        with self._lock:
+            if (entry := self._entries.get(key)) is not None:
+                self._entries.move_to_end(key)
+        if entry is None:
+            entry = self._add(key, function, arguments)
+        result = entry.jitted(*arguments)
+        # Outside jit, vmap and grad compile further programs from the same entry.
+        if self._uncharged:
+            self._charge(entry)
+        return result
+
+    def _add(self, key: Hashable, function: Callable[..., Any], arguments: tuple) -> _Entry:
+        def jaxreg(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        with self._lock:
+            if self._maps is None:
+                jax.monitoring.register_event_duration_secs_listener(self._note_event)
+                self._maps = count_maps()
+        entry = _Entry(jax.jit(jaxreg))
+        if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            self._maps, self._uncharged = count_maps(), 0
+            with notices.if_slow(_NOTICE):
+                entry.jitted.lower(*arguments).compile()
+        with self._lock:
+            self._entries[key] = entry
+            self._make_room()
+        return entry
+
+    def _note_event(self, event: str, seconds: float, **details: Any) -> None:
+        self._uncharged += event.endswith("backend_compile_duration")
+
+    def _charge(self, entry: _Entry) -> None:
+        with self._lock:
+            maps = count_maps()
+            entry.maps += max(maps - (self._maps or 0), _LEAST_CHARGE)
+            self._maps, self._uncharged = count_maps() if self._make_room() else maps, 0
+
+    def _make_room(self) -> bool:
+        excess = sum(entry.maps for entry in self._entries.values()) - MAX_MAPS
+        is_full = excess > 0
+        while excess > 0:
+            excess -= self._entries.popitem(last=False)[1].maps
+        return is_full
+
+
+store = _Store()
+
+
+def compiled(*static: int) -> Callable[[F], F]:
+    """In place of `jax.jit` with these `static_argnums`, for what only XLA can run."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            settings = {position: arguments[position] for position in static}
+            arrays = [None if i in static else value for i, value in enumerate(arguments)]
+
+            def with_settings(*arrays: Any) -> Any:
+                return function(*(settings.get(i, value) for i, value in enumerate(arrays)))
+
+            key = function, *settings.values(), signature(arrays), is_tracing()
+            return store.call(key, with_settings, *arrays)
+
+        return cast(F, call)
+
+    return decorate

@@ -1,0 +1,73 @@
+"""Long elementwise functions that are traced once, however many shapes they are called on.
+
+`vmap` rewrites every operation of what it maps, for every shape. In a program that the engine
+traces, a marked function is a single operation, and the evaluator runs its one scalar program on
+all the elements as if they were datasets. Under the user's own transformations it is plain JAX.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Elementwise = Callable[..., Array]
+_call = Primitive("elementwise")
+_is_sealed: ContextVar[bool] = ContextVar("is_sealed", default=False)
+
+
+def elementwise(function: Elementwise) -> Elementwise:
+    """Mark a function whose arguments broadcast, and have the float type of its result."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def marked(*arguments: Array) -> Array:
+        if _is_sealed.get():
+            return _call.bind(*arguments, function=jitted)
+        return jitted(*arguments)
+
+    return marked
+
+
+@contextlib.contextmanager
+def sealed() -> Iterator[None]:
+    """Trace each marked function as one operation, which cannot be differentiated."""
+    token = _is_sealed.set(True)
+    try:
+        yield
+    finally:
+        _is_sealed.reset(token)
+
+
+@_call.def_abstract_eval
+def _result_type(*arguments: jax.core.ShapedArray, function: Elementwise) -> jax.core.ShapedArray:
+    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    return jax.core.ShapedArray(shape, jax.dtypes.result_type(*arguments))
+
+
+def _mapped(
+    arguments: Sequence[Array], axes: Sequence[int | None], *, function: Elementwise
+) -> tuple[Array, int]:
+    rank = max(np.ndim(argument) + (axis is None) for argument, axis in zip(arguments, axes))
+
+    def in_front(argument: Array, axis: int) -> Array:
+        missing = range(1, 1 + rank - argument.ndim)
+        return jax.lax.expand_dims(jnp.moveaxis(argument, axis, 0), missing)
+
+    moved = (a if axis is None else in_front(a, axis) for a, axis in zip(arguments, axes))
+    return _call.bind(*moved, function=function), 0
+
+
+def _opened(*arguments: Array, function: Elementwise) -> Array:
+    return function(*arguments)
+
+
+batching.primitive_batchers[_call] = _mapped
+_call.def_impl(_opened)
+mlir.register_lowering(_call, mlir.lower_fun(_opened, multiple_results=False))

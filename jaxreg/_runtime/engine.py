@@ -1,0 +1,201 @@
+"""Choosing between evaluating a program with NumPy and compiling it with XLA.
+
+Compiling takes seconds, and most calls take NumPy milliseconds. So a call goes one of three ways:
+
+- NumPy evaluates it, until that has cost or would cost as much as compiling.
+- XLA runs it in chunks of fixed sizes, which serve any number of datasets.
+- XLA runs it whole, compiled for its exact shapes. This is the fastest way, and is kept for shapes
+  that come again, and for what only XLA can do.
+"""
+
+import contextlib
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxreg._core import checks
+from jaxreg._core.batching import Operand, batch_shape, vectorize
+from jaxreg._runtime.compilation import is_tracing, signature, store
+from jaxreg._runtime.devices import find_device
+from jaxreg._runtime.padding import padded_length
+from jaxreg._runtime.traces import Batch
+
+T = TypeVar("T")
+Operands = dict[str, Operand]
+
+ENGINES = ("auto", "numpy", "xla")
+_engine: ContextVar[str] = ContextVar("engine", default="auto")
+
+# Measured on the machine of docs/performance.md. Only their ratios matter much.
+_SECONDS_PER_CALL, _SECONDS_PER_VALUE = 0.8e-6, 0.7e-9
+_SECONDS_TO_COMPILE, _SECONDS_TO_COMPILE_A_STEP = 0.15, 2e-3
+_SECONDS_FOR_XLA_TO_SORT = 60e-9
+"""For each value. It is the one thing at which NumPy is faster, by about ten times."""
+_LARGE_SECONDS, _LARGE_SHARE = 0.1, 1 / 32
+"""Work is large if NumPy needs this long for it, and this share of the time to compile it."""
+_REMEMBERED_SHAPES = 4096
+
+
+def engine(name: str) -> contextlib.AbstractContextManager[None]:
+    """Choose how statistics are computed inside a `with` block.
+
+    "numpy" evaluates them without compiling, which gives the first answer soonest. "xla" compiles
+    them, which makes repeated and large calls fastest. "auto", the default, starts with NumPy and
+    compiles once that pays. The results are the same up to rounding.
+
+    XLA always runs what NumPy cannot: calls under `jit`, `vmap` or `grad`, on sharded arrays or on
+    an accelerator, and resampling, simulation, Potthoff's tests and `map_chunks`.
+
+    >>> import jaxreg
+    >>> with jaxreg.engine("numpy"):
+    ...     print(f"{jaxreg.distributions.t_sf(2.0, 10):.5f}")
+    0.03669
+    """
+    return _using(checks.option("engine", name, ENGINES))
+
+
+@contextlib.contextmanager
+def _using(name: str) -> Iterator[None]:
+    token = _engine.set(name)
+    try:
+        yield
+    finally:
+        _engine.reset(token)
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether NumPy could compute on these arrays in place of JAX. It has no random keys."""
+    if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return False
+    device = find_device(None)
+    if device.platform != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return all(
+        leaf.sharding.device_set == {device} and isinstance(leaf.dtype, np.dtype)
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, jax.Array)
+    )
+
+
+class _Cost(NamedTuple):
+    """Estimated seconds. Compiling counts as endless if it would make the program slower."""
+
+    evaluating: float
+    compiling: float
+
+    @staticmethod
+    def of(batch: Batch) -> "_Cost":
+        work, n_chunks = batch.work, -(-batch.size // batch.numpy_chunk)
+        values = n_chunks * work.shared_values + batch.size * work.dataset_values
+        evaluating = n_chunks * work.calls * _SECONDS_PER_CALL + values * _SECONDS_PER_VALUE
+        if batch.size * work.sorted_values * _SECONDS_FOR_XLA_TO_SORT > evaluating:
+            return _Cost(evaluating, math.inf)
+        return _Cost(evaluating, _SECONDS_TO_COMPILE + work.length * _SECONDS_TO_COMPILE_A_STEP)
+
+
+_paid: OrderedDict[Hashable, float] = OrderedDict()
+"""For recent calls, the share of a compilation's time that their exact shapes have cost so far."""
+
+
+class _Call:
+    """One call, which keeps account of what its exact shapes have cost."""
+
+    def __init__(self, functions: Hashable, operands: Operands, is_on_host: bool) -> None:
+        self.trees = [tree for tree, _ in operands.values()]
+        self._axes = {name: axes for name, (_, axes) in operands.items()}
+        self.key = functions, *self._axes.values(), signature(self.trees), is_on_host
+        self.is_on_host = is_on_host
+        self._seconds = self._evaluating = self._compiling = 0.0
+
+    @property
+    def is_habit(self) -> bool:
+        """Whether these shapes have come often enough to be worth compiling."""
+        return _engine.get() != "numpy" and (store.holds(self.key) or _paid.get(self.key, 0) >= 1)
+
+    def whole(self, function: Callable[..., T]) -> T:
+        axes = self._axes
+
+        def mapped(*trees: Any) -> T:
+            return vectorize(function, **dict(zip(axes, map(Operand, trees, axes.values()))))
+
+        _paid.pop(self.key, None)
+        return store.call(self.key, mapped, *self.trees)
+
+    def in_chunks(self, batch: Batch) -> Any:
+        trace, cost, forced = batch.trace, _Cost.of(batch), _engine.get()
+        is_compiled = store.holds(batch.xla_key)
+        pays = max(cost.evaluating, trace.seconds_evaluated) >= cost.compiling or self.is_habit
+        prefers_numpy = forced == "numpy" or (forced == "auto" and not is_compiled and not pays)
+        start = time.perf_counter()
+        if prefers_numpy and self.is_on_host and trace.program is not None:
+            result = batch.with_numpy()
+            seconds = time.perf_counter() - start
+            trace.seconds_evaluated += seconds
+        else:
+            result = batch.with_xla()
+            seconds = time.perf_counter() - start if is_compiled else 0.0
+            trace.seconds_evaluated = 0.0
+        self._seconds += seconds
+        self._evaluating += cost.evaluating
+        self._compiling = max(self._compiling, cost.compiling)
+        return result
+
+    def close(self) -> None:
+        """Large work that comes a second time is taken to be a loop, and is compiled then."""
+        if _engine.get() == "numpy":
+            return
+        is_large = self._evaluating >= max(_LARGE_SECONDS, _LARGE_SHARE * self._compiling)
+        share = 1.0 if is_large else self._seconds / self._compiling
+        _paid[self.key] = _paid.pop(self.key, 0.0) + share
+        if len(_paid) > _REMEMBERED_SHAPES:
+            _paid.popitem(last=False)
+
+
+def run(statistic: Callable[..., T], **operands: Operand) -> T:
+    """Call `statistic`, a function of one dataset, on every dataset. It returns JAX arrays.
+
+    It is traced once for each `statistic` that compares equal, so do not pass a closure.
+    """
+    call = _Call(statistic, operands, is_on_host(operands))
+    if call.is_habit or not call.is_on_host or 0 in (shape := batch_shape(operands)):
+        return call.whole(statistic)
+    result = call.in_chunks(Batch(statistic, list(operands.values()), shape))
+    call.close()
+    return jax.device_put(result)
+
+
+def run_on_rows(
+    reader: Callable[..., Any], statistic: Callable[..., T], rows: Operands, **operands: Operand
+) -> T:
+    """`statistic(reader(is_real, *rows), *operands)` for every dataset, as in `run`.
+
+    Only `reader` sees the rows, so only it is traced again for more of them. They may be filled
+    out with zeros. `is_real` is then false for those, and is otherwise None.
+    """
+    every = rows | operands
+    call, n_read = _Call((reader, statistic), every, is_on_host(every)), len(rows)
+    if call.is_habit or not call.is_on_host or 0 in (shape := batch_shape(every)):
+        return call.whole(lambda *trees: statistic(reader(None, *trees[:n_read]), *trees[n_read:]))
+    first, row_shape = next(iter(rows.values())), batch_shape(rows)
+    n_rows = first.tree.shape[len(first.shape)]
+    is_real = Operand(np.ones(n_rows, bool), ())
+    read = call.in_chunks(
+        Batch(reader, [is_real, *rows.values()], row_shape, padded_length(n_rows))
+    )
+    result = call.in_chunks(Batch(statistic, [Operand(read, row_shape), *operands.values()], shape))
+    call.close()
+    return jax.device_put(result)
+
+
+def run_to_host(statistic: Callable[..., T], **operands: Operand) -> T:
+    """As `run`, from NumPy arrays to NumPy arrays, and in bounded memory on any device."""
+    call = _Call((statistic, "in chunks"), operands, is_on_host(operands))
+    result = call.in_chunks(Batch(statistic, list(operands.values()), batch_shape(operands)))
+    call.close()
+    return result

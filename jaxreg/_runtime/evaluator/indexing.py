@@ -1,0 +1,119 @@
+"""The primitives that read or write at computed positions, which may differ by dataset."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
+
+from jaxreg._runtime.evaluator.primitives import Axes, Operation, Rule, aligned, require, shape_of
+
+
+class _Windows:
+    """Windows of an operand, as positions in its flattened form. The terms are those of a gather.
+
+    `shape` is that of all the windows together: a gather's result, or a scatter's updates.
+    """
+
+    def __init__(self, operand: Axes, shape: Axes, axes: GatherDimensionNumbers) -> None:
+        strides = [math.prod(operand[axis + 1 :]) for axis in range(len(operand))]
+        dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
+        spanned = [axis for axis in range(len(operand)) if axis not in dropped]
+        listed = [axis for axis in range(len(shape)) if axis not in axes.offset_dims]
+        walks = dict(zip(spanned, axes.offset_dims))
+        sizes = {axis: shape[along] for axis, along in walks.items()}
+        for axis, index_axis in zip(axes.operand_batching_dims, axes.start_indices_batching_dims):
+            walks[axis] = listed[index_axis]
+        steps = np.indices((*shape, 1), sparse=True)
+        self._offsets = sum(steps[along] * strides[axis] for axis, along in walks.items())
+        self._strides = [strides[axis] for axis in axes.start_index_map]
+        self._last_starts = [operand[axis] - sizes.get(axis, 1) for axis in axes.start_index_map]
+        self._spread = tuple(slice(None) if axis in listed else None for axis in range(len(shape)))
+
+    def positions(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Where the windows are once moved inside the operand, and which had no need to move."""
+        positions, inside = self._offsets, np.True_
+        for start, stride, last in zip(starts, self._strides, self._last_starts):
+            start = start[self._spread].astype(np.intp)
+            moved = np.minimum(np.maximum(start, 0), last)
+            positions, inside = positions + moved * stride, inside & (moved == start)
+        return np.asarray(positions), np.asarray(inside)
+
+    def read(self, operand: np.ndarray, starts: Sequence[np.ndarray]) -> np.ndarray:
+        flat, (positions, _) = operand.reshape(-1, operand.shape[-1]), self.positions(starts)
+        if positions.shape[-1] == 1:
+            return flat.take(positions[..., 0], 0)
+        return flat[positions, np.arange(flat.shape[1])]
+
+
+def _starts(indices: np.ndarray) -> list[np.ndarray]:
+    return [indices[..., i, :] for i in range(indices.shape[-2])]
+
+
+def _gather(
+    equation: JaxprEqn,
+    *,
+    dimension_numbers: GatherDimensionNumbers,
+    slice_sizes: Axes,
+    unique_indices: bool,
+    indices_are_sorted: bool,
+    mode: GatherScatterMode,
+    fill_value: Any,
+) -> Operation:
+    require(mode in (GatherScatterMode.CLIP, GatherScatterMode.PROMISE_IN_BOUNDS), equation)
+    require(dimension_numbers.start_index_map, equation)
+    operand, result = shape_of(equation.invars[0]), shape_of(equation.outvars[0])
+    windows = _Windows(operand, result, dimension_numbers)
+    return lambda operand, indices: windows.read(operand, _starts(indices))
+
+
+def _dynamic_slice(equation: JaxprEqn, *, slice_sizes: Axes) -> Operation:
+    every = tuple(range(len(slice_sizes)))
+    axes = GatherDimensionNumbers(every, (), every)
+    windows = _Windows(shape_of(equation.invars[0]), slice_sizes, axes)
+    return lambda operand, *starts: windows.read(operand, starts)
+
+
+def _scatter(update: Operation) -> Rule:
+    def rule(
+        equation: JaxprEqn,
+        *,
+        dimension_numbers: ScatterDimensionNumbers,
+        unique_indices: bool,
+        indices_are_sorted: bool,
+        mode: GatherScatterMode,
+        update_jaxpr: Any,
+        update_consts: Any,
+    ) -> Operation:
+        require(mode == GatherScatterMode.FILL_OR_DROP, equation)
+        require(update is not np.put or update_jaxpr is None, equation)
+        operand, indices, updates = map(shape_of, equation.invars)
+        require(indices[-1] or (updates and len(indices) == 1), equation)
+        windows = _Windows(operand, updates, GatherDimensionNumbers(*dimension_numbers))
+
+        def scatter(*values: np.ndarray) -> np.ndarray:
+            operand, indices, updates = aligned(values)
+            result, (positions, inside) = operand.copy(), windows.positions(_starts(indices))
+            if (n_datasets := result.shape[-1]) > 1:
+                positions = positions * n_datasets + np.arange(n_datasets)
+            if not inside.all():
+                inside = np.broadcast_to(inside, updates.shape)
+                positions, updates = positions[inside], updates[inside]
+            update(result.reshape(-1), positions.ravel(), updates.ravel())
+            return result
+
+        return scatter
+
+    return rule
+
+
+RULES: dict[str, Rule] = {
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "scatter": _scatter(np.put),
+    "scatter-add": _scatter(np.add.at),
+    "scatter-max": _scatter(np.maximum.at),
+    "scatter-min": _scatter(np.minimum.at),
+}

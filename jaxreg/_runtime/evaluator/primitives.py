@@ -1,0 +1,332 @@
+"""JAX's primitives in NumPy, on values with a last axis of datasets.
+
+A rule takes an equation, and its parameters by keyword, and returns the function that computes it.
+It names every parameter that it knows, so that one which JAX adds later is refused.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+from jax.lax import RoundingMethod
+
+Operation = Callable[..., Any]
+Rule = Callable[..., Operation]
+Axes = Sequence[int]
+
+
+class UnsupportedError(Exception):
+    """The program has a primitive or a parameter that the evaluator does not know."""
+
+
+def require(condition: object, equation: JaxprEqn) -> None:
+    if not condition:
+        raise UnsupportedError(f"{equation.primitive.name} with {equation.params}")
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
+def dtype_of(variable: Any) -> np.dtype:
+    return variable.aval.dtype
+
+
+def unchanged(value: np.ndarray) -> np.ndarray:
+    return value
+
+
+def aligned(values: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """With shared values repeated for every dataset."""
+    n_datasets = max([value.shape[-1] for value in values])
+    return [
+        value if value.shape[-1] == n_datasets else value.repeat(n_datasets, -1) for value in values
+    ]
+
+
+def _plain(operation: Operation) -> Rule:
+    return lambda equation: operation
+
+
+def _one_by_one(function: Callable[[float], float]) -> Operation:
+    """For what NumPy lacks. It is slow, and serves only a few values a dataset."""
+    return lambda value: np.vectorize(function, [value.dtype])(value)
+
+
+def _shift_right(kind: str) -> Rule:
+    def rule(equation: JaxprEqn) -> Operation:
+        require(dtype_of(equation.outvars[0]).kind == kind, equation)
+        return np.right_shift
+
+    return rule
+
+
+def _in_total_order(compare: np.ufunc) -> Rule:
+    """A comparison that orders floats by their bits, so that NaN has a place too."""
+
+    def ordinal(value: np.ndarray) -> np.ndarray:
+        bits = value.view(f"i{value.itemsize}")
+        return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    def rule(equation: JaxprEqn) -> Operation:
+        if dtype_of(equation.invars[0]).kind != "f":
+            return compare
+        return lambda a, b: compare(ordinal(a), ordinal(b))
+
+    return rule
+
+
+def _round(equation: JaxprEqn, *, rounding_method: RoundingMethod) -> Operation:
+    require(rounding_method == RoundingMethod.TO_NEAREST_EVEN, equation)
+    return np.rint
+
+
+def _select(equation: JaxprEqn) -> Operation:
+    if dtype_of(equation.invars[0]) != np.bool_ or len(equation.invars) != 3:
+        return lambda which, *cases: np.choose(which, cases, mode="clip")
+    return lambda condition, when_false, when_true: np.where(condition, when_true, when_false)
+
+
+def _divide(equation: JaxprEqn) -> Operation:
+    if dtype_of(equation.outvars[0]).kind == "f":
+        return np.divide
+    return lambda a, b: (a - np.fmod(a, b)) // b  # XLA rounds towards zero.
+
+
+def _integer_power(equation: JaxprEqn, *, y: int) -> Operation:
+    require(y > 0, equation)
+    return np.square if y == 2 else lambda base: functools.reduce(np.multiply, [base] * y)
+
+
+def _convert(equation: JaxprEqn, *, new_dtype: np.dtype, weak_type: bool) -> Operation:
+    old_dtype = dtype_of(equation.invars[0])
+    if old_dtype == new_dtype:
+        return unchanged
+    if old_dtype.kind in "biu" or new_dtype.kind not in "iu":
+        return lambda value: value.astype(new_dtype)
+    limits = np.iinfo(new_dtype)
+
+    def saturated(value: np.ndarray) -> np.ndarray:
+        whole = np.where(np.isnan(value), 0, np.maximum(value, limits.min)).astype(new_dtype)
+        return np.where(value >= limits.max, limits.max, whole)
+
+    return saturated
+
+
+def _bitcast(equation: JaxprEqn, *, new_dtype: np.dtype) -> Operation:
+    require(dtype_of(equation.invars[0]).itemsize == new_dtype.itemsize, equation)
+    return lambda value: value.view(new_dtype)
+
+
+def _iota(equation: JaxprEqn, *, dtype: np.dtype, shape: Axes, dimension: int) -> Operation:
+    counting = np.arange(shape[dimension], dtype=dtype)
+    return lambda: np.broadcast_to(
+        counting.reshape(-1, *[1] * (len(shape) - dimension)), (*shape, 1)
+    )
+
+
+def _indexed(index: tuple[Any, ...]) -> Operation:
+    return lambda value: value[index]
+
+
+def _broadcast(equation: JaxprEqn, *, shape: Axes, broadcast_dimensions: Axes) -> Operation:
+    require(list(broadcast_dimensions) == sorted(broadcast_dimensions), equation)
+    index = tuple(slice(None) if i in broadcast_dimensions else None for i in range(len(shape)))
+    if np.prod(shape) == np.prod(shape_of(equation.invars[0])):
+        return _indexed(index) if None in index else unchanged
+    return lambda value: np.broadcast_to(value[index], (*shape, value.shape[-1]))
+
+
+def _reshape(equation: JaxprEqn, *, new_sizes: Axes, dimensions: Axes | None) -> Operation:
+    require(dimensions is None, equation)
+    return lambda value: value.reshape(*new_sizes, value.shape[-1])
+
+
+def _squeeze(equation: JaxprEqn, *, dimensions: Axes) -> Operation:
+    return _indexed(
+        tuple(0 if i in dimensions else slice(None) for i in range(max(dimensions) + 1))
+    )
+
+
+def _slice(
+    equation: JaxprEqn, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None
+) -> Operation:
+    steps = strides or [1] * len(start_indices)
+    return _indexed(tuple(map(slice, start_indices, limit_indices, steps)))
+
+
+def _transpose(equation: JaxprEqn, *, permutation: Axes) -> Operation:
+    return lambda value: value.transpose(*permutation, -1)
+
+
+def _reverse(equation: JaxprEqn, *, dimensions: Axes) -> Operation:
+    return lambda value: np.flip(value, tuple(dimensions))
+
+
+def _tile(equation: JaxprEqn, *, reps: Axes) -> Operation:
+    return lambda value: np.tile(value, (*reps, 1))
+
+
+def _pad(equation: JaxprEqn, *, padding_config: Sequence[Axes]) -> Operation:
+    require(not np.any(padding_config), equation)
+    return lambda value, filling: value
+
+
+def _concatenate(equation: JaxprEqn, *, dimension: int) -> Operation:
+    return lambda *values: np.concatenate(aligned(values), dimension)
+
+
+def _stack(equation: JaxprEqn, *, axis: int) -> Operation:
+    index = (*[slice(None)] * axis, None)
+    return lambda *values: np.concatenate([value[index] for value in aligned(values)], axis)
+
+
+def _unstack(equation: JaxprEqn, *, axis: int) -> Operation:
+    before, length = [slice(None)] * axis, len(equation.outvars)
+    return lambda value: [value[(*before, i)] for i in range(length)]
+
+
+def _split(equation: JaxprEqn, *, sizes: Axes, axis: int) -> Operation:
+    return lambda value: np.split(value, np.cumsum(sizes[:-1], dtype=int), axis)
+
+
+def _reduction(ufunc: np.ufunc) -> Rule:
+    def rule(equation: JaxprEqn, *, axes: Axes) -> Operation:
+        axes, dtype = tuple(axes), dtype_of(equation.outvars[0])
+        require(dtype.kind == "b" or ufunc not in (np.logical_and, np.logical_or), equation)
+        require(ufunc.identity is not None or 0 not in shape_of(equation.invars[0]), equation)
+        return lambda value: ufunc.reduce(value, axes, dtype)
+
+    return rule
+
+
+def _joint_reduction(
+    equation: JaxprEqn, *, computation: Any, jaxpr: Any, dimensions: Axes
+) -> Operation:
+    """A `lax.reduce` of several operands, each of which is summed or maximised by itself."""
+    body, count, axes = jaxpr.jaxpr, len(equation.outvars), tuple(dimensions)
+    known = {"add": np.add, "max": np.maximum}
+    require(len(body.eqns) == count and 0 not in shape_of(equation.invars[0]), equation)
+    for i, step in enumerate(body.eqns):
+        is_separate = list(step.invars) == body.invars[i::count]
+        is_separate &= step.outvars[0] is body.outvars[i]
+        require(is_separate and step.primitive.name in known and not step.params, equation)
+    ufuncs = [known[step.primitive.name] for step in body.eqns]
+
+    def reduce(*values: np.ndarray) -> list[np.ndarray]:
+        return [
+            ufunc(start, ufunc.reduce(operand, axes, operand.dtype))
+            for ufunc, operand, start in zip(ufuncs, values[:count], values[count:])
+        ]
+
+    return reduce
+
+
+def _position(find: Callable[..., np.ndarray]) -> Rule:
+    def rule(equation: JaxprEqn, *, axes: Axes, index_dtype: np.dtype) -> Operation:
+        return lambda value: find(value, *axes).astype(index_dtype)
+
+    return rule
+
+
+def _running(ufunc: np.ufunc) -> Rule:
+    def rule(equation: JaxprEqn, *, axis: int, reverse: bool) -> Operation:
+        index = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
+        return lambda value: ufunc.accumulate(value[index], axis, value.dtype)[index]
+
+    return rule
+
+
+def _sort(equation: JaxprEqn, *, dimension: int, is_stable: bool, num_keys: int) -> Operation:
+    require(num_keys == 1, equation)
+    if len(equation.invars) == 1:
+        return lambda value: [np.sort(value, dimension, stable=is_stable)]
+
+    def sort(*values: np.ndarray) -> list[np.ndarray]:
+        order = np.argsort(values[0], dimension, stable=is_stable)
+        return [np.take_along_axis(value, order, dimension) for value in values]
+
+    return sort
+
+
+_ELEMENTWISE: dict[str, Operation] = {
+    "abs": np.abs,
+    "add": np.add,
+    "and": np.bitwise_and,
+    "atan": np.arctan,
+    "ceil": np.ceil,
+    "cos": np.cos,
+    "eq": np.equal,
+    "erf": _one_by_one(math.erf),
+    "erfc": _one_by_one(math.erfc),
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "floor": np.floor,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "log": np.log,
+    "log1p": np.log1p,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "rsqrt": lambda value: np.reciprocal(np.sqrt(value)),
+    "shift_left": np.left_shift,
+    "sign": np.sign,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "stop_gradient": unchanged,
+    "sub": np.subtract,
+    "tan": np.tan,
+    "xor": np.bitwise_xor,
+}
+
+RULES: dict[str, Rule] = {
+    **{name: _plain(operation) for name, operation in _ELEMENTWISE.items()},
+    "argmax": _position(np.argmax),
+    "argmin": _position(np.argmin),
+    "bitcast_convert_type": _bitcast,
+    "broadcast_in_dim": _broadcast,
+    "concatenate": _concatenate,
+    "convert_element_type": _convert,
+    "cummax": _running(np.maximum),
+    "cummin": _running(np.minimum),
+    "cumsum": _running(np.add),
+    "div": _divide,
+    "integer_pow": _integer_power,
+    "iota": _iota,
+    "le_to": _in_total_order(np.less_equal),
+    "lt_to": _in_total_order(np.less),
+    "pad": _pad,
+    "reduce": _joint_reduction,
+    "reduce_and": _reduction(np.logical_and),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_or": _reduction(np.logical_or),
+    "reduce_sum": _reduction(np.add),
+    "reshape": _reshape,
+    "rev": _reverse,
+    "select_n": _select,
+    "round": _round,
+    "shift_right_arithmetic": _shift_right("i"),
+    "shift_right_logical": _shift_right("u"),
+    "slice": _slice,
+    "sort": _sort,
+    "split": _split,
+    "squeeze": _squeeze,
+    "stack": _stack,
+    "tile": _tile,
+    "transpose": _transpose,
+    "unstack": _unstack,
+}

@@ -1,0 +1,239 @@
+"""From a jaxpr to a `Program`: calls are inlined, constants folded and repeats computed once."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxreg._runtime.evaluator import indexing, primitives
+from jaxreg._runtime.evaluator.primitives import (
+    Operation,
+    UnsupportedError,
+    aligned,
+    dtype_of,
+    require,
+    shape_of,
+    unchanged,
+)
+from jaxreg._runtime.evaluator.program import Program, Step, Work, flushed
+
+_RULES = primitives.RULES | indexing.RULES
+_HINTS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
+"""Parameters that mean nothing while they are None."""
+_CALLS = {
+    "custom_jvp_call": ("call_jaxpr", {"jvp_jaxpr_fun", "num_consts", "symbolic_zeros"}),
+    "jit": (
+        "jaxpr",
+        {"in_shardings", "out_shardings", "in_layouts", "out_layouts", "donated_invars"}
+        | {"ctx_mesh", "name", "keep_unused", "inline", "compiler_options_kvs"},
+    ),
+}
+"""Each call's parameter that holds its body, and those that do not change its values."""
+_SLOWNESS = {
+    **dict.fromkeys(("broadcast_in_dim", "slice", "squeeze", "transpose", "unstack"), 0),
+    **dict.fromkeys(("atan", "cos", "exp", "expm1", "log", "log1p", "select_n", "tan"), 3),
+    **dict.fromkeys((*indexing.RULES, "reduce", "sort"), 8),
+}
+"""The time for each value, where it is not that of an addition."""
+
+
+def translate(jaxpr: ClosedJaxpr) -> Program:
+    """Raises `UnsupportedError` unless every primitive and parameter is known."""
+    n_arguments = len(jaxpr.jaxpr.invars)
+    builder = _Builder(n_arguments)
+    with np.errstate(all="ignore"):
+        outputs = builder.inline(jaxpr, range(n_arguments))
+    return Program(builder.steps, builder.constants, outputs)
+
+
+class _Builder:
+    def __init__(self, n_arguments: int) -> None:
+        self.steps: list[Step] = []
+        self.constants: list[np.ndarray | None] = [None] * n_arguments
+        """Each slot's value, if it is known already."""
+        self._slots_of: dict[Hashable, Sequence[int]] = {}
+
+    def inline(self, closed: ClosedJaxpr, arguments: Sequence[int]) -> list[int]:
+        """Add a jaxpr's steps, and return the slots of its results."""
+        jaxpr = closed.jaxpr
+        slots: dict[Any, int] = dict(zip(jaxpr.invars, arguments))
+        for variable, value in zip(jaxpr.constvars, closed.consts):
+            slots[variable] = self._constant(value, variable)
+
+        def slot_of(atom: Any) -> int:
+            return self._constant(atom.val, atom) if isinstance(atom, Literal) else slots[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(slot_of, equation.invars))
+            slots.update(zip(equation.outvars, self._results(equation, inputs)))
+        return list(map(slot_of, jaxpr.outvars))
+
+    def _new_slot(self, value: np.ndarray | None = None) -> int:
+        self.constants.append(value)
+        return len(self.constants) - 1
+
+    def _constant(self, value: Any, variable: Any) -> int:
+        if not isinstance(dtype_of(variable), np.dtype):
+            raise UnsupportedError(f"a constant of type {dtype_of(variable)}")
+        array = np.asarray(value, dtype_of(variable))[..., None]
+        key = array.dtype, array.shape, array.tobytes()
+        if key not in self._slots_of:
+            self._slots_of[key] = [self._new_slot(array)]
+        return self._slots_of[key][0]
+
+    def _results(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        name, parameters = equation.primitive.name, equation.params
+        if name in _CALLS:
+            body, harmless = _CALLS[name]
+            require(parameters.keys() - harmless == {body}, equation)
+            key: Hashable = (parameters[body], inputs)
+            if key not in self._slots_of:
+                self._slots_of[key] = self.inline(parameters[body], inputs)
+        else:
+            key = (name, inputs, *parameters.items())
+            if key not in self._slots_of:
+                self._slots_of[key] = self._add(equation, inputs)
+        return self._slots_of[key]
+
+    def _add(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        outvars = equation.outvars
+        if all(0 in shape_of(variable) for variable in outvars):
+            return [self._constant(np.zeros(shape_of(empty)), empty) for empty in outvars]
+        operation, work = _operation(equation)
+        if operation is unchanged:
+            return inputs
+        has_several = equation.primitive.multiple_results
+        known = [value for slot in inputs if (value := self.constants[slot]) is not None]
+        if len(known) == len(inputs):
+            folded = flushed(operation, known)
+            return list(map(self._new_slot, folded if has_several else [folded]))
+        outputs = tuple(self._new_slot() for _ in outvars)
+        self.steps.append(Step(operation, inputs, outputs if has_several else outputs[0], work))
+        return outputs
+
+
+@functools.cache
+def _accepts(rule: Callable[..., Any], names: tuple[str, ...]) -> bool:
+    try:
+        inspect.signature(rule).bind(None, **dict.fromkeys(names))
+    except TypeError:
+        return False
+    return True
+
+
+def _operation(equation: JaxprEqn) -> tuple[Operation, Work]:
+    name = equation.primitive.name
+    parameters = {
+        key: value
+        for key, value in equation.params.items()
+        if value is not None or key not in _HINTS
+    }
+    if name in _NESTED:
+        require(_accepts(_NESTED[name], tuple(parameters)), equation)
+        return _NESTED[name](equation, **parameters)
+    require(name in _RULES and _accepts(_RULES[name], tuple(parameters)), equation)
+    # What a gather reads from is no measure of its work.
+    arrays = (*equation.invars[name in ("gather", "dynamic_slice") :], *equation.outvars)
+    size, slowness = max([math.prod(shape_of(array)) for array in arrays]), _SLOWNESS.get(name, 1)
+    work = Work(
+        calls=max(slowness, 1),
+        shared_values=0,
+        dataset_values=size * slowness,
+        widest=size,
+        sorted_values=size * (name == "sort"),
+        length=1,
+    )
+    return _RULES[name](equation, **parameters), work
+
+
+def _scan(
+    equation: JaxprEqn,
+    *,
+    jaxpr: ClosedJaxpr,
+    length: int,
+    reverse: bool,
+    unroll: int,
+    num_consts: int = 0,
+    num_carry: int = 0,
+    ft_in: Any = None,
+    ft_out: Any = None,
+) -> tuple[Operation, Work]:
+    if ft_in is not None:  # Later versions of JAX describe the arguments in this way.
+        num_consts, num_carry, _ = map(len, ft_in.unpack())
+    require(length > 0 and not reverse, equation)
+    require(len(jaxpr.jaxpr.outvars) == len(equation.outvars), equation)
+    body, n_kept = translate(jaxpr), num_consts + num_carry
+
+    def scan(*values: np.ndarray) -> list[np.ndarray]:
+        fixed, carry, collected = values[:num_consts], list(values[num_consts:n_kept]), []
+        for i in range(length):
+            results = body(*fixed, *carry, *[scanned[i] for scanned in values[n_kept:]])
+            carry = results[:num_carry]
+            collected.append(results[num_carry:])
+        return [*carry, *(np.stack(aligned(turns)) for turns in zip(*collected))]
+
+    turn = body.work((True,) * len(equation.invars))
+    return scan, Work(
+        calls=turn.calls * length,
+        shared_values=turn.shared_values * length,
+        dataset_values=turn.dataset_values * length,
+        widest=turn.widest,
+        sorted_values=turn.sorted_values * length,
+        length=turn.length * (unroll or length),
+    )
+
+
+def _while(
+    equation: JaxprEqn,
+    *,
+    cond_jaxpr: ClosedJaxpr,
+    cond_nconsts: int,
+    body_jaxpr: ClosedJaxpr,
+    body_nconsts: int,
+) -> tuple[Operation, Work]:
+    """Its work is counted as one turn's, since the number of turns is not known."""
+    condition, body = translate(cond_jaxpr), translate(body_jaxpr)
+    n_fixed = cond_nconsts + body_nconsts
+
+    def loop(*values: np.ndarray) -> list[np.ndarray]:
+        carry = list(values[n_fixed:])
+        while (going := condition(*values[:cond_nconsts], *carry)[0]).any():
+            moved = body(*values[cond_nconsts:n_fixed], *carry)
+            carry = moved if going.all() else [np.where(going, *each) for each in zip(moved, carry)]
+        return carry
+
+    require(shape_of(cond_jaxpr.jaxpr.outvars[0]) == (), equation)
+    return loop, body.work((True,) * len(equation.invars))
+
+
+@functools.lru_cache(maxsize=64)
+def _scalar_program(function: Callable[..., Any], dtypes: tuple, is_x64: bool) -> Program:
+    return translate(jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), d) for d in dtypes)))
+
+
+def _elementwise(equation: JaxprEqn, *, function: Callable[..., Any]) -> tuple[Operation, Work]:
+    body = _scalar_program(function, tuple(map(dtype_of, equation.invars)), jax.enable_x64.value)
+    shape = shape_of(equation.outvars[0])
+
+    def call(*values: np.ndarray) -> np.ndarray:
+        full = (*shape, max([value.shape[-1] for value in values]))
+        flat = (v.ravel() if v.size == 1 else np.broadcast_to(v, full).ravel() for v in values)
+        return body(*flat)[0].reshape(full)
+
+    single, size = body.work((True,) * len(equation.invars)), math.prod(shape)
+    # XLA fuses such a function into few kernels, so its steps are quick to compile.
+    values, length = single.dataset_values * size, single.length // 8
+    return call, single._replace(dataset_values=values, widest=size, length=length)
+
+
+_NESTED: dict[str, Callable[..., tuple[Operation, Work]]] = {
+    "elementwise": _elementwise,
+    "scan": _scan,
+    "while": _while,
+}
+"""The primitives that run a program of their own."""

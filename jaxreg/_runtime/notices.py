@@ -1,0 +1,65 @@
+"""Telling the user that something slow is under way."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+_PATIENCE = 1.0
+"""Seconds of silence before anything is shown."""
+_progress: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+def _is_shown(progress: bool | None) -> bool:
+    if progress is not None:
+        return progress
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return is_terminal or "ipykernel" in sys.modules
+
+
+class _NoBar:
+    def update(self, count: int) -> None:
+        pass
+
+
+def progress_bar(
+    total: int | None, label: str, progress: bool | None, unit: str = "datasets"
+) -> contextlib.AbstractContextManager[Any]:
+    """By default it appears on a terminal or in a notebook, once a second has passed."""
+    if not _is_shown(progress):
+        return contextlib.nullcontext(_NoBar())
+    from tqdm.auto import tqdm  # Scripts that show no bar are spared the import.
+
+    delay = 0 if progress else _PATIENCE
+    return tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=delay)
+
+
+@contextlib.contextmanager
+def showing(progress: bool | None) -> Iterator[None]:
+    """Let a call's `progress` argument decide whether its compilations are announced."""
+    token = _progress.set(progress)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
+
+
+@contextlib.contextmanager
+def if_slow(message: str) -> Iterator[None]:
+    """Print the message if the block is still running after a second."""
+
+    def announce() -> None:
+        from tqdm import tqdm
+
+        tqdm.write(message, sys.stderr)  # This keeps clear of any bar.
+
+    timer = threading.Timer(_PATIENCE, announce)
+    timer.daemon = True
+    if _is_shown(_progress.get()):
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

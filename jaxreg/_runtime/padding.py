@@ -1,0 +1,33 @@
+"""Filling an axis out to one of a few lengths, so that a new length needs no new program."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+_SHORTEST, _LONGEST = 64, 2**20
+
+
+def padded_length(length: int) -> int:
+    """The next power of two. An axis so long that copying it is slow keeps its length."""
+    return length if length > _LONGEST else max(1 << (length - 1).bit_length(), _SHORTEST)
+
+
+def padded_with_nan(array: ArrayLike, axis: int) -> np.ndarray:
+    """A host array as floats, with this axis filled out to its `padded_length`."""
+    values = np.asarray(array)
+    values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = 0, padded_length(values.shape[axis]) - values.shape[axis]
+    return np.pad(values, widths, constant_values=np.nan)
+
+
+def trimmed(result: T, axis: int, length: int) -> T:
+    """A result without its padding. It is cut on the host, since JAX would compile each slice."""
+    if jax.tree.leaves(result)[0].shape[axis] == length:
+        return result
+    index = (*[slice(None)] * axis, slice(length))
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], result))

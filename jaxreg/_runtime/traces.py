@@ -1,0 +1,178 @@
+"""A function of one dataset, traced once and then run on any number of datasets in chunks."""
+
+import contextlib
+import functools
+import gc
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxreg._core.batching import Operand
+from jaxreg._runtime.chunks import Selection, gathered
+from jaxreg._runtime.compilation import store
+from jaxreg._runtime.elementwise import sealed
+from jaxreg._runtime.evaluator.primitives import UnsupportedError
+from jaxreg._runtime.evaluator.program import Program, Work, arithmetic
+from jaxreg._runtime.evaluator.translation import translate
+
+_NUMPY_VALUES, _NUMPY_DATASETS = 2**18, 2**13
+"""NumPy takes datasets together up to these numbers, so that its arrays stay in the cache."""
+_XLA_VALUES, _XLA_GROWTH = 2**22, 32
+"""XLA's middle chunk computes about this many values, and its largest so many times more."""
+_UNKNOWN_WORK = Work(0, 0, _XLA_VALUES // 8, 0, 0, 0)
+"""A program that could not be measured may be heavy, so it gets small chunks."""
+
+
+class Trace:
+    """The program of one dataset. `program` is None if NumPy cannot evaluate it."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.program: Program | None = None
+        self.refusal: str | None = None
+        """Why there is no program."""
+        self.seconds_evaluated = 0.0
+        """Since it was last compiled."""
+        with _without_garbage_collection():
+            with sealed():
+                self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            try:
+                self.program = translate(self.jaxpr)
+            except UnsupportedError as error:
+                self.refusal = str(error)
+        self.structure = jax.tree.structure(results)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and searching them takes a fifth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@functools.lru_cache(maxsize=256)
+def _trace(function: Callable[..., Any], structure: Any, types: tuple, is_x64: bool) -> Trace:
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    return Trace(function, jax.tree.unflatten(structure, leaves))
+
+
+class _Argument(NamedTuple):
+    """An array on the host, as it is cut into chunks."""
+
+    values: np.ndarray
+    """With its own dataset axes made one."""
+    sources: np.ndarray | None
+    """Each dataset's position in `values`, if only some datasets share."""
+    shape: tuple[int, ...]
+    """For one dataset, with any padding."""
+
+    @property
+    def differs(self) -> bool:
+        return len(self.values) > 1
+
+    def chunk(self, datasets: Selection) -> np.ndarray:
+        """These datasets' values along a first axis, which has length 1 if they all share."""
+        values = self.values
+        if self.differs:
+            values = values[datasets if self.sources is None else self.sources[datasets]]
+        if values.shape[1:] == self.shape:
+            return values
+        padded = np.zeros((len(values), *self.shape), values.dtype)
+        padded[:, : values.shape[1]] = values
+        return padded
+
+
+class Batch:
+    """A function of one dataset, with its operands for many.
+
+    With `n_rows`, every array of a dataset is filled out with zeros to that length.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        operands: Sequence[Operand],
+        shape: tuple[int, ...],
+        n_rows: int | None = None,
+    ) -> None:
+        self._shape, self.size = shape, math.prod(shape)
+        self._arguments: list[_Argument] = []
+        types = []
+        for tree, axes in operands:
+            count, sources = math.prod(axes), None
+            if 1 < count < self.size:
+                sources = np.broadcast_to(np.arange(count).reshape(axes), shape).ravel()
+            for leaf in jax.tree.leaves(tree):
+                kind = jax.typeof(leaf)
+                core = kind.shape[len(axes) :]
+                with np.errstate(over="ignore"):
+                    values = np.asarray(leaf).astype(kind.dtype, copy=False).reshape(count, *core)
+                padded = core if n_rows is None else (n_rows, *core[1:])
+                self._arguments.append(_Argument(values, sources, padded))
+                types.append((padded, kind.dtype, kind.weak_type))
+        structure = jax.tree.structure([tree for tree, _ in operands])
+        self.trace = _trace(function, structure, tuple(types), jax.enable_x64.value)
+        self._differ = tuple(argument.differs for argument in self._arguments)
+        program = self.trace.program
+        self.work = _UNKNOWN_WORK if program is None else program.work(self._differ)
+
+    @property
+    def numpy_chunk(self) -> int:
+        return min(max(_NUMPY_VALUES // max(self.work.widest, 1), 1), _NUMPY_DATASETS)
+
+    @property
+    def _xla_chunk(self) -> int:
+        """One of three sizes, so that no number of datasets makes a fourth compilation."""
+        middle = 1 << (_XLA_VALUES // max(self.work.dataset_values, 2**10) | 1).bit_length() - 1
+        if self.size == 1:
+            return 1
+        return middle if self.size <= 8 * middle else middle * _XLA_GROWTH
+
+    @property
+    def xla_key(self) -> tuple:
+        """Names the compiled program that `with_xla` uses."""
+        return self.trace, self._differ, self._xla_chunk, jax.default_device.value
+
+    def with_numpy(self) -> Any:
+        program = self.trace.program
+        assert program is not None
+
+        def evaluate(datasets: Selection) -> list[np.ndarray]:
+            chunks = (_datasets_last(argument.chunk(datasets)) for argument in self._arguments)
+            with arithmetic():
+                results = program(*chunks)
+            return [result.transpose(-1, *range(result.ndim - 1)) for result in results]
+
+        return self._shaped(gathered(evaluate, self.size, self.numpy_chunk))
+
+    def with_xla(self) -> Any:
+        size, key = self._xla_chunk, self.xla_key
+        in_axes = [0 if differs else None for differs in self._differ]
+        mapped = jax.vmap(jaxpr_as_fun(self.trace.jaxpr), tuple(in_axes), axis_size=size)
+
+        def launch(datasets: Selection) -> list[jax.Array]:
+            chunks = (
+                argument.chunk(datasets) if argument.differs else argument.chunk(datasets)[0]
+                for argument in self._arguments
+            )
+            return store.call(key, mapped, *chunks)
+
+        return self._shaped(gathered(launch, self.size, size, fill_last=True))
+
+    def _shaped(self, results: list[np.ndarray]) -> Any:
+        leaves = [result.reshape(self._shape + result.shape[1:]) for result in results]
+        return jax.tree.unflatten(self.trace.structure, leaves)
+
+
+def _datasets_last(chunk: np.ndarray) -> np.ndarray:
+    """NumPy's inner loop follows the memory, so the longest axis should run along it."""
+    moved = chunk.transpose(*range(1, chunk.ndim), 0)
+    return np.ascontiguousarray(moved) if len(chunk) >= max(chunk.shape) else moved
