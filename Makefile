@@ -17,7 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.sizes
 
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy

@@ -1,10 +1,16 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+from collections.abc import Iterator
+from typing import Any
 from unittest import mock
 
 import jax
 import pytest
+
+from jaxreg._runtime import traces
+from jaxreg._runtime.evaluator.primitives import UnsupportedError
+from jaxreg._runtime.evaluator.translation import translate
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
@@ -27,6 +33,33 @@ def pytest_configure(config: pytest.Config) -> None:
         flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
         with mock.patch.dict(os.environ, XLA_FLAGS=flags):
             jax.jit(abs)(1.0)  # XLA reads its flags once.
+
+
+@pytest.fixture(autouse=True)
+def every_program_can_be_evaluated(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Users get XLA where the evaluator refuses a program. For one of jaxreg's own, that fails."""
+
+    def translate_or_fail(jaxpr: Any) -> Any:
+        try:
+            return translate(jaxpr)
+        except UnsupportedError as error:
+            pytest.fail(f"The evaluator does not know {error}.")
+
+    monkeypatch.setattr(traces, "translate", translate_or_fail)
+
+
+@pytest.fixture
+def compilations() -> Iterator[list[str]]:
+    """A list that grows by one for each program that XLA compiles."""
+    events: list[str] = []
+
+    def note(event: str, seconds: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)
 
 
 @pytest.fixture(params=["float64", "float32"])

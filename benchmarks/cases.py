@@ -86,7 +86,7 @@ def one_small() -> Row:
     )
 
 
-def _table(rows: int, seed: int = 0) -> Any:
+def large_table(rows: int, seed: int = 0) -> Any:
     import polars as pl
 
     rng = np.random.default_rng(seed)
@@ -108,14 +108,14 @@ def _analyze(data: Any) -> dict[str, Any]:
 
 
 def analyze(rows: int, target: float | None) -> Row:
-    table = _table(rows)
-    peer = _peer("Polars + SciPy", "two_groups.with_polars", table, target=target, rtol=1e-6)
+    table = large_table(rows)
+    peer = _peer("Polars + SciPy", "tables.with_polars", table, target=target, rtol=1e-6)
     return measure(lambda: _analyze(table), peer, rounds=11 if target else 3)
 
 
 def stream(millions: int) -> Row:
     return measure(
-        lambda: _analyze(_table(10**6, seed) for seed in range(millions)),
+        lambda: _analyze(large_table(10**6, seed) for seed in range(millions)),
         rounds=1,
         note="includes making the rows",
     )
@@ -166,7 +166,7 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
         (20,): [_peer("direct sum in NumPy", "resampling.direct_potthoff", *data, target=100)],
         (10_000, 10): [lambda: Peer("jaxreg in a loop, timed on 200", loop, scale=50)],
     }.get(shape, [])
-    return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds)
+    return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, settles=False)
 
 
 def _slope_gap(fit: jaxreg.Fit) -> Any:
@@ -198,12 +198,15 @@ def bootstrap(n_outcomes: int | None, target: float) -> Row:
             key, _slope_gap, *given, n_resamples=10_000, interval="percentile"
         ),
         peer,
+        settles=False,
     )
 
 
 def bootstrap_study() -> Row:
     given, key = jax.device_put(_data(1000, 100)), jax.random.key(0)
-    return measure(lambda: jaxreg.bootstrap(key, _slope_gap, *given, n_resamples=2000), rounds=3)
+    return measure(
+        lambda: jaxreg.bootstrap(key, _slope_gap, *given, n_resamples=2000), rounds=3, settles=False
+    )
 
 
 CASES: dict[str, Callable[[], Row]] = {

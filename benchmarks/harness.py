@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+_SETTLING_SECONDS = 8
+
 
 class Peer(NamedTuple):
     name: str
@@ -45,21 +47,47 @@ def check(ours: Any, theirs: Mapping[str, Any], peer: Peer) -> None:
         )
 
 
-def measure(
-    ours: Callable[[], Any], *make_peers: Callable[[], Peer], rounds: int = 11, note: str = ""
-) -> dict[str, Any]:
-    """Median times over three alternating turns. jaxreg's peak memory is read before peers load."""
-    compiling = []
+def compile_times() -> list[float]:
+    """A list that gains the seconds of every later compilation."""
+    times: list[float] = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: (
-            compiling.append(seconds) if event.endswith("backend_compile_duration") else None
+            times.append(seconds) if event.endswith("backend_compile_duration") else None
         )
     )
+    return times
+
+
+def settle(ours: Callable[[], Any], compiling: list[float]) -> int:
+    """Repeat a call until the engine has compiled what it will, and say at which call it did."""
+    last, calls, quiet = 1, 1, 0.0
+    while quiet < _SETTLING_SECONDS:
+        n_compiled, calls = len(compiling), calls + 1
+        quiet += timed(ours)[0]
+        if len(compiling) > n_compiled:
+            last, quiet = calls, 0.0
+    return last
+
+
+def measure(
+    ours: Callable[[], Any],
+    *make_peers: Callable[[], Peer],
+    rounds: int = 11,
+    note: str = "",
+    settles: bool = True,
+) -> dict[str, Any]:
+    """Median times over three alternating turns. jaxreg's peak memory is read before peers load.
+
+    `settles` is false for what is always compiled by its first call.
+    """
+    compiling = compile_times()
     first, result = timed(ours)
-    found = {"first": first, "compile": sum(compiling), "memory": peak_megabytes(), "note": note}
+    found = {"first": first, "settled": settle(ours, compiling) if settles else 1, "note": note}
+    found["memory"] = peak_megabytes()
     peers = [make() for make in make_peers]
     for peer in peers:
-        check(result, peer.run(), peer)
+        check(result, theirs := peer.run(), peer)
+        check(ours(), theirs, peer)  # The first answer and the repeated call may differ in engine.
     del result
     runs = [ours, *(peer.run for peer in peers)]
     times: list[list[float]] = [[] for _ in runs]

@@ -26,8 +26,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def write(page: str, text: str) -> None:
-    """Replace what stands between the page's two `measured` comments."""
-    path = DOCS / page
-    before, _, after = path.read_text().split("<!-- measured -->")
-    path.write_text(f"{before}<!-- measured -->\n{text}\n<!-- measured -->{after}")
+def write(page: str, text: str, name: str = "measured") -> None:
+    """Replace what stands between the page's two comments of this name."""
+    path, mark = DOCS / page, f"<!-- {name} -->"
+    before, _, after = path.read_text().split(mark)
+    path.write_text(f"{before}{mark}\n{text}\n{mark}{after}")

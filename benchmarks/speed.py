@@ -1,4 +1,4 @@
-"""Run every case in a process of its own, and write the table of docs/performance.md.
+"""Run every case in a process of its own, and write docs/performance.md's repeated calls.
 
 With arguments, run only the cases whose names contain one of them, and just print.
 """
@@ -14,8 +14,9 @@ from benchmarks.cases import CASES, Row
 
 HEADER = [
     "Case",
-    "jaxreg",
-    "First call (XLA's part)",
+    "Repeated call",
+    "First call",
+    "Compiled by call",
     "Peak memory",
     "Peer",
     "Its time",
@@ -38,7 +39,8 @@ def table_rows(name: str, found: Row) -> Iterator[list[str]]:
     own = [
         name,
         duration(found["time"]),
-        f"{found['first']:.1f} s ({found['compile']:.1f} s)",
+        f"{found['first']:.1f} s",
+        f"{found['settled']:,}",
         f"{found['memory'] / 1000:.2f} GB",
     ]
     for peer in found["peers"]:
@@ -53,7 +55,7 @@ def table_rows(name: str, found: Row) -> Iterator[list[str]]:
             f"{ratio:,.{2 if ratio < 10 else 0}f}x",
             verdict,
         ]
-        own = [""] * 4
+        own = [""] * len(own)
     if not found["peers"]:
         yield own + [""] * 4
 

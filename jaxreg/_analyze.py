@@ -192,12 +192,14 @@ def analyze(
         findings.tests["linearity"] = extras.linearity(fitted)
     if tally:
         findings.pairwise["tally"] = findings.by_pair(extras.tallies(fitted, findings.request_for))
-    # Even making a key compiles, so it waits until it is needed.
-    key = jax.random.key(seed) if potthoff or bootstrap is not None else None
     if potthoff:
-        findings.pairwise |= extras.potthoffs(fitted, findings.pairs, request.alpha, key, progress)
+        findings.pairwise |= extras.potthoffs(
+            fitted, findings.pairs, request.alpha, jax.random.key(seed), progress
+        )
     if bootstrap is not None:
         every = checked_pairs(pairs, n_groups)
         how = findings.resampling = extras.Resampling(bootstrap, scheme, interval, n_groups, every)
-        findings.bootstrap = extras.bootstraps(fitted, how, request.alpha, key, progress)
+        findings.bootstrap = extras.bootstraps(
+            fitted, how, request.alpha, jax.random.key(seed), progress
+        )
     return Analysis(findings)

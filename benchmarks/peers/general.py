@@ -6,7 +6,7 @@ import numpy as np
 import statsmodels.api as sm
 from scipy import special
 
-from benchmarks.peers.two_groups import Results, effect, stacked, t_critical
+from benchmarks.peers.formulas import Results, effect, stacked, t_critical
 
 
 def with_numpy(x: np.ndarray, y: np.ndarray, group: np.ndarray, g: int) -> Results:

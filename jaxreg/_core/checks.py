@@ -74,6 +74,8 @@ def same_rows(**lengths: tuple[int, ...]) -> int:
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that these dataset axes broadcast to."""
+    if len(distinct := set(shapes.values()) - {()}) < 2:  # NumPy takes longer than a small call.
+        return next(iter(distinct), ())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -39,9 +39,10 @@ class Request(Result):
     def operands(self, spec: Spec) -> dict[str, Operand]:
         """The part that all datasets share, then the points and the range, which may differ."""
         low, high = self.within or (None, None)
-        point_axes = min(self.is_grid + spec.multiple, np.ndim(self.points))
+        point_axes = min(self.is_grid + spec.multiple, getattr(self.points, "ndim", 0))
+        varies = self.points is not None or self.within is not None
         return {
-            "request": Operand(self._replace(points=None, within=None), ()),
+            "request": Operand(self._replace(points=None, within=None) if varies else self, ()),
             "grid" if self.is_grid else "at": operand(self.points, point_axes),
             "within[0]": operand(low),
             "within[1]": operand(high),

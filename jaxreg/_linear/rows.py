@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core import checks
@@ -15,6 +16,7 @@ from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run_on_rows
 
 T = TypeVar("T")
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3")
 
 
@@ -37,7 +39,7 @@ class Spec(NamedTuple):
             return x[..., None]
         return jnp.broadcast_to(x, (*x.shape[:-1], self.n_covariates))
 
-    def outward(self, x: Array) -> Array:
+    def outward(self, x: Numbers) -> Numbers:
         """A value for each covariate, in the shape that the user expects."""
         return x if self.multiple else x[..., 0]
 

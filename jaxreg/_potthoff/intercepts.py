@@ -102,8 +102,8 @@ def _tests(
     if shared_rows is None:
         bound = bounds(observed(x0, y0), observed(x1, y1), key, plan, placement)
     else:
-        design = (jnp.where(rows, x, jnp.nan) for rows, x in zip(shared_rows, (x0, x1)))
-        bound = bounds(*design, key, plan, placement._replace(datasets=None))
+        design0, design1 = (jnp.where(rows, x, jnp.nan) for rows, x in zip(shared_rows, (x0, x1)))
+        bound = bounds(design0, design1, key, plan, placement._replace(datasets=None))
 
     def one(x0: Array, y0: Array, x1: Array, y1: Array, bound: PotthoffBound, shared: Any) -> Any:
         key, alpha = shared

@@ -73,14 +73,14 @@ class _Entry:
     maps: int = _LEAST_CHARGE
 
 
-class _Store:
+class Store:
     """Programs in order of use. Each is charged the maps that appeared while it was called."""
 
     def __init__(self) -> None:
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
         self._maps: int | None = None
-        self._uncharged = 0
+        self._n_compiled = 0
 
     def holds(self, key: Hashable) -> bool:
         return key in self._entries
@@ -90,11 +90,12 @@ class _Store:
         with self._lock:
             if (entry := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
+        n_compiled = self._n_compiled
         if entry is None:
             entry = self._add(key, function, arguments)
         result = entry.jitted(*arguments)
         # Outside jit, vmap and grad compile further programs from the same entry.
-        if self._uncharged:
+        if self._n_compiled != n_compiled:
             self._charge(entry)
         return result
 
@@ -108,7 +109,7 @@ class _Store:
                 self._maps = count_maps()
         entry = _Entry(jax.jit(jaxreg))
         if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            self._maps, self._uncharged = count_maps(), 0
+            self._maps = count_maps()
             with notices.if_slow(_NOTICE):
                 entry.jitted.lower(*arguments).compile()
         with self._lock:
@@ -116,14 +117,14 @@ class _Store:
             self._make_room()
         return entry
 
-    def _note_event(self, event: str, seconds: float, **details: Any) -> None:
-        self._uncharged += event.endswith("backend_compile_duration")
+    def _note_event(self, event: str, duration_secs: float, **details: Any) -> None:
+        self._n_compiled += event.endswith("backend_compile_duration")
 
     def _charge(self, entry: _Entry) -> None:
         with self._lock:
             maps = count_maps()
             entry.maps += max(maps - (self._maps or 0), _LEAST_CHARGE)
-            self._maps, self._uncharged = count_maps() if self._make_room() else maps, 0
+            self._maps = count_maps() if self._make_room() else maps
 
     def _make_room(self) -> bool:
         excess = sum(entry.maps for entry in self._entries.values()) - MAX_MAPS
@@ -133,7 +134,7 @@ class _Store:
         return is_full
 
 
-store = _Store()
+store = Store()
 
 
 def compiled(*static: int) -> Callable[[F], F]:

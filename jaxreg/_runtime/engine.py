@@ -127,19 +127,25 @@ class _Call:
         _paid.pop(self.key, None)
         return store.call(self.key, mapped, *self.trees)
 
+    def prefers_numpy(self, batch: Batch) -> bool:
+        if not self.is_on_host or batch.trace.program is None:
+            return False
+        if (forced := _engine.get()) != "auto":
+            return forced == "numpy"
+        cost = _Cost.of(batch)
+        compiling_pays = max(cost.evaluating, batch.trace.seconds_evaluated) >= cost.compiling
+        return not (compiling_pays or self.is_habit or store.holds(batch.xla_key))
+
     def in_chunks(self, batch: Batch) -> Any:
-        trace, cost, forced = batch.trace, _Cost.of(batch), _engine.get()
-        is_compiled = store.holds(batch.xla_key)
-        pays = max(cost.evaluating, trace.seconds_evaluated) >= cost.compiling or self.is_habit
-        prefers_numpy = forced == "numpy" or (forced == "auto" and not is_compiled and not pays)
-        start = time.perf_counter()
-        if prefers_numpy and self.is_on_host and trace.program is not None:
+        trace, cost, start = batch.trace, _Cost.of(batch), time.perf_counter()
+        if self.prefers_numpy(batch):
             result = batch.with_numpy()
             seconds = time.perf_counter() - start
             trace.seconds_evaluated += seconds
         else:
+            was_compiled = store.holds(batch.xla_key)
             result = batch.with_xla()
-            seconds = time.perf_counter() - start if is_compiled else 0.0
+            seconds = time.perf_counter() - start if was_compiled else 0.0
             trace.seconds_evaluated = 0.0
         self._seconds += seconds
         self._evaluating += cost.evaluating
@@ -165,7 +171,11 @@ def run(statistic: Callable[..., T], **operands: Operand) -> T:
     call = _Call(statistic, operands, is_on_host(operands))
     if call.is_habit or not call.is_on_host or 0 in (shape := batch_shape(operands)):
         return call.whole(statistic)
-    result = call.in_chunks(Batch(statistic, list(operands.values()), shape))
+    batch = Batch(statistic, list(operands.values()), shape)
+    if not shape and not call.prefers_numpy(batch):  # A chunk would be the same program again.
+        batch.trace.seconds_evaluated = 0.0
+        return call.whole(statistic)
+    result = call.in_chunks(batch)
     call.close()
     return jax.device_put(result)
 

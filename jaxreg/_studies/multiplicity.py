@@ -40,7 +40,9 @@ def adjust_pvalues(pvalues: ArrayLike, *, method: str = "holm", axis: int = -1) 
     if not is_on_host(values) or not values.size:
         return _adjust_in_place(values, adjust, axis)
     families = padded_with_nan(np.moveaxis(np.asarray(values), axis, -1), -1)
-    adjusted = run_to_host(adjust, pvalues=operand(families, 1))[..., : values.shape[axis]]
+    adjusted = np.asarray(run_to_host(adjust, pvalues=operand(families, 1)))[
+        ..., : values.shape[axis]
+    ]
     return jax.device_put(np.moveaxis(adjusted, -1, axis))
 
 

@@ -134,7 +134,8 @@ def _estimates(pairs: Codes, model: Model) -> dict[str, Array]:
 def _bootstrap(how: Resampling, rows: Encoded, key: Array, alpha: Array) -> Bootstrap:
     controls = jnp.stack(rows.controls, -1) if rows.controls else None
     spec = Spec(how.n_groups, len(rows.x), True, "pooled")
-    data = Data(jnp.stack(rows.x, -1), rows.y[0], rows.group, rows.weights, controls, spec)
+    y, group, weights = jax.tree.map(jnp.asarray, (rows.y[0], rows.group, rows.weights))
+    data = Data(jnp.stack(rows.x, -1), y, group, weights, controls, spec)
     plan = Plan(how.scheme, how.n_resamples, None, Placement())
     statistic = partial(_estimates, how.pairs)
     return bootstrap_of(key, data, alpha, statistic, plan, how.interval, False, None)
@@ -163,8 +164,8 @@ def _both_tests(
 
 
 @compiled()
-def _searched_tests(operands: list[Any], alpha: Array) -> tuple[PotthoffTest, PotthoffTest]:
-    return lax.map(lambda pair: _both_tests(MAX_LISTED, *pair, alpha), operands)
+def _searched_tests(operands: list[Any], alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
+    return lax.map(lambda pair: _both_tests(MAX_LISTED, *[*pair, alpha]), operands)
 
 
 def _potthoff_tests(

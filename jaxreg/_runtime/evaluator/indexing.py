@@ -91,7 +91,7 @@ def _scatter(update: Operation) -> Rule:
         require(update is not np.put or update_jaxpr is None, equation)
         operand, indices, updates = map(shape_of, equation.invars)
         require(indices[-1] or (updates and len(indices) == 1), equation)
-        windows = _Windows(operand, updates, GatherDimensionNumbers(*dimension_numbers))
+        windows = _Windows(operand, updates, GatherDimensionNumbers._make(dimension_numbers))
 
         def scatter(*values: np.ndarray) -> np.ndarray:
             operand, indices, updates = aligned(values)

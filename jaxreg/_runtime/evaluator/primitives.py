@@ -6,6 +6,7 @@ It names every parameter that it knows, so that one which JAX adds later is refu
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -92,13 +93,13 @@ def _select(equation: JaxprEqn) -> Operation:
 
 def _divide(equation: JaxprEqn) -> Operation:
     if dtype_of(equation.outvars[0]).kind == "f":
-        return np.divide
+        return operator.truediv
     return lambda a, b: (a - np.fmod(a, b)) // b  # XLA rounds towards zero.
 
 
 def _integer_power(equation: JaxprEqn, *, y: int) -> Operation:
     require(y > 0, equation)
-    return np.square if y == 2 else lambda base: functools.reduce(np.multiply, [base] * y)
+    return lambda base: functools.reduce(operator.mul, [base] * y)
 
 
 def _convert(equation: JaxprEqn, *, new_dtype: np.dtype, weak_type: bool) -> Operation:
@@ -252,33 +253,34 @@ def _sort(equation: JaxprEqn, *, dimension: int, is_stable: bool, num_keys: int)
     return sort
 
 
+# Operators are several times faster than ufuncs on scalars, and the same on arrays.
 _ELEMENTWISE: dict[str, Operation] = {
-    "abs": np.abs,
-    "add": np.add,
-    "and": np.bitwise_and,
+    "abs": operator.abs,
+    "add": operator.add,
+    "and": operator.and_,
     "atan": np.arctan,
     "ceil": np.ceil,
     "cos": np.cos,
-    "eq": np.equal,
+    "eq": operator.eq,
     "erf": _one_by_one(math.erf),
     "erfc": _one_by_one(math.erfc),
     "exp": np.exp,
     "expm1": np.expm1,
     "floor": np.floor,
-    "ge": np.greater_equal,
-    "gt": np.greater,
+    "ge": operator.ge,
+    "gt": operator.gt,
     "is_finite": np.isfinite,
-    "le": np.less_equal,
+    "le": operator.le,
     "log": np.log,
     "log1p": np.log1p,
-    "lt": np.less,
+    "lt": operator.lt,
     "max": np.maximum,
     "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
+    "mul": operator.mul,
+    "ne": operator.ne,
+    "neg": operator.neg,
     "not": np.invert,
-    "or": np.bitwise_or,
+    "or": operator.or_,
     "pow": np.power,
     "rem": np.fmod,
     "rsqrt": lambda value: np.reciprocal(np.sqrt(value)),
@@ -287,7 +289,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "sqrt": np.sqrt,
     "square": np.square,
     "stop_gradient": unchanged,
-    "sub": np.subtract,
+    "sub": operator.sub,
     "tan": np.tan,
     "xor": np.bitwise_xor,
 }

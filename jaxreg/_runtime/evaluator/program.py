@@ -1,7 +1,8 @@
 """A flat list of NumPy operations: running it, and counting its work."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,51 +58,69 @@ def arithmetic() -> np.errstate:
     return np.errstate(all="ignore", under="raise")
 
 
+def _live(steps: Sequence[Step], outputs: Sequence[int]) -> list[tuple[Step, set[int]]]:
+    """The steps that the outputs need, each with the slots that it is the last to read."""
+    needed, live = set(outputs), []
+    for step in reversed(steps):
+        if not needed.isdisjoint(step.written):
+            live.append((step, set(step.inputs) - needed))
+            needed.update(step.inputs)
+    return live[::-1]
+
+
+def _reader(slots: Sequence[int]) -> Callable[[list], Sequence[np.ndarray]]:
+    return itemgetter(*slots) if len(slots) > 1 else itemgetter(slice(slots[0], slots[0] + 1))
+
+
 class Program:
     """Its arguments go in the first slots. Call it inside `arithmetic()`."""
 
     def __init__(
         self, steps: Sequence[Step], constants: list[np.ndarray | None], outputs: Sequence[int]
     ) -> None:
-        self._constants, self._outputs = constants, outputs
-        # Walking backwards drops dead steps, and finds the last use of each value.
-        needed, self._steps = set(outputs), []
-        for step in reversed(steps):
-            if not needed.isdisjoint(step.written):
-                self._steps.append((*step, tuple(set(step.inputs) - needed)))
-                needed.update(step.inputs)
-        self._steps.reverse()
+        live = _live(steps, outputs)
+        self._constants, self._steps = constants, [step for step, _ in live]
+        # A result takes the place of a value that is finished with, which frees that one's memory.
+        place: dict[int, int] = {}
+        free: list[int] = []
+        self._instructions = []
+        for step, finished in live:
+            read = _reader([place.get(slot, slot) for slot in step.inputs])
+            free += [place[slot] for slot in finished if slot in place]
+            place |= {slot: free.pop() if free else slot for slot in step.written}
+            written = [place[slot] for slot in step.written]
+            target = written[0] if isinstance(step.outputs, int) else written
+            self._instructions.append((step.operation, read, target))
+        self._outputs = [place.get(slot, slot) for slot in outputs]
         self.work = functools.cache(self._work)
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        slots: list = [*arguments, *self._constants[len(arguments) :]]
-        for operation, inputs, outputs, _, finished in self._steps:
-            operands = [slots[slot] for slot in inputs]
+        values: list = [*arguments, *self._constants[len(arguments) :]]
+        for operation, read, target in self._instructions:
             try:
-                result = operation(*operands)
+                result = operation(*read(values))
             except FloatingPointError:
-                result = flushed(operation, operands)
-            if isinstance(outputs, int):
-                slots[outputs] = result
+                result = flushed(operation, read(values))
+            if type(target) is int:
+                values[target] = result
             else:
-                for slot, value in zip(outputs, result):
-                    slots[slot] = value
-            for slot in finished:
-                slots[slot] = None
-        return [slots[slot] for slot in self._outputs]
+                for place, value in zip(target, result):  # type: ignore[arg-type]
+                    values[place] = value
+        return [values[place] for place in self._outputs]
 
     def _work(self, differ: tuple[bool, ...]) -> Work:
         """The work of one run, given which arguments differ by dataset."""
         varying = {slot for slot, differs in enumerate(differ) if differs}
         calls = shared_values = dataset_values = widest = sorted_values = length = 0
-        for _, inputs, outputs, work, _ in self._steps:
+        for step in self._steps:
+            work = step.work
             calls, length = calls + work.calls, length + work.length
             shared_values += work.shared_values
             sorted_values += work.sorted_values
-            if varying.isdisjoint(inputs):
+            if varying.isdisjoint(step.inputs):
                 shared_values += work.dataset_values
             else:
-                varying.update(outputs if isinstance(outputs, tuple) else [outputs])
+                varying.update(step.written)
                 dataset_values += work.dataset_values
                 widest = max(widest, work.widest)
         return Work(calls, shared_values, dataset_values, widest, sorted_values, length)

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -80,7 +80,11 @@ class _Builder:
     def _constant(self, value: Any, variable: Any) -> int:
         if not isinstance(dtype_of(variable), np.dtype):
             raise UnsupportedError(f"a constant of type {dtype_of(variable)}")
-        array = np.asarray(value, dtype_of(variable))[..., None]
+        return self._known(np.asarray(value, dtype_of(variable))[..., None])
+
+    def _known(self, array: np.ndarray) -> int:
+        if array.size > 1:
+            return self._new_slot(array)
         key = array.dtype, array.shape, array.tobytes()
         if key not in self._slots_of:
             self._slots_of[key] = [self._new_slot(array)]
@@ -111,7 +115,7 @@ class _Builder:
         known = [value for slot in inputs if (value := self.constants[slot]) is not None]
         if len(known) == len(inputs):
             folded = flushed(operation, known)
-            return list(map(self._new_slot, folded if has_several else [folded]))
+            return list(map(self._known, folded if has_several else [folded]))
         outputs = tuple(self._new_slot() for _ in outvars)
         self.steps.append(Step(operation, inputs, outputs if has_several else outputs[0], work))
         return outputs
@@ -151,30 +155,45 @@ def _operation(equation: JaxprEqn) -> tuple[Operation, Work]:
     return _RULES[name](equation, **parameters), work
 
 
-def _scan(
-    equation: JaxprEqn,
-    *,
-    jaxpr: ClosedJaxpr,
-    length: int,
-    reverse: bool,
-    unroll: int,
-    num_consts: int = 0,
-    num_carry: int = 0,
-    ft_in: Any = None,
-    ft_out: Any = None,
-) -> tuple[Operation, Work]:
-    if ft_in is not None:  # Later versions of JAX describe the arguments in this way.
-        num_consts, num_carry, _ = map(len, ft_in.unpack())
-    require(length > 0 and not reverse, equation)
-    require(len(jaxpr.jaxpr.outvars) == len(equation.outvars), equation)
-    body, n_kept = translate(jaxpr), num_consts + num_carry
+class _Loop(NamedTuple):
+    """A scan, whose arguments are those that are fixed, then carried, then scanned over."""
+
+    body: ClosedJaxpr
+    length: int
+    unroll: int
+    n_fixed: int
+    n_carried: int
+
+    @staticmethod
+    def of(equation: JaxprEqn) -> "_Loop":
+        given = equation.params
+        # JAX has two ways to describe the arguments, by version.
+        known = {"num_consts", "num_carry", "ft_in", "ft_out"}
+        require(given.keys() - known == {"jaxpr", "length", "reverse", "unroll"}, equation)
+        require(given["length"] > 0 and not given["reverse"], equation)
+        require(len(given["jaxpr"].jaxpr.outvars) == len(equation.outvars), equation)
+        if "ft_in" in given:
+            n_fixed, n_carried, _ = map(len, given["ft_in"].unpack())
+        else:
+            n_fixed, n_carried = given["num_consts"], given["num_carry"]
+        length = given["length"]
+        return _Loop(given["jaxpr"], length, given["unroll"] or length, n_fixed, n_carried)
+
+    @property
+    def n_kept(self) -> int:
+        return self.n_fixed + self.n_carried
+
+
+def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, Work]:
+    loop = _Loop.of(equation)
+    body, length, n_kept = translate(loop.body), loop.length, loop.n_kept
 
     def scan(*values: np.ndarray) -> list[np.ndarray]:
-        fixed, carry, collected = values[:num_consts], list(values[num_consts:n_kept]), []
+        fixed, carry, collected = values[: loop.n_fixed], list(values[loop.n_fixed : n_kept]), []
         for i in range(length):
             results = body(*fixed, *carry, *[scanned[i] for scanned in values[n_kept:]])
-            carry = results[:num_carry]
-            collected.append(results[num_carry:])
+            carry = results[: loop.n_carried]
+            collected.append(results[loop.n_carried :])
         return [*carry, *(np.stack(aligned(turns)) for turns in zip(*collected))]
 
     turn = body.work((True,) * len(equation.invars))
@@ -184,7 +203,7 @@ def _scan(
         dataset_values=turn.dataset_values * length,
         widest=turn.widest,
         sorted_values=turn.sorted_values * length,
-        length=turn.length * (unroll or length),
+        length=turn.length * loop.unroll,
     )
 
 
@@ -211,9 +230,32 @@ def _while(
     return loop, body.work((True,) * len(equation.invars))
 
 
+class _ScalarBuilder(_Builder):
+    """For a function of scalars. With its loops written out, it is nothing but arithmetic."""
+
+    def _add(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        if equation.primitive.name != "scan":
+            require(not any(map(shape_of, (*equation.invars, *equation.outvars))), equation)
+            return super()._add(equation, inputs)
+        loop = _Loop.of(equation)
+        fixed, carry = inputs[: loop.n_fixed], list(inputs[loop.n_fixed : loop.n_kept])
+        scanned: list[Any] = [self.constants[slot] for slot in inputs[loop.n_kept :]]
+        require(len(equation.outvars) == loop.n_carried, equation)
+        require(all(values is not None for values in scanned), equation)
+        for i in range(loop.length):
+            turn = [self._known(values[i]) for values in scanned]
+            carry = self.inline(loop.body, [*fixed, *carry, *turn])
+        return carry
+
+
 @functools.lru_cache(maxsize=64)
 def _scalar_program(function: Callable[..., Any], dtypes: tuple, is_x64: bool) -> Program:
-    return translate(jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), d) for d in dtypes)))
+    """It needs no axis of datasets, so it takes NumPy's scalars as well as flat arrays."""
+    jaxpr = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes))
+    builder = _ScalarBuilder(len(dtypes))
+    outputs = builder.inline(jaxpr, range(len(dtypes)))
+    constants = [None if value is None else value.flat[0] for value in builder.constants]
+    return Program(builder.steps, constants, outputs)
 
 
 def _elementwise(equation: JaxprEqn, *, function: Callable[..., Any]) -> tuple[Operation, Work]:
@@ -222,12 +264,12 @@ def _elementwise(equation: JaxprEqn, *, function: Callable[..., Any]) -> tuple[O
 
     def call(*values: np.ndarray) -> np.ndarray:
         full = (*shape, max([value.shape[-1] for value in values]))
-        flat = (v.ravel() if v.size == 1 else np.broadcast_to(v, full).ravel() for v in values)
-        return body(*flat)[0].reshape(full)
+        flat = (v.flat[0] if v.size == 1 else np.broadcast_to(v, full).ravel() for v in values)
+        return np.reshape(body(*flat)[0], full)
 
     single, size = body.work((True,) * len(equation.invars)), math.prod(shape)
     # XLA fuses such a function into few kernels, so its steps are quick to compile.
-    values, length = single.dataset_values * size, single.length // 8
+    values, length = single.dataset_values * size, single.length // 12
     return call, single._replace(dataset_values=values, widest=size, length=length)
 
 

@@ -1,0 +1,107 @@
+"""Time whole new processes, imports included, beside the script that a user would write instead.
+
+With arguments, run only the cases whose names contain one of them, and just print.
+"""
+
+import compileall
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import pages
+from benchmarks.cases import large_table
+
+ROOT = Path(__file__).parent.parent
+RELEASE = "29f8178"
+_ROUNDS = 5
+
+
+class Case(NamedTuple):
+    name: str
+    script: str
+    peer: str
+    target: float
+    """The most that jaxreg's time may be, as a multiple of the peer's."""
+
+
+CASES = [
+    Case("hsb82, two groups", "two_groups", "statsmodels, formula fit and ANOVA", 1.5),
+    Case("Four groups, two controls, HC3", "four_groups HC3", "statsmodels, HC3", 2.5),
+    Case("The same, `separate`", "four_groups separate", "statsmodels, HC3", 2.5),
+    Case("160 schools", "schools", "statsmodels loop", 1),
+    Case("`compare` on 300 datasets of 300 lengths", "many_lengths", "statsmodels loop", 2),
+    Case("5 million rows, 10,000 subgroups", "large_table large.parquet", "Polars + SciPy", 3),
+    Case("hsb82, `bootstrap=1999`", "bootstrap", f"jaxreg at {RELEASE}", 0.5),
+    Case("160 schools, `potthoff=True`", "potthoff", f"jaxreg at {RELEASE}", 0.5),
+]
+
+
+def _unpack_release(folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxreg"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
+
+
+def _run(module: str, script: str, folder: Path, paths: list[Path]) -> tuple[float, list[float]]:
+    environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
+    command = [sys.executable, "-m", "benchmarks.scripts", module, *script.split()]
+    start = time.perf_counter()
+    printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    return time.perf_counter() - start, json.loads(printed.splitlines()[-1])
+
+
+def measure(case: Case, folder: Path) -> list[str]:
+    is_release = RELEASE in case.peer
+    module, paths = ("ours", [folder / RELEASE, ROOT]) if is_release else ("theirs", [ROOT])
+    our_times, their_times = [], []
+    for _ in range(3 if is_release else _ROUNDS):
+        our_time, our_numbers = _run("ours", case.script, folder, [ROOT])
+        their_time, their_numbers = _run(module, case.script, folder, paths)
+        np.testing.assert_allclose(our_numbers, their_numbers, 1e-7, err_msg=case.name)
+        our_times.append(our_time)
+        their_times.append(their_time)
+    ours, theirs = statistics.median(our_times), statistics.median(their_times)
+    verdict = f"{case.target:g}x" + ("" if ours <= case.target * theirs else ", **missed**")
+    return [
+        case.name,
+        f"{ours:.1f} s",
+        case.peer,
+        f"{theirs:.1f} s",
+        f"{ours / theirs:.2f}x",
+        verdict,
+    ]
+
+
+def main(wanted: list[str]) -> None:
+    rows = []
+    compileall.compile_dir(ROOT / "jaxreg", quiet=1)  # As an installed package is.
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        large_table(5_000_000).write_parquet(folder / "large.parquet")
+        _unpack_release(folder / RELEASE)
+        for case in CASES:
+            if not wanted or any(part in case.name for part in wanted):
+                rows.append(measure(case, folder))
+                print(" | ".join(rows[-1]), flush=True)
+    if not wanted:
+        header = ["Case", "jaxreg", "Peer", "Its time", "jaxreg over peer", "At most"]
+        machine = pages.machine("pandas", "polars", "statsmodels")
+        pages.write(
+            "performance.md", f"{machine}\n\n{pages.markdown(header, rows)}", "first answer"
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

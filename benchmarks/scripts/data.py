@@ -1,0 +1,28 @@
+"""The data that both sides read."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HSB82 = Path(__file__).parents[2] / "jaxreg/datasets/hsb82.csv"
+
+
+def pupils() -> Any:
+    """hsb82, with four groups by sex and minority, and two controls for the school."""
+    import pandas as pd
+
+    table = pd.read_csv(HSB82)
+    schools = table.groupby("school").ses
+    return table.assign(
+        four=table.sex + table.minority,
+        mean_ses=schools.transform("mean"),
+        sampled=schools.transform("size"),
+    )
+
+
+def datasets_of_many_lengths() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    rng = np.random.default_rng(0)
+    for n_rows in range(20, 320):
+        yield rng.normal(size=n_rows), rng.normal(size=n_rows), np.arange(n_rows) % 2

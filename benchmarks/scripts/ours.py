@@ -1,0 +1,48 @@
+"""The scripts with jaxreg."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jaxreg
+from benchmarks.scripts import data
+
+
+def _report(**options: Any) -> Any:
+    roles = {"y": "math", "x": "ses", "group": "sex"}
+    analysis = jaxreg.analyze(data.pupils(), **roles | options)
+    print(analysis)
+    return analysis
+
+
+def two_groups() -> Iterable[float]:
+    return _report().table.equal_slopes_pvalue
+
+
+def four_groups(covariance: str) -> Iterable[float]:
+    analysis = _report(group="four", adjust=["mean_ses", "sampled"], covariance=covariance)
+    return analysis.table.equal_slopes_pvalue if covariance == "HC3" else analysis.fit.slope[0, :1]
+
+
+def schools() -> Iterable[float]:
+    return _report(by="school").table.equal_slopes_pvalue.dropna()
+
+
+def many_lengths() -> Iterable[float]:
+    jaxreg.enable_float64()
+    return [jaxreg.compare(*rows).equal_slopes.pvalue for rows in data.datasets_of_many_lengths()]
+
+
+def large_table(path: str) -> Iterable[float]:
+    import polars as pl
+
+    analysis = jaxreg.analyze(pl.read_parquet(path), y="y", x="x", group="group", by="subgroup")
+    return analysis.table["equal_slopes_pvalue"]
+
+
+def bootstrap() -> Iterable[float]:
+    return _report(bootstrap=1999).table.filter(like="_bootstrap_").iloc[0]
+
+
+def potthoff() -> Iterable[float]:
+    table = _report(by="school", potthoff=True).table
+    return table.filter(regex="potthoff_.*_(pvalue|estimate|low|high)$").to_numpy().ravel()

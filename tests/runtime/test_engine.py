@@ -1,0 +1,262 @@
+"""NumPy and XLA give the same results, and the engine compiles only when that pays."""
+
+import inspect
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxreg
+from jaxreg import distributions
+from jaxreg._core.batching import operand
+from jaxreg._runtime import engine, traces
+from jaxreg._runtime.evaluator.translation import translate
+from tests.helpers import close, public_leaves, same, two_groups
+
+ONLY_XLA = {"bootstrap", "bootstrap_band", "permutation_test", "westfall_young", "simulate"}
+ONLY_XLA |= {"map_chunks", *(name for name in jaxreg.__all__ if name.startswith("potthoff"))}
+NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check"}
+TOLERANCE = {"float64": 1e-9, "float32": 2e-3}
+
+
+def awkward(seed, n_groups=2):
+    """(x, y, group) and weights for 24 datasets, half of which have a fault."""
+    rng = np.random.default_rng(seed)
+    group = np.tile(np.arange(60) % n_groups, (24, 1))
+    x, errors = rng.normal(size=(2, 24, 60))
+    y, weights = x * (1 + group) + errors + group, rng.uniform(0.5, 2, (24, 60))
+    group[0], group[1, 4:], group[2, 0], group[3, 40:] = 0, 0, n_groups, -1
+    x[4, group[4] == 1], x[5, 7], x[6, ::5] = 0.1, np.inf, np.nan
+    y[7], y[8] = 0.1 + 0.3 * x[7], np.nan
+    weights[9, 0], weights[10, :9] = -1, 0
+    x[11] *= 1e-160 if jax.enable_x64.value else 1e-21  # Its squares are subnormal.
+    return (x, y, group), weights
+
+
+def agree(call, precision):
+    with jaxreg.engine("numpy"):
+        evaluated = call()
+    with jaxreg.engine("xla"):
+        compiled = call()
+    assert jax.tree.structure(evaluated) == jax.tree.structure(compiled)
+    for ours, theirs in zip(jax.tree.leaves(evaluated), jax.tree.leaves(compiled)):
+        assert (type(ours), jax.typeof(ours)) == (type(theirs), jax.typeof(theirs))
+    expected = public_leaves(compiled)
+    for path, leaf in public_leaves(evaluated).items():
+        if ".moments" in path:  # Infinity times a rounding error has either sign, or is NaN.
+            leaf, expected[path] = (
+                np.where(np.isfinite(a), a, np.nan) for a in (leaf, expected[path])
+            )
+        if leaf.dtype.kind == "f":
+            tolerance = TOLERANCE[precision]
+            np.testing.assert_allclose(
+                leaf, expected[path], tolerance, tolerance / 100, err_msg=path
+            )
+        else:
+            np.testing.assert_array_equal(leaf, expected[path], path)
+
+
+def calls(seed):
+    (data, weights), j = awkward(seed), jaxreg
+    x, y, group = data
+    both, p = np.stack([x, weights], -1), np.append(weights[12:] / 2, [0, 1, 2, np.nan])
+    df = 1 / (p + 0.01) ** 3 + 1
+    with j.engine("numpy"):
+        fit, wide = j.fit(*data), j.fit_multiple(both, y, group)
+    of_a_fit = ["adjusted_means", "ancova", "average_distance", "nested_models", "safer_ancova"]
+    of_a_fit += ["slope_difference", *(name for name in j.__all__ if name.startswith("equal_"))]
+
+    def with_members(region, points):
+        return region, region.contains(points)
+
+    return {
+        **{name: lambda name=name: getattr(j, name)(fit) for name in of_a_fit},
+        "fit": lambda: (result := j.fit(*data), result.x_min),
+        "fit_multiple": lambda: j.fit_multiple(both, y, group),
+        "fit_segments": lambda: j.fit_segments(*data, np.arange(60) // 30, n_segments=2),
+        "merge": lambda: j.merge(fit, fit),
+        "compare": lambda: j.compare(*data),
+        "summarize": lambda: j.summarize(fit),
+        "difference": lambda: j.difference(fit, x[:3, :1]),
+        "band": lambda: j.band(fit, x[:, :9], within=(-1.0, weights[:, 0])),
+        "tally": lambda: j.tally(fit, x),
+        "johnson_neyman": lambda: with_members(j.johnson_neyman(wide), both[:, 0]),
+        "crossing_point": lambda: with_members(j.crossing_point(fit), x.T),
+        "linearity": lambda: j.linearity(*data),
+        "adjust_pvalues": lambda: [j.adjust_pvalues(p, method=m) for m in ("holm", "bh", "by")],
+        "power": lambda: j.power("equal_slopes", n=20, slope=y[12:, :2]),
+        "sample_size": lambda: j.sample_size("equal_slopes", slope=[[0, 0], [0, 0.5], [0, 2]]),
+        "mean_square_errors": lambda: j.mean_square_errors(n=[9, 20], x_mean=y[12:, :2]),
+        "t_sf": lambda: distributions.t_sf(np.log(p[:-4] + 0.3) * 3, df[:-4]),
+        "t_isf": lambda: distributions.t_isf(p, df[::-1]),
+        "f_sf": lambda: distributions.f_sf(3 * p, df, df[::-1]),
+        "f_isf": lambda: distributions.f_isf(p, df, 7),
+        "noncentral_f_sf": lambda: distributions.noncentral_f_sf(4.0, 2, df, 9 * p),
+    }
+
+
+def test_every_function_is_compared():
+    public = {name for name in jaxreg.__all__ if inspect.isfunction(getattr(jaxreg, name))}
+    assert {*calls(0)} == (public - ONLY_XLA - NOT_ARRAY_FUNCTIONS) | {*distributions.__all__}
+
+
+@pytest.mark.slow
+def test_the_engines_agree_on_every_function(precision):
+    for seed in range(3):
+        for call in calls(seed).values():
+            agree(call, precision)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", ["pooled", "separate", "HC0", "HC1", "HC2", "HC3"])
+def test_the_engines_agree_under_every_covariance(covariance, precision):
+    for seed in range(3):
+        data, weights = awkward(seed, 3)
+        controls = np.random.default_rng(seed + 9).normal(size=(60, 2))
+        options = {"n_groups": 3, "weights": weights, "adjust": controls, "covariance": covariance}
+
+        def call(data=data, options=options):
+            fit = jaxreg.fit(*data, **options)
+            if covariance in ("HC0", "HC1", "HC2"):  # Past the fit, these are HC3's program.
+                return fit
+            return fit, jaxreg.equal_lines(fit), jaxreg.ancova(fit), jaxreg.johnson_neyman(fit)
+
+        agree(call, precision)
+
+
+@pytest.mark.slow
+def test_the_engines_agree_on_an_analysis():
+    data = pd.DataFrame(jaxreg.datasets.hsb82()).groupby("school").head(16)[:200]
+    options = {"by": "school", "at": [0, 1], "bootstrap": 99, "potthoff": True, "tally": True}
+    found = []
+    for name in ("numpy", "xla"):
+        with jaxreg.engine(name):
+            analysis = jaxreg.analyze(data, y="math", x="ses", group="sex", **options)
+            found.append([analysis.table, analysis.lines, analysis.differences])
+    for evaluated, compiled in zip(*found):
+        pd.testing.assert_frame_equal(evaluated, compiled, rtol=1e-7, atol=1e-9)
+
+
+def test_results_have_the_types_that_jit_gives(precision):
+    data, _ = awkward(0)
+    for call in (jaxreg.compare, lambda x, y, _: distributions.t_sf(x.astype("float32"), 3)):
+        with jaxreg.engine("numpy"):
+            evaluated = jax.tree.leaves(call(*data))
+        traced = jax.tree.leaves(jax.make_jaxpr(call)(*data).out_avals)
+        assert all(isinstance(leaf, jax.Array) for leaf in evaluated)
+        assert [(a.shape, a.dtype) for a in evaluated] == [(a.shape, a.dtype) for a in traced]
+
+
+def test_a_result_does_not_share_memory_with_its_input():
+    fit, at = jaxreg.fit(*two_groups(0)), np.ones(64)
+    result = jaxreg.difference(fit, at)
+    at[:] = 2
+    close(result.at, 1)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.uint32, np.uint64, np.int16])
+def test_padding_is_left_out_whatever_the_type_of_the_codes(dtype):
+    x, y, group = two_groups(0)
+    same(jaxreg.fit(x, y, group.astype(dtype)), jaxreg.fit(x, y, group))
+
+
+def test_small_work_compiles_nothing(compilations, tmp_path):
+    data = jaxreg.datasets.whiteside()
+    analysis = jaxreg.analyze(data, y="gas", x="temperature", group="insulation", at=[3])
+    assert "56 rows used" in str(analysis)
+    assert analysis.models
+    assert analysis.plot().size == 2
+    for call in calls(0).values():
+        call()
+    assert compilations == []
+
+
+@pytest.fixture
+def traced(monkeypatch):
+    """The programs that the engine traces."""
+    programs = []
+    monkeypatch.setattr(traces, "translate", lambda j: programs.append(j) or translate(j))
+    return programs
+
+
+@pytest.mark.parametrize("name", ["numpy", "xla"])
+def test_new_sizes_do_not_trace_or_compile_the_statistics_again(name, traced, compilations):
+    def run(n_datasets, n_rows):
+        fit = jaxreg.fit(*two_groups(0, (n_datasets, n_rows)))
+        assert jaxreg.band(fit, np.zeros(n_rows)).low.shape == (n_datasets, n_rows)
+
+    with jaxreg.engine(name):
+        run(2, 20)
+        traced.clear(), compilations.clear()
+        for size in range(3, 40):
+            run(size, 20 + size)
+        assert (traced, compilations) == ([], [])
+        jaxreg.fit(*two_groups(0, (2, 70_000)))
+    assert len(traced) <= 1  # That is the pass over the rows.
+    assert len(compilations) <= 1
+
+
+def cube(x):
+    return x * x * x
+
+
+def new_function():
+    return lambda x: cube(x)
+
+
+def test_a_program_is_compiled_once_evaluating_it_has_cost_as_much(monkeypatch, compilations):
+    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1e9)
+    function = new_function()
+    for size in range(2, 6):
+        engine.run(function, x=operand(np.ones(size)))
+    assert compilations == []
+    # The estimate is nothing and compiling next to nothing, so only the time spent can decide.
+    for name in ("_PER_CALL", "_PER_VALUE", "_TO_COMPILE_A_STEP"):
+        monkeypatch.setattr(engine, f"_SECONDS{name}", 0)
+    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1e-9)
+    engine.run(new_function(), x=operand(np.ones(6)))
+    assert compilations == []
+    close(engine.run(function, x=operand(np.full(6, 2.0))), 8)
+    assert len(compilations) == 1
+
+
+def test_costly_work_is_compiled_at_once_and_large_work_when_it_returns(monkeypatch, compilations):
+    values, function = operand(np.ones(1000)), new_function()
+    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1.0)
+    monkeypatch.setattr(engine, "_SECONDS_PER_VALUE", 1e-4)
+    engine.run(function, x=values)
+    assert compilations == []
+    engine.run(function, x=values)
+    assert len(compilations) == 1
+    monkeypatch.setattr(engine, "_SECONDS_PER_VALUE", 1e-3)
+    engine.run(new_function(), x=values)
+    assert len(compilations) == 2
+    with jaxreg.engine("numpy"):
+        engine.run(new_function(), x=values)
+    assert len(compilations) == 2
+
+
+def test_what_the_evaluator_does_not_know_goes_to_xla(monkeypatch, compilations):
+    monkeypatch.setattr(traces, "translate", translate)
+    with jaxreg.engine("numpy"):
+        close(
+            engine.run(lambda x: jax.lax.lgamma(x), x=operand(np.array([3.0, 4]))), np.log([2, 6])
+        )
+    assert len(compilations) == 1
+
+
+def test_transformations_and_other_devices_keep_to_xla():
+    x, y, group = two_groups(0)
+    device = jax.devices("cpu")[1]
+    with jaxreg.engine("numpy"):
+        fit = jaxreg.fit(x, y, group)
+        assert jaxreg.fit(jax.device_put(x, device), y, group).slope.devices() == {device}
+        with jax.default_device(device):
+            assert jaxreg.fit(x, y, group).slope.devices() == {device}
+        same(jax.jit(lambda: jaxreg.equal_lines(fit))(), jaxreg.equal_lines(fit))
+
+
+def test_an_unknown_engine():
+    with pytest.raises(ValueError, match="'auto', 'numpy', 'xla'; got 'jax'"):
+        jaxreg.engine("jax")
