@@ -53,8 +53,11 @@ class Sample(NamedTuple):
 
 
 def rank_in(ordered: Array, values: Array, side: str) -> Array:
-    method = "compare_all" if ordered.size <= 64 else "scan"
-    return jnp.searchsorted(ordered, values, side=side, method=method).astype(jnp.int32)
+    """How many of `ordered` lie below each value, or for the right side, not above it."""
+    if ordered.size > 64:
+        return jnp.searchsorted(ordered, values, side=side, method="scan").astype(jnp.int32)
+    precedes = jnp.less if side == "left" else jnp.less_equal
+    return precedes(ordered.reshape(-1, *[1] * values.ndim), values).sum(0, dtype=jnp.int32)
 
 
 def samples(x0: Array, x1: Array, tie_key: Array | None) -> tuple[Sample, Sample]:

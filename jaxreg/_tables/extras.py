@@ -164,7 +164,7 @@ def _both_tests(
 
 
 @compiled()
-def _searched_tests(operands: list[Any], alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
+def _searched_tests(operands: list[Any], alpha: Any) -> tuple[PotthoffTest, PotthoffTest]:
     return lax.map(lambda pair: _both_tests(MAX_LISTED, *[*pair, alpha]), operands)
 
 

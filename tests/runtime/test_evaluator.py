@@ -24,7 +24,6 @@ CASES = {
     "integers": lambda x, i: (i // 3, i % -2, lax.div(i, i | 1), i >> 1, i.astype("uint32") >> 9),
     "conversion": lambda x, i: ((3 * x).astype("int32"), x.astype(bool), jnp.round(x)),
     "order": lambda x, i: (jnp.argsort(x), jnp.sort(x, 0), x.argmax(1), x.min(0), jnp.sign(x)),
-    "search": lambda x, i: jnp.searchsorted(jnp.sort(x[0]), x[0], method="compare_all"),
     "running": lambda x, i: (lax.cummin(x, 1, reverse=True), lax.cumsum(i)),
     "shapes": lambda x, i: (x.T.ravel(), jnp.tile(i, (2, 2)), jnp.append(x[::-1], i), x[1::2]),
     "selection": lambda x, i: jnp.select([x > 1, x > 0], [x, -x], 7.0),

@@ -65,21 +65,6 @@ def _shift_right(kind: str) -> Rule:
     return rule
 
 
-def _in_total_order(compare: np.ufunc) -> Rule:
-    """A comparison that orders floats by their bits, so that NaN has a place too."""
-
-    def ordinal(value: np.ndarray) -> np.ndarray:
-        bits = value.view(f"i{value.itemsize}")
-        return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-
-    def rule(equation: JaxprEqn) -> Operation:
-        if dtype_of(equation.invars[0]).kind != "f":
-            return compare
-        return lambda a, b: compare(ordinal(a), ordinal(b))
-
-    return rule
-
-
 def _round(equation: JaxprEqn, *, rounding_method: RoundingMethod) -> Operation:
     require(rounding_method == RoundingMethod.TO_NEAREST_EVEN, equation)
     return np.rint
@@ -308,8 +293,6 @@ RULES: dict[str, Rule] = {
     "div": _divide,
     "integer_pow": _integer_power,
     "iota": _iota,
-    "le_to": _in_total_order(np.less_equal),
-    "lt_to": _in_total_order(np.less),
     "pad": _pad,
     "reduce": _joint_reduction,
     "reduce_and": _reduction(np.logical_and),
