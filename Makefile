@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test test-slow lint bench accuracy
 
 demo: $(VENV)/.cli
 	@$(BIN)/jaxreg demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,6 +23,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sizes
+	$(BIN)/python -m benchmarks.steering
 
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 import pytest
@@ -16,23 +15,6 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # Simulated devices for the sharding tests. An accelerator stays the default if there is one.
 jax.config.update("jax_num_cpu_devices", 4)
-
-
-def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption(
-        "--optimized", action="store_true", help="compile as users do, which is slower"
-    )
-
-
-def pytest_configure(config: pytest.Config) -> None:
-    # Compiling is nearly all of the tests' time. Those that start a process compile as users do.
-    if config.getoption("--optimized"):
-        return
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):
-        flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-        with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-            jax.jit(abs)(1.0)  # XLA reads its flags once.
 
 
 @pytest.fixture(autouse=True)

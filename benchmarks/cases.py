@@ -24,14 +24,14 @@ def _peer(name: str, function: str, *arguments: Any, **options: Any) -> Callable
     return make
 
 
-def _data(*shape: int, g: int = 2, r: tuple[int, ...] = ()) -> tuple[np.ndarray, ...]:
+def random_rows(*shape: int, g: int = 2, r: tuple[int, ...] = ()) -> tuple[np.ndarray, ...]:
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=shape + r), rng.integers(0, g, shape, np.int32)
     return x, rng.normal(size=shape) + (0.5 + 0.2 * group) * (x.sum(-1) if r else x), group
 
 
 def compare(datasets: int, rows: int, targets: tuple[Any, ...], form: str = "device") -> Row:
-    data = given = _data(datasets, rows)
+    data = given = random_rows(datasets, rows)
     if form == "float32":
         given = (data[0].astype(form), data[1].astype(form), data[2])
     given = given if form == "numpy" else jax.block_until_ready(jax.device_put(given))
@@ -52,7 +52,7 @@ def compare(datasets: int, rows: int, targets: tuple[Any, ...], form: str = "dev
 
 
 def read_once() -> Row:
-    data = jax.device_put(_data(100_000, 100))
+    data = jax.device_put(random_rows(100_000, 100))
     total = jax.jit(
         lambda *data: jax.lax.reduce(
             data, (0.0, 0.0, np.int32(0)), lambda a, b: tuple(map(jax.lax.add, a, b)), (1,)
@@ -64,7 +64,7 @@ def read_once() -> Row:
 def one_small() -> Row:
     import pandas as pd
 
-    x, y, group = data = _data(100)
+    x, y, group = data = random_rows(100)
 
     def ours() -> Any:
         result = jaxreg.compare(*data)
@@ -122,7 +122,7 @@ def stream(millions: int) -> Row:
 
 
 def general() -> Row:
-    data = _data(10_000, 200, g=4, r=(3,))
+    data = random_rows(10_000, 200, g=4, r=(3,))
     given, run = (
         jax.device_put(data),
         jax.jit(lambda *data: jaxreg.summarize(jaxreg.fit_multiple(*data, n_groups=4))),
@@ -142,7 +142,7 @@ def general() -> Row:
 
 
 def outcomes() -> Row:
-    (x, _, group), y = _data(500), np.random.default_rng(1).normal(size=(20_000, 500))
+    (x, _, group), y = random_rows(500), np.random.default_rng(1).normal(size=(20_000, 500))
 
     @jax.jit
     def run(*data: Any) -> dict[str, Any]:
@@ -169,12 +169,12 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
     return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, settles=False)
 
 
-def _slope_gap(fit: jaxreg.Fit) -> Any:
+def slope_gap(fit: jaxreg.Fit) -> Any:
     return fit.slope[1] - fit.slope[0]
 
 
 def bootstrap(n_outcomes: int | None, target: float) -> Row:
-    x, y, group = _data(1000)
+    x, y, group = random_rows(1000)
     sample, scale, name = y, 1.0, "scipy.stats.bootstrap"
     if n_outcomes:
         y = y + np.random.default_rng(1).normal(size=(n_outcomes, 1000))
@@ -194,18 +194,16 @@ def bootstrap(n_outcomes: int | None, target: float) -> Row:
         atol=0.012,
     )
     return measure(
-        lambda: jaxreg.bootstrap(
-            key, _slope_gap, *given, n_resamples=10_000, interval="percentile"
-        ),
+        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=10_000, interval="percentile"),
         peer,
         settles=False,
     )
 
 
 def bootstrap_study() -> Row:
-    given, key = jax.device_put(_data(1000, 100)), jax.random.key(0)
+    given, key = jax.device_put(random_rows(1000, 100)), jax.random.key(0)
     return measure(
-        lambda: jaxreg.bootstrap(key, _slope_gap, *given, n_resamples=2000), rounds=3, settles=False
+        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=2000), rounds=3, settles=False
     )
 
 

@@ -1,76 +1,80 @@
 """`analyze`: from a labelled table to tables, a report and a plot."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
-import jax
-
+from jaxreg._across.multiplicity import METHODS
+from jaxreg._analysis import tabulation
+from jaxreg._analysis.findings import HasFindings, find
+from jaxreg._analysis.optional import OPTIONAL
+from jaxreg._analysis.options import Options, Points, checked_points
+from jaxreg._analysis.study import read_study
 from jaxreg._core import checks
-from jaxreg._linear.model import Fit
-from jaxreg._linear.request import checked_pairs, checked_request
-from jaxreg._linear.rows import COVARIANCES, Spec
-from jaxreg._runtime.devices import choose_backend
-from jaxreg._studies.draws import checked_resamples
-from jaxreg._studies.intervals import INTERVALS
-from jaxreg._studies.multiplicity import METHODS
-from jaxreg._studies.resampler import SCHEMES
-from jaxreg._tables import extras, tabulation
-from jaxreg._tables.encoding import Roles, frames_of
-from jaxreg._tables.findings import Findings, Settings, checked_points
-from jaxreg._tables.fitting import Fitted
-from jaxreg._tables.report import digest, single
-from jaxreg._tables.report.document import Block, as_html, as_text
+from jaxreg._core.checks import unknown
+from jaxreg._core.types import Label
+from jaxreg._fitting.model import Fit
+from jaxreg._fitting.rows import COVARIANCES, Spec
+from jaxreg._inference.request import Within, checked_pairs, checked_request
+from jaxreg._report import digest, single
+from jaxreg._report.document import Block, as_html, as_text
+from jaxreg._resampling.draws import checked_resamples
+from jaxreg._resampling.intervals import INTERVALS
+from jaxreg._resampling.resampler import SCHEMES
+from jaxreg._runtime.devices import DeviceLike, choose_backend
+from jaxreg._tables.encoding import frames_of
+from jaxreg._tables.roles import Names, Roles
 
-Names = str | Sequence[str]
+if TYPE_CHECKING:
+    from jaxreg.plot._style import Panels
+
+TableType = TypeVar("TableType")
 
 
-class Analysis:
+class Analysis(HasFindings, Generic[TableType]):
     """What `analyze` found. Print it for a report.
 
     Its tables are of the same kind as the input. Each starts with the `by` columns, and with
     `outcome` if y was a list.
     """
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
-
     @cached_property
-    def table(self) -> Any:
+    def table(self) -> TableType:
         """A row for each subgroup and outcome: tests and, for two groups, effects and regions."""
         return tabulation.main_table(self._findings)
 
     @cached_property
-    def pairs(self) -> Any:
+    def pairs(self) -> TableType:
         """A row for each pair of groups as well: effects, regions and the crossing point."""
         return tabulation.pairs_table(self._findings)
 
     @cached_property
-    def lines(self) -> Any:
+    def lines(self) -> TableType:
         """A row for each group: its line, adjusted mean and observed range."""
         return tabulation.lines_table(self._findings)
 
     @cached_property
-    def models(self) -> Any:
+    def models(self) -> TableType:
         """A row for each of Alvord's models A to D and each group."""
         return tabulation.models_table(self._findings)
 
     @cached_property
-    def differences(self) -> Any:
+    def differences(self) -> TableType | None:
         """A row for each pair and each point of `at`; None without `at`."""
         return tabulation.differences_table(self._findings)
 
     @property
-    def groups(self) -> tuple[Any, ...]:
+    def groups(self) -> tuple[Label, ...]:
         """The groups' labels in the order of their codes. The reference is first."""
-        return tuple(self._findings.fitted.groups)
+        return tuple(self._findings.study.groups)
 
     @property
     def fit(self) -> Fit:
         """A float64 `Fit` with one dataset for each row of `table`, for the array functions."""
         return self._findings.fit
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Panels | None" = None) -> "Panels":
         """Draw the plot of `jaxreg.plot` that suits this analysis, and return its axes."""
         from jaxreg.plot._choice import fitting_plot  # matplotlib is optional
 
@@ -80,7 +84,9 @@ class Analysis:
     def _report(self) -> list[Block]:
         findings = self._findings
         return list(
-            single.report(findings, 0) if len(findings.models) == 1 else digest.report(findings)
+            single.report(findings, 0)
+            if findings.study.n_datasets == 1
+            else digest.report(findings)
         )
 
     def __repr__(self) -> str:
@@ -91,19 +97,19 @@ class Analysis:
 
 
 def analyze(
-    data: Any,
+    data: TableType | Iterator[TableType],
     *,
     y: Names,
     x: Names,
-    group: str,
+    group: Label,
     by: Names | None = None,
-    reference: Any = None,
+    reference: Label = None,
     alpha: float = 0.05,
-    weights: str | None = None,
+    weights: Label = None,
     adjust: Names | None = None,
     covariance: str = "pooled",
     pairs: str = "all",
-    at: Any = None,
+    at: Points | None = None,
     simultaneous: bool | str = True,
     within: tuple[float, float] | str | None = None,
     correction: str = "holm",
@@ -114,10 +120,11 @@ def analyze(
     scheme: str = "pairs",
     interval: str = "bca",
     seed: int = 0,
-    device: Any = None,
+    device: DeviceLike = None,
     precision: str | None = None,
     progress: bool | None = None,
-) -> Analysis:
+    **optional: int,
+) -> Analysis[TableType]:
     """Compare the groups' lines of y on x, in each subgroup of `by`.
 
     Args:
@@ -152,21 +159,25 @@ def analyze(
     """
     roles = Roles.of(y, x, group, by, adjust, weights)
     backend = choose_backend(device, precision)._replace(progress=progress)
-    spec = Spec(
-        2, len(roles.x), len(roles.x) > 1, checks.option("covariance", covariance, COVARIANCES)
-    )
-    span: Any = (
-        (0, 1)
-        if isinstance(within, str) and checks.option("within", within, ["observed"])
-        else within
-    )
-    request = checked_request(
-        spec, alpha=alpha, simultaneous=simultaneous, n_outcomes=len(roles.y), within=span
-    )
+    covariance = checks.option("covariance", covariance, COVARIANCES)
+    spec = Spec(2, len(roles.x), len(roles.x) > 1, covariance)
+    # "observed" becomes each dataset's own range later.
+    is_observed = isinstance(within, str) and checks.option("within", within, ["observed"])
+    span = (0, 1) if is_observed else cast(Within, within)
+    family: dict[str, Any] = {"simultaneous": simultaneous, "n_outcomes": len(roles.y)}
+    request = checked_request(spec, alpha=alpha, within=span, **family)._replace(within=None)
     checks.option("pairs", pairs, ("all", "reference"))
-    checks.option("correction", correction, METHODS)
-    points = None if at is None else checked_points(at, roles.x)
-    seed = checks.count("seed", seed, 0)
+    named = {"linearity": linearity, "tally": tally, "potthoff": potthoff, "bootstrap": bootstrap}
+    options = Options(
+        request=request,
+        within=within,
+        points=None if at is None else checked_points(at, roles.x),
+        correction=checks.option("correction", correction, METHODS),
+        optional=_asked_for(named | optional),
+        scheme=scheme,
+        interval=interval,
+        seed=checks.count("seed", seed, 0),
+    )
     if bootstrap is not None:
         checked_resamples(checks.count("bootstrap", bootstrap), alpha, 2)
         checks.option("scheme", scheme, SCHEMES)
@@ -175,31 +186,21 @@ def analyze(
         raise ValueError("Potthoff's tests take one covariate, and neither weights nor adjust.")
 
     frames, is_stream = frames_of(data, roles)
-    twice = {"linearity": linearity, "tally": tally, "potthoff": potthoff, "bootstrap": bootstrap}
-    twice[f"covariance={covariance!r}"] = spec.is_sandwich
-    if is_stream and (needs := [name for name, asked in twice.items() if asked]):
+    needing_rows = [*options.optional, *[f"covariance={covariance!r}"] * spec.is_sandwich]
+    if is_stream and needing_rows:
         raise ValueError(
-            f"{needs[0]} needs the rows twice, and a stream of tables can be read only once. Pass "
-            'one table, or leave it out; covariance="separate" works on a stream.'
+            f"{needing_rows[0]} needs the rows twice, and a stream of tables can be read only "
+            'once. Pass one table, or leave it out; covariance="separate" works on a stream.'
         )
-    fitted = Fitted(frames, is_stream, roles, reference, covariance, backend, progress)
-    n_groups = len(fitted.groups)
-    request = request._replace(
-        within=None, pairs=checked_pairs(pairs if n_groups > 2 else None, n_groups)
-    )
-    findings = Findings(fitted, Settings(request, within, points, correction))
-    if linearity:
-        findings.tests["linearity"] = extras.linearity(fitted)
-    if tally:
-        findings.pairwise["tally"] = findings.by_pair(extras.tallies(fitted, findings.request_for))
-    if potthoff:
-        findings.pairwise |= extras.potthoffs(
-            fitted, findings.pairs, request.alpha, jax.random.key(seed), progress
-        )
-    if bootstrap is not None:
-        every = checked_pairs(pairs, n_groups)
-        how = findings.resampling = extras.Resampling(bootstrap, scheme, interval, n_groups, every)
-        findings.bootstrap = extras.bootstraps(
-            fitted, how, request.alpha, jax.random.key(seed), progress
-        )
-    return Analysis(findings)
+    study = read_study(frames, is_stream, roles, reference, spec, backend)
+    n_groups = len(study.groups)
+    request = request._replace(pairs=checked_pairs(pairs if n_groups > 2 else None, n_groups))
+    return Analysis(find(study, options._replace(request=request)))
+
+
+def _asked_for(keywords: Mapping[str, int | None]) -> dict[str, int]:
+    """The optional statistics that are switched on, in the order of their registration."""
+    for name in keywords.keys() - OPTIONAL.keys():
+        known = [*inspect.signature(analyze).parameters.keys() - {"optional"}, *OPTIONAL]
+        raise TypeError(f"analyze: {unknown('option', name, sorted(set(known)))}")
+    return {name: value for name in OPTIONAL if (value := keywords.get(name))}

@@ -1,47 +1,46 @@
 """The public names."""
 
+from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._analyze import Analysis, analyze
 from jaxreg._core.precision import enable_float64, precision
 from jaxreg._core.status import Status
-from jaxreg._linear.compare import Comparison, compare, summarize
-from jaxreg._linear.effects import (
-    Effect,
+from jaxreg._fitting.fit import fit, fit_multiple, fit_segments, merge
+from jaxreg._fitting.model import Fit
+from jaxreg._inference.compare import Comparison, compare, summarize
+from jaxreg._inference.differences import band, difference
+from jaxreg._inference.effects import (
     adjusted_means,
     ancova,
     average_distance,
-    band,
-    difference,
     safer_ancova,
     slope_difference,
-    tally,
 )
-from jaxreg._linear.fit import fit, fit_multiple, fit_segments, merge
-from jaxreg._linear.hypotheses import (
+from jaxreg._inference.hypotheses import (
     FTest,
     equal_adjusted_means,
     equal_intercepts,
     equal_lines,
     equal_slopes,
-    equal_variances,
 )
-from jaxreg._linear.linearity import linearity
-from jaxreg._linear.model import Fit
-from jaxreg._linear.nested import nested_models
-from jaxreg._linear.region_types import Region, RegionKind
-from jaxreg._linear.regions import crossing_point, johnson_neyman
+from jaxreg._inference.judging import Effect
+from jaxreg._inference.linearity import linearity
+from jaxreg._inference.nested import nested_models
+from jaxreg._inference.region_types import Region, RegionKind
+from jaxreg._inference.regions import crossing_point, johnson_neyman
+from jaxreg._inference.tally import tally
+from jaxreg._inference.variances import equal_variances
+from jaxreg._planning.power import mean_square_errors, power, sample_size
+from jaxreg._planning.simulation import simulate
 from jaxreg._potthoff.bound import potthoff_bound
 from jaxreg._potthoff.intercepts import potthoff_intercepts
 from jaxreg._potthoff.matrix import potthoff_matrix
 from jaxreg._potthoff.slopes import potthoff_slopes
+from jaxreg._resampling.bootstrap import bootstrap
+from jaxreg._resampling.permutation import permutation_test, westfall_young
+from jaxreg._resampling.sup_t import bootstrap_band
 from jaxreg._runtime.chunks import map_chunks
 from jaxreg._runtime.engine import engine
 from jaxreg._self_check import self_check
-from jaxreg._studies.bootstrap import bootstrap
-from jaxreg._studies.multiplicity import adjust_pvalues
-from jaxreg._studies.permutation import permutation_test, westfall_young
-from jaxreg._studies.power import mean_square_errors, power, sample_size
-from jaxreg._studies.simulation import simulate
-from jaxreg._studies.sup_t import bootstrap_band
 
 __all__ = [
     "Analysis",

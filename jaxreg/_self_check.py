@@ -3,18 +3,19 @@
 import dataclasses
 import platform
 from importlib import metadata
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxreg import datasets, distributions
 from jaxreg._core.precision import PRECISIONS
-from jaxreg._linear.compare import compare
+from jaxreg._core.types import AnyArray
+from jaxreg._inference.compare import Comparison, compare
+from jaxreg._inference.region_types import Region
 from jaxreg._potthoff.intercepts import potthoff_intercepts
-from jaxreg._runtime.devices import Backend, find_device, has_float64
+from jaxreg._report.document import Heading, Table, as_text
+from jaxreg._runtime.devices import Backend, DeviceLike, find_device, has_float64
 from jaxreg._runtime.engine import engine
-from jaxreg._tables.report.document import Heading, Table, as_text
 
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
 # The papers' figures, carried to more digits with statsmodels, SciPy and Potthoff's definition.
@@ -43,7 +44,7 @@ _EXPECTED: dict[str, list[float]] = {
 _ENGINES = "NumPy against XLA"
 
 
-def _least_squares(name: str) -> Any:
+def _least_squares(name: str) -> Comparison[Region]:
     x, y, group = datasets.arrays(name)
     spare = (0, 56 - x.size)  # One length means one compilation on an accelerator too.
     return compare(np.pad(x, spare), np.pad(y, spare), np.pad(group, spare, constant_values=-1))
@@ -65,7 +66,7 @@ def _engine_error() -> float:
         return float(np.abs(evaluated[differ] / compiled[differ] - 1).max(initial=0))
 
 
-def _found() -> dict[str, list[Any]]:
+def _recomputed() -> dict[str, list[AnyArray]]:
     rogosa, (x, y, _) = _least_squares("rogosa"), datasets.arrays("potthoff")
     region, test = (
         rogosa.simultaneous_region,
@@ -82,11 +83,11 @@ def _found() -> dict[str, list[Any]]:
         ],
         "Alvord": [
             value
-            for each in alvord
+            for comparison in alvord
             for value in (
-                each.equal_lines.statistic,
-                each.equal_slopes.pvalue,
-                each.equal_intercepts.statistic,
+                comparison.equal_lines.statistic,
+                comparison.equal_slopes.pvalue,
+                comparison.equal_intercepts.statistic,
             )
         ],
         "Potthoff 1962": [test.n_positive, test.q1, test.q2, test.estimate, test.low, test.high],
@@ -106,13 +107,13 @@ class SelfCheck:
     def passed(self) -> bool:
         return all(
             error < _TOLERANCES[name]
-            for name, each in self.errors.items()
-            for error in each.values()
+            for name, by_source in self.errors.items()
+            for error in by_source.values()
         )
 
     def __repr__(self) -> str:
         rows = [
-            [source, *(f"{each[source]:.1e}" for each in self.errors.values())]
+            [source, *(f"{by_source[source]:.1e}" for by_source in self.errors.values())]
             for source in next(iter(self.errors.values()))
         ]
         limits = ["allowed", *(f"{_TOLERANCES[name]:.1e}" for name in self.errors)]
@@ -125,19 +126,23 @@ class SelfCheck:
         )
 
 
-def self_check(*, device: Any = None) -> SelfCheck:
+def self_check(*, device: DeviceLike = None) -> SelfCheck:
     """Recompute the papers' reference numbers on a device, in each precision that it has.
 
     On the CPU it also compares the two engines.
     Print the result for a report; its `passed` says whether every error is within bounds.
     """
-    device, errors = find_device(device), {}
+    return _check(find_device(device))
+
+
+def _check(device: jax.Device) -> SelfCheck:
+    errors = {}
     for name in PRECISIONS if has_float64(device) else ["float32"]:
         with Backend(device, name).active():
             with engine("xla"):
-                found = jax.device_get(_found())
+                numbers = jax.device_get(_recomputed())
             errors[name] = {
-                source: float(np.abs(np.array(found[source], float) / expected - 1).max())
+                source: float(np.abs(np.array(numbers[source], float) / expected - 1).max())
                 for source, expected in _EXPECTED.items()
             }
             if device.platform == "cpu":

@@ -11,10 +11,11 @@ from jaxreg import datasets
 from jaxreg._analyze import Analysis, analyze
 from jaxreg._cli import cache
 from jaxreg._files import writing
-from jaxreg._files.options import MISSING, Options
+from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.reading import read_table
 from jaxreg._runtime.engine import engine as using_engine
 from jaxreg._self_check import self_check
+from jaxreg._tables.frames import NativeTable
 
 
 def _note(message: str) -> None:
@@ -29,13 +30,13 @@ def _numbers(flag: str, text: str, count: int) -> tuple[float, ...]:
     raise ValueError(f"{flag} takes {wanted}, got {text!r}.")
 
 
-def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> Any:
+def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeTable:
     """Takes the flags about reading out of `flags`."""
     delimiter = flags.pop("delimiter")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f'--delimiter takes one character or "tab", got {delimiter!r}.')
-    options = Options(
+    hints = Hints(
         numbers=(*flags["y"], *flags["x"], *filter(None, [flags["weights"]])),
         labels=(flags["group"], *flags["by"], *factors),
         either=flags["adjust"],
@@ -45,7 +46,7 @@ def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> Any:
         missing=flags.pop("missing") or MISSING,
         **{name: flags.pop(name) for name in ("encoding", "sheet", "similar_labels")},
     )
-    return read_table(file, options, factors)
+    return read_table(file, hints, factors)
 
 
 def _save_plot(analysis: Analysis, path: Path) -> None:

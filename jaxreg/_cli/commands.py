@@ -2,17 +2,30 @@
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
+from jaxreg._analysis.optional import OPTIONAL
+
+F = TypeVar("F", bound=Callable[..., None])
 _FILE = click.Path(path_type=Path)
 
 
-def _choice(*names: str) -> Any:
+def _choice(*names: str) -> click.Choice:
     return click.Choice(names)
+
+
+def _optional_statistics(function: F) -> F:
+    """A flag for each one that is registered."""
+    for name, statistic in reversed(OPTIONAL.items()):
+        kind: Any = {"type": int, "metavar": "N"} if statistic.takes_count else {"is_flag": True}
+        function = click.option(f"--{name.replace('_', '-')}", help=statistic.help, **kind)(
+            function
+        )
+    return function
 
 
 _ENGINE = click.option(
@@ -79,12 +92,7 @@ def command() -> None:
     type=_choice("holm", "bonferroni", "bh", "by"),
     help="For the adjusted p-values. [default: holm]",
 )
-@click.option("--linearity", is_flag=True, help="Test for curvature.")
-@click.option("--tally", is_flag=True, help="Count the observed points in the region.")
-@click.option("--potthoff", is_flag=True, help="Add Potthoff's tests for unequal variances.")
-@click.option(
-    "--bootstrap", type=int, metavar="N", help="Add bootstrap intervals from N resamples."
-)
+@_optional_statistics
 @click.option(
     "--scheme",
     type=_choice("pairs", "residual", "wild"),

@@ -5,13 +5,11 @@ never meets the reduced-precision matmul of a GPU or TPU.
 """
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-T = TypeVar("T")
 _UNROLLED = 2
 _UNROLLED_PIVOTS = 2
 
@@ -63,15 +61,6 @@ def divide(a: Array | float, b: Array) -> Array:
     """a / b where b is positive and 0 elsewhere, with a finite gradient."""
     positive = b > 0
     return jnp.where(positive, a, 0) / jnp.where(positive, b, 1)
-
-
-def settled(values: T) -> T:
-    """The same finite floats, computed once and stored.
-
-    XLA copies cheap arithmetic into every kernel that uses its result, however long the chain.
-    It does not copy a division, so dividing by a 1 that it cannot see through ends the chain.
-    """
-    return jax.tree.map(lambda value: value / (1 + 0 * lax.stop_gradient(value)), values)
 
 
 class Swept(NamedTuple):

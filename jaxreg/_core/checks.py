@@ -1,5 +1,6 @@
 """Checks of a call's arguments. Each message names the argument, what it got and the mend."""
 
+import difflib
 import numbers
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
@@ -10,15 +11,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
+from jaxreg._core.types import Label, PyTree
+
 T = TypeVar("T")
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: PyTree) -> bool:
     """Whether any value is being traced, so that its numbers cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def _auto_sharded(value: Any) -> Any:
+def _auto_sharded(value: Array) -> Array:
     """Relabel an explicitly sharded array, moving nothing, so the compiler places what follows."""
     sharding = None if isinstance(value, jax.core.Tracer) else getattr(value, "sharding", None)
     if not isinstance(sharding, NamedSharding) or not sharding.mesh.explicit_axes:
@@ -29,8 +32,8 @@ def _auto_sharded(value: Any) -> Any:
     return jax.device_put(value, NamedSharding(mesh, sharding.spec))
 
 
-def array(name: str, value: Any) -> Any:
-    """A real array, left on the host if it is there: jit moves it faster than `asarray`."""
+def array(name: str, value: Any) -> Array:
+    """A real array. A NumPy one is left as it is, since jit moves it faster than `asarray`."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     elif not isinstance(value, jax.Array | np.ndarray):
@@ -42,11 +45,11 @@ def array(name: str, value: Any) -> Any:
         )
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize == 8:
         # With 64-bit types off JAX would wrap these to 32 bits, and timestamps would be lost.
-        return value if jax.enable_x64.value else value.astype(np.float32)
+        value = value if jax.enable_x64.value else value.astype(np.float32)
     return _auto_sharded(value)
 
 
-def codes(name: str, value: Any) -> Any:
+def codes(name: str, value: Any) -> Array:
     """An array of integer or boolean codes."""
     if not isinstance(value, jax.Array | np.ndarray):
         value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -58,7 +61,7 @@ def codes(name: str, value: Any) -> Any:
     return _auto_sharded(value)
 
 
-def float_type(*values: Any) -> np.dtype:
+def float_type(*values: PyTree) -> np.dtype:
     """The type to compute in: the inputs' float type, and at least float32."""
     dtype = jnp.result_type(*(value for value in values if value is not None), float)
     return np.dtype(jnp.promote_types(dtype, jnp.float32))
@@ -67,23 +70,23 @@ def float_type(*values: Any) -> np.dtype:
 def same_rows(**lengths: tuple[int, ...]) -> int:
     """The shared length of the last axis of these shapes."""
     if len({shape[-1:] for shape in lengths.values()}) > 1 or () in lengths.values():
-        found = ", ".join(f"{name} has shape {shape}" for name, shape in lengths.items())
-        raise ValueError(f"Rows run along the last axis, which must match: {found}.")
+        listing = ", ".join(f"{name} has shape {shape}" for name, shape in lengths.items())
+        raise ValueError(f"Rows run along the last axis, which must match: {listing}.")
     return next(iter(lengths.values()))[-1]
 
 
-def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that these dataset axes broadcast to."""
     if len(distinct := set(shapes.values()) - {()}) < 2:  # NumPy takes longer than a small call.
         return next(iter(distinct), ())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
-        found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
-        raise ValueError(f"The dataset axes must broadcast together: {found}.") from None
+        listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
+        raise ValueError(f"The dataset axes must broadcast together: {listing}.") from None
 
 
-def probability(name: str, value: Any) -> Any:
+def probability(name: str, value: Any) -> float:
     """One number strictly between 0 and 1."""
     if type(value) is float and 0 < value < 1:
         return value
@@ -96,7 +99,7 @@ def probability(name: str, value: Any) -> Any:
     return float(value)
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     """A whole number that is known while tracing."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a Python integer (static under jit), got {value!r}.")
@@ -105,7 +108,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def option(name: str, value: T, choices: Iterable[Any]) -> T:
+def option(name: str, value: T, choices: Iterable[object]) -> T:
     """One of a few named choices."""
     choices = tuple(choices)
     if not isinstance(value, Hashable) or value not in choices:
@@ -113,7 +116,7 @@ def option(name: str, value: T, choices: Iterable[Any]) -> T:
     return value
 
 
-def key(value: Any) -> Array:
+def key(value: object) -> Array:
     """One random key, of either of JAX's kinds."""
     if isinstance(value, jax.Array):
         if value.dtype == jnp.uint32 and value.ndim == 1:
@@ -121,3 +124,13 @@ def key(value: Any) -> Array:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
             return value
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {value!r}.")
+
+
+def unknown(kind: str, name: Label, known: Iterable[Label]) -> ValueError:
+    """The error for a name that is not among the known ones, suggesting the nearest."""
+    known = list(known)
+    folded = {str(label).casefold(): label for label in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, 1)
+    guess = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listing = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
+    return ValueError(f"There is no {kind} {name!r}.{guess} The {kind}s are {listing}.")

@@ -1,7 +1,6 @@
 """The float64 switches."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 
@@ -15,7 +14,7 @@ def enable_float64() -> None:
     jax.config.update("jax_enable_x64", True)
 
 
-def precision(name: str) -> AbstractContextManager[Any]:
+def precision(name: str) -> AbstractContextManager[object]:
     """Turn JAX's 64-bit types on ("float64") or off ("float32") inside a `with` block.
 
     >>> import jaxreg

@@ -65,7 +65,9 @@ def counts_and_ranges(
     ordinals = [to_ordinal(lax.stop_gradient(value)) for value in values]
     lowest = np.array(np.iinfo(ordinals[0].dtype).min, ordinals[0].dtype)
     operands = [jnp.broadcast_to(flag, mask.shape).astype(jnp.int32) for flag in flags]
-    operands += [jnp.where(mask, side, lowest) for each in ordinals for side in (~each, each)]
+    operands += [
+        jnp.where(mask, side, lowest) for ordinal in ordinals for side in (~ordinal, ordinal)
+    ]
     n = len(flags)
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxreg._core.status import Status
+from jaxreg._core.types import PyTree
 
 
 def static(**options: Any) -> Any:
@@ -26,11 +27,12 @@ class Result:
     """Properties that the repr lists ahead of the fields."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_dataclass(
             dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         )
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
@@ -43,14 +45,14 @@ class Result:
         return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"
 
 
-def _show(value: Any, codes: type[IntEnum] | None) -> str:
+def _show(value: object, codes: type[IntEnum] | None) -> str:
     if isinstance(value, jax.core.Tracer) or not isinstance(
         value, jax.Array | np.ndarray | np.generic
     ):
         return repr(value)
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return repr(value)
-    formatter: Any = {"float_kind": "{:.6g}".format}
+    formatter: PyTree = {"float_kind": "{:.6g}".format}
     if codes is not None:
         formatter["int_kind"] = lambda code: codes(code).name
     array = np.asarray(value)

@@ -1,18 +1,21 @@
 """Why a dataset has, or lacks, a result."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+Statuses = TypeVar("Statuses", Array, np.ndarray)
 
 
 class Code(IntEnum):
     """An enumeration that can be looked up with a scalar array, as results hold them."""
 
     @classmethod
-    def _missing_(cls, value: Any) -> Any:
+    def _missing_(cls, value: object) -> Self | None:
         return cls(int(value)) if isinstance(value, Array) and value.ndim == 0 else None
 
 
@@ -61,7 +64,7 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     return status
 
 
-def has_numbers(status: Any) -> Any:
+def has_numbers(status: Statuses) -> Statuses:
     """Whether a result with this status keeps its numbers."""
     return (status == Status.OK.value) | (status == Status.LOW_PRECISION.value)
 

@@ -5,7 +5,7 @@ import re
 
 import charset_normalizer
 
-from jaxreg._files.options import Options
+from jaxreg._files.hints import Hints
 
 _NOT_TEXT = "The file is not sound CSV, TSV, Excel or Parquet. If it is compressed, unpack it."
 _MARKS = (
@@ -32,11 +32,11 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
-def _code_page(data: bytes, options: Options) -> str:
+def _code_page(data: bytes, hints: Hints) -> str:
     """The likeliest Windows code page. Numbers read the same in all, so only names can suffer."""
     header, accented = (
         data[:65536],
-        [name.casefold() for name in options.columns if not name.isascii()],
+        [name.casefold() for name in hints.columns if not name.isascii()],
     )
     pages = [
         page
@@ -58,14 +58,14 @@ def _code_page(data: bytes, options: Options) -> str:
             data.decode(page)
         except UnicodeDecodeError:
             continue
-        options.note(
+        hints.note(
             f"The file is not UTF-8, and was read as {page}. If names look wrong, pass --encoding."
         )
         return page
     raise ValueError("The file's text encoding could not be recognised. Name it with --encoding.")
 
 
-def _not_utf8(data: bytes, first_fault: int, options: Options) -> str:
+def _not_utf8(data: bytes, first_fault: int, hints: Hints) -> str:
     if 0 in data[:4096]:
         raise ValueError(_NOT_TEXT)
     lenient = data.decode("utf-8", "replace")
@@ -75,11 +75,11 @@ def _not_utf8(data: bytes, first_fault: int, options: Options) -> str:
         raise ValueError(
             f"The file is UTF-8 but for a stray byte on line {line}. Mend it, or pass --encoding."
         )
-    return data.decode(_code_page(data, options))
+    return data.decode(_code_page(data, hints))
 
 
-def decode(data: bytes, options: Options) -> str:
-    encoding = options.encoding or _marked(data)
+def decode(data: bytes, hints: Hints) -> str:
+    encoding = hints.encoding or _marked(data)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -92,7 +92,7 @@ def decode(data: bytes, options: Options) -> str:
                 f"The file is not valid {encoding} at byte {error.start:,}. Name its encoding with "
                 "--encoding."
             ) from None
-        text = _not_utf8(data, error.start, options)
+        text = _not_utf8(data, error.start, hints)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

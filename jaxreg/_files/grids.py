@@ -7,17 +7,20 @@ import itertools
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import fastexcel
 import polars as pl
 
-from jaxreg._files.options import Options
-from jaxreg._tables.frames import unknown
+from jaxreg._core.checks import unknown
+from jaxreg._files.hints import Hints
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _HEADER_ROWS, _BATCH = 100, 2**16
 _TOTALS = frozenset({"total", "totals", "grand total", "sum"})
-Rows = Iterable[tuple[int, Sequence[str]]]
+Records = Iterable[tuple[int, Sequence[str]]]
 """Each row's line number and cells."""
 
 
@@ -37,7 +40,7 @@ def folded(name: str) -> str:
 
 def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
     """Where the names are. Letter case and stray spaces count only if they have to."""
-    found = []
+    columns = []
     for name in names:
         near = [i for i, cell in enumerate(header) if folded(cell) == folded(name)]
         exact = [i for i in near if header[i].strip() == name.strip()]
@@ -48,13 +51,13 @@ def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
                 f"Columns {near[0] + 1} and {near[1] + 1} are both called {name!r}. Rename one of "
                 "them."
             )
-        found.append((exact or near)[0])
-    return found
+        columns.append((exact or near)[0])
+    return columns
 
 
-def _best_header(rows: Rows, options: Options) -> tuple[tuple[int, int], int]:
+def _best_header(rows: Records, hints: Hints) -> tuple[tuple[int, int], int]:
     """The score and line of the first row that has the most of the wanted names."""
-    wanted, best = {folded(name) for name in options.columns}, ((-1, 0), 0)
+    wanted, best = {folded(name) for name in hints.columns}, ((-1, 0), 0)
     for line, cells in itertools.islice(rows, _HEADER_ROWS):
         matches = len(wanted & set(map(folded, cells)))
         if matches == len(wanted):
@@ -75,7 +78,7 @@ class _Body:
         self.trailing: list[tuple[int, str]] = []
         """The last lines, if they have nothing but a first cell or are labelled as a total."""
 
-    def records(self, rows: Rows) -> Iterator[tuple]:
+    def records(self, rows: Records) -> Iterator[tuple]:
         for line, cells in rows:
             if not (content := "".join(cells).strip()):
                 continue
@@ -110,12 +113,12 @@ class _Body:
         ]
 
 
-def _wanted_cells(rows: Rows, header_line: int, options: Options) -> tuple[Cells, list[int]]:
+def _wanted_cells(rows: Records, header_line: int, hints: Hints) -> tuple[Cells, list[int]]:
     rows = itertools.dropwhile(lambda row: row[0] < header_line, rows)
     _, header = next(rows, (0, []))
     if not "".join(header).strip():
         raise ValueError("The file is empty.")
-    wanted = positions(header, options.columns)
+    wanted = positions(header, hints.columns)
     body = _Body(header, wanted)
     schema = [("line", pl.Int64), *((str(i), pl.String) for i in range(len(wanted)))]
     batches, records = [pl.DataFrame(schema=schema)], body.records(rows)
@@ -123,16 +126,14 @@ def _wanted_cells(rows: Rows, header_line: int, options: Options) -> tuple[Cells
         batches.append(pl.DataFrame(batch, schema, orient="row"))
     table = pl.concat(batches)
     if footer := body.footer(table):
-        options.note(
-            f"Passed over {len(footer)} line(s) of notes or totals, from line {footer[0]}."
-        )
+        hints.note(f"Passed over {len(footer)} line(s) of notes or totals, from line {footer[0]}.")
         table = table.filter(~pl.col("line").is_in(footer))
     if short := sorted(set(body.short) - set(footer)):
-        options.note(
+        hints.note(
             f"{len(short):,} line(s), from line {short[0]}, have fewer fields than the header. "
             "Their last ones count as missing."
         )
-    columns = table.drop("line").rename(dict(zip(table.columns[1:], options.columns)))
+    columns = table.drop("line").rename(dict(zip(table.columns[1:], hints.columns)))
     return Cells(columns, table["line"]), wanted
 
 
@@ -141,19 +142,19 @@ def _swallowed_rows(cell: str, delimiter: str, width: int) -> bool:
     return any(line.count(delimiter) >= max(width - 1, 2) for line in cell.split("\n")[1:])
 
 
-def from_text(text: str, options: Options) -> Cells:
-    def reader_of(text: str, delimiter: str) -> Any:
+def from_text(text: str, hints: Hints) -> Cells:
+    def reader_of(text: str, delimiter: str) -> "Reader":
         spaced = f'{delimiter} "' in text[:65536]
         lines = io.StringIO(text, newline=None)
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced)
 
-    def preview(delimiter: str) -> Rows:
+    def preview(delimiter: str) -> Records:
         reader = reader_of(text[: 2**20], delimiter)
         with contextlib.suppress(csv.Error):
             for cells in reader:
                 yield reader.line_num, cells
 
-    def rows(delimiter: str) -> Rows:
+    def rows(delimiter: str) -> Records:
         reader, last, width = reader_of(text, delimiter), 0, 0
         with contextlib.suppress(csv.Error):
             for cells in reader:
@@ -166,13 +167,13 @@ def from_text(text: str, options: Options) -> Cells:
                 return
         raise ValueError(f"Line {last + 1} opens a quote that is not closed. Close or remove it.")
 
-    tried = {each: _best_header(preview(each), options) for each in options.delimiter or ",;\t|"}
-    delimiter = max(tried, key=lambda each: tried[each][0])
-    cells, _ = _wanted_cells(rows(delimiter), tried[delimiter][1], options)
+    tried = {mark: _best_header(preview(mark), hints) for mark in hints.delimiter or ",;\t|"}
+    delimiter = max(tried, key=lambda mark: tried[mark][0])
+    cells, _ = _wanted_cells(rows(delimiter), tried[delimiter][1], hints)
     return cells._replace(delimiter=delimiter)
 
 
-def from_workbook(data: bytes, options: Options) -> Cells:
+def from_workbook(data: bytes, hints: Hints) -> Cells:
     try:
         book = fastexcel.read_excel(data)
     except fastexcel.FastExcelError:
@@ -185,19 +186,17 @@ def from_workbook(data: bytes, options: Options) -> Cells:
             sheet, header_row=None, skip_rows=0, n_rows=n_rows, dtypes=dtype
         ).to_polars()
 
-    def rows(grid: pl.DataFrame) -> Rows:
+    def rows(grid: pl.DataFrame) -> Records:
         return enumerate(grid.fill_null("").iter_rows(), 1)
 
-    if options.sheet not in (None, *book.sheet_names):
-        raise unknown("sheet", options.sheet, book.sheet_names)
-    names = book.sheet_names if options.sheet is None else [options.sheet]
-    tried = {
-        name: _best_header(rows(load(name, "string", _HEADER_ROWS)), options) for name in names
-    }
+    if hints.sheet not in (None, *book.sheet_names):
+        raise unknown("sheet", hints.sheet, book.sheet_names)
+    names = book.sheet_names if hints.sheet is None else [hints.sheet]
+    tried = {name: _best_header(rows(load(name, "string", _HEADER_ROWS)), hints) for name in names}
     if (
         len(
             complete := [
-                name for name, (score, _) in tried.items() if score[0] == len(options.columns)
+                name for name, (score, _) in tried.items() if score[0] == len(hints.columns)
             ]
         )
         > 1
@@ -207,10 +206,8 @@ def from_workbook(data: bytes, options: Options) -> Cells:
             "--sheet."
         )
     sheet = max(tried, key=lambda name: tried[name][0])
-    cells, wanted = _wanted_cells(rows(load(sheet, "string")), tried[sheet][1], options)
+    cells, wanted = _wanted_cells(rows(load(sheet, "string")), tried[sheet][1], hints)
     # As text, a number keeps only nine decimals.
     numbers = load(sheet, "float")
-    exact = {
-        name: numbers[:, i].gather(cells.lines - 1) for name, i in zip(options.columns, wanted)
-    }
+    exact = {name: numbers[:, i].gather(cells.lines - 1) for name, i in zip(hints.columns, wanted)}
     return cells._replace(exact=pl.DataFrame(exact))

@@ -6,13 +6,13 @@ from collections import defaultdict
 import polars as pl
 
 from jaxreg._files.grids import Cells, folded
-from jaxreg._files.options import Options
+from jaxreg._files.hints import Hints
 
 _OTHER = {".": ",", ",": "."}
 
 
-def _without_missing(column: pl.Series, options: Options) -> pl.Series:
-    tokens = ["", *(token.lower() for token in options.missing)]
+def _without_missing(column: pl.Series, hints: Hints) -> pl.Series:
+    tokens = ["", *(token.lower() for token in hints.missing)]
     missing = column.str.strip_chars().str.to_lowercase().is_in(tokens).fill_null(False)
     return column.set(missing, None) if missing.any() else column
 
@@ -67,7 +67,7 @@ def _decimal_mark(
     return "."
 
 
-def _numbers(cells: Cells, texts: dict[str, pl.Series], options: Options) -> dict[str, pl.Series]:
+def _numbers(cells: Cells, texts: dict[str, pl.Series], hints: Hints) -> dict[str, pl.Series]:
     exact = {}
     if cells.exact is not None:
         for name, text in texts.items():
@@ -78,9 +78,9 @@ def _numbers(cells: Cells, texts: dict[str, pl.Series], options: Options) -> dic
             texts[name] = pl.select(pl.when(exact[name].is_null()).then(text)).to_series()
     read = {
         mark: {name: _as_numbers(text, mark) for name, text in texts.items()}
-        for mark in options.decimal or ".,"
+        for mark in hints.decimal or ".,"
     }
-    mark = options.decimal or _decimal_mark(cells, texts, read)
+    mark = hints.decimal or _decimal_mark(cells, texts, read)
     for name, text in texts.items():
         if (bad := text.is_not_null() & read[mark][name].is_null()).any():
             other_style = _as_numbers(text.filter(bad).head(1), _OTHER[mark]).count()
@@ -101,13 +101,13 @@ def _natural(label: str) -> tuple[int, float, str]:
     return (0, float(label), label) if is_number else (1, 0, label)
 
 
-def _labels(name: str, raw: pl.Series, options: Options) -> pl.Series:
+def _labels(name: str, raw: pl.Series, hints: Hints) -> pl.Series:
     """Text stays text, so 007 keeps its zeros; labels that are numbers still sort as numbers."""
-    column = _without_missing(raw, options)
+    column = _without_missing(raw, hints)
     if words := [
         word for word in raw.filter(column.is_null()).drop_nulls().unique().sort() if word.strip()
     ]:
-        options.note(
+        hints.note(
             f"In column {name!r}, {words[0]!r} was read as missing. If it is a label, list the "
             "real marks with --missing."
         )
@@ -121,30 +121,28 @@ def _labels(name: str, raw: pl.Series, options: Options) -> pl.Series:
         spellings[folded(label)].append(label)
     renamed: dict[str, str] = {}
     for first, *others in spellings.values():
-        if others and options.similar_labels is None:
+        if others and hints.similar_labels is None:
             raise ValueError(
                 f"Column {name!r} has the labels {first!r} and {others[0]!r}, which differ only in "
                 "case or spaces. Pass --similar-labels merge or --similar-labels keep."
             )
-        keep = others and options.similar_labels == "keep"
+        keep = others and hints.similar_labels == "keep"
         renamed |= {label: label if keep else first.strip() for label in (first, *others)}
     return column.replace(renamed).cast(pl.Enum(sorted(set(renamed.values()), key=_natural)))
 
 
-def typed(cells: Cells, options: Options) -> pl.DataFrame:
+def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
     """Columns that are still text become numbers or labels; others are left as they are."""
     raw = {column.name: column for column in cells.columns if column.dtype == pl.String}
-    texts = {
-        name: _without_missing(raw[name], options) for name in raw if name not in options.labels
-    }
+    texts = {name: _without_missing(raw[name], hints) for name in raw if name not in hints.labels}
     texts = {
         name: text
         for name, text in texts.items()
-        if name not in options.either or not _is_factor(cells, name, text)
+        if name not in hints.either or not _is_factor(cells, name, text)
     }
     labels = {
-        name: _labels(name, column, options) for name, column in raw.items() if name not in texts
+        name: _labels(name, column, hints) for name, column in raw.items() if name not in texts
     }
     return cells.columns.with_columns(
-        column.alias(name) for name, column in (_numbers(cells, texts, options) | labels).items()
+        column.alias(name) for name, column in (_numbers(cells, texts, hints) | labels).items()
     )

@@ -29,7 +29,7 @@ def check_target(
         raise ValueError(f"{flag} {path}: the folder {path.parent} does not exist.")
 
 
-def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
     target = path.resolve()
     scratch = target.with_name(f".{secrets.token_hex(8)}{path.suffix.lower()}")
     try:
@@ -56,13 +56,13 @@ def _write_csv(table: pl.DataFrame, path: Path) -> None:
     # Without the mark, Excel would read other scripts in a legacy code page.
     marked = any(column.str.contains(r"[^\x00-\x7f]").any() for column in [names, *texts])
     safe = table.with_columns(
-        _inert(pl.nth(table.columns.index(each.name))).alias(each.name) for each in texts
+        _inert(pl.nth(table.columns.index(text.name))).alias(text.name) for text in texts
     )
     safe.write_csv(path, include_bom=marked)
 
 
 def _write_json(table: pl.DataFrame, path: Path) -> None:
-    def plain(value: Any) -> Any:  # JSON has no infinity, and null would read as missing.
+    def plain(value: object) -> object:  # JSON has no infinity, and null would read as missing.
         return (
             ("Infinity" if value > 0 else "-Infinity")
             if isinstance(value, float) and math.isinf(value)

@@ -1,7 +1,6 @@
 """Q, Potthoff's least upper bound on the variance of w. It depends on the design alone."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import operand
+from jaxreg._core.batching import operand, stacked
 from jaxreg._core.result import Result, static
-from jaxreg._core.spreading import Placement
 from jaxreg._core.status import blank
+from jaxreg._core.types import AnyArray
 from jaxreg._potthoff import dense, exact
 from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.quadruples import Partners
@@ -24,8 +23,9 @@ from jaxreg._potthoff.samples import (
     n_slots,
     samples,
 )
-from jaxreg._potthoff.sampling import SCHEMES, sampled_sum
+from jaxreg._potthoff.sampling import SAMPLINGS, sampled_sum
 from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Devices, Placement
 
 AUTO_EXACT_ROWS = 100
 _MAX_EXACT_ROWS = 512
@@ -55,11 +55,11 @@ class PotthoffBound(Result):
     method: str = static()
 
     @property
-    def n_quadruples(self) -> Any:
+    def n_quadruples(self) -> AnyArray:
         return self._total.exact()
 
 
-class Plan(NamedTuple):
+class BoundMethod(NamedTuple):
     """How to compute Q. It is fixed while tracing."""
 
     method: str
@@ -67,10 +67,14 @@ class Plan(NamedTuple):
     random_ties: bool
 
 
-def checked_plan(
-    m: int, n: int, method: str, key: Any, ties: str, n_samples: int
-) -> tuple[Plan, Array | None]:
-    checks.option("method", method, ("auto", "exact", "dense", *SCHEMES))
+def quadruple_count(bound: PotthoffBound) -> Count:
+    return bound._total
+
+
+def checked_method(
+    m: int, n: int, method: str, key: Array | None, ties: str, n_samples: int
+) -> tuple[BoundMethod, Array | None]:
+    checks.option("method", method, ("auto", "exact", "dense", *SAMPLINGS))
     slots, long = n_slots(m, n), max(m, n) > _MAX_EXACT_ROWS
     if method == "auto":
         method = (
@@ -84,8 +88,8 @@ def checked_plan(
     random_ties = checks.option("ties", ties, ("exclude", "random")) == "random"
     if random_ties and key is None:
         raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
-    plan = Plan(method, checks.count("n_samples", n_samples, 100), random_ties)
-    return plan, None if key is None else checks.key(key)
+    how = BoundMethod(method, checks.count("n_samples", n_samples, 100), random_ties)
+    return how, None if key is None else checks.key(key)
 
 
 def ranked(x0: Array, x1: Array, key: Array | None, random_ties: bool) -> tuple[Sample, Sample]:
@@ -98,40 +102,39 @@ def count_quadruples(first: Sample, second: Sample) -> Count:
 
 @compiled(3, 4)
 def bounds(
-    x0: Array, x1: Array, key: Array | None, plan: Plan, placement: Placement
+    x0: Array, x1: Array, key: Array | None, how: BoundMethod, placement: Placement
 ) -> PotthoffBound:
     x0, x1 = as_floats(x0, x1)
     m, n = x0.shape[-1], x1.shape[-1]
 
     def arcsines(key: Array, first: Sample, second: Sample) -> tuple[Array, Array]:
-        if plan.method in SCHEMES:
-            return sampled_sum(first, second, key, plan.method, plan.n_samples)
-        method = exact.exact_sum if plan.method == "exact" else dense.dense_sum
+        if how.method in SAMPLINGS:
+            return sampled_sum(first, second, key, how.method, how.n_samples)
+        method = exact.exact_sum if how.method == "exact" else dense.dense_sum
         return method(first, second, placement), jnp.zeros((), x0.dtype)
 
-    def one(x0: Array, x1: Array, key: Array | None) -> PotthoffBound:
-        first, second = ranked(x0, x1, key, plan.random_ties)
+    def for_dataset(x0: Array, x1: Array, key: Array | None) -> PotthoffBound:
+        first, second = ranked(x0, x1, key, how.random_ties)
         keys = jax.random.split(jax.random.key(0) if key is None else key)
         sides = [(keys[0], first, second), (keys[1], second, first)]
         if m == n:  # The two sides can share their compiled code.
-            stacked = jax.tree.map(lambda *both: jnp.stack(both), *sides)
-            sums, errors = jax.lax.map(lambda side: arcsines(*side), stacked)
+            sums, errors = jax.lax.map(lambda side: arcsines(*side), stacked(*sides))
         else:
             sums, errors = map(jnp.stack, zip(*(arcsines(*side) for side in sides)))
         total = count_quadruples(first, second)
         t = total.value().astype(x0.dtype)
         status = design_status(first, second, t)
-        q, error = (blank(status, each / t / t / (2 * jnp.pi)) for each in (sums, errors))
+        q, error = (blank(status, value / t / t / (2 * jnp.pi)) for value in (sums, errors))
         larger = jnp.argmax(q)
-        return PotthoffBound(q[0], q[1], q[larger], error[larger], status, total, plan.method)
+        return PotthoffBound(q[0], q[1], q[larger], error[larger], status, total, how.method)
 
     cost = {
         "exact": max(n_slots(m, n), exact.MOMENTS * max(m, n) ** 2 // 16),
         "dense": min(n_slots(m, n), dense.TILE) ** 2,
-    }.get(plan.method, max(plan.n_samples, m * m, n * n))
+    }.get(how.method, max(how.n_samples, m * m, n * n))
     block = 1 if cost > exact.SLAB else WORKING_SET // cost
     return placement.map_datasets(
-        one, block, x0=operand(x0, 1), x1=operand(x1, 1), key=operand(key)
+        for_dataset, block, x0=operand(x0, 1), x1=operand(x1, 1), key=operand(key)
     )
 
 
@@ -143,7 +146,7 @@ def potthoff_bound(
     key: Array | None = None,
     ties: str = "exclude",
     n_samples: int = 50_000,
-    devices: Sequence[Any] | None = None,
+    devices: Devices = None,
 ) -> PotthoffBound:
     """Potthoff's variance bound Q, from the two groups' x alone. NaN is padding.
 
@@ -161,6 +164,6 @@ def potthoff_bound(
     0.069765
     """
     first, second = checked_arrays(x0=x0, x1=x1)
-    plan, key = checked_plan(first.shape[-1], second.shape[-1], method, key, ties, n_samples)
+    how, key = checked_method(first.shape[-1], second.shape[-1], method, key, ties, n_samples)
     placement = Placement.of(devices, x0=operand(first, 1), x1=operand(second, 1))
-    return bounds(first, second, key, plan, placement)
+    return bounds(first, second, key, how, placement)

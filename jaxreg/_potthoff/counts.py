@@ -1,13 +1,12 @@
 """Exact counts past 2^31 without 64-bit types."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import checks, reductions
 from jaxreg._core.result import Result
+from jaxreg._core.types import AnyArray
 
 _WRAP = 2.0**32
 
@@ -33,8 +32,8 @@ class Count(Result):
 
     @staticmethod
     def total(values: Array) -> "Count":
-        each = Count.of(values.ravel())
-        return Count(each.wrapped.sum(dtype=jnp.uint32), reductions.sums([each.rough])[0])
+        counts = Count.of(values.ravel())
+        return Count(counts.wrapped.sum(dtype=jnp.uint32), reductions.sums([counts.rough])[0])
 
     def __add__(self, other: "Count") -> "Count":
         return Count(self.wrapped + other.wrapped, self.rough + other.rough)
@@ -50,7 +49,7 @@ class Count(Result):
         small = lax.bitcast_convert_type(self.wrapped, jnp.int32).astype(self.rough.dtype)
         return small + _WRAP * jnp.round((self.rough - small) / _WRAP)
 
-    def exact(self) -> Any:
+    def exact(self) -> AnyArray:
         """As float64. With 64-bit types off that is a NumPy value, or float32 while tracing."""
         if self.rough.dtype == np.float64:
             return self.rough

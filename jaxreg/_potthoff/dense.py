@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxreg._core import reductions
 from jaxreg._core.batching import take
-from jaxreg._core.spreading import Placement
-from jaxreg._potthoff.quadruples import Contrast, listed
+from jaxreg._potthoff.quadruples import Contrast, first_quadruples
 from jaxreg._potthoff.samples import Sample, n_slots
+from jaxreg._runtime.placement import Placement
 
 TILE = 512
 
@@ -18,7 +18,7 @@ def dense_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     slots = n_slots(first.x.size, second.x.size)
     tile = min(TILE, slots)
     n_tiles = -(-slots // tile)
-    quadruples, real = listed(first, second, n_tiles * tile)
+    quadruples, real = first_quadruples(first, second, n_tiles * tile)
     contrasts = Contrast.of(quadruples, first, second, real)
     tiles = jax.tree.map(lambda leaf: leaf.reshape(n_tiles, tile), contrasts)
 

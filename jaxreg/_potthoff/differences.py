@@ -43,8 +43,8 @@ class Differences:
         return Listed((a * rise_b + b * rise_a) / width, error / width, real)
 
     def _real_values(self, quadruples: Quadruples) -> Array:
-        found = self.at(quadruples)
-        return jnp.where(found.real, found.values, jnp.nan)
+        listed = self.at(quadruples)
+        return jnp.where(listed.real, listed.values, jnp.nan)
 
     def values(self, max_listed: int) -> Values:
         first, second = self.first, self.second
@@ -111,8 +111,8 @@ def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Co
     """
     width = min(max(1 << (max(m, n).bit_length() - 1), 32), 1024)
     heading, rank0, rank1 = (
-        jnp.pad(each, (0, -each.size % width)).reshape(-1, width)
-        for each in (heading, rank0, rank1)
+        jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
+        for values in (heading, rank0, rank1)
     )
     is_left, position = heading < 0, jnp.arange(width, dtype=jnp.int16)
     block = jnp.arange(len(heading))[:, None]

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxreg._core import reductions
 from jaxreg._core.sorting import sort_kept, to_ordinal
-from jaxreg._core.spreading import Placement
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample
+from jaxreg._runtime.placement import Placement
 
 _PANELS, _TERMS = 25, 10
 SLAB = 2**16
@@ -54,8 +54,8 @@ def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     height = -(-lower.size // n_slabs)
     # Padding is the pair (0, 0), which no quadruple has.
     lower, upper = (
-        jnp.pad(each, (0, n_slabs * height - each.size)).reshape(n_slabs, height)
-        for each in (lower, upper)
+        jnp.pad(rows, (0, n_slabs * height - rows.size)).reshape(n_slabs, height)
+        for rows in (lower, upper)
     )
     features = jnp.asarray(_features(), dtype)
 
@@ -64,12 +64,12 @@ def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
         real, (a, b) = quadruples.is_valid(first, second), quadruples.spans(first, second)
         share = jnp.where(real, jnp.arctan2(b, a) * (2 / np.pi), 0)
         powers = _panel_powers(jnp.abs(jnp.concatenate([share, 1 - share])), jnp.tile(real, (2, 1)))
-        own = jnp.matmul(powers, features, precision=lax.Precision.HIGHEST)
-        by_row = jax.ops.segment_sum(own, jnp.append(lower[index], upper[index]), first.x.size)
+        by_pair = jnp.matmul(powers, features, precision=lax.Precision.HIGHEST)
+        by_row = jax.ops.segment_sum(by_pair, jnp.append(lower[index], upper[index]), first.x.size)
         # Quadruples with both rows in common add pi/2 - |t - t'|, in place of the two kernels.
         n, rank = real.sum(-1, keepdims=True).astype(dtype), jnp.arange(j.size, dtype=dtype)
         terms = jnp.where(rank < n, n - 2 * (2 * rank - n + 1) * sort_kept(share, real), 0)
-        return by_row, np.pi / 2 * reductions.sums([terms])[0].sum() - (own**2).sum()
+        return by_row, np.pi / 2 * reductions.sums([terms])[0].sum() - (by_pair**2).sum()
 
     needed = -(-(first.n * (first.n - 1) // 2) // height)
     by_row, correction = placement.sum_steps(slab, n_slabs, needed)

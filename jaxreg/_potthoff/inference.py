@@ -1,16 +1,16 @@
 """From counts of signs and a variance bound to a test, an estimate and an interval."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
+from jaxreg._core.batching import stacked
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
-from jaxreg._potthoff.bound import PotthoffBound
+from jaxreg._core.types import AnyArray
+from jaxreg._potthoff.bound import PotthoffBound, quadruple_count
 from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.samples import rounding
-from jaxreg._potthoff.selection import Values, stacked
+from jaxreg._potthoff.selection import Values
 
 
 class PotthoffTest(PotthoffBound):
@@ -35,7 +35,7 @@ class PotthoffTest(PotthoffBound):
     _doubled_positive: Count
 
     @property
-    def n_positive(self) -> Any:
+    def n_positive(self) -> AnyArray:
         return self._doubled_positive.exact() / 2
 
 
@@ -60,16 +60,16 @@ def outcome_status(x0: Array, y0: Array, x1: Array, y1: Array) -> Array:
     )
 
 
-def infer(values: Values, bound: PotthoffBound, own_status: Array, alpha: Array) -> PotthoffTest:
+def rank_test(values: Values, bound: PotthoffBound, outcome: Array, alpha: Array) -> PotthoffTest:
     """Potthoff's test (2.5) and the interval of his section 4."""
-    status, total, dtype = worst(own_status, bound.status), bound._total, bound.q.dtype
+    status, total, dtype = worst(outcome, bound.status), quadruple_count(bound), bound.q.dtype
     below, above = values.signs()
     size, lead = total.value(), (above - below).value()
     z = (lead / (2 * size)).astype(dtype) / jnp.sqrt(bound.q)
     k = jnp.floor(size / 2 + ndtri(jnp.asarray(alpha, dtype) / 2) * jnp.sqrt(bound.q) * size)
     valid, bounded = has_numbers(status), k >= 0
-    one, cut = Count.of(jnp.int32(1)), Count.of(2 * jnp.where(bounded, k, 0))
-    doubled_ranks = stacked(total - one, total, cut, total + total - one - cut)
+    unit, cut = Count.of(jnp.int32(1)), Count.of(2 * jnp.where(bounded, k, 0))
+    doubled_ranks = stacked(total - unit, total, cut, total + total - unit - cut)
     wanted = valid & jnp.stack([valid, valid, bounded, bounded])
     lower_middle, upper_middle, low, high = values.select(total, doubled_ranks, wanted)
     doubled_positive = total + above - below

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, operand
-from jaxreg._core.spreading import Placement, common_mask, either
-from jaxreg._potthoff.bound import WORKING_SET, Plan, PotthoffBound, bounds, checked_plan, ranked
+from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.types import AnyArray
+from jaxreg._potthoff.bound import (
+    WORKING_SET,
+    BoundMethod,
+    PotthoffBound,
+    bounds,
+    checked_method,
+    ranked,
+)
 from jaxreg._potthoff.differences import Differences
-from jaxreg._potthoff.inference import PotthoffTest, infer, observed, outcome_status
+from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
 from jaxreg._potthoff.selection import MAX_LISTED
 from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Devices, Placement, common_mask, either
 
 
 def potthoff_intercepts(
@@ -31,7 +38,7 @@ def potthoff_intercepts(
     key: Array | None = None,
     ties: str = "exclude",
     n_samples: int = 50_000,
-    devices: Sequence[Any] | None = None,
+    devices: Devices = None,
 ) -> PotthoffTest:
     """Test that two parallel lines coincide, whatever their error variances (Potthoff 1962).
 
@@ -46,19 +53,21 @@ def potthoff_intercepts(
     z = -1.041, interval (-3.78, 1.30)
     """
     arrays = checked_arrays(x0=x0, y0=y0, x1=x1, y1=y1)
-    plan, key = checked_plan(arrays[0].shape[-1], arrays[2].shape[-1], method, key, ties, n_samples)
+    how, key = checked_method(
+        arrays[0].shape[-1], arrays[2].shape[-1], method, key, ties, n_samples
+    )
     alpha, placement = checks.probability("alpha", alpha), Placement.of(devices, **operands(arrays))
-    run = partial(_tests, arrays, alpha, key, plan, placement)
+    run = partial(_tests, arrays, alpha, key, how, placement)
     if np.broadcast_shapes(arrays[0].shape[:-1], arrays[2].shape[:-1]) == np.broadcast_shapes(
-        *(each.shape[:-1] for each in arrays)
+        *(array.shape[:-1] for array in arrays)
     ):
         return run(None)
     masks, agree = _shared_rows(*arrays)
     return either(agree, partial(run, masks), partial(run, None))
 
 
-def operands(arrays: Sequence[Array]) -> dict[str, Operand]:
-    return {name: operand(each, 1) for name, each in zip(("x0", "y0", "x1", "y1"), arrays)}
+def operands(arrays: Sequence[AnyArray]) -> Operands:
+    return {name: operand(array, 1) for name, array in zip(("x0", "y0", "x1", "y1"), arrays)}
 
 
 def datasets_at_once(x0: Array, x1: Array) -> int:
@@ -86,29 +95,38 @@ def intercepts_test(
     """One dataset's test, given its Q. Past `max_listed` quadruples, V is searched."""
     first, second = ranked(observed(x0, y0), observed(x1, y1), tie_key, tie_key is not None)
     values = Differences(first, second, observed(y0, x0), observed(y1, x1)).values(max_listed)
-    return infer(values, bound, outcome_status(x0, y0, x1, y1), alpha)
+    return rank_test(values, bound, outcome_status(x0, y0, x1, y1), alpha)
 
 
 @compiled(3, 4)
 def _tests(
     arrays: list[Array],
-    alpha: Array,
+    alpha: float,
     key: Array | None,
-    plan: Plan,
+    how: BoundMethod,
     placement: Placement,
     shared_rows: list[Array] | None,
 ) -> PotthoffTest:
     x0, y0, x1, y1 = floats = as_floats(*arrays)
     if shared_rows is None:
-        bound = bounds(observed(x0, y0), observed(x1, y1), key, plan, placement)
+        bound = bounds(observed(x0, y0), observed(x1, y1), key, how, placement)
     else:
         design0, design1 = (jnp.where(rows, x, jnp.nan) for rows, x in zip(shared_rows, (x0, x1)))
-        bound = bounds(design0, design1, key, plan, placement._replace(datasets=None))
+        bound = bounds(design0, design1, key, how, placement._replace(datasets=None))
 
-    def one(x0: Array, y0: Array, x1: Array, y1: Array, bound: PotthoffBound, shared: Any) -> Any:
+    def for_dataset(
+        x0: Array,
+        y0: Array,
+        x1: Array,
+        y1: Array,
+        bound: PotthoffBound,
+        shared: tuple[Array | None, Array],
+    ) -> PotthoffTest:
         key, alpha = shared
-        tie_key = key if plan.random_ties else None
+        tie_key = key if how.random_ties else None
         return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key, MAX_LISTED)
 
     others = {"bound": Operand(bound, bound.q.shape), "shared": Operand((key, alpha), ())}
-    return placement.map_datasets(one, datasets_at_once(x0, x1), **operands(floats), **others)
+    return placement.map_datasets(
+        for_dataset, datasets_at_once(x0, x1), **operands(floats), **others
+    )

@@ -1,7 +1,8 @@
 """The quadruples and their correlation matrices, written out in full."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from jaxreg._core import checks
 from jaxreg._core.batching import operand, take, vectorize
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, first_status, has_numbers, worst
-from jaxreg._potthoff.bound import checked_plan, count_quadruples, ranked
+from jaxreg._core.types import AnyArray
+from jaxreg._potthoff.bound import checked_method, count_quadruples, ranked
 from jaxreg._potthoff.counts import Count
-from jaxreg._potthoff.quadruples import Contrast, listed
-from jaxreg._potthoff.samples import as_floats, checked_arrays, design_status, n_slots
+from jaxreg._potthoff.quadruples import Contrast, first_quadruples
+from jaxreg._potthoff.samples import Sample, as_floats, checked_arrays, design_status, n_slots
 from jaxreg._runtime.compilation import compiled
 
+T = TypeVar("T")
 _HOST_BYTES = 4 * 2**30
 
 
@@ -41,7 +44,7 @@ class PotthoffMatrix(Result):
     _total: Count
 
     @property
-    def n_quadruples(self) -> Any:
+    def n_quadruples(self) -> AnyArray:
         return self._total.exact()
 
 
@@ -64,12 +67,12 @@ def potthoff_matrix(
     (40, 40)
     """
     first, second = checked_arrays(x0=x0, x1=x1)
-    plan, key = checked_plan(first.shape[-1], second.shape[-1], "auto", key, ties, 100)
+    how, key = checked_method(first.shape[-1], second.shape[-1], "auto", key, ties, 100)
     if size is None:
         size = n_slots(first.shape[-1], second.shape[-1])
         if not checks.is_traced(first, second, key):
             with jax.ensure_compile_time_eval():
-                size = int(np.max(_totals(first, second, key, plan.random_ties).exact(), initial=0))
+                size = int(np.max(_totals(first, second, key, how.random_ties).exact(), initial=0))
     size = checks.count("size", size, 0)
     datasets = math.prod(np.broadcast_shapes(first.shape[:-1], second.shape[:-1]))
     needed = 2 * datasets * size**2 * checks.float_type(first, second).itemsize
@@ -79,10 +82,16 @@ def potthoff_matrix(
             f"{2 * datasets} matrices of {size:,} x {size:,} need {needed / 2**30:,.1f} GiB, and "
             f"the limit here is {room / 2**30:.1f} GiB. potthoff_bound gives Q without them."
         )
-    return _matrices(first, second, key, plan.random_ties, size)
+    return _matrices(first, second, key, how.random_ties, size)
 
 
-def _each_design(function: Any, x0: Array, x1: Array, key: Array | None, random_ties: bool) -> Any:
+def _for_designs(
+    function: Callable[[Sample, Sample], T],
+    x0: Array,
+    x1: Array,
+    key: Array | None,
+    random_ties: bool,
+) -> T:
     x0, x1 = as_floats(x0, x1)
     return vectorize(
         lambda x0, x1, key: function(*ranked(x0, x1, key, random_ties)),
@@ -94,21 +103,24 @@ def _each_design(function: Any, x0: Array, x1: Array, key: Array | None, random_
 
 @compiled(3)
 def _totals(x0: Array, x1: Array, key: Array | None, random_ties: bool) -> Count:
-    return _each_design(count_quadruples, x0, x1, key, random_ties)
+    return _for_designs(count_quadruples, x0, x1, key, random_ties)
 
 
 @compiled(3, 4)
 def _matrices(
     x0: Array, x1: Array, key: Array | None, random_ties: bool, size: int
 ) -> PotthoffMatrix:
-    def one(first: Any, second: Any) -> PotthoffMatrix:
-        total, (found, real) = count_quadruples(first, second), listed(first, second, size)
+    def for_design(first: Sample, second: Sample) -> PotthoffMatrix:
+        total, (quadruples, real) = (
+            count_quadruples(first, second),
+            first_quadruples(first, second, size),
+        )
         cramped = first_status((total.value() > size, Status.INVALID_INPUT))
         status = worst(design_status(first, second, total.value()), cramped)
         real &= has_numbers(status)
         sides = (
-            Contrast.of(found, first, second, real),
-            Contrast.of(found.swapped(), second, first, real),
+            Contrast.of(quadruples, first, second, real),
+            Contrast.of(quadruples.swapped(), second, first, real),
         )
         rho1, rho2 = (
             jnp.where(
@@ -118,9 +130,12 @@ def _matrices(
             )
             for side in sides
         )
-        rows = [sample.order[each] for sample, each in zip((first, first, second, second), found)]
+        rows = [
+            sample.order[positions]
+            for sample, positions in zip((first, first, second, second), quadruples)
+        ]
         return PotthoffMatrix(
             jnp.where(real[:, None], jnp.stack(rows, -1), -1), rho1, rho2, status, total
         )
 
-    return _each_design(one, x0, x1, key, random_ties)
+    return _for_designs(for_design, x0, x1, key, random_ties)

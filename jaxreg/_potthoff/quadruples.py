@@ -81,7 +81,7 @@ class Partners(NamedTuple):
         )
 
 
-def listed(first: Sample, second: Sample, size: int) -> tuple[Quadruples, Array]:
+def first_quadruples(first: Sample, second: Sample, size: int) -> tuple[Quadruples, Array]:
     """The first `size` quadruples, and which of the entries are real."""
     partners = Partners.of(first, second)
     running = jnp.cumulative_sum(partners.counts(second).ravel(), include_initial=True)
@@ -102,7 +102,7 @@ class Contrast(NamedTuple):
     @staticmethod
     def of(quadruples: Quadruples, first: Sample, second: Sample, real: Array) -> "Contrast":
         a, b = quadruples.spans(first, second)
-        weights = (jnp.where(real, each / jnp.hypot(a, b), 0) for each in (a, b))
+        weights = (jnp.where(real, span / jnp.hypot(a, b), 0) for span in (a, b))
         return Contrast(quadruples.i, quadruples.big_i, *weights)
 
     def correlation(self, other: "Contrast") -> Array:

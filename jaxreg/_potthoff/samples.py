@@ -1,11 +1,12 @@
 """A group's rows in order of x, and the checks on a user's arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.status import Status, first_status
@@ -42,13 +43,15 @@ class Sample(NamedTuple):
     def present(self) -> Array:
         return jnp.arange(self.x.size) < self.n
 
-    def is_pair(self, lower: Any, upper: Any) -> Array:
+    def is_pair(self, lower: Array, upper: Array) -> Array:
         """Potthoff's condition (2.1) for one group."""
         return (self.below[lower] < self.below[upper]) & (upper < self.n)
 
     def pairs(self) -> tuple[Array, Array, Array]:
         """Every (lower, upper) position, those of present rows first, and which meet (2.1)."""
-        upper, lower = (jnp.asarray(each, jnp.int32) for each in np.tril_indices(self.x.size, -1))
+        upper, lower = (
+            jnp.asarray(positions, jnp.int32) for positions in np.tril_indices(self.x.size, -1)
+        )
         return lower, upper, self.is_pair(lower, upper)
 
 
@@ -91,7 +94,7 @@ def rounding(*values: Array) -> Array:
     return jnp.where(whole.all(), jnp.zeros_like(eps), eps)
 
 
-def checked_arrays(**given: Any) -> list[Any]:
+def checked_arrays(**given: ArrayLike) -> list[Array]:
     """x0, x1 and perhaps y0, y1, refused before anything is allocated if they are too long."""
     arrays = {name: checks.array(name, value) for name, value in given.items()}
     for group in "01":
@@ -101,7 +104,7 @@ def checked_arrays(**given: Any) -> list[Any]:
                 f"x{group} has {rows:,} rows, and Potthoff's tests take at most {MAX_ROWS:,} in a "
                 'group. At that size use fit(..., covariance="separate").'
             )
-    checks.batch_shape(**{name: value.shape[:-1] for name, value in arrays.items()})
+    checks.broadcast_shape(**{name: value.shape[:-1] for name, value in arrays.items()})
     return list(arrays.values())
 
 
@@ -111,7 +114,7 @@ def _without_gradient(value: Array) -> Array:
 
 
 @_without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse_gradient(primals: tuple, tangents: tuple) -> NoReturn:
     raise TypeError("Potthoff's tests count signs, so they have no gradient. Use stop_gradient.")
 
 

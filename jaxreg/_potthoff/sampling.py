@@ -13,7 +13,7 @@ from jaxreg._core.algebra import divide
 from jaxreg._potthoff.quadruples import Contrast, Partners, Quadruples
 from jaxreg._potthoff.samples import Sample
 
-SCHEMES = ("simple", "nonzero", "stratified")
+SAMPLINGS = ("simple", "nonzero", "stratified")
 
 
 def _locate(running: Array, row: Array, target: Array) -> Array:
@@ -63,9 +63,9 @@ def sampled_sum(
     degree = counts.sum(1)
     # Weights of (shared row, the first quadruple's other row), for one and for both rows shared.
     weights = jnp.stack([counts * (degree[:, None] - counts), counts * (counts - 1) / 2])
-    one, both = weights.sum(-1).sum(-1)
+    single, both = weights.sum(-1).sum(-1)
     total = degree.sum() / 2
-    population = total * (total - 1) if scheme == "simple" else one + both
+    population = total * (total - 1) if scheme == "simple" else single + both
 
     uniform = jax.random.uniform(key, (6, n_samples), dtype)
     if scheme == "stratified":
@@ -75,11 +75,11 @@ def sampled_sum(
     else:
         shares_both = uniform[5] * population < both
     row, column = _draw_cells(weights, shares_both.astype(jnp.int32), uniform)
-    own, running = counts[row, column], jnp.cumsum(counts, 1)
-    target = uniform[2] * (degree[row] - own)
-    target += jnp.where(target >= running[row, column] - own, own, 0)
+    in_cell, running = counts[row, column], jnp.cumsum(counts, 1)
+    target = uniform[2] * (degree[row] - in_cell)
+    target += jnp.where(target >= running[row, column] - in_cell, in_cell, 0)
     other = jnp.where(shares_both, column, _locate(running, row, target))
-    number = _whole(uniform[3], own)
+    number = _whole(uniform[3], in_cell)
     other_number = _whole(uniform[4], counts[row, other] - shares_both)
     other_number += shares_both & (other_number >= number)
 
@@ -89,9 +89,9 @@ def sampled_sum(
 
     terms = contrast(column, number).arcsine(contrast(other, other_number))
     if scheme == "stratified":
-        strata = [(one, ~shares_both), (both, shares_both)]
+        strata = [(single, ~shares_both), (both, shares_both)]
     else:
-        terms = jnp.where(uniform[5] * population < one + both, terms, 0)
+        terms = jnp.where(uniform[5] * population < single + both, terms, 0)
         strata = [(population, jnp.ones_like(shares_both))]
     estimate, error = jnp.pi / 2 * total, jnp.zeros((), dtype)
     for size, drawn in strata:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -84,11 +83,11 @@ class Searched:
             # Two middle ranks are neighbours, so the second starts where the first ended.
             adjacent = (index > 0) & (jnp.abs((rank - take(doubled_ranks, index - 1)).value()) <= 2)
             is_zero = _miss(self._at_zero, total, rank) == 0
-            found = self._find(
+            value = self._find(
                 total, rank, jnp.where(adjacent, previous, jnp.nan), wanted[index] & ~is_zero
             )
-            found = jnp.where(is_zero, 0, found)
-            return found, found
+            value = jnp.where(is_zero, 0, value)
+            return value, value
 
         return lax.scan(next_rank, self._bounds[0], jnp.arange(wanted.size))[1]
 
@@ -145,7 +144,3 @@ def _miss(probe: Probe, total: Count, doubled_rank: Count) -> Array:
     through = total - probe.above
     too_low = (through + through - doubled_rank).value()
     return jnp.where(too_high > 0, too_high, jnp.where(too_low <= 0, too_low - 1, 0)) / 2
-
-
-def stacked(*counts: Count) -> Count:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *counts)

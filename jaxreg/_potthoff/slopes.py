@@ -6,13 +6,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import operand
+from jaxreg._core.batching import Operand
 from jaxreg._core.sorting import sort_kept
-from jaxreg._core.spreading import Placement
 from jaxreg._core.status import blank
 from jaxreg._potthoff.bound import PotthoffBound
 from jaxreg._potthoff.counts import Count
-from jaxreg._potthoff.inference import PotthoffTest, infer, observed, outcome_status
+from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.intercepts import datasets_at_once, operands
 from jaxreg._potthoff.samples import (
     Sample,
@@ -24,6 +23,7 @@ from jaxreg._potthoff.samples import (
 )
 from jaxreg._potthoff.selection import MAX_LISTED, PILOT, Listed, Probe, Searched, Values
 from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Placement
 
 
 def _two_point_slopes(sample: Sample, y: Array) -> Listed:
@@ -40,8 +40,8 @@ def _kendall_variance(sample: Sample, n_pairs: Array) -> Array:
     """The variance of w if the other group had no errors: that of Kendall's tau with tied x."""
     n = sample.n.astype(sample.x.dtype)
     tied = n - sample.below - sample.above
-    each = jnp.where(sample.present, (n - tied) * (2 * (n + tied) + 3), 0)
-    return each.sum() / 72 / n_pairs.astype(n.dtype) ** 2
+    by_row = jnp.where(sample.present, (n - tied) * (2 * (n + tied) + 3), 0)
+    return by_row.sum() / 72 / n_pairs.astype(n.dtype) ** 2
 
 
 def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: int) -> Values:
@@ -52,7 +52,7 @@ def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: 
             second.tolerance + first.tolerance[:, None],
             second.real & first.real[:, None],
         )
-    ordered, other = (sort_kept(each.values, each.real) for each in (first, second))
+    ordered, other = (sort_kept(slopes.values, slopes.real) for slopes in (first, second))
     least, most = (sort_kept(first.values + s * first.tolerance, first.real) for s in (-1, 1))
 
     def probe(shift: Array) -> Probe:
@@ -105,21 +105,21 @@ def slopes_test(
         _two_point_slopes(first, observed(y0, x0)),
         _two_point_slopes(second, observed(y1, x1)),
     )
-    sizes = [each.real.sum(dtype=jnp.int32) for each in slopes]
+    sizes = [side.real.sum(dtype=jnp.int32) for side in slopes]
     total = Count.of(sizes[0]) * Count.of(sizes[1])
     status = design_status(first, second, total.value())
-    q1, q2 = (blank(status, _kendall_variance(*each)) for each in zip((first, second), sizes))
+    q1, q2 = (blank(status, _kendall_variance(*side)) for side in zip((first, second), sizes))
     bound = PotthoffBound(q1, q2, jnp.maximum(q1, q2), 0 * q1, status, total, "exact")
     values = _differences(*slopes, sizes, max_listed)
-    return infer(values, bound, outcome_status(x0, y0, x1, y1), alpha)
+    return rank_test(values, bound, outcome_status(x0, y0, x1, y1), alpha)
 
 
 @compiled(2)
-def _tests(arrays: list[Array], alpha: Array, placement: Placement) -> PotthoffTest:
+def _tests(arrays: list[Array], alpha: float, placement: Placement) -> PotthoffTest:
     floats = as_floats(*arrays)
     return placement.map_datasets(
         slopes_test,
         datasets_at_once(floats[0], floats[2]),
         **operands(floats),
-        alpha=operand(alpha),
+        alpha=Operand(alpha, ()),
     )

@@ -1,35 +1,38 @@
 """Mapping a batched function over host arrays that need not fit on a device."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._core import checks
+from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Devices
 
+T = TypeVar("T")
 Selection = slice | np.ndarray
 """Some of the datasets along a first axis."""
 _CHUNK_BYTES = 64 * 2**20
 
 
 def gathered(
-    launch: Callable[[Selection], Sequence[Any]],
+    launch: Callable[[Selection], Sequence[AnyArray]],
     length: int,
     size: int,
     *,
     fill_last: bool = False,
-    done: Callable[[int], Any] = lambda count: None,
+    done: Callable[[int], object] = lambda count: None,
 ) -> list[np.ndarray]:
     """The arrays that `launch` returns for each chunk of `size` datasets, joined on the host.
 
     With `fill_last`, the last dataset is repeated until the last chunk has that size too.
     """
 
-    def chunk(start: int) -> Sequence[Any]:
+    def chunk(start: int) -> Sequence[AnyArray]:
         if start >= length:
             return ()
         if fill_last and start + size > length:
@@ -49,8 +52,8 @@ def gathered(
 
 
 @compiled(0, 1)
-def _on_mesh(function: Callable[..., Any], mesh: Mesh, chunks: tuple, shared: tuple) -> Any:
-    def call(chunks: tuple, shared: tuple) -> Any:
+def _on_mesh(function: Callable[..., T], mesh: Mesh, chunks: tuple, shared: tuple) -> T:
+    def call(chunks: tuple, shared: tuple) -> T:
         return function(*chunks, *shared)
 
     if mesh.size == 1:
@@ -62,7 +65,7 @@ def _on_mesh(function: Callable[..., Any], mesh: Mesh, chunks: tuple, shared: tu
     return spread(chunks, shared)
 
 
-def _unwrapped(chunk: Any) -> Any:
+def _unwrapped(chunk: AnyArray) -> AnyArray:
     """Integers stay integers, unless JAX would wrap them to 32 bits, as it would timestamps."""
     if isinstance(chunk, np.ndarray) and chunk.dtype.kind in "iu" and chunk.size:
         return checks.array("arrays", chunk) if np.abs(chunk).max() >= 2**31 else chunk
@@ -70,13 +73,13 @@ def _unwrapped(chunk: Any) -> Any:
 
 
 def map_chunks(
-    function: Callable[..., Any],
-    *arrays: Any,
-    shared: Sequence[Any] = (),
+    function: Callable[..., T],
+    *arrays: PyTree,
+    shared: Sequence[PyTree] = (),
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
-) -> Any:
+) -> T:
     """`function(*arrays, *shared)`, a chunk of the first axis at a time, gathered as NumPy arrays.
 
     `function` must treat that axis as independent datasets. The arrays, or pytrees of them, may be
@@ -104,8 +107,8 @@ def map_chunks(
         )
     [(length,)], devices = lengths, devices or jax.local_devices()
     if chunk_size is None:
-        each = sum(leaf.nbytes for leaf in leaves) // length
-        chunk_size = min(length, len(devices) * max(_CHUNK_BYTES // max(each, 1), 1))
+        dataset_bytes = sum(leaf.nbytes for leaf in leaves) // length
+        chunk_size = min(length, len(devices) * max(_CHUNK_BYTES // max(dataset_bytes, 1), 1))
     chunk_size = checks.count("chunk_size", chunk_size)
     chunk_size += -chunk_size % len(devices)
     with notices.showing(progress), notices.progress_bar(length, "jaxreg", progress) as bar:
@@ -113,13 +116,13 @@ def map_chunks(
 
 
 def run_chunks(
-    function: Callable[..., Any],
+    function: Callable[..., T],
     arrays: tuple,
     shared: tuple,
     size: int,
-    devices: Sequence[Any],
-    done: Callable[[int], Any] = lambda count: None,
-) -> Any:
+    devices: Sequence[jax.Device],
+    done: Callable[[int], object] = lambda count: None,
+) -> T:
     """`map_chunks` without its checks. `done` is told of each chunk's number of datasets."""
     mesh, structures = Mesh(np.array(devices), ("datasets",)), []
     target = NamedSharding(mesh, PartitionSpec("datasets")) if mesh.size > 1 else devices[0]

@@ -11,16 +11,17 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from jaxreg._core.types import PyTree
 from jaxreg._runtime import notices
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., PyTree])
 
 MAX_MAPS = 16_384
 _LEAST_CHARGE = 64
@@ -35,7 +36,7 @@ class Bound(Generic[T]):
     function: Callable[..., T]
     settings: tuple[Hashable, ...]
 
-    def __call__(self, *arguments: Any) -> T:
+    def __call__(self, *arguments: PyTree) -> T:
         return self.function(*self.settings, *arguments)
 
 
@@ -49,7 +50,7 @@ def is_tracing() -> bool:
     return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
-def signature(tree: Any) -> Hashable:
+def signature(tree: PyTree) -> Hashable:
     """What decides the program that a function traces to, given these arguments."""
     leaves, structure = jax.tree.flatten(tree)
     types = [
@@ -69,7 +70,7 @@ def count_maps() -> int:
 
 @dataclasses.dataclass
 class _Entry:
-    jitted: Any
+    jitted: jax.stages.Wrapped
     maps: int = _LEAST_CHARGE
 
 
@@ -85,7 +86,7 @@ class Store:
     def holds(self, key: Hashable) -> bool:
         return key in self._entries
 
-    def call(self, key: Hashable, function: Callable[..., T], *arguments: Any) -> T:
+    def call(self, key: Hashable, function: Callable[..., T], *arguments: PyTree) -> T:
         """`function(*arguments)` under `jit`. Calls with equal keys must be the same program."""
         with self._lock:
             if (entry := self._entries.get(key)) is not None:
@@ -99,8 +100,8 @@ class Store:
             self._charge(entry)
         return result
 
-    def _add(self, key: Hashable, function: Callable[..., Any], arguments: tuple) -> _Entry:
-        def jaxreg(*arguments: Any) -> Any:
+    def _add(self, key: Hashable, function: Callable[..., PyTree], arguments: tuple) -> _Entry:
+        def jaxreg(*arguments: PyTree) -> PyTree:
             return function(*arguments)
 
         with self._lock:
@@ -117,7 +118,7 @@ class Store:
             self._make_room()
         return entry
 
-    def _note_event(self, event: str, duration_secs: float, **details: Any) -> None:
+    def _note_event(self, event: str, duration_secs: float, **details: str | int) -> None:
         self._n_compiled += event.endswith("backend_compile_duration")
 
     def _charge(self, entry: _Entry) -> None:
@@ -142,11 +143,11 @@ def compiled(*static: int) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             settings = {position: arguments[position] for position in static}
             arrays = [None if i in static else value for i, value in enumerate(arguments)]
 
-            def with_settings(*arrays: Any) -> Any:
+            def with_settings(*arrays: PyTree) -> PyTree:
                 return function(*(settings.get(i, value) for i, value in enumerate(arrays)))
 
             key = function, *settings.values(), signature(arrays), is_tracing()

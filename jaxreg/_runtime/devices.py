@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 
@@ -10,11 +10,12 @@ from jaxreg._core import checks
 from jaxreg._core.precision import PRECISIONS, precision
 from jaxreg._runtime.notices import showing
 
+DeviceLike: TypeAlias = "jax.Device | str | None"
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 class Backend(NamedTuple):
-    device: Any
+    device: jax.Device
     precision: str
     progress: bool | None = None
     """Whether to announce slow compilations. The default does so on a terminal."""
@@ -30,11 +31,11 @@ class Backend(NamedTuple):
         return self._replace(device=device, precision="float64")
 
 
-def has_float64(device: Any) -> bool:
+def has_float64(device: jax.Device) -> bool:
     return device.platform.lower() in _WITH_FLOAT64
 
 
-def find_device(device: Any) -> Any:
+def find_device(device: DeviceLike) -> jax.Device:
     """A device from itself, a name such as "gpu" or "gpu:1", or None for JAX's choice."""
     device = jax.default_device.value if device is None else device
     if device is None:
@@ -47,15 +48,15 @@ def find_device(device: Any) -> Any:
     try:
         return jax.local_devices(backend=platform or "none")[int(index or 0)]
     except (RuntimeError, IndexError, ValueError):
-        found = ", ".join(f"{each.platform}:{i}" for i, each in enumerate(jax.local_devices()))
+        seen = ", ".join(f"{local.platform}:{i}" for i, local in enumerate(jax.local_devices()))
         extra = {"gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}.get(platform)
         mend = f' From the jaxreg checkout, pip install ".[{extra}]" adds support.' if extra else ""
-        raise ValueError(f"There is no device {device!r} here; JAX sees {found}.{mend}") from None
+        raise ValueError(f"There is no device {device!r} here; JAX sees {seen}.{mend}") from None
 
 
-def choose_backend(device: Any, name: str | None) -> Backend:
+def choose_backend(wanted: DeviceLike, name: str | None) -> Backend:
     """float64 wherever the device has it, unless a precision is named."""
-    device = find_device(device)
+    device = find_device(wanted)
     if name is None:
         return Backend(device, "float64" if has_float64(device) else "float32")
     if checks.option("precision", name, PRECISIONS) == "float64" and not has_float64(device):

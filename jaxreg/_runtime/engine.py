@@ -14,20 +14,20 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, batch_shape, vectorize
+from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize
+from jaxreg._core.types import PyTree
 from jaxreg._runtime.compilation import is_tracing, signature, store
 from jaxreg._runtime.devices import find_device
 from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.traces import Batch
 
 T = TypeVar("T")
-Operands = dict[str, Operand]
 
 ENGINES = ("auto", "numpy", "xla")
 _engine: ContextVar[str] = ContextVar("engine", default="auto")
@@ -69,7 +69,7 @@ def _using(name: str) -> Iterator[None]:
         _engine.reset(token)
 
 
-def is_on_host(tree: Any) -> bool:
+def is_on_host(tree: PyTree) -> bool:
     """Whether NumPy could compute on these arrays in place of JAX. It has no random keys."""
     if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
@@ -121,7 +121,7 @@ class _Call:
     def whole(self, function: Callable[..., T]) -> T:
         axes = self._axes
 
-        def mapped(*trees: Any) -> T:
+        def mapped(*trees: PyTree) -> T:
             return vectorize(function, **dict(zip(axes, map(Operand, trees, axes.values()))))
 
         _paid.pop(self.key, None)
@@ -136,7 +136,7 @@ class _Call:
         compiling_pays = max(cost.evaluating, batch.trace.seconds_evaluated) >= cost.compiling
         return not (compiling_pays or self.is_habit or store.holds(batch.xla_key))
 
-    def in_chunks(self, batch: Batch) -> Any:
+    def in_chunks(self, batch: Batch) -> PyTree:
         trace, cost, start = batch.trace, _Cost.of(batch), time.perf_counter()
         if self.prefers_numpy(batch):
             result = batch.with_numpy()
@@ -181,7 +181,7 @@ def run(statistic: Callable[..., T], **operands: Operand) -> T:
 
 
 def run_on_rows(
-    reader: Callable[..., Any], statistic: Callable[..., T], rows: Operands, **operands: Operand
+    reader: Callable[..., PyTree], statistic: Callable[..., T], rows: Operands, **operands: Operand
 ) -> T:
     """`statistic(reader(is_real, *rows), *operands)` for every dataset, as in `run`.
 

@@ -5,13 +5,14 @@ import functools
 import gc
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxreg._core.batching import Operand
+from jaxreg._core.types import PyTree
 from jaxreg._runtime.chunks import Selection, gathered
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.elementwise import sealed
@@ -30,7 +31,7 @@ _UNKNOWN_WORK = Work(0, 0, _XLA_VALUES // 8, 0, 0, 0)
 class Trace:
     """The program of one dataset. `program` is None if NumPy cannot evaluate it."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> None:
         self.program: Program | None = None
         self.refusal: str | None = None
         """Why there is no program."""
@@ -59,7 +60,9 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=256)
-def _trace(function: Callable[..., Any], structure: Any, types: tuple, is_x64: bool) -> Trace:
+def _trace(
+    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, types: tuple, is_x64: bool
+) -> Trace:
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     return Trace(function, jax.tree.unflatten(structure, leaves))
 
@@ -98,7 +101,7 @@ class Batch:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         operands: Sequence[Operand],
         shape: tuple[int, ...],
         n_rows: int | None = None,
@@ -141,7 +144,7 @@ class Batch:
         """Names the compiled program that `with_xla` uses."""
         return self.trace, self._differ, self._xla_chunk, jax.default_device.value
 
-    def with_numpy(self) -> Any:
+    def with_numpy(self) -> PyTree:
         program = self.trace.program
         assert program is not None
 
@@ -153,7 +156,7 @@ class Batch:
 
         return self._shaped(gathered(evaluate, self.size, self.numpy_chunk))
 
-    def with_xla(self) -> Any:
+    def with_xla(self) -> PyTree:
         size, key = self._xla_chunk, self.xla_key
         in_axes = [0 if differs else None for differs in self._differ]
         mapped = jax.vmap(jaxpr_as_fun(self.trace.jaxpr), tuple(in_axes), axis_size=size)
@@ -167,7 +170,7 @@ class Batch:
 
         return self._shaped(gathered(launch, self.size, size, fill_last=True))
 
-    def _shaped(self, results: list[np.ndarray]) -> Any:
+    def _shaped(self, results: list[np.ndarray]) -> PyTree:
         leaves = [result.reshape(self._shape + result.shape[1:]) for result in results]
         return jax.tree.unflatten(self.trace.structure, leaves)
 

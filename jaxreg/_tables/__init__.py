@@ -1,1 +1,1 @@
-"""Tables in, and tables and reports out."""
+"""From any dataframe to numbers and codes. Nothing here knows any statistics."""

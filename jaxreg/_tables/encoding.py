@@ -1,73 +1,25 @@
 """From labelled tables to arrays of codes that stay consistent from one table to the next."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxreg._tables.frames import Frame, Labels, factorize, unknown
+from jaxreg._core.checks import unknown
+from jaxreg._core.types import Label
+from jaxreg._tables.frames import Frame, NativeTable
+from jaxreg._tables.labels import Labels, factorize
+from jaxreg._tables.roles import Roles
 
 MAX_GROUPS = 100
 MAX_DUMMIES = 200
 
 
-class Roles(NamedTuple):
-    """Which columns play which part."""
-
-    y: tuple[Any, ...]
-    x: tuple[Any, ...]
-    group: Any
-    by: tuple[Any, ...]
-    adjust: tuple[Any, ...]
-    weights: Any
-    lists_outcomes: bool
-
-    @staticmethod
-    def of(y: Any, x: Any, group: Any, by: Any, adjust: Any, weights: Any) -> "Roles":
-        ys, xs, groups, bys, controls, weighted = (
-            _names(*each)
-            for each in zip(
-                ("y", "x", "group", "by", "adjust", "weights"), (y, x, group, by, adjust, weights)
-            )
-        )
-        if not ys or not xs or len(groups) != 1 or len(weighted) > 1:
-            raise ValueError(
-                "y and x each need one or more columns; group needs one, and weights at most one."
-            )
-        named = [*ys, *xs, *groups, *bys, *controls]
-        if len(set(named)) < len(named):
-            twice = next(name for name in named if named.count(name) > 1)
-            raise ValueError(f"Column {twice!r} is named twice. Each column can play one part.")
-        return Roles(
-            ys,
-            xs,
-            groups[0],
-            bys,
-            controls,
-            next(iter(weighted), None),
-            isinstance(y, list | tuple),
-        )
-
-    @property
-    def columns(self) -> list[Any]:
-        weights = () if self.weights is None else (self.weights,)
-        return list(dict.fromkeys([*self.y, *self.x, self.group, *self.by, *self.adjust, *weights]))
-
-
-def _names(role: str, value: Any) -> tuple[Any, ...]:
-    names = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(name, str | int | np.integer) for name in names):
-        raise TypeError(
-            f"{role} must be a column's name or a list of names, got {type(value).__name__}."
-        )
-    return names
-
-
-def frames_of(data: Any, roles: Roles) -> tuple[Iterator[Frame], bool]:
+def frames_of(data: NativeTable, roles: Roles) -> tuple[Iterator[Frame], bool]:
     """The tables in `data`, and whether they come as a stream that can be read only once."""
 
-    def must_read(table: Any) -> Frame:
+    def must_read(table: NativeTable) -> Frame:
         if (frame := Frame.read(table, roles.columns)) is None:
             raise TypeError(
                 "data must be a pandas, Polars or Arrow table, a dict of columns, or an iterator "
@@ -95,7 +47,9 @@ class Encoded(NamedTuple):
         return [*self.x, *self.controls, self.y[outcome]]
 
     def used(self, outcome: int) -> np.ndarray:
-        used = (self.group >= 0) & ~np.any([np.isnan(each) for each in self.columns(outcome)], 0)
+        used = (self.group >= 0) & ~np.any(
+            [np.isnan(column) for column in self.columns(outcome)], 0
+        )
         return used if self.weights is None else used & (self.weights > 0)
 
 
@@ -103,8 +57,8 @@ class _Registry:
     """Gives labels codes in order of appearance, and sorts them at the end."""
 
     def __init__(self) -> None:
-        self.codes: dict[Any, int] = {}
-        self._declared: dict[Any, int] = {}
+        self.codes: dict[Label, int] = {}
+        self._declared: dict[Label, int] = {}
 
     def encode(self, labels: Labels) -> np.ndarray:
         for level in labels.declared or ():
@@ -114,13 +68,13 @@ class _Registry:
             return labels.codes
         return np.array([*known, -1], np.int32)[labels.codes]
 
-    def in_order(self) -> list[Any]:
+    def in_order(self) -> list[Label]:
         if self._declared:
             return sorted(
                 self.codes, key=lambda level: self._declared.get(level, len(self._declared))
             )
         try:
-            return sorted(self.codes)
+            return sorted(cast(Iterable[Any], self.codes))
         except TypeError:  # Labels of mixed types
             return sorted(self.codes, key=str)
 
@@ -132,8 +86,8 @@ class Encoder:
         self.roles = roles
         self._groups, self._subgroups = _Registry(), _Registry()
         self._by = [_Registry() for _ in roles.by]
-        self._factors: dict[Any, _Registry] | None = None
-        self._dummies: list[tuple[Any, int]] = []
+        self._factors: dict[Label, _Registry] | None = None
+        self._dummies: list[tuple[Label, int]] = []
         self._keys: list[Frame] = []
 
     @property
@@ -161,11 +115,11 @@ class Encoder:
             self._factors = {
                 name: _Registry() for name in self.roles.adjust if frame.is_categorical(name)
             }
-        codes = {name: each.encode(frame.labels(name)) for name, each in self._factors.items()}
-        for name, each in self._factors.items():
+        codes = {name: factor.encode(frame.labels(name)) for name, factor in self._factors.items()}
+        for name, factor in self._factors.items():
             # The first level's dummy is redundant, but it carries the NaN of missing labels.
             self._dummies += sorted(
-                {(name, code) for code in range(max(len(each.codes), 1))} - {*self._dummies}
+                {(name, code) for code in range(max(len(factor.codes), 1))} - {*self._dummies}
             )
             if len(self._dummies) > MAX_DUMMIES:
                 raise ValueError(
@@ -178,19 +132,19 @@ class Encoder:
 
     def _segments(self, frame: Frame) -> np.ndarray:
         """A missing `by` label makes a subgroup of its own, so that its rows do not vanish."""
-        combined = Labels(np.zeros(frame.size, np.int32), [()])
+        combined = np.zeros(frame.size, np.int32)
+        keys: list[tuple[int, ...]] = [()]
         for name, registry in zip(self.roles.by, self._by):
             codes = registry.encode(frame.labels(name))
             # For one column of a first table, its codes are already the subgroups'.
             if len(self._by) == 1 and not self._keys and codes.min() >= 0:
-                combined = Labels(codes, [(code,) for code in range(len(registry.codes))])
+                combined, keys = codes, [(code,) for code in range(len(registry.codes))]
                 break
             width = len(registry.codes) + 1
-            found = factorize(combined.codes * np.int64(width) + (codes + 1))
-            levels = [(*combined.levels[key // width], key % width - 1) for key in found.levels]
-            combined = Labels(found.codes, levels)
+            combined, joint, _ = factorize(combined * np.int64(width) + (codes + 1))
+            keys = [(*keys[key // width], key % width - 1) for key in cast(list[int], joint)]
         before = self.n_subgroups
-        segment = self._subgroups.encode(combined)
+        segment = self._subgroups.encode(Labels(combined, keys))
         if self.n_subgroups > before:
             example = np.full(self.n_subgroups, -1)
             # A sample of the rows usually has one of each subgroup.
@@ -200,22 +154,24 @@ class Encoder:
             self._keys.append(frame.take(self.roles.by, example[before:]))
         return segment
 
-    def groups(self, reference: Any) -> tuple[list[Any], np.ndarray]:
+    def groups(self, reference: Label) -> tuple[list[Label], np.ndarray]:
         """The labels with the reference first, and their codes."""
         labels = self._groups.in_order()
         if len(labels) < 2:
-            found = f"only the group {labels[0]!r}" if labels else "no labels"
+            content = f"only the group {labels[0]!r}" if labels else "no labels"
             raise ValueError(
-                f"Column {self.roles.group!r} has {found}. A comparison needs two or more groups."
+                f"Column {self.roles.group!r} has {content}. A comparison needs two or more groups."
             )
         if reference is not None:
-            matches = [each for each in labels if each == reference or str(each) == str(reference)]
+            matches = [
+                label for label in labels if label == reference or str(label) == str(reference)
+            ]
             if not matches:
                 raise ValueError(f"Bad reference. {unknown('group', reference, labels)}")
             labels.sort(key=lambda label: label is not matches[0])
         return labels, np.array([self._groups.codes[label] for label in labels])
 
-    def subgroups(self) -> tuple[Frame, list[tuple[Any, ...]], np.ndarray]:
+    def subgroups(self) -> tuple[Frame, list[tuple[Label, ...]], np.ndarray]:
         """In sorted order, with missing labels last: their `by` columns, labels and codes."""
         keys = np.array(list(self._subgroups.codes), np.intp).T
         ranks, labels = [np.zeros(self.n_subgroups)], []
@@ -224,5 +180,5 @@ class Encoder:
             ranks.append(np.append(np.argsort(in_order), len(in_order))[codes])
             labels.append(np.fromiter(itertools.chain(registry.codes, [None]), object)[codes])
         order = np.lexsort(ranks[::-1])
-        named: Sequence[Any] = list(zip(*(each[order] for each in labels))) or [()]
-        return Frame.stacked(self._keys).take(self.roles.by, order), list(named), order
+        named = list(zip(*(column[order] for column in labels))) or [()]
+        return Frame.stacked(self._keys).take(self.roles.by, order), named, order

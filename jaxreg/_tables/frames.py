@@ -1,68 +1,22 @@
 """Columns from, and tables in the kind of, a pandas, Polars or Arrow table or a dict."""
 
-import difflib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxreg._core.checks import unknown
+from jaxreg._core.types import Label
+from jaxreg._tables.labels import Labels, factorize, is_missing, without_missing
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> ValueError:
-    """The error for a name that is not among the known ones, suggesting the nearest."""
-    known = list(known)
-    folded = {str(each).casefold(): each for each in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, 1)
-    guess = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    listing = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
-    return ValueError(f"There is no {kind} {name!r}.{guess} The {kind}s are {listing}.")
-
-
-class Labels(NamedTuple):
-    """A column as codes into `levels`, which all occur. A missing label has the code -1."""
-
-    codes: np.ndarray
-    levels: list[Any]
-    declared: list[Any] | None = None
-    """A categorical's own order of levels."""
+Column: TypeAlias = Any
+"""A narwhals series, or a NumPy array."""
+NativeTable: TypeAlias = Any
+"""A table of whichever library the user's came from."""
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
-
-
-def factorize(values: np.ndarray) -> Labels:
-    if values.dtype.kind in "iu" and values.size:
-        low = values.min()
-        if int(values.max()) - int(low) < 4 * values.size:  # A lookup table is faster than a sort.
-            offsets = (
-                values if low == 0 else np.subtract(values, low, dtype=np.int64, casting="unsafe")
-            )
-            seen = np.bincount(offsets.astype(np.intp, copy=False)) > 0
-            levels = [int(low) + offset for offset in np.flatnonzero(seen).tolist()]
-            return Labels((np.cumsum(seen, dtype=np.int32) - 1)[offsets], levels)
-    if values.dtype.kind in "OT":
-        index: dict[Any, int] = {}
-        codes = np.fromiter(
-            (index.setdefault(v, len(index)) for v in values), np.int32, values.size
-        )
-        return _without_missing(codes, list(index))
-    distinct, inverse = np.unique(values, return_inverse=True)
-    return _without_missing(
-        inverse, list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
-    )
-
-
-def _without_missing(codes: np.ndarray, levels: list[Any]) -> Labels:
-    missing = np.array([_is_missing(level) for level in levels], bool)
-    if missing.any():
-        codes = np.append(np.where(missing, -1, np.cumsum(~missing) - 1), -1)[codes]
-    return Labels(
-        codes.astype(np.int32, copy=False), [v for v, gone in zip(levels, missing) if not gone]
-    )
-
-
-def _few_labels(column: Any) -> Labels | None:
+def _few_labels(column: nw.Series) -> Labels | None:
     """If a sample finds all of a few levels, comparing with each is faster than hashing."""
     if column.null_count() or column.dtype.is_float() or column.dtype.is_temporal():
         return None
@@ -75,11 +29,11 @@ def _few_labels(column: Any) -> Labels | None:
     return Labels(codes.astype(np.int32), levels) if codes.min() >= 0 else None
 
 
-def _parse_numbers(name: Any, values: Iterable[Any]) -> np.ndarray:
+def _parse_numbers(name: Label, values: Iterable[Any]) -> np.ndarray:
     numbers = []
     for position, value in enumerate(values):
         try:
-            numbers.append(np.nan if _is_missing(value) else float(value))
+            numbers.append(np.nan if is_missing(value) else float(value))
         except (TypeError, ValueError):
             raise ValueError(
                 f"Column {name!r} must hold numbers, but row {position} (from 0) is {value!r}. "
@@ -88,7 +42,7 @@ def _parse_numbers(name: Any, values: Iterable[Any]) -> np.ndarray:
     return np.array(numbers, float)
 
 
-def _as_column(name: Any, values: Any) -> Any:
+def _as_column(name: Label, values: Any) -> Column:
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return series
@@ -105,7 +59,7 @@ def _as_column(name: Any, values: Any) -> Any:
 class Frame:
     """The needed columns of one table."""
 
-    def __init__(self, columns: dict[Any, Any], library: Any) -> None:
+    def __init__(self, columns: dict[Label, Column], library: Any) -> None:
         self.columns, self.library = columns, library
         lengths = {name: len(column) for name, column in columns.items()}
         if len(set(lengths.values())) > 1:
@@ -113,7 +67,7 @@ class Frame:
         self.size = next(iter(lengths.values()), 0)
 
     @staticmethod
-    def read(table: Any, names: Sequence[Any]) -> "Frame | None":
+    def read(table: NativeTable, names: Sequence[Any]) -> "Frame | None":
         """None if this is not a table."""
         if type(table).__name__ == "RecordBatch":
             table = nw.dependencies.get_pyarrow().Table.from_batches([table])
@@ -130,7 +84,7 @@ class Frame:
             frame = frame.select(names).collect()
         return Frame({name: frame.get_column(name) for name in names}, frame.implementation)
 
-    def numbers(self, name: Any) -> np.ndarray:
+    def numbers(self, name: Label) -> np.ndarray:
         """As float64, with NaN for missing values."""
         column = self.columns[name]
         if isinstance(column, np.ndarray):
@@ -143,7 +97,7 @@ class Frame:
             return np.asarray(column.cast(nw.Float64).to_numpy(), float)
         return _parse_numbers(name, column.to_list())
 
-    def is_categorical(self, name: Any) -> bool:
+    def is_categorical(self, name: Label) -> bool:
         """Whether a column is declared categorical, or is text that is not mostly numbers."""
         column = self.columns[name]
         if isinstance(column, np.ndarray):
@@ -156,7 +110,7 @@ class Frame:
         levels = self.labels(name).levels
         return sum(map(_is_quantity, levels)) < len(levels) / 2
 
-    def labels(self, name: Any) -> Labels:
+    def labels(self, name: Label) -> Labels:
         column = self.columns[name]
         if isinstance(column, np.ndarray):
             return factorize(column)
@@ -180,14 +134,14 @@ class Frame:
         codes = column.replace_strict(
             distinct.to_list(), list(range(len(distinct))), return_dtype=nw.Int32, **default
         )
-        return _without_missing(codes.to_numpy(), distinct.to_list())._replace(declared=declared)
+        return without_missing(codes.to_numpy(), distinct.to_list())._replace(declared=declared)
 
-    def take(self, names: Iterable[Any], rows: np.ndarray) -> "Frame":
+    def take(self, names: Iterable[Label], rows: np.ndarray) -> "Frame":
         return Frame({name: self.columns[name][rows] for name in names}, self.library)
 
     @staticmethod
     def stacked(frames: Sequence["Frame"]) -> "Frame":
-        def join(parts: list[Any]) -> Any:
+        def join(parts: list[Column]) -> Column:
             if len(parts) == 1:
                 return parts[0]
             if frames[0].library is None:
@@ -201,7 +155,7 @@ class Frame:
             frames[0].library,
         )
 
-    def table_with(self, results: dict[str, np.ndarray]) -> Any:
+    def table_with(self, results: dict[str, np.ndarray]) -> NativeTable:
         """A table of the input's kind: these columns, in their own types, then the results."""
         keys = {
             f"by_{name}" if name in results else name: column

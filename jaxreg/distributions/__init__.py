@@ -28,8 +28,9 @@ def _elementwise(function: Callable[..., Array], **arguments: ArrayLike) -> Arra
     }
     # Python's numbers take the type of the arrays beside them.
     dtype = checks.float_type(*given.values())
-    arrays = (np.float64(v) if isinstance(v, int | float) else v for v in given.values())
-    return run(bind(_in_type, function, dtype), **dict(zip(given, map(operand, arrays))))
+    arrays = (np.array(v, float) if isinstance(v, int | float) else v for v in given.values())
+    operands = {name: operand(array) for name, array in zip(given, arrays)}
+    return run(bind(_in_type, function, dtype), **operands)
 
 
 def _in_type(function: Callable[..., Array], dtype: np.dtype, *values: Array) -> Array:

@@ -5,12 +5,13 @@ forms are those of DiDonato and Morris (1992): nothing large is subtracted, at a
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_Terms = tuple[Array, Array, Array]
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _HALF_STEP = (1, 1 / 64, -19 / 2**13, 631 / 2**19, -174317 / 2**27, 20491783 / 2**33)
 _STIRLING_FROM = 8
@@ -106,14 +107,14 @@ def tail_over_density(
     unit = 1 / (a + 1)
     bx, abx = b * x, (a + b) * x * unit
 
-    def level(tail: Array, m: Any) -> tuple[Array, None]:
+    def level(tail: Array, m: Array) -> tuple[Array, None]:
         below, above = 1 + (2 * m - 2) * unit, 1 + 2 * m * unit
         shared = m * (bx - m * x) * above
         last = (1 + (m - 1) * unit) * (distance + (1 + m) + m * y)
         numerator = shared * (1 + (m - 2) * unit) * (abx + (m - 1) * x * unit)
         return numerator / (below * (shared * unit + below * ((m + tail) * above + last))), None
 
-    levels = np.arange(depth, 0, -1, dtype=x.dtype)
+    levels = cast(Array, np.arange(depth, 0, -1, dtype=x.dtype))
     tail, _ = lax.scan(level, jnp.zeros_like(distance), levels, unroll=True)
     return 1 / (a * unit * (distance + 1) + tail)
 
@@ -128,7 +129,7 @@ def area_over_density(middle: Point, width: Array) -> Array:
     p, q = width / x_ratio / (2 * a), width / y_ratio / (2 * b)
     tilt, bend = distance * (p + q), p * q
 
-    def two_terms(state: Any, k: Any) -> tuple[Any, None]:
+    def two_terms(state: _Terms, k: Array) -> tuple[_Terms, None]:
         odd, even, area = state
         odd = ((p - q) * (k + 1) - tilt) * even + bend * (k + 1 - (a + b)) * odd
         odd *= 1 / (k + 1)
@@ -136,7 +137,7 @@ def area_over_density(middle: Point, width: Array) -> Array:
         even *= 1 / (k + 2)
         return (odd, even, area + even * (1 / (k + 3))), None
 
-    orders = np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype)
-    one = jnp.ones_like(tilt)
-    (*_, area), _ = lax.scan(two_terms, (0 * one, one, one), orders, unroll=True)
+    orders = cast(Array, np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype))
+    ones = jnp.ones_like(tilt)
+    (*_, area), _ = lax.scan(two_terms, (0 * ones, ones, ones), orders, unroll=True)
     return 2 * (p + q) * area

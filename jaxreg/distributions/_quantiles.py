@@ -36,9 +36,9 @@ def _newton(
 
     def step(_: Array, v: Array) -> Array:
         f = jnp.expm1(v) * (a / b)
-        found = tail(f, a, b)
-        log_tail = found.log_upper()
-        slope = jnp.exp(found.log_density - log_tail) * v / -jnp.expm1(-v)
+        at_f = tail(f, a, b)
+        log_tail = at_f.log_upper()
+        slope = jnp.exp(at_f.log_density - log_tail) * v / -jnp.expm1(-v)
         return v * jnp.clip(1 + (log_tail - jnp.log(p)) / (2 * slope), 0.25, 4) ** 2
 
     return jnp.expm1(lax.fori_loop(0, steps, step, start)) * (a / b)

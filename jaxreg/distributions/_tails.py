@@ -1,7 +1,7 @@
 """Upper tails of t and F, at a cost that does not depend on the arguments."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,14 +77,14 @@ def f_tail(f: Array, a: Array, b: Array) -> Tail:
     near, far = Point.at(1 + excess, excess, a, b), Point.at(1 + anchor, anchor, a, b)
     # Fused multiply-adds could leave two equal points a rounding error apart.
     width = jnp.where(anchor > excess, far.distance - near.distance, 0)
-    middle = Point(*((one + other) / 2 for one, other in zip(near, far)))
+    middle = Point(*((start + end) / 2 for start, end in zip(near, far)))
     fall = log_fall(far)
     rise = jnp.where(anchor > excess, fall - log_fall(middle), 0)
     between = jnp.exp(rise) * area_over_density(middle, width)
     return Tail(peak - fall, far.tail_over_density() + between, is_lower, peak - log_fall(near))
 
 
-def _with_density(density: Callable[..., Array]) -> Callable[..., Any]:
+def _with_density(density: Callable[..., Array]) -> Callable[..., Callable[..., Array]]:
     """Differentiate a tail in its statistic by the density, and in its df by autodiff."""
 
     def decorate(tail: Callable[..., Array]) -> Callable[..., Array]:
@@ -129,8 +129,8 @@ def _at_the_ends(f: Array, p: Array) -> Array:
 def t_upper(t: Array, df: Array) -> Array:
     """P(T > t), for arguments of one float type."""
     both = squared_t_tail(t**2, half(df), jnp.asarray(0.5, t.dtype)).upper()
-    one = _at_the_ends(t**2, both) / 2
-    return jnp.where(t < 0, 1 - one, one)
+    one_sided = _at_the_ends(t**2, both) / 2
+    return jnp.where(t < 0, 1 - one_sided, one_sided)
 
 
 @_with_density(_f_density)

@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
+from jaxreg._analysis.findings import HasFindings, findings_of
 from jaxreg._core.status import has_numbers
 from jaxreg.plot._differences import difference, region
 from jaxreg.plot._fits import lines
 from jaxreg.plot._forest import forest
-from jaxreg.plot._selection import AnalysisLike
+from jaxreg.plot._style import Panels
 
 
-def fitting_plot(analysis: AnalysisLike, ax: Any) -> Any:
-    findings = analysis._findings
-    r, one_pair = len(findings.roles.x), len(findings.pairs) == 1
-    if len(findings.models) > 1 or r > 2 or (r == 2 and not one_pair):
+def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:
+    findings = findings_of(analysis)
+    r, one_pair = len(findings.study.roles.x), len(findings.options.pairs) == 1
+    if findings.study.n_datasets > 1 or r > 2 or (r == 2 and not one_pair):
         return forest(analysis, ax=ax)
     if r == 2:
         return region(analysis, ax=ax)

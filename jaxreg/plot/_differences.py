@@ -6,10 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from jaxreg._tables.findings import one
-from jaxreg._tables.report.wording import confidence, region_parts
+from jaxreg._analysis.findings import HasFindings
+from jaxreg._core.batching import take
+from jaxreg._core.text import confidence
+from jaxreg._core.types import Label
+from jaxreg._inference.judging import Effect
+from jaxreg._inference.region_types import stretches
 from jaxreg.plot import _style
-from jaxreg.plot._selection import AnalysisLike, Dataset, pair_position
+from jaxreg.plot._selection import Dataset, Pair, pair_position
+from jaxreg.plot._style import Entry
 
 _MARGIN = 0.12
 
@@ -19,39 +24,60 @@ def _widened(observed: np.ndarray, size: int) -> np.ndarray:
     return np.linspace(observed[0] - margin, observed[1] + margin, size)
 
 
-def _sign(band: Any) -> np.ndarray:
-    return (band.low > 0).astype(int) - (band.high < 0)
+def _sign(band: Effect) -> np.ndarray:
+    return np.subtract(band.low > 0, band.high < 0, dtype=int)
 
 
 def _sides(dataset: Dataset, pair: int) -> dict[int, tuple[str, str]]:
     """For each sign, a colour and who is higher."""
-    reference, other = (dataset.findings.names[group] for group in dataset.findings.pairs[pair])
+    reference, other = dataset.findings.naming.pair(pair)
     return {1: (_style.ORANGE, f"{other} higher"), -1: (_style.BLUE, f"{reference} higher")}
 
 
 def _chosen(
-    analysis: AnalysisLike, subgroup: Any, outcome: Any, pair: Any, r: int
+    analysis: HasFindings, subgroup: Label, outcome: Label, pair: Pair, r: int
 ) -> tuple[Dataset, int]:
     dataset = Dataset.of(analysis, subgroup, outcome, r)
     position = pair_position(dataset.findings, pair)
-    dataset.require(dataset.findings.pairwise["ancova"].status[dataset.position, position])
+    dataset.require(dataset.findings.pair_status[dataset.position, position])
     return dataset, position
 
 
+def _shade_region(
+    ax: Axes, dataset: Dataset, pair: int, grid: np.ndarray, band: Effect
+) -> list[Entry]:
+    parts = stretches(take(dataset.findings["simultaneous_region"], (dataset.position, pair)))
+    entries: list[Entry] = []
+    for sign, (colour, words) in _sides(dataset, pair).items():
+        spans = [
+            (max(low, grid[0]), min(high, grid[-1])) for low, high, side in parts if side == sign
+        ]
+        if not parts:  # A split region is read off its band.
+            edges = np.flatnonzero(np.diff(np.pad(_sign(band) == sign, 1)))
+            spans = list(grid[edges.clip(max=grid.size - 1)].reshape(-1, 2))
+        shaded = [
+            ax.axvspan(low, high, color=colour, alpha=0.16, linewidth=0, zorder=0)
+            for low, high in spans
+            if low < high
+        ]
+        entries += [(patch, words) for patch in shaded[:1]]
+    return entries
+
+
 def difference(
-    analysis: AnalysisLike,
+    analysis: HasFindings,
     *,
-    subgroup: Any = None,
-    outcome: Any = None,
-    pair: Any = None,
+    subgroup: Label = None,
+    outcome: Label = None,
+    pair: Pair = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The difference with both its bands, the simultaneous region shaded and the observed range."""
     dataset, position = _chosen(analysis, subgroup, outcome, pair, 1)
     findings, ax = dataset.findings, _style.axes(ax, 4.8)
     observed = findings.observed(dataset.position, position)[0]
-    grid, level = _widened(observed, 401), confidence(findings)
-    pointwise, simultaneous = one(findings.bands(grid[:, None], [dataset.position]), 0, position)
+    grid, level = _widened(observed, 401), confidence(findings.options.alpha)
+    pointwise, simultaneous = take(findings.bands(grid[:, None], [dataset.position]), (0, position))
     inner = ax.fill_between(
         grid, pointwise.low, pointwise.high, color="black", alpha=0.16, linewidth=0
     )
@@ -72,36 +98,18 @@ def difference(
         solid_capstyle="butt",
         transform=ax.get_xaxis_transform(),
     )
-    entries = [
+    entries: list[Entry] = [
         (line, "difference"),
         (bar, "observed range"),
         (inner, f"{level} pointwise"),
         (outer, f"{level} simultaneous"),
     ]
-    parts = region_parts(one(findings.pairwise["simultaneous_region"], dataset.position, position))
-    for sign, (colour, words) in _sides(dataset, position).items():
-        spans = [
-            (max(low, grid[0]), min(high, grid[-1])) for low, high, side in parts if side == sign
-        ]
-        if not parts:  # A split region is read off its band.
-            spans = list(
-                grid[
-                    np.flatnonzero(np.diff(np.pad(_sign(simultaneous) == sign, 1))).clip(
-                        max=grid.size - 1
-                    )
-                ].reshape(-1, 2)
-            )
-        shaded = [
-            ax.axvspan(*span, color=colour, alpha=0.16, linewidth=0, zorder=0)
-            for span in spans
-            if span[0] < span[1]
-        ]
-        entries += [(patch, words) for patch in shaded[:1]]
+    entries += _shade_region(ax, dataset, position, grid, simultaneous)
     ax.set_xlim(grid[0], grid[-1])
     return _style.finish(
         ax,
         dataset.x[0],
-        f"{dataset.y}: {findings.contrast(position)}",
+        f"{dataset.y}: {findings.naming.contrast(position)}",
         dataset.title,
         entries,
         **_style.below(3),
@@ -109,11 +117,11 @@ def difference(
 
 
 def region(
-    analysis: AnalysisLike,
+    analysis: HasFindings,
     *,
-    subgroup: Any = None,
-    outcome: Any = None,
-    pair: Any = None,
+    subgroup: Label = None,
+    outcome: Label = None,
+    pair: Pair = None,
     ax: Axes | None = None,
 ) -> Axes:
     """For two covariates: the simultaneous region, the pointwise one's edge, and the rows."""
@@ -122,9 +130,11 @@ def region(
     mesh = np.meshgrid(
         *(_widened(span, 121) for span in findings.observed(dataset.position, position))
     )
-    bands = one(findings.bands(np.stack(mesh, -1).reshape(-1, 2), [dataset.position]), 0, position)
-    entries: list[tuple[Any, str]] = []
-    level = confidence(findings)
+    bands = take(
+        findings.bands(np.stack(mesh, -1).reshape(-1, 2), [dataset.position]), (0, position)
+    )
+    entries: list[Entry] = []
+    level = confidence(findings.options.alpha)
     for sign, (colour, words) in _sides(dataset, position).items():
         near, far = (
             (band.low if sign > 0 else -band.high).reshape(mesh[0].shape) for band in bands
@@ -138,21 +148,13 @@ def region(
             edge = ax.contour(*mesh, near, [0], colors=[colour], linestyles="--", linewidths=1)
             entries.append((edge.legend_elements()[0][0], f"{words}: pointwise edge"))
     x, _, group = dataset.points()
-    if (own := np.isin(group, findings.pairs[position])).any():
+    if (shown := x[np.isin(group, findings.options.pairs[position])]).size:
+        look: Any = {"s": 7, "color": "black", "alpha": 0.5, "linewidths": 0}
         entries.append(
-            (
-                ax.scatter(
-                    x[own, 0],
-                    x[own, 1],
-                    s=7,
-                    color="black",
-                    alpha=0.5,
-                    linewidths=0,
-                    rasterized=bool(own.sum() > 5000),
-                ),
-                "observed",
-            )
+            (ax.scatter(shown[:, 0], shown[:, 1], rasterized=len(shown) > 5000, **look), "observed")
         )
     ax.set(xlim=mesh[0][0, [0, -1]], ylim=mesh[1][[0, -1], 0])
-    title = "; ".join(filter(None, [f"{dataset.y}: {findings.contrast(position)}", dataset.title]))
+    title = "; ".join(
+        filter(None, [f"{dataset.y}: {findings.naming.contrast(position)}", dataset.title])
+    )
     return _style.finish(ax, dataset.x[0], dataset.x[1], title, entries, **_style.below(2))

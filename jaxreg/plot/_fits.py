@@ -7,37 +7,44 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxreg._tables.findings import label_text, one
-from jaxreg._tables.report.wording import MODEL_NAMES, number
+from jaxreg._analysis.findings import HasFindings
+from jaxreg._core.batching import take
+from jaxreg._core.text import label_text, number
+from jaxreg._core.types import Label
+from jaxreg._fitting.model import Fit
+from jaxreg._inference.nested import MODEL_NAMES, NestedModel
 from jaxreg.plot import _style
-from jaxreg.plot._selection import AnalysisLike, Dataset
+from jaxreg.plot._selection import Dataset
 
 
 def _scatter(
     dataset: Dataset, ax: Axes, x: np.ndarray, y: np.ndarray, group: np.ndarray
-) -> list[tuple[Any, str]]:
+) -> list[tuple[Line2D, str]]:
     crowding, entries = min(1, (200 / max(x.size, 1)) ** 0.5), []
     for code in np.flatnonzero(dataset.findings.fit.count[dataset.position]).tolist():
-        (colour, marker, dash), own = _style.group_style(code), group == code
+        (colour, marker, dash), members = _style.group_style(code), group == code
         look: Any = {
             "s": 4 + 18 * crowding,
             "alpha": max(0.7 * crowding, 0.15),
             "rasterized": x.size > 5000,
         }
-        ax.scatter(x[own], y[own], color=colour, marker=marker, linewidths=0, **look)
+        ax.scatter(x[members], y[members], color=colour, marker=marker, linewidths=0, **look)
         entries.append(
             (
                 Line2D([], [], color=colour, marker=marker, linestyle=dash),
-                dataset.findings.names[code],
+                dataset.findings.naming.groups[code],
             )
         )
     return entries
 
 
-def _draw_lines(dataset: Dataset, ax: Axes, line: Any, title: str, legend: bool) -> Axes:
+def _draw_lines(
+    dataset: Dataset, ax: Axes, line: Fit | NestedModel, title: str, legend: bool
+) -> Axes:
     findings, (x, y, group) = dataset.findings, dataset.points()
     entries = _scatter(dataset, ax, x[:, 0], y, group)
-    for code, span in enumerate(findings.models.only([dataset.position]).observed()[0, :, 0]):
+    for code in range(len(findings.study.groups)):
+        span = findings.study.observed(dataset.position, [code])[0]
         if np.isfinite(line.slope[code]):
             colour, _, dash = _style.group_style(code)
             ax.plot(
@@ -47,9 +54,9 @@ def _draw_lines(dataset: Dataset, ax: Axes, line: Any, title: str, legend: bool)
                 linestyle=dash,
                 linewidth=2,
             )
-    y_label = f"{dataset.y}, adjusted" if findings.roles.adjust else dataset.y
+    y_label = f"{dataset.y}, adjusted" if findings.study.roles.adjust else dataset.y
     options = {
-        "title": label_text(findings.roles.group),
+        "title": label_text(findings.study.roles.group),
         "loc": "upper left",
         "bbox_to_anchor": (1, 1),
         "ncols": 1 + len(entries) // 18,
@@ -58,18 +65,22 @@ def _draw_lines(dataset: Dataset, ax: Axes, line: Any, title: str, legend: bool)
 
 
 def lines(
-    analysis: AnalysisLike, *, subgroup: Any = None, outcome: Any = None, ax: Axes | None = None
+    analysis: HasFindings, *, subgroup: Label = None, outcome: Label = None, ax: Axes | None = None
 ) -> Axes:
     """The data, with each group's line over its own range of x."""
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
     return _draw_lines(
-        dataset, _style.axes(ax), one(dataset.findings.fit, dataset.position), dataset.title, True
+        dataset, _style.axes(ax), take(dataset.findings.fit, dataset.position), dataset.title, True
     )
 
 
 def models(
-    analysis: AnalysisLike, *, subgroup: Any = None, outcome: Any = None, ax: Any = None
-) -> Any:
+    analysis: HasFindings,
+    *,
+    subgroup: Label = None,
+    outcome: Label = None,
+    ax: np.ndarray | None = None,
+) -> np.ndarray:
     """Alvord's four models. `ax` is four axes; a new figure has them two by two."""
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
     dataset.require(dataset.findings.fit.status[dataset.position])
@@ -79,7 +90,7 @@ def models(
         )[1]
     if np.size(ax) != 4:
         raise ValueError(f"ax must be four axes, one for each model; got {np.size(ax)}.")
-    nested = one(dataset.findings.nested_for([dataset.position]), 0)
+    nested = take(dataset.findings.nested([dataset.position]), 0)
     for panel, (letter, name) in zip(np.ravel(ax), MODEL_NAMES.items()):
         model = getattr(nested, letter)
         _draw_lines(
@@ -89,22 +100,23 @@ def models(
 
 
 def residuals(
-    analysis: AnalysisLike, *, subgroup: Any = None, outcome: Any = None, ax: Axes | None = None
+    analysis: HasFindings, *, subgroup: Label = None, outcome: Label = None, ax: Axes | None = None
 ) -> Axes:
     """Residuals against fitted values, by group, to show curvature and unequal spread."""
     dataset = Dataset.of(analysis, subgroup, outcome, None)
-    if not dataset.findings.fitted.has_rows:
+    if dataset.findings.study.read_rows is None:
         raise ValueError(
             "Residuals need the rows, and a stream of tables keeps none. Pass one table."
         )
-    fit, (x, y, group) = one(dataset.findings.fit, dataset.position), dataset.points()
-    fitted = fit.intercept[group] + (fit.slope.reshape(len(fit.count), -1)[group] * x).sum(-1)
+    fit, (x, y, group) = take(dataset.findings.fit, dataset.position), dataset.points()
+    slopes = np.reshape(fit.slope, (len(fit.count), -1))
+    fitted = np.asarray(fit.intercept[group] + (slopes[group] * x).sum(-1))
     ax = _style.axes(ax)
     ax.axhline(0, color=_style.GREY, linewidth=0.8)
     entries = _scatter(dataset, ax, fitted, y - fitted, group)
     for handle, _ in entries:
         handle.set_linestyle("none")
-    title = label_text(dataset.findings.roles.group)
+    title = label_text(dataset.findings.study.roles.group)
     return _style.finish(
         ax,
         f"fitted {dataset.y}",

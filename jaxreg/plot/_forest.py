@@ -1,26 +1,48 @@
 """Many estimates side by side."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxreg._across.multiplicity import METHODS
+from jaxreg._analysis.findings import Findings, HasFindings
 from jaxreg._core import checks
-from jaxreg._studies.multiplicity import METHODS
-from jaxreg._tables.findings import field, label_text
-from jaxreg._tables.report.wording import EFFECT_NAMES, confidence, listed
+from jaxreg._core.batching import take
+from jaxreg._core.text import confidence, listed
+from jaxreg._core.types import Label
 from jaxreg.plot import _style
-from jaxreg.plot._selection import AnalysisLike, findings_of, pair_position, position_of
+from jaxreg.plot._selection import Pair, findings_of, pair_position, position_of
+from jaxreg.plot._style import Entry
 
 _MAX_NAMED, _MAX_BARS, _N_BINS = 40, 400, 100
 
 
+class _Estimates(NamedTuple):
+    """What is drawn, from the smallest estimate to the largest."""
+
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    is_significant: np.ndarray
+    dataset: np.ndarray
+    pair: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.estimate.size
+
+    @property
+    def rank(self) -> np.ndarray:
+        return np.arange(1, self.size + 1)
+
+
 def forest(
-    analysis: AnalysisLike,
+    analysis: HasFindings,
     *,
     effect: str = "average_distance",
-    outcome: Any = None,
-    pair: Any = None,
+    outcome: Label = None,
+    pair: Pair = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One effect with its interval for every subgroup, outcome and pair, sorted by size.
@@ -29,96 +51,113 @@ def forest(
     "average_distance", "ancova", "safer_ancova", "slope_difference" or a Potthoff test's name.
     """
     findings = findings_of(analysis)
-    roles = findings.roles
     offered = [
-        name
-        for name in EFFECT_NAMES
-        if name in findings.pairwise and field(findings.pairwise[name], "estimate").ndim == 2
+        finding.name
+        for finding in findings
+        if finding.is_effect and finding.result.estimate.ndim == 2
     ]
-    result = findings.pairwise[checks.option("effect", effect, offered)]
-    estimate, low, high, p = (field(result, name) for name in ("estimate", "low", "high", "pvalue"))
-    dataset, pairs = np.unstack(np.indices(estimate.shape))
-    asked = np.ones(estimate.shape, bool)
+    asked = _asked(findings, outcome, pair)
+    shown = _sorted_estimates(findings, checks.option("effect", effect, offered), asked)
+    n = shown.size
+    ax = _style.axes(ax, 2.2 + 0.2 * n if n <= _MAX_NAMED else 6)
+    left, right = _limits(shown)
+    cut = shown._replace(low=np.maximum(shown.low, left), high=np.minimum(shown.high, right))
+    size = float(np.clip(1200 / n, 3, 26))
+    entries = [_draw_intervals(ax, cut, findings), *_draw_estimates(ax, shown, findings, size)]
+    ax.axvline(0, color="black", linewidth=0.7)
+    ax.set(xlim=(left, right), ylim=(0.4 - n / 100, n * 1.01 + 0.6))
+
+    has_one_pair = len(set(shown.pair)) == 1
+    x_label = findings.by_name[effect].title
+    x_label += f": {findings.naming.contrast(shown.pair[0])}" * has_one_pair
+    if off_scale := ((shown.estimate < left) | (shown.estimate > right)).sum():
+        x_label += f" ({off_scale:,} off the scale)"
+    y_label = _name_rows(ax, shown, findings, has_one_pair)
+    title = _title(findings, outcome, n, asked.sum())
+    return _style.finish(
+        ax, x_label, y_label, title, entries, markerscale=(26 / size) ** 0.5, **_style.below(3)
+    )
+
+
+def _asked(findings: Findings, outcome: Label, pair: Pair) -> np.ndarray:
+    """Which (datasets, pairs) the user chose."""
+    datasets, pairs = np.indices(findings.pair_status.shape)
+    asked, outcomes = np.ones(datasets.shape, bool), findings.study.roles.y
     if outcome is not None:
-        asked &= dataset % len(roles.y) == position_of("outcome", outcome, list(roles.y))
+        asked &= datasets % len(outcomes) == position_of("outcome", outcome, outcomes)
     if pair is not None:
         asked &= pairs == pair_position(findings, pair)
-    shown = np.flatnonzero(asked & np.isfinite(estimate))
-    if not shown.size:
+    return asked
+
+
+def _sorted_estimates(findings: Findings, name: str, asked: np.ndarray) -> _Estimates:
+    effect = findings[name]
+    drawn = asked & np.isfinite(effect.estimate)
+    if not drawn.any():
         raise ValueError(
             "There is nothing to draw: no subgroup could be compared. Print the analysis to see "
             "why."
         )
-    shown = shown[np.argsort(estimate.flat[shown])]
-    strong = findings.adjusted(p).flat[shown] < findings.request.alpha
-    estimate, low, high, dataset, pairs = (
-        each.ravel()[shown] for each in (estimate, low, high, dataset, pairs)
-    )
-    n, rank, one_pair = shown.size, np.arange(1, shown.size + 1), len(set(pairs)) == 1
-    ax = _style.axes(ax, 2.2 + 0.2 * n if n <= _MAX_NAMED else 6)
+    is_significant = findings.adjusted(name) < findings.options.alpha
+    datasets, pairs = np.indices(drawn.shape)
+    every = _Estimates(effect.estimate, effect.low, effect.high, is_significant, datasets, pairs)
+    return take(take(every, drawn), np.argsort(effect.estimate[drawn]))
 
-    ends = np.concatenate([low, high, estimate, [0]])
-    left, right = np.quantile(
-        ends[np.isfinite(ends)], [0, 1] if n <= _MAX_NAMED else [0.004, 0.996]
-    )
-    left, right = np.array([min(left, 0), max(right, 0)]) + np.array([-0.05, 0.05]) * (right - left)
-    low, high, level = (
-        np.maximum(low, left),
-        np.minimum(high, right),
-        f"{confidence(findings)} interval",
-    )
-    if n <= _MAX_BARS:
-        width = np.clip(150 / n, 0.5, 1.4)
-        entries: list[Any] = [(ax.hlines(rank, low, high, color="#999999", linewidth=width), level)]
-    else:
-        typical = np.array(
-            [
-                np.median([rank[part], low[part], high[part]], 1)
-                for part in np.array_split(rank - 1, _N_BINS)
-            ]
+
+def _limits(shown: _Estimates) -> tuple[float, float]:
+    """The axis takes in zero, and leaves out the wildest of many intervals."""
+    ends = np.concatenate([shown.low, shown.high, shown.estimate, [0]])
+    shares = [0, 1] if shown.size <= _MAX_NAMED else [0.004, 0.996]
+    left, right = np.quantile(ends[np.isfinite(ends)], shares)
+    margin = 0.05 * (right - left)
+    return min(left, 0) - margin, max(right, 0) + margin
+
+
+def _draw_intervals(ax: Axes, shown: _Estimates, findings: Findings) -> Entry:
+    label = f"{confidence(findings.options.alpha)} interval"
+    if shown.size <= _MAX_BARS:
+        width = np.clip(150 / shown.size, 0.5, 1.4)
+        return ax.hlines(shown.rank, shown.low, shown.high, color="#999999", linewidth=width), label
+    bins = np.array_split(np.stack([shown.rank, shown.low, shown.high], -1), _N_BINS)
+    rank, low, high = np.transpose([np.median(part, 0) for part in bins])
+    return ax.fill_betweenx(rank, low, high, color="#D5D5D5", linewidth=0), f"typical {label}"
+
+
+def _draw_estimates(ax: Axes, shown: _Estimates, findings: Findings, size: float) -> list[Entry]:
+    method = METHODS[findings.options.correction]
+    look: Any = {"linewidths": 0, "zorder": 3, "rasterized": shown.size > 2000}
+    return [
+        (
+            ax.scatter(shown.estimate[kept], shown.rank[kept], size, colour, marker=mark, **look),
+            words,
         )
-        entries = [(ax.fill_betweenx(*typical.T, color="#D5D5D5", linewidth=0), f"typical {level}")]
-    size, method = np.clip(1200 / n, 3, 26), METHODS[findings.settings.correction]
-    for chosen, colour, marker, words in (
-        (~strong, _style.BLUE, "o", "estimate"),
-        (strong, _style.ORANGE, "D", f"significant after {method}"),
-    ):
-        if chosen.any():
-            points = ax.scatter(
-                estimate[chosen],
-                rank[chosen],
-                size,
-                colour,
-                marker=marker,
-                linewidths=0,
-                zorder=3,
-                rasterized=n > 2000,
-            )
-            entries.append((points, words))
-    ax.axvline(0, color="black", linewidth=0.7)
-    ax.set(xlim=(left, right), ylim=(0.4 - n / 100, n * 1.01 + 0.6))
-
-    what = [
-        *map(label_text, roles.by),
-        *["outcome"] * (len(roles.y) > 1),
-        *["pair"] * (not one_pair),
+        for kept, colour, mark, words in (
+            (~shown.is_significant, _style.BLUE, "o", "estimate"),
+            (shown.is_significant, _style.ORANGE, "D", f"significant after {method}"),
+        )
+        if kept.any()
     ]
-    if n <= _MAX_NAMED:
-        names = [
-            ", ".join(
-                filter(None, [findings.dataset_text(d), "" if one_pair else findings.contrast(k)])
-            )
-            for d, k in zip(dataset, pairs)
-        ]
-        ax.set_yticks(rank, names)
-        _style.literal(*ax.get_yticklabels())
-    y_label = ", ".join(what) + ("" if n <= _MAX_NAMED else ", ranked by estimate")
-    x_label = EFFECT_NAMES[effect] + (f": {findings.contrast(pairs[0])}" if one_pair else "")
+
+
+def _name_rows(ax: Axes, shown: _Estimates, findings: Findings, has_one_pair: bool) -> str:
+    """Name each row if they are few, and return the axis's label."""
+    naming = findings.naming
+    label = ", ".join([*naming.dataset_columns, *["pair"] * (not has_one_pair)])
+    if shown.size > _MAX_NAMED:
+        return f"{label}, ranked by estimate"
+    names = [
+        ", ".join(
+            filter(None, [naming.dataset(dataset), naming.contrast(pair) * (not has_one_pair)])
+        )
+        for dataset, pair in zip(shown.dataset, shown.pair)
+    ]
+    ax.set_yticks(shown.rank, names)
+    _style.literal(*ax.get_yticklabels())
+    return label
+
+
+def _title(findings: Findings, outcome: Label, n_shown: int, n_asked: int) -> str:
+    roles = findings.study.roles
     outcomes = roles.y if outcome is None else [outcome]
     title = f"{listed(outcomes) if len(outcomes) <= 3 else 'Outcomes'} on {listed(roles.x)}"
-    title += f" ({n:,} of {asked.sum():,} could be compared)" * bool(n < asked.sum())
-    if off_scale := ((estimate < left) | (estimate > right)).sum():
-        x_label += f" ({off_scale:,} off the scale)"
-    return _style.finish(
-        ax, x_label, y_label, title, entries, markerscale=(26 / size) ** 0.5, **_style.below(3)
-    )
+    return title + f" ({n_shown:,} of {n_asked:,} could be compared)" * bool(n_shown < n_asked)

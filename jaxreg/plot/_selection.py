@@ -1,27 +1,30 @@
 """Finding the dataset and the pair that a user's labels name."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from jaxreg._analysis.findings import Findings, HasFindings, findings_of
+from jaxreg._core.batching import take
+from jaxreg._core.checks import unknown
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._tables.findings import Findings, label_text
-from jaxreg._tables.frames import unknown
+from jaxreg._core.types import Label, PyTree
+
+Pair = Sequence[Label] | None
+"""The labels of the reference and the other group."""
 
 
-class AnalysisLike(Protocol):
-    _findings: Findings
+class Scatter(NamedTuple):
+    x: np.ndarray
+    """(rows, r)"""
+    y: np.ndarray
+    """With the controls moved to their means."""
+    group: np.ndarray
 
 
-def findings_of(analysis: AnalysisLike) -> Findings:
-    if not hasattr(analysis, "_findings"):
-        raise TypeError(
-            f"This plot takes the result of jaxreg.analyze, got {type(analysis).__name__}."
-        )
-    return analysis._findings
-
-
-def position_of(kind: str, wanted: Any, known: list[Any]) -> int:
+def position_of(kind: str, wanted: Label, known: Sequence[Label]) -> int:
     if wanted is None and len(known) == 1:
         return 0
     if wanted is None:
@@ -33,9 +36,9 @@ def position_of(kind: str, wanted: Any, known: list[Any]) -> int:
     return known.index(wanted)
 
 
-def pair_position(findings: Findings, pair: Any) -> int:
-    groups = findings.fitted.groups
-    known = [(groups[a], groups[b]) for a, b in findings.pairs]
+def pair_position(findings: Findings, pair: Pair) -> int:
+    groups = findings.study.groups
+    known = [(groups[a], groups[b]) for a, b in findings.options.pairs]
     return position_of("pair", None if pair is None else tuple(pair), known)
 
 
@@ -45,48 +48,48 @@ class Dataset(NamedTuple):
 
     @staticmethod
     def of(
-        analysis: AnalysisLike, subgroup: Any, outcome: Any, n_covariates: int | None
+        analysis: HasFindings, subgroup: Label, outcome: Label, n_covariates: int | None
     ) -> "Dataset":
         findings = findings_of(analysis)
-        roles = findings.roles
+        roles = findings.study.roles
         if n_covariates not in (None, len(roles.x)):
             raise ValueError(
                 f"This plot is for {n_covariates} covariate(s), and the analysis has "
                 f"{len(roles.x)}."
             )
-        keys = [key[0] if len(key) == 1 else key for key in findings.fitted.subgroups]
+        keys = [key[0] if len(key) == 1 else key for key in findings.study.subgroups]
         first = position_of("subgroup", subgroup, keys) * len(roles.y)
         return Dataset(findings, first + position_of("outcome", outcome, list(roles.y)))
 
     @property
     def x(self) -> list[str]:
-        return list(map(label_text, self.findings.roles.x))
+        return self.findings.naming.covariates
 
     @property
     def y(self) -> str:
-        outcomes = self.findings.roles.y
-        return label_text(outcomes[self.position % len(outcomes)])
+        return self.findings.naming.outcome(self.position)
 
     @property
     def title(self) -> str:
-        return self.findings.subgroup_text(self.position)
+        return self.findings.naming.subgroup(self.position)
 
-    def require(self, status: Any) -> None:
+    def require(self, status: Array) -> None:
         if not has_numbers(status):
-            raise ValueError(f"There is nothing to draw: {Status(status).message}.")
+            raise ValueError(f"There is nothing to draw: {Status(int(status)).message}.")
 
-    def points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The used rows' x (rows, r), y with the controls moved to their means, and group."""
-        findings, fitted = self.findings, self.findings.fitted
-        if not fitted.has_rows:
-            return np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0, int)
-        rows, (subgroup, outcome) = fitted.rows, divmod(self.position, len(findings.roles.y))
+    def points(self) -> Scatter:
+        """The rows that were used."""
+        findings, study = self.findings, self.findings.study
+        if study.read_rows is None:
+            return Scatter(np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0, int))
+        rows, (subgroup, outcome) = study.rows, divmod(self.position, len(findings.study.roles.y))
         keep = rows.used(outcome) & (rows.segment == subgroup)
         y = rows.y[outcome][keep]
+        fit: PyTree = take(findings.fit, self.position)
         if rows.controls and keep.any():
-            controls = np.stack([each[keep] for each in rows.controls], -1)
-            inside = findings.fit.group_status[self.position][rows.group[keep]] == Status.OK
+            controls = np.stack([column[keep] for column in rows.controls], -1)
+            inside = fit.group_status[rows.group[keep]] == Status.OK
             weights = inside * (1.0 if rows.weights is None else rows.weights[keep])
             centre = weights @ controls / max(weights.sum(), np.finfo(float).tiny)
-            y = y - (controls - centre) @ np.nan_to_num(findings.fit.adjust_slope[self.position])
-        return np.stack([each[keep] for each in rows.x], -1), y, rows.group[keep]
+            y = y - (controls - centre) @ np.nan_to_num(fit.adjust_slope)
+        return Scatter(np.stack([column[keep] for column in rows.x], -1), y, rows.group[keep])

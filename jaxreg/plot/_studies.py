@@ -1,14 +1,14 @@
 """Bootstrap distributions and power curves."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
-from jaxreg._studies.bootstrap import Bootstrap
-from jaxreg._tables.report.wording import interval, number
+from jaxreg._core.text import interval, number
+from jaxreg._resampling.bootstrap import Bootstrap
 from jaxreg.plot import _style
 
 
@@ -26,7 +26,7 @@ def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = 
         )
     replicates, (estimate, low, high) = (
         np.ravel(fields[0]),
-        (np.ravel(each)[0] for each in fields[1:]),
+        (np.ravel(leaf)[0] for leaf in fields[1:]),
     )
     kept = replicates[np.isfinite(replicates)]
     if not kept.size:
@@ -46,8 +46,8 @@ def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = 
 
 
 def power(
-    n: Any,
-    power: Any,
+    n: ArrayLike,
+    power: ArrayLike,
     *,
     labels: Sequence[str] | None = None,
     target: float | None = 0.8,

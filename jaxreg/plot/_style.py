@@ -2,19 +2,28 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 from matplotlib import font_manager, pyplot
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
-_MARKERS, _DASHES = "os^Dv<>P", ("-", "--", "-.", ":")
+Entry = tuple[Artist, str]
+"""A line of a legend."""
+Panels = Axes | np.ndarray
+"""One axes, or an array of them."""
+Dash = Literal["-", "--", "-.", ":"]
+_DASHES: tuple[Dash, ...] = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv<>P"
 
 
-def group_style(group: int) -> tuple[str, str, Any]:
+def group_style(group: int) -> tuple[str, str, Dash]:
     """A colour, a marker and a dash, so that groups differ in print too."""
     return (
         COLOURS[group % len(COLOURS)],
@@ -38,16 +47,16 @@ def _family_with(character: str) -> str | None:
     return None
 
 
-def literal(*texts: Any) -> None:
+def literal(*texts: Text) -> None:
     """Show users' names as they are: never as mathematics, and in a font that has their letters."""
     for text in texts:
         text.set(parse_math=False, usetex=False)
         if not text.get_text().isascii():
-            own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+            font = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
             others = {
                 _family_with(c)
                 for c in text.get_text()
-                if c.isprintable() and not own.get_char_index(ord(c))
+                if c.isprintable() and not font.get_char_index(ord(c))
             }
             text.set_fontfamily([*text.get_fontfamily(), *sorted(filter(None, others))])
 
@@ -57,7 +66,7 @@ def finish(
     x: str,
     y: str,
     heading: str = "",
-    entries: Sequence[tuple[Any, str]] = (),
+    entries: Sequence[Entry] = (),
     **legend: Any,
 ) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)

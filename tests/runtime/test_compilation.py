@@ -46,7 +46,7 @@ def test_all_compiled_code_is_in_the_store():
         for path in package.rglob("*.py")
         if re.search(r"(?<!`)jax\.jit\b", path.read_text(encoding="utf-8"))
     }
-    assert users == {"compilation.py", "elementwise.py", "roots.py", "lines.py", "bootstrap.py"}
+    assert users == {"compilation.py", "elementwise.py", "roots.py", "solver.py", "bootstrap.py"}
 
 
 @pytest.mark.parametrize(

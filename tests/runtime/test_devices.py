@@ -13,10 +13,10 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxreg
-from jaxreg._core.spreading import Placement
 from jaxreg._potthoff import intercepts
-from jaxreg._potthoff.bound import Plan
-from jaxreg._studies import draws
+from jaxreg._potthoff.bound import BoundMethod
+from jaxreg._resampling import draws
+from jaxreg._runtime.placement import Placement
 from tests.helpers import close, same, two_groups
 
 COLLECTIVES = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
@@ -82,7 +82,7 @@ def test_potthoff_over_devices(devices):
     same(jaxreg.potthoff_intercepts(*given), expected)
     placement = Placement.of(None, **intercepts.operands(given))
     program = jax.jit(intercepts._tests, static_argnums=(3, 4)).lower(
-        given, 0.05, None, Plan("exact", 50_000, False), placement, None
+        given, 0.05, None, BoundMethod("exact", 50_000, False), placement, None
     )
     assert not re.search(COLLECTIVES, program.compile().as_text())
 

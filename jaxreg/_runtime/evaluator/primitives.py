@@ -87,6 +87,12 @@ def _integer_power(equation: JaxprEqn, *, y: int) -> Operation:
     return lambda base: functools.reduce(operator.mul, [base] * y)
 
 
+def _polynomial(equation: JaxprEqn, *, unroll: int | None = None) -> Operation:
+    """Horner's rule, on coefficients that start with the constant."""
+    require(len(equation.invars) > 2, equation)
+    return lambda x, *terms: functools.reduce(lambda total, term: total * x + term, terms[::-1])
+
+
 def _convert(equation: JaxprEqn, *, new_dtype: np.dtype, weak_type: bool) -> Operation:
     old_dtype = dtype_of(equation.invars[0])
     if old_dtype == new_dtype:
@@ -294,6 +300,7 @@ RULES: dict[str, Rule] = {
     "integer_pow": _integer_power,
     "iota": _iota,
     "pad": _pad,
+    "polynomial": _polynomial,
     "reduce": _joint_reduction,
     "reduce_and": _reduction(np.logical_and),
     "reduce_max": _reduction(np.maximum),

@@ -223,7 +223,11 @@ def _while(
         carry = list(values[n_fixed:])
         while (going := condition(*values[:cond_nconsts], *carry)[0]).any():
             moved = body(*values[cond_nconsts:n_fixed], *carry)
-            carry = moved if going.all() else [np.where(going, *each) for each in zip(moved, carry)]
+            carry = (
+                moved
+                if going.all()
+                else [np.where(going, *choices) for choices in zip(moved, carry)]
+            )
         return carry
 
     require(shape_of(cond_jaxpr.jaxpr.outvars[0]) == (), equation)

@@ -1,0 +1,1 @@
+"""Many results taken together."""

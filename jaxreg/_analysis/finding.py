@@ -1,0 +1,59 @@
+"""One statistic's results, with all that the tables, the report and the plots need to show it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxreg._analysis.study import Datasets
+from jaxreg._core.types import PyTree
+from jaxreg._inference.hypotheses import FTest, ModelTest
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """How it is shown follows from its fields.
+
+    Each field becomes a column. An `FTest` is a row among the tests. What has an `estimate` and a
+    `pvalue` is a row among a pair's effects, and can be drawn as a forest.
+    """
+
+    name: str
+    """The start of its columns' names."""
+    title: str
+    result: PyTree
+    """A result or named tuple of arrays over datasets, or over (datasets, pairs) if `by_pair`."""
+    by_pair: bool = False
+    has_own_status: bool = False
+    """Whether it can fail where the comparison does not, so that its status needs a column."""
+    in_digest: bool = False
+    """For an effect: whether a digest counts its rejections, as it does those of every test."""
+    beside: str | None = None
+    """The effect in whose row the report shows this interval, under `title`."""
+    caution: str | None = None
+    """What the report says if this test rejects."""
+    sentence: Callable[[PyTree], str] | None = None
+    """What the report says of one pair's result, where it tells where the groups differ."""
+    note: Callable[[Datasets, np.ndarray], str] | None = None
+    """A closing note on these datasets, given which of their pairs could be compared."""
+
+    @property
+    def fields(self) -> dict[str, np.ndarray]:
+        return fields_of(self.result)
+
+    @property
+    def is_test(self) -> bool:
+        return isinstance(self.result, FTest)
+
+    @property
+    def is_effect(self) -> bool:
+        return self.by_pair and {"estimate", "pvalue"} <= self.fields.keys()
+
+
+def fields_of(result: PyTree) -> dict[str, np.ndarray]:
+    """The public fields, in order."""
+    fields = result._asdict() if hasattr(result, "_asdict") else vars(result)
+    public = {name: value for name, value in fields.items() if not name.startswith("_")}
+    if isinstance(result, ModelTest):
+        public["partial_eta_squared"] = result.partial_eta_squared
+    return public

@@ -1,0 +1,41 @@
+"""What a study's groups, pairs and datasets are called in tables, reports and plots."""
+
+import numpy as np
+
+from jaxreg._analysis.study import Study
+from jaxreg._core.text import label_text
+
+
+class Naming:
+    def __init__(self, study: Study, pairs: np.ndarray) -> None:
+        self._roles, self._subgroups, self._pairs = study.roles, study.subgroups, pairs
+        self.groups = list(map(label_text, study.groups))
+        self.covariates = list(map(label_text, study.roles.x))
+
+    def pair(self, pair: int) -> tuple[str, str]:
+        """The reference, then the other group."""
+        reference, other = self._pairs[pair]
+        return self.groups[reference], self.groups[other]
+
+    def contrast(self, pair: int) -> str:
+        reference, other = self.pair(pair)
+        return f"{other} - {reference}"
+
+    def outcome(self, dataset: int) -> str:
+        return label_text(self._roles.y[dataset % len(self._roles.y)])
+
+    def subgroup(self, dataset: int) -> str:
+        """Such as "school 1224"."""
+        labels = self._subgroups[dataset // len(self._roles.y)]
+        named = zip(self._roles.by, labels)
+        return ", ".join(f"{label_text(name)} {label_text(label)}" for name, label in named)
+
+    @property
+    def dataset_columns(self) -> list[str]:
+        """What tells the datasets apart."""
+        return [*map(label_text, self._roles.by), *["outcome"] * (len(self._roles.y) > 1)]
+
+    def dataset(self, dataset: int) -> str:
+        """Its values of `dataset_columns`."""
+        labels = [*self._subgroups[dataset // len(self._roles.y)], self.outcome(dataset)]
+        return ", ".join(map(label_text, labels[: len(self.dataset_columns)]))

@@ -1,0 +1,28 @@
+"""`tally=True`: each subgroup's observed points against its simultaneous band."""
+
+import numpy as np
+
+from jaxreg._analysis.batches import Part, in_order, padded_datasets
+from jaxreg._analysis.finding import Finding
+from jaxreg._analysis.options import Options
+from jaxreg._analysis.study import Study
+from jaxreg._inference.tally import Tally, tally_of
+
+_BATCH_ROWS = 2**20
+
+
+def _sentence(tally: Tally) -> str:
+    return (
+        f"At the observed points the difference is positive for {tally.above:,}, "
+        f"negative for {tally.below:,} and undecided for {tally.undecided:,}."
+    )
+
+
+def tallies(study: Study, options: Options) -> list[Finding]:
+    parts = []
+    for datasets, rows in padded_datasets(study.rows, len(study.subgroups), _BATCH_ROWS):
+        points = study.sums.spec.outward(np.stack(rows.x, -1))
+        request = options.request_for(study, datasets)._replace(points=points, is_grid=True)
+        parts.append(Part(datasets, study.compute(tally_of, request, datasets)))
+    counts = options.by_pair(in_order(parts))
+    return [Finding("tally", "tally", counts, by_pair=True, sentence=_sentence)]

@@ -1,0 +1,74 @@
+"""The checked options of `analyze`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxreg._analysis.study import EVERY, Datasets, Study
+from jaxreg._core.batching import take
+from jaxreg._core.checks import unknown
+from jaxreg._core.types import Label
+from jaxreg._inference.request import Request
+
+T = TypeVar("T")
+Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]
+
+
+class Options(NamedTuple):
+    request: Request
+    """With the pairs, and the family of the simultaneous results. Its range is in `within`."""
+    within: tuple[float, float] | str | None
+    points: np.ndarray | None
+    """(points, covariates)"""
+    correction: str
+    optional: dict[str, int]
+    """The optional statistics that were asked for, with their keywords' values."""
+    scheme: str
+    interval: str
+    seed: int
+
+    @property
+    def alpha(self) -> float:
+        return self.request.alpha
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """Each pair's (reference, other)."""
+        return np.array(self.request.pairs or [(0, 1)])
+
+    def request_for(self, study: Study, datasets: Datasets = EVERY) -> Request:
+        """With these datasets' range."""
+        if self.within is None:
+            return self.request
+        ends = study.observed(datasets)[:, 0].T if isinstance(self.within, str) else self.within
+        return self.request._replace(within=tuple(np.asarray(end, float) for end in ends))
+
+    def by_pair(self, result: T) -> T:
+        """With an axis of pairs behind the datasets, even when there is just one."""
+        return take(result, np.s_[:, None]) if self.request.pairs is None else result
+
+
+def checked_points(at: Points, names: tuple[Label, ...]) -> np.ndarray:
+    """`at` as (points, covariates). A dict of each covariate's values spans a grid."""
+    if isinstance(at, Mapping):
+        for name in set(at) - set(names):
+            raise ValueError(f"Bad at. {unknown('covariate', name, names)}")
+        if len(at) == len(names):
+            axes = np.meshgrid(*(np.ravel(at[name]) for name in names), indexing="ij")
+            at = np.stack(axes, -1).reshape(-1, len(names))
+    try:
+        points = np.asarray(at, float)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if (
+        not points.size
+        or points.ndim > 2
+        or (points.shape[-1:] != (len(names),) and (len(names) > 1 or points.ndim == 2))
+    ):
+        raise ValueError(
+            "at must list points, each with a number for every covariate "
+            f"({', '.join(map(str, names))}), or be a dict of each covariate's values; got {at!r}."
+        )
+    return points.reshape(-1, len(names))

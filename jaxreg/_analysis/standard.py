@@ -1,0 +1,105 @@
+"""The statistics that every analysis has."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._analysis.finding import Finding
+from jaxreg._analysis.options import Options
+from jaxreg._analysis.study import Study
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.model import Fit, Model
+from jaxreg._inference.compare import Comparison, comparison_of
+from jaxreg._inference.differences import differences_of
+from jaxreg._inference.effects import adjusted_means_of, slope_differences_of
+from jaxreg._inference.gap import for_pairs, gaps_of
+from jaxreg._inference.judging import Effect
+from jaxreg._inference.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
+from jaxreg._inference.region_types import AnyRegion, CrossingPoint
+from jaxreg._inference.regions import crossing_of
+from jaxreg._inference.request import Request
+
+ROBUST_ADVICE = 'Consider covariance "separate" or "HC3", or Potthoff\'s test.'
+_SLOPES_DIFFER = (
+    "The slopes differ, so no one number describes the gap, and ANCOVA's test does not hold."
+)
+_VARIANCES_DIFFER = (
+    f"The groups' variances differ, which these tests do not allow for. {ROBUST_ADVICE}"
+)
+
+
+class _Standard(NamedTuple):
+    comparison: Comparison[AnyRegion]
+    slope_difference: Effect
+    crossing_point: CrossingPoint | None
+
+
+def _standard_of(model: Model, request: Request) -> _Standard:
+    comparison, crossing = comparison_of(model, request), None
+    if model.spec.n_covariates == 1:
+        crossing = for_pairs(crossing_of, gaps_of(model, request.pairs), comparison.region)
+        crossing = crossing._replace(_region=None)  # The comparison holds it already.
+    slopes = slope_differences_of(model, Request(request.alpha, pairs=request.pairs))
+    return _Standard(comparison, slopes, crossing)
+
+
+def standard_findings(study: Study, options: Options) -> tuple[Fit, list[Finding]]:
+    """The fit, and the findings in the order of their columns."""
+    comparison, slopes, crossing = study.compute(_standard_of, options.request_for(study))
+
+    def test(name: str, **display: Any) -> Finding:
+        return Finding(name, name.replace("_", " "), getattr(comparison, name), **display)
+
+    def of_pairs(name: str, title: str, result: PyTree, **display: Any) -> Finding:
+        return Finding(name, title, options.by_pair(result), by_pair=True, **display)
+
+    is_pooled = study.sums.spec.covariance == "pooled"
+    findings = [
+        test("equal_lines"),
+        test("equal_slopes", caution=_SLOPES_DIFFER),
+        test("equal_intercepts"),
+        test("equal_adjusted_means"),
+        test(
+            "equal_variances", has_own_status=True, caution=_VARIANCES_DIFFER if is_pooled else None
+        ),
+        of_pairs("slope_difference", "slope difference", slopes),
+        of_pairs("ancova", "ANCOVA", comparison.ancova),
+        of_pairs("safer_ancova", "safer ANCOVA", comparison.safer_ancova),
+        of_pairs(
+            "average_distance", "average distance", comparison.average_distance, in_digest=True
+        ),
+    ]
+    if crossing is not None:
+        findings += [
+            of_pairs("region", "region", comparison.region),
+            of_pairs("simultaneous_region", "simultaneous region", comparison.simultaneous_region),
+            of_pairs("crossing_point", "crossing point", crossing),
+        ]
+    return comparison.fit, findings
+
+
+class Bands(NamedTuple):
+    pointwise: Effect
+    simultaneous: Effect
+
+
+def bands_of(model: Model, request: Request) -> Bands:
+    one_point = Request(request.alpha, request.points, pairs=request.pairs, is_grid=True)
+    return Bands(differences_of(model, one_point), differences_of(model, request))
+
+
+def nested_at_zero(model: Model, request: Request) -> NestedModels:
+    return nested_of(model, request._replace(points=jnp.zeros(model.spec.n_covariates)))
+
+
+class Outline(NamedTuple):
+    """Only what a report prints of the adjusted means and nested models: it is quick to trace."""
+
+    adjusted_means: Array
+    models: dict[str, ResidualSum]
+
+
+def outline_of(model: Model, request: Request) -> Outline:
+    models = residual_sums_of(model, jnp.zeros(model.spec.n_covariates))
+    return Outline(adjusted_means_of(model, request).estimate, models)

@@ -1,0 +1,156 @@
+"""A table reduced to sums: one dataset for each subgroup and outcome, in that order."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxreg._analysis.accumulation import Accumulator
+from jaxreg._core.batching import take
+from jaxreg._core.types import Index, Label
+from jaxreg._fitting.model import Sums
+from jaxreg._fitting.moments import extent_of
+from jaxreg._fitting.rows import Spec
+from jaxreg._inference.request import Request, Statistic, from_operands
+from jaxreg._runtime.devices import Backend
+from jaxreg._runtime.engine import run_to_host
+from jaxreg._runtime.notices import progress_bar
+from jaxreg._tables.encoding import Encoded, Encoder
+from jaxreg._tables.frames import Frame
+from jaxreg._tables.roles import Roles
+
+T = TypeVar("T")
+Datasets = slice | list[int] | np.ndarray
+EVERY = slice(None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """The sums of a table or a stream of tables, with the labels of what they are about."""
+
+    roles: Roles
+    groups: list[Label]
+    """The reference is first."""
+    subgroups: list[tuple[Label, ...]]
+    keys: Frame
+    """The subgroups' `by` columns, in their own types."""
+    sizes: np.ndarray
+    """Each subgroup's rows, the dropped ones included."""
+    sums: Sums
+    """On the host in float64, with an axis of datasets."""
+    backend: Backend
+    read_rows: Callable[[], Encoded] | None
+    """None for a stream, which keeps no rows."""
+
+    @property
+    def n_datasets(self) -> int:
+        return self.sums.shape[0]
+
+    def compute(self, statistic: Statistic[T], request: Request, datasets: Datasets = EVERY) -> T:
+        """A statistic of these datasets, as NumPy arrays in float64."""
+        sums = take(self.sums, datasets)
+        with self.backend.for_statistics().active():
+            operands = request.operands(sums.spec)
+            return run_to_host(from_operands(statistic), fit=sums.operand(), **operands)
+
+    def observed(self, datasets: Datasets | int, groups: Index = EVERY) -> np.ndarray:
+        """Each covariate's (least, greatest) over these groups; infinite if they have no rows."""
+        extent = take(extent_of(self.sums.moments), datasets)
+        low, high = extent.low[..., groups, :], extent.high[..., groups, :]
+        return np.stack([low.min(-2), high.max(-2)], -1)
+
+    @cached_property
+    def rows(self) -> Encoded:
+        """The rows, with groups and subgroups coded by their final positions."""
+        if self.read_rows is None:
+            raise ValueError(
+                "This needs the rows, and a stream of tables keeps none. Pass one table."
+            )
+        return self.read_rows()
+
+    def centred_rows(self) -> Encoded:
+        """In float32, the rows less their subgroup's mean, so that rounding keeps their spread."""
+        rows = self.rows
+        if self.backend.precision == "float64":
+            return rows
+        centred = partial(about_cell_means, cell=rows.segment)
+        x, controls, y = jax.tree.map(centred, (rows.x, rows.controls, rows.y))
+        return rows._replace(x=x, controls=controls, y=y)
+
+    def refitted(self, rows: Encoded, spec: Spec) -> "Study":
+        """Another model of the same groups and subgroups."""
+        accumulators = [Accumulator(outcome, spec, self.backend) for outcome in range(len(rows.y))]
+        for accumulator in accumulators:
+            accumulator.add(rows, len(self.subgroups), spec.n_groups)
+        cells = np.ix_(range(len(self.subgroups)), range(spec.n_groups))
+        return dataclasses.replace(self, sums=_collect(accumulators, rows, cells, spec))
+
+
+def about_cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    keep = np.isfinite(column)
+    total, count = np.bincount(cell, np.where(keep, column, 0)), np.bincount(cell, keep)
+    return column - (total / np.maximum(count, 1))[cell]
+
+
+def _collect(
+    accumulators: Sequence[Accumulator],
+    table: Encoded | None,
+    cells: tuple[np.ndarray, ...],
+    spec: Spec,
+) -> Sums:
+    """The outcomes' sums for these (subgroups, groups), along one axis of datasets."""
+
+    def interleaved(*outcomes: np.ndarray) -> np.ndarray:
+        by_subgroup = np.stack([outcome[cells] for outcome in outcomes], 1)
+        return by_subgroup.reshape(-1, *by_subgroup.shape[2:])
+
+    outcomes = [
+        Sums(outcome.moments(), None if table is None else outcome.meat(table), spec)
+        for outcome in accumulators
+    ]
+    return jax.tree.map(interleaved, *outcomes)
+
+
+def _recoded(table: Encoded, group_codes: np.ndarray, subgroup_codes: np.ndarray) -> Encoded:
+    group = np.append(np.argsort(group_codes), -1).astype(np.int32)[table.group]
+    segment = np.argsort(subgroup_codes).astype(np.int32)[table.segment]
+    return table._replace(group=group, segment=segment)
+
+
+def read_study(
+    frames: Iterator[Frame],
+    is_stream: bool,
+    roles: Roles,
+    reference: Label,
+    spec: Spec,
+    backend: Backend,
+) -> Study:
+    """Read each table once. `spec` learns its number of groups here."""
+    encoder, sizes, table = Encoder(roles), np.zeros(0, np.int64), None
+    accumulators = [Accumulator(outcome, spec, backend) for outcome in range(len(roles.y))]
+    with progress_bar(None, "Reading", backend.progress if is_stream else False, "rows") as bar:
+        for frame in filter(lambda frame: frame.size, frames):
+            table = encoder.encode(frame)
+            sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
+            sizes += np.bincount(table.segment, minlength=sizes.size)
+            for accumulator in accumulators:
+                accumulator.add(table, encoder.n_subgroups, encoder.n_groups)
+            bar.update(frame.size)
+    if table is None:
+        raise ValueError("The table is empty: it has no rows.")
+    groups, group_codes = encoder.groups(reference)
+    keys, subgroups, subgroup_codes = encoder.subgroups()
+    cells, spec = np.ix_(subgroup_codes, group_codes), spec._replace(n_groups=len(groups))
+    return Study(
+        roles=roles,
+        groups=groups,
+        subgroups=subgroups,
+        keys=keys,
+        sizes=sizes[subgroup_codes],
+        sums=_collect(accumulators, None if is_stream else table, cells, spec),
+        backend=backend,
+        read_rows=None if is_stream else partial(_recoded, table, group_codes, subgroup_codes),
+    )

@@ -1,0 +1,33 @@
+"""Tricks that change no value, and only steer XLA. `benchmarks/steering.py` times each one.
+
+XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
+trick ends such a chain with something that XLA will not copy.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def settled(values: T) -> T:
+    """The same finite floats, computed once: they are divided by a 1 that XLA cannot see."""
+
+    def settle(value: Array) -> Array:
+        is_float = jnp.issubdtype(value.dtype, jnp.floating)
+        return value / (1 + 0 * lax.stop_gradient(value)) if is_float else value
+
+    return jax.tree.map(settle, values)
+
+
+def stored(function: Callable[[Array], Array], values: Array, unknown: Array) -> Array:
+    """`function(values)`, computed once. `unknown` is any unsigned integer that XLA cannot foresee.
+
+    XLA cannot fuse out of a loop, as long as it cannot see that the loop runs once.
+    """
+    once = (unknown | 1) & 1
+    return lax.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)

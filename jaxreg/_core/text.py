@@ -1,0 +1,58 @@
+"""Labels and numbers as a person would write them."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxreg._core.types import AnyArray, Label
+
+Number = float | AnyArray
+"""One number, perhaps as an array with no axes."""
+
+
+def label_text(label: Label) -> str:
+    """A label as a person would write it, on one line and without control characters."""
+    if isinstance(label, float) and label.is_integer():
+        label = int(label)
+    text = "(missing)" if label is None else str(label)
+    return "".join(" " if ord(c) < 32 or 127 <= ord(c) < 160 else c for c in text)
+
+
+def number(value: Number, digits: int = 4) -> str:
+    value = float(value)
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e12 else f"{value:.{digits}g}"
+
+
+def position(value: Number, observed: np.ndarray) -> str:
+    """A value of x, with the digits that it takes to place it in the observed range."""
+    span = observed[1] - observed[0]
+    if not (np.isfinite(value) and span > 0 and value):
+        return number(value)
+    return number(value, 3 + min(max(math.ceil(math.log10(np.abs(observed).max() / span)), 0), 13))
+
+
+def pvalue(value: Number) -> str:
+    value = float(value)
+    if math.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
+
+
+def interval(low: Number, high: Number) -> str:
+    return "-" if math.isnan(low) else f"({number(low)}, {number(high)})"
+
+
+def listed(names: Iterable[Label]) -> str:
+    *most, last = map(label_text, names)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def counted(count: Number, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"

@@ -1,0 +1,15 @@
+"""Names for the kinds of value that pass between layers."""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax import Array
+
+PyTree: TypeAlias = Any
+"""Arrays nested in tuples, dicts or results, where the structure is the caller's to choose."""
+AnyArray: TypeAlias = Array | np.ndarray
+"""On a device or on the host."""
+Label: TypeAlias = Hashable
+"""A column's name, or a value that names a group or subgroup."""
+Index: TypeAlias = int | slice | AnyArray | list[int] | tuple[Any, ...]

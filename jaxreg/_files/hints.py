@@ -1,0 +1,26 @@
+"""How to read a file, where the file itself does not say."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+MISSING = ("NA", "N/A", ".", "#N/A", "NaN", "NULL")
+
+
+class Hints(NamedTuple):
+    numbers: tuple[str, ...]
+    """Columns that must hold numbers."""
+    labels: tuple[str, ...]
+    either: tuple[str, ...]
+    """Controls: numbers if they all are, labels if none is."""
+    note: Callable[[str], None]
+    """Told of anything that was assumed or passed over."""
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = MISSING
+    similar_labels: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.numbers, *self.labels, *self.either]))

@@ -1,0 +1,163 @@
+"""From rows to a `Fit`."""
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.batching import operand
+from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, read_sums, sums_of
+from jaxreg._fitting.moments import combine, flagged_invalid
+from jaxreg._fitting.passes import segment_layout, segment_moments
+from jaxreg._fitting.rows import Spec, checked_data, rows_of
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import is_on_host, run, run_on_rows
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "pooled",
+) -> Fit:
+    """Fit a line of y on x in each group.
+
+    The last axis is rows. Leading axes are datasets, and broadcast.
+
+    Args:
+        x, y: The covariate and the outcome. A row with NaN is left out.
+        group: Codes 0 to `n_groups` - 1, or booleans. A negative code is padding.
+        weights: As in weighted least squares. A row of weight 0 is left out.
+        adjust: Controls, (..., rows, c), each with one slope for all groups.
+        covariance: "pooled"; "separate", a variance for each group with Welch-Satterthwaite
+            degrees of freedom; or a sandwich, "HC0" to "HC3". Every later statistic follows it.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit([1, 2, 3, 1, 2, 3], [1, 3, 2, 2, 6, 7], [0, 0, 0, 1, 1, 1])
+    >>> print(fitted.slope.round(3))
+    [0.5 2.5]
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    return data.run(read_sums, fit_of)
+
+
+def fit_multiple(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "pooled",
+) -> Fit:
+    """As `fit`, with several covariates: x has shape (..., rows, r).
+
+    >>> import jaxreg, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> x, y = rng.normal(size=(40, 3)), rng.normal(size=40)
+    >>> jaxreg.fit_multiple(x, y, np.arange(40) % 2).slope.shape
+    (2, 3)
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=True)
+    return data.run(read_sums, fit_of)
+
+
+def fit_segments(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    segment: ArrayLike,
+    *,
+    n_segments: int,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "pooled",
+    multiple: bool = False,
+) -> Fit:
+    """Fit long data without padding: `segment` says which dataset each row belongs to.
+
+    Rows may come in any order, and a negative segment is left out. The segments become the last
+    dataset axis of the result. With `multiple=True`, x is as in `fit_multiple`.
+
+    >>> import jaxreg, numpy as np
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 60))
+    >>> rows = np.arange(60)
+    >>> jaxreg.fit_segments(x, y, rows % 2, rows // 20, n_segments=3).slope.shape
+    (3, 2)
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    codes, n_segments = checks.codes("segment", segment), checks.count("n_segments", n_segments)
+    checks.same_rows(y=data.y.shape, segment=codes.shape)
+    if codes.size and not checks.is_traced(codes):
+        largest = _largest_code(codes)
+        if largest >= n_segments:
+            raise ValueError(
+                f"segment holds the code {largest}, so n_segments={n_segments} is too few."
+            )
+    rows = data.operands() | {"segment": operand(codes, 1)}
+    sums = run_on_rows(bind(_read_segments, data.spec, n_segments), _as_read, rows)
+    return run(fit_of, fit=sums.operand())
+
+
+def _largest_code(codes: AnyArray) -> int:
+    if is_on_host(codes) or isinstance(codes, np.ndarray):
+        return int(np.max(np.asarray(codes)))
+    with jax.ensure_compile_time_eval():
+        return int(codes.max())
+
+
+def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
+    rows, segment = rows_of(spec, *arrays[:-1]), arrays[-1]
+    layout = segment_layout(rows, segment, n_segments, spec)
+    moments = segment_moments(rows, layout, spec)
+    # Under jit a stray code cannot raise, and its row may have been meant for any segment.
+    stray = (segment >= n_segments).any()
+    moments = flagged_invalid(moments, stray)
+    return Sums(moments, read_meat(rows, layout, moments, spec), spec)
+
+
+def _as_read(sums: Sums) -> Sums:
+    return sums
+
+
+def merge(fit_a: Fit, fit_b: Fit) -> Fit:
+    """The fit of both sets of rows, without reading them again.
+
+    >>> import jaxreg
+    >>> a = jaxreg.fit([1, 2, 3, 1], [1, 3, 2, 2], [0, 0, 0, 1])
+    >>> print(jaxreg.merge(a, jaxreg.fit([2, 3], [6, 7], [1, 1])).slope.round(3))
+    [0.5 2.5]
+    """
+    first, second = sums_of(fit_a, "fit_a"), sums_of(fit_b, "fit_b")
+    for spec in (first.spec, second.spec):
+        if spec.is_sandwich:
+            raise ValueError(
+                f"A fit with covariance={spec.covariance!r} cannot be merged: it depends on the "
+                'residuals of all the rows. Fit them at once, or use "pooled" or "separate".'
+            )
+    if _described(first) != _described(second):
+        raise ValueError(
+            f"Only fits of one model merge: fit_a has {_described(first)}; fit_b has "
+            f"{_described(second)}."
+        )
+    return run(_merged, fit_a=first.operand(), fit_b=second.operand())
+
+
+def _described(sums: Sums) -> str:
+    spec = sums.spec
+    return (
+        f"{spec.n_groups} groups, x of shape {(spec.n_covariates,) * spec.multiple}, "
+        f"{sums.moments.mean.shape[-1] - spec.n_covariates - 1} controls and "
+        f"covariance={spec.covariance!r}"
+    )
+
+
+def _merged(first: Sums, second: Sums) -> Fit:
+    return fit_of(first._replace(moments=combine(first.moments, second.moments)))

@@ -1,0 +1,131 @@
+"""How rows map to cells, a cell being one group of one dataset.
+
+Code that reads rows is written once against `Layout`. It handles per-row arrays whose last axis
+is rows, and per-cell arrays whose leading axes are the cells.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core import reductions
+
+T = TypeVar("T")
+# Past these sizes a pass for each group costs more than a scatter, or takes too long to compile.
+_MAX_MASKED_GROUPS = 16
+_MAX_UNROLLED_TERMS = 8
+
+
+class Layout(Protocol):
+    def member(self) -> Array:
+        """Which entries of a per-row array belong to a cell."""
+
+    def spread(self, values: Array) -> Array:
+        """Each row's own cell's value. Trailing axes stay behind the rows."""
+
+    def sums(self, terms: Sequence[Array]) -> list[Array]:
+        """Each cell's sum of each term. Terms must be zero outside `member`."""
+
+    def counts_and_ranges(
+        self, flags: Sequence[Array], values: Sequence[Array], mask: Array
+    ) -> tuple[list[Array], list[Array], list[Array]]:
+        """Each cell's count of each flag, and the extremes of each value under `mask`."""
+
+    def per_dataset(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Lift a function of one dataset's cells to all the cells."""
+
+
+class Masked:
+    """One dataset, with one fused and masked pass for each group."""
+
+    def __init__(self, group: Array, n_groups: int) -> None:
+        self._group, self._n_groups = group, n_groups
+
+    def member(self) -> Array:
+        return self._group == jnp.arange(self._n_groups, dtype=self._group.dtype)[:, None]
+
+    def spread(self, values: Array) -> Array:
+        return values[:, None]
+
+    sums = staticmethod(reductions.sums)
+    counts_and_ranges = staticmethod(reductions.counts_and_ranges)
+
+    def per_dataset(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function
+
+
+class Scattered:
+    """Rows in any order, scattered to cells of shape (groups,) or (segments, groups)."""
+
+    def __init__(self, cell: Array, shape: tuple[int, ...]) -> None:
+        self._shape, self._size = shape, math.prod(shape)
+        self._member = (cell >= 0) & (cell < self._size)
+        self._cell = jnp.where(self._member, cell, 0).astype(jnp.int32)
+
+    def member(self) -> Array:
+        return self._member
+
+    def spread(self, values: Array) -> Array:
+        flat = values.reshape(self._size, *values.shape[len(self._shape) :])
+        return flat.at[self._cell].get(mode="clip")
+
+    def sums(self, terms: Sequence[Array]) -> list[Array]:
+        # A scatter is one long running sum. In float32 it is dealt out over many short ones.
+        rows = self._cell.size
+        lanes = 1 if terms[0].dtype.itemsize == 8 else min(max(rows // (4 * self._size), 1), 1024)
+        index = self._cell + self._size * (jnp.arange(rows, dtype=jnp.int32) % lanes)
+        totals = [jax.ops.segment_sum(term, index, lanes * self._size) for term in terms]
+        return [total.reshape(lanes, *self._shape).sum(0) for total in totals]
+
+    def counts_and_ranges(
+        self, flags: Sequence[Array], values: Sequence[Array], mask: Array
+    ) -> tuple[list[Array], list[Array], list[Array]]:
+        def scatter(reduction: Callable[..., Array], value: Array) -> Array:
+            return reduction(lax.stop_gradient(value), self._cell, self._size).reshape(self._shape)
+
+        return (
+            [scatter(jax.ops.segment_sum, flag.astype(jnp.int32)) for flag in flags],
+            [scatter(jax.ops.segment_min, jnp.where(mask, value, jnp.inf)) for value in values],
+            [scatter(jax.ops.segment_max, jnp.where(mask, value, -jnp.inf)) for value in values],
+        )
+
+    def per_dataset(self, function: Callable[..., T]) -> Callable[..., T]:
+        return jax.vmap(function) if len(self._shape) == 2 else function
+
+
+def by_group(group: Array, n_groups: int) -> Layout:
+    """The faster layout for one dataset."""
+    if n_groups <= _MAX_MASKED_GROUPS:
+        return Masked(group, n_groups)
+    return Scattered(group, (n_groups,))
+
+
+def sums_and_products(
+    layout: Layout, extra: Sequence[Array], left: Sequence[Array], right: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """Each cell's sums of `extra`, and its symmetric matrix of the sums of left[i] * right[j]."""
+    size = len(left)
+    if size > _MAX_UNROLLED_TERMS:
+        stacked = jnp.stack(right)
+
+        def row(term: Array) -> Array:
+            return jax.vmap(lambda other: layout.sums([term * other])[0], 0, -1)(stacked)
+
+        matrix = jnp.moveaxis(lax.map(row, jnp.stack(left)), 0, -1)
+        return (layout.sums(extra) if extra else []), matrix
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+    totals = layout.sums([*extra, *(left[i] * right[j] for i, j in pairs)])
+    return totals[: len(extra)], symmetric(totals[len(extra) :], size)
+
+
+def symmetric(triangle: Sequence[Array], size: int) -> Array:
+    """The symmetric matrix with this lower triangle, given row by row."""
+
+    def entry(i: int, j: int) -> Array:
+        return triangle[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+
+    return jnp.stack([jnp.stack([entry(i, j) for j in range(size)], -1) for i in range(size)], -2)

@@ -1,0 +1,99 @@
+"""One dataset's solved linear model, with a line for each group.
+
+In the shapes, g is groups, k all the variables, r those with a slope in each group, and c those
+with a common slope.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import divide, dot, total
+from jaxreg._core.status import Status
+from jaxreg._core.types import Index
+from jaxreg._fitting.errors import Errors
+
+
+class Centres(NamedTuple):
+    """Where the data lie. Every position in a model is measured from `origin`."""
+
+    origin: Array
+    """(k,)"""
+    mean: Array
+    """Each group's, (g, k)."""
+    grand_mean: Array
+    """(k,)"""
+
+
+class Residuals(NamedTuple):
+    sse: Array
+    """Each group's residual sum of squares, (g,)."""
+    df: Array
+    group_df: Array
+    """Each group's share of `df`: its rows less their leverage, (g,)."""
+    is_rough: Array
+    """Whether a group's `sse` has lost most of its digits, (g,)."""
+
+
+class Lines(NamedTuple):
+    """The estimates of one model, their covariance, and what can be trusted."""
+
+    centres: Centres
+    level: Array
+    """Each line's height at its group's mean x, with the controls at their grand mean, (g,)."""
+    slope: Array
+    """(g, r)"""
+    common_slope: Array
+    """(c,)"""
+    design: Errors
+    """The covariance if the error variance were 1."""
+    errors: Errors
+    """The estimated covariance."""
+    control_cross: Array
+    """Each group's cross-products of what x leaves of the controls, (g, c, c)."""
+    residuals: Residuals
+    group_status: Array
+    """Whether each group's line could be fitted, (g,)."""
+    pair_status: Array
+    """The status of a comparison between usable groups."""
+
+    @property
+    def usable(self) -> Array:
+        return self.group_status == Status.OK.value
+
+    @property
+    def n_free(self) -> int:
+        return self.slope.shape[-1]
+
+    @property
+    def centre(self) -> Array:
+        """Each group's mean x, (g, r)."""
+        return self.centres.mean[:, : self.n_free]
+
+    @property
+    def variance(self) -> Array:
+        return divide(total(self.residuals.sse), self.residuals.df)
+
+    def local(self, x: Array) -> Array:
+        return x - self.centres.origin[: self.n_free]
+
+    def level_at(self, x: Array, group: Index = slice(None)) -> Array:
+        return self.level[group] + dot(self.slope[group], x - self.centre[group])
+
+
+def status_of(lines: Lines, group_status: Array) -> Array:
+    """The status of a result that needs groups with these statuses. A group's failure is first."""
+    overall = lines.pair_status
+    fatal = (overall == Status.INVALID_INPUT.value) | (overall == Status.NON_FINITE.value)
+    has_failed = ~fatal & (group_status != Status.OK.value)
+    first_failure = jnp.where(has_failed, group_status, jnp.int8(max(Status))).min()
+    return jnp.where(has_failed.any(), first_failure, overall)
+
+
+def omnibus_status(lines: Lines, count: Array) -> Array:
+    """The status of a result about all groups. Empty ones are passed over while two are left."""
+    if count.size == 2:
+        return status_of(lines, lines.group_status)
+    passed_over = (count == 0) & (total((count > 0).astype(jnp.int32)) >= 2)
+    return status_of(lines, jnp.where(passed_over, jnp.int8(Status.OK), lines.group_status))

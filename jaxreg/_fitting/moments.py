@@ -1,0 +1,181 @@
+"""Counts, means and centred cross-products: all that least squares needs from the rows."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxreg._core.algebra import diagonal, divide, outer, total
+from jaxreg._core.batching import stacked
+from jaxreg._core.result import Result
+
+# A sum of squares is trusted to this many roundings of what went into it.
+_ROUNDINGS = 8
+
+
+class Moments(Result):
+    """Each group's moments. Variables are ordered covariates, controls, outcome.
+
+    Attributes:
+        count: Rows used, (..., g).
+        weight: Sum of their weights, (..., g).
+        mean: Weighted means, (..., g, k).
+        cross: Weighted sums of centred products, (..., g, k, k).
+    """
+
+    count: Array
+    weight: Array
+    mean: Array
+    cross: Array
+    _mean_error: Array
+    """What rounding took from `mean`, (..., g, k). Differences of means keep their digits."""
+    _noise: Array
+    """A bound on the rounding error in the diagonal of `cross`, (..., g, k)."""
+    _extent: "Extent"
+
+
+class Extent(NamedTuple):
+    """What the rows were like, apart from their sums."""
+
+    low: Array
+    """Each covariate's least value, (..., g, r). It is infinite for an empty group."""
+    high: Array
+    is_invalid: Array
+    """Whether a code was out of range or a weight negative, (..., g)."""
+
+
+class Floors(NamedTuple):
+    """Root sums of squares under which a variable has no digits left, and under three."""
+
+    no_digits: Array
+    few_digits: Array
+
+
+def extent_of(moments: Moments) -> Extent:
+    return moments._extent
+
+
+def flagged_invalid(moments: Moments, condition: Array) -> Moments:
+    extent = moments._extent
+    return moments._replace(_extent=extent._replace(is_invalid=extent.is_invalid | condition))
+
+
+def means_about(moments: Moments, origin: Array) -> Array:
+    """The means, measured from a nearby origin."""
+    return (moments.mean - origin) + moments._mean_error
+
+
+def origin_of(moments: Moments) -> Array:
+    """The heaviest group's mean."""
+    if moments.weight.shape == (2,):
+        return jnp.where(moments.weight[0] >= moments.weight[1], moments.mean[0], moments.mean[1])
+    return moments.mean[jnp.argmax(moments.weight)]
+
+
+def floors_of(moments: Moments) -> Floors:
+    """Each allows for the rounding of the sums and for that of the data themselves."""
+    stored = moments.weight[..., None] * (jnp.finfo(moments.mean.dtype).eps * moments.mean) ** 2
+    noise, stored = lax.stop_gradient((moments._noise, stored))
+    return Floors(jnp.sqrt(noise + 4 * stored), 16 * jnp.sqrt(noise + 1024 * stored))
+
+
+def only_groups(moments: Moments, keep: Array) -> Moments:
+    """With the other groups emptied."""
+
+    def empty(leaf: Array) -> Array:
+        return jnp.where(keep.reshape(-1, *(1,) * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf))
+
+    return jax.tree.map(empty, moments)
+
+
+def from_sums(
+    count: Array,
+    weight: Array,
+    centre: Array,
+    first: Array,
+    second: Array,
+    extent: Extent,
+    noise: Array | float = 0.0,
+) -> Moments:
+    """Moments from the sums of deviations from `centre`, and of their products."""
+    offset = divide(first, weight[..., None])
+    mean = lax.stop_gradient(centre + offset)
+    noise += _ROUNDINGS * jnp.finfo(mean.dtype).eps * jnp.abs(diagonal(second))
+    cross = second - outer(offset, first)
+    return Moments(count, weight, mean, cross, (centre - mean) + offset, noise, extent)
+
+
+def pool(parts: Moments) -> Moments:
+    """The moments of all the parts along the first axis. A negative weight takes rows away."""
+    origin, extent = origin_of(parts), parts._extent
+    moved = jnp.where(parts.weight[:, None] != 0, means_about(parts, origin), 0)
+    weighted = parts.weight[:, None] * moved
+    return from_sums(
+        total(parts.count, 0),
+        total(parts.weight, 0),
+        origin,
+        total(weighted, 0),
+        total(parts.cross + outer(weighted, moved), 0),
+        Extent(extent.low.min(0), extent.high.max(0), extent.is_invalid.any(0)),
+        total(parts._noise, 0),
+    )
+
+
+def combine(a: Moments, b: Moments) -> Moments:
+    """The moments of both sets of rows, cell by cell."""
+    function = pool
+    for _ in a.count.shape:
+        function = jax.vmap(function, 1)
+    return function(stacked(a, b))
+
+
+def without_row(moments: Moments, group: Array, weight: Array | int, values: Array) -> Moments:
+    """One dataset's moments with a row taken out. The extent stays as it was."""
+    here, zeros = jnp.arange(len(moments.count)) == group, jnp.zeros_like(moments.mean)
+    removal = moments._replace(
+        count=-here.astype(moments.count.dtype),
+        weight=-jnp.where(here, weight, zeros[:, 0]),
+        mean=jnp.where(here[:, None], values, zeros),
+        cross=jnp.zeros_like(moments.cross),
+        _mean_error=zeros,
+        _noise=zeros,
+    )
+    return combine(moments, removal)
+
+
+def no_rows(cells: tuple[int, ...], n_variables: int, n_covariates: int, dtype: str) -> Moments:
+    """Empty cells, as NumPy arrays."""
+
+    def full(value: float, *axes: int, dtype: DTypeLike = dtype) -> Array:
+        return cast(Array, np.full(cells + axes, value, dtype))
+
+    k, r = n_variables, n_covariates
+    return Moments(
+        count=full(0, dtype=np.int32),
+        weight=full(0),
+        mean=full(0, k),
+        cross=full(0, k, k),
+        _mean_error=full(0, k),
+        _noise=full(0, k),
+        _extent=Extent(full(np.inf, r), full(-np.inf, r), full(False, dtype=bool)),
+    )
+
+
+def widened(moments: Moments, shift: np.ndarray) -> Moments:
+    """From float32 moments of data less `shift`, the data's own in float64. All are on the host."""
+    moments = jax.tree.map(
+        lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, moments
+    )
+    mean, (low, high, is_invalid) = moments.mean + shift, moments._extent
+    x_shift = shift[..., : low.shape[-1]]
+    with np.errstate(invalid="ignore", over="ignore"):
+        stored = moments.weight[..., None] * (32 * np.finfo(np.float32).eps * moments.mean) ** 2
+        return moments._replace(
+            mean=mean,
+            _mean_error=(shift - mean) + moments.mean + moments._mean_error,
+            _noise=moments._noise + stored,
+            _extent=Extent(low + x_shift, high + x_shift, is_invalid),
+        )

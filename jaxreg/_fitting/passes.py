@@ -1,0 +1,83 @@
+"""The passes over the rows that give their moments."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._fitting.layout import Layout, Masked, Scattered, sums_and_products
+from jaxreg._fitting.moments import Extent, Moments, from_sums
+from jaxreg._fitting.rows import Rows, Spec
+
+# Centring n rows on their midrange can magnify rounding n / 2 times. Up to here float64 can
+# spare that, which saves a pass.
+_MAX_MIDRANGE_ROWS = 2048
+
+
+def deviations(rows: Rows, layout: Layout, centre: Array) -> tuple[list[Array], Array]:
+    """Each column less its cell's `centre`, and each row's weight. Both are 0 for unused rows."""
+    moved = [column - layout.spread(centre[..., i]) for i, column in enumerate(rows.columns)]
+    # Testing the deviations for NaN, not the columns, lets each pass fuse a mask of its own.
+    used = layout.member() & rows._replace(columns=tuple(moved)).present()
+    weights = jnp.ones((), centre.dtype) if rows.weights is None else rows.weights
+    return [jnp.where(used, column, 0) for column in moved], jnp.where(used, weights, 0)
+
+
+def _finite(centre: Array) -> Array:
+    # An infinite value must reach the sums, not turn its cell's rows into NaN.
+    return lax.stop_gradient(jnp.where(jnp.isfinite(centre), centre, 0))
+
+
+def moments_about(
+    rows: Rows, layout: Layout, centre: Array, count: Array, extent: Extent
+) -> Moments:
+    """The moments in one pass, given a centre near each cell's mean."""
+    moved, weights = deviations(rows, layout, centre)
+    if rows.weights is None:
+        first, second = sums_and_products(layout, moved, moved, moved)
+        weight = count.astype(centre.dtype)
+    else:
+        weighted = [weights * column for column in moved]
+        (weight, *first), second = sums_and_products(layout, [weights, *weighted], weighted, moved)
+    return from_sums(count, weight, centre, jnp.stack(first, -1), second, extent)
+
+
+def read_moments(rows: Rows, layout: Layout, n_groups: int, n_covariates: int) -> Moments:
+    """Read the rows: one pass to count and find a centre, one for the products about it."""
+    dtype, size = rows.columns[0].dtype, rows.group.size
+    quick = isinstance(layout, Masked) and len(rows.columns) == 2 and rows.weights is None
+    quick = quick and dtype.itemsize == 8 and size <= _MAX_MIDRANGE_ROWS
+    used = layout.member() & rows.present()
+    faults = [rows.group >= n_groups]
+    if rows.weights is not None:
+        faults.append((rows.group >= 0) & (rows.weights < 0))
+    (count, n_faults), low, high = layout.counts_and_ranges(
+        [used, functools.reduce(operator.or_, faults)],
+        rows.columns if quick else rows.columns[:n_covariates],
+        used,
+    )
+    if quick:
+        centre = jnp.stack([a / 2 + b / 2 for a, b in zip(low, high)], -1)
+    else:
+        values, weights = deviations(
+            rows, layout, jnp.zeros((*count.shape, len(rows.columns)), dtype)
+        )
+        weight, *first = layout.sums([weights, *(weights * value for value in values)])
+        centre = jnp.stack(first, -1) / weight[..., None]
+    x_low, x_high = jnp.stack(low[:n_covariates], -1), jnp.stack(high[:n_covariates], -1)
+    return moments_about(rows, layout, _finite(centre), count, Extent(x_low, x_high, n_faults > 0))
+
+
+def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Scattered:
+    """The cells of long data. A row with a bad group code goes to its segment, to be flagged."""
+    segment, group = segment.astype(jnp.int32), jnp.minimum(rows.group, spec.n_groups - 1)
+    cell = jnp.where((segment >= 0) & (rows.group >= 0), segment * spec.n_groups + group, -1)
+    return Scattered(cell, (n_segments, spec.n_groups))
+
+
+def segment_moments(rows: Rows, layout: Scattered, spec: Spec) -> Moments:
+    inside = rows._replace(group=jnp.where(layout.member(), rows.group, jnp.zeros_like(rows.group)))
+    if rows.weights is not None:
+        inside = inside._replace(weights=jnp.where(layout.member(), rows.weights, 0))
+    return read_moments(inside, layout, spec.n_groups, spec.n_covariates)

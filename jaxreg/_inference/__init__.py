@@ -1,0 +1,1 @@
+"""From a `Fit` to tests, effects and regions."""

@@ -1,0 +1,147 @@
+"""Every standard statistic in one call."""
+
+import math
+from typing import Generic, NamedTuple, TypeVar, cast
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core.result import Result
+from jaxreg._fitting.model import Fit, Model, read_sums
+from jaxreg._fitting.rows import checked_data
+from jaxreg._inference import effects, hypotheses
+from jaxreg._inference.family import Family
+from jaxreg._inference.gap import Axis, Estimate, Gap, gaps_of
+from jaxreg._inference.hypotheses import FTest, ModelTest, tested
+from jaxreg._inference.judging import Effect, t_ratio
+from jaxreg._inference.region_types import AnyRegion, Region
+from jaxreg._inference.regions import regions_of
+from jaxreg._inference.request import Pairs, Request, Within, checked_request, from_operands, infer
+from jaxreg._inference.variances import variances_test
+from jaxreg._inference.wald import Wald
+
+RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)
+_TABLED_DF = 1024
+"""With more datasets than this and no more rows, critical values are looked up in a table."""
+
+
+class Comparison(Result, Generic[RegionType]):
+    """A `Fit` with its tests, overall effects and regions, each as its own function gives it.
+
+    `region` is pointwise; `simultaneous_region` holds for all x and all pairs together. With more
+    than two groups the effects and regions have an axis of pairs.
+    """
+
+    fit: Fit
+    equal_lines: ModelTest
+    equal_slopes: ModelTest
+    equal_intercepts: ModelTest
+    equal_adjusted_means: ModelTest
+    equal_variances: FTest
+    ancova: Effect
+    safer_ancova: Effect
+    average_distance: Effect
+    region: RegionType
+    simultaneous_region: RegionType
+    status: Array
+
+
+class _LineTests(NamedTuple):
+    equal_lines: ModelTest
+    equal_slopes: ModelTest
+    equal_intercepts: ModelTest
+    equal_adjusted_means: ModelTest
+
+
+def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
+    """For two groups and one covariate, each F ratio is made of the gap's own t ratios."""
+
+    def squared(estimate: Estimate) -> ModelTest:
+        ratio = t_ratio(estimate)
+        return tested(Wald(ratio.t**2, 1, gap.df, gap.status), Family().pvalue(ratio.t, ratio.df))
+
+    axis = Axis.of(gap)
+    return _LineTests(
+        tested(Wald((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, gap.status)),
+        squared(gap.slope_along(0)),
+        squared(gap.at(zero)),
+        tested(Wald(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue),
+    )
+
+
+def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
+    spec = model.spec
+    zero = jnp.zeros(spec.n_covariates, request.alpha.dtype)
+    if request.pairs is None and spec.n_covariates == 1 and spec.covariance != "separate":
+        return _tests_of_two_lines(gaps_of(model, None), ancova, zero)
+    tests = hypotheses.all_tested(
+        hypotheses.lines_ratio(model),
+        hypotheses.slopes_ratio(model),
+        hypotheses.intercepts_ratio(model, zero),
+        hypotheses.adjusted_means_ratio(model),
+    )
+    return _LineTests(*tests)
+
+
+def comparison_of(model: Model, request: Request) -> Comparison[AnyRegion]:
+    ancova = effects.ancova_of(model, request)
+    one_point = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
+    return Comparison(
+        fit=model.fit(),
+        **_line_tests(model, request, ancova)._asdict(),
+        equal_variances=variances_test(model),
+        ancova=ancova,
+        safer_ancova=effects.safer_ancova_of(model, request),
+        average_distance=effects.average_distance_of(model, request),
+        region=regions_of(model, one_point),
+        simultaneous_region=regions_of(model, request),
+        status=model.status,
+    )
+
+
+def summarize(
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    within: Within = None,
+    pairs: Pairs = None,
+    n_outcomes: int = 1,
+) -> Comparison[AnyRegion]:
+    """The tests, effects and regions of a fit.
+
+    `within` and `n_outcomes` set the family of the simultaneous region, as in `band`.
+
+    >>> import jaxreg
+    >>> summary = jaxreg.summarize(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
+    >>> print(f"{summary.equal_slopes.statistic:.2f}")
+    4.38
+    """
+    options = {"within": within, "pairs": pairs, "n_outcomes": n_outcomes}
+    return infer(comparison_of, fit, alpha=alpha, simultaneous=True, **options)
+
+
+def compare(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    alpha: float = 0.05,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "pooled",
+) -> Comparison[Region]:
+    """`fit` and `summarize` in one call, which is the fastest way to get both.
+
+    >>> import jaxreg
+    >>> result = jaxreg.compare(*jaxreg.datasets.arrays("whiteside"))
+    >>> print(f"{result.equal_slopes.pvalue:.5f}")
+    0.00073
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    request = checked_request(data.spec, alpha=alpha, simultaneous=True)
+    if covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape):
+        request = request._replace(max_df=_TABLED_DF)
+    comparison = data.run(read_sums, from_operands(comparison_of), **request.operands(data.spec))
+    return cast(Comparison[Region], comparison)

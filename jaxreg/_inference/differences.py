@@ -1,0 +1,91 @@
+"""The gap between the lines at a point, and along a grid."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.status import Status, first_status, worst
+from jaxreg._fitting.model import Fit, Model, sums_of
+from jaxreg._inference.family import Rule, family_of
+from jaxreg._inference.gap import Gap, for_pairs, gaps_of
+from jaxreg._inference.judging import Effect, judge
+from jaxreg._inference.request import Pairs, Request, Within, infer
+from jaxreg._runtime.padding import trimmed
+
+
+def effects_along(model: Model, request: Request, gap: Gap, family: Rule) -> Effect:
+    """The gap at the request's point, or at each point of its grid."""
+
+    def at(x: Array) -> Effect:
+        estimate, faults = gap.at(x), [(~jnp.isfinite(x).all(), Status.NON_FINITE)]
+        if request.within is not None:
+            covered = (request.within[0] <= x[0]) & (x[0] <= request.within[1])
+            faults.append((~covered, Status.INVALID_INPUT))
+        estimate = estimate._replace(status=worst(estimate.status, first_status(*faults)))
+        return judge(estimate, model.spec.outward(x), family, request.alpha)
+
+    return (jax.vmap(at) if request.is_grid else at)(request.points)
+
+
+def differences_of(model: Model, request: Request) -> Effect:
+    def of_pair(gap: Gap) -> Effect:
+        return effects_along(model, request, gap, family_of(model, request, gap))
+
+    return for_pairs(of_pair, gaps_of(model, request.pairs))
+
+
+def difference(
+    fit: Fit,
+    at: ArrayLike,
+    *,
+    alpha: float = 0.05,
+    simultaneous: bool | str = False,
+    pairs: Pairs = None,
+    n_outcomes: int = 1,
+) -> Effect:
+    """The gap between the lines at x = `at`, which broadcasts against the datasets.
+
+    Args:
+        simultaneous: What the confidence holds over (Potthoff 1964). False: one pair at one x.
+            "x": one pair at all x. "pairs": all pairs at one x. True: all pairs at all x.
+        pairs: "all", "reference" (each group against group 0) or a list of (reference, other)
+            codes. Results gain an axis of pairs, in the order (0, 1), (0, 2), ..., (1, 2), ...
+            The default is "all", without that axis if there are just two groups.
+        n_outcomes: Make the confidence hold over this many outcomes too, with alpha / p.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
+    >>> print(f"{jaxreg.difference(fitted, 2.0).estimate:.3f}")
+    2.482
+    """
+    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    return infer(differences_of, fit, at=at, alpha=alpha, **options)
+
+
+def band(
+    fit: Fit,
+    grid: ArrayLike,
+    *,
+    alpha: float = 0.05,
+    simultaneous: bool | str = False,
+    within: Within = None,
+    pairs: Pairs = None,
+    n_outcomes: int = 1,
+) -> Effect:
+    """As `difference`, at every point of `grid`, which becomes the result's last axis.
+
+    `grid` has shape (..., points), or (..., points, r) with several covariates.
+    `within=(low, high)` gives the exact simultaneous band over that range of x, which is narrower
+    than the band for all x. It is NaN outside the range.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
+    >>> print(jaxreg.band(fitted, [1.0, 2.0], simultaneous=True).low > 0)
+    [False  True]
+    """
+    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    grid = checks.array("grid", grid)
+    effects = infer(differences_of, fit, grid=grid, alpha=alpha, within=within, **options)
+    return trimmed(effects, effects.estimate.ndim - 1, grid.shape[-1 - sums_of(fit).spec.multiple])

@@ -1,0 +1,108 @@
+"""Families of statements, and the critical value and p-value that hold over a family."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.algebra import total
+from jaxreg._core.result import Result, static
+from jaxreg._core.roots import bisect
+from jaxreg._fitting.model import Model
+from jaxreg._inference.gap import Axis, Gap
+from jaxreg._inference.request import Request
+from jaxreg.distributions._quantiles import f_quantile, t_quantile
+from jaxreg.distributions._tails import f_upper, t_upper
+
+_ARC_RULE = np.polynomial.legendre.leggauss(48)
+
+
+class Rule(Protocol):
+    """How a t ratio is judged."""
+
+    def pvalue(self, t: Array, df: Array) -> Array: ...
+
+    def critical(self, alpha: Array, df: Array) -> Array: ...
+
+
+class Family(Result):
+    """Scheffe's bound in q dimensions (Potthoff 1964), or the exact one over an arc of a line.
+
+    Either is then split by Bonferroni's inequality over `copies` such families.
+    """
+
+    copies: Array | int = 1
+    arc: Array | None = None
+    traced_q: Array | None = None
+    static_q: int = static(default=1)
+    """Used where q does not depend on which groups are present: 1 and 2 have fast forms."""
+    max_df: int | None = static(default=None)
+    """If set, every df is a whole number up to this, and quantiles are looked up in a table."""
+
+    @property
+    def _q(self) -> Array | int:
+        return self.static_q if self.traced_q is None else self.traced_q
+
+    @property
+    def _is_pointwise(self) -> bool:
+        return self.traced_q is None and self.static_q == 1
+
+    def pvalue(self, t: Array, df: Array) -> Array:
+        """The smallest alpha at which the interval leaves out zero."""
+        if self.arc is not None:
+            p = _arc_tail(t, self.arc, df)
+        elif self._is_pointwise:
+            p = 2 * t_upper(jnp.abs(t), df)
+        else:
+            p = f_upper(t**2 / self._q, self._q, df)
+        return jnp.minimum(self.copies * p, 1)
+
+    def critical(self, alpha: Array, df: Array) -> Array:
+        """The multiple of the standard error on each side of the estimate."""
+        alpha = alpha / self.copies
+        if self._is_pointwise and self.max_df is not None:
+            table = t_quantile(alpha / 2, jnp.arange(self.max_df + 1, dtype=df.dtype))
+            return table.at[df.astype(jnp.int32)].get(mode="clip")
+        if self._is_pointwise:
+            return t_quantile(alpha / 2, df)
+        scheffe = jnp.sqrt(self._q * f_quantile(alpha, self._q, df))
+        if (arc := self.arc) is None:
+            return scheffe
+        return bisect(_arc_excess, (arc, df, alpha), 0 * (arc + scheffe), 1.001 * scheffe)
+
+
+def _arc_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
+    arc, df, alpha = setting
+    return _arc_tail(c, arc, df) - alpha
+
+
+def _arc_tail(c: Array, arc: Array, df: Array) -> Array:
+    """P(|t| > c somewhere on an arc), after Wynn and Bloomfield (1971)."""
+    nodes, weights = (jnp.asarray(part, c.dtype) for part in _ARC_RULE)
+    reach = (jnp.pi - arc) / 2
+    cosine = jnp.cos(reach[..., None] * (1 + nodes) / 2)
+    beyond = f_upper((c[..., None] / cosine) ** 2 / 2, 2, df[..., None])
+    return (arc * f_upper(c**2 / 2, 2, df) + reach * (weights * beyond).sum(-1)) / jnp.pi
+
+
+def pointwise(request: Request) -> Family:
+    """The family of a single statement."""
+    return Family(max_df=request.max_df)
+
+
+def family_of(model: Model, request: Request, gap: Gap) -> Family:
+    """The family that a request asks for. Groups that could not be fitted do not count."""
+    per_pair = model.spec.n_covariates + 1 if request.over_x else 1
+    family = Family(request.n_outcomes, static_q=per_pair, max_df=request.max_df)
+    usable, arc = model.lines.usable, None
+    if request.within is not None:
+        low, high = Axis.of(gap).angle(request.within)
+        arc = high - low
+    if not request.over_pairs or model.spec.n_groups == 2:
+        return family._replace(arc=arc)
+    if arc is None:
+        groups = jnp.maximum(total(usable.astype(gap.df.dtype)), 2)
+        return family._replace(traced_q=per_pair * (groups - 1))
+    n_pairs = usable[np.array(request.pairs or [(0, 1)])].all(-1).sum().astype(arc.dtype)
+    return family._replace(arc=arc, copies=request.n_outcomes * jnp.maximum(n_pairs, 1))

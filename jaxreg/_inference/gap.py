@@ -1,0 +1,208 @@
+"""The gap between two groups' lines: Rogosa's D(X) and Potthoff's d(X)."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core import steering
+from jaxreg._core.algebra import diagonal, divide, dot, some, sweep, total
+from jaxreg._core.batching import take
+from jaxreg._core.status import Status, first_status, has_numbers, worst
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.errors import Covariance, Errors, Loading
+from jaxreg._fitting.lines import Lines, status_of
+from jaxreg._fitting.model import Model
+
+T = TypeVar("T")
+Position = int | Array
+"""Of a group or covariate."""
+Signs = dict[int, Position]
+"""A sum of lines, as the group that goes with each sign."""
+
+
+class Estimate(NamedTuple):
+    value: Array
+    variance: Array
+    df: Array
+    status: Array
+
+
+class Gap(NamedTuple):
+    """A line with its covariance, written about `centre` to avoid cancellation far from x = 0."""
+
+    origin: Array
+    """(r,)"""
+    centre: Array
+    """Measured from `origin`, (r,)."""
+    level: Array
+    """The gap at `centre`."""
+    slope: Array
+    """(r,)"""
+    covariance: Covariance
+    parts: Covariance | None
+    """Each group's term of `covariance`, where their variances are estimated apart."""
+    group_df: Array
+    df: Array
+    status: Array
+
+    def at(self, x: Array) -> Estimate:
+        return self.off_centre((x - self.origin) - self.centre)
+
+    def at_centre(self) -> Estimate:
+        return self.off_centre(jnp.zeros_like(self.centre))
+
+    def off_centre(self, by: Array) -> Estimate:
+        """The gap and its variance (Rogosa 1980, eq. 3), `by` away from the centre."""
+        return self._estimate(self.level + dot(self.slope, by), lambda part: part.moved(by).level)
+
+    def slope_along(self, covariate: Position) -> Estimate:
+        return self._estimate(
+            self.slope[covariate], lambda part: part.slope[..., covariate, covariate]
+        )
+
+    def _estimate(self, value: Array, variance_in: Callable[[Covariance], Array]) -> Estimate:
+        variance, df = variance_in(self.covariance), self.df
+        if self.parts is not None:
+            # Satterthwaite: the df of a sum of variance estimates, from their shares of it.
+            shares = divide(variance_in(self.parts), variance)
+            df = divide(1.0, total(divide(shares**2, self.group_df)))
+        return Estimate(value, variance, df, self.status)
+
+
+def _covariance(
+    lines: Lines, errors: Errors, signs: Signs, at: Array
+) -> tuple[Covariance, Covariance | None]:
+    """The covariance of a sum of lines at `at`, and its parts."""
+    blocks, loadings = [], []
+    for sign, group in signs.items():
+        by = at - lines.centre[group]
+        blocks.append(take(errors.blocks, group).moved(by))
+        loadings.append([sign * part for part in take(errors.loading, group).moved(by)])
+    loading = Loading(*(functools.reduce(jnp.add, terms) for terms in zip(*loadings)))
+    shared = [loading.covariance(errors.shared)] if errors.shared.size else []
+    covariance = functools.reduce(Covariance.plus, blocks + shared)
+    if errors.shared_parts is None:
+        return covariance, None
+    parts, codes = loading.covariance(errors.shared_parts), jnp.arange(len(errors.shared_parts))
+    for group, block in zip(signs.values(), blocks):
+        parts = parts.plus(block.scaled(codes == group))
+    return covariance, parts
+
+
+def _combination(lines: Lines, signs: Signs, centre: Array) -> Gap:
+    groups = signs.values()
+
+    def signed(value: Callable[[Position], Array]) -> Array:
+        return functools.reduce(jnp.add, (sign * value(group) for sign, group in signs.items()))
+
+    covariance, parts = _covariance(lines, lines.errors, signs, centre)
+    status = status_of(lines, jnp.stack([lines.group_status[group] for group in groups]))
+    if lines.errors.is_robust:
+        # These groups' points may lie on their lines while other groups' points do not.
+        exact = sum(lines.residuals.sse[group] for group in groups) == 0
+        exact |= some(diagonal(covariance.slope) <= 0)
+        status = worst(status, first_status((exact, Status.PERFECT_FIT)))
+    gap = Gap(
+        origin=lines.centres.origin[: lines.n_free],
+        centre=centre,
+        level=signed(lambda group: lines.level_at(centre, group)),
+        slope=signed(lambda group: lines.slope[group]),
+        covariance=covariance,
+        parts=parts,
+        group_df=lines.residuals.group_df,
+        df=lines.residuals.df,
+        status=status,
+    )
+    return steering.settled(gap)
+
+
+def gap_between(lines: Lines, reference: Position, other: Position) -> Gap:
+    """`other` minus `reference`, about the centre of accuracy (Rogosa 1980, eq. 4).
+
+    That is the x at which the design estimates the gap best. It does not depend on y.
+    """
+    signs, start = {-1: reference, 1: other}, lines.centre[reference]
+    if lines.n_free == 0:
+        return _combination(lines, signs, start)
+    design, _ = _covariance(lines, lines.design, signs, start)
+    step = sweep(design.slope, design.cross[:, None]).solution[:, 0]
+    return _combination(lines, signs, start - step)
+
+
+Codes = tuple[tuple[int, int], ...] | None
+"""Each pair's (reference, other), or None for the one pair of two groups."""
+_PAIR_AXES = Gap(None, 0, 0, 0, 0, 0, None, None, 0)  # type: ignore[arg-type]
+"""Which fields differ by pair. Since df does not, neither do critical values."""
+
+
+def gaps_between(lines: Lines, pairs: Codes) -> Gap:
+    """Every pair's gap, for `for_pairs`."""
+    if pairs is None:
+        return gap_between(lines, 0, 1)
+    between = jax.vmap(functools.partial(gap_between, lines), out_axes=_PAIR_AXES)
+    return between(*np.array(pairs, np.int32).T)
+
+
+_gaps: WeakKeyDictionary[Model, dict[Codes, Gap]] = WeakKeyDictionary()
+
+
+def gaps_of(model: Model, pairs: Codes) -> Gap:
+    """The gaps between a model's separate lines, traced once however many statistics use them."""
+    known = _gaps.setdefault(model, {})
+    if pairs not in known:
+        known[pairs] = gaps_between(model.lines, pairs)
+    return known[pairs]
+
+
+def for_pairs(function: Callable[..., T], gaps: Gap, *others: PyTree) -> T:
+    """`function(gap, *others)` for each pair, with an axis of pairs if `gaps` has one."""
+    if gaps.level.ndim == 0:
+        return function(gaps, *others)
+    axes = [_PAIR_AXES if isinstance(other, Gap) else 0 for other in others]
+    return jax.vmap(function, (_PAIR_AXES, *axes))(gaps, *others)
+
+
+def line_of(lines: Lines, group: Position) -> Gap:
+    """One group's own line, as its gap from y = 0."""
+    gap = _combination(lines, {1: group}, lines.centre[group])
+    return gap._replace(level=gap.level + lines.centres.origin[-1])
+
+
+class Axis(NamedTuple):
+    """For one covariate, the scale on which t = (t_level + t_slope s) / sqrt(1 + s^2).
+
+    s = (x - gap centre - shift) / scale is 0 where the gap's variance is least.
+    """
+
+    shift: Array
+    scale: Array
+    t_level: Array
+    t_slope: Array
+    origin: Array
+    centre: Array
+
+    @staticmethod
+    def of(gap: Gap) -> "Axis":
+        # As in `t_ratio`, stand-ins keep a bad dataset's NaN out of shared gradients.
+        valid = has_numbers(gap.status)
+        slope_variance = jnp.where(valid, gap.covariance.slope[0, 0], 1)
+        shift = -gap.covariance.cross[0] / slope_variance
+        least = gap.off_centre(shift[None])
+        variance = jnp.where(valid, least.variance, 1)
+        precision, slope_precision = lax.rsqrt(variance), lax.rsqrt(slope_variance)
+        t_level, t_slope = least.value * precision, gap.slope[0] * slope_precision
+        scale = variance * precision * slope_precision
+        return Axis(shift, scale, t_level, t_slope, gap.origin[0], gap.centre[0])
+
+    def x(self, s: Array) -> Array:
+        return self.origin + (self.centre + self.shift + self.scale * s)
+
+    def angle(self, x: Array) -> Array:
+        """The correlation of the gap at two points is the cosine of the angle between them."""
+        return jnp.arctan(((x - self.origin) - self.centre - self.shift) / self.scale)

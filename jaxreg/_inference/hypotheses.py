@@ -1,0 +1,172 @@
+"""F tests that the groups agree: in lines, slopes, heights or adjusted means."""
+
+from functools import partial
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core.algebra import divide, quadratic, total
+from jaxreg._core.batching import stacked
+from jaxreg._core.result import Result
+from jaxreg._core.status import Status, blank, first_status, worst
+from jaxreg._fitting.lines import omnibus_status
+from jaxreg._fitting.model import Fit, Model
+from jaxreg._inference import wald
+from jaxreg._inference.request import Request, infer
+from jaxreg._inference.wald import Wald
+from jaxreg.distributions._tails import f_upper
+
+
+class FTest(Result):
+    """An F statistic on (`df_num`, `df_den`) degrees of freedom, its p-value and a `Status`."""
+
+    statistic: Array
+    df_num: Array
+    df_den: Array
+    pvalue: Array
+    status: Array
+
+
+class ModelTest(FTest):
+    """The F test of a model against a larger one."""
+
+    @property
+    def partial_eta_squared(self) -> Array:
+        """The extra sum of squares as a share of itself plus the residual sum.
+
+        Under a robust covariance it is the same function of the robust F and its df.
+        """
+        explained = self.statistic * self.df_num
+        return explained / (explained + self.df_den)
+
+
+TestType = TypeVar("TestType", bound=FTest)
+
+
+def judged(kind: type[TestType], ratio: Wald, pvalue: Array) -> TestType:
+    defined = partial(blank, ratio.status)
+    return kind(
+        statistic=defined(ratio.statistic),
+        df_num=defined(jnp.asarray(ratio.df_num, ratio.statistic.dtype)),
+        df_den=defined(ratio.df_den),
+        pvalue=defined(pvalue),
+        status=ratio.status,
+    )
+
+
+def _upper_tail(ratio: Wald) -> Array:
+    return f_upper(ratio.statistic, ratio.df_num, jnp.where(ratio.df_den > 0, ratio.df_den, 1))
+
+
+def tested(ratio: Wald, pvalue: Array | None = None) -> ModelTest:
+    return judged(ModelTest, ratio, _upper_tail(ratio) if pvalue is None else pvalue)
+
+
+def all_tested(*ratios: Wald) -> list[ModelTest]:
+    """Stacked, the tests share one compiled copy of the tail function."""
+    dtype = ratios[0].statistic.dtype
+    together = stacked(*(r._replace(df_num=jnp.asarray(r.df_num, dtype)) for r in ratios))
+    return list(map(tested, ratios, jnp.unstack(_upper_tail(together))))
+
+
+def _has_shortcut(model: Model) -> bool:
+    """With one variance, many groups' extra sums of squares need no large matrix."""
+    return model.spec.covariance == "pooled" and model.spec.n_groups > 2
+
+
+def _over_error(model: Model, extra: Array, per_group: int) -> Wald:
+    q = per_group * jnp.maximum(model.lines.usable.sum() - 1, 1).astype(extra.dtype)
+    return Wald(divide(extra / q, model.lines.variance), q, model.lines.residuals.df, model.status)
+
+
+def _slopes_sum_of_squares(model: Model) -> Array:
+    lines, n_groups = model.lines, model.spec.n_groups
+    separate = jnp.concatenate([lines.slope, jnp.tile(lines.common_slope, (n_groups, 1))], -1)
+    apart = quadratic(model.moments.cross[:, :-1, :-1], separate - model.parallel.common_slope)
+    return total(jnp.where(lines.usable, apart, 0))
+
+
+def lines_ratio(model: Model) -> Wald:
+    if not _has_shortcut(model):
+        return wald.all_equal(model.lines, wald.levels_and_slopes(model.lines), model.status)
+    means = adjusted_means_ratio(model)
+    extra = means.statistic * means.df_num * model.parallel.variance
+    return _over_error(model, _slopes_sum_of_squares(model) + extra, model.spec.n_covariates + 1)
+
+
+def slopes_ratio(model: Model) -> Wald:
+    if not _has_shortcut(model):
+        return wald.all_equal(model.lines, wald.slopes(model.lines), model.status)
+    return _over_error(model, _slopes_sum_of_squares(model), model.spec.n_covariates)
+
+
+def intercepts_ratio(model: Model, at: Array) -> Wald:
+    status = worst(model.status, first_status((~jnp.isfinite(at).all(), Status.NON_FINITE)))
+    return wald.all_equal(model.lines, wald.levels(model.lines, model.lines.local(at)), status)
+
+
+def adjusted_means_ratio(model: Model) -> Wald:
+    lines = model.parallel
+    status = omnibus_status(lines, model.moments.count)
+    return wald.all_equal(lines, wald.levels(lines, lines.centre), status)
+
+
+def _lines(model: Model, _: Request) -> ModelTest:
+    return tested(lines_ratio(model))
+
+
+def _slopes(model: Model, _: Request) -> ModelTest:
+    return tested(slopes_ratio(model))
+
+
+def _intercepts(model: Model, request: Request) -> ModelTest:
+    return tested(intercepts_ratio(model, request.points))
+
+
+def _adjusted_means(model: Model, _: Request) -> ModelTest:
+    return tested(adjusted_means_ratio(model))
+
+
+def equal_lines(fit: Fit) -> ModelTest:
+    """Test that all groups share one line: Alvord's model B against A.
+
+    >>> import jaxreg
+    >>> test = jaxreg.equal_lines(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))
+    >>> print(f"{test.statistic:.2f}")
+    200.25
+    """
+    return infer(_lines, fit)
+
+
+def equal_slopes(fit: Fit) -> ModelTest:
+    """Test that the lines are parallel: Alvord's model C against A.
+
+    >>> import jaxreg
+    >>> print(f"{jaxreg.equal_slopes(jaxreg.fit(*jaxreg.datasets.arrays('eqslo'))).pvalue:.4f}")
+    0.5847
+    """
+    return infer(_slopes, fit)
+
+
+def equal_intercepts(fit: Fit, *, at: ArrayLike = 0) -> ModelTest:
+    """Test that all groups agree at x = `at`, whatever their slopes: model D against A.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("eqslo"))
+    >>> print(f"{jaxreg.equal_intercepts(fitted).statistic:.2f}")
+    81.94
+    """
+    return infer(_intercepts, fit, at=at)
+
+
+def equal_adjusted_means(fit: Fit) -> ModelTest:
+    """The omnibus ANCOVA test, which assumes parallel lines: model B against C.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
+    >>> print(f"{jaxreg.equal_adjusted_means(fitted).statistic:.2f}")
+    4.27
+    """
+    return infer(_adjusted_means, fit)

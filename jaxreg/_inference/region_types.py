@@ -1,0 +1,252 @@
+"""The results that describe a set of values of x."""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.algebra import dot, quadratic
+from jaxreg._core.batching import Operand, operand
+from jaxreg._core.result import Result
+from jaxreg._core.status import Code, Status, first_status, has_numbers
+from jaxreg._core.types import AnyArray
+from jaxreg._inference.family import Family
+from jaxreg._inference.gap import Estimate, Gap
+from jaxreg._runtime.engine import run
+
+
+class RegionKind(Code):
+    """The shape of a set of values of x.
+
+    INSIDE is the stretch from `low` to `high`, either of which may be infinite. OUTSIDE is what
+    lies below `low` or above `high`. SPLIT has more than two edges, of which `low` and `high` are
+    the outermost; only `covariance="separate"` with a very small group gives it.
+    """
+
+    EMPTY = 0
+    INSIDE = 1
+    OUTSIDE = 2
+    UNDEFINED = 3
+    SPLIT = 4
+
+
+_KINDS: dict[str, type[IntEnum]] = {"kind": RegionKind, "status": Status}
+
+
+def kind_where(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The kind of the first (condition, kind) pair that holds, else INSIDE."""
+    return first_status(*cases, (True, RegionKind.INSIDE))
+
+
+class Shape(NamedTuple):
+    kind: Array
+    low: Array
+    high: Array
+    sign_low: Array
+    sign_high: Array
+
+
+class Band(NamedTuple):
+    """What a region keeps when only its band can say which points are in it."""
+
+    gap: Gap
+    family: Family
+    alpha: Array
+
+    def margin(self, estimate: Estimate) -> Array:
+        """Positive where the band leaves out zero."""
+        t = estimate.value / jnp.sqrt(estimate.variance)
+        return self.alpha - self.family.pvalue(t, estimate.df)
+
+    def sign(self, x: Array) -> Array:
+        estimate = self.gap.at(x)
+        return jnp.where(self.margin(estimate) > 0, jnp.sign(estimate.value), 0)
+
+
+class Region(Result):
+    """The values of one covariate at which two groups differ.
+
+    Attributes:
+        kind: A `RegionKind` code.
+        low, high: The edges; NaN if the region is empty or undefined.
+        sign_low, sign_high: +1 where the later group is higher and -1 where the reference is, in
+            the region's lowest and highest part; 0 if it has none.
+        status: A `Status` code.
+    """
+
+    _enums = _KINDS
+
+    kind: Array
+    low: Array
+    high: Array
+    sign_low: Array
+    sign_high: Array
+    status: Array
+    _within: Array | None
+    _band: Band | None
+
+    def sign(self, x: ArrayLike) -> Array:
+        """+1 where the later group is higher, -1 where the reference is, and 0 off the region."""
+        return _at_points(_region_sign, self, x)
+
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether x, which broadcasts against the datasets, is in the region."""
+        return _at_points(_region_contains, self, x)
+
+
+def region_from(shape: Shape, status: Array, within: Array | None, band: Band | None) -> Region:
+    kind = kind_where((~has_numbers(status), RegionKind.UNDEFINED), (True, shape.kind))
+    exists = has_numbers(status) & (kind != RegionKind.EMPTY.value)
+    return Region(
+        kind=kind,
+        low=jnp.where(exists, shape.low, jnp.nan),
+        high=jnp.where(exists, shape.high, jnp.nan),
+        sign_low=jnp.where(exists, shape.sign_low, 0).astype(jnp.int8),
+        sign_high=jnp.where(exists, shape.sign_high, 0).astype(jnp.int8),
+        status=status,
+        _within=within,
+        _band=band,
+    )
+
+
+class Stretch(NamedTuple):
+    low: float
+    high: float
+    sign: int
+
+
+def stretches(region: Region) -> list[Stretch]:
+    """One dataset's and pair's region in parts. A split region has no simple ones."""
+    low, high = float(region.low), float(region.high)
+    if region.kind == RegionKind.INSIDE:
+        return [Stretch(low, high, int(region.sign_low))]
+    if region.kind == RegionKind.OUTSIDE:
+        start, end = (-math.inf, math.inf) if region._within is None else region._within.tolist()
+        return [
+            Stretch(start, low, int(region.sign_low)),
+            Stretch(high, end, int(region.sign_high)),
+        ]
+    return []
+
+
+def _at_points(
+    function: Callable[..., Array], region: "AnyRegion", x: ArrayLike, core: int = 0
+) -> Array:
+    points = operand(checks.array("x", x), core)
+    return run(function, region=Operand(region, region.status.shape), x=points)
+
+
+def _region_contains(region: Region, x: Array) -> Array:
+    return _region_sign(region, x) != 0
+
+
+def _region_sign(region: Region, x: Array) -> Array:
+    x, low, high = x.astype(region.low.dtype), region.low, region.high
+    outside = jnp.where(x < low, region.sign_low, jnp.where(x > high, region.sign_high, 0))
+    inside = jnp.where((low <= x) & (x <= high), region.sign_low, 0)
+    sign = jnp.where(region.kind == RegionKind.OUTSIDE.value, outside, inside)
+    if region._band is not None:
+        split = region._band.sign(x[None])
+        sign = jnp.where(region.kind == RegionKind.SPLIT.value, split, sign)
+    if region._within is not None:
+        sign = jnp.where((region._within[0] <= x) & (x <= region._within[1]), sign, 0)
+    return sign.astype(jnp.int8)
+
+
+class QuadraticRegion(Result):
+    """The points of several covariates at which two groups differ.
+
+    With u = x - centre, they are where u' quadratic u + 2 linear' u + constant > 0. Under
+    `covariance="separate"` that form takes its critical value at `centre`, while `contains` and
+    `sign` use each point's own.
+    """
+
+    centre: Array
+    quadratic: Array
+    linear: Array
+    constant: Array
+    status: Array
+    _line: tuple[Array, Array]
+    _band: Band | None
+
+    def sign(self, x: ArrayLike) -> Array:
+        """As `Region.sign`, for x of shape (..., r)."""
+        return _at_points(_quadratic_sign, self, self._checked(x), 1)
+
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether x, which broadcasts against the datasets, is in the region."""
+        return _at_points(_quadratic_contains, self, self._checked(x), 1)
+
+    def _checked(self, x: ArrayLike) -> AnyArray:
+        points, r = checks.array("x", x), self.centre.shape[-1]
+        if points.shape[-1:] != (r,):
+            raise ValueError(f"x must have shape (..., {r}), got {points.shape}.")
+        return points
+
+
+def _quadratic_contains(region: QuadraticRegion, x: Array) -> Array:
+    return _quadratic_sign(region, x) != 0
+
+
+def _quadratic_sign(region: QuadraticRegion, x: Array) -> Array:
+    x = x.astype(region.centre.dtype)
+    u, (level, slope) = x - region.centre, region._line
+    form = quadratic(region.quadratic, u) + 2 * dot(region.linear, u) + region.constant
+    sign = jnp.where(form > 0, jnp.sign(level + dot(slope, u)), 0)
+    if region._band is not None:
+        sign = region._band.sign(x)
+    return jnp.where(has_numbers(region.status), sign, 0).astype(jnp.int8)
+
+
+AnyRegion = Region | QuadraticRegion
+
+
+class CrossingPoint(Result):
+    """Where two lines cross, and the confidence set for it.
+
+    Attributes:
+        estimate: NaN if the fitted lines are exactly parallel.
+        kind, low, high: The set, as in `Region`. The whole line is INSIDE with infinite ends.
+        status: A `Status` code.
+    """
+
+    _enums = _KINDS
+
+    estimate: Array
+    kind: Array
+    low: Array
+    high: Array
+    status: Array
+    _region: Region
+
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether x, which broadcasts against the datasets, is in the confidence set."""
+        return _at_points(_may_cross_at, self._region, x)
+
+
+def crossing_from(estimate: Array, pointwise: Region) -> CrossingPoint:
+    """The confidence set is the complement of the pointwise region."""
+    empty, low, high = pointwise.kind == RegionKind.EMPTY.value, pointwise.low, pointwise.high
+    bounded = jnp.isfinite(low) & jnp.isfinite(high)
+    kind = kind_where(
+        (pointwise.kind >= RegionKind.UNDEFINED.value, pointwise.kind),
+        ((pointwise.kind == RegionKind.INSIDE.value) & bounded, RegionKind.OUTSIDE),
+    )
+    cases, infinite = [empty, low == -jnp.inf, high == jnp.inf], jnp.full_like(low, jnp.inf)
+    return CrossingPoint(
+        estimate=estimate,
+        kind=kind,
+        low=jnp.select(cases, [-infinite, high, -infinite], low),
+        high=jnp.select(cases, [infinite, infinite, low], high),
+        status=pointwise.status,
+        _region=pointwise,
+    )
+
+
+def _may_cross_at(region: Region, x: Array) -> Array:
+    return has_numbers(region.status) & ~jnp.isnan(x) & ~_region_contains(region, x)

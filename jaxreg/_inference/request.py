@@ -1,0 +1,174 @@
+"""What a user asks of a `Fit`, checked, and running a statistic on every dataset."""
+
+import itertools
+from collections.abc import Callable, Sequence, Sized
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.result import Result, static
+from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._fitting.model import Fit, Model, Sums, sums_of
+from jaxreg._fitting.rows import Spec
+from jaxreg._inference.gap import Codes
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import is_on_host, run
+from jaxreg._runtime.padding import padded_with_nan
+
+T = TypeVar("T")
+Pairs = str | Sequence[tuple[int, int]] | None
+Within = tuple[ArrayLike, ArrayLike] | None
+
+
+class Request(Result):
+    """What is asked. Numbers are traced, so a new alpha, point or range does not recompile."""
+
+    alpha: PyTree = 0.05
+    """A number; in a completed request, an array of the model's float type."""
+    points: PyTree = None
+    """As the user gave them; once completed, (r,), or (points, r) if `is_grid`."""
+    within: PyTree = None
+    """(low, high), each for every dataset; once completed, an array (2,)."""
+    pairs: Codes = static(default=None)
+    over_x: bool = static(default=False)
+    over_pairs: bool = static(default=False)
+    n_outcomes: int = static(default=1)
+    is_grid: bool = static(default=False)
+    max_df: int | None = static(default=None)
+    """See `Family.max_df`."""
+
+    def operands(self, spec: Spec) -> Operands:
+        """The part that all datasets share, then the points and the range, which may differ."""
+        low, high = self.within or (None, None)
+        point_axes = min(self.is_grid + spec.multiple, getattr(self.points, "ndim", 0))
+        varies = self.points is not None or self.within is not None
+        return {
+            "request": Operand(self._replace(points=None, within=None) if varies else self, ()),
+            "grid" if self.is_grid else "at": operand(self.points, point_axes),
+            "within[0]": operand(low),
+            "within[1]": operand(high),
+        }
+
+    def completed(
+        self, model: Model, points: Array | None, low: Array | None, high: Array | None
+    ) -> "Request":
+        """From one dataset's `operands`, in its float type and with an axis of covariates."""
+        dtype = model.moments.mean.dtype
+        return self._replace(
+            alpha=jnp.asarray(self.alpha, dtype),
+            points=None if points is None else model.spec.inward(points.astype(dtype)),
+            within=None if low is None else jnp.array([low, high], dtype),
+        )
+
+    def padded(self, spec: Spec) -> "Request":
+        """With the grid filled out with NaN to one of a few lengths."""
+        axis = self.points.ndim - 1 - spec.multiple
+        return self._replace(points=padded_with_nan(self.points, axis))
+
+
+def checked_pairs(pairs: Pairs, n_groups: int) -> Codes:
+    if pairs is None and n_groups == 2:
+        return None
+    if pairs is None or isinstance(pairs, str):
+        every = tuple(itertools.combinations(range(n_groups), 2))
+        choice = checks.option("pairs", "all" if pairs is None else pairs, ("all", "reference"))
+        return every if choice == "all" else every[: n_groups - 1]
+    codes = np.asarray(pairs)
+    if not (
+        codes.ndim == 2
+        and codes.shape[0] > 0
+        and codes.shape[1] == 2
+        and codes.dtype.kind in "iu"
+        and ((codes >= 0) & (codes < n_groups)).all()
+        and (codes[:, 0] != codes[:, 1]).all()
+    ):
+        raise ValueError(
+            'pairs must be "all", "reference" or a list such as [(0, 1)] of two different codes '
+            f"below {n_groups}; got {pairs!r}."
+        )
+    return tuple((a, b) for a, b in codes.tolist())
+
+
+def _checked_within(within: Within, spec: Spec) -> Within:
+    if spec.n_covariates != 1:
+        raise ValueError(f"within needs one covariate, and this fit has {spec.n_covariates}.")
+    if isinstance(within, str) or not isinstance(within, Sized) or len(within) != 2:
+        raise ValueError(f"within must be (low, high), got {within!r}.")
+    low, high = (checks.array("within", end) for end in within)
+    if (
+        low.ndim == high.ndim == 0
+        and not checks.is_traced(low, high)
+        and not float(low) <= float(high)
+    ):
+        raise ValueError(f"within must be (low, high) with low <= high, got {within!r}.")
+    return low, high
+
+
+def _checked_points(name: str, value: ArrayLike, spec: Spec, is_grid: bool) -> AnyArray:
+    points = checks.array(name, value)
+    if points.ndim == 0 and not is_grid:
+        return points
+    if points.ndim < is_grid + spec.multiple or (
+        spec.multiple and points.shape[-1] != spec.n_covariates
+    ):
+        wanted = ", ".join(
+            ["..."] + ["points"] * is_grid + [str(spec.n_covariates)] * spec.multiple
+        )
+        raise ValueError(f"{name} must have shape ({wanted}), got {points.shape}.")
+    return points
+
+
+def checked_request(
+    spec: Spec,
+    *,
+    alpha: float = 0.05,
+    pairs: Pairs = None,
+    simultaneous: bool | str = False,
+    n_outcomes: int = 1,
+    within: Within = None,
+    **points: ArrayLike,
+) -> Request:
+    """`points` is `at`, one point for each dataset, or a list of them under any other name."""
+    family = checks.option("simultaneous", simultaneous, (False, True, "x", "pairs"))
+    is_grid = bool(points) and "at" not in points
+    checked = [_checked_points(name, value, spec, is_grid) for name, value in points.items()]
+    return Request(
+        checks.probability("alpha", alpha),
+        checked[0] if checked else None,
+        None if within is None else _checked_within(within, spec),
+        checked_pairs(pairs, spec.n_groups),
+        over_x=family in (True, "x") or within is not None,
+        over_pairs=family in (True, "pairs"),
+        n_outcomes=checks.count("n_outcomes", n_outcomes),
+        is_grid=is_grid,
+    )
+
+
+Statistic = Callable[[Model, Request], T]
+"""A function of one dataset."""
+
+
+def infer(statistic: Statistic[T], fit: Fit, **arguments: Any) -> T:
+    """Check a user's fit and the arguments of `checked_request`, and run on every dataset."""
+    sums = sums_of(fit)
+    request = checked_request(sums.spec, **arguments)
+    if request.is_grid and is_on_host((sums, request)):
+        request = request.padded(sums.spec)
+    return run(from_operands(statistic), fit=sums.operand(), **request.operands(sums.spec))
+
+
+def from_operands(statistic: Statistic[T]) -> Callable[..., T]:
+    """As the engine calls it: on one dataset's `Sums` and its part of `Request.operands`."""
+    return bind(_solve_and_apply, statistic)
+
+
+def _solve_and_apply(
+    statistic: Statistic[T], sums: Sums, request: Request, *varying: Array | None
+) -> T:
+    model = sums.solved()
+    return statistic(model, request.completed(model, *varying))

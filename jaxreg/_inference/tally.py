@@ -1,0 +1,58 @@
+"""Potthoff's (1964) count of the points at which each group is surely higher."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core.result import Result
+from jaxreg._fitting.model import Fit, Model
+from jaxreg._inference.differences import differences_of
+from jaxreg._inference.gap import gaps_of
+from jaxreg._inference.request import Pairs, Request, Within, infer
+
+
+class Tally(Result):
+    """How many points have an interval wholly above zero, wholly below, or around it.
+
+    `undecided_above` is the part of `undecided` whose estimate is positive.
+    """
+
+    above: Array
+    below: Array
+    undecided: Array
+    undecided_above: Array
+    status: Array
+
+
+def tally_of(model: Model, request: Request) -> Tally:
+    gap = differences_of(model, request)
+    undecided = (gap.low <= 0) & (gap.high >= 0)
+    return Tally(
+        above=(gap.low > 0).sum(-1),
+        below=(gap.high < 0).sum(-1),
+        undecided=undecided.sum(-1),
+        undecided_above=(undecided & (gap.estimate > 0)).sum(-1),
+        status=gaps_of(model, request.pairs).status,
+    )
+
+
+def tally(
+    fit: Fit,
+    points: ArrayLike,
+    *,
+    alpha: float = 0.05,
+    simultaneous: bool | str = True,
+    within: Within = None,
+    pairs: Pairs = None,
+    n_outcomes: int = 1,
+) -> Tally:
+    """Count the points where the gap is surely above zero, surely below, or undecided.
+
+    Pass the observed x as `points` for Potthoff's (1964) use 4b. NaN points are not counted.
+
+    >>> import jaxreg
+    >>> x, y, group = jaxreg.datasets.arrays("rogosa")
+    >>> print(jaxreg.tally(jaxreg.fit(x, y, group), x).above)
+    8
+    """
+    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    return infer(tally_of, fit, points=points, alpha=alpha, within=within, **options)

@@ -1,0 +1,107 @@
+"""The Wald test that the groups agree, from which every nested-model F test follows.
+
+With the pooled covariance it equals the extra-sum-of-squares F, and it gets that sum directly
+instead of as a difference of two residual sums.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import diagonal, divide, dot, matmul, outer, sweep, total
+from jaxreg._core.status import Status, first_status, worst
+from jaxreg._fitting.lines import Lines
+
+
+class Wald(NamedTuple):
+    """An F ratio that is waiting for its p-value."""
+
+    statistic: Array
+    df_num: Array | int
+    df_den: Array
+    status: Array
+
+
+class Terms(NamedTuple):
+    """Each group's d estimates under test, with their blocks of covariance and their loading."""
+
+    value: Array
+    """(g, d)"""
+    blocks: Array
+    """(g, d, d)"""
+    loading: Array
+    """(g, d, shared)"""
+
+
+def levels(lines: Lines, at: Array) -> Terms:
+    errors = lines.errors.moved(at - lines.centre)
+    blocks, loading = errors.blocks.level[:, None, None], errors.loading.level[:, None]
+    return Terms(lines.level_at(at)[:, None], blocks, loading)
+
+
+def slopes(lines: Lines, first: int = 0) -> Terms:
+    blocks, loading = (
+        lines.errors.blocks.slope[:, first:, first:],
+        lines.errors.loading.slope[:, first:],
+    )
+    return Terms(lines.slope[:, first:], blocks, loading)
+
+
+def levels_and_slopes(lines: Lines) -> Terms:
+    # Any x gives the same test. Near the centre of accuracy it is best conditioned.
+    doubt = diagonal(lines.design.blocks.slope)
+    at = divide(total(doubt * lines.centre, 0), total(doubt, 0))
+    level, slope = levels(lines, at), slopes(lines)
+    cross = lines.errors.blocks.moved(at - lines.centre).cross
+    return Terms(
+        jnp.concatenate([level.value, slope.value], 1),
+        jnp.block([[level.blocks, cross[:, None]], [cross[..., None], slope.blocks]]),
+        jnp.concatenate([level.loading, slope.loading], 1),
+    )
+
+
+def all_equal(lines: Lines, terms: Terms, status: Array) -> Wald:
+    """Test that the terms are the same in every usable group."""
+    n_groups, size = terms.value.shape
+    if n_groups == 2:
+        return _wald(lines, terms, jnp.array([[-1, 1]], terms.value.dtype), size, status)
+    # Contrasts with the best-known group are the least correlated.
+    doubt = jnp.where(lines.usable, total(jnp.log(diagonal(terms.blocks))), jnp.inf)
+    base, rank = jnp.argmin(doubt), jnp.arange(n_groups - 1)
+    others, codes = rank + (rank >= base), jnp.arange(n_groups)
+    contrast = (others[:, None] == codes).astype(terms.value.dtype) - (base == codes)
+    contrast *= lines.usable[others, None]
+    return _wald(lines, terms, contrast, size * (lines.usable.sum() - 1), status)
+
+
+def all_zero(lines: Lines, terms: Terms, status: Array) -> Wald:
+    """Test that the terms are zero in every usable group."""
+    contrast = jnp.diag(lines.usable).astype(terms.value.dtype)
+    return _wald(lines, terms, contrast, terms.value.shape[1] * lines.usable.sum(), status)
+
+
+def _wald(lines: Lines, terms: Terms, contrast: Array, rank: Array | int, status: Array) -> Wald:
+    n_groups, size = len(terms.value), len(contrast) * terms.value.shape[1]
+    value = total(contrast[..., None] * terms.value, 1).reshape(size, 1)
+    loading = total(contrast[..., None, None] * terms.loading, 1)
+    loading = loading.reshape(size, loading.shape[-1])
+    blocks = outer(contrast.T, contrast.T)[:, :, None, :, None] * terms.blocks[:, None, :, None, :]
+    blocks = blocks.reshape(n_groups, size, size)
+
+    def through(shared: Array) -> Array:
+        return matmul(matmul(loading, shared), loading.T)
+
+    covariance = total(blocks, 0) + through(lines.errors.shared)
+    swept = sweep(covariance, value)
+    status = worst(status, first_status((swept.rank < rank, Status.PERFECT_FIT)))
+    q = jnp.maximum(rank, 1).astype(value.dtype)
+    divisor, df = q, lines.residuals.df
+    if lines.errors.shared_parts is not None:
+        # Johansen (1980). It is Welch-Satterthwaite for one contrast and Welch's ANOVA for levels.
+        share = matmul(swept.inverse, blocks + through(lines.errors.shared_parts))
+        traces = total(diagonal(share)) ** 2 + total(dot(share, jnp.swapaxes(share, 1, 2)))
+        a = total(divide(traces, 2 * lines.residuals.group_df))
+        divisor, df = q + 2 * a - 6 * a / (q + 2), divide(q * (q + 2), 3 * a)
+    statistic = jnp.abs(swept.remainder[0, 0]) / divisor
+    return Wald(statistic, rank if isinstance(rank, int) else q, df, status)

@@ -1,1 +1,0 @@
-"""Least squares from moments: fits, tests, effects and regions."""

@@ -1,0 +1,42 @@
+"""The true lines from which data are imagined to come."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+
+
+class Population(NamedTuple):
+    """Each field has a last axis of groups."""
+
+    intercept: Array
+    slope: Array
+    sigma: Array
+    x_mean: Array
+    x_sd: Array
+
+
+def per_group(name: str, value: ArrayLike, n_groups: int) -> Array:
+    values = checks.array(name, value)
+    if values.shape[-1:] not in ((), (1,), (n_groups,)):
+        raise ValueError(
+            f"{name} must be one number or have a last axis of the {n_groups} groups, got shape "
+            f"{values.shape}. For a batch of values common to the groups, use {name}[..., None]."
+        )
+    namespace = np if isinstance(values, np.ndarray) else jnp  # JAX would compile for each shape.
+    return namespace.broadcast_to(values, (*values.shape[:-1], n_groups))
+
+
+def checked_population(n_groups: int, *values: ArrayLike) -> Population:
+    named = {
+        name: per_group(name, value, n_groups) for name, value in zip(Population._fields, values)
+    }
+    for name in ("sigma", "x_sd"):
+        if not checks.is_traced(named[name]) and (named[name] < 0).any():
+            raise ValueError(f"{name} is a standard deviation, and cannot be {named[name].min()}.")
+    checks.broadcast_shape(**{name: value.shape[:-1] for name, value in named.items()})
+    return Population(**named)

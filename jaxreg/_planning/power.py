@@ -1,0 +1,262 @@
+"""Power, sample size and mean square error for two lines with normal errors of one variance."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.algebra import outer
+from jaxreg._core.batching import operand
+from jaxreg._core.result import Result
+from jaxreg._core.status import Status, blank, first_status
+from jaxreg._fitting.moments import Extent, from_sums
+from jaxreg._fitting.solver import solve
+from jaxreg._inference.gap import Gap, gap_between
+from jaxreg._planning.population import Population, checked_population, per_group
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run
+from jaxreg.distributions._noncentral import noncentral_f_upper
+from jaxreg.distributions._quantiles import f_quantile
+
+T = TypeVar("T")
+TESTS = ("equal_slopes", "difference", "safer_ancova", "ancova")
+_MAX_ROWS = 2**23
+
+
+class SampleSize(Result):
+    """The smallest group sizes `n`, (..., 2), and the `power` that they give.
+
+    Both are NaN, with the status INVALID_INPUT, where no size reaches the target.
+    """
+
+    n: Array
+    power: Array
+    status: Array
+
+
+class MeanSquareErrors(Result):
+    """Two estimates of the average distance between the true lines (Rogosa 1980, eqs. 18-20).
+
+    Attributes:
+        centre, grand_mean: Where ANCOVA and the average distance evaluate the gap.
+        bias: ANCOVA's.
+        ancova, average_distance: Their mean square errors.
+    """
+
+    centre: Array
+    grand_mean: Array
+    bias: Array
+    ancova: Array
+    average_distance: Array
+
+
+class _Design(NamedTuple):
+    gap: Gap
+    """The true gap in units of sigma, with the covariance of its estimate."""
+    grand_mean: Array
+    status: Array
+
+
+def _design(population: Population, n: Array) -> _Design:
+    intercept, slope, sigma, x_mean, x_sd = population
+    intercept, slope = (intercept - intercept[0]) / sigma, (slope - slope[0]) / sigma
+    direction = jnp.stack([jnp.ones_like(slope), slope], -1)
+    cross = ((n - 1) * x_sd**2)[:, None, None] * outer(direction, direction)
+    mean, no_range = jnp.stack([x_mean, intercept + slope * x_mean], -1), x_mean[:, None]
+    moments = from_sums(n, n, mean, 0 * mean, cross, Extent(no_range, no_range, jnp.zeros(2, bool)))
+    lines = solve(moments, 1)
+    possible = (lines.usable & (sigma > 0) & (x_sd > 0)).all()
+    return _Design(
+        gap_between(lines, 0, 1),
+        lines.centres.grand_mean[:1],
+        first_status((~possible, Status.INVALID_INPUT)),
+    )
+
+
+def _power(test: str, population: Population, n: Array, at: Array, alpha: Array) -> Array:
+    gap, _, status = _design(population, n)
+    interaction, df = gap.slope[0] ** 2 / gap.covariance.slope[0, 0], n.sum() - 4
+    there = gap.at(at[None]) if test == "difference" else gap.at_centre()
+    shift = interaction if test == "equal_slopes" else there.value**2 / there.variance
+    # ANCOVA pools the interaction into its error, which makes its denominator noncentral too.
+    df, leak = (df + 1, interaction) if test == "ancova" else (df, None)
+    return blank(
+        status, noncentral_f_upper(f_quantile(alpha, 1, df), jnp.ones_like(df), df, shift, leak)
+    )
+
+
+def _sample_size(
+    test: str, population: Population, ratio: Array, target: Array, at: Array, alpha: Array
+) -> SampleSize:
+    def sizes(n: Array) -> Array:
+        other = jnp.ceil(ratio * n * (1 - 2 * jnp.finfo(n.dtype).eps))
+        return jnp.stack([n, jnp.maximum(other, 3)])
+
+    def halve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, reached = state
+        middle = jnp.ceil((low + high) / 2)
+        attained = _power(test, population, sizes(middle), at, alpha)
+        enough = attained >= target
+        return (
+            jnp.where(enough, low, middle),
+            jnp.where(enough, middle, high),
+            jnp.where(enough, attained, reached),
+        )
+
+    start = tuple(jnp.array([2, _MAX_ROWS, jnp.nan], alpha.dtype))
+    _, n, reached = lax.fori_loop(0, _MAX_ROWS.bit_length(), halve, start)
+    status = first_status((jnp.isnan(reached) | ~(ratio > 0), Status.INVALID_INPUT))
+    return SampleSize(blank(status, sizes(n)), blank(status, reached), status)
+
+
+def _errors(_: None, population: Population, n: Array) -> MeanSquareErrors:
+    (gap, grand_mean, status), sigma = _design(population, n), population.sigma[0]
+    best, average = gap.at_centre(), gap.off_centre(grand_mean - gap.centre)
+    bias = sigma * (best.value - average.value)
+    positions = (gap.origin[0] + value[0] for value in (gap.centre, grand_mean))
+    errors = bias**2 + sigma**2 * best.variance, sigma**2 * average.variance
+    return MeanSquareErrors(*(blank(status, value) for value in (*positions, bias, *errors)))
+
+
+def _for_all(
+    function: Callable[..., T],
+    test: str | None,
+    population: Population,
+    settings: dict[str, ArrayLike],
+) -> T:
+    """`function(test, population, **settings)` for every combination that the axes make."""
+    dtype = checks.float_type(*population, *settings.values())
+    operands = {name: operand(values, 1) for name, values in population._asdict().items()}
+    for name, values in settings.items():
+        operands[name] = operand(checks.array(name, values), name == "n")
+    return run(bind(_for_population, function, test, dtype, tuple(operands)), **operands)
+
+
+def _for_population(
+    function: Callable[..., T],
+    test: str | None,
+    dtype: np.dtype,
+    names: tuple[str, ...],
+    *values: Array,
+) -> T:
+    given = {name: value.astype(dtype) for name, value in zip(names, values)}
+    population = Population(*map(given.pop, Population._fields))
+    return function(test, population, **given)
+
+
+def _two_groups(
+    intercept: ArrayLike, slope: ArrayLike, sigma: ArrayLike, x_mean: ArrayLike, x_sd: ArrayLike
+) -> Population:
+    return checked_population(
+        2, intercept, slope, checks.array("sigma", sigma)[..., None], x_mean, x_sd
+    )
+
+
+def _checked_sizes(n: ArrayLike) -> Array:
+    sizes = per_group("n", n, 2)
+    if not checks.is_traced(sizes) and (sizes < 3).any():
+        raise ValueError(f"n must be at least 3 in each group, got {n}.")
+    return sizes
+
+
+def _checked_settings(test: str, at: ArrayLike | None, alpha: float) -> dict[str, ArrayLike]:
+    if (checks.option("test", test, TESTS) == "difference") != (at is not None):
+        raise ValueError(
+            f'test="difference" needs at=, and only it takes one; got {test!r}, at={at}.'
+        )
+    return {
+        "at": 0.0 if at is None else checks.array("at", at),
+        "alpha": checks.probability("alpha", alpha),
+    }
+
+
+def power(
+    test: str,
+    *,
+    n: ArrayLike,
+    intercept: ArrayLike = 0.0,
+    slope: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+    x_mean: ArrayLike = 0.0,
+    x_sd: ArrayLike = 1.0,
+    at: ArrayLike | None = None,
+    alpha: float = 0.05,
+) -> Array:
+    """The chance that a test rejects, given the true lines and the sample means and sds of x.
+
+    `test` is "equal_slopes", "difference" (at x = `at`), "safer_ancova" or "ancova". The last uses
+    Rogosa's doubly noncentral F, so it is the true size or power when the slopes differ.
+    `n`, `intercept`, `slope`, `x_mean` and `x_sd` are one number for both groups or have a last
+    axis of the two. `sigma` is the one error sd, so it has no such axis. Other axes broadcast.
+
+    >>> import jaxreg
+    >>> print(f"{jaxreg.power('equal_slopes', n=50, slope=[0.0, 0.5]):.2f}")
+    0.69
+    """
+    settings = {"n": _checked_sizes(n), **_checked_settings(test, at, alpha)}
+    return _for_all(_power, test, _two_groups(intercept, slope, sigma, x_mean, x_sd), settings)
+
+
+def sample_size(
+    test: str,
+    *,
+    power: float = 0.8,
+    ratio: ArrayLike = 1.0,
+    intercept: ArrayLike = 0.0,
+    slope: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+    x_mean: ArrayLike = 0.0,
+    x_sd: ArrayLike = 1.0,
+    at: ArrayLike | None = None,
+    alpha: float = 0.05,
+) -> SampleSize:
+    """The smallest groups that reach `power`, with group 1 `ratio` times the size of group 0.
+
+    Other arguments are as in `power`. A single question that no size can answer raises
+    ValueError; in a batch or under `jit` it gets a status.
+
+    >>> import jaxreg
+    >>> print(jaxreg.sample_size("equal_slopes", slope=[0.0, 0.5]).n)
+    [65. 65.]
+    """
+    settings = _checked_settings(test, at, alpha)
+    settings |= {
+        "ratio": checks.array("ratio", ratio),
+        "target": checks.probability("power", power),
+    }
+    result = _for_all(
+        _sample_size, test, _two_groups(intercept, slope, sigma, x_mean, x_sd), settings
+    )
+    if not checks.is_traced(result) and result.status.ndim == 0 and int(result.status) != Status.OK:
+        raise ValueError(
+            f"No sample size up to {_MAX_ROWS:,} a group gives {test!r} a power of {power}. The "
+            "effect that it tests is zero or tiny here: check intercept, slope, sigma and ratio."
+        )
+    return result
+
+
+def mean_square_errors(
+    *,
+    n: ArrayLike,
+    slope: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+    x_mean: ArrayLike = 0.0,
+    x_sd: ArrayLike = 1.0,
+) -> MeanSquareErrors:
+    """Compare ANCOVA and `average_distance` as estimates of the true average distance.
+
+    Arguments are as in `power`. ANCOVA is the better exactly when the slope test's
+    noncentrality is under 1.
+
+    >>> import jaxreg
+    >>> errors = jaxreg.mean_square_errors(n=[10, 40], slope=[0.0, 1.0], x_mean=[0.0, 1.0])
+    >>> print(f"{errors.ancova:.2f} {errors.average_distance:.2f}")
+    0.52 0.20
+    """
+    return _for_all(
+        _errors, None, _two_groups(0.0, slope, sigma, x_mean, x_sd), {"n": _checked_sizes(n)}
+    )

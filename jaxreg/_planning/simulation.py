@@ -1,0 +1,114 @@
+"""Datasets from stated lines."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxreg._core import checks
+from jaxreg._planning.population import Population, checked_population
+from jaxreg._runtime.compilation import compiled
+
+
+def _student(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    # Five squared normals, because JAX's own t rejects draws in a loop that is slow to compile.
+    top, bottom = random.split(key)
+    squares = (random.normal(bottom, (5, *shape), dtype) ** 2).sum(0)
+    return random.normal(top, shape, dtype) * jnp.sqrt(3 / squares)
+
+
+_ERRORS: dict[str, Callable[..., Array]] = {
+    "normal": lambda *draw: random.normal(*draw),
+    "t5": _student,
+    "laplace": lambda *draw: random.laplace(*draw) / 2**0.5,
+    "uniform": lambda *draw: (random.uniform(*draw) - 0.5) * 12**0.5,
+    "exponential": lambda *draw: random.exponential(*draw) - 1,
+    "lognormal": lambda *draw: jnp.expm1(random.normal(*draw) - 0.5) / (math.e - 1) ** 0.5,
+}
+
+
+class Simulation(NamedTuple):
+    """Ready for `fit(*simulation)`."""
+
+    x: Array
+    y: Array
+    group: Array
+
+
+def simulate(
+    key: Array,
+    *,
+    n: Sequence[int],
+    intercept: ArrayLike = 0.0,
+    slope: ArrayLike = 0.0,
+    sigma: ArrayLike = 1.0,
+    x_mean: ArrayLike = 0.0,
+    x_sd: ArrayLike = 1.0,
+    errors: str | Callable[[Array, tuple[int, ...]], Array] = "normal",
+    design: str = "random",
+    n_datasets: int | None = None,
+) -> Simulation:
+    """Draw y = intercept + slope x + sigma e for groups of sizes `n`.
+
+    The parameters are one number for all groups or have a last axis of groups. Their other axes
+    broadcast, and `n_datasets` adds a first axis of independent draws.
+
+    Args:
+        errors: "normal", "t5", "laplace", "uniform", "exponential" or "lognormal", each scaled to
+            mean 0 and variance 1; or a function (key, shape) -> draws.
+        design: "random" draws normal x for each dataset. "fixed" gives all datasets the same
+            normal scores, with exactly the sample mean and sd asked for, as `power` assumes.
+
+    >>> import jax, jaxreg
+    >>> data = jaxreg.simulate(jax.random.key(0), n=(20, 30), slope=[0, 1], n_datasets=1000)
+    >>> data.y.shape
+    (1000, 50)
+    """
+    if np.ndim(n) != 1 or len(n) < 2:
+        raise ValueError(
+            f"n must list the sizes of two or more groups, such as (20, 30); got {n!r}."
+        )
+    sizes = tuple(checks.count("n", size, 2) for size in n)
+    return _simulate(
+        checks.key(key),
+        checked_population(len(sizes), intercept, slope, sigma, x_mean, x_sd),
+        sizes,
+        errors if callable(errors) else checks.option("errors", errors, _ERRORS),
+        checks.option("design", design, ("random", "fixed")),
+        () if n_datasets is None else (checks.count("n_datasets", n_datasets),),
+    )
+
+
+@compiled(2, 3, 4, 5)
+def _simulate(
+    key: Array,
+    population: Population,
+    sizes: tuple[int, ...],
+    errors: str | Callable[[Array, tuple[int, ...]], Array],
+    design: str,
+    lead: tuple[int, ...],
+) -> Simulation:
+    dtype, group = (
+        checks.float_type(*population),
+        np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+    )
+    intercept, slope, sigma, x_mean, x_sd = by_row = [
+        values.astype(dtype)[..., group] for values in population
+    ]
+    shape = lead + jnp.broadcast_shapes(*(values.shape for values in by_row))
+    x_key, error_key = random.split(key)
+    if design == "random":
+        scores = random.normal(x_key, shape, dtype)
+    else:
+        parts = [ndtri((jnp.arange(size, dtype=dtype) + 0.5) / size) for size in sizes]
+        scores = jnp.concatenate([(part - part.mean()) / part.std(ddof=1) for part in parts])
+    noise = (
+        errors(error_key, shape) if callable(errors) else _ERRORS[errors](error_key, shape, dtype)
+    )
+    x = x_mean + x_sd * scores
+    return Simulation(x, intercept + slope * x + sigma * noise.astype(dtype), jnp.asarray(group))

@@ -1,0 +1,85 @@
+"""A report's blocks, laid out as plain text or as HTML."""
+
+import html
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+WIDTH = 96
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class Table(NamedTuple):
+    """The first `n_labels` columns are text, aligned left, and so is the last if `ends_in_text`."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    n_labels: int = 1
+    ends_in_text: bool = False
+
+    def is_text(self, column: int) -> bool:
+        return column < self.n_labels or (self.ends_in_text and column == len(self.header) - 1)
+
+
+Block = Heading | Table | str
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )
+
+
+def _table_lines(table: Table) -> list[str]:
+    rows = [table.header, *table.rows]
+    widths = [max(map(_width, column)) for column in zip(*rows)]
+
+    def cell(column: int, text: str) -> str:
+        padding = " " * (widths[column] - _width(text))
+        return text + padding if table.is_text(column) else padding + text
+
+    return [("  " + "  ".join(cell(*place) for place in enumerate(row))).rstrip() for row in rows]
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    lines: list[str] = []
+    for block in blocks:
+        if isinstance(block, Heading):
+            lines += ["", *textwrap.wrap(block.text, WIDTH)]
+        elif isinstance(block, Table):
+            lines += _table_lines(block)
+        else:
+            lines += textwrap.wrap(
+                block, WIDTH, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+            )
+    return "\n".join(lines).lstrip("\n")
+
+
+def _html_row(table: Table, tag: str, cells: Sequence[str]) -> str:
+    sides = ("left" if table.is_text(column) else "right" for column in range(len(cells)))
+    aligned = (
+        f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
+        for side, text in zip(sides, cells)
+    )
+    return f"<tr>{''.join(aligned)}</tr>"
+
+
+def _html_block(block: Block) -> str:
+    if isinstance(block, Heading):
+        return f"<h4>{html.escape(block.text)}</h4>"
+    if isinstance(block, Table):
+        head = _html_row(block, "th", block.header)
+        body = "".join(_html_row(block, "td", cells) for cells in block.rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    return f"<p>{html.escape(block)}</p>"
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    body = "\n".join(map(_html_block, blocks))
+    # The classes stop a notebook from typesetting labels with dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'

@@ -1,0 +1,197 @@
+"""The bootstrap of any function of a `Fit`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.batching import Operand
+from jaxreg._core.result import Result
+from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.model import Fit, Model, Sums
+from jaxreg._fitting.rows import Data, checked_data
+from jaxreg._resampling import draws, intervals
+from jaxreg._resampling.resampler import Resampler, used_rows
+from jaxreg._resampling.resampling import Resampling, checked_resampling
+from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.placement import Devices, Placement, common_mask, either
+
+
+class Bootstrap(Result):
+    """Every field but `status` has the structure of the statistic, behind the dataset axes.
+
+    Attributes:
+        estimate: The statistic of the data.
+        stderr, low, high: From the resamples that are not degenerate; NaN if too few are left.
+        n_degenerate: Resamples left out because they could not be fitted or the statistic was
+            not finite. If there are many, the interval describes only the others.
+        replicates: If asked for, with resamples on a new last axis and NaN for degenerate ones.
+        status: That of the original fit.
+    """
+
+    estimate: PyTree
+    stderr: PyTree
+    low: PyTree
+    high: PyTree
+    n_degenerate: PyTree
+    replicates: PyTree
+    status: Array
+
+
+def bootstrap(
+    key: Array,
+    statistic: Callable[[Fit], PyTree],
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    n_resamples: int = 9999,
+    scheme: str = "pairs",
+    interval: str = "bca",
+    alpha: float = 0.05,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "pooled",
+    multiple: bool = False,
+    keep_replicates: bool = False,
+    block_size: int | None = None,
+    devices: Devices = None,
+) -> Bootstrap:
+    """Bootstrap `statistic`, a function from one dataset's `Fit` to an array or pytree.
+
+    Every dataset uses the same key, so a batch equals a loop. Define `statistic` once: a new
+    function object compiles again. The data arguments are as in `fit_segments`.
+
+    Args:
+        scheme: "pairs" draws rows within groups. "residual" keeps x and draws leverage-corrected
+            residuals within groups. "wild" keeps each residual at its row and flips its sign.
+        interval: "bca", "percentile" or "basic".
+        block_size: Resamples in memory at once. It does not change the answer.
+        devices: Share the resamples among these devices.
+
+    >>> import jax, jaxreg
+    >>> slope_gap = lambda fit: fit.slope[1] - fit.slope[0]
+    >>> data = jaxreg.datasets.arrays("whiteside")
+    >>> result = jaxreg.bootstrap(jax.random.key(0), slope_gap, *data, interval="percentile")
+    >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
+    0.12 (0.05, 0.19)
+    """
+    key = checks.key(key)
+    if not callable(statistic):
+        raise TypeError(f"statistic must be a function of a Fit, got {type(statistic).__name__}.")
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    alpha = checks.probability("alpha", alpha)
+    resampling = checked_resampling(
+        data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
+    )
+    if checks.option("interval", interval, intervals.INTERVALS) == "bca" and data.spec.is_sandwich:
+        raise ValueError(
+            f'interval="bca" takes rows out of the moments, which covariance={covariance!r} does '
+            'not allow. Use interval="percentile" or "basic", or covariance="separate".'
+        )
+    run = partial(
+        _compiled,
+        key,
+        data,
+        alpha,
+        bind(_of_the_fit, statistic),
+        resampling,
+        interval,
+        bool(keep_replicates),
+    )
+    if _design_shape(data) == data.shape or resampling.placement.datasets is not None:
+        return run(None)
+    shared, agree = _shared_rows(data)
+    return either(agree, partial(run, shared), partial(run, None))
+
+
+def _of_the_fit(statistic: Callable[[Fit], PyTree], model: Model) -> PyTree:
+    return statistic(model.fit())
+
+
+def _design_shape(data: Data) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(
+        *(axes for name, (_, axes) in data.operands().items() if name != "y")
+    )
+
+
+@compiled()
+def _shared_rows(data: Data) -> tuple[Array, Array]:
+    return common_mask(
+        data.map(lambda rows: used_rows(rows, data.spec.n_groups)), _design_shape(data)
+    )
+
+
+def bootstrap_of(
+    key: Array,
+    data: Data,
+    alpha: float | Array,
+    statistic: Callable[[Model], PyTree],
+    resampling: Resampling,
+    interval: str,
+    keep_replicates: bool,
+    shared: Array | None,
+) -> Bootstrap:
+    dtype = data.dtype
+
+    @jax.jit  # The data, the resamples and the jackknife share its trace.
+    def measure(sums: Sums) -> tuple[PyTree, Array]:
+        model = sums.solved()
+        values = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), statistic(model))
+        return jax.tree.map(partial(blank, model.status), values), model.status
+
+    def flattened(sums: Sums) -> Array:
+        return ravel_pytree(measure(sums)[0])[0]
+
+    def for_dataset(
+        resampler: Resampler, replicate: Callable[..., Array], alpha: Array
+    ) -> Bootstrap:
+        tails = jnp.stack([alpha / 2, 1 - alpha / 2]).astype(dtype)
+        observed, status = measure(resampler.sums)
+        estimate, unflatten = ravel_pytree(observed)
+        replicates = replicate(flattened).T
+        kept = jnp.isfinite(replicates) & has_numbers(status)
+        levels = jnp.broadcast_to(tails, (estimate.size, 2))
+        if interval == "bca":
+            group = resampler.rows.group
+
+            def without(row: Array) -> Array:
+                return flattened(resampler.without_row(row))
+
+            changes = draws.in_blocks(without, group.size, 4096, Placement()) - estimate
+            skew = intervals.acceleration(changes.T, group, data.spec.n_groups)
+            levels = intervals.bca_levels(estimate, replicates, kept, skew, tails)
+        low, high = intervals.quantiles(replicates, kept, levels).T
+        if interval == "basic":
+            low, high = 2 * estimate - high, 2 * estimate - low
+        enough = (kept.sum(-1) >= draws.fewest_resamples(alpha, 2)) & jnp.isfinite(estimate)
+        spread = intervals.standard_error(replicates, kept)
+        lost = unflatten((~kept).sum(-1).astype(dtype))
+
+        def defined(values: Array) -> PyTree:
+            return unflatten(jnp.where(enough, values, jnp.nan))
+
+        unflatten_all = jax.vmap(unflatten, 1, -1)
+        return Bootstrap(
+            estimate=observed,
+            stderr=defined(spread),
+            low=defined(low),
+            high=defined(high),
+            n_degenerate=jax.tree.map(lambda leaf: leaf.astype(jnp.int32), lost),
+            replicates=unflatten_all(jnp.where(kept, replicates, jnp.nan))
+            if keep_replicates
+            else None,
+            status=status,
+        )
+
+    return resampling.run(for_dataset, key, data, shared, alpha=Operand(alpha, ()))
+
+
+_compiled = compiled(3, 4, 5, 6)(bootstrap_of)

@@ -1,0 +1,90 @@
+"""Random draws for resample b, which depend on the key and b alone and never on the block."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core import checks, steering
+from jaxreg._runtime.placement import Placement
+
+T = TypeVar("T")
+_ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
+WORKING_SET = 2**19
+"""Resamples are taken together until they hold about this many rows."""
+
+
+def _threefry(key_words: Array, counters: Array) -> tuple[Array, Array]:
+    """Threefry 2x32 (Salmon et al. 2011) of 32-bit counters, written out as one vectorised kernel.
+
+    On the CPU, JAX compiles it as a loop that passes over memory at every turn.
+    """
+    first, second = key_words
+    keys = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
+    a, b = first, second + counters
+    for turn in range(1, 6):
+        for bits in _ROTATIONS[turn % 2]:
+            a += b
+            b = a ^ ((b << bits) | (b >> (32 - bits)))
+        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + turn)
+    return a, b
+
+
+def as_words(key: Array) -> Array:
+    """A Threefry key as its two words, which `words` takes too and NumPy can hold."""
+    return jax.random.key_data(key) if jax.random.key_impl(key) == "threefry2x32" else key
+
+
+def words(key: Array, resample: Array, size: int) -> Array:
+    """Exactly `jax.random.bits` for this resample's key. A longer run starts with a shorter one."""
+    key = key if key.dtype == jnp.uint32 else as_words(key)
+    if key.dtype != jnp.uint32:
+        return jax.random.bits(jax.random.fold_in(key, resample), (size,), jnp.uint32)
+    folded = jnp.stack(_threefry(key, jnp.asarray(resample).astype(jnp.uint32)))
+    counters = jnp.arange(size, dtype=jnp.uint32)
+    # XLA would copy the generator into each scalar gather that uses it.
+    return steering.stored(
+        lambda counters: jnp.bitwise_xor(*_threefry(folded, counters)), counters, key[0]
+    )
+
+
+def below(word: Array, limit: Array) -> Array:
+    """Uniform integers under `limit`: the top half of word * limit, which needs no division.
+
+    It is built from 16-bit halves because `lax.mulhi` does not compile under `shard_map`.
+    """
+    (a, b), (c, d) = ((value >> 16, value & 0xFFFF) for value in (word, limit.astype(jnp.uint32)))
+    middle = a * d + (b * d >> 16)
+    return (a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)).astype(jnp.int32)
+
+
+def fewest_resamples(alpha: float | Array, tails: int) -> float | Array:
+    """The fewest resamples that put one in each tail."""
+    return tails / alpha - 1.001
+
+
+def checked_resamples(n_resamples: int, alpha: float, tails: int) -> int:
+    n_resamples = checks.count("n_resamples", n_resamples)
+    if not checks.is_traced(alpha) and n_resamples < fewest_resamples(alpha, tails):
+        raise ValueError(
+            f"n_resamples={n_resamples} is too few for alpha={alpha:g}: no resample would fall in "
+            f"a tail. Use at least {math.ceil(fewest_resamples(alpha, tails))}, and far more for "
+            "stable limits."
+        )
+    return n_resamples
+
+
+def checked_block(block_size: int | None) -> int | None:
+    return None if block_size is None else checks.count("block_size", block_size)
+
+
+def in_blocks(function: Callable[[Array], T], count: int, block: int, placement: Placement) -> T:
+    """function(0), ..., function(count - 1) along a new first axis, `block` at a time."""
+    n_blocks = -(-count // max(block, 1))
+    block = -(-count // n_blocks)
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    results = placement.stack_steps(lambda i: jax.vmap(function)(i * block + offsets), n_blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)

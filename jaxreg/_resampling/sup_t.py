@@ -1,0 +1,149 @@
+"""A simultaneous band and region whose critical value comes from the bootstrap."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.result import Result
+from jaxreg._core.sorting import sort_kept
+from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._fitting.model import Sums
+from jaxreg._fitting.rows import Data, checked_data
+from jaxreg._inference.differences import effects_along
+from jaxreg._inference.gap import Axis, Gap, for_pairs, gaps_of
+from jaxreg._inference.judging import Effect
+from jaxreg._inference.region_types import Region
+from jaxreg._inference.regions import region_with
+from jaxreg._inference.request import Pairs, Request, Within, checked_request
+from jaxreg._resampling import draws
+from jaxreg._resampling.resampler import Resampler
+from jaxreg._resampling.resampling import Resampling, checked_resampling
+from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Devices
+
+
+class BootstrapBand(Result):
+    """A `band` and the `region` where it leaves out zero, both `critical` standard errors wide.
+
+    `n_degenerate` resamples could not be fitted and were left out.
+    """
+
+    band: Effect
+    region: Region
+    critical: Array
+    n_degenerate: Array
+    status: Array
+
+
+class _Empirical:
+    """Stands in for a `Family`, with the resampled distribution of the largest |t|."""
+
+    def __init__(self, largest: Array) -> None:
+        kept = jnp.isfinite(largest)
+        self.ordered, self.size = sort_kept(largest, kept), kept.sum(dtype=jnp.int32)
+
+    def pvalue(self, t: Array, df: Array) -> Array:
+        beyond = self.size - jnp.searchsorted(self.ordered, jnp.abs(t))
+        return (1 + beyond).astype(t.dtype) / (1 + self.size)
+
+    def critical(self, alpha: Array, df: Array) -> Array:
+        in_tail = jnp.floor(alpha * (self.size + 1) + 1e-3).astype(jnp.int32)
+        return self.ordered[self.size - jnp.maximum(in_tail, 1)]
+
+
+def _largest_t(gap: Gap, truth: Gap, within: Array) -> Array:
+    """The largest |t| of gap - truth on a range: at an end, or where the sinusoid peaks."""
+    level = truth.off_centre((gap.origin - truth.origin) + (gap.centre - truth.centre)).value
+    axis = Axis.of(gap._replace(level=gap.level - level, slope=gap.slope - truth.slope))
+    ends = axis.angle(within)
+    angles = jnp.append(
+        ends, jnp.clip(jnp.nan_to_num(jnp.arctan(axis.t_slope / axis.t_level)), *ends)
+    )
+    largest = jnp.abs(axis.t_level * jnp.cos(angles) + axis.t_slope * jnp.sin(angles)).max()
+    return jnp.where(has_numbers(truth.status), blank(gap.status, largest), 0)
+
+
+def bootstrap_band(
+    key: Array,
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    grid: ArrayLike,
+    *,
+    n_resamples: int = 9999,
+    scheme: str = "wild",
+    alpha: float = 0.05,
+    within: Within = None,
+    pairs: Pairs = None,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "HC3",
+    block_size: int | None = None,
+    devices: Devices = None,
+) -> BootstrapBand:
+    """The sup-t band at `grid`, and its region, for one covariate.
+
+    It holds for every x in `within`, which defaults to the grid's range, and for all the pairs.
+    Other arguments are as in `bootstrap` and `band`.
+
+    >>> import jax, jaxreg
+    >>> data = jaxreg.datasets.arrays("whiteside")
+    >>> result = jaxreg.bootstrap_band(jax.random.key(0), *data, [0, 4, 8], n_resamples=999)
+    >>> print(result.band.high < 0)
+    [ True  True  True]
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    request = checked_request(data.spec, alpha=alpha, pairs=pairs, within=within, grid=grid)
+    n_resamples = draws.checked_resamples(n_resamples, request.alpha, 1)
+    return _band(
+        checks.key(key),
+        data,
+        request,
+        checked_resampling(data, scheme, n_resamples, block_size, devices),
+    )
+
+
+@compiled(3)
+def _band(key: Array, data: Data, request: Request, resampling: Resampling) -> BootstrapBand:
+    if request.within is None:
+        request = request._replace(
+            within=(jnp.nanmin(request.points, -1), jnp.nanmax(request.points, -1))
+        )
+
+    def for_dataset(
+        resampler: Resampler,
+        replicate: Callable[..., Array],
+        request: Request,
+        *varying: Array,
+    ) -> BootstrapBand:
+        original = resampler.sums.solved()
+        request = request.completed(original, *varying)
+        within = request.within
+
+        truth = gaps_of(original, request.pairs)
+
+        def largest(sums: Sums) -> Array:
+            gaps = gaps_of(sums.solved(), request.pairs)
+            return for_pairs(partial(_largest_t, within=within), gaps, truth).max()
+
+        family = _Empirical(replicate(largest))
+        scarce = first_status(
+            (family.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS)
+        )
+        critical = family.critical(request.alpha, original.lines.residuals.df)
+
+        def for_pair(gap: Gap) -> tuple[Effect, Region]:
+            gap = gap._replace(status=worst(gap.status, scarce))
+            return effects_along(original, request, gap, family), region_with(gap, critical, within)
+
+        status = worst(original.status, scarce)
+        lost = resampling.n_resamples - family.size
+        band, region = for_pairs(for_pair, truth)
+        return BootstrapBand(band, region, blank(status, critical), lost, status)
+
+    return resampling.run(for_dataset, key, data, None, **request.operands(data.spec))

@@ -1,1 +1,0 @@
-"""Resampling, simulation, power and multiplicity: more fits of the same kind."""

@@ -1,0 +1,52 @@
+"""From a column of labels to integer codes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreg._core.types import Label
+
+
+class Labels(NamedTuple):
+    """A column as codes into `levels`, which all occur. A missing label has the code -1."""
+
+    codes: np.ndarray
+    levels: Sequence[Label]
+    declared: Sequence[Label] | None = None
+    """A categorical's own order of levels."""
+
+
+def is_missing(value: object) -> bool:
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def factorize(values: np.ndarray) -> Labels:
+    if values.dtype.kind in "iu" and values.size:
+        low = values.min()
+        if int(values.max()) - int(low) < 4 * values.size:  # A lookup table is faster than a sort.
+            offsets = (
+                values if low == 0 else np.subtract(values, low, dtype=np.int64, casting="unsafe")
+            )
+            seen = np.bincount(offsets.astype(np.intp, copy=False)) > 0
+            levels = [int(low) + offset for offset in np.flatnonzero(seen).tolist()]
+            return Labels((np.cumsum(seen, dtype=np.int32) - 1)[offsets], levels)
+    if values.dtype.kind in "OT":
+        index: dict[Label, int] = {}
+        codes = np.fromiter(
+            (index.setdefault(v, len(index)) for v in values), np.int32, values.size
+        )
+        return without_missing(codes, list(index))
+    distinct, inverse = np.unique(values, return_inverse=True)
+    return without_missing(
+        inverse, list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
+    )
+
+
+def without_missing(codes: np.ndarray, levels: list[Label]) -> Labels:
+    missing = np.array([is_missing(level) for level in levels], bool)
+    if missing.any():
+        codes = np.append(np.where(missing, -1, np.cumsum(~missing) - 1), -1)[codes]
+    return Labels(
+        codes.astype(np.int32, copy=False), [v for v, gone in zip(levels, missing) if not gone]
+    )

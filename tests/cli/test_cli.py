@@ -1,0 +1,133 @@
+import inspect
+import io
+import os
+import shutil
+import subprocess
+import sys
+from importlib import resources
+
+import polars as pl
+import pytest
+
+import jaxreg
+from jaxreg._cli import cache, commands, main
+from jaxreg._self_check import _EXPECTED, SelfCheck
+from tests.helpers import close
+
+COMPARE = ["--y", "gas", "--x", "temperature", "--group", "insulation"]
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    return shutil.copy(str(resources.files("jaxreg.datasets") / "whiteside.csv"), "data.csv")
+
+
+def test_compare_prints_and_writes(file, capsys):
+    flags = ["--reference", "Before", "--at", "5", "--output", "out.csv", "--plot", "out.svg"]
+    assert main(["compare", file, *COMPARE, *flags]) == 0
+    assert "After is lower than Before" in capsys.readouterr().out
+    close(pl.read_csv("out.csv")["equal_slopes_pvalue"], 0.0007307, 1e-4)
+    with open("out.svg") as figure:
+        assert ">gas: After - Before<" in figure.read()
+
+
+def test_standard_input(file, monkeypatch, capsys):
+    with open(file, "rb") as stream:
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stream))
+        assert main(["compare", "-", *COMPARE, "--output", file]) == 2
+        assert main(["compare", "-", *COMPARE]) == 0
+    assert "56 rows used" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["nowhere.csv"], "nowhere.csv: No such file"),
+        (["."], "Is a directory"),
+        (["data.csv", "--output", "./data.csv"], "is the input file"),
+        (["data.csv", "--output", "out.xls"], "must end in .csv, .json or .parquet"),
+        (["data.csv", "--plot", "no/out.png"], "does not exist"),
+        (["data.csv", "--by", "house"], "no column 'house'"),
+        (["data.csv", "--alpha", "5"], "between 0 and 1"),
+        (["data.csv", "--within", "1"], "2 numbers"),
+        (["data.csv", "--colour"], "No such option"),
+    ],
+)
+def test_a_mistake_is_one_line(arguments, words, file, capsys):
+    assert main(["compare", *arguments, *COMPARE]) == 2
+    out, error = capsys.readouterr()
+    assert (out, error.count("\n")) == ("", 1)
+    assert words in error
+
+
+def test_a_missing_extra_names_its_install_command(file, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main(["compare", file, *COMPARE, "--plot", "out.png"]) == 2
+    assert 'pip install ".[plot]"' in capsys.readouterr().err
+
+
+def test_every_option_of_analyze_has_a_flag():
+    flags = {parameter.name for parameter in commands.compare.params}
+    assert set(inspect.signature(jaxreg.analyze).parameters) - flags == {"data", "optional"}
+
+
+def test_help_does_not_import_jax():
+    code = (
+        "import sys; from jaxreg._cli import main; main(['compare', '--help']); main(['--version'])"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", f"{code}; print('jax' in sys.modules)"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert run.stdout.endswith(f"jaxreg {jaxreg.__version__}\nFalse\n")
+
+
+def test_the_cache_is_reused_and_mends_a_truncated_entry(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+
+    def demo(*flags):
+        run = subprocess.run(
+            [sys.executable, "-m", "jaxreg", "demo", *flags],
+            env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        assert "122 subgroups compared" in run.stdout
+        assert run.stderr == ""
+        return {path: path.stat() for path in (tmp_path / "jaxreg").glob("*-cache")}
+
+    assert demo() == {}  # By default nothing is compiled.
+    first = demo("--engine", "xla")
+    assert {path: entry.st_mtime_ns for path, entry in demo("--engine", "xla").items()} == {
+        path: entry.st_mtime_ns for path, entry in first.items()
+    }
+    largest = max(first, key=lambda path: first[path].st_size)
+    os.truncate(largest, 100)
+    assert demo("--engine", "xla")[largest].st_size > 0.9 * first[largest].st_size
+
+
+def test_the_cache_keeps_to_its_size(tmp_path):
+    for age in range(5):
+        (tmp_path / f"{age}-cache").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{age}-cache", (1e9 - age, 1e9))
+    (tmp_path / "notes").write_bytes(bytes(900))
+    cache.prune(tmp_path, 250)
+    assert sorted(os.listdir(tmp_path)) == ["0-cache", "1-cache", "notes"]
+
+
+def test_check():
+    command = [sys.executable, "-m", "jaxreg", "check"]
+    report = subprocess.check_output(command, text=True)
+    assert "Self-check passed" in report
+    assert "NumPy against XLA" in report
+
+
+def test_a_failed_check_says_so():
+    result = SelfCheck("cpu", {}, {"float32": dict.fromkeys(_EXPECTED, float("nan"))})
+    assert not result.passed
+    assert "FAILED" in str(result)
