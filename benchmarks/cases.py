@@ -1,6 +1,7 @@
 """The cases. Peers are imported late, so that their memory is not counted as jaxreg's."""
 
 import importlib
+import tempfile
 import types
 from collections.abc import Callable
 from functools import partial
@@ -113,6 +114,25 @@ def analyze(rows: int, target: float | None) -> Row:
     return measure(lambda: _analyze(table), peer, rounds=11 if target else 3)
 
 
+def read_csv(decimal: str) -> Row:
+    import polars as pl
+
+    from jaxreg._files.hints import Hints
+    from jaxreg._files.reading import read_table
+
+    style: Any = {"separator": ";", "decimal_comma": True} if decimal == "," else {}
+    hints = Hints(numbers=("x", "y"), labels=("group", "subgroup"), either=(), note=print)
+
+    def numbers(table: Any) -> dict[str, Any]:
+        return {name: table[name].to_numpy() for name in "xy"}
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/table.csv"
+        large_table(5_000_000).write_csv(path, **style)
+        peer = Peer("Polars, with no checks", lambda: numbers(pl.read_csv(path, **style)), 0.25)
+        return measure(lambda: numbers(read_table(path, hints)), lambda: peer, settles=False)
+
+
 def stream(millions: int) -> Row:
     return measure(
         lambda: _analyze(large_table(10**6, seed) for seed in range(millions)),
@@ -218,6 +238,8 @@ CASES: dict[str, Callable[[], Row]] = {
     "`analyze`, 50 million rows": partial(analyze, 50_000_000, None),
     "`analyze`, stream of 10 million rows": partial(stream, 10),
     "`analyze`, stream of 100 million rows": partial(stream, 100),
+    "The command's reader, CSV of 5 million rows": partial(read_csv, "."),
+    "The command's reader, decimal commas": partial(read_csv, ","),
     "10,000 x 200, 4 groups, 3 covariates, all pairs": general,
     "Slope test, 20,000 outcomes on 500 rows": outcomes,
     "Potthoff, 20 + 20": partial(potthoff, 20),

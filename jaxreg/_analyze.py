@@ -1,9 +1,12 @@
 """`analyze`: from a labelled table to tables, a report and a plot."""
 
+import datetime
 import inspect
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+
+import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._analysis import tabulation
@@ -13,22 +16,24 @@ from jaxreg._analysis.options import Options, Points, checked_points
 from jaxreg._analysis.study import read_study
 from jaxreg._core import checks
 from jaxreg._core.checks import unknown
+from jaxreg._core.precision import precision as precision_of
 from jaxreg._core.types import Label
 from jaxreg._fitting.model import Fit
 from jaxreg._fitting.rows import COVARIANCES, Spec
-from jaxreg._inference.request import Within, checked_pairs, checked_request
+from jaxreg._inference.request import Request, Within, checked_pairs, checked_request
 from jaxreg._report import digest, single
 from jaxreg._report.document import Block, as_html, as_text
 from jaxreg._resampling.draws import checked_resamples
 from jaxreg._resampling.intervals import INTERVALS
 from jaxreg._resampling.resampler import SCHEMES
 from jaxreg._runtime.devices import DeviceLike, choose_backend
-from jaxreg._tables.encoding import frames_of
 from jaxreg._tables.roles import Names, Roles
+from jaxreg._tables.sources import sources_of
 
 if TYPE_CHECKING:
     from jaxreg.plot._style import Panels
 
+Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 TableType = TypeVar("TableType")
 
 
@@ -111,7 +116,7 @@ def analyze(
     pairs: str = "all",
     at: Points | None = None,
     simultaneous: bool | str = True,
-    within: tuple[float, float] | str | None = None,
+    within: tuple[Place, Place] | str | None = None,
     correction: str = "holm",
     linearity: bool = False,
     tally: bool = False,
@@ -128,9 +133,11 @@ def analyze(
     """Compare the groups' lines of y on x, in each subgroup of `by`.
 
     Args:
-        data: A pandas, Polars or Arrow table or a dict of columns. An iterator of them is read
-            once, in flat memory, which rules out HC covariances and the options that need rows.
+        data: A pandas, Polars or Arrow table, a dict of columns or a list of records. An iterator
+            of tables is read once, in flat memory, which rules out HC covariances and the options
+            that need rows.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
+            Dates and durations are taken in days.
         group: The column of group labels.
         by: Columns whose combinations are analysed apart. A missing label is a subgroup too.
         reference: The group that is subtracted. The default is a categorical's first level, or
@@ -157,7 +164,8 @@ def analyze(
     >>> print(analysis.table["contrast"][0], (analysis.table["status"] == "ok").sum())
     Male - Female 122
     """
-    roles = Roles.of(y, x, group, by, adjust, weights)
+    sources = sources_of(data)
+    roles = Roles.of(sources.names, y=y, x=x, group=group, by=by, adjust=adjust, weights=weights)
     backend = choose_backend(device, precision)._replace(progress=progress)
     covariance = checks.option("covariance", covariance, COVARIANCES)
     spec = Spec(2, len(roles.x), len(roles.x) > 1, covariance)
@@ -165,12 +173,13 @@ def analyze(
     is_observed = isinstance(within, str) and checks.option("within", within, ["observed"])
     span = (0, 1) if is_observed else cast(Within, within)
     family: dict[str, Any] = {"simultaneous": simultaneous, "n_outcomes": len(roles.y)}
-    request = checked_request(spec, alpha=alpha, within=span, **family)._replace(within=None)
+    with precision_of("float64"):
+        request = checked_request(spec, alpha=alpha, within=span, **family)
     checks.option("pairs", pairs, ("all", "reference"))
     named = {"linearity": linearity, "tally": tally, "potthoff": potthoff, "bootstrap": bootstrap}
     options = Options(
-        request=request,
-        within=within,
+        request=request._replace(within=None),
+        within="observed" if is_observed else _checked_range(request),
         points=None if at is None else checked_points(at, roles.x),
         correction=checks.option("correction", correction, METHODS),
         optional=_asked_for(named | optional),
@@ -179,23 +188,32 @@ def analyze(
         seed=checks.count("seed", seed, 0),
     )
     if bootstrap is not None:
-        checked_resamples(checks.count("bootstrap", bootstrap), alpha, 2)
+        checked_resamples(bootstrap, alpha, 2, "bootstrap")
         checks.option("scheme", scheme, SCHEMES)
         checks.option("interval", interval, INTERVALS)
     if potthoff and (len(roles.x) > 1 or roles.adjust or weights is not None):
         raise ValueError("Potthoff's tests take one covariate, and neither weights nor adjust.")
 
-    frames, is_stream = frames_of(data, roles)
     needing_rows = [*options.optional, *[f"covariance={covariance!r}"] * spec.is_sandwich]
-    if is_stream and needing_rows:
+    if sources.is_stream and needing_rows:
         raise ValueError(
             f"{needing_rows[0]} needs the rows twice, and a stream of tables can be read only "
             'once. Pass one table, or leave it out; covariance="separate" works on a stream.'
         )
-    study = read_study(frames, is_stream, roles, reference, spec, backend)
+    study = read_study(sources, roles, reference, spec, backend)
     n_groups = len(study.groups)
-    request = request._replace(pairs=checked_pairs(pairs if n_groups > 2 else None, n_groups))
+    request = options.request._replace(
+        pairs=checked_pairs(pairs if n_groups > 2 else None, n_groups)
+    )
     return Analysis(find(study, options._replace(request=request)))
+
+
+def _checked_range(request: Request) -> tuple[float, float] | None:
+    if request.within is None:
+        return None
+    if any(np.ndim(end) for end in request.within):
+        raise ValueError('within must be (low, high), each a number or a date, or "observed".')
+    return float(request.within[0]), float(request.within[1])
 
 
 def _asked_for(keywords: Mapping[str, int | None]) -> dict[str, int]:

@@ -11,13 +11,18 @@ from pathlib import Path
 from tests.surface import surface
 
 DATA = Path(__file__).parent / "data"
+# These defaults rejected a true null far too often. "HC3" can still be asked for.
+CORRECTED = {
+    f"jaxreg.{name}(covariance, KEYWORD_ONLY, = 'HC3')"
+    for name in ("permutation_test", "westfall_young")
+}
 
 
 def test_the_released_surface_still_works_and_additions_are_listed():
     released, added = (
         set((DATA / f"api-{name}.txt").read_text().splitlines()) for name in ("released", "added")
     )
-    present = set(surface())
+    present, released = set(surface()), released - CORRECTED
     assert released - present == set()
     assert present - released == added
     # A released call must not come to need another argument.

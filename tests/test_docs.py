@@ -48,6 +48,7 @@ def test_the_api_page_names_everything():
         assert [name for name in module.__all__ if f"`{name}`" not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ancova_robustness", "bootstrap_coverage"])
 def test_example(name):
     """cluster.py runs in tests/runtime."""

@@ -34,8 +34,8 @@ class Finding:
     """What the report says if this test rejects."""
     sentence: Callable[[PyTree], str] | None = None
     """What the report says of one pair's result, where it tells where the groups differ."""
-    note: Callable[[Datasets, np.ndarray], str] | None = None
-    """A closing note on these datasets, given which of their pairs could be compared."""
+    note: Callable[[Datasets], str] | None = None
+    """A closing note on these datasets."""
 
     @property
     def fields(self) -> dict[str, np.ndarray]:

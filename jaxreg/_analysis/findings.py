@@ -13,14 +13,17 @@ from jaxreg._analysis.optional import OPTIONAL
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.standard import (
     Bands,
+    Diagnosis,
     Outline,
     bands_of,
+    diagnosis_of,
     nested_at_zero,
     outline_of,
     standard_findings,
 )
 from jaxreg._analysis.study import EVERY, Datasets, Study
 from jaxreg._core.batching import take
+from jaxreg._core.text import Span
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.model import Fit
 from jaxreg._inference.effects import adjusted_means_of
@@ -54,9 +57,34 @@ class Findings:
         """Whether each pair's separate lines could be compared, (datasets, pairs)."""
         return self["safer_ancova"].status
 
-    def observed(self, dataset: int, pair: int) -> np.ndarray:
-        """The range of each covariate over a pair of groups, (covariates, 2)."""
-        return self.study.observed(dataset, self.options.pairs[pair])
+    @property
+    def has_line(self) -> np.ndarray:
+        """(datasets, groups)"""
+        return np.isfinite(self.fit.intercept)
+
+    @property
+    def rows_in_lines(self) -> np.ndarray:
+        """The rows that all results but ANCOVA rest on: those of the groups with a line."""
+        return np.where(self.has_line, self.fit.count, 0).sum(-1)
+
+    @property
+    def is_simultaneous(self) -> bool:
+        """Whether the simultaneous results hold over more than the pointwise ones do."""
+        request = self.options.request
+        over_pairs = request.over_pairs and len(self.study.groups) > 2
+        return request.over_x or over_pairs or request.n_outcomes > 1
+
+    def observed(self, dataset: int, pair: int) -> list[Span]:
+        """The range of each covariate over a pair of groups."""
+        ranges = self.study.observed(dataset, self.options.pairs[pair])
+        return [
+            Span(low, high, self.study.is_date(name))
+            for name, (low, high) in zip(self.study.roles.x, ranges)
+        ]
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        return self.study.compute(diagnosis_of, Request())
 
     def adjusted(self, name: str) -> np.ndarray:
         """A finding's p-values, adjusted for all of them."""

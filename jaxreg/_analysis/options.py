@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxreg._analysis.study import EVERY, Datasets, Study
 from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
+from jaxreg._core.dates import as_days, as_times
 from jaxreg._core.types import Label
 from jaxreg._inference.request import Request
 
@@ -50,17 +51,29 @@ class Options(NamedTuple):
         return take(result, np.s_[:, None]) if self.request.pairs is None else result
 
 
+def _as_numbers(values: object) -> np.ndarray:
+    """With any dates and durations in days."""
+    array = np.asarray(values)
+    if (times := as_times(array)) is not None:
+        return as_days(times)
+    if array.dtype.kind == "O" and array.ndim:  # A point may have a date beside a number.
+        return np.array([_as_numbers(value) for value in array])
+    return array.astype(float)
+
+
 def checked_points(at: Points, names: tuple[Label, ...]) -> np.ndarray:
     """`at` as (points, covariates). A dict of each covariate's values spans a grid."""
     if isinstance(at, Mapping):
         for name in set(at) - set(names):
             raise ValueError(f"Bad at. {unknown('covariate', name, names)}")
-        if len(at) == len(names):
-            axes = np.meshgrid(*(np.ravel(at[name]) for name in names), indexing="ij")
-            at = np.stack(axes, -1).reshape(-1, len(names))
+    points: np.ndarray
     try:
-        points = np.asarray(at, float)
-    except (TypeError, ValueError):
+        if isinstance(at, Mapping):
+            axes = np.meshgrid(*(_as_numbers(at[name]) for name in names), indexing="ij")
+            points = np.stack(axes, -1).reshape(-1, len(names))
+        else:
+            points = _as_numbers(at)
+    except (KeyError, TypeError, ValueError):
         points = np.zeros(0)
     if (
         not points.size
@@ -68,7 +81,7 @@ def checked_points(at: Points, names: tuple[Label, ...]) -> np.ndarray:
         or (points.shape[-1:] != (len(names),) and (len(names) > 1 or points.ndim == 2))
     ):
         raise ValueError(
-            "at must list points, each with a number for every covariate "
+            "at must list points, each with a number or date for every covariate "
             f"({', '.join(map(str, names))}), or be a dict of each covariate's values; got {at!r}."
         )
     return points.reshape(-1, len(names))

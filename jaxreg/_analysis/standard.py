@@ -9,6 +9,7 @@ from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.study import Study
 from jaxreg._core.types import PyTree
+from jaxreg._fitting.diagnosis import Faults, faults_of
 from jaxreg._fitting.model import Fit, Model
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
@@ -59,12 +60,12 @@ def standard_findings(study: Study, options: Options) -> tuple[Fit, list[Finding
         test("equal_lines"),
         test("equal_slopes", caution=_SLOPES_DIFFER),
         test("equal_intercepts"),
-        test("equal_adjusted_means"),
+        test("equal_adjusted_means", has_own_status=True),
         test(
             "equal_variances", has_own_status=True, caution=_VARIANCES_DIFFER if is_pooled else None
         ),
         of_pairs("slope_difference", "slope difference", slopes),
-        of_pairs("ancova", "ANCOVA", comparison.ancova),
+        of_pairs("ancova", "ANCOVA", comparison.ancova, has_own_status=True),
         of_pairs("safer_ancova", "safer ANCOVA", comparison.safer_ancova),
         of_pairs(
             "average_distance", "average distance", comparison.average_distance, in_digest=True
@@ -98,8 +99,21 @@ class Outline(NamedTuple):
 
     adjusted_means: Array
     models: dict[str, ResidualSum]
+    parallel_variance: Array
 
 
 def outline_of(model: Model, request: Request) -> Outline:
     models = residual_sums_of(model, jnp.zeros(model.spec.n_covariates))
-    return Outline(adjusted_means_of(model, request).estimate, models)
+    return Outline(adjusted_means_of(model, request).estimate, models, model.parallel.variance)
+
+
+class Diagnosis(NamedTuple):
+    lines: Faults
+    parallel: Faults
+
+
+def diagnosis_of(model: Model, _: Request) -> Diagnosis:
+    solved = model.classical.lines, model.classical.parallel
+    return Diagnosis(
+        *(faults_of(model.moments, lines, model.spec.n_covariates) for lines in solved)
+    )

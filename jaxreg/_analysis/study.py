@@ -1,7 +1,7 @@
 """A table reduced to sums: one dataset for each subgroup and outcome, in that order."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxreg._analysis.accumulation import Accumulator
 from jaxreg._core.batching import take
+from jaxreg._core.dates import TimeKind
 from jaxreg._core.types import Index, Label
 from jaxreg._fitting.model import Sums
 from jaxreg._fitting.moments import extent_of
@@ -21,6 +22,7 @@ from jaxreg._runtime.notices import progress_bar
 from jaxreg._tables.encoding import Encoded, Encoder
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.roles import Roles
+from jaxreg._tables.sources import Sources
 
 T = TypeVar("T")
 Datasets = slice | list[int] | np.ndarray
@@ -32,6 +34,10 @@ class Study:
     """The sums of a table or a stream of tables, with the labels of what they are about."""
 
     roles: Roles
+    controls: list[Label]
+    """The column that each control comes from. A factor has one for every level."""
+    times: dict[Label, TimeKind]
+    """The columns that were read as days."""
     groups: list[Label]
     """The reference is first."""
     subgroups: list[tuple[Label, ...]]
@@ -48,6 +54,9 @@ class Study:
     @property
     def n_datasets(self) -> int:
         return self.sums.shape[0]
+
+    def is_date(self, column: Label) -> bool:
+        return self.times.get(column) == "date"
 
     def compute(self, statistic: Statistic[T], request: Request, datasets: Datasets = EVERY) -> T:
         """A statistic of these datasets, as NumPy arrays in float64."""
@@ -121,14 +130,15 @@ def _recoded(table: Encoded, group_codes: np.ndarray, subgroup_codes: np.ndarray
 
 
 def read_study(
-    frames: Iterator[Frame],
-    is_stream: bool,
+    sources: Sources,
     roles: Roles,
     reference: Label,
     spec: Spec,
     backend: Backend,
 ) -> Study:
     """Read each table once. `spec` learns its number of groups here."""
+    frames = (Frame.read(source, roles.columns) for source in sources.tables)
+    is_stream = sources.is_stream
     encoder, sizes, table = Encoder(roles), np.zeros(0, np.int64), None
     accumulators = [Accumulator(outcome, spec, backend) for outcome in range(len(roles.y))]
     with progress_bar(None, "Reading", backend.progress if is_stream else False, "rows") as bar:
@@ -146,6 +156,8 @@ def read_study(
     cells, spec = np.ix_(subgroup_codes, group_codes), spec._replace(n_groups=len(groups))
     return Study(
         roles=roles,
+        controls=encoder.controls,
+        times=encoder.times,
         groups=groups,
         subgroups=subgroups,
         keys=keys,

@@ -14,7 +14,7 @@ from jaxreg._core.types import AnyArray, Label
 from jaxreg._fitting.model import Fit
 from jaxreg._inference.nested import NestedModel
 from jaxreg._inference.region_types import RegionKind
-from jaxreg._tables.frames import NativeTable
+from jaxreg._tables.sources import NativeTable
 
 Columns = dict[str, np.ndarray]
 
@@ -78,6 +78,7 @@ def main_table(findings: Findings) -> NativeTable:
         "rows_used": count.sum(-1),
         "rows_dropped": study.sizes.repeat(len(study.roles.y)) - count.sum(-1),
         "status": _words(findings.fit.status, Status),
+        "rows_in_lines": findings.rows_in_lines,
     }
     tests = _columns(findings, by_pair=False)
     if len(study.groups) > 2:
@@ -90,6 +91,7 @@ def main_table(findings: Findings) -> NativeTable:
 def pairs_table(findings: Findings) -> NativeTable:
     columns = _pair_labels(findings) | {"status": _words(findings.pair_status, Status)}
     columns |= _columns(findings, by_pair=True)
+    columns["rows_in_lines"] = findings.rows_in_lines[:, None]
     return _native(findings, columns, [len(findings.options.pairs)])
 
 
@@ -106,6 +108,7 @@ def lines_table(findings: Findings) -> NativeTable:
     columns |= {"status": _words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
     for name in ("estimate", "stderr", "low", "high"):
         columns[f"adjusted_mean_{name}"] = getattr(findings.adjusted_means, name)
+    columns["adjusted_mean_status"] = _words(findings.adjusted_means.status, Status)
     for name in ("x_min", "x_max"):
         columns |= _spread(findings, name, getattr(fit, name), 2)
     return _native(findings, columns, [len(groups)])

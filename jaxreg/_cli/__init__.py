@@ -6,7 +6,10 @@ from collections.abc import Sequence
 _EXTRAS = {
     "click": "cli",
     "polars": "cli",
-    "fastexcel": "cli",
+    "python_calamine": "cli",
+    "openpyxl": "cli",
+    "pyreadstat": "cli",
+    "zstandard": "cli",
     "charset_normalizer": "cli",
     "matplotlib": "plot",
 }

@@ -1,6 +1,7 @@
 """What each command does: a thin layer over `analyze` and `self_check`."""
 
 import contextlib
+import datetime
 import os
 import sys
 import warnings
@@ -15,27 +16,41 @@ from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.reading import read_table
 from jaxreg._runtime.engine import engine as using_engine
 from jaxreg._self_check import self_check
-from jaxreg._tables.frames import NativeTable
+from jaxreg._tables.sources import NativeTable
 
 
 def _note(message: str) -> None:
     print("jaxreg: note:", message, file=sys.stderr)
 
 
-def _numbers(flag: str, text: str, count: int) -> tuple[float, ...]:
+def _number_or_date(text: str) -> float | datetime.datetime:
     with contextlib.suppress(ValueError):
-        if len(numbers := tuple(map(float, text.split(",")))) == count:
+        return float(text)
+    return datetime.datetime.fromisoformat(text.strip())
+
+
+def _numbers(flag: str, text: str, count: int) -> tuple[float | datetime.datetime, ...]:
+    with contextlib.suppress(ValueError):
+        if len(numbers := tuple(map(_number_or_date, text.split(",")))) == count:
             return numbers
     wanted = "one number" if count == 1 else f"{count} numbers separated by commas"
-    raise ValueError(f"{flag} takes {wanted}, got {text!r}.")
+    raise ValueError(f"{flag} takes {wanted}, with any date as 2024-01-31; got {text!r}.")
+
+
+def _print(text: object) -> None:
+    """A reader that has closed the pipe, as `head` does, must not stop the files being written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeTable:
     """Takes the flags about reading out of `flags`."""
     delimiter = flags.pop("delimiter")
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f'--delimiter takes one character or "tab", got {delimiter!r}.')
+        raise ValueError(f'--delimiter takes one character, "tab" or "space", got {delimiter!r}.')
     hints = Hints(
         numbers=(*flags["y"], *flags["x"], *filter(None, [flags["weights"]])),
         labels=(flags["group"], *flags["by"], *factors),
@@ -44,7 +59,10 @@ def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeT
         delimiter=delimiter,
         decimal={"point": ".", "comma": ",", None: None}[flags.pop("decimal")],
         missing=flags.pop("missing") or MISSING,
-        **{name: flags.pop(name) for name in ("encoding", "sheet", "similar_labels")},
+        **{
+            name: flags.pop(name)
+            for name in ("encoding", "sheet", "similar_labels", "skip_rows", "dates")
+        },
     )
     return read_table(file, hints, factors)
 
@@ -101,7 +119,7 @@ def compare(
         analysis = analyze(data, **options)
         if output is not None:
             writing.write_table(getattr(analysis, table), output)
-        print(analysis)
+        _print(analysis)
         if plot is not None:
             _save_plot(analysis, plot)
 

@@ -11,6 +11,8 @@ import click
 from jaxreg._analysis.optional import OPTIONAL
 
 F = TypeVar("F", bound=Callable[..., None])
+_LITERAL: dict[str, Any] = {"windows_expand_args": False}
+"""On Windows, click would expand data[1].csv and * as patterns."""
 _FILE = click.Path(path_type=Path)
 
 
@@ -123,9 +125,17 @@ def command() -> None:
 )
 @click.option("--plot", type=_FILE, help="Write a figure: .png, .pdf or .svg.")
 @click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
+@click.option(
+    "--skip-rows",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Pass over the first N lines, above the header.",
+)
 @click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
-@click.option("--delimiter", metavar="CHARACTER", help='The field separator, or "tab".')
+@click.option("--delimiter", metavar="CHARACTER", help='The field separator, "tab" or "space".')
 @click.option("--decimal", type=_choice("point", "comma"), help="The decimal mark.")
+@click.option("--dates", type=_choice("dmy", "mdy"), help="The order of day and month in dates.")
 @click.option(
     "--missing",
     multiple=True,
@@ -141,9 +151,10 @@ def command() -> None:
     help="For labels that differ only in case or spaces.",
 )
 def compare(**flags: Any) -> None:
-    """Compare the groups' lines in FILE: CSV, TSV, Excel or Parquet, or - for standard input.
+    """Compare the groups' lines in FILE, or - for standard input.
 
-    Text files and workbooks are read whole, up to 512 MiB. Parquet files may be any size.
+    It may be delimited text, a workbook, Parquet, Feather, JSON, or from SPSS, Stata or SAS, and it
+    may be compressed. Parquet and Feather may be any size; the others up to 512 MiB.
     """
     from jaxreg._cli.actions import compare
 
@@ -172,7 +183,7 @@ def run(arguments: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow console must not lose the report.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return command.main(arguments, "jaxreg", standalone_mode=False) or 0
+        return command.main(arguments, "jaxreg", standalone_mode=False, **_LITERAL) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         return 0

@@ -1,8 +1,9 @@
 """Checks of a call's arguments. Each message names the argument, what it got and the mend."""
 
 import difflib
+import itertools
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
+from jaxreg._core.dates import as_days, as_times
 from jaxreg._core.types import Label, PyTree
 
 T = TypeVar("T")
@@ -32,12 +34,30 @@ def _auto_sharded(value: Array) -> Array:
     return jax.device_put(value, NamedSharding(mesh, sharding.spec))
 
 
+def _as_array(value: Any) -> Any:
+    """An array that keeps any mask."""
+    if isinstance(value, jax.Array | np.ndarray):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value)
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.ma.array(value)
+    return np.asarray(value)
+
+
 def array(name: str, value: Any) -> Array:
-    """A real array. A NumPy one is left as it is, since jit moves it faster than `asarray`."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    elif not isinstance(value, jax.Array | np.ndarray):
-        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    """A real array, with dates and durations in days and NaN where it is masked.
+
+    A NumPy array stays on the host, since jit moves it faster than `asarray`.
+    """
+    value = _as_array(value)
+    if isinstance(value, np.ndarray):
+        mask = np.ma.getmask(value)
+        if value.dtype.kind in "mMO" and (times := as_times(np.asarray(value))) is not None:
+            value = as_days(times)
+        if mask is not np.ma.nomask and value.dtype.kind in "biuf":
+            value = np.where(mask, np.nan, value).astype(np.result_type(value.dtype, np.float32))
+        value = np.asarray(value)
     if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(
             f"{name} must hold real numbers, got dtype {value.dtype}. "
@@ -50,21 +70,51 @@ def array(name: str, value: Any) -> Array:
 
 
 def codes(name: str, value: Any) -> Array:
-    """An array of integer or boolean codes."""
-    if not isinstance(value, jax.Array | np.ndarray):
-        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    """An array of integer or boolean codes, with -1 where it is masked."""
+    value = _as_array(value)
     if value.dtype.kind not in "biu":
         raise TypeError(
             f"{name} must hold integer or boolean codes, got dtype {value.dtype}. Use "
             f"{name}.astype(int) with -1 for missing, or jaxreg.analyze for labels."
         )
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.int64), -1)
     return _auto_sharded(value)
 
 
 def float_type(*values: PyTree) -> np.dtype:
     """The type to compute in: the inputs' float type, and at least float32."""
-    dtype = jnp.result_type(*(value for value in values if value is not None), float)
-    return np.dtype(jnp.promote_types(dtype, jnp.float32))
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*(value for value in values if value is not None), float)
+        return np.dtype(jnp.promote_types(dtype, jnp.float32))
+
+
+def _row_indexes(value: Any, rows_axis: int) -> list[Any]:
+    """The labels that pandas has put on the rows of an argument, or of the Series in a list."""
+    if isinstance(value, list | tuple):
+        parts = value if value and hasattr(value[0], "axes") else ()
+        return [index for part in parts for index in _row_indexes(part, -1)]
+    axes = getattr(value, "axes", None)
+    return [axes[max(rows_axis, -len(axes))]] if axes and hasattr(axes[0], "equals") else []
+
+
+def same_index(arguments: Mapping[Any, object], with_variables: Collection[str] = ()) -> None:
+    """Refuse pandas objects that pandas would pair otherwise than by position.
+
+    Those `with_variables` have their rows before a last axis of variables.
+    """
+    indexes = [
+        (name, index)
+        for name, value in arguments.items()
+        for index in _row_indexes(value, -2 if name in with_variables else -1)
+    ]
+    for (first, index), (second, other) in itertools.pairwise(indexes):
+        if len(index) == len(other) and not index.equals(other):
+            raise ValueError(
+                f"{first} and {second} have different pandas indexes, so it is unclear which rows "
+                "belong together. To pair them by index, put them in one DataFrame first; to pair "
+                "them by position, use .to_numpy()."
+            )
 
 
 def same_rows(**lengths: tuple[int, ...]) -> int:
@@ -99,12 +149,14 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def count(name: str, value: object, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
     """A whole number that is known while tracing."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a Python integer (static under jit), got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value:,}.")
     return int(value)
 
 

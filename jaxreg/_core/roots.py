@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.settings import numpy_promotion
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def bisect(
@@ -30,6 +32,7 @@ def bisect(
 
 
 @bisect.defjvp
+@numpy_promotion()
 def _bisect_jvp(
     function: Callable[[Any, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

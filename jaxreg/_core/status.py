@@ -36,6 +36,7 @@ class Status(Code):
     INVALID_INPUT = 6
     NO_OVERLAP = 7
     LOW_PRECISION = 8
+    LOST_RESAMPLES = 9
 
     @property
     def message(self) -> str:
@@ -53,6 +54,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: "a code is out of range, a weight is negative or a setting is impossible",
     Status.NO_OVERLAP: "the groups' ranges of x do not overlap",
     Status.LOW_PRECISION: "fewer than about three digits are right; centre the data or use float64",
+    Status.LOST_RESAMPLES: "too many resamples could not be fitted, so do not trust the limits",
 }
 
 
@@ -65,8 +67,8 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
 
 
 def has_numbers(status: Statuses) -> Statuses:
-    """Whether a result with this status keeps its numbers."""
-    return (status == Status.OK.value) | (status == Status.LOW_PRECISION.value)
+    """Whether a result with this status keeps its numbers. The last codes are only warnings."""
+    return (status == Status.OK.value) | (status >= Status.LOW_PRECISION.value)
 
 
 def worst(first: Array, second: Array) -> Array:

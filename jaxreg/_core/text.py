@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._core.dates import date_text
 from jaxreg._core.types import AnyArray, Label
 
 Number = float | AnyArray
@@ -15,6 +17,8 @@ def label_text(label: Label) -> str:
     """A label as a person would write it, on one line and without control characters."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
+    if isinstance(label, np.datetime64):
+        label = str(label).replace("T", " ")
     text = "(missing)" if label is None else str(label)
     return "".join(" " if ord(c) < 32 or 127 <= ord(c) < 160 else c for c in text)
 
@@ -26,12 +30,23 @@ def number(value: Number, digits: int = 4) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e12 else f"{value:.{digits}g}"
 
 
-def position(value: Number, observed: np.ndarray) -> str:
+class Span(NamedTuple):
+    """The observed range of a covariate."""
+
+    low: float
+    high: float
+    is_date: bool = False
+
+
+def position(value: Number, observed: Span) -> str:
     """A value of x, with the digits that it takes to place it in the observed range."""
-    span = observed[1] - observed[0]
-    if not (np.isfinite(value) and span > 0 and value):
+    width = observed.high - observed.low
+    if observed.is_date and np.isfinite(value):
+        return date_text(float(value), width)
+    if not (np.isfinite(value) and width > 0 and value):
         return number(value)
-    return number(value, 3 + min(max(math.ceil(math.log10(np.abs(observed).max() / span)), 0), 13))
+    largest = max(abs(observed.low), abs(observed.high))
+    return number(value, 3 + min(max(math.ceil(math.log10(largest / width)), 0), 13))
 
 
 def pvalue(value: Number) -> str:

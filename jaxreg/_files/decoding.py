@@ -7,7 +7,7 @@ import charset_normalizer
 
 from jaxreg._files.hints import Hints
 
-_NOT_TEXT = "The file is not sound CSV, TSV, Excel or Parquet. If it is compressed, unpack it."
+_NOT_TEXT = "The file is not text, nor any other format that jaxreg reads."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +32,14 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
+def _accented_words(data: bytes) -> list[bytes]:
+    """The distinct cells that are not ASCII, from the first of them on."""
+    first = re.search(rb"[\x80-\xff]", data)
+    start = max(first.start() - 100, 0) if first else 0
+    cells = re.split(rb"[\r\n,;\t]", data[start : start + 2**22])
+    return list(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+
+
 def _code_page(data: bytes, hints: Hints) -> str:
     """The likeliest Windows code page. Numbers read the same in all, so only names can suffer."""
     header, accented = (
@@ -43,10 +51,9 @@ def _code_page(data: bytes, hints: Hints) -> str:
         for page in _CODE_PAGES
         if all(name in header.decode(page, "replace").casefold() for name in accented)
     ]
+    words = _accented_words(data)
     if pages and not accented:
-        sample = b"\n".join(
-            dict.fromkeys(re.findall(rb"[^\r\n,;\t]*[\x80-\xff][^\r\n,;\t]*", data[: 2**22]))
-        )
+        sample = b"\n".join(words)
         # Western text has its accents among plain letters. Detectors misjudge short samples.
         if sum(byte > 127 for byte in sample) > len(sample) / 2:
             pages = [
@@ -59,7 +66,9 @@ def _code_page(data: bytes, hints: Hints) -> str:
         except UnicodeDecodeError:
             continue
         hints.note(
-            f"The file is not UTF-8, and was read as {page}. If names look wrong, pass --encoding."
+            f"The file is not UTF-8, and was read as {page}, which gives "
+            f"{', '.join(repr(word.decode(page, 'replace')[:40]) for word in words[:4])}. If that "
+            "looks wrong, name the encoding with --encoding, such as cp1250 for Central Europe."
         )
         return page
     raise ValueError("The file's text encoding could not be recognised. Name it with --encoding.")
@@ -78,7 +87,14 @@ def _not_utf8(data: bytes, first_fault: int, hints: Hints) -> str:
     return data.decode(_code_page(data, hints))
 
 
-def decode(data: bytes, hints: Hints) -> str:
+def as_utf8(data: bytes, hints: Hints) -> bytes:
+    """The text in UTF-8, with no byte-order mark and with "\\n" ending each line."""
+    is_plain = hints.encoding is None and data.isascii() and b"\0" not in data
+    data = data.rstrip(b"\x1a") if is_plain else _decode(data, hints).encode()
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _decode(data: bytes, hints: Hints) -> str:
     encoding = hints.encoding or _marked(data)
     try:
         text = data.decode(encoding or "utf-8")

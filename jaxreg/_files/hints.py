@@ -20,6 +20,9 @@ class Hints(NamedTuple):
     sheet: str | None = None
     missing: tuple[str, ...] = MISSING
     similar_labels: str | None = None
+    skip_rows: int = 0
+    dates: str | None = None
+    """The order "dmy" or "mdy", for dates that could be read both ways."""
 
     @property
     def columns(self) -> list[str]:

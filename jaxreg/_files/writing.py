@@ -1,5 +1,6 @@
 """Writing results so that a file is either complete or untouched."""
 
+import contextlib
 import json
 import math
 import os
@@ -9,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-from polars import selectors
 
 TABLE_FORMATS = (".csv", ".json", ".parquet")
 PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -19,7 +19,13 @@ def check_target(
     flag: str, path: Path, formats: tuple[str, ...], source: os.stat_result | None
 ) -> None:
     """Refuse, before any work is done, a path that could not or must not be written."""
-    if source is not None and path.exists() and os.path.samestat(path.stat(), source):
+    try:
+        existing = path.stat()
+    except FileNotFoundError:
+        existing = None
+    except OSError as error:
+        raise ValueError(f"{flag} {path}: {error.strerror}.") from None
+    if source is not None and existing is not None and os.path.samestat(existing, source):
         raise ValueError(f"{flag} {path} is the input file, which is never overwritten.")
     if path.suffix.lower() not in formats:
         raise ValueError(f"{flag} {path} must end in {', '.join(formats[:-1])} or {formats[-1]}.")
@@ -27,6 +33,11 @@ def check_target(
         raise ValueError(f"{flag} {path} is a folder.")
     if not path.resolve().parent.is_dir():
         raise ValueError(f"{flag} {path}: the folder {path.parent} does not exist.")
+    # Replacing a file needs leave only from its folder, so its own protection is checked here.
+    if existing is not None and not (existing.st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise ValueError(f"{flag} {path} is read-only. Make it writable, or choose another name.")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise ValueError(f"{flag} {path}: the folder {path.parent} cannot be written to.")
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
@@ -37,27 +48,33 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         if target.exists():
             scratch.chmod(target.stat().st_mode)
         scratch.replace(target)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        cause = getattr(error, "strerror", None) or str(error).replace(str(scratch), str(path))
+        raise OSError(getattr(error, "errno", None), cause, str(path)) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()
 
 
-def _inert(text: pl.Expr) -> pl.Expr:
+def _inert(text: pl.Series) -> pl.Series:
     """Text that a spreadsheet would run as a formula, behind the apostrophe that stops it."""
-    is_formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~text.str.contains(
-        r"^[+-]?\d+(\.\d+)?$"
-    )
-    return pl.when(is_formula).then("'" + text).otherwise(text)
+    is_number = text.str.contains(r"^[+-]?\d+(\.\d+)?$")
+    is_formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~is_number
+    return ("'" + text).zip_with(is_formula.fill_null(False), text)
+
+
+def _mapped(table: pl.DataFrame, change: Callable[[pl.Series], pl.Series]) -> pl.DataFrame:
+    """Column by column, and not by name, which Polars might take for a pattern."""
+    return pl.DataFrame([change(column.alias("")).alias(column.name) for column in table])
 
 
 def _write_csv(table: pl.DataFrame, path: Path) -> None:
-    names = pl.DataFrame({"name": table.columns}).select(_inert(pl.col("name"))).to_series()
-    table = table.rename(dict(zip(table.columns, names)))
-    texts = [column for column in table if column.dtype == pl.String]
+    names = _inert(pl.Series(table.columns))
+    texts = [column.alias("") for column in table if column.dtype == pl.String]
     # Without the mark, Excel would read other scripts in a legacy code page.
-    marked = any(column.str.contains(r"[^\x00-\x7f]").any() for column in [names, *texts])
-    safe = table.with_columns(
-        _inert(pl.nth(table.columns.index(text.name))).alias(text.name) for text in texts
-    )
+    marked = any(text.str.contains(r"[^\x00-\x7f]").any() for text in [names, *texts])
+    safe = _mapped(table, lambda column: _inert(column) if column.dtype == pl.String else column)
+    safe.columns = names.to_list()
     safe.write_csv(path, include_bom=marked)
 
 
@@ -77,11 +94,14 @@ def _write_json(table: pl.DataFrame, path: Path) -> None:
     )
 
 
+def _portable(column: pl.Series) -> pl.Series:
+    if column.dtype.is_float():
+        return column.fill_nan(None)
+    return column.cast(pl.String) if column.dtype in (pl.Enum, pl.Categorical) else column
+
+
 def write_table(table: pl.DataFrame, path: Path) -> None:
-    table = table.with_columns(
-        selectors.float().fill_nan(None),
-        (selectors.enum() | selectors.categorical()).cast(pl.String),
-    )
+    table = _mapped(table, _portable)
     write: Any = {".csv": _write_csv, ".json": _write_json, ".parquet": pl.DataFrame.write_parquet}[
         path.suffix.lower()
     ]

@@ -10,7 +10,7 @@ from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, read_sums, sums_of
 from jaxreg._fitting.moments import combine, flagged_invalid
 from jaxreg._fitting.passes import segment_layout, segment_moments
-from jaxreg._fitting.rows import Spec, checked_data, rows_of
+from jaxreg._fitting.rows import Spec, check_indexes, checked_data, rows_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host, run, run_on_rows
 
@@ -93,6 +93,7 @@ def fit_segments(
     (3, 2)
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, segment=segment)
     codes, n_segments = checks.codes("segment", segment), checks.count("n_segments", n_segments)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
     if codes.size and not checks.is_traced(codes):

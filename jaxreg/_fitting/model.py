@@ -11,7 +11,7 @@ from jax import Array
 from jaxreg._core.algebra import diagonal
 from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result, static
-from jaxreg._core.status import Status, blank, has_numbers
+from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting import covariance
 from jaxreg._fitting.influence import sandwich_sums
 from jaxreg._fitting.layout import Layout, by_group
@@ -61,8 +61,8 @@ class Fit(Result):
         adjust_slope, adjust_stderr: The controls' common slopes, (..., c); None without controls.
         residual_variance: The pooled estimate, on `df` degrees of freedom.
         x_min, x_max: Each group's observed range, in the shape of `slope`.
-        group_status: Whether each group's line could be fitted, (..., g).
-        status: Whether the groups can be compared.
+        group_status: Whether each group has a line with standard errors, (..., g).
+        status: Whether the groups' lines can be compared. ANCOVA needs less, and has its own.
         covariance: The name of the covariance estimator.
         moments: The counts, means and cross-products.
     """
@@ -130,19 +130,26 @@ class Model:
 
     def __init__(self, moments: Moments, meat: Meat | None, spec: Spec) -> None:
         self.moments, self.meat, self.spec = moments, meat, spec
-        self._unscaled = solve(moments, spec.n_covariates)
-        self.lines = self._with_errors(self._unscaled, meat.lines if meat else None)
+        lines = solve(moments, spec.n_covariates, spec.n_covariates)
+        self.lines = self._with_errors(lines, meat.lines if meat else None)
         """Model A: a line for each group."""
         self.status = omnibus_status(self.lines, moments.count)
 
     @cached_property
     def parallel(self) -> Lines:
-        """Model C: one slope for all groups. Do not first ask for it inside a loop's body."""
-        parallel = solve(self.moments, 0, self._unscaled)
-        parallel = parallel._replace(pair_status=self.lines.pair_status)
+        """Model C: one slope for all groups, even those that have no line of their own.
+
+        Do not first ask for it inside a loop's body.
+        """
+        parallel = solve(self.moments, 0, self.spec.n_covariates)
+        if self.spec.covariance != "pooled":  # A lone row has no error variance of its own.
+            lone = first_status((self.moments.count == 1, Status.TOO_FEW_ROWS))
+            parallel = parallel._replace(group_status=worst(parallel.group_status, lone))
         return self._with_errors(parallel, self.meat.parallel if self.meat else None)
 
+    @property
     def classical(self) -> "Model":
+        """With the pooled covariance, to which sums of squares belong."""
         return self if self.spec.covariance == "pooled" else pooled_model(self.moments, self.spec)
 
     def _with_errors(self, lines: Lines, meat: Array | None) -> Lines:
@@ -174,7 +181,7 @@ class Model:
             adjust_stderr=adjust_stderr,
             residual_variance=blank(self.status, lines.variance),
             df=blank(self.status, lines.residuals.df),
-            group_status=lines.group_status,
+            group_status=jnp.where(lines.usable & ~tested, lines.pair_status, lines.group_status),
             status=self.status,
             moments=self.moments,
             _meat=self.meat,

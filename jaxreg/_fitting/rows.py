@@ -142,6 +142,10 @@ def rows_of(
     )
 
 
+def check_indexes(multiple: bool, **arguments: object) -> None:
+    checks.same_index(arguments, ("adjust", "x") if multiple else ("adjust",))
+
+
 def checked_data(
     x: ArrayLike,
     y: ArrayLike,
@@ -154,6 +158,7 @@ def checked_data(
     multiple: bool,
 ) -> Data:
     """Check the arguments that every function of rows shares."""
+    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust)
     x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
     if multiple and (x.ndim < 2 or x.shape[-1] == 0):
         raise ValueError(f"x must have shape (..., rows, covariates), got {x.shape}.")

@@ -43,10 +43,13 @@ class _Within(NamedTuple):
     group_status: Array
 
 
-@partial(jax.jit, static_argnums=1, inline=True)  # Programs of one model share this trace.
-def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
-    """Least squares on the groups that can be fitted, or on those that `full` could fit."""
-    within = _within_groups(moments, n_free, full)
+@partial(jax.jit, static_argnums=(1, 2), inline=True)  # Programs of one model share this trace.
+def solve(moments: Moments, n_free: int, n_covariates: int) -> Lines:
+    """Least squares on the groups that can be fitted.
+
+    A group needs n_free + 2 rows for slopes of its own, and a single row for a level.
+    """
+    within = _within_groups(moments, n_free)
     usable = within.group_status == Status.OK.value
     weight = jnp.where(usable, moments.weight, 0)
     centres = _centres(moments, weight, usable)
@@ -55,9 +58,7 @@ def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
     to_residual = jnp.append(-common_slope, jnp.ones(1, common_slope.dtype))
     residuals, is_rough = _residuals(moments.count, within, common, to_residual)
     design = _design(weight, centres, within, common)
-    status = (
-        _status(moments, within, common, residuals, is_rough) if full is None else full.pair_status
-    )
+    status = _status(moments, n_covariates, within, common, residuals, is_rough)
     return Lines(
         centres=centres,
         level=centres.mean[:, -1] + dot(design.loading.level, common_slope),
@@ -72,10 +73,10 @@ def solve(moments: Moments, n_free: int, full: Lines | None = None) -> Lines:
     )
 
 
-def _within_groups(moments: Moments, r: int, full: Lines | None) -> _Within:
+def _within_groups(moments: Moments, r: int) -> _Within:
     cross, floors = moments.cross, floors_of(moments)
     swept = sweep(cross[:, :r, :r], cross[:, :r, r:], cross[:, r:, r:], floors.no_digits[:, :r])
-    status = full.group_status if full else _group_status(moments, swept.rank, floors.no_digits, r)
+    status = _group_status(moments, swept.rank, floors.no_digits, r)
     usable = status == Status.OK.value
     inverse, slopes, left = (
         jnp.where(usable[:, None, None], matrix, 0)
@@ -94,7 +95,7 @@ def _group_status(moments: Moments, rank: Array, floor: Array, n_free: int) -> A
     squares = diagonal(moments.cross)
     return first_status(
         (~jnp.isfinite(total(squares) + moments.weight), Status.NON_FINITE),
-        (moments.count < n_free + 2, Status.TOO_FEW_ROWS),
+        (moments.count < (n_free + 2 if n_free else 1), Status.TOO_FEW_ROWS),
         (some((squares <= floor**2)[:, :n_free]), Status.CONSTANT_COVARIATE),
         (rank < n_free, Status.COLLINEAR),
     )
@@ -144,16 +145,27 @@ def _design(weight: Array, centres: Centres, within: _Within, common: Swept) -> 
 
 
 def _status(
-    moments: Moments, within: _Within, common: Swept, residuals: Residuals, is_rough: Array
+    moments: Moments,
+    n_covariates: int,
+    within: _Within,
+    common: Swept,
+    residuals: Residuals,
+    is_rough: Array,
 ) -> Array:
     usable, n_free = within.group_status == Status.OK.value, within.inverse.shape[-1]
+    # Covariates with a common slope come ahead of the controls, and none may be dropped.
+    n_common, is_estimated = n_covariates - n_free, diagonal(common.inverse) > 0
+    squares, floor = diagonal(total(within.left, 0)), _pooled_floor(within.floors.no_digits)
+    is_constant = squares[:n_common] <= floor[:n_common] ** 2
     is_rough |= within.is_rough
     is_rough |= _loses_digits(common.inverse, _pooled_floor(within.floors.few_digits))
     return first_status(
         (some(extent_of(moments).is_invalid), Status.INVALID_INPUT),
         (some(within.group_status == Status.NON_FINITE.value), Status.NON_FINITE),
         (some(usable) & (residuals.df < 1), Status.TOO_FEW_ROWS),
-        (_is_confounded(moments, usable, n_free, common.rank), Status.COLLINEAR),
+        (some(usable) & some(is_constant), Status.CONSTANT_COVARIATE),
+        (some(usable) & some(~is_estimated[:n_common]), Status.COLLINEAR),
+        (some(confounded_controls(moments, usable, is_estimated[n_common:])), Status.COLLINEAR),
         (some(usable) & (total(residuals.sse) == 0), Status.PERFECT_FIT),
         (is_rough, Status.LOW_PRECISION),
     )
@@ -164,14 +176,21 @@ def _loses_digits(inverse: Array, floor: Array) -> Array:
     return some(matvec(jnp.abs(inverse), floor) ** 2 > diagonal(inverse))
 
 
-def _is_confounded(moments: Moments, usable: Array, n_free: int, rank: Array) -> Array | bool:
-    """Whether a control is a combination of x and the groups.
+def independent(cross: Array, floor: Array) -> Array:
+    """Which variables are not combinations of those before them."""
+    return diagonal(sweep(cross, cross[..., :0], floor=floor).inverse) > 0
+
+
+def confounded_controls(moments: Moments, usable: Array, is_estimated: Array) -> Array:
+    """Which controls have no slope because they are combinations of x and the groups.
 
     Controls that only repeat each other, such as the dummy of an absent level, are harmless:
     the sweep skips them.
     """
-    if moments.mean.shape[-1] == n_free + 1:
-        return False
-    everyone, controls = pool(only_groups(moments, usable)), slice(n_free, -1)
-    cross = everyone.cross[controls, controls]
-    return sweep(cross, cross[:, :0], floor=floors_of(everyone).no_digits[controls]).rank > rank
+    if is_estimated.size == 0:
+        return is_estimated
+    everyone, controls = pool(only_groups(moments, usable)), slice(-1 - is_estimated.size, -1)
+    varies = independent(
+        everyone.cross[controls, controls], floors_of(everyone).no_digits[controls]
+    )
+    return varies & ~is_estimated & (varies.sum() > is_estimated.sum())

@@ -1,6 +1,7 @@
 """Every standard statistic in one call."""
 
 import math
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
@@ -73,15 +74,19 @@ def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
 def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
     spec = model.spec
     zero = jnp.zeros(spec.n_covariates, request.alpha.dtype)
+    ratios: list[hypotheses.RatioOf] = [
+        hypotheses.lines_ratio,
+        hypotheses.slopes_ratio,
+        partial(hypotheses.intercepts_ratio, at=zero),
+        hypotheses.adjusted_means_ratio,
+    ]
     if request.pairs is None and spec.n_covariates == 1 and spec.covariance != "separate":
-        return _tests_of_two_lines(gaps_of(model, None), ancova, zero)
-    tests = hypotheses.all_tested(
-        hypotheses.lines_ratio(model),
-        hypotheses.slopes_ratio(model),
-        hypotheses.intercepts_ratio(model, zero),
-        hypotheses.adjusted_means_ratio(model),
+        tests = list(_tests_of_two_lines(gaps_of(model, None), ancova, zero))
+    else:
+        tests = hypotheses.all_tested(*(ratio_of(model) for ratio_of in ratios))
+    return _LineTests(
+        *(hypotheses.with_effect_size(test, model, ratio) for test, ratio in zip(tests, ratios))
     )
-    return _LineTests(*tests)
 
 
 def comparison_of(model: Model, request: Request) -> Comparison[AnyRegion]:

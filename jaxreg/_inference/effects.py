@@ -51,7 +51,8 @@ def average_distance_of(model: Model, request: Request) -> Effect:
 def ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
     """The standard ANCOVA effect: the gap between parallel lines (Visco, eq. 16).
 
-    It assumes equal slopes. `pairs` is as in `difference`.
+    It assumes equal slopes, and uses every row, also of groups that have no line of their own.
+    `at` is the centre of accuracy, or NaN without both lines. `pairs` is as in `difference`.
 
     >>> import jaxreg
     >>> effect = jaxreg.ancova(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
@@ -114,9 +115,8 @@ def slope_difference(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> E
 def adjusted_means_of(model: Model, request: Request) -> Effect:
     def of_group(group: Array) -> Effect:
         line = line_of(model.parallel, group)
-        at = _position(
-            model, model.lines.centres.grand_mean[: model.spec.n_covariates], line.status
-        )
+        mean = model.parallel.centres.grand_mean[: model.spec.n_covariates]
+        at = _position(model, mean, line.status)
         return judge(line.at_centre(), at, pointwise(request), request.alpha)
 
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))

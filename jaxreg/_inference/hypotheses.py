@@ -1,5 +1,7 @@
 """F tests that the groups agree: in lines, slopes, heights or adjusted means."""
 
+import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
@@ -32,14 +34,21 @@ class FTest(Result):
 class ModelTest(FTest):
     """The F test of a model against a larger one."""
 
+    _classical_share: Array | None = dataclasses.field(default=None, kw_only=True)
+    """Set where F is not a ratio of sums of squares."""
+
     @property
     def partial_eta_squared(self) -> Array:
         """The extra sum of squares as a share of itself plus the residual sum.
 
-        Under a robust covariance it is the same function of the robust F and its df.
+        It describes the fit, so it is the same under every covariance.
         """
-        explained = self.statistic * self.df_num
-        return explained / (explained + self.df_den)
+        return _share(self) if self._classical_share is None else self._classical_share
+
+
+def _share(test: FTest | Wald) -> Array:
+    explained = test.statistic * test.df_num
+    return explained / (explained + test.df_den)
 
 
 TestType = TypeVar("TestType", bound=FTest)
@@ -69,6 +78,20 @@ def all_tested(*ratios: Wald) -> list[ModelTest]:
     dtype = ratios[0].statistic.dtype
     together = stacked(*(r._replace(df_num=jnp.asarray(r.df_num, dtype)) for r in ratios))
     return list(map(tested, ratios, jnp.unstack(_upper_tail(together))))
+
+
+RatioOf = Callable[[Model], Wald]
+
+
+def with_effect_size(test: ModelTest, model: Model, ratio_of: RatioOf) -> ModelTest:
+    """A robust test takes its partial eta squared from the classical one."""
+    if model.spec.covariance == "pooled":
+        return test
+    return test._replace(_classical_share=blank(test.status, _share(ratio_of(model.classical))))
+
+
+def model_test(model: Model, ratio_of: RatioOf) -> ModelTest:
+    return with_effect_size(tested(ratio_of(model)), model, ratio_of)
 
 
 def _has_shortcut(model: Model) -> bool:
@@ -114,19 +137,19 @@ def adjusted_means_ratio(model: Model) -> Wald:
 
 
 def _lines(model: Model, _: Request) -> ModelTest:
-    return tested(lines_ratio(model))
+    return model_test(model, lines_ratio)
 
 
 def _slopes(model: Model, _: Request) -> ModelTest:
-    return tested(slopes_ratio(model))
+    return model_test(model, slopes_ratio)
 
 
 def _intercepts(model: Model, request: Request) -> ModelTest:
-    return tested(intercepts_ratio(model, request.points))
+    return model_test(model, partial(intercepts_ratio, at=request.points))
 
 
 def _adjusted_means(model: Model, _: Request) -> ModelTest:
-    return tested(adjusted_means_ratio(model))
+    return model_test(model, adjusted_means_ratio)
 
 
 def equal_lines(fit: Fit) -> ModelTest:
@@ -163,6 +186,8 @@ def equal_intercepts(fit: Fit, *, at: ArrayLike = 0) -> ModelTest:
 
 def equal_adjusted_means(fit: Fit) -> ModelTest:
     """The omnibus ANCOVA test, which assumes parallel lines: model B against C.
+
+    It uses every row, also of groups that have no line of their own.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

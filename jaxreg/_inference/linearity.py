@@ -7,7 +7,7 @@ from jaxreg._fitting.model import Model, Sums, read_sums
 from jaxreg._fitting.passes import read_moments
 from jaxreg._fitting.rows import Rows, Spec, checked_data
 from jaxreg._inference import wald
-from jaxreg._inference.hypotheses import ModelTest, tested
+from jaxreg._inference.hypotheses import ModelTest, model_test
 from jaxreg._inference.request import Request
 
 
@@ -16,9 +16,13 @@ def with_squares(spec: Spec) -> Spec:
     return spec._replace(n_covariates=2 * spec.n_covariates, multiple=True)
 
 
-def squares_test(model: Model, _: Request | None = None) -> ModelTest:
+def _squares_ratio(model: Model) -> wald.Wald:
     squares = wald.slopes(model.lines, model.spec.n_covariates // 2)
-    return tested(wald.all_zero(model.lines, squares, model.status))
+    return wald.all_zero(model.lines, squares, model.status)
+
+
+def squares_test(model: Model, _: Request | None = None) -> ModelTest:
+    return model_test(model, _squares_ratio)
 
 
 def linearity(

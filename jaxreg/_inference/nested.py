@@ -148,12 +148,12 @@ def _residual_sums(model: Model, restrictions: dict[str, Wald]) -> dict[str, Res
 
 def residual_sums_of(model: Model, at: Array) -> dict[str, ResidualSum]:
     """For models "a" to "d". It takes far less tracing than their coefficients do."""
-    model = model.classical()
+    model = model.classical
     return _residual_sums(model, _restrictions(model, at))
 
 
 def nested_of(model: Model, request: Request) -> NestedModels:
-    model = model.classical()
+    model = model.classical
     lines, moments, status = model.lines, model.moments, model.status
     at, kept = lines.local(request.points), lines.usable & has_numbers(status)
     uncorrected = total(moments.cross[:, -1, -1] + moments.weight * moments.mean[:, -1] ** 2)
@@ -184,7 +184,7 @@ def nested_of(model: Model, request: Request) -> NestedModels:
         )
 
     same_line, same_slope, same_intercept = map(row, all_tested(*restrictions.values()))
-    single = solve(jax.tree.map(lambda leaf: leaf[None], pool(moments)), lines.n_free)
+    single = solve(jax.tree.map(lambda leaf: leaf[None], pool(moments)), lines.n_free, lines.n_free)
     return NestedModels(
         a=finish(_separate(lines, at), "a"),
         b=finish(_separate(single, single.local(request.points)), "b", single),

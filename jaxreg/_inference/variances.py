@@ -1,5 +1,8 @@
 """The test that the groups' residual variances are equal."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,22 +16,25 @@ from jaxreg._inference.wald import Wald
 from jaxreg.distributions._tails import f_upper
 
 
-def _variance_ratio(variance: Array, df: Array, status: Array) -> FTest:
-    ratio = variance[1] / variance[0]
-    # The tail beyond the ratio is the smaller one, unless the ratio lies near the median.
-    up = ratio >= 1
-    larger = jnp.where(up, ratio, 1 / ratio)
-    tail = f_upper(larger, jnp.where(up, df[1], df[0]), jnp.where(up, df[0], df[1]))
-    return judged(FTest, Wald(ratio, df[1], df[0], status), 2 * jnp.minimum(tail, 1 - tail))
+def _variance_ratio(variance: Array, df: Array, status: Array) -> Wald:
+    return Wald(variance[1] / variance[0], df[1], df[0], status)
 
 
-def _bartlett(lines: Lines, counted: Array, variance: Array, df: Array, status: Array) -> FTest:
+def _bartlett(lines: Lines, counted: Array, variance: Array, df: Array, status: Array) -> Wald:
     k = jnp.maximum(counted.sum() - 1, 1).astype(df.dtype)
     excess = jnp.where(counted, divide(variance, lines.variance) - 1, 0)
     correction = 1 + (total(counted / df) - divide(1.0, lines.residuals.df)) / (3 * k)
     statistic = total(df * (excess - jnp.log1p(excess))) / correction / k
-    infinite = jnp.full_like(k, jnp.inf)
-    return judged(FTest, Wald(statistic, k, infinite, status), f_upper(statistic, k, infinite))
+    return Wald(statistic, k, jnp.full_like(k, jnp.inf), status)
+
+
+def _tested(ratio: Wald, is_two_sided: Array | bool) -> FTest:
+    # The tail beyond the ratio is the smaller one, unless the ratio lies near the median.
+    f, df_num, df_den, _ = ratio
+    is_upper = (f >= 1) | jnp.logical_not(is_two_sided)
+    larger = jnp.where(is_upper, f, 1 / jnp.where(is_upper, 1, f))
+    tail = f_upper(larger, jnp.where(is_upper, df_num, df_den), jnp.where(is_upper, df_den, df_num))
+    return judged(FTest, ratio, jnp.where(is_two_sided, 2 * jnp.minimum(tail, 1 - tail), tail))
 
 
 def variances_test(model: Model, _: Request | None = None) -> FTest:
@@ -43,16 +49,20 @@ def variances_test(model: Model, _: Request | None = None) -> FTest:
     df = jnp.where(counted, residuals.group_df, 1)
     variance = jnp.where(counted, residuals.sse, 1) / df
     if model.spec.n_groups == 2:
-        return _variance_ratio(variance, df, status)
-    return _bartlett(model.lines, counted, variance, df, status)
+        return _tested(_variance_ratio(variance, df, status), True)
+    is_pair = counted.sum() == 2
+    pair = jnp.stack([jnp.argmax(counted), counted.size - 1 - jnp.argmax(counted[::-1])])
+    of_two = _variance_ratio(variance[pair], df[pair], status)
+    of_more = _bartlett(model.lines, counted, variance, df, status)
+    return _tested(jax.tree.map(partial(jnp.where, is_pair), of_two, of_more), is_pair)
 
 
 def equal_variances(fit: Fit) -> FTest:
     """Test that the groups' residual variances are equal. It assumes normal errors.
 
-    For two groups this is the two-sided test of group 1's variance over group 0's (Visco, eq. 9).
-    For more it is Bartlett's test, written as F on infinite `df_den`: his chi-square is
-    `statistic * df_num`.
+    Where two groups have rows, this is the two-sided test of the later one's variance over the
+    other's (Visco, eq. 9). For more it is Bartlett's test, written as F on infinite `df_den`: his
+    chi-square is `statistic * df_num`.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

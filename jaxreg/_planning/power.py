@@ -68,7 +68,7 @@ def _design(population: Population, n: Array) -> _Design:
     cross = ((n - 1) * x_sd**2)[:, None, None] * outer(direction, direction)
     mean, no_range = jnp.stack([x_mean, intercept + slope * x_mean], -1), x_mean[:, None]
     moments = from_sums(n, n, mean, 0 * mean, cross, Extent(no_range, no_range, jnp.zeros(2, bool)))
-    lines = solve(moments, 1)
+    lines = solve(moments, 1, 1)
     possible = (lines.usable & (sigma > 0) & (x_sd > 0)).all()
     return _Design(
         gap_between(lines, 0, 1),

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxreg._core import checks, reductions
 from jaxreg._core.result import Result
+from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import AnyArray
 
 _WRAP = 2.0**32
@@ -49,6 +50,7 @@ class Count(Result):
         small = lax.bitcast_convert_type(self.wrapped, jnp.int32).astype(self.rough.dtype)
         return small + _WRAP * jnp.round((self.rough - small) / _WRAP)
 
+    @numpy_promotion()
     def exact(self) -> AnyArray:
         """As float64. With 64-bit types off that is a NumPy value, or float32 while tracing."""
         if self.rough.dtype == np.float64:

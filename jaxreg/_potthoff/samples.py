@@ -98,6 +98,7 @@ def checked_arrays(**given: ArrayLike) -> list[Array]:
     """x0, x1 and perhaps y0, y1, refused before anything is allocated if they are too long."""
     arrays = {name: checks.array(name, value) for name, value in given.items()}
     for group in "01":
+        checks.same_index({name: value for name, value in given.items() if name.endswith(group)})
         rows = checks.same_rows(**{k: v.shape for k, v in arrays.items() if k.endswith(group)})
         if rows > MAX_ROWS:
             raise ValueError(

@@ -13,8 +13,9 @@ from jaxreg._analysis.standard import ROBUST_ADVICE
 from jaxreg._analysis.study import EVERY
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import confidence, counted, interval, listed, number, pvalue
+from jaxreg._core.text import Span, confidence, counted, interval, listed, number, position, pvalue
 from jaxreg._report import wording
+from jaxreg._report.causes import Causes
 from jaxreg._report.document import Block, Heading, Table
 
 _TOP = 8
@@ -30,9 +31,10 @@ def report(findings: Findings) -> Iterator[Block]:
     used, many = fit.count.sum(), len(roles.y) > 1
     text = wording.settings_text(findings, used, findings.study.sizes.sum() * len(roles.y) - used)
     yield f"Over all outcomes, {text}" if many else text
+    yield from wording.units_text(findings)
     unit = "subgroup" if not many else "subgroup-outcome pair" if roles.by else "outcome"
     yield from _failures(findings, unit)
-    if has_numbers(fit.status).any():
+    if has_numbers(fit.status).any() or has_numbers(findings["ancova"].status).any():
         yield from _tests(findings)
         yield from _effects(findings, unit)
         yield from _strongest(findings)
@@ -45,20 +47,19 @@ def _failures(findings: Findings, unit: str) -> Iterator[Block]:
     failed = ~has_numbers(status)
     compared = f"{counted((~failed).sum(), unit)} compared"
     yield f"{compared}; {failed.sum():,} could not be:" if failed.any() else f"{compared}."
-    count, needed = findings.fit.count, len(findings.study.roles.x) + 2
-    is_tiny = ((count > 0) & (count < needed)).any(-1)
-
-    def reason(code: int, n_present: int, tiny: bool) -> str:
-        if code == Status.TOO_FEW_ROWS and n_present < 2:
-            return "only one group is present" if n_present else "there are no usable rows"
-        if code == Status.TOO_FEW_ROWS and tiny:
-            return f"a group has fewer than {needed} rows"
-        return Status(code).message
-
-    reasons = Counter(map(reason, status[failed], present[failed], is_tiny[failed]))
+    reasons = Counter(
+        Causes(findings, dataset).of(status[dataset]) for dataset in np.flatnonzero(failed).tolist()
+    )
     if reasons:
         yield Table(
-            ["count", "reason"], [[f"{n:,}", why] for why, n in reasons.most_common()], 0, True
+            ["count", "reason"], [[f"{n:,}", why] for why, n in reasons.most_common(_TOP)], 0, True
+        )
+    if len(reasons) > _TOP:
+        yield "The table's status column has the rest."
+    if with_ancova := (failed & has_numbers(findings["equal_adjusted_means"].status)).sum():
+        yield (
+            f"ANCOVA needs only a common slope, so {with_ancova:,} of these still "
+            f"{'has' if with_ancova == 1 else 'have'} it, from every row."
         )
     if partial := (~failed & (present < len(findings.naming.groups))).sum():
         yield (
@@ -113,6 +114,8 @@ def _effects(findings: Findings, unit: str) -> Iterator[Block]:
 
 def _strongest(findings: Findings) -> Iterator[Block]:
     p, roles = findings["equal_lines"].pvalue, findings.study.roles
+    if np.isnan(p).all():
+        return
     adjusted, two = findings.adjusted("equal_lines"), len(findings.naming.groups) == 2
     has_region = two and len(roles.x) == 1
 
@@ -144,11 +147,23 @@ def _strongest(findings: Findings) -> Iterator[Block]:
         has_region,
     )
     if two:
-        region = " Regions are simultaneous and cut to the observed range." * has_region
-        yield (
-            f"Distance is the average of {findings.naming.contrast(0)}.{region} Only the "
-            "adjusted p allows for the number of comparisons."
-        )
+        contrast = findings.naming.contrast(0)
+        text = f"Distance is the average of {contrast}, with an unadjusted interval."
+        yield f"{text} {_regions_text(findings)}" if has_region else text
+
+
+def _regions_text(findings: Findings) -> str:
+    within, x_range = findings.options.within, None
+    if isinstance(within, str):
+        x_range = "in the observed range"
+    elif within is not None:
+        span = Span(*within, findings.study.is_date(findings.study.roles.x[0]))
+        x_range = f"from {position(span.low, span)} to {position(span.high, span)}"
+    family = wording.family_text(findings, x_range)
+    text = f"Regions are cut to the observed range, and hold for {family}."
+    return text + " They do not allow for the number of subgroups." * (
+        len(findings.study.subgroups) > 1
+    )
 
 
 def _notes(findings: Findings, unit: str) -> Iterator[Block]:

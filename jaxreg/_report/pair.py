@@ -1,6 +1,6 @@
 """The part of a report that is about one pair of groups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -9,13 +9,18 @@ from jaxreg._analysis.findings import Findings
 from jaxreg._analysis.standard import Bands
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import confidence, interval, listed, number, position, pvalue
+from jaxreg._core.text import confidence, interval, number, position, pvalue
 from jaxreg._core.types import PyTree
 from jaxreg._inference.judging import Effect
 from jaxreg._report import wording
 from jaxreg._report.document import Block, Heading, Table
 
 MAX_POINTS = 20
+
+
+def _limits_text(limits: PyTree) -> str:
+    doubt = " unreliable" * bool(limits.status == Status.LOST_RESAMPLES)
+    return interval(limits.low, limits.high) + doubt
 
 
 class PairReport:
@@ -33,6 +38,8 @@ class PairReport:
         findings, contrast = self.findings, self.findings.naming.contrast(self.pair)
         yield Heading(f"Effects: {contrast}")
         yield from self._effects()
+        if not has_numbers(findings.pair_status[self.dataset, self.pair]):
+            return
         if findings.differences is not None:
             yield Heading(f"Differences at chosen points: {contrast}")
             yield self._differences(take(findings.differences, (self.dataset, self.pair)))
@@ -62,13 +69,13 @@ class PairReport:
             row = [title, *self._cells(take(effect, index) if index else effect, is_placed)]
             for title in further:
                 limits = self.result(beside[title]) if title in beside else None
-                row.append(
-                    "" if limits is None else interval(limits.low[index], limits.high[index])
-                )
+                row.append("" if limits is None else _limits_text(take(limits, index)))
             yield row
 
     def _effects(self) -> Iterator[Block]:
         effects = [finding for finding in self.findings if finding.is_effect]
+        if not has_numbers(self.findings.pair_status[self.dataset, self.pair]):
+            effects = [finding for finding in effects if finding.has_own_status]
         further = list(dict.fromkeys(finding.title for finding in self.findings if finding.beside))
         rows = [row for finding in effects for row in self._effect_rows(finding, further)]
         yield Table(["effect", *self.header, *further], rows)
@@ -84,29 +91,28 @@ class PairReport:
             [*self._cells(alone, True), interval(together.low, together.high)]
             for alone, together in points
         ]
+        if not self.findings.is_simultaneous:
+            return Table(self.header, [row[:-1] for row in rows])
         return Table([*self.header, "simultaneous"], rows)
 
-    def _range_text(self, ends: np.ndarray) -> str:
+    def _range_text(self, ends: Iterable[float]) -> str:
         return " to ".join(position(end, self.observed[0]) for end in ends)
 
     def _regions(self) -> Iterator[str]:
         findings, x, observed = self.findings, self.covariates[0], self.observed[0]
-        yield f"Observed {x}: {self._range_text(observed)}."
-        leads = {
-            "simultaneous_region": self._family_text(),
-            "region": f"For one value of {x} chosen in advance",
-        }
+        yield f"Observed {x}: {self._range_text([observed.low, observed.high])}."
+        leads = (
+            {"simultaneous_region": f"For {self._family_text()}"}
+            if findings.is_simultaneous
+            else {}
+        )
+        leads["region"] = f"For one value of {x} chosen in advance"
         for name, lead in leads.items():
             sentence = wording.region_sentence(findings, self.result(name), self.pair, observed)
             yield f"{lead}: {sentence}"
         yield wording.crossing_sentence(findings, self.result("crossing_point"), observed)
 
     def _family_text(self) -> str:
-        findings, request, x = self.findings, self.findings.options.request, self.covariates[0]
-        over = [f"all values of {x}"] * request.over_x
-        if findings.options.within is not None:
-            ends = findings.options.request_for(findings.study, [self.dataset]).within
-            over = [f"all {x} from {self._range_text(np.ravel(ends))}"]
-        if request.over_pairs and len(findings.naming.groups) > 2:
-            over.append("all pairs")
-        return f"For {listed(over)} at once" if over else f"For one value of {x} at a time"
+        ends = self.findings.options.request_for(self.findings.study, [self.dataset]).within
+        x_range = None if ends is None else f"from {self._range_text(np.ravel(ends))}"
+        return wording.family_text(self.findings, x_range)

@@ -1,13 +1,13 @@
 """The sentences about settings and regions that the reports share."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 
 from jaxreg._analysis.findings import Findings
 from jaxreg._analysis.study import Datasets
-from jaxreg._core.status import has_numbers
-from jaxreg._core.text import Number, confidence, counted, label_text, listed, position
+from jaxreg._core.text import Number, Span, confidence, counted, label_text, listed, position
 from jaxreg._core.types import Label
 from jaxreg._inference.region_types import CrossingPoint, Region, RegionKind, stretches
 
@@ -44,7 +44,31 @@ def settings_text(findings: Findings, used: Number, dropped: Number) -> str:
     )
 
 
-def stretch_text(low: float, high: float, observed: np.ndarray) -> str:
+def units_text(findings: Findings) -> list[str]:
+    """How dates and durations were read."""
+    units = {"date": "days since 1970-01-01 (UTC)", "duration": "days"}
+    named = defaultdict(list)
+    for name, kind in findings.study.times.items():
+        named[kind].append(name)
+    return [
+        f"{listed(names)} {'is' if len(names) == 1 else 'are'} measured in {units[kind]}."
+        for kind, names in named.items()
+    ]
+
+
+def family_text(findings: Findings, x_range: str | None) -> str:
+    """What a simultaneous region holds for. `x_range` words the range of `within`."""
+    request, x = findings.options.request, findings.naming.covariates[0]
+    over = [f"all values of {x}" if x_range is None else f"all {x} {x_range}"] * request.over_x
+    over += ["all pairs"] * (request.over_pairs and len(findings.study.groups) > 2)
+    over += [f"all {request.n_outcomes:,} outcomes"] * (request.n_outcomes > 1)
+    singly = f"one value of {x} at a time"
+    if not over:
+        return singly
+    return f"{listed(over)} at once" + ("" if request.over_x else f", but {singly}")
+
+
+def stretch_text(low: float, high: float, observed: Span) -> str:
     if low == -np.inf:
         return f"below {position(high, observed)}"
     if high == np.inf:
@@ -52,7 +76,7 @@ def stretch_text(low: float, high: float, observed: np.ndarray) -> str:
     return f"between {position(low, observed)} and {position(high, observed)}"
 
 
-def region_sentence(findings: Findings, region: Region, pair: int, observed: np.ndarray) -> str:
+def region_sentence(findings: Findings, region: Region, pair: int, observed: Span) -> str:
     x, (reference, other) = findings.naming.covariates[0], findings.naming.pair(pair)
     if region.kind == RegionKind.SPLIT:
         return f"{other} and {reference} differ in several separate stretches of {x}; see the plot."
@@ -61,7 +85,7 @@ def region_sentence(findings: Findings, region: Region, pair: int, observed: np.
         beyond = [
             position(end, observed)
             for end in (low, high)
-            if np.isfinite(end) and not observed[0] <= end <= observed[1]
+            if np.isfinite(end) and not observed.low <= end <= observed.high
         ]
         mark = (
             f" ({' and '.join(beyond)} {'is' if len(beyond) == 1 else 'are'} outside the observed "
@@ -69,9 +93,9 @@ def region_sentence(findings: Findings, region: Region, pair: int, observed: np.
             if beyond
             else ""
         )
-        if high < observed[0] or low > observed[1]:
+        if high < observed.low or low > observed.high:
             mark = " (wholly outside the observed range)"
-        elif low <= observed[0] and high >= observed[1]:
+        elif low <= observed.low and high >= observed.high:
             mark = " (the whole observed range)"
         side = "higher" if sign > 0 else "lower"
         sentences.append(
@@ -84,16 +108,16 @@ def region_sentence(findings: Findings, region: Region, pair: int, observed: np.
     )
 
 
-def region_brief(findings: Findings, region: Region, pair: int, observed: np.ndarray) -> str:
+def region_brief(findings: Findings, region: Region, pair: int, observed: Span) -> str:
     """Who is higher where, within the observed range only."""
     if region.kind == RegionKind.SPLIT:
         return "several stretches"
     phrases = []
     for low, high, sign in stretches(region):
-        if low <= observed[1] and high >= observed[0]:
+        if low <= observed.high and high >= observed.low:
             low, high = (
-                (-np.inf if low <= observed[0] else low),
-                (np.inf if high >= observed[1] else high),
+                (-np.inf if low <= observed.low else low),
+                (np.inf if high >= observed.high else high),
             )
             where = (
                 "throughout"
@@ -104,11 +128,11 @@ def region_brief(findings: Findings, region: Region, pair: int, observed: np.nda
     return "; ".join(phrases) or "-"
 
 
-def crossing_sentence(findings: Findings, crossing: CrossingPoint, observed: np.ndarray) -> str:
+def crossing_sentence(findings: Findings, crossing: CrossingPoint, observed: Span) -> str:
     if np.isnan(crossing.estimate):
         return "The fitted lines are parallel."
     outside = (
-        "" if observed[0] <= crossing.estimate <= observed[1] else ", outside the observed range"
+        "" if observed.low <= crossing.estimate <= observed.high else ", outside the observed range"
     )
     place = (
         f"The lines cross at {findings.naming.covariates[0]} = "
@@ -122,5 +146,4 @@ def crossing_sentence(findings: Findings, crossing: CrossingPoint, observed: np.
 
 def closing_notes(findings: Findings, datasets: Datasets) -> list[str]:
     """What the findings themselves have to add."""
-    is_compared = has_numbers(findings.pair_status[datasets])
-    return [finding.note(datasets, is_compared) for finding in findings if finding.note]
+    return [finding.note(datasets) for finding in findings if finding.note]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand
 from jaxreg._core.result import Result
-from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.model import Fit, Model, Sums
 from jaxreg._fitting.rows import Data, checked_data
@@ -30,9 +30,11 @@ class Bootstrap(Result):
         estimate: The statistic of the data.
         stderr, low, high: From the resamples that are not degenerate; NaN if too few are left.
         n_degenerate: Resamples left out because they could not be fitted or the statistic was
-            not finite. If there are many, the interval describes only the others.
+            not finite. The interval describes only the others.
         replicates: If asked for, with resamples on a new last axis and NaN for degenerate ones.
-        status: That of the original fit.
+        status: That of the original fit, unless the statistic does not need the line that it lacks.
+            It is LOST_RESAMPLES if a share above alpha was degenerate for any part of the
+            statistic. The numbers are then kept, but the interval is likely to be too narrow.
     """
 
     estimate: PyTree
@@ -116,6 +118,11 @@ def _of_the_fit(statistic: Callable[[Fit], PyTree], model: Model) -> PyTree:
     return statistic(model.fit())
 
 
+def _lacks_a_line(status: Array) -> Array:
+    causes = Status.TOO_FEW_ROWS, Status.CONSTANT_COVARIATE, Status.COLLINEAR
+    return (status == jnp.array(causes, status.dtype)).any()
+
+
 def _design_shape(data: Data) -> tuple[int, ...]:
     return jnp.broadcast_shapes(
         *(axes for name, (_, axes) in data.operands().items() if name != "y")
@@ -145,7 +152,9 @@ def bootstrap_of(
     def measure(sums: Sums) -> tuple[PyTree, Array]:
         model = sums.solved()
         values = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), statistic(model))
-        return jax.tree.map(partial(blank, model.status), values), model.status
+        # A group without a line leaves some statistics, such as ANCOVA. The others are NaN anyway.
+        counts = jnp.where(_lacks_a_line(model.status), Status.OK.value, model.status)
+        return jax.tree.map(partial(blank, counts), values), model.status
 
     def flattened(sums: Sums) -> Array:
         return ravel_pytree(measure(sums)[0])[0]
@@ -157,7 +166,7 @@ def bootstrap_of(
         observed, status = measure(resampler.sums)
         estimate, unflatten = ravel_pytree(observed)
         replicates = replicate(flattened).T
-        kept = jnp.isfinite(replicates) & has_numbers(status)
+        kept = jnp.isfinite(replicates) & jnp.isfinite(estimate)[:, None]
         levels = jnp.broadcast_to(tails, (estimate.size, 2))
         if interval == "bca":
             group = resampler.rows.group
@@ -173,7 +182,11 @@ def bootstrap_of(
             low, high = 2 * estimate - high, 2 * estimate - low
         enough = (kept.sum(-1) >= draws.fewest_resamples(alpha, 2)) & jnp.isfinite(estimate)
         spread = intervals.standard_error(replicates, kept)
-        lost = unflatten((~kept).sum(-1).astype(dtype))
+        n_lost = (~kept).sum(-1)
+        lost = unflatten(n_lost.astype(dtype))
+        is_doubtful = draws.too_many_lost(n_lost, resampling.n_resamples, alpha) | ~enough
+        doubt = first_status(((is_doubtful & jnp.isfinite(estimate)).any(), Status.LOST_RESAMPLES))
+        is_whole = _lacks_a_line(status) & jnp.isfinite(estimate).all()
 
         def defined(values: Array) -> PyTree:
             return unflatten(jnp.where(enough, values, jnp.nan))
@@ -188,7 +201,7 @@ def bootstrap_of(
             replicates=unflatten_all(jnp.where(kept, replicates, jnp.nan))
             if keep_replicates
             else None,
-            status=status,
+            status=worst(jnp.where(is_whole, Status.OK.value, status), doubt),
         )
 
     return resampling.run(for_dataset, key, data, shared, alpha=Operand(alpha, ()))

@@ -13,6 +13,8 @@ from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
+_MAX_RESAMPLES = 10**8
+"""Every replicate is kept, and these take 0.8 GB for each number in the statistic."""
 WORKING_SET = 2**19
 """Resamples are taken together until they hold about this many rows."""
 
@@ -34,15 +36,22 @@ def _threefry(key_words: Array, counters: Array) -> tuple[Array, Array]:
 
 
 def as_words(key: Array) -> Array:
-    """A Threefry key as its two words, which `words` takes too and NumPy can hold."""
-    return jax.random.key_data(key) if jax.random.key_impl(key) == "threefry2x32" else key
+    """Any key as the two words of a Threefry key, which NumPy can hold too.
+
+    Other generators' keys are hashed down to one, because their draws change under `vmap`.
+    """
+    first, second, *rest = key if key.dtype == jnp.uint32 else jax.random.key_data(key)
+    for word in rest:
+        first, second = _threefry(jnp.stack([first, second]), word)
+    return jnp.stack([first, second])
 
 
 def words(key: Array, resample: Array, size: int) -> Array:
-    """Exactly `jax.random.bits` for this resample's key. A longer run starts with a shorter one."""
-    key = key if key.dtype == jnp.uint32 else as_words(key)
-    if key.dtype != jnp.uint32:
-        return jax.random.bits(jax.random.fold_in(key, resample), (size,), jnp.uint32)
+    """Random bits for a resample. A longer run starts with a shorter one.
+
+    For a Threefry key they are exactly `jax.random.bits` of `fold_in(key, resample)`.
+    """
+    key = as_words(key)
     folded = jnp.stack(_threefry(key, jnp.asarray(resample).astype(jnp.uint32)))
     counters = jnp.arange(size, dtype=jnp.uint32)
     # XLA would copy the generator into each scalar gather that uses it.
@@ -66,11 +75,16 @@ def fewest_resamples(alpha: float | Array, tails: int) -> float | Array:
     return tails / alpha - 1.001
 
 
-def checked_resamples(n_resamples: int, alpha: float, tails: int) -> int:
-    n_resamples = checks.count("n_resamples", n_resamples)
+def too_many_lost(n_lost: Array, n_resamples: int, alpha: float | Array) -> Array:
+    """Whether the degenerate resamples, had they been fitted, could have filled the tails."""
+    return n_lost > alpha * n_resamples
+
+
+def checked_resamples(n_resamples: int, alpha: float, tails: int, name: str = "n_resamples") -> int:
+    n_resamples = checks.count(name, n_resamples, 1, _MAX_RESAMPLES)
     if not checks.is_traced(alpha) and n_resamples < fewest_resamples(alpha, tails):
         raise ValueError(
-            f"n_resamples={n_resamples} is too few for alpha={alpha:g}: no resample would fall in "
+            f"{name}={n_resamples} is too few for alpha={alpha:g}: no resample would fall in "
             f"a tail. Use at least {math.ceil(fewest_resamples(alpha, tails))}, and far more for "
             "stable limits."
         )

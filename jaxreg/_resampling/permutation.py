@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.algebra import divide
 from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
@@ -19,7 +21,7 @@ from jaxreg._fitting.influence import centred_rows
 from jaxreg._fitting.layout import Scattered
 from jaxreg._fitting.model import read_model
 from jaxreg._fitting.passes import read_moments
-from jaxreg._fitting.rows import Data, Rows, Spec, checked_data
+from jaxreg._fitting.rows import Data, Rows, Spec, check_indexes, checked_data
 from jaxreg._fitting.solver import solve
 from jaxreg._inference import hypotheses
 from jaxreg._resampling import draws
@@ -27,6 +29,8 @@ from jaxreg._resampling.resampler import in_group_order, used_rows
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Devices, Placement
 
+_MAX_RESAMPLES = 2 * 10**9
+"""They are counted in 32 bits."""
 _RATIOS = {
     "equal_lines": hypotheses.lines_ratio,
     "equal_slopes": hypotheses.slopes_ratio,
@@ -48,14 +52,34 @@ class PermutationTest(Result):
     status: Array
 
 
+class _Evidence(NamedTuple):
+    statistic: Array
+    strength: Array
+    """What permutations are compared by. It is never negative."""
+    status: Array
+
+
 def _null_residuals(rows: Rows, spec: Spec, hypothesis: str) -> Array:
     """Residuals from parallel lines when slopes are under test, else from a single line."""
     n_groups = spec.n_groups if hypothesis == "equal_slopes" else 1
     rows = rows._replace(group=jnp.minimum(rows.group, n_groups - 1))
     layout = Scattered(rows.group, (n_groups,))
     moments = read_moments(rows, layout, n_groups, spec.n_covariates)
-    centred = centred_rows(rows, layout, moments, solve(moments, 0))
+    centred = centred_rows(rows, layout, moments, solve(moments, 0, spec.n_covariates))
     return jnp.where(centred.weight > 0, centred.residual, jnp.nan)
+
+
+def _group_spread(group: Array, n_groups: int, errors: Array) -> Array:
+    """For each row, the root mean square of its group's residuals.
+
+    Residuals are permuted in these units. Otherwise a noisy group's would be outliers among the
+    rest, and would thin the tail of the permuted statistic.
+    """
+    cells, is_present = Scattered(group, (n_groups,)), ~jnp.isnan(errors)
+    squares, count = cells.sums(
+        [jnp.where(is_present, errors, 0) ** 2, is_present.astype(errors.dtype)]
+    )
+    return cells.spread(jnp.where(squares > 0, jnp.sqrt(divide(squares, count)), 1))
 
 
 def _permute(
@@ -70,17 +94,23 @@ def _permute(
     """Test outcomes (p, rows) under the same permutations of the design's used rows."""
 
     @partial(jax.vmap, in_axes=(None, 0))
-    def test(rows: Rows, y: Array) -> tuple[Array, Array]:
+    def test(rows: Rows, y: Array) -> _Evidence:
         ratio = _RATIOS[hypothesis](read_model(rows.with_outcome(y), spec))
-        return blank(ratio.status, ratio.statistic), ratio.status
+        statistic = blank(ratio.status, ratio.statistic)
+        if spec.covariance != "separate":
+            return _Evidence(statistic, statistic, ratio.status)
+        # Welch's df differ from one permutation to the next, so their F are not comparable.
+        return _Evidence(statistic, -jnp.log(hypotheses.tested(ratio).pvalue), ratio.status)
 
-    observed, status = test(design, outcomes)
+    statistic, observed, status = test(design, outcomes)
     rows, order = in_group_order(design, used_rows(design, spec.n_groups), spec.n_groups)
     root = 1.0 if rows.weights is None else jnp.sqrt(rows.weights)
     # F does not change when the null model's fit is added back, so the residuals stand in for y.
     # A missing outcome is a NaN residual, and moves with the permutation like any other.
     null = jax.vmap(lambda y: _null_residuals(rows.with_outcome(y), spec, hypothesis))
     errors = null(outcomes[:, order]) * root
+    if spec.covariance == "separate":
+        errors /= jax.vmap(partial(_group_spread, rows.group, spec.n_groups))(errors)
     valid = has_numbers(status)
     ranking = jnp.argsort(jnp.where(valid, observed, -1))
     threshold = observed * (1 - jnp.finfo(observed.dtype).eps ** 0.6)
@@ -88,7 +118,7 @@ def _permute(
     def extremes(resample: Array) -> Array:
         luck = draws.words(key, resample, order.size)
         shuffle = jnp.argsort(jnp.where(rows.group >= 0, luck, ~jnp.uint32(0)))
-        permuted, _ = test(rows, errors[:, shuffle] / root)
+        permuted = test(rows, errors[:, shuffle] / root).strength
         failed = jnp.isnan(permuted)
         permuted = jnp.where(valid, jnp.where(failed, jnp.inf, permuted), -1)
         return jnp.stack(
@@ -100,7 +130,7 @@ def _permute(
         (1 + count).astype(observed.dtype) / (1 + n_resamples) for count in (as_extreme, largest)
     )
     stepped = lax.cummax(jnp.where(valid[ranking], stepped, 0), reverse=True)[jnp.argsort(ranking)]
-    return PermutationTest(observed, blank(status, pvalue), blank(status, stepped), failed, status)
+    return PermutationTest(statistic, blank(status, pvalue), blank(status, stepped), failed, status)
 
 
 @compiled(3, 4, 5, 6)
@@ -155,7 +185,7 @@ def _run(
         data,
         outcomes,
         checks.option("hypothesis", hypothesis, _RATIOS),
-        checks.count("n_resamples", n_resamples),
+        checks.count("n_resamples", n_resamples, 1, _MAX_RESAMPLES),
         draws.checked_block(block_size),
         Placement.of(devices, **operands),
     )
@@ -172,16 +202,17 @@ def permutation_test(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "HC3",
+    covariance: str = "separate",
     multiple: bool = False,
     block_size: int | None = None,
     devices: Devices = None,
 ) -> PermutationTest:
     """Permute the null model's residuals (Freedman and Lane 1983) and recompute a robust F.
 
-    `hypothesis` is "equal_lines", "equal_slopes" or "ancova". Studentising by `covariance` keeps
-    the test valid in large samples when the errors are not exchangeable. Other arguments are as
-    in `bootstrap`.
+    `hypothesis` is "equal_lines", "equal_slopes" or "ancova". By default residuals are scaled by
+    their group's spread and Welch's p-values are compared, which holds the size when the groups'
+    variances differ, even in small groups. If the variance changes with x and the groups are
+    large, use `covariance="HC3"`. Other arguments are as in `bootstrap`.
 
     >>> import jax, jaxreg
     >>> data = jaxreg.datasets.arrays("whiteside")
@@ -203,7 +234,7 @@ def westfall_young(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "HC3",
+    covariance: str = "separate",
     multiple: bool = False,
     block_size: int | None = None,
     devices: Devices = None,
@@ -219,6 +250,7 @@ def westfall_young(
     >>> print(result.adjusted_pvalue)
     [0.001 0.001]
     """
+    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust)
     outcomes = checks.array("y", y)
     if outcomes.ndim < 2 or outcomes.shape[-2] == 0:
         raise ValueError(f"y must have shape (..., outcomes, rows), got {outcomes.shape}.")

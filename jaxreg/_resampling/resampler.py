@@ -125,7 +125,7 @@ class Resampler:
 
     def _from_residuals(self, name: str) -> Callable[[Array], Sums]:
         rows, cells, model = self.rows, self._cells, self.sums.solved()
-        _, error, room = influence(rows, cells, model.moments, model.classical().lines)
+        _, error, room = influence(rows, cells, model.moments, model.classical.lines)
         fitted = rows.columns[-1] - error
         # A residual is smaller than its error by the root of 1 - leverage.
         error = jnp.where(room > 0, error / jnp.sqrt(room), 0)

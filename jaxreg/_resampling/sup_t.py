@@ -29,7 +29,8 @@ from jaxreg._runtime.placement import Devices
 class BootstrapBand(Result):
     """A `band` and the `region` where it leaves out zero, both `critical` standard errors wide.
 
-    `n_degenerate` resamples could not be fitted and were left out.
+    `n_degenerate` resamples could not be fitted and were left out. If their share is above alpha,
+    the status is LOST_RESAMPLES.
     """
 
     band: Effect
@@ -132,8 +133,13 @@ def _band(key: Array, data: Data, request: Request, resampling: Resampling) -> B
             return for_pairs(partial(_largest_t, within=within), gaps, truth).max()
 
         family = _Empirical(replicate(largest))
+        lost = resampling.n_resamples - family.size
         scarce = first_status(
-            (family.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS)
+            (family.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS),
+            (
+                draws.too_many_lost(lost, resampling.n_resamples, request.alpha),
+                Status.LOST_RESAMPLES,
+            ),
         )
         critical = family.critical(request.alpha, original.lines.residuals.df)
 
@@ -142,7 +148,6 @@ def _band(key: Array, data: Data, request: Request, resampling: Resampling) -> B
             return effects_along(original, request, gap, family), region_with(gap, critical, within)
 
         status = worst(original.status, scarce)
-        lost = resampling.n_resamples - family.size
         band, region = for_pairs(for_pair, truth)
         return BootstrapBand(band, region, blank(status, critical), lost, status)
 

@@ -98,6 +98,8 @@ def map_chunks(
     (1000, 2)
     """
     leaves = jax.tree.leaves(arrays)
+    if any(map(np.ma.isMaskedArray, jax.tree.leaves([arrays, shared]))):
+        raise TypeError("map_chunks cannot keep a mask. Fill it with NaN, or with -1 for codes.")
     lengths = {np.shape(leaf)[:1] for leaf in leaves}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(

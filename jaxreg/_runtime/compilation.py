@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from jaxreg._core.settings import numpy_promotion, with_nan_allowed
 from jaxreg._core.types import PyTree
 from jaxreg._runtime import notices
 
@@ -94,13 +95,14 @@ class Store:
         n_compiled = self._n_compiled
         if entry is None:
             entry = self._add(key, function, arguments)
-        result = entry.jitted(*arguments)
+        result = with_nan_allowed(entry.jitted, *arguments)
         # Outside jit, vmap and grad compile further programs from the same entry.
         if self._n_compiled != n_compiled:
             self._charge(entry)
         return result
 
     def _add(self, key: Hashable, function: Callable[..., PyTree], arguments: tuple) -> _Entry:
+        @numpy_promotion()
         def jaxreg(*arguments: PyTree) -> PyTree:
             return function(*arguments)
 
@@ -112,7 +114,7 @@ class Store:
         if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             self._maps = count_maps()
             with notices.if_slow(_NOTICE):
-                entry.jitted.lower(*arguments).compile()
+                with_nan_allowed(lambda: entry.jitted.lower(*arguments).compile())
         with self._lock:
             self._entries[key] = entry
             self._make_room()

@@ -17,6 +17,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxreg._core.settings import numpy_promotion
+
 Elementwise = Callable[..., Array]
 _call = Primitive("elementwise")
 _is_sealed: ContextVar[bool] = ContextVar("is_sealed", default=False)
@@ -64,6 +66,7 @@ def _mapped(
     return _call.bind(*moved, function=function), 0
 
 
+@numpy_promotion()
 def _opened(*arguments: Array, function: Elementwise) -> Array:
     return function(*arguments)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxreg._core.batching import Operand
+from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.chunks import Selection, gathered
 from jaxreg._runtime.compilation import store
@@ -37,7 +38,7 @@ class Trace:
         """Why there is no program."""
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
-        with _without_garbage_collection():
+        with _without_garbage_collection(), numpy_promotion():
             with sealed():
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
             try:

@@ -1,36 +1,22 @@
 """From labelled tables to arrays of codes that stay consistent from one table to the next."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxreg._core.checks import unknown
+from jaxreg._core.dates import TimeKind, as_days, kind_of
+from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
-from jaxreg._tables.frames import Frame, NativeTable
-from jaxreg._tables.labels import Labels, factorize
+from jaxreg._tables.columns import is_factor, labels_of, numbers_of, times_of
+from jaxreg._tables.frames import Frame
+from jaxreg._tables.labels import Labels, composed, factorize
 from jaxreg._tables.roles import Roles
 
 MAX_GROUPS = 100
 MAX_DUMMIES = 200
-
-
-def frames_of(data: NativeTable, roles: Roles) -> tuple[Iterator[Frame], bool]:
-    """The tables in `data`, and whether they come as a stream that can be read only once."""
-
-    def must_read(table: NativeTable) -> Frame:
-        if (frame := Frame.read(table, roles.columns)) is None:
-            raise TypeError(
-                "data must be a pandas, Polars or Arrow table, a dict of columns, or an iterator "
-                f"of those; got {type(table).__name__}."
-            )
-        return frame
-
-    if (frame := Frame.read(data, roles.columns)) is not None:
-        return iter([frame]), False
-    is_stream = isinstance(data, Iterable) and not isinstance(data, str | bytes | np.ndarray)
-    return map(must_read, data if is_stream else [data]), True
 
 
 class Encoded(NamedTuple):
@@ -59,11 +45,19 @@ class _Registry:
     def __init__(self) -> None:
         self.codes: dict[Label, int] = {}
         self._declared: dict[Label, int] = {}
+        self._spellings: dict[Label, Label] = {}
+
+    def _spelled(self, level: Label) -> Label:
+        """As it was first written."""
+        if not isinstance(level, str) or level.isascii():
+            return level
+        return self._spellings.setdefault(composed(level), level)
 
     def encode(self, labels: Labels) -> np.ndarray:
-        for level in labels.declared or ():
+        for level in map(self._spelled, labels.declared or ()):
             self._declared.setdefault(level, len(self._declared))
-        known = [self.codes.setdefault(level, len(self.codes)) for level in labels.levels]
+        levels = map(self._spelled, labels.levels)
+        known = [self.codes.setdefault(level, len(self.codes)) for level in levels]
         if known == list(range(len(known))):
             return labels.codes
         return np.array([*known, -1], np.int32)[labels.codes]
@@ -76,7 +70,7 @@ class _Registry:
         try:
             return sorted(cast(Iterable[Any], self.codes))
         except TypeError:  # Labels of mixed types
-            return sorted(self.codes, key=str)
+            return sorted(self.codes, key=label_text)
 
 
 class Encoder:
@@ -89,6 +83,8 @@ class Encoder:
         self._factors: dict[Label, _Registry] | None = None
         self._dummies: list[tuple[Label, int]] = []
         self._keys: list[Frame] = []
+        self.times: dict[Label, TimeKind] = {}
+        """The columns that were read as days."""
 
     @property
     def n_groups(self) -> int:
@@ -98,24 +94,45 @@ class Encoder:
     def n_subgroups(self) -> int:
         return len(self._subgroups.codes)
 
+    @property
+    def controls(self) -> list[Label]:
+        """The column that each control comes from."""
+        numeric = [name for name in self.roles.adjust if name not in (self._factors or ())]
+        return numeric + [name for name, _ in self._dummies]
+
+    def _numbers(self, frame: Frame, name: Label) -> np.ndarray:
+        if (times := times_of(frame.columns[name])) is None:
+            return numbers_of(name, frame.columns[name])
+        self.times[name] = kind_of(times)
+        return as_days(times)
+
     def encode(self, frame: Frame) -> Encoded:
         roles = self.roles
-        x, y = ([frame.numbers(name) for name in names] for names in (roles.x, roles.y))
-        group = self._groups.encode(frame.labels(roles.group))
+        x, y = ([self._numbers(frame, name) for name in names] for names in (roles.x, roles.y))
+        group = self._groups.encode(labels_of(frame.columns[roles.group]))
         if self.n_groups > MAX_GROUPS:
             raise ValueError(
                 f"Column {roles.group!r} has {self.n_groups:,} groups, and at most {MAX_GROUPS} "
                 "can be compared. To analyse each of its values apart, name it as by instead."
             )
-        weights = None if roles.weights is None else frame.numbers(roles.weights)
+        weights = (
+            None
+            if roles.weights is None
+            else numbers_of(roles.weights, frame.columns[roles.weights])
+        )
         return Encoded(x, self._controls(frame), y, weights, group, self._segments(frame))
 
     def _controls(self, frame: Frame) -> list[np.ndarray]:
         if self._factors is None:
             self._factors = {
-                name: _Registry() for name in self.roles.adjust if frame.is_categorical(name)
+                name: _Registry()
+                for name in self.roles.adjust
+                if is_factor(name, frame.columns[name])
             }
-        codes = {name: factor.encode(frame.labels(name)) for name, factor in self._factors.items()}
+        codes = {
+            name: factor.encode(labels_of(frame.columns[name]))
+            for name, factor in self._factors.items()
+        }
         for name, factor in self._factors.items():
             # The first level's dummy is redundant, but it carries the NaN of missing labels.
             self._dummies += sorted(
@@ -123,9 +140,10 @@ class Encoder:
             )
             if len(self._dummies) > MAX_DUMMIES:
                 raise ValueError(
-                    f"With column {name!r}, the controls have more than {MAX_DUMMIES} levels."
+                    f"With column {name!r}, the controls have more than {MAX_DUMMIES} levels. "
+                    "Text is a factor, so if it stands for numbers, convert it to them."
                 )
-        numeric = [frame.numbers(name) for name in self.roles.adjust if name not in codes]
+        numeric = [self._numbers(frame, name) for name in self.roles.adjust if name not in codes]
         return numeric + [
             np.where(codes[name] < 0, np.nan, codes[name] == code) for name, code in self._dummies
         ]
@@ -135,7 +153,7 @@ class Encoder:
         combined = np.zeros(frame.size, np.int32)
         keys: list[tuple[int, ...]] = [()]
         for name, registry in zip(self.roles.by, self._by):
-            codes = registry.encode(frame.labels(name))
+            codes = registry.encode(labels_of(frame.columns[name]))
             # For one column of a first table, its codes are already the subgroups'.
             if len(self._by) == 1 and not self._keys and codes.min() >= 0:
                 combined, keys = codes, [(code,) for code in range(len(registry.codes))]
@@ -164,7 +182,9 @@ class Encoder:
             )
         if reference is not None:
             matches = [
-                label for label in labels if label == reference or str(label) == str(reference)
+                label
+                for label in labels
+                if label == reference or composed(str(label)) == composed(str(reference))
             ]
             if not matches:
                 raise ValueError(f"Bad reference. {unknown('group', reference, labels)}")

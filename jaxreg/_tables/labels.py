@@ -1,11 +1,24 @@
 """From a column of labels to integer codes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 
 from jaxreg._core.types import Label
+
+L = TypeVar("L", bound=Label)
+
+
+def is_list_like(value: object) -> TypeGuard[Iterable[Any]]:
+    is_single = isinstance(value, str | bytes) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Iterable) and not is_single
+
+
+def composed(label: L) -> L:
+    """With accents composed, so that both of Unicode's ways to write one are equal."""
+    return cast(L, unicodedata.normalize("NFC", label)) if isinstance(label, str) else label
 
 
 class Labels(NamedTuple):

@@ -1,14 +1,15 @@
 """The parts that a table's columns play."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterable
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from jaxreg._core.types import Label
+from jaxreg._tables.labels import is_list_like
 
-Names = Label | Sequence[Label]
+Names = Label | Iterable[Label]
 
 
 class Roles(NamedTuple):
@@ -23,10 +24,12 @@ class Roles(NamedTuple):
     lists_outcomes: bool
 
     @staticmethod
-    def of(y: Names, x: Names, group: Names, by: Names, adjust: Names, weights: Names) -> "Roles":
-        ys, xs, groups = _names("y", y), _names("x", x), _names("group", group)
-        bys, controls = _names("by", by), _names("adjust", adjust)
-        weighted = _names("weights", weights)
+    def of(known: Collection[Label], **given: Names) -> "Roles":
+        """`known` are the table's columns, which tell a tuple that is a label from a list."""
+        ys, xs, groups, bys, controls, weighted = (
+            _names(role, given[role], known)
+            for role in ("y", "x", "group", "by", "adjust", "weights")
+        )
         if not ys or not xs or len(groups) != 1 or len(weighted) > 1:
             raise ValueError(
                 "y and x each need one or more columns; group needs one, and weights at most one."
@@ -35,7 +38,7 @@ class Roles(NamedTuple):
             if uses > 1:
                 raise ValueError(f"Column {name!r} is named twice. Each column can play one part.")
         weight = next(iter(weighted), None)
-        return Roles(ys, xs, groups[0], bys, controls, weight, isinstance(y, list | tuple))
+        return Roles(ys, xs, groups[0], bys, controls, weight, _is_list(given["y"], known))
 
     @property
     def columns(self) -> list[Label]:
@@ -43,10 +46,16 @@ class Roles(NamedTuple):
         return list(dict.fromkeys([*self.y, *self.x, self.group, *self.by, *self.adjust, *weights]))
 
 
-def _names(role: str, value: Names) -> tuple[Label, ...]:
-    names = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(name, str | int | np.integer) for name in names):
+def _is_list(value: Names, known: Collection[Label]) -> TypeGuard[Iterable[Label]]:
+    return is_list_like(value) and not (isinstance(value, tuple) and value in known)
+
+
+def _names(role: str, value: Names, known: Collection[Label]) -> tuple[Label, ...]:
+    if value is None:
+        return ()
+    names: tuple[Any, ...] = tuple(value) if _is_list(value, known) else (value,)
+    if not all(isinstance(name, Hashable) for name in names):
         raise TypeError(
             f"{role} must be a column's name or a list of names, got {type(value).__name__}."
         )
-    return names
+    return tuple(name.item() if isinstance(name, np.str_ | np.number) else name for name in names)

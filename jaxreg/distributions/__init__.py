@@ -22,6 +22,7 @@ __all__ = ["f_isf", "f_sf", "noncentral_f_sf", "t_isf", "t_sf"]
 
 
 def _elementwise(function: Callable[..., Array], **arguments: ArrayLike) -> Array:
+    checks.same_index(arguments)
     given = {
         name: value if isinstance(value, int | float) else checks.array(name, value)
         for name, value in arguments.items()

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.settings import numpy_promotion
 from jaxreg._runtime.elementwise import elementwise
 from jaxreg.distributions._beta import is_double
 from jaxreg.distributions._tails import (
@@ -51,6 +52,7 @@ def _with_implicit_gradient(tail: Callable[..., Array]) -> Callable[..., Callabl
         wrapped = jax.custom_jvp(quantile)
 
         @wrapped.defjvp
+        @numpy_promotion()
         def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             value, dfs = wrapped(*primals), primals[1:]
             slope = jax.jvp(lambda v: tail(v, *dfs), (value,), (jnp.ones_like(value),))[1]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._core.settings import numpy_promotion
 from jaxreg._runtime.elementwise import elementwise
 from jaxreg.distributions._beta import (
     Point,
@@ -90,6 +91,7 @@ def _with_density(density: Callable[..., Array]) -> Callable[..., Callable[..., 
     def decorate(tail: Callable[..., Array]) -> Callable[..., Array]:
         wrapped = jax.custom_jvp(tail)
 
+        @numpy_promotion()
         def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             value = wrapped(*primals)
             change = jnp.zeros_like(value)

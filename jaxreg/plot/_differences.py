@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from jaxreg._analysis.findings import HasFindings
 from jaxreg._core.batching import take
-from jaxreg._core.text import confidence
+from jaxreg._core.text import Span, confidence
 from jaxreg._core.types import Label
 from jaxreg._inference.judging import Effect
 from jaxreg._inference.region_types import stretches
@@ -19,9 +19,9 @@ from jaxreg.plot._style import Entry
 _MARGIN = 0.12
 
 
-def _widened(observed: np.ndarray, size: int) -> np.ndarray:
-    margin = _MARGIN * (observed[1] - observed[0])
-    return np.linspace(observed[0] - margin, observed[1] + margin, size)
+def _widened(observed: Span, size: int) -> np.ndarray:
+    margin = _MARGIN * (observed.high - observed.low)
+    return np.linspace(observed.low - margin, observed.high + margin, size)
 
 
 def _sign(band: Effect) -> np.ndarray:
@@ -91,7 +91,7 @@ def difference(
     (line,) = ax.plot(grid, pointwise.estimate, color="black", linewidth=2)
     ax.axhline(0, color="black", linewidth=0.7)
     (bar,) = ax.plot(
-        observed,
+        [observed.low, observed.high],
         [0.015] * 2,
         color="black",
         linewidth=4,
@@ -102,8 +102,10 @@ def difference(
         (line, "difference"),
         (bar, "observed range"),
         (inner, f"{level} pointwise"),
-        (outer, f"{level} simultaneous"),
     ]
+    if findings.is_simultaneous:
+        entries.append((outer, f"{level} simultaneous"))
+    dataset.mark_dates(ax.xaxis)
     entries += _shade_region(ax, dataset, position, grid, simultaneous)
     ax.set_xlim(grid[0], grid[-1])
     return _style.finish(
@@ -135,6 +137,8 @@ def region(
     )
     entries: list[Entry] = []
     level = confidence(findings.options.alpha)
+    family = "simultaneous" if findings.is_simultaneous else "pointwise"
+    dataset.mark_dates(ax.xaxis, ax.yaxis)
     for sign, (colour, words) in _sides(dataset, position).items():
         near, far = (
             (band.low if sign > 0 else -band.high).reshape(mesh[0].shape) for band in bands
@@ -142,7 +146,7 @@ def region(
         if far.max() > 0:
             ax.contourf(*mesh, far, [0, np.inf], colors=[colour], alpha=0.25)
             entries.append(
-                (Patch(color=colour, alpha=0.25, linewidth=0), f"{words} ({level} simultaneous)")
+                (Patch(color=colour, alpha=0.25, linewidth=0), f"{words} ({level} {family})")
             )
         if near.min() < 0 < near.max():
             edge = ax.contour(*mesh, near, [0], colors=[colour], linestyles="--", linewidths=1)

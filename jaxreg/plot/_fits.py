@@ -54,6 +54,7 @@ def _draw_lines(
                 linestyle=dash,
                 linewidth=2,
             )
+    dataset.mark_dates(ax.xaxis)
     y_label = f"{dataset.y}, adjusted" if findings.study.roles.adjust else dataset.y
     options = {
         "title": label_text(findings.study.roles.group),

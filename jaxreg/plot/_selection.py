@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from matplotlib.axis import Axis
 
 from jaxreg._analysis.findings import Findings, HasFindings, findings_of
 from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.types import Label, PyTree
+from jaxreg.plot._style import show_dates
 
 Pair = Sequence[Label] | None
 """The labels of the reference and the other group."""
@@ -73,9 +75,17 @@ class Dataset(NamedTuple):
     def title(self) -> str:
         return self.findings.naming.subgroup(self.position)
 
+    def mark_dates(self, *axes: Axis) -> None:
+        """Give the axes of the covariates, in their order."""
+        study = self.findings.study
+        for name, axis in zip(study.roles.x, axes):
+            if study.is_date(name):
+                show_dates(axis)
+
     def require(self, status: Array) -> None:
         if not has_numbers(status):
-            raise ValueError(f"There is nothing to draw: {Status(int(status)).message}.")
+            cause = Status(int(status)).message
+            raise ValueError(f"There is nothing to draw: {cause}. Print the analysis to see more.")
 
     def points(self) -> Scatter:
         """The rows that were used."""
@@ -88,7 +98,7 @@ class Dataset(NamedTuple):
         fit: PyTree = take(findings.fit, self.position)
         if rows.controls and keep.any():
             controls = np.stack([column[keep] for column in rows.controls], -1)
-            inside = fit.group_status[rows.group[keep]] == Status.OK
+            inside = findings.has_line[self.position, rows.group[keep]]
             weights = inside * (1.0 if rows.weights is None else rows.weights[keep])
             centre = weights @ controls / max(weights.sum(), np.finfo(float).tiny)
             y = y - (controls - centre) @ np.nan_to_num(fit.adjust_slope)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib import font_manager, pyplot
+from matplotlib import dates, font_manager, pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.text import Text
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -59,6 +60,13 @@ def literal(*texts: Text) -> None:
                 if c.isprintable() and not font.get_char_index(ord(c))
             }
             text.set_fontfamily([*text.get_fontfamily(), *sorted(filter(None, others))])
+
+
+def show_dates(axis: Axis) -> None:
+    """Label an axis of days since 1970 with dates."""
+    locator = dates.AutoDateLocator()
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def finish(

@@ -4,8 +4,11 @@ import os
 import shutil
 import subprocess
 import sys
+import types
 from importlib import resources
+from pathlib import Path
 
+import click
 import polars as pl
 import pytest
 
@@ -52,6 +55,7 @@ def test_standard_input(file, monkeypatch, capsys):
         (["data.csv", "--by", "house"], "no column 'house'"),
         (["data.csv", "--alpha", "5"], "between 0 and 1"),
         (["data.csv", "--within", "1"], "2 numbers"),
+        (["data.csv", "--bootstrap", "1000000000000"], "bootstrap must be at most 100,000,000"),
         (["data.csv", "--colour"], "No such option"),
     ],
 )
@@ -60,6 +64,48 @@ def test_a_mistake_is_one_line(arguments, words, file, capsys):
     out, error = capsys.readouterr()
     assert (out, error.count("\n")) == ("", 1)
     assert words in error
+
+
+def test_outputs_that_must_not_or_cannot_be_written(file, capsys):
+    Path("kept.csv").write_text("old")
+    Path("kept.csv").chmod(0o444)
+    Path("loop.csv").symlink_to("loop.csv")
+    for name, words in [("kept.csv", "read-only"), ("loop.csv", "symbolic links")]:
+        assert main(["compare", file, *COMPARE, "--output", name]) == 2
+        error = capsys.readouterr().err
+        assert name in error
+        assert words in error
+    assert Path("kept.csv").read_text() == "old"
+
+
+def test_a_closed_pipe_does_not_skip_the_plot(file):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "jaxreg", "compare", file, *COMPARE, "--plot", "out.png"]
+    environment = os.environ | {"XDG_CACHE_HOME": os.getcwd()}
+    run = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, env=environment)
+    os.close(writing)
+    assert (run.returncode, run.stderr, Path("out.png").exists()) == (0, b"", True)
+
+
+def test_arguments_are_not_expanded_on_windows(file, monkeypatch, capsys):
+    shutil.copy(file, "data[1].csv")
+    Path("data1.csv").write_text("another file")
+    monkeypatch.setattr(
+        sys, "argv", ["jaxreg", "compare", "data[1].csv", *COMPARE, "--missing", "*"]
+    )
+    monkeypatch.setattr(click.core, "os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
+    assert main() == 0
+    assert "56 rows used" in capsys.readouterr().out
+
+
+def test_names_like_patterns_and_dates_pass_through_the_command(file, capsys):
+    rows = [f"{i % 2},2024-01-{i + 1:02},{i * i % 7},s" for i in range(12)]
+    Path("in.csv").write_text("\n".join(["^g$,x,*,^.*$", *rows]))
+    flags = ["--y", "*", "--x", "x", "--group", "^g$", "--by", "^.*$", "--at", "2024-01-05"]
+    assert main(["compare", "in.csv", *flags, "--output", "out.csv", "--table", "differences"]) == 0
+    assert pl.read_csv("out.csv").row(0, named=True).items() >= {("^.*$", "s"), ("at", 19_727)}
+    assert "2024-01-05" in capsys.readouterr().out
 
 
 def test_a_missing_extra_names_its_install_command(file, monkeypatch, capsys):
@@ -86,6 +132,7 @@ def test_help_does_not_import_jax():
     assert run.stdout.endswith(f"jaxreg {jaxreg.__version__}\nFalse\n")
 
 
+@pytest.mark.slow
 def test_the_cache_is_reused_and_mends_a_truncated_entry(tmp_path):
     environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
 
@@ -120,6 +167,7 @@ def test_the_cache_keeps_to_its_size(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["0-cache", "1-cache", "notes"]
 
 
+@pytest.mark.slow
 def test_check():
     command = [sys.executable, "-m", "jaxreg", "check"]
     report = subprocess.check_output(command, text=True)

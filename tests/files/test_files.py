@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from jaxreg._files import reading, writing
+from jaxreg._files import formats, reading, writing
 from jaxreg._files.hints import Hints
 
 CLEAN = "id,group,x,y\n007,Café,1.5,1234.25\n010,thé,-2,\n007,thé,0.123456789012,3\n"
@@ -87,7 +87,7 @@ def test_excel_and_parquet(read, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="'id' holds List"):
         read(None)
     pl.DataFrame(EXPECTED).write_parquet(tmp_path / "data")
-    monkeypatch.setattr(reading, "MAX_BYTES", 10)
+    monkeypatch.setattr(formats, "MAX_BYTES", 10)
     assert pl.concat(read(None)).to_dict(as_series=False) == EXPECTED
     with pytest.raises(ValueError, match="larger than"):
         read(CLEAN)
@@ -157,6 +157,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         raise OSError("disk full")
 
     (tmp_path / "out.csv").write_text("old")
-    with pytest.raises(OSError, match="disk full"):
+    with pytest.raises(OSError, match=r"disk full.*out\.csv"):
         writing.write_atomically(tmp_path / "out.csv", fail)
     assert (os.listdir(tmp_path), (tmp_path / "out.csv").read_text()) == (["out.csv"], "old")

@@ -121,8 +121,11 @@ def test_bad_datasets_get_a_status_and_leave_the_rest_alone(precision):
     assert result.status[:9].tolist() == expected
     assert (result.region.kind[:9] == RegionKind.UNDEFINED).all()
     for path, leaf in public_leaves(at(result, slice(9))).items():
+        if path.startswith((".ancova", ".equal_adjusted_means")):
+            leaf = np.delete(leaf, [1, 2])  # These lack only a line, which ANCOVA does not need.
         if leaf.dtype.kind == "f" and not path.startswith(".fit"):
             assert np.isnan(leaf).all(), path
+    assert result.ancova.status[1:3].tolist() == [Status.OK] * 2
     same(at(result, slice(9, None)), at(jaxreg.compare(*two_groups(4)), slice(9, None)), 0, 0)
 
 

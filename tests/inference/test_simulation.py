@@ -28,6 +28,7 @@ def test_sizes_and_coverage_of_two_lines():
     near_rate(((band.low < 0) & (band.high > 0)).all(-1), 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "q"), [(False, 1), ("x", 3), ("pairs", 2), (True, 6)])
 def test_each_of_potthoffs_families(family, q):
     x, y, group = null(1, np.arange(45) % 3, r=(2,))

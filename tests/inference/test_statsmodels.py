@@ -200,7 +200,11 @@ def test_an_absent_group_is_passed_over_and_a_tiny_one_spoils_only_its_own_resul
     tiny = jaxreg.summarize(case.fit())
     assert tiny.status == Status.TOO_FEW_ROWS
     assert np.isnan(tiny.equal_slopes.pvalue)
-    same(tiny.ancova, absent.ancova)
+    same(tiny.safer_ancova, absent.safer_ancova)
+    keep = case.group >= 0
+    design = np.hstack([case.dummies, case.x, case.z])[keep]
+    parallel = sm.WLS(case.y[keep], design, case.w[keep]).fit()
+    close(tiny.ancova.estimate[:3], parallel.params[1:4] - parallel.params[0])
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])

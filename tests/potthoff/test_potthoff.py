@@ -83,6 +83,7 @@ def test_small_designs_match_the_definition_in_any_unit(unit, precision):
     close(result.pvalue, 2 * stats.norm.sf(np.abs(result.statistic)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 0.1])
 def test_larger_designs_are_searched_to_the_same_values(unit, precision):
     data = designs(1, 36, 50)
@@ -100,6 +101,7 @@ def test_larger_designs_are_searched_to_the_same_values(unit, precision):
         matches(at(slopes, index), definition.slope_differences(x, y, w, z), 0.05, 1, precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "n", "method"), [(7, 10, "dense"), (36, 50, "stratified")])
 def test_random_ranking_of_ties(m, n, method):
     data, key = designs(2, m, n, 6), jax.random.key(3)
@@ -116,6 +118,7 @@ def test_random_ranking_of_ties(m, n, method):
             close([result.q1[index], result.q2[index]], definition.bounds(x, w, found))
 
 
+@pytest.mark.slow
 def test_exact_equals_dense_and_sampling_is_within_its_error():
     rng = np.random.default_rng(4)
     x, w = rng.normal(size=(2, 3, 14))
@@ -135,6 +138,7 @@ def test_exact_equals_dense_and_sampling_is_within_its_error():
     assert errors == sorted(errors, reverse=True)
 
 
+@pytest.mark.slow
 def test_counts_past_two_to_the_31_without_64_bit_types():
     rng = np.random.default_rng(5)
     x, w = rng.integers(0, 5, (2, 600)).astype(float)
@@ -216,6 +220,7 @@ def test_kendalls_variance_with_tied_x():
     close(jaxreg.potthoff_slopes(np.tile(x, (12, 1)), *data[1:]).q1, np.var(w))
 
 
+@pytest.mark.slow
 def test_size_is_at_most_alpha_where_ancova_fails():
     rng = np.random.default_rng(8)
     x, w = rng.normal(size=8), rng.normal(size=16)

@@ -62,3 +62,27 @@ def test_float64_on_a_device_without_it(monkeypatch):
     assert devices.choose_backend(None, None).precision == "float32"
     with pytest.raises(ValueError, match="has no float64"):
         devices.choose_backend(None, "float64")
+
+
+@pytest.mark.parametrize(
+    ("options", "phrase"),
+    [
+        ({}, "hold for all values of ses at once. They do not allow for the number of subgroups"),
+        ({"simultaneous": False}, "hold for one value of ses at a time"),
+        ({"simultaneous": "pairs"}, "hold for one value of ses at a time"),
+        ({"within": (-1, 1)}, "hold for all ses from -1 to 1 at once"),
+        ({"y": ["math", "copy"]}, "hold for all values of ses and all 2 outcomes at once"),
+        ({"y": ["math", "copy"], "simultaneous": False}, "all 2 outcomes at once, but one value"),
+    ],
+)
+def test_the_digest_says_what_its_regions_hold_for(options, phrase):
+    data = jaxreg.datasets.hsb82()
+    roles = {"y": "math", "x": "ses", "group": "sex", "by": "minority"}
+    assert phrase in words(jaxreg.analyze(data | {"copy": data["math"]}, **roles | options))
+
+
+def test_nothing_is_called_simultaneous_that_is_not():
+    options = {"simultaneous": False, "at": [1]}
+    report = words(jaxreg.analyze(jaxreg.datasets.rogosa(), y="y", x="x", group="group", **options))
+    assert "simultaneous" not in report
+    assert "at once" not in report

@@ -90,6 +90,7 @@ def test_degenerate_resamples_are_counted_and_left_out():
     assert np.isnan([result.estimate[1], result.low[1], result.stderr[1]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "interval"), [("pairs", "bca"), ("residual", "basic"), ("wild", "percentile")]
 )
@@ -100,6 +101,7 @@ def test_coverage_with_unequal_variances(scheme, interval):
     near_rate((result.low < 1) & (result.high > 1), 0.95, slack=0.005)
 
 
+@pytest.mark.slow
 def test_the_sup_t_band_covers_and_agrees_with_its_region():
     data = jaxreg.simulate(KEY, n=(30, 40), sigma=[3, 1], n_datasets=1000)
     grid = np.linspace(-1, 1.5, 80)

@@ -2,6 +2,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 
 import jaxreg
 from tests.helpers import close, near_rate
@@ -32,6 +33,7 @@ def test_small_tests_match_every_permutation():
         close(found, exact, 0, 4 * np.sqrt(exact * (1 - exact) / 40_000))
 
 
+@pytest.mark.slow
 def test_size_with_unequal_variances_and_different_intercepts():
     data = jaxreg.simulate(
         KEY, n=(30, 60), intercept=[0, 5], slope=2, sigma=[3, 1], n_datasets=1000
@@ -43,6 +45,7 @@ def test_size_with_unequal_variances_and_different_intercepts():
     assert result.pvalue.min() == 0.01
 
 
+@pytest.mark.slow
 def test_westfall_young():
     rng = np.random.default_rng(1)
     x, group = rng.normal(size=30), np.arange(30) % 2
@@ -57,3 +60,15 @@ def test_westfall_young():
     assert (result.adjusted_pvalue[:, :4] >= result.pvalue[:, :4]).all()
     single = jaxreg.permutation_test(KEY, x, y[:, 1], group, block_size=7, **options)
     close(single.pvalue, result.pvalue[:, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hypothesis", ["equal_lines", "equal_slopes", "ancova"])
+def test_the_default_holds_its_size_when_a_small_group_is_noisy(hypothesis):
+    rng, group = np.random.default_rng(0), np.repeat([0, 1], [10, 30])
+    x = rng.normal(size=(3000, 40))
+    errors = rng.normal(size=(3000, 1, 40)) + rng.normal(size=(3000, 4, 40))
+    y = errors * np.where(group, 1, 4)
+    result = jaxreg.westfall_young(KEY, x, y, group, hypothesis=hypothesis, n_resamples=99)
+    assert 0.03 < np.mean(result.pvalue <= 0.05) < 0.07
+    assert 0.03 < np.mean(result.adjusted_pvalue.min(-1) <= 0.05) < 0.07

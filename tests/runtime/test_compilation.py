@@ -19,6 +19,7 @@ def many_kernels(x):
     return [np.float64(power) * x[power:].sum() for power in range(12)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not compilation.count_maps(), reason="The system lists no memory maps.")
 @pytest.mark.parametrize("under_vmap", [False, True])
 def test_new_sizes_do_not_pile_up_compiled_code(under_vmap, monkeypatch):

@@ -60,6 +60,7 @@ def test_explicitly_sharded_datasets_and_shared_rows(devices):
     same(jaxreg.difference(fit, x[:, 0]), jaxreg.difference(jaxreg.fit(x[0], y, group[0]), x[:, 0]))
 
 
+@pytest.mark.slow
 def test_explicit_axes_inside_jit_and_under_set_mesh(devices):
     data = two_groups(2)
     given, expected = sharded(data, devices, "d", kind=AxisType.Explicit), jaxreg.fit(*data)
@@ -74,6 +75,7 @@ def test_explicit_axes_inside_jit_and_under_set_mesh(devices):
     same(found, jaxreg.equal_lines(expected))
 
 
+@pytest.mark.slow
 def test_potthoff_over_devices(devices):
     data = list(np.random.default_rng(3).normal(size=(4, 8, 24)))
     expected = jaxreg.potthoff_intercepts(*data)
@@ -91,6 +93,7 @@ def slopes(fit):
     return fit.slope
 
 
+@pytest.mark.slow
 def test_resampling_over_devices(devices):
     data, options = two_groups(4, (4, 40)), {"n_resamples": 199, "block_size": 30}
     expected = jaxreg.bootstrap(KEY, slopes, *data, interval="basic", **options)
@@ -143,6 +146,7 @@ def test_map_chunks_takes_numpys_default_integers_without_64_bit_types():
     close(found.slope * 2**40, jaxreg.fit(x / 2**40, y, group).slope, 0, 1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -87,6 +87,7 @@ def lowered(function, precision):
     ).mlir_module()
 
 
+@pytest.mark.slow
 def test_every_array_function_lowers(precision):
     names = set()
 

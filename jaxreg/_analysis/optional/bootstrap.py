@@ -12,7 +12,9 @@ from jaxreg._analysis.batches import Part, in_order, padded_datasets
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.study import Datasets, Study
-from jaxreg._core.batching import Operand
+from jaxreg._core.batching import Operand, take
+from jaxreg._core.status import Status, has_numbers
+from jaxreg._core.text import counted
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.rows import Data, Spec
 from jaxreg._inference import effects
@@ -20,10 +22,10 @@ from jaxreg._inference.gap import Codes
 from jaxreg._inference.judging import Effect
 from jaxreg._inference.request import Request, Statistic
 from jaxreg._resampling.bootstrap import Bootstrap, bootstrap_of
-from jaxreg._resampling.draws import as_words
+from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.resampling import Resampling
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import run, run_to_host
+from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.placement import Placement
 from jaxreg._tables.encoding import Encoded
@@ -41,6 +43,7 @@ class Limits(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     n_degenerate: np.ndarray
+    status: np.ndarray
 
 
 def _estimates(pairs: Codes, model: Model) -> dict[str, Array]:
@@ -66,16 +69,23 @@ def _resample(
     return bootstrap_of(key, data, alpha, statistic, resampling, interval, False, None)
 
 
-def _note(options: Options, limits: Limits, datasets: Datasets, is_compared: np.ndarray) -> str:
-    lost = limits.n_degenerate[datasets][is_compared].max(initial=0)
-    left_out = (
-        f"up to {lost:,} could not be fitted and were left out" if lost else "none was degenerate"
-    )
+def _note(options: Options, every: list[Limits], datasets: Datasets) -> str:
     method = "BCa" if options.interval == "bca" else options.interval
-    return (
-        f"Bootstrap: {method} intervals from {options.optional['bootstrap']:,} {options.scheme} "
-        f"resamples; {left_out}."
-    )
+    asked = f"{method} intervals from {options.optional['bootstrap']:,} {options.scheme} resamples"
+    lost, n_doubtful = 0, 0
+    for limits in take(every, datasets):
+        lost = limits.n_degenerate[has_numbers(limits.status)].max(initial=lost)
+        n_doubtful += (limits.status == Status.LOST_RESAMPLES).sum()
+    if not lost:
+        return f"Bootstrap: {asked}; none was degenerate."
+    text = f"Bootstrap: {asked}; up to {lost:,} could not be fitted and were left out."
+    if n_doubtful:
+        text += (
+            f" Warning: that is too many for {counted(n_doubtful, 'interval')}, which cannot be "
+            "trusted and may be far too narrow. Use the t interval"
+            + (', or scheme "residual" or "wild".' if options.scheme == "pairs" else ".")
+        )
+    return text
 
 
 def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
@@ -83,9 +93,7 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
     # The estimates are the same under every covariance.
     spec, parts = study.sums.spec._replace(covariance="pooled"), []
     resample = bind(_resample, resampling, options.interval, spec, options.request.pairs)
-    key = as_words(jax.random.key(options.seed))
-    # The host cannot hold the keys of other generators, so those run whole.
-    runner = run_to_host if key.dtype == np.uint32 else run
+    key = np.asarray(as_words(jax.random.key(options.seed)))
     shared = {"key": Operand(key, ()), "alpha": Operand(options.alpha, ())}
     bar = progress_bar(study.n_datasets, "Bootstrap", study.backend.progress)
     with study.backend.active(), bar as progress:
@@ -93,18 +101,39 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
             study.centred_rows(), len(study.subgroups), _BATCH_ROWS
         ):
             parts.append(
-                Part(datasets, runner(resample, rows=Operand(rows, datasets.shape), **shared))
+                Part(datasets, run_to_host(resample, rows=Operand(rows, datasets.shape), **shared))
             )
             progress.update(len(datasets))
     return options.by_pair(in_order(parts))
 
 
+def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
+    """One effect's limits, with a status of their own."""
+    low, lost = result.low[name], result.n_degenerate[name]
+    is_doubtful = too_many_lost(lost, options.optional["bootstrap"], options.alpha) | np.isnan(low)
+    # An effect lacks an estimate where the fit has failed, or else because a group is missing.
+    failure = np.where(has_numbers(result.status), Status.TOO_FEW_ROWS, result.status)
+    status = np.select(
+        [np.isnan(result.estimate[name]), is_doubtful],
+        [failure.reshape(-1, *[1] * (low.ndim - 1)), Status.LOST_RESAMPLES],
+        Status.OK,
+    )
+    return Limits(result.stderr[name], low, result.high[name], lost, status)
+
+
 def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
-    result, findings = _bootstrap_all(study, options), []
-    for name in _EFFECTS:
-        limits = Limits(*(getattr(result, field)[name] for field in Limits._fields))
-        note = partial(_note, options, limits) if name == "ancova" else None
-        findings.append(
-            Finding(f"{name}_bootstrap", "bootstrap", limits, by_pair=True, beside=name, note=note)
+    result = _bootstrap_all(study, options)
+    every = [_limits(result, name, options) for name in _EFFECTS]
+    note = partial(_note, options, every)
+    return [
+        Finding(
+            f"{name}_bootstrap",
+            "bootstrap",
+            limits,
+            by_pair=True,
+            has_own_status=True,
+            beside=name,
+            note=note if name == "ancova" else None,
         )
-    return findings
+        for name, limits in zip(_EFFECTS, every)
+    ]

@@ -1,0 +1,109 @@
+"""Recognising a user's table, and taking columns out of it."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from jaxreg._core.types import Label
+from jaxreg._tables.labels import is_list_like
+
+NativeTable: TypeAlias = Any
+"""A table of whichever library the user's came from."""
+
+
+class Source(NamedTuple):
+    """A table whose columns have not been read yet."""
+
+    names: list[Label]
+    columns: Callable[[Sequence[Any]], list[Any]]
+    """The native columns of these names."""
+    library: nw.Implementation | None
+    """None for a dict or records."""
+
+
+def _as_record(row: object) -> Mapping[Label, object] | None:
+    """A row given as a dict, named tuple or dataclass of single values."""
+    if hasattr(row, "_asdict"):
+        row = row._asdict()
+    elif dataclasses.is_dataclass(row) and not isinstance(row, type):
+        row = {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
+    if isinstance(row, Mapping) and any(not is_list_like(value) for value in row.values()):
+        return row
+    return None
+
+
+def _from_records(rows: Iterable[object]) -> Source:
+    records = []
+    for position, row in enumerate(rows):
+        if (record := _as_record(row)) is None:
+            raise TypeError(f"Record {position} (from 0) is not a dict of values: {row!r}.")
+        records.append(record)
+    names = list(dict.fromkeys(name for record in records for name in record))
+    return Source(names, lambda wanted: [[r.get(name) for r in records] for name in wanted], None)
+
+
+def _source(table: NativeTable) -> Source | None:
+    """None if this is not a table."""
+
+    def picked(names: Sequence[Any]) -> list[Any]:
+        return [table[name] for name in names]
+
+    if isinstance(table, Mapping):
+        return Source(list(table), picked, None)
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return Source(list(table.dtype.names), picked, None)
+    # narwhals refuses any duplicate name, though only those that are used matter.
+    if nw.dependencies.is_pandas_dataframe(table):
+        return Source(list(table.columns), picked, nw.Implementation.PANDAS)
+    arrow = nw.dependencies.get_pyarrow()
+    if arrow is not None and isinstance(table, arrow.Table | arrow.RecordBatch):
+        return Source(table.column_names, picked, nw.Implementation.PYARROW)
+    frame = nw.from_native(table, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return Source(list(frame.columns), picked, frame.implementation)
+    if isinstance(frame, nw.LazyFrame):
+        names = frame.collect_schema().names()
+
+        def collected(wanted: Sequence[Any]) -> list[Any]:
+            eager = frame.select(nw.nth(*map(names.index, wanted))).collect()
+            return [column.to_native() for column in eager.iter_columns()]
+
+        return Source(list(names), collected, frame.head(0).collect().implementation)
+    return None
+
+
+def _must_be_table(table: NativeTable) -> Source:
+    if (source := _source(table)) is None:
+        raise TypeError(
+            "data must be a pandas, Polars or Arrow table, a dict of columns, a list of records, "
+            f"or an iterator of tables; got {type(table).__name__}."
+        )
+    return source
+
+
+class Sources(NamedTuple):
+    names: list[Label]
+    """The first table's columns."""
+    tables: Iterator[Source]
+    is_stream: bool
+    """Whether the tables can be read only once."""
+
+
+def sources_of(data: NativeTable) -> Sources:
+    if _source(data) is not None or not is_list_like(data) or isinstance(data, np.ndarray):
+        source = _must_be_table(data)
+        return Sources(source.names, iter([source]), False)
+    items = iter(data)
+    if not (first := list(itertools.islice(items, 1))):
+        return Sources([], iter([]), True)
+    if _as_record(first[0]) is not None:
+        source = _from_records(itertools.chain(first, items))
+        return Sources(source.names, iter([source]), False)
+    names = _must_be_table(first[0]).names
+    # Popping the first table lets go of it once it has been read.
+    tables = itertools.chain((first.pop() for _ in range(1)), items)
+    return Sources(names, map(_must_be_table, tables), True)

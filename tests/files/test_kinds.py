@@ -1,0 +1,271 @@
+"""Kinds of file that are easily misread give the right values, or stop with the cause."""
+
+import bz2
+import datetime
+import gzip
+import io
+import json
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyreadstat
+import pytest
+import xlsxwriter
+import zstandard
+
+from jaxreg._files import delimited, formats, reading
+from jaxreg._files.hints import Hints
+
+TABLE = {
+    "x": [1.0, 2.0, 3.0, 4.0] * 2,
+    "y": [2.1, 2.9, 4.2, 4.8, 3.2, 4.9, 7.3, 8.8],
+    "group": list("AAAABBBB"),
+}
+ROWS = [f"{g},{x:g},{y}" for x, y, g in zip(*TABLE.values())]
+
+
+def text(rows=ROWS, header="group,x,y"):
+    return "\n".join([header, *rows, ""])
+
+
+def with_y(*cells, delimiter="\t"):
+    rows = [delimiter.join([g, f"{x:g}", y]) for x, g, y in zip(TABLE["x"], TABLE["group"], cells)]
+    return text(rows, delimiter.join(["group", "x", "y"]))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content=None, labels=("group",), either=(), **options):
+        if content is not None:
+            read.path.write_bytes(content.encode() if isinstance(content, str) else content)
+        hints = Hints(("x", "y"), labels, either, read.notes.append, **options)
+        return reading.read_table(str(read.path), hints).to_dict(as_series=False)
+
+    read.notes, read.path = [], tmp_path / "data"
+    return read
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+NUMBERED = [f"{i},{row}" for i, row in enumerate(ROWS, 1)]
+RECORDS = pl.DataFrame(TABLE).to_dicts()
+COMPRESSORS = [
+    gzip.compress,
+    bz2.compress,
+    lzma.compress,
+    zstandard.compress,
+    lambda b: zipped(a=b),
+]
+READ_QUIETLY = {
+    **{f"compressed {i}": squeeze(text().encode()) for i, squeeze in enumerate(COMPRESSORS)},
+    "json lines": "\n".join(map(json.dumps, RECORDS)),
+    "json": json.dumps(RECORDS, indent=1),
+    "feather": pl.DataFrame(TABLE).write_ipc(None, compression="zstd").getvalue(),
+    "arrow stream": pl.DataFrame(TABLE).write_ipc_stream(None).getvalue(),
+    "spaces": text().replace(",", " "),
+    "aligned": "  " + text().replace(",", "     ").replace("\n", " \n  "),
+    "a separator after each row": text([f"{row}," for row in ROWS]),
+    "the same, with ids": text([f"{row}," for row in NUMBERED], "id,group,x,y"),
+    "quoted separators": text([f'{row},"a, b"' for row in ROWS], "group,x,y,note"),
+    "a cell of lines": text([f'{row},"a:\nb, c, d, e"' for row in ROWS], "group,x,y,note"),
+    "a header of lines": text([f"{row},a" for row in ROWS], 'group,x,y,"Which?\n(a, b, c)"'),
+    "a long cell": text([f'{row},"{"a" * 200_000}\n"' for row in ROWS], "group,x,y,note"),
+    "inches": text([f'{row},5" pipe' for row in ROWS], "group,x,y,note"),
+    "a name that is also a statistic": text([f"Max,{row}" for row in ROWS], "name,group,x,y"),
+}
+READ_WITH_A_NOTE = {
+    "units": (text([",mg,kg", *ROWS]), "units"),
+    "questions": (text(["Which?,Age?,Score?", '"{""a"":1}","{""a"":2}",{}', *ROWS]), "2 line"),
+    "row names": (text(NUMBERED).replace(",", "\t"), "row names"),
+    "quoted row names": (text(NUMBERED, '"group","x","y"').replace(",", " "), "row names"),
+    "row names and an empty column": (
+        text([f"{r}," for r in NUMBERED], "group,x,y,n"),
+        "row names",
+    ),
+    "a mean": (text([*ROWS, "Mean,2.5,4.8"]), "summaries"),
+    "a mean and a deviation": (text([*ROWS, "Average,2.5,4.8", "SD,1.2,2.3"]), "2 line"),
+    "totals": (text([*NUMBERED, "Total,A,10,14", "Total,B,10,24.2"], "id,group,x,y"), "2 line"),
+    "subtotals": (text([*ROWS[:4], "A Total,10,14", *ROWS[4:], "B Total,10,24.2"]), "from line 6"),
+    "percentages": (with_y(*(f"{y}%" for y in TABLE["y"])), "written with %"),
+    "dollars": (with_y(*(f"${y}" for y in TABLE["y"])), "written with $"),
+}
+
+
+@pytest.mark.parametrize("name", READ_QUIETLY)
+def test_files_that_read_without_a_note(name, read):
+    assert (read(READ_QUIETLY[name]), read.notes) == (TABLE, [])
+
+
+@pytest.mark.parametrize("name", READ_WITH_A_NOTE)
+def test_files_that_read_with_a_note(name, read):
+    content, words = READ_WITH_A_NOTE[name]
+    assert read(content) == TABLE
+    assert words in " ".join(read.notes)
+
+
+THREE_PLACES = [f"{y:.3f}" for y in TABLE["y"]]
+MIXED_COLUMNS = with_y(*THREE_PLACES).replace("\t1\t", "\t1,5\t")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (with_y("2,1", *THREE_PLACES[1:]), "line 3 of column 'y' is '2.900'.*--decimal"),
+        (with_y("2,100", "2.9", "3"), "'2,100'.*--decimal"),
+        (MIXED_COLUMNS, "unclear.*--decimal"),
+        (with_y("2%", "3", "4"), "line 2 of column 'y' is '2%'"),
+        (text(["A,1,420,", "A,2,1,460,"], "group,x,y,note"), "Line 3 has 5 fields"),
+        (text(["1,A,1,1,420", "2,A,2,1,460"], "id,group,x,y"), "Line 2 has 5 fields"),
+        (text([*ROWS[:6], f'{ROWS[6]},"check', ROWS[7]], "group,x,y,n"), "Line 8 opens a quote"),
+        (text([f'{ROWS[0]},"a', f'{ROWS[1]},"b'], "group,x,y,n"), "Line 2 opens a quote"),
+        (text(["A,<2,n.d.", *ROWS]), "line 2 of column 'x'"),
+        ("group x y\nA 1 2\nA   3\n", "Line 3 has 2 fields"),
+        (text(["A,01/02/2024,1", "B,03/02/2024,2"]), "line 2.*'01/02/2024'.*--dates"),
+        (text(["A,2024-01-02,1", "B,2024-13-45,2"]), "Expected a date.*line 3"),
+        (gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
+        (b"%PDF-1.7", "a PDF document"),
+        (b"SQLite format 3\0", "an SQLite database"),
+        (zipped(a="", b=""), "ZIP archive of 2 files"),
+        (gzip.compress(text().encode())[:-9], "damaged"),
+    ],
+    ids=lambda value: None if len(value) < 50 and isinstance(value, str) else "",
+)
+def test_files_that_stop(content, words, read):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+def test_flags_settle_what_the_file_does_not(read):
+    by_column = read(MIXED_COLUMNS, decimal=".")
+    assert (by_column["x"][0], by_column["y"]) == (1.5, TABLE["y"])
+    assert read(MIXED_COLUMNS, decimal=",")["y"][0] == 2100
+    unclear = text(["A,01/02/2024,1", "B,03/02/2024 14:30,2"])
+    assert read(unclear, dates="dmy")["x"][1] == datetime.datetime(2024, 2, 3, 14, 30)
+    assert read(unclear, dates="mdy")["x"][0] == datetime.datetime(2024, 1, 2)
+    assert read(text(["a,b,c"]) + text(), skip_rows=2) == TABLE
+
+
+@pytest.mark.parametrize(
+    "cell", ["2024-01-31", "2024-01-31T09:00:00+09:00", "31.01.2024", "1/31/2024", "31 Jan 2024"]
+)
+def test_dates(cell, read):
+    assert read(text([f"A,{cell},1", "B,NA,2"]))["x"] == [datetime.datetime(2024, 1, 31), None]
+
+
+def test_a_group_that_is_called_total_is_data(read):
+    rows = [row.replace("B", "Total") for row in ROWS]
+    assert (read(text(rows))["y"], read.notes) == (TABLE["y"], [])
+
+
+def test_a_missing_code_matches_by_value(read):
+    expected = [2.5, None, None]
+    assert read(with_y("2.5", "-999.0", "-999"), missing=("-999",))["y"] == expected
+    assert read(with_y("2,5", "-999,00", "-999"), missing=("-999",))["y"] == expected
+    stored = {"x": [1, 2, 3], "y": np.float32([2.5, -99.9, -99.9]), "group": [1, 2, -9]}
+    pl.DataFrame(stored).write_parquet(read.path)
+    table = read(missing=("-99.9", "-9"))
+    assert (table["y"], table["group"]) == (expected, [1, 2, None])
+
+
+def test_labels_and_names(read):
+    assert read(text(["o\u0302,1,2", "\u00f4,2,3"]))["group"] == ["\u00f4"] * 2
+    assert read(text(header="^g$,x,y"), labels=("^g$",))["^g$"] == TABLE["group"]
+    content = text(["Łódź,1,2", "Plzeň,2,3"]).encode("cp1250")
+    assert repr(read(content)["group"][0]) in read.notes[-1]
+    assert read(content, encoding="cp1250")["group"] == ["Łódź", "Plzeň"]
+
+
+def test_the_quick_reader_gives_what_the_careful_one_does(read, monkeypatch):
+    rng = np.random.default_rng(0)
+    cells = [["A", "B", '"B"', '"A, B"', "", "NA"], ["1", " 2", "", "NA", '"3"', "n/a", "NaN"]]
+    cells += [["1.5", "-2e3", ".5", "inf", "7", '""']]
+    files = [
+        text([",".join(rng.choice(choices) for choices in cells) for _ in range(3)]) + "A,1,2"
+        for _ in range(150)
+    ]
+    outcomes, regular_cells = [], delimited.regular_cells
+
+    def watched(*arguments):
+        outcomes.append(regular_cells(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(delimited, "regular_cells", watched)
+    quick = list(map(read, files))
+    assert sum(cells is not None for cells in outcomes) > 100
+    monkeypatch.setattr(delimited, "regular_cells", lambda *arguments: None)
+    assert quick == list(map(read, files))
+
+
+def test_limits(read, monkeypatch):
+    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 100)
+    with pytest.raises(ValueError, match="Line 3 is longer than"):
+        read(text([ROWS[0], "A,1," + "1" * 200]))
+    monkeypatch.setattr(formats, "MAX_BYTES", 2000)
+    for squeeze in COMPRESSORS:
+        with pytest.raises(ValueError, match="unpacks to something larger than"):
+            read(squeeze(text(ROWS * 100).encode()))
+
+
+@pytest.fixture
+def sheet(read):
+    book = xlsxwriter.Workbook(read.path, {"default_date_format": "yyyy-mm-dd"})
+    sheet = book.add_worksheet()
+    for column, (name, values) in enumerate(TABLE.items(), 1):
+        sheet.write_column(1, column, [name, *values])
+    sheet.save = book.close
+    return sheet
+
+
+def test_a_workbooks_merged_cells_dates_text_numbers_and_tiny_labels(sheet, read):
+    sheet.write(1, 0, "site")
+    sheet.merge_range(2, 0, 5, 0, "N")
+    sheet.merge_range(6, 0, 9, 0, "S")
+    sheet.write_column(2, 1, [datetime.date(2024, 1, day) for day in range(1, 9)])
+    sheet.write_column(2, 2, ["1.210,5", "1.676", 1.676])
+    sheet.write_column(2, 3, [0, 1e-10, 1e-9, 0] * 2)
+    sheet.save()
+    table = read(labels=("group", "site"))
+    assert table["site"] == list("NNNNSSSS")
+    assert table["x"][7] == datetime.datetime(2024, 1, 8)
+    assert table["y"][:4] == [1210.5, 1676, 1.676, 4.8]
+    assert table["group"][:3] == ["0", "1e-10", "1e-09"]
+
+
+def test_a_workbooks_errors_stop_as_they_do_in_text(sheet, read):
+    sheet.write_formula(3, 2, "=1/0", None, "#DIV/0!")
+    sheet.write_formula(4, 2, "=NA()", None, "#N/A")
+    sheet.save()
+    with pytest.raises(ValueError, match="line 4 of column 'y' is '#DIV/0!'"):
+        read()
+    assert read(missing=("#DIV/0!", "#N/A"))["y"][:4] == [2.1, None, None, 4.8]
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta", "por", "xport"])
+def test_statistical_packages(kind, read):
+    getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(TABLE), read.path)
+    table = read()
+    assert table["group"] == TABLE["group"]
+    np.testing.assert_allclose(table["y"], TABLE["y"], 1e-12)
+
+
+def test_value_labels_and_declared_missing_values(read):
+    data = pd.DataFrame({"x": [1, 2, 3], "y": [1, 99, 3], "group": [2, 1, 9], "c": [1, 2, 1]})
+    names = {1: "placebo", 2: "drug", 9: "refused"}
+    labels = {"group": names, "c": names, "x": {1: "lowest"}}
+    missing = {"y": [99], "group": [9]}
+    pyreadstat.write_sav(data, read.path, variable_value_labels=labels, missing_ranges=missing)
+    assert read(either=("c",)) == {
+        "x": [1, 2, 3],
+        "y": [1, None, 3],
+        "group": ["drug", "placebo", None],
+        "c": ["placebo", "drug", "placebo"],
+    }

@@ -1,0 +1,63 @@
+"""jaxreg works under JAX's strict settings, and with any of its generators."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxreg
+from tests.helpers import at, same, two_groups
+from tests.runtime.test_engine import calls as direct_calls
+from tests.runtime.test_lowering import calls
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@pytest.mark.slow
+def test_every_function_traces_under_strict_promotion(strict):
+    def everything(*arguments):
+        return jax.tree.leaves([call() for call in calls(*arguments).values()])
+
+    assert jax.eval_shape(everything, *two_groups(0, (3, 40)), jax.random.key(0))
+
+
+def test_direct_calls_and_gradients_under_strict_promotion(strict):
+    with jaxreg.engine("numpy"):
+        for call in direct_calls(0).values():
+            call()
+    x, y, group = at(two_groups(0), 0)
+
+    def edge(y):
+        fit = jaxreg.fit(x.astype("float32"), y, group, covariance="separate")
+        return jaxreg.johnson_neyman(fit).low + jaxreg.ancova(fit).low
+
+    assert jax.eval_shape(jax.grad(edge), y).shape == y.shape
+
+
+@pytest.mark.parametrize("name", ["numpy", pytest.param("xla", marks=pytest.mark.slow)])
+def test_analyze_under_strict_settings(name, strict):
+    with jax.debug_nans(True), jax.debug_infs(True), jaxreg.engine(name):
+        roles = {"y": "math", "x": "ses", "group": "sex", "by": "minority"}
+        assert "2 subgroups compared" in str(jaxreg.analyze(jaxreg.datasets.hsb82(), **roles))
+
+
+def slopes(fit):
+    return fit.slope
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_blocks_do_not_change_the_answer_with_other_generators(generator):
+    def limits(seed, block_size):
+        key, options = (
+            jax.random.key(seed, impl=generator),
+            {"n_resamples": 99, "interval": "basic"},
+        )
+        return jaxreg.bootstrap(
+            key, slopes, *at(two_groups(0), 0), block_size=block_size, **options
+        )
+
+    same(limits(1, 7), limits(1, 50))
+    assert not np.allclose(limits(1, 7).low, limits(2, 7).low)
