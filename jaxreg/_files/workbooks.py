@@ -47,14 +47,18 @@ def _fill_merged_cells(grid: Grid, sheet: calamine.CalamineSheet) -> None:
                 row[left] = grid[top][left]
 
 
-def _restore_errors(grid: Grid, data: bytes, sheet: str) -> None:
-    """calamine reads a cell such as #DIV/0! as empty. openpyxl is slower, and sees it."""
+def _has_errors(data: bytes) -> bool | None:
+    """Whether any cell is an error, such as #DIV/0!. Only an .xlsx file can tell."""
     if not data.startswith(b"PK"):
-        return
+        return None
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = [name for name in archive.namelist() if re.match(r"xl/worksheets/.*xml$", name)]
-        if not any(re.search(rb"""t=["']e["']""", archive.read(name)) for name in parts):
-            return
+        errors = (re.search(rb"""t=["']e["']""", archive.read(name)) for name in parts)
+        return any(errors) if parts else None
+
+
+def _restore_errors(grid: Grid, data: bytes, sheet: str) -> None:
+    """calamine reads an error as empty. openpyxl is slower, and sees it."""
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # It warns of styles that it does not know.
@@ -92,13 +96,19 @@ def from_workbook(data: bytes, hints: Hints) -> Cells:
     if is_blank(header.cells):
         raise ValueError("The file is empty.")
     grid: Grid = sheet.to_python(skip_empty_area=False)
-    _restore_errors(grid, data, name)
+    if has_errors := _has_errors(data):
+        _restore_errors(grid, data, name)
     _fill_merged_cells(grid, sheet)
     wanted = dict(zip(hints.columns, positions(header.cells, hints.columns)))
     filled = (row for row in _records(grid, header.line) if not is_blank(row[1]))
     legends = legend_lines(list(itertools.islice(filled, 200)), wanted, hints)
     records = _records(grid, max([header.line, *legends]))
     cells = wanted_cells(records, wanted, len(header.cells), hints)
+    if has_errors is None and any((column == "").any() for column in cells.columns.values()):
+        hints.note(
+            "Some cells are blank or hold errors such as #DIV/0!, and both count as missing. To "
+            "tell them apart, save the workbook as .xlsx."
+        )
     lines = cells.lines.to_list()
     exact = {
         name: pl.Series([_number(grid[line - 1][position]) for line in lines], dtype=pl.Float64)

@@ -249,6 +249,31 @@ def test_a_workbooks_errors_stop_as_they_do_in_text(sheet, read):
     assert read(missing=("#DIV/0!", "#N/A"))["y"][:4] == [2.1, None, None, 4.8]
 
 
+def open_document(rows):
+    def cell(value):
+        if isinstance(value, str):
+            stored = "" if value.startswith("#") else value
+            kind = f'office:value-type="string" office:string-value="{stored}"'
+        else:
+            kind = f'office:value-type="float" office:value="{value}"'
+        return f"<table:table-cell {kind}><text:p>{value}</text:p></table:table-cell>"
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="data">{body}</table:table>')
+    return file.getvalue()
+
+
+def test_a_format_whose_errors_look_blank_says_so(read):
+    rows = [list(TABLE), *zip(*TABLE.values())]
+    assert read(open_document(rows)) == TABLE
+    assert not read.notes
+    assert read(open_document([*rows, (5.0, "#DIV/0!", "B")]))["y"][-1] is None
+    assert "errors such as #DIV/0!" in read.notes[0]
+
+
 @pytest.mark.parametrize("kind", ["sav", "dta", "por", "xport"])
 def test_statistical_packages(kind, read):
     getattr(pyreadstat, f"write_{kind}")(pd.DataFrame(TABLE), read.path)
