@@ -5,7 +5,6 @@ With arguments, run only the cases whose names contain one of them, and just pri
 
 import multiprocessing
 import sys
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -64,14 +63,12 @@ CASES: dict[str, tuple[Callable[[int], Any], str, int]] = {
 def measure(name: str) -> list[str]:
     jaxreg.enable_float64()
     call, engine, n_sizes = CASES[name]
-    compilations, most_maps, seconds = compile_times(), 0, 0.0
+    compilations, most_maps = compile_times(), 0
     with jaxreg.engine(engine):
         for size in range(n_sizes):
-            start = time.perf_counter()
             jax.block_until_ready(call(size))
-            seconds += time.perf_counter() - start
             most_maps = max(most_maps, count_maps())
-    figures = f"{seconds:.0f} s", f"{len(compilations):,}", f"{most_maps:,}"
+    figures = f"{len(compilations):,}", f"{most_maps:,}"
     return [name, f"{n_sizes:,}", *figures, f"{peak_megabytes() / 1000:.2f} GB"]
 
 
@@ -83,7 +80,7 @@ def main(wanted: list[str]) -> None:
                 rows.append(pool.submit(measure, name).result())
             print(" | ".join(rows[-1]), flush=True)
     if not wanted:
-        header = ["Case", "Sizes", "Time", "Compilations", "Most maps", "Peak memory"]
+        header = ["Case", "Sizes", "Compilations", "Most maps", "Peak memory"]
         pages.write("performance.md", pages.markdown(header, rows), "sizes")
 
 

@@ -1,6 +1,7 @@
 """One column of any library, as numbers or as labels."""
 
 import contextlib
+import importlib
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -18,16 +19,16 @@ _NAME = "value"
 
 
 def _plain_arrow(values: Any) -> Any:
-    """Without string views, for which Arrow has few kernels."""
+    """Without views and run-end encoding, for which Arrow has few kernels."""
     arrow, kind = nw.dependencies.get_pyarrow(), values.type
     if isinstance(values, arrow.Array):
         values = arrow.chunked_array([values])
-    if arrow.types.is_string_view(kind):
-        return values.cast(arrow.large_string())
-    if arrow.types.is_dictionary(kind) and arrow.types.is_string_view(kind.value_type):
-        text = arrow.dictionary(kind.index_type, arrow.large_string(), kind.ordered)
-        return values.cast(text)
-    return values
+    if arrow.types.is_run_end_encoded(kind):
+        return _plain_arrow(importlib.import_module("pyarrow.compute").run_end_decode(values))
+    plain = {arrow.string_view(): arrow.large_string(), arrow.binary_view(): arrow.large_binary()}
+    if arrow.types.is_dictionary(kind) and kind.value_type in plain:
+        return values.cast(arrow.dictionary(kind.index_type, plain[kind.value_type], kind.ordered))
+    return values.cast(plain[kind]) if kind in plain else values
 
 
 def _plain_pandas(values: Any) -> Any:
@@ -126,7 +127,7 @@ def is_factor(name: Label, column: Column) -> bool:
         return True
     elif column.dtype not in (nw.String, nw.Object):
         return False
-    levels = labels_of(column).levels
+    levels = labels_of(name, column).levels
     text = [level for level in levels if isinstance(level, str | bytes)]
     if 0 < len(text) < len(levels):
         raise ValueError(
@@ -169,7 +170,20 @@ def _codes_and_distinct(column: nw.Series) -> tuple[np.ndarray, nw.Series]:
     return codes.to_numpy(), distinct
 
 
-def labels_of(column: Column) -> Labels:
+def labels_of(name: Label, column: Column) -> Labels:
+    if isinstance(column, np.ndarray) or not column.dtype.is_nested():
+        try:
+            return _labels_of(column)
+        except TypeError as error:
+            if "unhashable" not in str(error):
+                raise
+    raise ValueError(
+        f"Column {name!r} holds lists or records, not labels. Convert it to text, or pass each of "
+        "its parts as a column."
+    )
+
+
+def _labels_of(column: Column) -> Labels:
     if isinstance(column, np.ndarray):
         return factorize(column)
     is_wide = column.dtype in (nw.Int128, nw.UInt128)

@@ -109,7 +109,7 @@ class Encoder:
     def encode(self, frame: Frame) -> Encoded:
         roles = self.roles
         x, y = ([self._numbers(frame, name) for name in names] for names in (roles.x, roles.y))
-        group = self._groups.encode(labels_of(frame.columns[roles.group]))
+        group = self._groups.encode(labels_of(roles.group, frame.columns[roles.group]))
         if self.n_groups > MAX_GROUPS:
             raise ValueError(
                 f"Column {roles.group!r} has {self.n_groups:,} groups, and at most {MAX_GROUPS} "
@@ -130,7 +130,7 @@ class Encoder:
                 if is_factor(name, frame.columns[name])
             }
         codes = {
-            name: factor.encode(labels_of(frame.columns[name]))
+            name: factor.encode(labels_of(name, frame.columns[name]))
             for name, factor in self._factors.items()
         }
         for name, factor in self._factors.items():
@@ -153,7 +153,7 @@ class Encoder:
         combined = np.zeros(frame.size, np.int32)
         keys: list[tuple[int, ...]] = [()]
         for name, registry in zip(self.roles.by, self._by):
-            codes = registry.encode(labels_of(frame.columns[name]))
+            codes = registry.encode(labels_of(name, frame.columns[name]))
             # For one column of a first table, its codes are already the subgroups'.
             if len(self._by) == 1 and not self._keys and codes.min() >= 0:
                 combined, keys = codes, [(code,) for code in range(len(registry.codes))]

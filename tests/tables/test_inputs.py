@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from matplotlib import pyplot
 
@@ -89,6 +90,8 @@ TABLES = {
     "string views in pandas": arrow_backed(g=pa.array(list(PLAIN.g), pa.string_view())),
     "string views": pa.table(POLARS.cast({"s": pl.String})),
     "categorical string views": pa.table(POLARS.cast({"g": pl.Categorical})),
+    "binary views": pa.table(POLARS.cast({"g": pl.Binary})),
+    "run-end encoding": pa.table({n: pc.run_end_encode(pa.array(c)) for n, c in PLAIN.items()}),
     "large integers": pa.table(PLAIN.assign(**HUGE)),
     "large integers in pandas": arrow_backed(**HUGE),
     "large labels": pa.table(PLAIN.assign(g=2**63 + CODE.astype(np.uint64))),
@@ -118,6 +121,20 @@ def test_kinds_of_table(name):
     close(np.asarray(analysis.table["ancova_pvalue"]), pvalues(PLAIN, by="s"))
     assert len(analysis.lines["group"]) == 4
     assert "2 subgroups compared" in str(analysis)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        POLARS.with_columns(pl.concat_list("s")),
+        POLARS.with_columns(pl.struct("s")),
+        pa.table(POLARS.with_columns(pl.struct("s"))),
+        PLAIN.assign(s=[[site] for site in SITE]),
+    ],
+)
+def test_nested_labels_are_refused(data):
+    with pytest.raises(ValueError, match="Column 's' holds lists or records"):
+        pvalues(data, by="s")
 
 
 def test_a_duplicate_that_is_used_is_refused():
