@@ -147,6 +147,27 @@ def _checked(records: Iterable[Record], text: _Text, width: int, room: int) -> I
         yield line, cells
 
 
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a cell is what two stray quotes in one column would make of the lines between."""
+    if "\n" not in cell or cell.count(delimiter) != cell.count("\n") * (width - 1):
+        return False
+    return any(map(looks_like_a_value, cell.replace("\n", delimiter).split(delimiter)))
+
+
+def _watched(records: Iterable[Record], text: _Text, width: int, hints: Hints) -> Iterator[Record]:
+    """With a note on the first cell that seems to have swallowed rows, though it is valid CSV."""
+    records = iter(records)
+    for line, cells in records:
+        yield line, cells
+        if "\n" in "".join(cells) and any(_holds_rows(c, text.delimiter, width) for c in cells):
+            hints.note(
+                f"A quoted cell from line {line} holds lines that look like rows, and they were "
+                "read as its text. If they are rows, remove the quotes."
+            )
+            break
+    yield from records
+
+
 def from_text(data: bytes, hints: Hints) -> Cells:
     """`data` is as `as_utf8` gives it."""
     with _long_fields():
@@ -175,5 +196,5 @@ def from_text(data: bytes, hints: Hints) -> Cells:
         if cells is None:
             width = max(i for i, name in enumerate(names) if name.strip()) + 1
             records = _checked(text.records(after), text, width, room)
-            cells = wanted_cells(records, wanted, width, hints)
+            cells = wanted_cells(_watched(records, text, room, hints), wanted, width, hints)
     return cells._replace(delimiter=text.delimiter)

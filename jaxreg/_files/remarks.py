@@ -13,15 +13,12 @@ from jaxreg._files.notation import loosely_read
 
 _SUMMARIES = (
     "(?:grand |sub-? ?)?totals?|sum|mean|average|avg|gesamt|summe|mittelwert|moyenne|somme|totale|"
-    "totaal|promedio|suma"
+    "totaal|promedio|suma|overall|insgesamt"
 )
 SUMMARY_LABEL = rf"(?:[^\s,;|\"]+ ){{0,2}}(?:{_SUMMARIES})\b(?: [^\s,;|\"]+){{0,2}}:?"
 """A cell that may label a summary row, in any letter case: "Total", "Mean A" or "North total"."""
-SUMMARY_STEMS = "|".join(
-    spelled
-    for stem in ("tota", "sum", "mean", "aver", "avg", "gesa", "mitt", "moye", "somm", "prom")
-    for spelled in (stem, stem.title(), stem.upper())
-)
+_STEMS = ("tota", "sum", "mean", "aver", "avg", "gesa", "mitt", "moye", "somm", "prom", "overa")
+SUMMARY_STEMS = "|".join(f"{stem}|{stem.title()}|{stem.upper()}" for stem in _STEMS)
 """One of these is in each of the words, and they are quick to search for."""
 _FURTHER = re.compile(r"(?i)median|min(imum)?|max(imum)?|count|n|s\.?[de]\.?m?|st(d|d?\.? ?dev)\.?")
 """Labels that count as summaries only beside one of the others."""

@@ -94,6 +94,7 @@ READ_WITH_A_NOTE = {
     "a mean": (text([*ROWS, "Mean,2.5,4.8"]), "summaries"),
     "a mean and a deviation": (text([*ROWS, "Average,2.5,4.8", "SD,1.2,2.3"]), "2 line"),
     "totals": (text([*NUMBERED, "Total,A,10,14", "Total,B,10,24.2"], "id,group,x,y"), "2 line"),
+    "overall": (text([*ROWS, "Overall,2.5,4.775"]), "from line 10"),
     "subtotals": (text([*ROWS[:4], "A Total,10,14", *ROWS[4:], "B Total,10,24.2"]), "from line 6"),
     "percentages": (with_y(*(f"{y}%" for y in TABLE["y"])), "written with %"),
     "dollars": (with_y(*(f"${y}" for y in TABLE["y"])), "written with $"),
@@ -159,6 +160,13 @@ def test_flags_settle_what_the_file_does_not(read):
 )
 def test_dates(cell, read):
     assert read(text([f"A,{cell},1", "B,NA,2"]))["x"] == [datetime.datetime(2024, 1, 31), None]
+
+
+def test_rows_between_two_stray_quotes_get_a_note(read):
+    comments = ["", '"tall', "", 'about 6"', "", "", "", ""]
+    table = read(text(map(",".join, zip(ROWS, comments)), "group,x,y,comment"))
+    assert len(table["y"]) == 6
+    assert "cell from line 3 holds lines that look like rows" in read.notes[0]
 
 
 def test_a_group_that_is_called_total_is_data(read):
