@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -40,8 +41,9 @@ def _natural(label: str) -> tuple[int, float, str]:
 def _labels(name: str, raw: pl.Series, hints: Hints) -> pl.Series:
     """Text stays text, so 007 keeps its zeros; labels that are numbers still sort as numbers."""
     column = raw.cast(own_categories()) if raw.dtype == pl.String else raw
-    stored, codes = column.dtype.categories.to_series(), column.to_physical()  # type: ignore[attr-defined]
-    count = np.bincount(codes.drop_nulls().to_numpy(), minlength=len(stored))
+    categories, codes = cast(pl.Categorical, column.dtype).categories, column.to_physical()
+    count = np.bincount(codes.drop_nulls().to_numpy())
+    stored = pl.Series([categories[code] for code in range(len(count))], dtype=pl.String)
     counts = pl.DataFrame({"label": stored, "count": count}).filter(count > 0).drop_nulls()
     labels = counts.sort("count", "label", descending=[True, False])["label"]
     marked = is_marked(labels, hints)
