@@ -27,6 +27,7 @@ CASES = {
     "running": lambda x, i: (lax.cummin(x, 1, reverse=True), lax.cumsum(i)),
     "shapes": lambda x, i: (x.T.ravel(), jnp.tile(i, (2, 2)), jnp.append(x[::-1], i), x[1::2]),
     "selection": lambda x, i: jnp.select([x > 1, x > 0], [x, -x], 7.0),
+    "clamp and powers": lambda x, i: (lax.clamp(-1.0, x, 0.5), x**-1, x**-2, i**3),
     "underflow": lambda x, i: (x * 1e-160) ** 2 > 0,
     "scan": lambda x, i: lax.scan(lambda total, row: (total + row, total * i[0]), 0 * x[1], x),
     "while": lambda x, i: lax.fori_loop(jnp.int32(0), i[0], lambda _, x: x + 1, x),
@@ -55,7 +56,7 @@ def test_primitives_follow_xla(name):
     "function",
     [
         jnp.fft.fft,
-        lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda x: lax.exp(x, accuracy=lax.Tolerance(rtol=1e-3)),
         lambda x: jnp.take(x, jnp.array([9]), mode="fill"),
         lambda x: lax.scan(lambda a, b: (a + b, a), 0.0, x, reverse=True),
         lambda x: lax.reduce((x, x), (0.0, 0.0), lambda a, b: (a[0] + b[1], a[1] + b[0]), (0,)),

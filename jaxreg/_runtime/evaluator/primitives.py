@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
-from jax.lax import RoundingMethod
+from jax.lax import AccuracyMode, RoundingMethod
 
 Operation = Callable[..., Any]
 Rule = Callable[..., Operation]
@@ -83,8 +83,18 @@ def _divide(equation: JaxprEqn) -> Operation:
 
 
 def _integer_power(equation: JaxprEqn, *, y: int) -> Operation:
-    require(y > 0, equation)
-    return lambda base: functools.reduce(operator.mul, [base] * y)
+    require(y > 0 or (y < 0 and dtype_of(equation.invars[0]).kind == "f"), equation)
+
+    def power(base: np.ndarray) -> np.ndarray:
+        product = functools.reduce(operator.mul, [base] * abs(y))
+        return product if y > 0 else np.reciprocal(product)
+
+    return power
+
+
+def _exponential(equation: JaxprEqn, *, accuracy: object = None) -> Operation:
+    require(accuracy in (None, AccuracyMode.HIGHEST), equation)
+    return np.exp
 
 
 def _polynomial(equation: JaxprEqn, *, unroll: int | None = None) -> Operation:
@@ -251,11 +261,11 @@ _ELEMENTWISE: dict[str, Operation] = {
     "and": operator.and_,
     "atan": np.arctan,
     "ceil": np.ceil,
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "cos": np.cos,
     "eq": operator.eq,
     "erf": _one_by_one(math.erf),
     "erfc": _one_by_one(math.erfc),
-    "exp": np.exp,
     "expm1": np.expm1,
     "floor": np.floor,
     "ge": operator.ge,
@@ -297,6 +307,7 @@ RULES: dict[str, Rule] = {
     "cummin": _running(np.minimum),
     "cumsum": _running(np.add),
     "div": _divide,
+    "exp": _exponential,
     "integer_pow": _integer_power,
     "iota": _iota,
     "pad": _pad,
