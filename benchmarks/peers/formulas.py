@@ -10,6 +10,10 @@ ALPHA = 0.05
 Results = dict[str, np.ndarray]
 
 
+def stacked(rows: list[Results]) -> Results:
+    return {path: np.array([row[path] for row in rows]) for path in rows[0]}
+
+
 def by_table(quantile: Callable[[np.ndarray], np.ndarray], df: np.ndarray) -> np.ndarray:
     """SciPy's quantiles are slow, so each distinct df is done once."""
     return quantile(np.arange(df.min(), df.max() + 1))[(df - df.min()).astype(int)]

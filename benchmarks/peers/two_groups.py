@@ -7,7 +7,7 @@ import numpy as np
 import statsmodels.api as sm
 from scipy import special
 
-from benchmarks.peers.formulas import ALPHA, Results, region, statistics
+from benchmarks.peers.formulas import ALPHA, Results, region, stacked, statistics
 
 
 def with_numpy(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
@@ -98,10 +98,6 @@ def one_dataset(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
     shape = centre, gaps.effect[0], full.params[3], (gaps.sd[0] ** 2, covariance[3, 3])
     row |= region("region", *shape, special.fdtri(1, df, 1 - ALPHA))
     return row | region("simultaneous_region", *shape, 2 * special.fdtri(2, df, 1 - ALPHA))
-
-
-def stacked(rows: list[Results]) -> Results:
-    return {path: np.array([row[path] for row in rows]) for path in rows[0]}
 
 
 def with_statsmodels(*datasets: np.ndarray) -> Results:

@@ -40,7 +40,7 @@ def large_table(path: str) -> Iterable[float]:
 
 
 def bootstrap() -> Iterable[float]:
-    return _report(bootstrap=1999).table.filter(like="_bootstrap_").iloc[0]
+    return _report(bootstrap=1999).table.filter(regex="_bootstrap_(stderr|low|high)$").iloc[0]
 
 
 def potthoff() -> Iterable[float]:
