@@ -208,7 +208,7 @@ def _labels_of(column: Column) -> Labels:
 
 def series_of(values: list[Any], library: Any) -> Column:
     """Labels as a library's column. Those that no one type holds become text."""
-    if any(isinstance(value, np.datetime64 | np.timedelta64) for value in values):
+    if {np.datetime64, np.timedelta64} & set(map(type, values)):
         with contextlib.suppress(TypeError, ValueError):
             kind = next(v.dtype.kind for v in values if isinstance(v, np.generic))
             return nw.new_series(_NAME, np.array(values, f"{kind}8[ns]"), backend=library)
