@@ -16,17 +16,11 @@ from jaxreg._fitting.rows import Rows, Spec
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run
+from jaxreg._runtime.padding import bucket
 from jaxreg._tables.encoding import Encoded
 
 T = TypeVar("T")
 _SMALL_CHUNK, _LARGE_CHUNK = 2**12, 2**18
-
-
-def bucket(size: int, smallest: int, factor: int) -> int:
-    """The first of smallest, smallest * factor, ... that holds `size`."""
-    while smallest < size:
-        smallest *= factor
-    return smallest
 
 
 def _add(spec: Spec, so_far: Moments, rows: Rows, segment: jax.Array) -> Moments:

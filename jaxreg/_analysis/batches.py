@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxreg._analysis.accumulation import bucket
+from jaxreg._runtime.padding import bucket
 from jaxreg._tables.encoding import Encoded
 
 T = TypeVar("T")

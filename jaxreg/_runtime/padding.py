@@ -11,9 +11,16 @@ T = TypeVar("T")
 _SHORTEST, _LONGEST = 64, 2**20
 
 
+def bucket(size: int, smallest: int, factor: int) -> int:
+    """The first of smallest, smallest * factor, ... that holds `size`."""
+    while smallest < size:
+        smallest *= factor
+    return smallest
+
+
 def padded_length(length: int) -> int:
     """The next power of two. An axis so long that copying it is slow keeps its length."""
-    return length if length > _LONGEST else max(1 << (length - 1).bit_length(), _SHORTEST)
+    return length if length > _LONGEST else bucket(length, _SHORTEST, 2)
 
 
 def padded_with_nan(array: ArrayLike, axis: int) -> np.ndarray:

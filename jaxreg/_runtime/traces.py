@@ -34,17 +34,13 @@ class Trace:
 
     def __init__(self, function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> None:
         self.program: Program | None = None
-        self.refusal: str | None = None
-        """Why there is no program."""
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
         with _without_garbage_collection(), numpy_promotion():
             with sealed():
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-            try:
+            with contextlib.suppress(UnsupportedError):
                 self.program = translate(self.jaxpr)
-            except UnsupportedError as error:
-                self.refusal = str(error)
         self.structure = jax.tree.structure(results)
 
 

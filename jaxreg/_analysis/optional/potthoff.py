@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._analysis.accumulation import bucket
 from jaxreg._analysis.batches import Part, RowsByCell, by_width, in_order
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
@@ -27,6 +26,7 @@ from jaxreg._potthoff.slopes import slopes_test
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
+from jaxreg._runtime.padding import bucket
 
 T = TypeVar("T")
 _BATCH_SLOTS = 2**21
