@@ -1,6 +1,7 @@
 """The public names."""
 
 from jaxreg._across.multiplicity import adjust_pvalues
+from jaxreg._across.screening.screen import screen
 from jaxreg._analyze import Analysis, analyze
 from jaxreg._core.precision import enable_float64, precision
 from jaxreg._core.status import Status
@@ -87,6 +88,7 @@ __all__ = [
     "precision",
     "safer_ancova",
     "sample_size",
+    "screen",
     "self_check",
     "simulate",
     "slope_difference",

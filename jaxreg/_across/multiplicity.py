@@ -63,9 +63,15 @@ def _adjust_family(method: str, p: Array) -> Array:
         filled, rank = jnp.where(valid, p, jnp.inf), jnp.arange(1, p.size + 1, dtype=p.dtype)
         order = jnp.argsort(to_ordinal(lax.stop_gradient(filled)), stable=False)
         if method == "holm":
-            stepped = lax.cummax(jnp.maximum(m - rank + 1, 1) * filled[order])
+            stepped = holm_steps(filled[order], m)
         else:
             factor = jnp.where(rank <= m, 1 / rank, 0).sum() if method == "by" else 1
             stepped = lax.cummin(filled[order] * m * factor / rank, reverse=True)
         adjusted = p.at[order].set(stepped)
     return jnp.where(valid, jnp.minimum(adjusted, 1), jnp.nan)
+
+
+def holm_steps(smallest: Array, n_tests: Array) -> Array:
+    """Holm's adjustment, not yet cut at 1, of a family's smallest p-values in ascending order."""
+    n_left = n_tests - jnp.arange(smallest.size, dtype=smallest.dtype)
+    return lax.cummax(jnp.maximum(n_left, 1) * smallest)

@@ -24,6 +24,9 @@ class RowsByCell:
         self.sizes = np.bincount(cell[kept], minlength=n_cells)
         self._starts = np.cumsum(self.sizes) - self.sizes
 
+    def rows_in(self, cell: int) -> np.ndarray:
+        return self._order[self._starts[cell] :][: self.sizes[cell]]
+
     def padded(self, column: np.ndarray, cells: np.ndarray, width: int) -> np.ndarray:
         """These cells' values as rows of one width, filled out with NaN or the code -1."""
         real = np.arange(width) < self.sizes[cells, None]
@@ -60,14 +63,14 @@ def by_width(
 
 
 def padded_datasets(rows: Encoded, n_subgroups: int, most_rows: int) -> Iterator[Part[Encoded]]:
-    """Batches of datasets with one outcome, padded with NaN and the group -1."""
+    """Batches of datasets, whose y is their one outcome, padded with NaN and the group -1."""
     n_outcomes = len(rows.y)
     for outcome in range(n_outcomes):
         cells = RowsByCell(rows.segment, rows.used(outcome), n_subgroups)
         widths = [
             bucket(size, 64, 4) if size <= 1024 else bucket(size, 1024, 2) for size in cells.sizes
         ]
-        columns = rows._replace(y=[rows.y[outcome]])
+        columns = rows._replace(y=rows.y[outcome])
         for width, _, subgroups in by_width(widths, lambda width: most_rows // width):
             padded = jax.tree.map(partial(cells.padded, cells=subgroups, width=width), columns)
             yield Part(subgroups * n_outcomes + outcome, padded)

@@ -1,14 +1,14 @@
 """A table reduced to sums: one dataset for each subgroup and outcome, in that order."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxreg._analysis.accumulation import Accumulator
+from jaxreg._analysis.accumulation import merged, table_sums
 from jaxreg._core.batching import take
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.types import Index, Label
@@ -86,16 +86,14 @@ class Study:
         if self.backend.precision == "float64":
             return rows
         centred = partial(about_cell_means, cell=rows.segment)
-        x, controls, y = jax.tree.map(centred, (rows.x, rows.controls, rows.y))
-        return rows._replace(x=x, controls=controls, y=y)
+        x, controls = jax.tree.map(centred, (rows.x, rows.controls))
+        return rows._replace(x=x, controls=controls, y=np.apply_along_axis(centred, 1, rows.y))
 
     def refitted(self, rows: Encoded, spec: Spec) -> "Study":
         """Another model of the same groups and subgroups."""
-        accumulators = [Accumulator(outcome, spec, self.backend) for outcome in range(len(rows.y))]
-        for accumulator in accumulators:
-            accumulator.add(rows, len(self.subgroups), spec.n_groups)
-        cells = np.ix_(range(len(self.subgroups)), range(spec.n_groups))
-        return dataclasses.replace(self, sums=_collect(accumulators, rows, cells, spec))
+        sums = table_sums(rows, len(self.subgroups), spec, self.backend)
+        in_order = np.arange(len(self.subgroups)), np.arange(spec.n_groups)
+        return dataclasses.replace(self, sums=_as_datasets(sums, *in_order))
 
 
 def about_cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
@@ -104,23 +102,11 @@ def about_cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
     return column - (total / np.maximum(count, 1))[cell]
 
 
-def _collect(
-    accumulators: Sequence[Accumulator],
-    table: Encoded | None,
-    cells: tuple[np.ndarray, ...],
-    spec: Spec,
-) -> Sums:
-    """The outcomes' sums for these (subgroups, groups), along one axis of datasets."""
-
-    def interleaved(*outcomes: np.ndarray) -> np.ndarray:
-        by_subgroup = np.stack([outcome[cells] for outcome in outcomes], 1)
-        return by_subgroup.reshape(-1, *by_subgroup.shape[2:])
-
-    outcomes = [
-        Sums(outcome.moments(), None if table is None else outcome.meat(table), spec)
-        for outcome in accumulators
-    ]
-    return jax.tree.map(interleaved, *outcomes)
+def _as_datasets(sums: Sums, subgroups: np.ndarray, groups: np.ndarray) -> Sums:
+    """With these subgroups and groups in this order, and one axis of datasets."""
+    return jax.tree.map(
+        lambda leaf: leaf.take(subgroups, 0).take(groups, 2).reshape(-1, *leaf.shape[2:]), sums
+    )
 
 
 def _recoded(table: Encoded, group_codes: np.ndarray, subgroup_codes: np.ndarray) -> Encoded:
@@ -137,23 +123,23 @@ def read_study(
     backend: Backend,
 ) -> Study:
     """Read each table once. `spec` learns its number of groups here."""
-    frames = (Frame.read(source, roles.columns) for source in sources.tables)
+    frames = (Frame.read(source, roles.columns, roles.y) for source in sources.tables)
     is_stream = sources.is_stream
     encoder, sizes, table = Encoder(roles), np.zeros(0, np.int64), None
-    accumulators = [Accumulator(outcome, spec, backend) for outcome in range(len(roles.y))]
+    sums: Sums | None = None
     with progress_bar(None, "Reading", backend.progress if is_stream else False, "rows") as bar:
         for frame in filter(lambda frame: frame.size, frames):
             table = encoder.encode(frame)
             sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
             sizes += np.bincount(table.segment, minlength=sizes.size)
-            for accumulator in accumulators:
-                accumulator.add(table, encoder.n_subgroups, encoder.n_groups)
+            spec = spec._replace(n_groups=max(encoder.n_groups, 2))
+            latest = table_sums(table, encoder.n_subgroups, spec, backend)
+            sums = latest if sums is None else merged(sums, latest, backend)
             bar.update(frame.size)
-    if table is None:
+    if table is None or sums is None:
         raise ValueError("The table is empty: it has no rows.")
     groups, group_codes = encoder.groups(reference)
     keys, subgroups, subgroup_codes = encoder.subgroups()
-    cells, spec = np.ix_(subgroup_codes, group_codes), spec._replace(n_groups=len(groups))
     return Study(
         roles=roles,
         controls=encoder.controls,
@@ -162,7 +148,7 @@ def read_study(
         subgroups=subgroups,
         keys=keys,
         sizes=sizes[subgroup_codes],
-        sums=_collect(accumulators, None if is_stream else table, cells, spec),
+        sums=_as_datasets(sums, subgroup_codes, group_codes),
         backend=backend,
         read_rows=None if is_stream else partial(_recoded, table, group_codes, subgroup_codes),
     )

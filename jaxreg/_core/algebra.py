@@ -28,6 +28,13 @@ def some(flags: Array) -> Array:
     return functools.reduce(lax.bitwise_or, _slices(flags, -1))
 
 
+def least(values: Array) -> Array:
+    """`min` over a short last axis."""
+    if values.shape[-1] > _UNROLLED:
+        return values.min(-1)
+    return functools.reduce(lax.min, _slices(values, -1))
+
+
 def _slices(values: Array, axis: int) -> list[Array]:
     axis %= values.ndim
     return [lax.index_in_dim(values, i, axis, keepdims=False) for i in range(values.shape[axis])]

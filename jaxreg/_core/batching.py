@@ -1,11 +1,12 @@
 """Lifting a function of one dataset to any number of broadcasting dataset axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxreg._core import checks
 from jaxreg._core.types import AnyArray, Index, PyTree
@@ -31,6 +32,27 @@ def operand(array: AnyArray | None, core: int = 0) -> Operand:
 
 def batch_shape(operands: Operands) -> tuple[int, ...]:
     return checks.broadcast_shape(**{name: axes for name, (_, axes) in operands.items()})
+
+
+def with_trees(shapes: dict[str, tuple[int, ...]], trees: Sequence[PyTree]) -> Operands:
+    """Operands of these names and dataset axes."""
+    return dict(zip(shapes, map(Operand, trees, shapes.values())))
+
+
+def dataset_at(operands: Operands, index: Array) -> list[PyTree]:
+    """Each operand's part of one dataset, which is counted through all the dataset axes."""
+    shape = batch_shape(operands)
+    position = jnp.unravel_index(index, shape)
+
+    def part(tree: PyTree, axes: tuple[int, ...]) -> PyTree:
+        along = zip(axes, position[len(shape) - len(axes) :])
+        return take(tree, tuple(0 if length == 1 else place for length, place in along))
+
+    return [part(*given) for given in operands.values()]
+
+
+def is_on_a_mesh(tree: PyTree) -> bool:
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(tree))
 
 
 def vectorize(function: Callable[..., T], **operands: Operand) -> T:

@@ -16,6 +16,9 @@ from jaxreg._core.sorting import from_ordinal, to_ordinal
 
 # A running float sum loses digits as it grows, so longer ones are summed in blocks of this many.
 _BLOCK = {4: 256, 8: 4096}
+MAX_BOUNDED_TERMS = 2048
+"""`bounded_sums` adds integers of up to 2^51, and this many of them fit in 64 bits."""
+_EXPONENT_BITS = 0x7FF << 52
 
 
 @jax.custom_jvp
@@ -48,9 +51,49 @@ def sums(terms: Sequence[Array]) -> list[Array]:
     return list(map(operator.add, totals, sums([term[..., whole:] for term in terms])))
 
 
+@jax.custom_jvp
+def bounded_sums(terms: Sequence[Array], bounds: Sequence[Array]) -> list[Array]:
+    """As `sums`, for float64 terms whose sizes are at most `bounds`, which have the sums' shapes.
+
+    The CPU back end keeps a float sum in order, but vectorises an integer one. Adding a constant
+    moves all the terms between two neighbouring powers of two, where a float's bits count in even
+    steps, and those are summed. Each term is off by at most two roundings of its bound.
+    """
+    scales = [_power_of_two_above(bound) for bound in bounds]
+    steps = [
+        _bits(term + 3 * scale[..., None]) - _bits(3 * scale)[..., None]
+        for term, scale in zip(terms, scales)
+    ]
+    totals = _fused_sums(tuple(jnp.broadcast_arrays(*steps)))
+    return [
+        jnp.where(jnp.isfinite(3 * scale), total.astype(scale.dtype) * 2.0**-51 * scale, jnp.nan)
+        for total, scale in zip(totals, scales)
+    ]
+
+
+@bounded_sums.defjvp
+def _bounded_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return bounded_sums(*primals), [tangent.sum(-1) for tangent in tangents[0]]
+
+
+def _bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(values, np.int64)
+
+
+def _power_of_two_above(values: Array) -> Array:
+    return 2 * lax.bitcast_convert_type(_bits(values) & _EXPONENT_BITS, values.dtype)
+
+
 def counts(flags: Sequence[Array]) -> tuple[Array, ...]:
     """How often each flag holds along the last axis."""
     return _fused_sums(tuple(flag.astype(jnp.int32) for flag in jnp.broadcast_arrays(*flags)))
+
+
+def count_and_maximum(flags: Array, integers: Array) -> tuple[Array, Array]:
+    """How often a flag holds along the last axis, and the largest integer there."""
+    start = np.zeros((), np.int32), np.array(np.iinfo(integers.dtype).min, integers.dtype)
+    operands, axes = (flags.astype(jnp.int32), integers), (flags.ndim - 1,)
+    return lax.reduce(operands, start, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), axes)
 
 
 def counts_and_ranges(

@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def settled(values: T) -> T:
-    """The same finite floats, computed once: they are divided by a 1 that XLA cannot see."""
+    """The same floats, computed once: they are divided by a 1 that XLA cannot see.
+
+    Infinity becomes NaN.
+    """
 
     def settle(value: Array) -> Array:
         is_float = jnp.issubdtype(value.dtype, jnp.floating)

@@ -7,12 +7,13 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
 from jaxreg._core.types import AnyArray, PyTree
-from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, read_sums, sums_of
+from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, sums_of, sums_reader
 from jaxreg._fitting.moments import combine, flagged_invalid
 from jaxreg._fitting.passes import segment_layout, segment_moments
 from jaxreg._fitting.rows import Spec, check_indexes, checked_data, rows_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host, run, run_on_rows
+from jaxreg._runtime.shortcuts import Reader
 
 
 def fit(
@@ -43,7 +44,7 @@ def fit(
     [0.5 2.5]
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
-    return data.run(read_sums, fit_of)
+    return data.run(sums_reader(data), fit_of)
 
 
 def fit_multiple(
@@ -65,7 +66,7 @@ def fit_multiple(
     (2, 3)
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=True)
-    return data.run(read_sums, fit_of)
+    return data.run(sums_reader(data), fit_of)
 
 
 def fit_segments(
@@ -103,7 +104,7 @@ def fit_segments(
                 f"segment holds the code {largest}, so n_segments={n_segments} is too few."
             )
     rows = data.operands() | {"segment": operand(codes, 1)}
-    sums = run_on_rows(bind(_read_segments, data.spec, n_segments), _as_read, rows)
+    sums = run_on_rows(Reader(bind(_read_segments, data.spec, n_segments)), _as_read, rows)
     return run(fit_of, fit=sums.operand())
 
 

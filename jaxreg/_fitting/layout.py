@@ -17,7 +17,7 @@ from jaxreg._core import reductions
 T = TypeVar("T")
 # Past these sizes a pass for each group costs more than a scatter, or takes too long to compile.
 _MAX_MASKED_GROUPS = 16
-_MAX_UNROLLED_TERMS = 8
+MAX_UNROLLED_TERMS = 8
 
 
 class Layout(Protocol):
@@ -109,7 +109,7 @@ def sums_and_products(
 ) -> tuple[list[Array], Array]:
     """Each cell's sums of `extra`, and its symmetric matrix of the sums of left[i] * right[j]."""
     size = len(left)
-    if size > _MAX_UNROLLED_TERMS:
+    if size > MAX_UNROLLED_TERMS:
         stacked = jnp.stack(right)
 
         def row(term: Array) -> Array:
@@ -117,9 +117,13 @@ def sums_and_products(
 
         matrix = jnp.moveaxis(lax.map(row, jnp.stack(left)), 0, -1)
         return (layout.sums(extra) if extra else []), matrix
-    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
-    totals = layout.sums([*extra, *(left[i] * right[j] for i, j in pairs)])
+    totals = layout.sums([*extra, *products(left, right)])
     return totals[: len(extra)], symmetric(totals[len(extra) :], size)
+
+
+def products(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    """The lower triangle of left[i] * right[j], row by row."""
+    return [left[i] * right[j] for i in range(len(left)) for j in range(i + 1)]
 
 
 def symmetric(triangle: Sequence[Array], size: int) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import divide, dot, total
+from jaxreg._core.algebra import divide, dot, least, some, total
 from jaxreg._core.status import Status
 from jaxreg._core.types import Index
 from jaxreg._fitting.errors import Errors
@@ -87,8 +87,8 @@ def status_of(lines: Lines, group_status: Array) -> Array:
     overall = lines.pair_status
     fatal = (overall == Status.INVALID_INPUT.value) | (overall == Status.NON_FINITE.value)
     has_failed = ~fatal & (group_status != Status.OK.value)
-    first_failure = jnp.where(has_failed, group_status, jnp.int8(max(Status))).min()
-    return jnp.where(has_failed.any(), first_failure, overall)
+    first_failure = least(jnp.where(has_failed, group_status, jnp.int8(max(Status))))
+    return jnp.where(some(has_failed), first_failure, overall)
 
 
 def omnibus_status(lines: Lines, count: Array) -> Array:

@@ -17,11 +17,13 @@ from jaxreg._fitting.influence import sandwich_sums
 from jaxreg._fitting.layout import Layout, by_group
 from jaxreg._fitting.lines import Lines, omnibus_status
 from jaxreg._fitting.moments import Moments, extent_of
+from jaxreg._fitting.outcomes import complete_moments
 from jaxreg._fitting.passes import read_moments
-from jaxreg._fitting.rows import Rows, Spec
+from jaxreg._fitting.rows import Data, Rows, Spec
 from jaxreg._fitting.solver import solve
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
+from jaxreg._runtime.shortcuts import Reader
 
 
 class Meat(NamedTuple):
@@ -219,6 +221,18 @@ def read_sums(spec: Spec, rows: Rows) -> Sums:
     layout = by_group(rows.group, spec.n_groups)
     moments = read_moments(rows, layout, spec.n_groups, spec.n_covariates)
     return Sums(moments, read_meat(rows, layout, moments, spec), spec)
+
+
+def read_complete_sums(spec: Spec, rows: Rows) -> tuple[Sums, Array]:
+    """The shortcut for outcomes that share a design, and whether it holds for this one."""
+    moments, holds = complete_moments(rows, spec)
+    meat = read_meat(rows, by_group(rows.group, spec.n_groups), moments, spec)
+    return Sums(moments, meat, spec), holds
+
+
+def sums_reader(data: Data) -> Reader:
+    """The quicker way to read these data."""
+    return data.reader(read_sums, read_complete_sums if data.shares_design else None)
 
 
 def read_model(rows: Rows, spec: Spec) -> Model:

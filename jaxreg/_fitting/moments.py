@@ -108,6 +108,24 @@ def from_sums(
     return Moments(count, weight, mean, cross, (centre - mean) + offset, noise, extent)
 
 
+def with_variable(
+    moments: Moments, centre: Array, first: Array, products: Array, squares: Array
+) -> Moments:
+    """With one more variable, last, from each group's sums of its deviations from `centre`.
+
+    `products` are with the other variables' deviations from `moments.mean`, (g, k).
+    """
+    sums = centre[:, None], first[:, None], squares[:, None, None]
+    own = from_sums(moments.count, moments.weight, *sums, moments._extent)
+    between = products - moments._mean_error * first[:, None]
+    return moments._replace(
+        mean=jnp.append(moments.mean, own.mean, -1),
+        cross=jnp.block([[moments.cross, between[..., None]], [between[:, None], own.cross]]),
+        _mean_error=jnp.append(moments._mean_error, own._mean_error, -1),
+        _noise=jnp.append(moments._noise, own._noise, -1),
+    )
+
+
 def pool(parts: Moments) -> Moments:
     """The moments of all the parts along the first axis. A negative weight takes rows away."""
     origin, extent = origin_of(parts), parts._extent

@@ -6,13 +6,18 @@ import operator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._fitting.layout import Layout, Masked, Scattered, sums_and_products
+from jaxreg._core.reductions import MAX_BOUNDED_TERMS, bounded_sums
+from jaxreg._fitting.layout import (
+    MAX_UNROLLED_TERMS,
+    Layout,
+    Masked,
+    Scattered,
+    products,
+    sums_and_products,
+    symmetric,
+)
 from jaxreg._fitting.moments import Extent, Moments, from_sums
 from jaxreg._fitting.rows import Rows, Spec
-
-# Centring n rows on their midrange can magnify rounding n / 2 times. Up to here float64 can
-# spare that, which saves a pass.
-_MAX_MIDRANGE_ROWS = 2048
 
 
 def deviations(rows: Rows, layout: Layout, centre: Array) -> tuple[list[Array], Array]:
@@ -44,29 +49,53 @@ def moments_about(
 
 
 def read_moments(rows: Rows, layout: Layout, n_groups: int, n_covariates: int) -> Moments:
-    """Read the rows: one pass to count and find a centre, one for the products about it."""
-    dtype, size = rows.columns[0].dtype, rows.group.size
-    quick = isinstance(layout, Masked) and len(rows.columns) == 2 and rows.weights is None
-    quick = quick and dtype.itemsize == 8 and size <= _MAX_MIDRANGE_ROWS
-    used = layout.member() & rows.present()
+    """Read the rows: one pass to count, one to find a centre, one for the products about it."""
+    is_short, used = _is_short(rows, layout), layout.member() & rows.present()
     faults = [rows.group >= n_groups]
     if rows.weights is not None:
         faults.append((rows.group >= 0) & (rows.weights < 0))
     (count, n_faults), low, high = layout.counts_and_ranges(
         [used, functools.reduce(operator.or_, faults)],
-        rows.columns if quick else rows.columns[:n_covariates],
+        rows.columns if is_short else rows.columns[:n_covariates],
         used,
     )
-    if quick:
-        centre = jnp.stack([a / 2 + b / 2 for a, b in zip(low, high)], -1)
-    else:
-        values, weights = deviations(
-            rows, layout, jnp.zeros((*count.shape, len(rows.columns)), dtype)
-        )
-        weight, *first = layout.sums([weights, *(weights * value for value in values)])
-        centre = jnp.stack(first, -1) / weight[..., None]
     x_low, x_high = jnp.stack(low[:n_covariates], -1), jnp.stack(high[:n_covariates], -1)
-    return moments_about(rows, layout, _finite(centre), count, Extent(x_low, x_high, n_faults > 0))
+    extent = Extent(x_low, x_high, n_faults > 0)
+    if is_short:
+        return _short_moments(rows, layout, count, jnp.stack(low, -1), jnp.stack(high, -1), extent)
+    zeros = jnp.zeros((*count.shape, len(rows.columns)), x_low.dtype)
+    values, weights = deviations(rows, layout, zeros)
+    weight, *first = layout.sums([weights, *(weights * value for value in values)])
+    centre = _finite(jnp.stack(first, -1) / weight[..., None])
+    return moments_about(rows, layout, centre, count, extent)
+
+
+def _is_short(rows: Rows, layout: Layout) -> bool:
+    return (
+        isinstance(layout, Masked)
+        and rows.weights is None
+        and rows.columns[0].dtype.itemsize == 8
+        and rows.group.size <= MAX_BOUNDED_TERMS
+        and len(rows.columns) <= MAX_UNROLLED_TERMS
+    )
+
+
+def _short_moments(
+    rows: Rows, layout: Layout, count: Array, low: Array, high: Array, extent: Extent
+) -> Moments:
+    """For few unweighted rows in float64, the ranges bound every term, which speeds the sums."""
+
+    def about(centre: Array) -> tuple[list[Array], list[Array]]:
+        reach = jnp.where(count[:, None] > 0, jnp.maximum(high - centre, centre - low), 0)
+        return deviations(rows, layout, centre)[0], list(jnp.unstack(reach, axis=-1))
+
+    k, weight, centre = len(rows.columns), count.astype(low.dtype), _finite(low / 2 + high / 2)
+    # Centring n rows on their midrange can magnify rounding n / 2 times. One line can spare that.
+    if k > 2:
+        centre = _finite(centre + jnp.stack(bounded_sums(*about(centre)), -1) / weight[:, None])
+    totals = bounded_sums(*([*side, *products(side, side)] for side in about(centre)))
+    first, second = jnp.stack(totals[:k], -1), symmetric(totals[k:], k)
+    return from_sums(count, weight, centre, first, second, extent)
 
 
 def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Scattered:

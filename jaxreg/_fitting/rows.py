@@ -1,6 +1,7 @@
 """The rows of a dataset, and the checks that turn a user's arrays into them."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -16,10 +17,12 @@ from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run_on_rows
+from jaxreg._runtime.shortcuts import Reader
 
 T = TypeVar("T")
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3")
+MIN_SHARING = 8
 
 
 class Spec(NamedTuple):
@@ -60,6 +63,9 @@ class Rows(NamedTuple):
 
     def with_outcome(self, y: Array) -> "Rows":
         return self._replace(columns=(*self.columns[:-1], y))
+
+
+ReadsRows = Callable[[Spec, Rows], PyTree]
 
 
 class Data(Result):
@@ -107,11 +113,21 @@ class Data(Result):
 
         return mapper(on_rows, **operands, **others)
 
-    def run(
-        self, reader: Callable[[Spec, Rows], PyTree], statistic: Callable[..., T], **others: Operand
-    ) -> T:
-        """`statistic(reader(spec, rows), *others)` for every dataset, on the engine's terms."""
-        return run_on_rows(bind(_read, reader, self.spec), statistic, self.operands(), **others)
+    @property
+    def shares_design(self) -> bool:
+        """Whether enough outcomes share all else for reading that once to be worth its code."""
+        n_designs = math.prod(batch_shape(self.operands() | {"y": operand(None)}))
+        return self.y.size > 0 and math.prod(self.shape) >= MIN_SHARING * n_designs > 0
+
+    def reader(self, general: ReadsRows, shortcut: ReadsRows | None = None) -> Reader:
+        """For the engine, from functions of one dataset's spec and rows."""
+        return Reader(
+            bind(_read, general, self.spec), shortcut and bind(_read, shortcut, self.spec)
+        )
+
+    def run(self, reader: Reader, statistic: Callable[..., T], **others: Operand) -> T:
+        """`statistic(what was read, *others)` for every dataset, on the engine's terms."""
+        return run_on_rows(reader, statistic, self.operands(), **others)
 
 
 def _read(reader: Callable[[Spec, Rows], T], spec: Spec, *arrays: PyTree) -> T:

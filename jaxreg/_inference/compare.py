@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core.result import Result
-from jaxreg._fitting.model import Fit, Model, read_sums
+from jaxreg._fitting.model import Fit, Model, sums_reader
 from jaxreg._fitting.rows import checked_data
 from jaxreg._inference import effects, hypotheses
 from jaxreg._inference.family import Family
@@ -148,5 +148,7 @@ def compare(
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
     if covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape):
         request = request._replace(max_df=_TABLED_DF)
-    comparison = data.run(read_sums, from_operands(comparison_of), **request.operands(data.spec))
+    comparison = data.run(
+        sums_reader(data), from_operands(comparison_of), **request.operands(data.spec)
+    )
     return cast(Comparison[Region], comparison)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._core import steering
 from jaxreg._core.algebra import divide, quadratic, total
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
@@ -66,11 +67,16 @@ def judged(kind: type[TestType], ratio: Wald, pvalue: Array) -> TestType:
 
 
 def _upper_tail(ratio: Wald) -> Array:
-    return f_upper(ratio.statistic, ratio.df_num, jnp.where(ratio.df_den > 0, ratio.df_den, 1))
+    """NaN if the ratio has failed."""
+    df_den = jnp.where(ratio.df_den > 0, ratio.df_den, 1)
+    f, df_den = steering.settled((blank(ratio.status, ratio.statistic), df_den))
+    tail = f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
+    return jnp.where(jnp.isnan(f), jnp.nan, tail)
 
 
 def tested(ratio: Wald, pvalue: Array | None = None) -> ModelTest:
-    return judged(ModelTest, ratio, _upper_tail(ratio) if pvalue is None else pvalue)
+    test = judged(ModelTest, ratio, ratio.statistic if pvalue is None else pvalue)
+    return test._replace(pvalue=_upper_tail(ratio)) if pvalue is None else test
 
 
 def all_tested(*ratios: Wald) -> list[ModelTest]:

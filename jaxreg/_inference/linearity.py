@@ -46,7 +46,7 @@ def linearity(
     14.0
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
-    return data.run(_read_with_squares, _linearity)
+    return data.run(data.reader(_read_with_squares), _linearity)
 
 
 def _read_with_squares(spec: Spec, rows: Rows) -> Sums:

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, stacked
+from jaxreg._core.counts import Count
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff import dense, exact
-from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.quadruples import Partners
 from jaxreg._potthoff.samples import (
     Sample,
@@ -30,7 +30,7 @@ from jaxreg._runtime.placement import Devices, Placement
 AUTO_EXACT_ROWS = 100
 _MAX_EXACT_ROWS = 512
 _LIMITS = {"dense": n_slots(45, 45), "exact": n_slots(300, 300)}
-WORKING_SET = 2**18
+WORKING_SET = 2**16
 """Small datasets are taken together until they hold about this many values."""
 
 
@@ -117,7 +117,9 @@ def bounds(
         first, second = ranked(x0, x1, key, how.random_ties)
         keys = jax.random.split(jax.random.key(0) if key is None else key)
         sides = [(keys[0], first, second), (keys[1], second, first)]
-        if m == n:  # The two sides can share their compiled code.
+        if how.method == "exact" and cost <= exact.SLAB:
+            sums, errors = exact.both_exact_sums(first, second), jnp.zeros(2, x0.dtype)
+        elif m == n:  # The two sides can share their compiled code.
             sums, errors = jax.lax.map(lambda side: arcsines(*side), stacked(*sides))
         else:
             sums, errors = map(jnp.stack, zip(*(arcsines(*side) for side in sides)))

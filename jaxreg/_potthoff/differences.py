@@ -1,17 +1,29 @@
 """Potthoff's V: each quadruple's estimate of the gap between two parallel lines (eq. 2.3)."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import reductions
-from jaxreg._core.batching import take
+from jaxreg._core.counts import Count
 from jaxreg._core.sorting import to_ordinal
-from jaxreg._potthoff.counts import Count
+from jaxreg._potthoff.bound import count_quadruples
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample, n_slots, rank_in, rounding
 from jaxreg._potthoff.sampling import random_quadruples
 from jaxreg._potthoff.selection import PILOT, Listed, Probe, Searched, Values
+
+
+class _Sides(NamedTuple):
+    below: Count
+    above: Count
+    order: Array
+    """Of the chords, by slope."""
+    next_sign: Array
+    """The side that is still to be counted, or 0."""
 
 
 class Differences:
@@ -72,7 +84,10 @@ class Differences:
         return as_lower + first.below[i] * second.above[j] - lower0[i] * upper1[j]
 
     def _probe(self, shift: Array) -> Probe:
-        """Count V on each side of `shift` with two sorts of the m n chords."""
+        """Count V on each side of `shift` by sorting the m n chords.
+
+        Each side takes a sort of its own, unless the first shows that no V is within rounding.
+        """
         first, second = self.first, self.second
         m, n = first.x.size, second.x.size
         i, j = jnp.arange(m, dtype=jnp.int32)[:, None], jnp.arange(n, dtype=jnp.int32)
@@ -82,17 +97,31 @@ class Differences:
         slope = rise / run
         error = (rise_error + jnp.abs(slope) * run_error) / run
 
-        def side(sign: Array) -> tuple[Count, Array]:
+        heading = jnp.where(present, jnp.sign(run), 0).astype(jnp.int32)
+
+        def key_of(sign: Array) -> Array:
             # Each chord is moved by its error against the count, and so is a tie in the last bit.
             key = (to_ordinal(sign * slope - error) & ~1) | (run < 0)
-            _, order = lax.sort((key.ravel(), (i * n + j).ravel()), num_keys=1, is_stable=False)
-            row0, row1 = jnp.divmod(order, n)
-            heading = jnp.where(present, jnp.sign(run), 0).astype(jnp.int32).ravel()[order]
-            count = _dominated(heading, first.below[row0], second.below[row1], m, n)
-            return count + Count.total(jnp.where(sign * rise > rise_error, vertical, 0)), order
+            return jnp.where(heading == 0, jnp.iinfo(key.dtype).max, key).ravel()
 
-        counts, orders = lax.map(side, jnp.array([-1, 1], shift.dtype))
-        row0, row1 = jnp.divmod(orders[1], n)
+        def count_side(sides: _Sides) -> _Sides:
+            sign = sides.next_sign
+            keys = key_of(sign), (i * n + j).ravel()
+            _, order = lax.sort(keys, num_keys=1, is_stable=False)
+            (row0, row1), headings = jnp.divmod(order, n), heading.ravel()[order]
+            count = _dominated(headings, first.below[row0], second.below[row1], m, n)
+            count += Count.total(jnp.where(sign * rise > rise_error, vertical, 0))
+            other_keys = key_of(-sign)[order]
+            is_clear = ((other_keys[1:] < other_keys[:-1]) | (headings[1:] == 0)).all()
+            is_clear &= ~((vertical > 0) & (jnp.abs(rise) <= rise_error)).any()
+            above = jax.tree.map(partial(jnp.where, sign > 0), count, sides.above)
+            below = jax.tree.map(partial(jnp.where, sign > 0), total - count, count)
+            return _Sides(below, above, order, jnp.where((sign > 0) & ~is_clear, -sign, 0))
+
+        total = count_quadruples(first, second)
+        start = _Sides(total, total, (i * n + j).ravel(), jnp.ones_like(shift))
+        sides = lax.while_loop(lambda sides: sides.next_sign != 0, count_side, start)
+        row0, row1 = jnp.divmod(sides.order, n)
         ends0, ends1 = (row0[:-1], row0[1:]), (row1[:-1], row1[1:])
         # Chords that are neighbours in slope are the next to change places.
         neighbours = Quadruples(
@@ -100,7 +129,7 @@ class Differences:
         )
         rises = jnp.where(vertical > 0, self._chord(i, j)[1], jnp.nan)
         nearby = jnp.append(self._real_values(neighbours), rises)
-        return Probe(take(counts, 0), take(counts, 1), nearby)
+        return Probe(sides.below, sides.above, nearby)
 
 
 def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Count:

@@ -1,76 +1,174 @@
 """Potthoff's sum of arcsines in T log T steps. docs/potthoff.md derives it."""
 
 import functools
+import itertools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import reductions
-from jaxreg._core.sorting import sort_kept, to_ordinal
+from jaxreg._core import reductions, steering
+from jaxreg._core.sorting import sort_kept
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample
 from jaxreg._runtime.placement import Placement
 
-_PANELS, _TERMS = 25, 10
+_TERMS = 10
+_EDGES = np.array([0, *0.5 ** np.array([21, 17, 14, 12, 10, 8, 7, 6, 5, 4, 3, 2, 1]), 1])
+"""Of the panels, as shares of a right angle. They narrow towards the kernel's corner at 0."""
+_NEAR_PANELS = len(_EDGES) - 2
+"""Those up to half a right angle. The one beyond is the far panel."""
+_MAX_COUNTED = 128
+"""Up to this many angles, comparing each with each is faster than sorting them."""
 SLAB = 2**16
-MOMENTS = _PANELS * _TERMS
+MOMENTS = 2 * _NEAR_PANELS * _TERMS
+
+
+class _Features(NamedTuple):
+    """Maps from powers, in which arcsin(cos u cos v) is the dot product of u's and v's results."""
+
+    near: np.ndarray
+    """For an angle in a near panel, from the powers by term and then panel. Its last `_TERMS`
+    columns give instead the powers of the angle's complement, which is in the far panel."""
+    far: np.ndarray
 
 
 @functools.cache
-def _features() -> np.ndarray:
-    """F such that arcsin(cos u cos v) = (p(u) F) . (p(v) F), where p is `_panel_powers`."""
+def _features() -> _Features:
     z = np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))
-    shares = [(z + 3) / 4 / 2**panel for panel in range(_PANELS - 1)] + [(z + 1) / 2**_PANELS]
-    u = np.pi / 2 * np.concatenate(shares)
+    shares = _EDGES[:-1, None] + np.diff(_EDGES)[:, None] * (1 + z) / 2
+    u = np.pi / 2 * shares.ravel()
     cosine = np.hypot(np.sin(u)[:, None], np.outer(np.cos(u), np.sin(u)))
     values, vectors = np.linalg.eigh(np.arctan2(np.outer(np.cos(u), np.cos(u)), cosine))
     keep = values > 1e-11
+    at_nodes = (vectors[:, keep] * np.sqrt(values[keep])).reshape(*shares.shape, -1)
     interpolate = np.linalg.inv(np.vander(z, increasing=True))
-    return np.kron(np.eye(_PANELS), interpolate) @ (vectors[:, keep] * np.sqrt(values[keep]))
+    *near, far = interpolate @ at_nodes
+    to_far = interpolate @ (1 - 4 * shares[:-1, :, None]) ** np.arange(_TERMS)
+    by_panel = np.concatenate([near, to_far], -1)
+    return _Features(np.concatenate(by_panel.swapaxes(0, 1)), far)
 
 
-def _panel_powers(share: Array, real: Array) -> Array:
-    """For each row of angles, given as shares of a right angle, each panel's sums of powers.
+def _smaller_angle(a: Array, b: Array) -> Array:
+    """Of a right triangle with these legs, as a share of a right angle.
 
-    Panels halve towards 0, where the kernel has its corner, so the exponent names the panel.
+    It is the arctangent's series about 0 or 1, since the CPU back end does not vectorise its own.
     """
-    info = jnp.finfo(share.dtype)
-    exponent = (to_ordinal(share) >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
-    panel = jnp.clip(-1 - exponent, 0, _PANELS - 1)
-    scaled = share * (1 << panel).astype(share.dtype)
-    z = jnp.where(panel == _PANELS - 1, 2 * scaled - 1, 4 * scaled - 3)
-    powers = jnp.stack([z**k for k in range(_TERMS)], -1).reshape(-1, _TERMS)
-    size = len(share) * _PANELS
-    cell = jnp.where(real, panel + _PANELS * jnp.arange(len(share), dtype=jnp.int32)[:, None], size)
-    return jax.ops.segment_sum(powers, cell.ravel(), size).reshape(len(share), MOMENTS)
+    short, long = jnp.minimum(a, b), jnp.maximum(a, b)
+    is_wide = short > math.tan(math.pi / 8) * long
+    tangent = jnp.where(is_wide, short - long, short) / jnp.where(is_wide, short + long, long)
+    series = jnp.zeros_like(tangent)
+    for k in reversed(range(18)):
+        series = 2 / math.pi / (2 * k + 1) - series * tangent**2
+    return steering.settled(jnp.where(is_wide, 0.5, 0) + tangent * series)
+
+
+class _Angles(NamedTuple):
+    """Of some quadruples, with axes for the first group's pairs of rows and the second's."""
+
+    near: Array
+    """The smaller of t and its complement, as a share of a right angle."""
+    is_steep: Array
+    """Whether that is the complement."""
+    real: Array
+
+    @staticmethod
+    def of(first: Sample, second: Sample, lower: Array, upper: Array) -> "_Angles":
+        quadruples = Quadruples(lower[:, None], upper[:, None], *second.pairs()[:2])
+        real, (a, b) = quadruples.is_valid(first, second), quadruples.spans(first, second)
+        return _Angles(jnp.where(real, _smaller_angle(a, b), 0), b > a, real)
+
+
+def _summed_features(angles: _Angles, axis: int) -> Array:
+    """For each pair along this axis, the features' sums over t, then those over its complement."""
+    near, is_steep, real = angles
+    panel, low, high = jnp.zeros(near.shape, jnp.int32), 0.0, float(_EDGES[1])
+    for start, end in itertools.pairwise(_EDGES[1:-1].tolist()):
+        is_past = near >= start
+        panel, low, high = (
+            panel + is_past,
+            jnp.where(is_past, start, low),
+            jnp.where(is_past, end, high),
+        )
+    z = (2 * near - low - high) / (high - low)
+    n_rows = 2 * near.shape[axis]
+    side = 2 * lax.broadcasted_iota(jnp.int32, near.shape, axis) + is_steep
+    cell = jnp.where(real, side * _NEAR_PANELS + panel, -1).ravel()
+    # One scatter of all the powers would need them transposed first, which costs more.
+    sums = [jax.ops.segment_sum(z.ravel() ** k, cell, n_rows * _NEAR_PANELS) for k in range(_TERMS)]
+    powers = jnp.concatenate([total.reshape(n_rows, -1) for total in sums], -1)
+    maps = _Features(*(jnp.asarray(matrix, near.dtype) for matrix in _features()))
+    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    own, complements = jnp.split(product(powers, maps.near), [maps.far.shape[1]], -1)
+    of_other_side = complements.reshape(-1, 2, _TERMS)[:, ::-1].reshape(-1, _TERMS)
+    return own + product(of_other_side, maps.far)
+
+
+def _distances(shares: Array, real: Array) -> Array:
+    """For each row, the sum of |t - t'| over the ordered pairs of its real shares, to 1e-9 each."""
+    n, size = real.sum(-1, keepdims=True, dtype=jnp.int32), shares.shape[-1]
+    if size <= _MAX_COUNTED:
+        own = jnp.where(real, shares * 2**30, 1.5 * 2**30).astype(jnp.int32)[..., None]
+        others = jnp.swapaxes(own, -1, -2)
+        below, through = reductions.counts([others < own, others <= own])
+    else:
+        shares, below = sort_kept(shares, real), jnp.arange(size, dtype=jnp.int32)
+        through = below + 1
+    return reductions.sums([jnp.where(below < n, 2 * (below + through - n) * shares, 0)])[0]
+
+
+class _Terms(NamedTuple):
+    """What some pairs of one group's rows add to its sum."""
+
+    by_row: Array
+    """The features' sums at each row."""
+    correction: Array
+
+    @staticmethod
+    def of(angles: _Angles, axis: int, lower: Array, upper: Array, n_rows: int) -> "_Terms":
+        by_pair = _summed_features(angles, axis)
+        by_row = jax.ops.segment_sum(by_pair, jnp.stack([lower, upper], -1).ravel(), n_rows)
+        # Quadruples with both rows in common add pi/2 - |t - t'|, in place of the two kernels.
+        near, is_steep, real = (jnp.moveaxis(values, axis, 0) for values in angles)
+        n = real.sum(-1).astype(near.dtype)
+        in_common = n**2 - _distances(jnp.where(is_steep, 1 - near, near), real)
+        return _Terms(by_row, np.pi / 2 * in_common.sum() - (by_pair**2).sum())
+
+    def total(self) -> Array:
+        return (self.by_row**2).sum() + self.correction
 
 
 def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     """The sum over ordered pairs, the diagonal included, a slab of pairs (i, I) at a time."""
-    dtype, (lower, upper, _), (j, big_j, _) = first.x.dtype, first.pairs(), second.pairs()
-    n_slabs = -(-lower.size // max(SLAB // max(j.size, MOMENTS), 1))
+    lower, upper, _ = first.pairs()
+    n_slabs = -(-lower.size // max(SLAB // max(math.comb(second.x.size, 2), MOMENTS), 1))
     height = -(-lower.size // n_slabs)
     # Padding is the pair (0, 0), which no quadruple has.
     lower, upper = (
         jnp.pad(rows, (0, n_slabs * height - rows.size)).reshape(n_slabs, height)
         for rows in (lower, upper)
     )
-    features = jnp.asarray(_features(), dtype)
 
-    def slab(index: Array) -> tuple[Array, Array]:
-        quadruples = Quadruples(lower[index, :, None], upper[index, :, None], j, big_j)
-        real, (a, b) = quadruples.is_valid(first, second), quadruples.spans(first, second)
-        share = jnp.where(real, jnp.arctan2(b, a) * (2 / np.pi), 0)
-        powers = _panel_powers(jnp.abs(jnp.concatenate([share, 1 - share])), jnp.tile(real, (2, 1)))
-        by_pair = jnp.matmul(powers, features, precision=lax.Precision.HIGHEST)
-        by_row = jax.ops.segment_sum(by_pair, jnp.append(lower[index], upper[index]), first.x.size)
-        # Quadruples with both rows in common add pi/2 - |t - t'|, in place of the two kernels.
-        n, rank = real.sum(-1, keepdims=True).astype(dtype), jnp.arange(j.size, dtype=dtype)
-        terms = jnp.where(rank < n, n - 2 * (2 * rank - n + 1) * sort_kept(share, real), 0)
-        return by_row, np.pi / 2 * reductions.sums([terms])[0].sum() - (by_pair**2).sum()
+    def slab(index: Array) -> _Terms:
+        pairs = lower[index], upper[index]
+        return _Terms.of(_Angles.of(first, second, *pairs), 0, *pairs, first.x.size)
 
     needed = -(-(first.n * (first.n - 1) // 2) // height)
-    by_row, correction = placement.sum_steps(slab, n_slabs, needed)
-    return (by_row**2).sum() + correction
+    return placement.sum_steps(slab, n_slabs, needed).total()
+
+
+def both_exact_sums(first: Sample, second: Sample) -> Array:
+    """Both groups' sums, for a design that is one slab. Each one's angles are the other's
+    complements.
+    """
+    angles = _Angles.of(first, second, *first.pairs()[:2])
+    sides = (angles, first), (angles._replace(is_steep=~angles.is_steep), second)
+    return jnp.stack(
+        [
+            _Terms.of(own, axis, *sample.pairs()[:2], sample.x.size).total()
+            for axis, (own, sample) in enumerate(sides)
+        ]
+    )

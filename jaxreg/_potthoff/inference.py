@@ -5,10 +5,10 @@ from jax import Array
 from jax.scipy.special import erfc, ndtri
 
 from jaxreg._core.batching import stacked
+from jaxreg._core.counts import Count
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import PotthoffBound, quadruple_count
-from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.samples import rounding
 from jaxreg._potthoff.selection import Values
 

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, take, vectorize
+from jaxreg._core.counts import Count
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import checked_method, count_quadruples, ranked
-from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.quadruples import Contrast, first_quadruples
 from jaxreg._potthoff.samples import Sample, as_floats, checked_arrays, design_status, n_slots
 from jaxreg._runtime.compilation import compiled

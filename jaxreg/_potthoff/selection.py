@@ -6,9 +6,11 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import steering
 from jaxreg._core.batching import take
-from jaxreg._core.sorting import sort_kept
-from jaxreg._potthoff.counts import Count
+from jaxreg._core.counts import Count
+from jaxreg._core.sorting import order_statistics, sort_kept
+from jaxreg._runtime.elementwise import may_be_evaluated
 
 MAX_LISTED = 2**19
 """Up to this many values, listing and sorting them is faster than searching."""
@@ -46,8 +48,10 @@ class Listed(NamedTuple):
 
     def select(self, total: Count, doubled_ranks: Count, wanted: Array) -> Array:
         values = jnp.where(jnp.abs(self.values) > self.tolerance, self.values, 0)
-        ordered = sort_kept(values.ravel(), self.real.ravel())
-        return ordered[(doubled_ranks.wrapped // 2).astype(jnp.int32)]
+        ranks = (doubled_ranks.wrapped // 2).astype(jnp.int32)
+        if may_be_evaluated():  # NumPy sorts faster than it counts.
+            return sort_kept(values.ravel(), self.real.ravel())[ranks]
+        return order_statistics(steering.settled(values).ravel(), self.real.ravel(), ranks)
 
 
 class _Search(NamedTuple):
@@ -56,8 +60,14 @@ class _Search(NamedTuple):
     high: Array
     last_point: Array
     last_miss: Array
+    last_probe: Probe
     bisected: Array
     probes_left: Array
+
+
+class _Found(NamedTuple):
+    point: Array
+    probe: Probe
 
 
 class Searched:
@@ -78,64 +88,67 @@ class Searched:
         return self._at_zero.below, self._at_zero.above
 
     def select(self, total: Count, doubled_ranks: Count, wanted: Array) -> Array:
-        def next_rank(previous: Array, index: Array) -> tuple[Array, Array]:
+        def next_rank(previous: _Found, index: Array) -> tuple[_Found, Array]:
             rank = take(doubled_ranks, index)
             # Two middle ranks are neighbours, so the second starts where the first ended.
             adjacent = (index > 0) & (jnp.abs((rank - take(doubled_ranks, index - 1)).value()) <= 2)
             is_zero = _miss(self._at_zero, total, rank) == 0
-            value = self._find(
-                total, rank, jnp.where(adjacent, previous, jnp.nan), wanted[index] & ~is_zero
-            )
-            value = jnp.where(is_zero, 0, value)
-            return value, value
+            start = previous._replace(point=jnp.where(adjacent, previous.point, jnp.nan))
+            found = self._find(total, rank, start, wanted[index] & ~is_zero)
+            return found, jnp.where(is_zero, 0, found.point)
 
-        return lax.scan(next_rank, self._bounds[0], jnp.arange(wanted.size))[1]
+        nothing = _Found(jnp.nan * self._bounds[0], self._at_zero)
+        return lax.scan(next_rank, nothing, jnp.arange(wanted.size))[1]
 
     def _quantile(self, share: Array) -> Array:
-        return self._pilot[
-            jnp.clip(share * self._pilot_size, 0, self._pilot_size - 1).astype(jnp.int32)
-        ]
+        """Half way between two of the pilot's values, since a probe on a value costs more."""
+        places = jnp.clip(share * self._pilot_size + jnp.arange(2), 0, self._pilot_size - 1)
+        return (self._pilot[places.astype(jnp.int32)] / 2).sum()
 
-    def _find(self, total: Count, doubled_rank: Count, start: Array, wanted: Array) -> Array:
-        """The secant method on the count, each step moved onto a real value near it.
+    def _find(self, total: Count, doubled_rank: Count, start: _Found, wanted: Array) -> _Found:
+        """The secant method on the count, until a probe shows that the point has that rank.
 
-        It ends when a probe shows that the point is the value of that rank. Bisection takes over
-        whenever the miss fails to halve, as it does among heavy ties.
+        Bisection takes over whenever the miss fails to halve, as it does among heavy ties. The
+        point is NaN if it was not `wanted`.
         """
-        dtype = start.dtype
+        dtype = start.point.dtype
         size = total.value().astype(dtype)
         share = doubled_rank.value().astype(dtype) / (2 * size)
         lean = jnp.where(share < 0.5, 0.05, -0.05).astype(dtype)
 
         def step(state: _Search) -> _Search:
-            point, probe = state.point, self._probe(state.point)
+            point = state.point
+            is_known = (state.probes_left == _MAX_PROBES) & (point == start.point)
+            probe = lax.cond(is_known, lambda _: state.last_probe, self._probe, point)
             miss = _miss(probe, total, doubled_rank).astype(dtype)
-            low, high = (
-                jnp.where(miss < 0, point, state.low),
-                jnp.where(miss > 0, point, state.high),
-            )
+            low = jnp.where(miss < 0, point, state.low)
+            high = jnp.where(miss > 0, point, state.high)
             guess = point - miss * ((point - state.last_point) / (miss - state.last_miss))
             stalled = (jnp.abs(miss) > jnp.abs(state.last_miss) / 2) & ~state.bisected
             bisect = stalled | ~((low < guess) & (guess < high))
             guess = jnp.where(bisect, low / 2 + high / 2, guess)
             inside = (low < probe.nearby) & (probe.nearby < high)
-            distance = jnp.where(inside, jnp.abs(probe.nearby - guess), jnp.inf)
-            nearest = jnp.argmin(distance)
-            reach = jnp.where(jnp.abs(miss) < 4, jnp.inf, jnp.abs(guess - point) / 2)
-            guess = jnp.where(distance[nearest] < reach, probe.nearby[nearest], guess)
+            has_ties = (total - probe.below - probe.above).value() > 0
+            onto_value = _onto_a_value(guess, point, probe.nearby, inside, miss)
+            guess = jnp.where(has_ties | bisect | (jnp.abs(miss) < 4), onto_value, guess)
+            is_close = ~stalled & (jnp.abs(miss) < probe.nearby.size ** (2 / 3) / 4) & (miss != 0)
+            counted = lax.cond(is_close, _along, lambda *_: guess, probe.nearby, inside, miss)
+            guess = jnp.where(jnp.isfinite(counted), counted, guess)
             done = (miss == 0) | ~((low < guess) & (guess < high))
             left = jnp.where(done, 0, state.probes_left - 1)
-            return _Search(jnp.where(done, point, guess), low, high, point, miss, bisect, left)
+            return _Search(guess, low, high, point, miss, probe, bisect, left)
 
         first = _Search(
-            jnp.where(jnp.isnan(start), self._quantile(share), start),
+            jnp.where(jnp.isnan(start.point), self._quantile(share), start.point),
             *self._bounds,
             self._quantile(share + lean),
             lean * size,
+            start.probe,
             jnp.array(True),
             jnp.where(wanted, _MAX_PROBES, 0),
         )
-        return lax.while_loop(lambda state: state.probes_left > 0, step, first).point
+        last = lax.while_loop(lambda state: state.probes_left > 0, step, first)
+        return _Found(jnp.where(wanted, last.last_point, jnp.nan), last.last_probe)
 
 
 def _miss(probe: Probe, total: Count, doubled_rank: Count) -> Array:
@@ -144,3 +157,18 @@ def _miss(probe: Probe, total: Count, doubled_rank: Count) -> Array:
     through = total - probe.above
     too_low = (through + through - doubled_rank).value()
     return jnp.where(too_high > 0, too_high, jnp.where(too_low <= 0, too_low - 1, 0)) / 2
+
+
+def _onto_a_value(guess: Array, point: Array, nearby: Array, inside: Array, miss: Array) -> Array:
+    """The nearest value to the guess, unless that would change the step by much."""
+    distance = jnp.where(inside, jnp.abs(nearby - guess), jnp.inf)
+    nearest = jnp.argmin(distance)
+    reach = jnp.where(jnp.abs(miss) < 4, jnp.inf, jnp.abs(guess - point) / 2)
+    return jnp.where(distance[nearest] < reach, nearby[nearest], guess)
+
+
+def _along(nearby: Array, inside: Array, miss: Array) -> Array:
+    """The value that makes up the miss, if none on the way is left out of `nearby`."""
+    direction, places = -jnp.sign(miss), jnp.ceil(jnp.abs(miss)).astype(jnp.int32)
+    # A second rank keeps the counts in one fused pass.
+    return direction * order_statistics(direction * nearby, inside, places - jnp.arange(1, 3))[0]

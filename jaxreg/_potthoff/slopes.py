@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand
+from jaxreg._core.counts import Count
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import blank
 from jaxreg._potthoff.bound import PotthoffBound
-from jaxreg._potthoff.counts import Count
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.intercepts import datasets_at_once, operands
 from jaxreg._potthoff.samples import (

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxreg._core import reductions
 from jaxreg._core.algebra import divide
 from jaxreg._fitting.influence import influence
-from jaxreg._fitting.layout import Scattered, by_group, symmetric
+from jaxreg._fitting.layout import Scattered, by_group, products, symmetric
 from jaxreg._fitting.model import Sums, read_meat, read_sums
 from jaxreg._fitting.moments import extent_of, from_sums, without_row
 from jaxreg._fitting.passes import deviations, moments_about
@@ -98,8 +98,7 @@ class Resampler:
         def terms(rows: Rows, member: Array) -> list[Array]:
             weight = member if rows.weights is None else member * rows.weights
             first = [weight * column for column in rows.columns]
-            second = [first[i] * rows.columns[j] for i in range(k) for j in range(i + 1)]
-            return first + second + [weight] * is_weighted
+            return first + products(first, rows.columns) + [weight] * is_weighted
 
         table = jnp.stack(terms(centred, member)) if self._is_shared else None
 

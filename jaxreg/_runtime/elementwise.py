@@ -47,6 +47,11 @@ def sealed() -> Iterator[None]:
         _is_sealed.reset(token)
 
 
+def may_be_evaluated() -> bool:
+    """Whether the engine is tracing this for a program that NumPy may run."""
+    return _is_sealed.get()
+
+
 @_call.def_abstract_eval
 def _result_type(*arguments: jax.core.ShapedArray, function: Elementwise) -> jax.core.ShapedArray:
     shape = np.broadcast_shapes(*(argument.shape for argument in arguments))

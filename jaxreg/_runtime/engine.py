@@ -20,11 +20,13 @@ import jax
 import numpy as np
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize
+from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize, with_trees
 from jaxreg._core.types import PyTree
+from jaxreg._runtime.alignment import aligned
 from jaxreg._runtime.compilation import is_tracing, signature, store
 from jaxreg._runtime.devices import find_device
 from jaxreg._runtime.padding import padded_length
+from jaxreg._runtime.shortcuts import Reader, n_rows_of, read_in_chunks, read_whole
 from jaxreg._runtime.traces import Batch
 
 T = TypeVar("T")
@@ -118,14 +120,11 @@ class _Call:
         """Whether these shapes have come often enough to be worth compiling."""
         return _engine.get() != "numpy" and (store.holds(self.key) or _paid.get(self.key, 0) >= 1)
 
-    def whole(self, function: Callable[..., T]) -> T:
+    def whole(self, function: Callable[[Operands], T]) -> T:
         axes = self._axes
-
-        def mapped(*trees: PyTree) -> T:
-            return vectorize(function, **dict(zip(axes, map(Operand, trees, axes.values()))))
-
         _paid.pop(self.key, None)
-        return store.call(self.key, mapped, *self.trees)
+        trees = aligned(self.trees) if self.is_on_host else self.trees
+        return store.call(self.key, lambda *trees: function(with_trees(axes, trees)), *trees)
 
     def prefers_numpy(self, batch: Batch) -> bool:
         if not self.is_on_host or batch.trace.program is None:
@@ -152,6 +151,15 @@ class _Call:
         self._compiling = max(self._compiling, cost.compiling)
         return result
 
+    def read(self, reader: Reader, rows: Operands) -> PyTree:
+        is_real = Operand(np.ones(n_rows := n_rows_of(rows), bool), ())
+
+        def padded(function: Callable[..., PyTree], rows: Operands) -> PyTree:
+            operands, shape = [is_real, *rows.values()], batch_shape(rows)
+            return self.in_chunks(Batch(function, operands, shape, padded_length(n_rows)))
+
+        return read_in_chunks(reader, rows, padded)
+
     def close(self) -> None:
         """Large work that comes a second time is taken to be a loop, and is compiled then."""
         if _engine.get() == "numpy":
@@ -170,37 +178,44 @@ def run(statistic: Callable[..., T], **operands: Operand) -> T:
     """
     call = _Call(statistic, operands, is_on_host(operands))
     if call.is_habit or not call.is_on_host or 0 in (shape := batch_shape(operands)):
-        return call.whole(statistic)
+        return call.whole(lambda operands: vectorize(statistic, **operands))
     batch = Batch(statistic, list(operands.values()), shape)
     if not shape and not call.prefers_numpy(batch):  # A chunk would be the same program again.
         batch.trace.seconds_evaluated = 0.0
-        return call.whole(statistic)
+        return call.whole(lambda operands: vectorize(statistic, **operands))
     result = call.in_chunks(batch)
     call.close()
     return jax.device_put(result)
 
 
 def run_on_rows(
-    reader: Callable[..., PyTree], statistic: Callable[..., T], rows: Operands, **operands: Operand
+    reader: Reader, statistic: Callable[..., T], rows: Operands, **operands: Operand
 ) -> T:
-    """`statistic(reader(is_real, *rows), *operands)` for every dataset, as in `run`.
+    """`statistic(what was read from the rows, *operands)` for every dataset, as in `run`.
 
-    Only `reader` sees the rows, so only it is traced again for more of them. They may be filled
-    out with zeros. `is_real` is then false for those, and is otherwise None.
+    Only `reader` sees the rows, so only it is traced again for more of them.
     """
-    every = rows | operands
-    call, n_read = _Call((reader, statistic), every, is_on_host(every)), len(rows)
+    every, names, row_shape = rows | operands, list(rows), batch_shape(rows)
+    call = _Call((reader, statistic), every, is_on_host(every))
+
+    def whole(every: Operands) -> T:
+        read = read_whole(reader, {name: every.pop(name) for name in names})
+        return vectorize(statistic, read=Operand(read, row_shape), **every)
+
     if call.is_habit or not call.is_on_host or 0 in (shape := batch_shape(every)):
-        return call.whole(lambda *trees: statistic(reader(None, *trees[:n_read]), *trees[n_read:]))
-    first, row_shape = next(iter(rows.values())), batch_shape(rows)
-    n_rows = first.tree.shape[len(first.shape)]
-    is_real = Operand(np.ones(n_rows, bool), ())
-    read = call.in_chunks(
-        Batch(reader, [is_real, *rows.values()], row_shape, padded_length(n_rows))
-    )
-    result = call.in_chunks(Batch(statistic, [Operand(read, row_shape), *operands.values()], shape))
+        return call.whole(whole)
+    read = Operand(call.read(reader, rows), row_shape)
+    result = call.in_chunks(Batch(statistic, [read, *operands.values()], shape))
     call.close()
     return jax.device_put(result)
+
+
+def read_to_host(reader: Reader, rows: Operands) -> PyTree:
+    """What is read from the rows of every dataset, on the terms of `run_to_host`."""
+    call = _Call((reader, "in chunks"), rows, is_on_host(rows))
+    read = call.read(reader, rows)
+    call.close()
+    return read
 
 
 def run_to_host(statistic: Callable[..., T], **operands: Operand) -> T:

@@ -17,6 +17,7 @@ from jaxreg._core.batching import (
     Operands,
     automatically_sharded,
     batch_shape,
+    dataset_at,
     take,
     vectorize,
 )
@@ -51,6 +52,11 @@ class Placement(NamedTuple):
                     first = PartitionSpec(sharding.spec[0])
                     return Placement(datasets=NamedSharding(sharding.mesh, first))
         return Placement()
+
+    @property
+    def n_devices(self) -> int:
+        """How many share the steps."""
+        return 1 if self.steps is None else self.steps.size
 
     def map_datasets(self, function: Callable[..., T], block: int, **operands: Operand) -> T:
         """As `vectorize`, with at most `block` datasets in memory at once on each device."""
@@ -118,13 +124,8 @@ def _in_blocks(function: Callable[..., T], block: int, operands: Operands) -> T:
     n_blocks = -(-size // max(block, 1))
     block = -(-size // n_blocks)
 
-    def pick(given: Operand, position: tuple[Array, ...]) -> PyTree:
-        axes = zip(given.shape, position[len(shape) - len(given.shape) :])
-        return take(given.tree, tuple(0 if length == 1 else index for length, index in axes))
-
     def for_dataset(index: Array) -> T:
-        position = jnp.unravel_index(index, shape)
-        return function(*(pick(given, position) for given in operands.values()))
+        return function(*dataset_at(operands, index))
 
     # The last block repeats the last dataset, which spares a second compilation.
     indices = jnp.minimum(jnp.arange(n_blocks * block, dtype=jnp.int32), size - 1)

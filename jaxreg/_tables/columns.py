@@ -45,6 +45,19 @@ def _plain_pandas(values: Any) -> Any:
     return pandas.Series(pandas.arrays.ArrowExtensionArray(backing), name=_NAME)
 
 
+def plain_numbers(values: Any) -> np.ndarray | None:
+    """A native column of ordinary numbers, without the cost of wrapping it; None for any other."""
+    if type(values) is np.ndarray:
+        return values if values.ndim == 1 and values.dtype.kind in "iuf" else None
+    if nw.dependencies.is_polars_series(values):
+        is_plain = type(values.dtype).__name__ in ("Float64", "Float32", "Int64", "Int32")
+    elif nw.dependencies.is_pyarrow_chunked_array(values):
+        is_plain = str(values.type) in ("double", "float", "int64", "int32")
+    else:
+        is_plain = False
+    return values.to_numpy() if is_plain else None
+
+
 def as_column(name: Label, values: Any) -> Column:
     pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
     if pandas and isinstance(

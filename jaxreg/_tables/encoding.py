@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
 from jaxreg._core.checks import unknown
@@ -24,7 +25,8 @@ class Encoded(NamedTuple):
 
     x: list[np.ndarray]
     controls: list[np.ndarray]
-    y: list[np.ndarray]
+    y: np.ndarray
+    """(outcomes, rows)"""
     weights: np.ndarray | None
     group: np.ndarray
     segment: np.ndarray
@@ -32,11 +34,19 @@ class Encoded(NamedTuple):
     def columns(self, outcome: int) -> list[np.ndarray]:
         return [*self.x, *self.controls, self.y[outcome]]
 
-    def used(self, outcome: int) -> np.ndarray:
-        used = (self.group >= 0) & ~np.any(
-            [np.isnan(column) for column in self.columns(outcome)], 0
-        )
+    def has_design(self) -> np.ndarray:
+        """Which rows are used if they have an outcome."""
+        used = (self.group >= 0) & ~np.any([np.isnan(c) for c in (*self.x, *self.controls)], 0)
         return used if self.weights is None else used & (self.weights > 0)
+
+    def used(self, outcome: int) -> np.ndarray:
+        return self.has_design() & ~np.isnan(self.y[outcome])
+
+    def at(self, rows: np.ndarray) -> "Encoded":
+        """These rows, which are in ascending order."""
+        if rows.size == self.segment.size:
+            return self
+        return jax.tree.map(lambda values: values.take(rows, -1), self)
 
 
 class _Registry:
@@ -101,8 +111,11 @@ class Encoder:
         return numeric + [name for name, _ in self._dummies]
 
     def _numbers(self, frame: Frame, name: Label) -> np.ndarray:
-        if (times := times_of(frame.columns[name])) is None:
-            return numbers_of(name, frame.columns[name])
+        column = frame.columns[name]
+        if type(column) is np.ndarray and column.dtype == np.float64:  # As a block of outcomes is.
+            return column
+        if (times := times_of(column)) is None:
+            return numbers_of(name, column)
         self.times[name] = kind_of(times)
         return as_days(times)
 
@@ -120,7 +133,8 @@ class Encoder:
             if roles.weights is None
             else numbers_of(roles.weights, frame.columns[roles.weights])
         )
-        return Encoded(x, self._controls(frame), y, weights, group, self._segments(frame))
+        block = y[0][None] if len(y) == 1 else np.array(y)
+        return Encoded(x, self._controls(frame), block, weights, group, self._segments(frame))
 
     def _controls(self, frame: Frame) -> list[np.ndarray]:
         if self._factors is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxreg._core import checks
 from jaxreg._core.checks import unknown
 from jaxreg._core.types import Label
-from jaxreg._tables.columns import Column, as_column, joined, series_of
+from jaxreg._tables.columns import Column, as_column, joined, plain_numbers, series_of
 from jaxreg._tables.sources import NativeTable, Source
 
 
@@ -23,7 +23,8 @@ class Frame:
         self.size = next(iter(lengths.values()), 0)
 
     @staticmethod
-    def read(source: Source, names: Sequence[Label]) -> "Frame":
+    def read(source: Source, names: Sequence[Label], outcomes: Sequence[Label]) -> "Frame":
+        """The `outcomes`, which are among the names, may be many thousands."""
         if not (uses := Counter(source.names)):
             raise ValueError("The table is empty.")
         for name in names:
@@ -31,10 +32,15 @@ class Frame:
                 raise unknown("column", name, uses)
             if uses[name] > 1:
                 raise ValueError(f"{uses[name]} columns are called {name!r}. Rename all but one.")
-        natives = dict(zip(names, source.columns(names)))
+        columns = source.block(outcomes)
+        others = [name for name in names if name not in columns]
+        natives = dict(zip(others, source.columns(others)))
         if source.library is None:
             checks.same_index({f"column {name!r}": native for name, native in natives.items()})
-        columns = {name: as_column(name, native) for name, native in natives.items()}
+        is_outcome = set(outcomes).__contains__
+        for name, native in natives.items():
+            numbers = plain_numbers(native) if is_outcome(name) else None
+            columns[name] = as_column(name, native) if numbers is None else numbers
         return Frame(columns, source.library)
 
     def take(self, names: Iterable[Label], rows: np.ndarray) -> "Frame":

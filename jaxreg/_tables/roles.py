@@ -54,7 +54,9 @@ def _names(role: str, value: Names, known: Collection[Label]) -> tuple[Label, ..
     if value is None:
         return ()
     names: tuple[Any, ...] = tuple(value) if _is_list(value, known) else (value,)
-    if not all(isinstance(name, Hashable) for name in names):
+    if (kinds := set(map(type, names))) == {str}:
+        return names
+    if not all(issubclass(kind, Hashable) for kind in kinds):
         raise TypeError(
             f"{role} must be a column's name or a list of names, got {type(value).__name__}."
         )

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import narwhals.stable.v2 as nw
@@ -23,6 +24,21 @@ class Source(NamedTuple):
     """The native columns of these names."""
     library: nw.Implementation | None
     """None for a dict or records."""
+    block: Callable[[Sequence[Label]], dict[Label, np.ndarray]] = lambda names: {}
+    """Those of these columns that the library can give as floats all at once."""
+
+
+def _pandas_block(table: NativeTable, names: Sequence[Label]) -> dict[Label, np.ndarray]:
+    if len(names) == 1:  # Alone, it needs no copy.
+        return {}
+    numeric = {
+        name: position
+        for position, (name, dtype) in enumerate(zip(table.columns.tolist(), table.dtypes))
+        if dtype.kind in "iuf"
+    }
+    names = [name for name in names if name in numeric]
+    block = table.take([numeric[name] for name in names], axis=1)
+    return dict(zip(names, block.to_numpy(float, na_value=np.nan).T))
 
 
 def _as_record(row: object) -> Mapping[Label, object] | None:
@@ -58,7 +74,9 @@ def _source(table: NativeTable) -> Source | None:
         return Source(list(table.dtype.names), picked, None)
     # narwhals refuses any duplicate name, though only those that are used matter.
     if nw.dependencies.is_pandas_dataframe(table):
-        return Source(list(table.columns), picked, nw.Implementation.PANDAS)
+        return Source(
+            table.columns.tolist(), picked, nw.Implementation.PANDAS, partial(_pandas_block, table)
+        )
     arrow = nw.dependencies.get_pyarrow()
     if arrow is not None and isinstance(table, arrow.Table | arrow.RecordBatch):
         return Source(table.column_names, picked, nw.Implementation.PYARROW)
@@ -67,9 +85,10 @@ def _source(table: NativeTable) -> Source | None:
         return Source(list(frame.columns), picked, frame.implementation)
     if isinstance(frame, nw.LazyFrame):
         names = frame.collect_schema().names()
+        position = {name: i for i, name in enumerate(names)}
 
         def collected(wanted: Sequence[Any]) -> list[Any]:
-            eager = frame.select(nw.nth(*map(names.index, wanted))).collect()
+            eager = frame.select(nw.nth([position[name] for name in wanted])).collect()
             return [column.to_native() for column in eager.iter_columns()]
 
         return Source(list(names), collected, frame.head(0).collect().implementation)

@@ -112,7 +112,9 @@ def tail_over_density(
         shared = m * (bx - m * x) * above
         last = (1 + (m - 1) * unit) * (distance + (1 + m) + m * y)
         numerator = shared * (1 + (m - 2) * unit) * (abx + (m - 1) * x * unit)
-        return numerator / (below * (shared * unit + below * ((m + tail) * above + last))), None
+        # Each level waits for the one before, so `tail` enters as late as it can.
+        constant = below * (shared * unit + below * (m * above + last))
+        return numerator / (constant + below * below * above * tail), None
 
     levels = cast(Array, np.arange(depth, 0, -1, dtype=x.dtype))
     tail, _ = lax.scan(level, jnp.zeros_like(distance), levels, unroll=True)

@@ -1,7 +1,7 @@
 """Upper tails of t and F, at a cost that does not depend on the arguments."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -146,5 +146,12 @@ def f_upper(f: Array, df_num: Array | int, df_den: Array) -> Array:
         root = jnp.where(f == 0, 0, jnp.sqrt(jnp.where(f == 0, 1, f)))
         return 2 * t_upper(root, df_den)
     if isinstance(df_num, int) and df_num == 2:
-        return jnp.exp(-half(df_den) * jnp.log1p(f / half(df_den)))
+        return jnp.exp(log_f_upper(f, 2, df_den))
     return _f_upper(f, jnp.asarray(df_num, f.dtype), df_den)
+
+
+def log_f_upper(f: Array, df_num: Literal[1, 2], df_den: Array) -> Array:
+    """log P(F > f), which still ranks tests whose p-values underflow."""
+    if df_num == 1:
+        return squared_t_tail(f, half(df_den), jnp.asarray(0.5, f.dtype)).log_upper()
+    return -half(df_den) * jnp.log1p(f / half(df_den))

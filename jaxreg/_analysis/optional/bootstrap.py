@@ -63,7 +63,7 @@ def _resample(
     """One dataset's bootstrap."""
     controls = jnp.stack(rows.controls, -1) if rows.controls else None
     data = Data(
-        spec.outward(jnp.stack(rows.x, -1)), rows.y[0], rows.group, rows.weights, controls, spec
+        spec.outward(jnp.stack(rows.x, -1)), rows.y, rows.group, rows.weights, controls, spec
     )
     statistic = partial(_estimates, pairs)
     return bootstrap_of(key, data, alpha, statistic, resampling, interval, False, None)

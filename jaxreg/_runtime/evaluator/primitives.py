@@ -227,6 +227,23 @@ def _joint_reduction(
     return reduce
 
 
+def _dot(
+    equation: JaxprEqn, *, dimension_numbers: Any, precision: Any, preferred_element_type: np.dtype
+) -> Operation:
+    """A matrix times a vector. If the datasets share the matrix, that is one product for all."""
+    ranks = [len(shape_of(variable)) for variable in equation.invars]
+    dtypes = {preferred_element_type, *map(dtype_of, equation.invars)}
+    require(ranks == [2, 1] and len(dtypes) == 1, equation)
+    require(dimension_numbers == (((1,), (0,)), ((), ())), equation)
+
+    def dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if matrix.shape[-1] == 1:
+            return matrix[..., 0] @ vector
+        return np.einsum("ij...,j...->i...", matrix, vector)
+
+    return dot
+
+
 def _position(find: Callable[..., np.ndarray]) -> Rule:
     def rule(equation: JaxprEqn, *, axes: Axes, index_dtype: np.dtype) -> Operation:
         return lambda value: find(value, *axes).astype(index_dtype)
@@ -307,6 +324,7 @@ RULES: dict[str, Rule] = {
     "cummin": _running(np.minimum),
     "cumsum": _running(np.add),
     "div": _divide,
+    "dot_general": _dot,
     "exp": _exponential,
     "integer_pow": _integer_power,
     "iota": _iota,

@@ -16,7 +16,7 @@ class Count(Result):
     """An integer held twice: exactly modulo 2^32, and roughly as a float.
 
     Sums and products act on both. Together they fix the integer while the float is within 2^31
-    of it, which float32 is for any count up to the limit on rows.
+    of it, which float32 is for any count up to about 10^15.
     """
 
     wrapped: Array
@@ -32,6 +32,10 @@ class Count(Result):
         return Count(wrapped, values.astype(float))
 
     @staticmethod
+    def known(number: int) -> "Count":
+        return Count(jnp.uint32(number % 2**32), jnp.asarray(float(number)))
+
+    @staticmethod
     def total(values: Array) -> "Count":
         counts = Count.of(values.ravel())
         return Count(counts.wrapped.sum(dtype=jnp.uint32), reductions.sums([counts.rough])[0])
@@ -44,6 +48,10 @@ class Count(Result):
 
     def __mul__(self, other: "Count") -> "Count":
         return Count(self.wrapped * other.wrapped, self.rough * other.rough)
+
+    def refreshed(self) -> "Count":
+        """The same count, without the rounding that a long run of sums would gather."""
+        return Count(self.wrapped, self.value())
 
     def value(self) -> Array:
         """The nearest float. Its sign is always right, and so are small values."""
@@ -59,3 +67,8 @@ class Count(Result):
             return self.value()
         wrapped, rough = np.asarray(self.wrapped, float), np.asarray(self.rough, float)
         return wrapped + _WRAP * np.round((rough - wrapped) / _WRAP)
+
+    def whole(self) -> AnyArray:
+        """As `exact`, but in int64 wherever that is float64."""
+        exact = self.exact()
+        return exact.astype(np.int64) if exact.dtype == np.float64 else exact

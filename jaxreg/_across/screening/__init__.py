@@ -1,0 +1,1 @@
+"""Testing every x against every y, and keeping the strongest pairs."""

@@ -1,0 +1,106 @@
+"""The rows that all the variables share, and the test of one pair on them."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core import checks
+from jaxreg._core.result import Result, static
+from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.types import AnyArray
+from jaxreg._fitting.model import Model, read_model
+from jaxreg._fitting.rows import Rows, Spec
+from jaxreg._inference.gap import gap_between
+from jaxreg._inference.hypotheses import lines_ratio
+from jaxreg._inference.judging import t_ratio
+from jaxreg.distributions._tails import f_upper, log_f_upper
+
+TESTS = ("equal_slopes", "equal_lines", "ancova")
+NO_TEST = -1.0
+"""The score of a pair that cannot be tested. No other is negative."""
+SPEC = Spec(n_groups=2, n_covariates=1, multiple=False, covariance="pooled")
+
+
+class Design(Result):
+    """The rows of group 0, then those of group 1, so that a group's products need only its own."""
+
+    order: Array
+    """Each row's position in the user's arrays."""
+    group: Array
+    """-1 where a group's room is not filled."""
+    controls: tuple[Array, ...]
+    split: int = static()
+    """Where group 1 starts."""
+
+    @staticmethod
+    def of(group: Array, adjust: Array | None, room: tuple[int, int]) -> "Design":
+        controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
+        is_used = True if adjust is None else ~jnp.isnan(adjust).any(-1)
+        positions = [
+            jnp.flatnonzero((group == code) & is_used, size=size, fill_value=-1)
+            for code, size in enumerate(room)
+        ]
+        order = jnp.concatenate(positions).astype(jnp.int32)
+        codes = jnp.where(order < 0, -1, np.repeat(np.int32([0, 1]), room))
+        # Under jit a stray code cannot raise. As in `fit`, it then leaves no result.
+        codes = jnp.where((group > 1).any(), -1, codes)
+        return Design(order, codes, tuple(control[order] for control in controls), room[0])
+
+    @property
+    def spans(self) -> tuple[slice, slice]:
+        return slice(self.split), slice(self.split, None)
+
+    def arranged(self, variable: Array) -> Array:
+        return variable.at[self.order].get(mode="clip", wrap_negative_indices=False)
+
+    def rows(self, *columns: Array) -> Rows:
+        return Rows(columns, self.group, None)
+
+    def lacks_rows(self, variable: Array) -> Array:
+        """Whether an arranged variable is missing in any row that would be used."""
+        return (jnp.isnan(variable) & (self.group >= 0)).any()
+
+    def model(self, x: Array, y: Array) -> Model:
+        """Of arranged variables."""
+        return read_model(self.rows(x, *self.controls, y), SPEC)
+
+
+def room_for_groups(group: AnyArray) -> tuple[int, int]:
+    """Each group's number of rows. While tracing it is not known, and either may have them all."""
+    if checks.is_traced(group):
+        return max(group.size, 1), max(group.size, 1)
+    codes = np.asarray(group)
+    if (codes > 1).any():
+        raise ValueError(
+            f"screen compares two groups, coded 0 and 1, and group holds the code {codes.max()}. "
+            "Give the rows of other groups the code -1."
+        )
+    return max(int((codes == 0).sum()), 1), max(int((codes == 1).sum()), 1)
+
+
+class PairTest(NamedTuple):
+    estimate: Array
+    stderr: Array
+    statistic: Array
+    df: Array
+    pvalue: Array
+    status: Array
+    evidence: Array
+    """-log p, as a score."""
+
+
+def pair_test(test: str, model: Model) -> PairTest:
+    df_num: Literal[1, 2] = 2 if test == "equal_lines" else 1
+    if test == "equal_lines":
+        f, _, df, status = lines_ratio(model)
+        estimate, stderr, statistic = f * jnp.nan, f * jnp.nan, f
+    else:
+        gap = gap_between(model.parallel if test == "ancova" else model.lines, 0, 1)
+        difference = gap.at_centre() if test == "ancova" else gap.slope_along(0)
+        (stderr, statistic, df), estimate = t_ratio(difference), difference.value
+        f, status = statistic**2, difference.status
+    numbers = estimate, stderr, statistic, df, f_upper(f, df_num, df)
+    evidence = jnp.where(has_numbers(status), jnp.abs(log_f_upper(f, df_num, df)), NO_TEST)
+    return PairTest._make([*(blank(status, number) for number in numbers), status, evidence])

@@ -1,0 +1,95 @@
+"""The strongest pairs so far, in bounded memory and with little sorting.
+
+A pair is noted only if it beats the bar: the weakest pair that was kept when the list was last
+sorted and cut. Soon few do, and a tile's runs of scores are passed over by their maxima alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core import reductions
+from jaxreg._core.batching import take
+from jaxreg._core.counts import Count
+
+RUN = 64
+"""A tile's width is a multiple of this."""
+_RUNS_AT_ONCE = 32
+_NOBODY = -1
+"""The strength and the indexes of an empty place."""
+
+
+class Entries(NamedTuple):
+    strength: Array
+    """The bits of a score, which is not negative, and so are in the same order."""
+    x_index: Array
+    y_index: Array
+
+    def beat(self, other: "Entries") -> Array:
+        """Among equals, the lower x wins, and then the lower y."""
+        is_earlier = jnp.where(
+            self.x_index == other.x_index,
+            self.y_index < other.y_index,
+            self.x_index < other.x_index,
+        )
+        return jnp.where(
+            self.strength == other.strength, is_earlier, self.strength > other.strength
+        )
+
+    def best_first(self) -> "Entries":
+        weakness, *indexes = lax.sort((~self.strength, *self[1:]), num_keys=3, is_stable=False)
+        return Entries(~weakness, *indexes)
+
+
+class Shortlist(NamedTuple):
+    entries: Entries
+    size: Array
+    bar: Entries
+    n_tests: Count
+
+    @staticmethod
+    def empty(top: int, dtype: jnp.dtype) -> "Shortlist":
+        types = f"int{8 * dtype.itemsize}", jnp.int32, jnp.int32
+        room = 2 * top + _RUNS_AT_ONCE * RUN
+        entries = Entries(*(jnp.full(room, _NOBODY, kind) for kind in types))
+        return Shortlist(entries, jnp.int32(0), take(entries, 0), Count.known(0))
+
+    @property
+    def top(self) -> int:
+        return (self.entries.strength.size - _RUNS_AT_ONCE * RUN) // 2
+
+    def with_tile(self, scores: Array, x_index: Array, y_index: Array) -> "Shortlist":
+        """`scores` are (x, y), and negative where there is no test."""
+        runs = lax.bitcast_convert_type(scores, self.bar.strength.dtype).reshape(-1, RUN)
+        n_tests, strongest = reductions.count_and_maximum(runs >= 0, runs)
+        is_promising = strongest >= jnp.maximum(self.bar.strength, 0)
+        room = len(runs) + -len(runs) % _RUNS_AT_ONCE
+        promising = jnp.flatnonzero(is_promising, size=room, fill_value=len(runs))
+
+        def offer(turn: Array, shortlist: Shortlist) -> Shortlist:
+            chosen = promising.reshape(-1, _RUNS_AT_ONCE)[turn]
+            row, column = jnp.divmod(chosen, y_index.size // RUN)
+            strength = runs.at[chosen].get(mode="fill", fill_value=_NOBODY)
+            offered = strength, x_index[row, None], y_index.reshape(-1, RUN)[column]
+            return shortlist._noted(Entries(*map(jnp.ravel, jnp.broadcast_arrays(*offered))))
+
+        counted = self._replace(n_tests=(self.n_tests + Count.of(n_tests.sum())).refreshed())
+        return lax.fori_loop(0, -(-is_promising.sum() // _RUNS_AT_ONCE), offer, counted)
+
+    def _noted(self, offered: Entries) -> "Shortlist":
+        wins = offered.beat(self.bar) & (offered.strength >= 0)
+        n_winners = jnp.cumsum(wins, dtype=jnp.int32)
+        places = jnp.where(wins, self.size + n_winners - 1, self.entries.strength.size)
+        entries = jax.tree.map(
+            lambda old, new: old.at[places].set(new, mode="drop"), self.entries, offered
+        )
+        longer = self._replace(entries=entries, size=self.size + n_winners[-1])
+        return lax.cond(longer.size > 2 * self.top, Shortlist._cut, lambda same: same, longer)
+
+    def _cut(self) -> "Shortlist":
+        ordered = self.entries.best_first()
+        is_kept = jnp.arange(ordered.strength.size) < self.top
+        kept = Entries(*(jnp.where(is_kept, field, _NOBODY) for field in ordered))
+        return Shortlist(kept, jnp.int32(self.top), take(kept, self.top - 1), self.n_tests)
