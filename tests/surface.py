@@ -10,6 +10,7 @@ from jaxreg._cli import commands
 from jaxreg._core.result import Result
 
 INTERNAL = {"Count", "Data", "Errors", "Family", "Request", "Sums"}
+INTERNAL |= {"CompleteSearch", "Design", "IncompleteSearch", "Variables"}
 TABLES = ("table", "pairs", "lines", "models", "differences")
 
 

@@ -52,7 +52,7 @@ def _subgroup_sums(rows: Encoded, spec: Spec, backend: Backend) -> Sums:
     design, y, r = np.stack([*rows.x, *rows.controls], -1), rows.y, spec.n_covariates
     if is_single := backend.precision == "float32":
         used = rows.has_design()
-        design_shift, y_shift = _finite_mean(design.T, used), _finite_mean(y, used)
+        design_shift, y_shift = finite_means(design.T, used), finite_means(y, used)
         design, y = design - design_shift, y - y_shift[:, None]
     controls = design[:, r:] if rows.controls else None
     data = Data(spec.outward(design[:, :r]), y, rows.group, rows.weights, controls, spec)
@@ -63,7 +63,8 @@ def _subgroup_sums(rows: Encoded, spec: Spec, backend: Backend) -> Sums:
     return Sums(widened(sums.moments, shift[:, None]), _in_float64(sums.meat), spec)
 
 
-def _finite_mean(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+def finite_means(values: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
+    """Along the last axis, and 0 where there is none."""
     keep = used & np.isfinite(values)
     return values.sum(-1, where=keep) / np.maximum(keep.sum(-1), 1)
 

@@ -19,11 +19,11 @@ from jaxreg._tables.sources import NativeTable
 Columns = dict[str, np.ndarray]
 
 
-def _words(codes: AnyArray, kind: type[IntEnum]) -> np.ndarray:
+def words(codes: AnyArray, kind: type[IntEnum]) -> np.ndarray:
     return np.array([member.name.lower().replace("_", " ") for member in kind], object)[codes]
 
 
-def _objects(labels: Sequence[Label]) -> np.ndarray:
+def objects(labels: Sequence[Label]) -> np.ndarray:
     return np.fromiter(labels, object)
 
 
@@ -44,7 +44,7 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
             if (field == "status" and not finding.has_own_status) or name == "slope_difference_at":
                 continue
             if field in ("status", "kind"):
-                values = _words(values, Status if field == "status" else RegionKind)
+                values = words(values, Status if field == "status" else RegionKind)
             columns |= _spread(findings, name, values, depth)
             if field == "pvalue":
                 adjusted = findings.adjusted(finding.name)
@@ -61,14 +61,14 @@ def _native(findings: Findings, columns: Columns, shape: Sequence[int]) -> Nativ
     flat = {
         name: np.array(np.broadcast_to(values, full)).ravel() for name, values in columns.items()
     }
-    lead = {"outcome": _objects(roles.y)[outcome]} if roles.lists_outcomes else {}
+    lead = {"outcome": objects(roles.y)[outcome]} if roles.lists_outcomes else {}
     return study.keys.take(roles.by, subgroup).table_with(lead | flat)
 
 
 def _pair_labels(findings: Findings) -> Columns:
     pairs = findings.options.pairs
-    reference, group = _objects(findings.study.groups)[pairs.T]
-    contrast = _objects([findings.naming.contrast(pair) for pair in range(len(pairs))])
+    reference, group = objects(findings.study.groups)[pairs.T]
+    contrast = objects([findings.naming.contrast(pair) for pair in range(len(pairs))])
     return {"contrast": contrast, "group": group, "reference": reference}
 
 
@@ -77,7 +77,7 @@ def main_table(findings: Findings) -> NativeTable:
     columns = {
         "rows_used": count.sum(-1),
         "rows_dropped": study.sizes.repeat(len(study.roles.y)) - count.sum(-1),
-        "status": _words(findings.fit.status, Status),
+        "status": words(findings.fit.status, Status),
         "rows_in_lines": findings.rows_in_lines,
     }
     tests = _columns(findings, by_pair=False)
@@ -89,7 +89,7 @@ def main_table(findings: Findings) -> NativeTable:
 
 
 def pairs_table(findings: Findings) -> NativeTable:
-    columns = _pair_labels(findings) | {"status": _words(findings.pair_status, Status)}
+    columns = _pair_labels(findings) | {"status": words(findings.pair_status, Status)}
     columns |= _columns(findings, by_pair=True)
     columns["rows_in_lines"] = findings.rows_in_lines[:, None]
     return _native(findings, columns, [len(findings.options.pairs)])
@@ -104,11 +104,11 @@ def _coefficients(findings: Findings, lines: Fit | NestedModel, depth: int) -> C
 
 def lines_table(findings: Findings) -> NativeTable:
     fit, groups = findings.fit, findings.study.groups
-    columns = {"group": _objects(groups), "rows_used": np.asarray(fit.count)}
-    columns |= {"status": _words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
+    columns = {"group": objects(groups), "rows_used": np.asarray(fit.count)}
+    columns |= {"status": words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
     for name in ("estimate", "stderr", "low", "high"):
         columns[f"adjusted_mean_{name}"] = getattr(findings.adjusted_means, name)
-    columns["adjusted_mean_status"] = _words(findings.adjusted_means.status, Status)
+    columns["adjusted_mean_status"] = words(findings.adjusted_means.status, Status)
     for name in ("x_min", "x_max"):
         columns |= _spread(findings, name, getattr(fit, name), 2)
     return _native(findings, columns, [len(groups)])
@@ -119,7 +119,7 @@ def models_table(findings: Findings) -> NativeTable:
     models = jax.tree.map(
         lambda *leaves: np.stack(leaves, 1), nested.a, nested.b, nested.c, nested.d
     )
-    columns = {"model": _objects("ABCD")[:, None], "group": _objects(groups)}
+    columns = {"model": objects("ABCD")[:, None], "group": objects(groups)}
     columns |= _coefficients(findings, models, 3)
     columns |= {name: getattr(models, name)[..., None] for name in ("sse", "ssr", "df")}
     return _native(findings, columns, [4, len(groups)])
@@ -131,6 +131,6 @@ def differences_table(findings: Findings) -> NativeTable | None:
     pointwise, simultaneous = map(fields_of, findings.differences)
     columns = {name: values[:, None] for name, values in _pair_labels(findings).items()}
     columns |= _spread(findings, "at", pointwise.pop("at"), 3)
-    columns |= {"status": _words(pointwise.pop("status"), Status)} | pointwise
+    columns |= {"status": words(pointwise.pop("status"), Status)} | pointwise
     columns |= {f"simultaneous_{name}": simultaneous[name] for name in ("pvalue", "low", "high")}
     return _native(findings, columns, pointwise["estimate"].shape[1:])

@@ -1,21 +1,33 @@
-"""What each command does: a thin layer over `analyze` and `self_check`."""
+"""What each command does: a thin layer over `analyze`, `screen` and `self_check`."""
 
 import contextlib
 import datetime
+import itertools
 import os
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
+import polars as pl
+
 from jaxreg import datasets
+from jaxreg._across.screening.screen import MAX_TOP
+from jaxreg._analysis.screening import screen_table
 from jaxreg._analyze import Analysis, analyze
 from jaxreg._cli import cache
+from jaxreg._core import checks
 from jaxreg._files import writing
+from jaxreg._files.headers import matches
 from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.reading import read_table
+from jaxreg._report.document import as_text
+from jaxreg._report.screening import screen_report
+from jaxreg._runtime.devices import choose_backend
 from jaxreg._runtime.engine import engine as using_engine
 from jaxreg._self_check import self_check
+from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import NativeTable
 
 
@@ -46,16 +58,18 @@ def _print(text: object) -> None:
 
 
 def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeTable:
-    """Takes the flags about reading out of `flags`."""
+    """Takes the flags about reading out of `flags`, and adds to x and y what their patterns fit."""
+    patterns = {role: flags.pop(f"{role}_pattern", ()) for role in "xy"}
     delimiter = flags.pop("delimiter")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f'--delimiter takes one character, "tab" or "space", got {delimiter!r}.')
     hints = Hints(
-        numbers=(*flags["y"], *flags["x"], *filter(None, [flags["weights"]])),
-        labels=(flags["group"], *flags["by"], *factors),
+        numbers=(*flags["y"], *flags["x"], *filter(None, [flags.get("weights")])),
+        labels=(flags["group"], *flags.get("by", ()), *factors),
         either=flags["adjust"],
         note=_note,
+        patterns=(*patterns["x"], *patterns["y"]),
         delimiter=delimiter,
         decimal={"point": ".", "comma": ",", None: None}[flags.pop("decimal")],
         missing=flags.pop("missing") or MISSING,
@@ -64,7 +78,25 @@ def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeT
             for name in ("encoding", "sheet", "similar_labels", "skip_rows", "dates")
         },
     )
-    return read_table(file, hints, factors)
+    data = read_table(file, hints, factors)
+    if not hints.patterns:
+        return data
+    first = data if isinstance(data, pl.DataFrame) else next(data)
+    for role, other in ("xy", "yx"):
+        taken = [name for name in hints.columns if not (patterns["x"] and name in flags[other])]
+        flags[role] += tuple(matches(patterns[role], first.columns, taken))
+    return data if first is data else itertools.chain([first], data)
+
+
+def _source(file: str) -> os.stat_result | None:
+    with contextlib.suppress(OSError):  # A missing input is reported when it is read.
+        return os.stat(sys.stdin.fileno() if file == "-" else file)
+    return None
+
+
+def _require(flags: dict[str, Any], role: str) -> None:
+    if not (flags[role] or flags[f"{role}_pattern"]):
+        raise ValueError(f"Missing option '--{role}', or '--{role}-pattern'.")
 
 
 def _save_plot(analysis: Analysis, path: Path) -> None:
@@ -94,9 +126,8 @@ def compare(
     engine: str,
     **flags: Any,
 ) -> None:
-    source = None
-    with contextlib.suppress(OSError):  # A missing input is reported when it is read.
-        source = os.stat(sys.stdin.fileno() if file == "-" else file)
+    _require(flags, "y")
+    source = _source(file)
     if output is not None:
         writing.check_target("--output", output, writing.TABLE_FORMATS, source)
     if plot is not None:
@@ -106,14 +137,15 @@ def compare(
         matplotlib.use("agg")
     if table == "differences" and not at:
         raise ValueError("--table differences needs at least one --at.")
+    lists_outcomes = len(flags["y"]) > 1 or flags["y_pattern"]
     settings = {
-        "y": flags["y"] if len(flags["y"]) > 1 else flags["y"][0],
         "adjust": flags["adjust"] + factor,
         "at": [_numbers("--at", point, len(flags["x"])) for point in at] or None,
         "within": within if within in (None, "observed") else _numbers("--within", str(within), 2),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
     data = _read(file, flags, factor)
+    settings["y"] = flags["y"] if lists_outcomes else flags["y"][0]
     options = {name: value for name, value in (flags | settings).items() if value is not None}
     with cache.keeping_compiled_code(), using_engine(engine):
         analysis = analyze(data, **options)
@@ -122,6 +154,30 @@ def compare(
         _print(analysis)
         if plot is not None:
             _save_plot(analysis, plot)
+
+
+def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any) -> None:
+    _require(flags, "x")
+    checks.count("--top", flags["top"], 1, MAX_TOP)
+    if output is not None:
+        writing.check_target("--output", output, writing.TABLE_FORMATS, _source(file))
+    backend = choose_backend(flags["device"], flags["precision"])
+    data = _read(file, flags, factor)
+    controls = flags["adjust"] + factor
+    roles = Roles(flags["y"], flags["x"], flags["group"], (), controls, None, lists_outcomes=True)
+    with cache.keeping_compiled_code():
+        found = screen_table(
+            data if isinstance(data, pl.DataFrame) else pl.concat(data),
+            roles,
+            backend._replace(progress=flags["progress"]),
+            devices=jax.local_devices(backend=backend.device.platform)
+            if ":" not in (flags["device"] or "")
+            else None,
+            **{name: flags[name] for name in ("reference", "test", "top")},
+        )
+    if output is not None:
+        writing.write_table(found.table, output)
+    _print(as_text(list(screen_report(found))))
 
 
 def demo(engine: str) -> None:

@@ -1,5 +1,6 @@
 """The command's flags."""
 
+import functools
 import io
 import sys
 from collections.abc import Callable, Sequence
@@ -30,11 +31,81 @@ def _optional_statistics(function: F) -> F:
     return function
 
 
+def _flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Several options as one decorator."""
+    return lambda function: functools.reduce(lambda f, add: add(f), reversed(options), function)
+
+
+def _columns(flag: str, help: str) -> Callable[[F], F]:
+    return click.option(flag, multiple=True, metavar="COLUMN", help=help)
+
+
+def _patterns(flag: str, what: str) -> Callable[[F], F]:
+    text = f"{what} whose names fit a pattern, such as 'gene_*'. Repeatable."
+    return click.option(flag, multiple=True, metavar="PATTERN", help=text)
+
+
 _ENGINE = click.option(
     "--engine",
     type=_choice("auto", "numpy", "xla"),
     default="auto",
     help="Evaluate with NumPy, or compile with XLA. [default: whichever answers sooner]",
+)
+_OUTCOMES = _flags(
+    _columns("--y", "The outcome. Repeat for several."), _patterns("--y-pattern", "Outcomes")
+)
+_GROUPS = _flags(
+    click.option("--group", required=True, metavar="COLUMN", help="The groups to compare."),
+    click.option(
+        "--reference", metavar="LABEL", help="The group that is subtracted. [default: the first]"
+    ),
+)
+_CONTROLS = _flags(
+    _columns("--adjust", "A control variable. Repeatable."),
+    _columns("--factor", "A control whose numbers are labels. Repeatable."),
+)
+_DEVICE = click.option(
+    "--device", metavar="NAME", help="cpu, gpu, tpu or gpu:1. [default: JAX's choice]"
+)
+_RUNNING = _flags(
+    _DEVICE,
+    click.option(
+        "--precision",
+        type=_choice("float64", "float32"),
+        help="[default: float64 if the device has it]",
+    ),
+    click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
+)
+_OUTPUT = click.option("--output", type=_FILE, help="Write a table: .csv, .json or .parquet.")
+_READING = _flags(
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
+    click.option(
+        "--skip-rows",
+        type=click.IntRange(0),
+        default=0,
+        metavar="N",
+        help="Pass over the first N lines, above the header.",
+    ),
+    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
+    click.option("--delimiter", metavar="CHARACTER", help='The field separator, "tab" or "space".'),
+    click.option("--decimal", type=_choice("point", "comma"), help="The decimal mark."),
+    click.option(
+        "--dates", type=_choice("dmy", "mdy"), help="The order of day and month in dates."
+    ),
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="TEXT",
+        help=(
+            "What marks a missing value, besides a blank. Repeatable. [default: NA, N/A, ., #N/A, "
+            "NaN, NULL]"
+        ),
+    ),
+    click.option(
+        "--similar-labels",
+        type=_choice("merge", "keep"),
+        help="For labels that differ only in case or spaces.",
+    ),
 )
 
 
@@ -46,28 +117,17 @@ def command() -> None:
 
 @command.command(short_help="Compare the groups' lines in a file.")
 @click.argument("file")
-@click.option(
-    "--y", required=True, multiple=True, metavar="COLUMN", help="The outcome. Repeat for several."
-)
+@_OUTCOMES
 @click.option(
     "--x", required=True, multiple=True, metavar="COLUMN", help="The covariate. Repeat for several."
 )
-@click.option("--group", required=True, metavar="COLUMN", help="The groups to compare.")
+@_GROUPS
 @click.option(
     "--by", multiple=True, metavar="COLUMN", help="Analyse each subgroup apart. Repeatable."
 )
-@click.option(
-    "--reference", metavar="LABEL", help="The group that is subtracted. [default: the first]"
-)
 @click.option("--alpha", default=0.05, show_default=True, help="The significance level.")
 @click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares.")
-@click.option("--adjust", multiple=True, metavar="COLUMN", help="A control variable. Repeatable.")
-@click.option(
-    "--factor",
-    multiple=True,
-    metavar="COLUMN",
-    help="A control whose numbers are labels. Repeatable.",
-)
+@_CONTROLS
 @click.option(
     "--covariance",
     type=_choice("pooled", "separate", "HC0", "HC1", "HC2", "HC3"),
@@ -108,15 +168,9 @@ def command() -> None:
 @click.option(
     "--seed", type=click.IntRange(0, 2**31 - 1), metavar="N", help="For random draws. [default: 0]"
 )
-@click.option("--device", metavar="NAME", help="cpu, gpu, tpu or gpu:1. [default: JAX's choice]")
-@click.option(
-    "--precision",
-    type=_choice("float64", "float32"),
-    help="[default: float64 if the device has it]",
-)
+@_RUNNING
 @_ENGINE
-@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
-@click.option("--output", type=_FILE, help="Write a table: .csv, .json or .parquet.")
+@_OUTPUT
 @click.option(
     "--table",
     type=_choice("table", "pairs", "lines", "models", "differences"),
@@ -124,32 +178,7 @@ def command() -> None:
     help="Which table to write. [default: table]",
 )
 @click.option("--plot", type=_FILE, help="Write a figure: .png, .pdf or .svg.")
-@click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
-@click.option(
-    "--skip-rows",
-    type=click.IntRange(0),
-    default=0,
-    metavar="N",
-    help="Pass over the first N lines, above the header.",
-)
-@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
-@click.option("--delimiter", metavar="CHARACTER", help='The field separator, "tab" or "space".')
-@click.option("--decimal", type=_choice("point", "comma"), help="The decimal mark.")
-@click.option("--dates", type=_choice("dmy", "mdy"), help="The order of day and month in dates.")
-@click.option(
-    "--missing",
-    multiple=True,
-    metavar="TEXT",
-    help=(
-        "What marks a missing value, besides a blank. Repeatable. [default: NA, N/A, ., #N/A, "
-        "NaN, NULL]"
-    ),
-)
-@click.option(
-    "--similar-labels",
-    type=_choice("merge", "keep"),
-    help="For labels that differ only in case or spaces.",
-)
+@_READING
 def compare(**flags: Any) -> None:
     """Compare the groups' lines in FILE, or - for standard input.
 
@@ -159,6 +188,33 @@ def compare(**flags: Any) -> None:
     from jaxreg._cli.actions import compare
 
     compare(**flags)
+
+
+@command.command(short_help="Test every pair of columns in a file.")
+@click.argument("file")
+@_columns("--x", "A covariate. Repeat for several.")
+@_patterns("--x-pattern", "Covariates")
+@_OUTCOMES
+@_GROUPS
+@_CONTROLS
+@click.option(
+    "--test",
+    type=_choice("equal_slopes", "equal_lines", "ancova"),
+    default="equal_slopes",
+    help="[default: equal_slopes]",
+)
+@click.option("--top", default=1000, show_default=True, help="How many pairs to keep.")
+@_RUNNING
+@_OUTPUT
+@_READING
+def screen(**flags: Any) -> None:
+    """Compare two groups' lines for every x against every y in FILE, and keep the strongest pairs.
+
+    Without --y or --y-pattern, each x is the outcome of every other. FILE is as for compare.
+    """
+    from jaxreg._cli.actions import screen
+
+    screen(**flags)
 
 
 @command.command()
@@ -171,7 +227,7 @@ def demo(engine: str) -> None:
 
 
 @command.command()
-@click.option("--device", metavar="NAME", help="cpu, gpu, tpu or gpu:1. [default: JAX's choice]")
+@_DEVICE
 def check(device: str | None) -> int:
     """Check the papers' numbers on this machine."""
     from jaxreg._cli.actions import check

@@ -1,5 +1,8 @@
 """Exact counts past 2^31 without 64-bit types."""
 
+from typing import cast
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,7 +36,8 @@ class Count(Result):
 
     @staticmethod
     def known(number: int) -> "Count":
-        return Count(jnp.uint32(number % 2**32), jnp.asarray(float(number)))
+        rough = np.array(number, jax.dtypes.canonicalize_dtype(float))
+        return Count(cast(Array, np.array(number % 2**32, np.uint32)), cast(Array, rough))
 
     @staticmethod
     def total(values: Array) -> "Count":

@@ -1,7 +1,10 @@
 """Finding the header, and the wanted columns in it."""
 
+import fnmatch
 import itertools
+import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ Record = tuple[int, Sequence[str]]
 
 class Header(NamedTuple):
     n_matches: int
-    """How many of the wanted names it has."""
+    """How many of the wanted names and patterns it has."""
     n_cells: int
     line: int
     cells: Sequence[str]
@@ -31,12 +34,14 @@ def folded(name: str) -> str:
 
 def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
     """Where the names are. Letter case and stray spaces count only if they have to."""
-    columns = []
+    columns, alike = [], defaultdict(list)
+    for position, cell in enumerate(header):
+        alike[folded(cell)].append(position)
     for name in names:
-        near = [i for i, cell in enumerate(header) if folded(cell) == folded(name)]
+        near = alike[folded(name)]
         exact = [i for i in near if header[i].strip() == name.strip()]
         if not near:
-            raise unknown("column", name, filter(None, (cell.strip()[:40] for cell in header)))
+            raise unknown("column", name, _shown(header))
         if len(near) > 1 and len(exact) != 1:
             raise ValueError(
                 f"Columns {near[0] + 1} and {near[1] + 1} are both called {name!r}. Rename one of "
@@ -46,13 +51,46 @@ def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
     return columns
 
 
+def _shown(header: Sequence[str]) -> list[str]:
+    return list(filter(None, (cell.strip()[:40] for cell in header)))
+
+
+def _fitting(pattern: str, header: Iterable[str]) -> list[str]:
+    fits = re.compile(fnmatch.translate(folded(pattern))).match
+    return [cell.strip() for cell in header if cell.strip() and fits(folded(cell))]
+
+
+def matches(patterns: Sequence[str], header: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """The names that fit the patterns, but for those of columns that already have a part."""
+    names, spoken_for = [], {header[position].strip() for position in positions(header, taken)}
+    for pattern in patterns:
+        if not (fitting := [name for name in _fitting(pattern, header) if name not in spoken_for]):
+            raise ValueError(
+                f"No column fits the pattern {pattern!r}, apart from any that are named in other "
+                "flags. * stands for any text and ? for one character. The columns are "
+                f"{', '.join(map(repr, _shown(header)[:12]))}{', ...' * (len(header) > 12)}."
+            )
+        names += fitting
+    return list(dict.fromkeys(names))
+
+
+def with_matches(hints: Hints, header: Sequence[str]) -> Hints:
+    """With the patterns replaced by the columns that they stand for."""
+    if not hints.patterns:
+        return hints
+    matched = matches(hints.patterns, header, hints.columns)
+    return hints._replace(numbers=(*hints.numbers, *matched), patterns=())
+
+
 def best_header(records: Iterable[Record], hints: Hints) -> Header:
     """The first row that has the most of the wanted names."""
     wanted, best = {folded(name) for name in hints.columns}, Header(-1, 0, 0, [])
     for line, cells in itertools.islice(records, _HEADER_ROWS):
-        matches = wanted & {folded(cell) for cell in cells if len(cell) < 1000}
-        header = Header(len(matches), sum(bool(cell.strip()) for cell in cells), line, cells)
-        if matches == wanted:
+        short = [cell for cell in cells if len(cell) < 1000]
+        n_matches = len(wanted & set(map(folded, short)))
+        n_matches += sum(bool(_fitting(pattern, short)) for pattern in hints.patterns)
+        header = Header(n_matches, sum(bool(cell.strip()) for cell in cells), line, cells)
+        if n_matches == len(wanted) + len(hints.patterns):
             return header
         best = max(best, header, key=lambda candidate: candidate.score)
     return best

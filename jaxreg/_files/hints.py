@@ -23,6 +23,8 @@ class Hints(NamedTuple):
     skip_rows: int = 0
     dates: str | None = None
     """The order "dmy" or "mdy", for dates that could be read both ways."""
+    patterns: tuple[str, ...] = ()
+    """Further columns of numbers, such as gene_*. A reader adds them once it has the header."""
 
     @property
     def columns(self) -> list[str]:

@@ -12,7 +12,7 @@ import pyreadstat
 from jaxreg._core.text import label_text
 from jaxreg._files import formats
 from jaxreg._files.grids import Cells
-from jaxreg._files.headers import positions
+from jaxreg._files.headers import positions, with_matches
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import without_marked
 
@@ -39,6 +39,7 @@ def from_package(data: bytes, kind: str, hints: Hints) -> Cells:
         path.write_bytes(data)
         try:
             _, about = read(path, metadataonly=True, **options)
+            hints = with_matches(hints, about.column_names)
             stored = [about.column_names[i] for i in positions(about.column_names, hints.columns)]
             # These formats compress too.
             most = formats.MAX_BYTES // (8 * len(stored))

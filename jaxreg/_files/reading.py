@@ -12,7 +12,7 @@ from jaxreg._files import formats
 from jaxreg._files.decoding import as_utf8
 from jaxreg._files.delimited import from_text, refuse_long_lines
 from jaxreg._files.grids import Cells
-from jaxreg._files.headers import positions
+from jaxreg._files.headers import positions, with_matches
 from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.notation import without_marked
 from jaxreg._files.values import typed
@@ -23,7 +23,9 @@ _BATCH_ROWS = 2**20
 
 def _columnar(lazy: pl.LazyFrame, hints: Hints, factors: tuple[str, ...]) -> Table:
     """From a format that stores its columns' types."""
-    stored = positions(lazy.collect_schema().names(), hints.columns)
+    header = lazy.collect_schema().names()
+    hints = with_matches(hints, header)
+    stored = positions(header, hints.columns)
     lazy = lazy.select(pl.nth(position).alias(str(i)) for i, position in enumerate(stored))
     for name, dtype in zip(hints.columns, lazy.collect_schema().dtypes()):
         if dtype.is_nested() or dtype == pl.Binary:

@@ -11,7 +11,7 @@ from jaxreg._files.dates import as_dates
 from jaxreg._files.grids import Cells, own_categories
 from jaxreg._files.headers import folded
 from jaxreg._files.hints import MISSING, Hints
-from jaxreg._files.notation import UNIT, as_numbers, is_marked, without_marked
+from jaxreg._files.notation import UNIT, as_numbers, is_marked, missing_values, without_marked
 from jaxreg._files.numbers import read_numbers
 from jaxreg._tables.labels import composed
 
@@ -71,13 +71,13 @@ def _labels(name: str, raw: pl.Series, hints: Hints) -> pl.Series:
 
 def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
     """Columns that are still text become numbers, dates or labels; others keep their types."""
-    columns, texts = {}, {}
+    columns, texts, has_coded_gaps = {}, {}, bool(missing_values(hints))
     for name, column in cells.columns.items():
         column = column.alias("")  # Polars would take a name such as ^g$ for a pattern.
         if cells.delimiter and name in hints.labels:
             columns[name] = _labels(name, column, hints)
         elif column.dtype != pl.String:
-            is_coded = column.dtype.is_numeric() or hints.missing != MISSING
+            is_coded = has_coded_gaps if column.dtype.is_numeric() else hints.missing != MISSING
             columns[name] = without_marked(column, hints) if is_coded else column
         elif name in hints.labels:
             columns[name] = _labels(name, column, hints)

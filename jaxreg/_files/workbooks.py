@@ -14,7 +14,7 @@ import python_calamine as calamine
 
 from jaxreg._core.checks import unknown
 from jaxreg._files.grids import Cells, is_blank, legend_lines, wanted_cells
-from jaxreg._files.headers import Header, Record, best_header, positions
+from jaxreg._files.headers import Header, Record, best_header, positions, with_matches
 from jaxreg._files.hints import Hints
 
 Grid = list[list[Any]]
@@ -77,7 +77,8 @@ def _chosen_sheet(book: calamine.CalamineWorkbook, hints: Hints) -> tuple[str, H
     for name in book.sheet_names if hints.sheet is None else [hints.sheet]:
         top = book.get_sheet_by_name(name).to_python(False, hints.skip_rows + 100)
         headers[name] = best_header(_records(top, hints.skip_rows), hints)
-    complete = [name for name, header in headers.items() if header.n_matches == len(hints.columns)]
+    n_wanted = len(hints.columns) + len(hints.patterns)
+    complete = [name for name, header in headers.items() if header.n_matches == n_wanted]
     if len(complete) > 1:
         raise ValueError(
             f"Sheets {', '.join(map(repr, complete))} all have these columns. Choose one with "
@@ -95,6 +96,7 @@ def from_workbook(data: bytes, hints: Hints) -> Cells:
         raise ValueError(f"The workbook is damaged, locked or of another kind: {error}") from None
     if is_blank(header.cells):
         raise ValueError("The file is empty.")
+    hints = with_matches(hints, header.cells)
     grid: Grid = sheet.to_python(skip_empty_area=False)
     if has_errors := _has_errors(data):
         _restore_errors(grid, data, name)

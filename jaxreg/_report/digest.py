@@ -28,9 +28,15 @@ def report(findings: Findings) -> Iterator[Block]:
         subgroups = counted(len(findings.study.subgroups), "subgroup")
         title += f", in {subgroups} of {listed(roles.by)}"
     yield Heading(title)
-    used, many = fit.count.sum(), len(roles.y) > 1
-    text = wording.settings_text(findings, used, findings.study.sizes.sum() * len(roles.y) - used)
-    yield f"Over all outcomes, {text}" if many else text
+    many, n_rows = len(roles.y) > 1, findings.study.sizes.sum()
+    used = np.asarray(fit.count).sum(-1).reshape(-1, len(roles.y)).sum(0)
+    text = wording.settings_text(findings, used.max(), n_rows - used.max())
+    if (fewer := used < used.max()).any():
+        text += (
+            f" Each outcome keeps its own rows: {fewer.sum():,} of them "
+            f"{'has' if fewer.sum() == 1 else 'have'} fewer, down to {used.min():,}."
+        )
+    yield text
     yield from wording.units_text(findings)
     unit = "subgroup" if not many else "subgroup-outcome pair" if roles.by else "outcome"
     yield from _failures(findings, unit)

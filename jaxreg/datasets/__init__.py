@@ -1,21 +1,24 @@
 """Small datasets for examples and checks. Each is a dict of NumPy arrays that `analyze` takes."""
 
 import csv
+import itertools
 from importlib import resources
 
 import numpy as np
 
 from jaxreg._core import checks
 
-__all__ = ["arrays", "eqslo", "hsb82", "potthoff", "rogosa", "whiteside"]
+__all__ = ["arrays", "eqslo", "hsb82", "leukemia", "potthoff", "rogosa", "whiteside"]
 
 Table = dict[str, np.ndarray]
 
 
 def _read(name: str, *types: type) -> Table:
+    """The last type is also that of any further columns."""
     text = resources.files(__name__).joinpath(f"{name}.csv").read_text(encoding="utf-8")
     columns = zip(*csv.reader(text.splitlines()))
-    return {head: np.array(list(map(kind, body))) for kind, (head, *body) in zip(types, columns)}
+    kinds = itertools.chain(types, itertools.repeat(types[-1]))
+    return {head: np.array(list(map(kind, body))) for kind, (head, *body) in zip(kinds, columns)}
 
 
 def hsb82() -> Table:
@@ -33,6 +36,16 @@ def whiteside() -> Table:
     Collected by Derek Whiteside, as distributed in R's MASS package.
     """
     return _read("whiteside", str, float, float)
+
+
+def leukemia() -> Table:
+    """123 patients with acute lymphoblastic leukemia: `patient`, `age`, `sex`, `lineage` (B or T),
+    and the log2 expression of 400 probes, whose names end in `_at`.
+
+    Chiaretti and others (2004), as distributed in Bioconductor's ALL package by Xiaochun Li, under
+    the Artistic License 2.0. These are the most variable of its 12,625 probes, to three decimals.
+    """
+    return _read("leukemia", str, float, str, str, float)
 
 
 def rogosa() -> Table:

@@ -16,5 +16,16 @@ from jaxreg.plot._differences import difference, region
 from jaxreg.plot._fits import lines, models, residuals
 from jaxreg.plot._forest import forest
 from jaxreg.plot._studies import bootstrap, power
+from jaxreg.plot._volcano import volcano
 
-__all__ = ["bootstrap", "difference", "forest", "lines", "models", "power", "region", "residuals"]
+__all__ = [
+    "bootstrap",
+    "difference",
+    "forest",
+    "lines",
+    "models",
+    "power",
+    "region",
+    "residuals",
+    "volcano",
+]

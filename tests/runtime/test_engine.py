@@ -15,7 +15,11 @@ from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import close, public_leaves, same, two_groups
 
 ONLY_XLA = {"bootstrap", "bootstrap_band", "permutation_test", "westfall_young", "simulate"}
-ONLY_XLA |= {"map_chunks", *(name for name in jaxreg.__all__ if name.startswith("potthoff"))}
+ONLY_XLA |= {
+    "map_chunks",
+    "screen",
+    *(name for name in jaxreg.__all__ if name.startswith("potthoff")),
+}
 NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check"}
 TOLERANCE = {"float64": 1e-9, "float32": 2e-3}
 

@@ -68,19 +68,20 @@ def _unit(design: Design, values: Array, regression: _Regression) -> Unit:
 
 
 def as_outcome(design: Design, y: Array) -> Unit:
-    regression = _regression(design, y)
+    regression = _regression(design, design.arranged(y))
     return _unit(design, regression.residuals, regression)
 
 
 def as_covariate(test: str, design: Design, x: Array) -> Unit:
+    x = design.arranged(x)
     # With an outcome of zeros, a sound design is one whose only fault is the perfect fit.
     model, regression = design.model(x, jnp.zeros_like(x)), _regression(design, x)
     lines = model.parallel if test == "ancova" else model.lines
     is_sound = omnibus_status(lines, model.moments.count) == Status.PERFECT_FIT.value
     regression = regression._replace(is_usable=regression.is_usable & is_sound)
-    deviations = _regression(design._replace(controls=()), x).residuals
+    plain = _regression(design._replace(controls=()), x) if design.controls else regression
     weights = None if test == "ancova" else _slope_weights(lines) * regression.length
-    return _unit(design, deviations, regression)._replace(slope_weights=weights)
+    return _unit(design, plain.residuals, regression)._replace(slope_weights=weights)
 
 
 def _slope_weights(lines: Lines) -> Array:

@@ -33,27 +33,24 @@ class Design(Result):
     controls: tuple[Array, ...]
     split: int = static()
     """Where group 1 starts."""
+    dtype: np.dtype = static()
 
     @staticmethod
-    def of(group: Array, adjust: Array | None, room: tuple[int, int]) -> "Design":
-        controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
+    def of(room: tuple[int, int], dtype: np.dtype, group: Array, adjust: Array | None) -> "Design":
+        controls = () if adjust is None else jnp.unstack(adjust.astype(dtype), axis=-1)
         is_used = True if adjust is None else ~jnp.isnan(adjust).any(-1)
-        positions = [
-            jnp.flatnonzero((group == code) & is_used, size=size, fill_value=-1)
-            for code, size in enumerate(room)
-        ]
-        order = jnp.concatenate(positions).astype(jnp.int32)
+        order = jnp.concatenate([listed((group == g) & is_used)[:n] for g, n in enumerate(room)])
         codes = jnp.where(order < 0, -1, np.repeat(np.int32([0, 1]), room))
         # Under jit a stray code cannot raise. As in `fit`, it then leaves no result.
         codes = jnp.where((group > 1).any(), -1, codes)
-        return Design(order, codes, tuple(control[order] for control in controls), room[0])
+        return Design(order, codes, tuple(_at(c, order) for c in controls), room[0], dtype)
 
     @property
     def spans(self) -> tuple[slice, slice]:
         return slice(self.split), slice(self.split, None)
 
     def arranged(self, variable: Array) -> Array:
-        return variable.at[self.order].get(mode="clip", wrap_negative_indices=False)
+        return _at(variable.astype(self.dtype), self.order)
 
     def rows(self, *columns: Array) -> Rows:
         return Rows(columns, self.group, None)
@@ -65,6 +62,16 @@ class Design(Result):
     def model(self, x: Array, y: Array) -> Model:
         """Of arranged variables."""
         return read_model(self.rows(x, *self.controls, y), SPEC)
+
+
+def _at(values: Array, positions: Array) -> Array:
+    return values.at[positions].get(mode="clip", wrap_negative_indices=False)
+
+
+def listed(flags: Array) -> Array:
+    """The positions at which the flags hold, and then -1."""
+    positions = jnp.argsort(~flags, stable=True).astype(jnp.int32)
+    return jnp.where(jnp.arange(flags.size) < flags.sum(), positions, -1)
 
 
 def room_for_groups(group: AnyArray) -> tuple[int, int]:

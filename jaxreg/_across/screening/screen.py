@@ -1,12 +1,12 @@
 """`screen`: its checks, its course, and the tests of the pairs that it kept."""
 
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._across.multiplicity import holm_steps
@@ -20,18 +20,20 @@ from jaxreg._across.screening.tiles import (
     advanced,
 )
 from jaxreg._core import checks
-from jaxreg._core.batching import operand, stacked, take
+from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.counts import Count
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.types import AnyArray
 from jaxreg._fitting.rows import checked_data
 from jaxreg._runtime import notices
-from jaxreg._runtime.compilation import compiled, is_tracing
+from jaxreg._runtime.compilation import bind, compiled, is_tracing
+from jaxreg._runtime.engine import run
 from jaxreg._runtime.padding import trimmed
 from jaxreg._runtime.placement import Devices, Placement
 
 MAX_TOP, MAX_VARIABLES, MAX_PAIRS = 10**6, 10**7, 10**12
+_VALUES_AT_ONCE = 2**23
 _TILES_BETWEEN_NEWS = 128
 """For each device, before the progress bar moves and an interrupt is noticed."""
 
@@ -114,19 +116,20 @@ def screen(
     data = checked_data(x, x if y is None else y, group, 2, None, adjust, "pooled", multiple=False)
     n_pairs = _checked_pairs(data.x, data.y, data.group, data.adjust, y is None)
     placement, room = Placement.of(devices), room_for_groups(data.group)
-    given = data.x, None if y is None else data.y, data.group, data.adjust
+    top, shared = (
+        min(top, n_pairs),
+        {"group": operand(data.group, 1), "adjust": operand(data.adjust, 2)},
+    )
     with notices.showing(progress):
-        variables, searches, n_tiles, empty = _prepared(
-            *given, test, room, min(top, n_pairs), placement
-        )
-        if is_tracing():
-            run = partial(advanced, empty)
-            found = [
-                run(s, variables, np.int32(0), n, placement) for s, n in zip(searches, n_tiles)
-            ]
-            return _tested(found, variables, n_pairs)
-        found = _searched(searches, list(map(int, n_tiles)), variables, empty, placement, progress)
-        return _without_spare_places(_tested(found, variables, n_pairs))
+        design = run(bind(Design.of, room, data.dtype), **shared)
+        variables = Variables(data.x, None if y is None else data.y, design, test)
+        variables = variables if is_tracing() else jax.device_put(variables)
+        empty = Shortlist.empty(top, data.dtype, placement.n_devices)
+        found = _searched(variables, empty, placement, progress)
+        x_index, y_index, n_tests = _candidates(found)
+        tests = _refitted(variables, x_index, y_index)
+        result = _ranked(tests, x_index, y_index, n_tests, Count.known(n_pairs), top)
+    return result if is_tracing() else _without_spare_places(result)
 
 
 def _checked_pairs(
@@ -145,7 +148,7 @@ def _checked_pairs(
         )
     n_pairs = len(x) * (len(y) - with_itself)
     if not n_pairs:
-        raise ValueError("With y=None, x needs two or more variables to pair.")
+        raise ValueError("Without y, x needs two or more variables to pair.")
     if max(len(x), len(y)) > MAX_VARIABLES or n_pairs > MAX_PAIRS:
         raise ValueError(
             f"screen takes at most {MAX_VARIABLES:,} variables a side and {MAX_PAIRS:,} pairs, got "
@@ -154,38 +157,17 @@ def _checked_pairs(
     return n_pairs
 
 
-@compiled(4, 5, 6, 7)
-def _prepared(
-    x: Array,
-    y: Array | None,
-    group: Array,
-    adjust: Array | None,
-    test: str,
-    room: tuple[int, int],
-    top: int,
-    placement: Placement,
-) -> tuple[Variables, list[Search], list[Array], Shortlist]:
-    dtype = checks.float_type(x, y, adjust)
-    x, y, adjust = jax.tree.map(lambda values: values.astype(dtype), (x, y, adjust))
-    variables = Variables(x, y, Design.of(group, adjust, room), test)
-    fixed = lax.stop_gradient(variables)
-    searches: list[Search] = [CompleteSearch.of(fixed), IncompleteSearch.of(fixed)]
-    empty = stacked(*[Shortlist.empty(top, dtype)] * placement.n_devices)
-    return variables, searches, [search.n_tiles for search in searches], empty
-
-
 def _searched(
-    searches: list[Search],
-    n_tiles: list[int],
-    variables: Variables,
-    empty: Shortlist,
-    placement: Placement,
-    progress: bool | None,
+    variables: Variables, empty: Shortlist, placement: Placement, progress: bool | None
 ) -> list[Shortlist]:
-    """A stretch of tiles at a time. A search that has none is not compiled."""
+    """A stretch of tiles at a time. A search that is known to have none is not compiled."""
+    searches: list[Search] = [CompleteSearch.of(variables), IncompleteSearch.of(variables)]
+    if is_tracing():
+        return [advanced(empty, s, variables, np.int32(0), s.n_tiles, placement) for s in searches]
     found, stretch = [], _TILES_BETWEEN_NEWS * placement.n_devices
-    with notices.progress_bar(sum(n_tiles), "Screening", progress, "tiles") as bar:
-        for search, count in zip(searches, n_tiles):
+    counts = [int(search.n_tiles) for search in searches]
+    with notices.progress_bar(sum(counts), "Screening", progress, "tiles") as bar:
+        for search, count in zip(searches, counts):
             shortlists = empty
             for start in range(0, count, stretch):
                 ends = np.int32(start), np.int32(min(start + stretch, count))
@@ -196,25 +178,38 @@ def _searched(
     return found
 
 
-@compiled(2)
-def _tested(found: list[Shortlist], variables: Variables, n_pairs: int) -> Screen:
-    """Each search's best pairs are fitted from their rows, and those results decide."""
-    top, design = take(found[0], 0).top, variables.design
-    best = [
-        take(Entries(*map(jnp.ravel, lists.entries)).best_first(), slice(top)) for lists in found
-    ]
+@compiled()
+def _candidates(found: list[Shortlist]) -> tuple[Array, Array, Count]:
+    """Each search's best pairs over all the devices, and the number of tests."""
+    best = [take(Entries(*map(jnp.ravel, s.entries)).best_first(), slice(s.top)) for s in found]
     _, x_index, y_index = map(jnp.concatenate, zip(*best))
+    counts = [take(lists.n_tests, device) for lists in found for device in range(len(lists.size))]
+    return x_index, y_index, reduce(add, counts)
 
-    def fitted(i: Array, j: Array) -> PairTest:
-        x, y = design.arranged(variables.x[i]), design.arranged(variables.outcomes[j])
-        return pair_test(variables.test, design.model(x, y))
 
-    tests = Placement().map_datasets(
-        fitted, variables.at_once, i=operand(x_index), j=operand(y_index)
-    )
+def _fitted_pair(variables: Variables, i: Array, j: Array) -> PairTest:
+    design = variables.design
+    x, y = design.arranged(variables.x[i]), design.arranged(variables.outcomes[j])
+    return pair_test(variables.test, design.model(x, y))
+
+
+def _refitted(variables: Variables, x_index: Array, y_index: Array) -> list[PairTest]:
+    """The candidates' tests from their own rows, in parts of bounded memory."""
+    size = max(_VALUES_AT_ONCE // variables.design.order.size, 1)
+    indexes = (x_index, y_index) if is_tracing() else jax.device_get((x_index, y_index))
+    parts = (take(indexes, slice(start, start + size)) for start in range(0, x_index.size, size))
+    shared = Operand(variables, ())
+    return [run(_fitted_pair, variables=shared, i=operand(i), j=operand(j)) for i, j in parts]
+
+
+@compiled(5)
+def _ranked(
+    parts: list[PairTest], x_index: Array, y_index: Array, n_tests: Count, n_pairs: Count, top: int
+) -> Screen:
+    """The refitted results decide, also whether a pair on the edge of failing is a test."""
+    tests = PairTest(*map(jnp.concatenate, zip(*parts)))
     is_test = (x_index >= 0) & has_numbers(tests.status)
-    counts = [take(lists.n_tests, i) for lists in found for i in range(len(lists.size))]
-    n_tests = reduce(add, counts) - Count.of(((x_index >= 0) & ~is_test).sum())
+    n_tests -= Count.of(((x_index >= 0) & ~is_test).sum())
     order = jnp.lexsort((y_index, x_index, -tests.evidence, tests.pvalue, ~is_test))[:top]
     tests, x_index, y_index, is_test = take((tests, x_index, y_index, is_test), order)
     adjusted = holm_steps(tests.pvalue, n_tests.value().astype(tests.pvalue.dtype))
@@ -226,7 +221,7 @@ def _tested(found: list[Shortlist], variables: Variables, n_pairs: int) -> Scree
         **{name: jnp.where(is_test, value, jnp.nan) for name, value in numbers.items()},
         status=jnp.where(is_test, tests.status, jnp.int8(Status.TOO_FEW_ROWS)),
         _tested=n_tests,
-        _skipped=Count.known(n_pairs) - n_tests,
+        _skipped=n_pairs - n_tests,
     )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import reductions
@@ -50,15 +51,16 @@ class Shortlist(NamedTuple):
     n_tests: Count
 
     @staticmethod
-    def empty(top: int, dtype: jnp.dtype) -> "Shortlist":
-        types = f"int{8 * dtype.itemsize}", jnp.int32, jnp.int32
-        room = 2 * top + _RUNS_AT_ONCE * RUN
-        entries = Entries(*(jnp.full(room, _NOBODY, kind) for kind in types))
-        return Shortlist(entries, jnp.int32(0), take(entries, 0), Count.known(0))
+    def empty(top: int, dtype: np.dtype, n_devices: int) -> "Shortlist":
+        """One for each device, along a first axis."""
+        types, room = (f"int{8 * dtype.itemsize}", "int32", "int32"), 2 * top + _RUNS_AT_ONCE * RUN
+        entries = Entries._make(np.full(room, _NOBODY, kind) for kind in types)
+        one = Shortlist._make([entries, np.int32(0), take(entries, 0), Count.known(0)])
+        return jax.tree.map(lambda leaf: np.stack([leaf] * n_devices), one)
 
     @property
     def top(self) -> int:
-        return (self.entries.strength.size - _RUNS_AT_ONCE * RUN) // 2
+        return (self.entries.strength.shape[-1] - _RUNS_AT_ONCE * RUN) // 2
 
     def with_tile(self, scores: Array, x_index: Array, y_index: Array) -> "Shortlist":
         """`scores` are (x, y), and negative where there is no test."""

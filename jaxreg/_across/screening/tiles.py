@@ -1,42 +1,38 @@
 """The two searches, each a numbered sequence of tiles that covers its pairs once."""
 
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._across.screening.complete import Unit, as_covariate, as_outcome, complete_scores
-from jaxreg._across.screening.design import NO_TEST, Design
+from jaxreg._across.screening.design import NO_TEST, Design, listed
 from jaxreg._across.screening.incomplete import incomplete_scores
 from jaxreg._across.screening.shortlist import RUN, Shortlist
-from jaxreg._core.batching import operand, take
+from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.result import Result, static
-from jaxreg._runtime.compilation import compiled
+from jaxreg._core.types import AnyArray
+from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.engine import run
 from jaxreg._runtime.placement import Placement
 
 _COMPLETE_TILE, _INCOMPLETE_TILE = (512, 1024), (64, 64)
-_VALUES_AT_ONCE = 2**17
 
 
 class Variables(Result):
     """What is screened. Without y, the x are paired with each other."""
 
-    x: Array
+    x: AnyArray
     """(m, rows), in the user's order of rows."""
-    y: Array | None
+    y: AnyArray | None
     design: Design
     test: str = static()
 
     @property
-    def outcomes(self) -> Array:
+    def outcomes(self) -> AnyArray:
         return self.x if self.y is None else self.y
-
-    @property
-    def at_once(self) -> int:
-        """How many variables to read together."""
-        return _VALUES_AT_ONCE // self.design.order.size
 
 
 class Tile(NamedTuple):
@@ -48,11 +44,7 @@ class Tile(NamedTuple):
 
 class Search(Protocol):
     @property
-    def n_tiles(self) -> Array: ...
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Of a tile."""
+    def n_tiles(self) -> AnyArray: ...
 
     def tile(self, variables: Variables, number: Array) -> Tile: ...
 
@@ -74,20 +66,16 @@ class CompleteSearch(Result):
 
     x: Unit
     y: Unit
-    n_tiles: Array
+    n_tiles: AnyArray
     shape: tuple[int, int] = static()
 
     @staticmethod
     def of(variables: Variables) -> "CompleteSearch":
-        design, shape = variables.design, _fitted(_COMPLETE_TILE, variables)
-        each = partial(Placement().map_datasets, block=variables.at_once)
-        x = each(
-            lambda x: as_covariate(variables.test, design, design.arranged(x)),
-            x=operand(variables.x, 1),
-        )
-        y = each(lambda y: as_outcome(design, design.arranged(y)), y=operand(variables.outcomes, 1))
+        design, shape = Operand(variables.design, ()), _fitted(_COMPLETE_TILE, variables)
+        x = run(bind(as_covariate, variables.test), design=design, x=operand(variables.x, 1))
+        y = run(as_outcome, design=design, y=operand(variables.outcomes, 1))
         n_tiles = -(-len(x.gap) // shape[0]) * -(-len(y.gap) // shape[1])
-        return CompleteSearch(x, y, jnp.int32(n_tiles), shape)
+        return CompleteSearch(x, y, np.array(n_tiles, np.int32), shape)
 
     def tile(self, variables: Variables, number: Array) -> Tile:
         (height, width), m, p = self.shape, len(self.x.gap), len(self.y.gap)
@@ -103,35 +91,33 @@ class IncompleteSearch(Result):
     x_lists: Array
     """Each rectangle's variables, and then -1, (2, m)."""
     y_lists: Array
+    grid: Array
+    """Each rectangle's numbers of tiles, down and across, (2, 2)."""
+    n_tiles: Array
     shape: tuple[int, int] = static()
 
     @staticmethod
     def of(variables: Variables) -> "IncompleteSearch":
-        design = variables.design
-        lacks_rows = jax.vmap(lambda variable: design.lacks_rows(design.arranged(variable)))
-        x, y = lacks_rows(variables.x), lacks_rows(variables.outcomes)
+        x, y = (
+            run(_lacks_rows, design=Operand(variables.design, ()), values=operand(values, 1))
+            for values in (variables.x, variables.outcomes)
+        )
+        covering = bind(IncompleteSearch._covering, _fitted(_INCOMPLETE_TILE, variables))
+        return run(covering, x=operand(x, 1), y=operand(y, 1))
 
-        def listed(*flags: Array) -> Array:
-            lists = [jnp.flatnonzero(kept, size=kept.size, fill_value=-1) for kept in flags]
-            return jnp.stack(lists).astype(jnp.int32)
-
-        shape = _fitted(_INCOMPLETE_TILE, variables)
-        return IncompleteSearch(listed(x, ~x), listed(y | True, y), shape)
-
-    def _grid(self) -> tuple[Array, Array]:
-        """Each rectangle's numbers of tiles, down and across."""
+    @staticmethod
+    def _covering(shape: tuple[int, int], x_lacks: Array, y_lacks: Array) -> "IncompleteSearch":
+        x_lists = jnp.stack([listed(x_lacks), listed(~x_lacks)])
+        y_lists = jnp.stack([jnp.arange(y_lacks.size, dtype=jnp.int32), listed(y_lacks)])
         down, across = (
             -(-(lists >= 0).sum(-1, dtype=jnp.int32) // size)
-            for lists, size in zip((self.x_lists, self.y_lists), self.shape)
+            for lists, size in zip((x_lists, y_lists), shape)
         )
-        return down, across
-
-    @property
-    def n_tiles(self) -> Array:
-        return jnp.multiply(*self._grid()).sum(dtype=jnp.int32)
+        n_tiles = (down * across).sum(dtype=jnp.int32)
+        return IncompleteSearch(x_lists, y_lists, jnp.stack([down, across]), n_tiles, shape)
 
     def tile(self, variables: Variables, number: Array) -> Tile:
-        down, across = self._grid()
+        down, across = self.grid
         rectangle = (number >= down[0] * across[0]).astype(jnp.int32)
         position = jnp.divmod(number - rectangle * down[0] * across[0], across[rectangle])
         x_index, y_index = (
@@ -141,6 +127,10 @@ class IncompleteSearch(Result):
         arranged = jax.vmap(variables.design.arranged)
         x, y = arranged(variables.x[x_index]), arranged(variables.outcomes[y_index])
         return Tile(incomplete_scores(variables.test, variables.design, x, y), x_index, y_index)
+
+
+def _lacks_rows(design: Design, variable: Array) -> Array:
+    return design.lacks_rows(design.arranged(variable))
 
 
 @compiled(5)
@@ -154,6 +144,7 @@ def advanced(
 ) -> Shortlist:
     """After the tiles from `start` up to `stop`. The devices take turns, each with its list."""
     n_devices, variables = placement.n_devices, lax.stop_gradient(variables)
+    search = lax.stop_gradient(search)
 
     def on_device(device: Array) -> Shortlist:
         def add(turn: Array, shortlist: Shortlist) -> Shortlist:

@@ -1,0 +1,57 @@
+"""The report of a screen."""
+
+from collections.abc import Iterator
+
+from jaxreg._analysis.screening import NamedScreen
+from jaxreg._core.batching import take
+from jaxreg._core.status import Status
+from jaxreg._core.text import counted, label_text, listed, number, pvalue
+from jaxreg._report.document import Block, Heading, Table
+
+_SHOWN, _ALPHA = 10, 0.05
+_TITLES = {"equal_slopes": "Equal slopes", "equal_lines": "Equal lines", "ancova": "ANCOVA"}
+_ESTIMATES = {"equal_slopes": "slope difference", "ancova": "adjusted difference"}
+
+
+def screen_report(found: NamedScreen) -> Iterator[Block]:
+    roles, result = found.roles, found.result
+    pairs = f"{counted(len(roles.y), 'outcome')} on {counted(len(roles.x), 'covariate')}"
+    pairs = pairs if roles.y else f"each of {len(roles.x):,} variables on every other"
+    controls = f", adjusted for {listed(roles.adjust)}" if roles.adjust else ""
+    compared = f"compared by {label_text(roles.group)} ({found.contrast})"
+    yield Heading(f"{_TITLES[found.test]}: {pairs}, {compared}{controls}")
+    dropped = f"{found.n_dropped:,} dropped for a missing group or control"
+    yield (
+        f"{counted(found.n_rows, 'row')}, {dropped if found.n_dropped else 'none dropped'}. Each "
+        "pair uses those in which it has both values, and one error variance."
+    )
+    yield f"{counted(result.n_tests, 'pair')} tested, " + (
+        f"and {result.n_skipped:,} skipped for a constant or infinite variable, too few rows or "
+        "a perfect fit."
+        if result.n_skipped
+        else "none skipped."
+    )
+    if not (n_kept := result.pvalue.size):
+        return
+    n_rejected = int((result.adjusted_pvalue < _ALPHA).sum())
+    at_least = " or more" * bool(n_rejected == n_kept < result.n_tests)
+    yield f"Rejections at {_ALPHA} after Holm's adjustment over them: {n_rejected:,}{at_least}."
+    if rough := int((result.status == Status.LOW_PRECISION).sum()):
+        yield f"In {rough:,} of the pairs kept, {Status.LOW_PRECISION.message}."
+    yield Heading(f"The strongest {min(_SHOWN, n_kept)} of the {counted(n_kept, 'pair')} kept")
+    yield _strongest(found)
+
+
+def _strongest(found: NamedScreen) -> Table:
+    result, x, y = found.result, found.roles.x, found.roles.y or found.roles.x
+    estimate = _ESTIMATES.get(found.test)
+
+    def row(rank: int) -> list[str]:
+        names = y[result.y_index[rank]], x[result.x_index[rank]]
+        numbers = [*(result.estimate, result.stderr) * bool(estimate), result.statistic, result.df]
+        pvalues = result.adjusted_pvalue[rank], result.pvalue[rank]
+        return [*map(label_text, names), *map(number, take(numbers, rank)), *map(pvalue, pvalues)]
+
+    ratio = [estimate, "stderr", "t", "df"] if estimate else ["F on 2 and", "df"]
+    rows = list(map(row, range(min(_SHOWN, result.pvalue.size))))
+    return Table(["y", "x", *ratio, "adjusted p", "p"], rows, 2)

@@ -1,0 +1,79 @@
+"""Many outcomes' estimates against their evidence."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxreg._across.multiplicity import METHODS
+from jaxreg._analysis.findings import HasFindings, findings_of
+from jaxreg._core.text import counted, listed
+from jaxreg.plot import _style
+from jaxreg.plot._estimates import Estimates, asked_for
+from jaxreg.plot._selection import Pair
+
+_N_NAMED, _LINE_HEIGHT, _MAX_LETTERS = 10, 0.055, 24
+
+
+def volcano(
+    analysis: HasFindings,
+    *,
+    effect: str = "average_distance",
+    pair: Pair = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One effect against -log10 p for every outcome and subgroup, with the ten strongest named.
+
+    The estimates are in their outcomes' own units. `effect` and `pair` are as in `forest`.
+    """
+    findings = findings_of(analysis)
+    shown = Estimates.of(findings, effect, asked := asked_for(findings, None, pair))
+    evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
+    ax, method = _style.axes(ax, 5.2), METHODS[findings.options.correction]
+    size = float(np.clip(4000 / shown.size, 5, 20))
+    look: Any = {"linewidths": 0, "rasterized": shown.size > 2000}
+    entries = [
+        (
+            ax.scatter(shown.estimate[kept], evidence[kept], size, colour, marker=mark, **look),
+            f"{words} after {method} ({kept.sum():,})",
+        )
+        for kept, colour, mark, words in (
+            (~shown.is_significant, "#999999", "o", "not significant"),
+            (shown.is_significant, _style.ORANGE, "D", "significant"),
+        )
+        if kept.any()
+    ]
+    ax.axvline(0, color="black", linewidth=0.7)
+    reach = np.abs(shown.estimate).max() or 1
+    ax.set(xlim=(-1.7 * reach, 1.7 * reach), ylim=(0, 1.06 * max(evidence.max(), 1)))
+    strongest = np.argsort(-evidence, kind="stable")[:_N_NAMED]
+    _name(ax, shown.names(findings, strongest), shown.estimate[strongest], evidence[strongest])
+    roles = findings.study.roles
+    title = f"{counted(len(roles.y), 'outcome')} on {listed(roles.x)}" + shown.shortfall(asked)
+    legend = {"markerscale": (20 / size) ** 0.5, **_style.below(2)}
+    return _style.finish(ax, shown.label(findings, effect), "-log10 p", title, entries, **legend)
+
+
+def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
+    """In a column on each side, clear of the points and of each other. y is descending."""
+    for side, is_here in ((-1, x < 0), (1, x >= 0)):
+        heights, steps = y[is_here] / ax.get_ylim()[1], _LINE_HEIGHT * np.arange(is_here.sum())
+        heights = np.maximum(np.minimum.accumulate(heights + steps) - steps, steps[::-1] + 0.03)
+        for position, height in zip(np.flatnonzero(is_here), heights):
+            name = names[position]
+            text = ax.annotate(
+                name if len(name) <= _MAX_LETTERS else f"{name[: _MAX_LETTERS - 3]}...",
+                (x[position], y[position]),
+                (0.5 + 0.32 * side, height),
+                textcoords="axes fraction",
+                horizontalalignment="left" if side > 0 else "right",
+                verticalalignment="center",
+                fontsize="small",
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": "#BBBBBB",
+                    "linewidth": 0.6,
+                    "relpos": ((1 - side) / 2, 0.5),
+                },
+            )
+            _style.literal(text)

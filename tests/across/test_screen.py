@@ -1,0 +1,177 @@
+"""`screen` against `fit` on every pair."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from statsmodels.stats.multitest import multipletests
+
+import jaxreg
+from jaxreg._across.screening import screen as course
+from jaxreg._across.screening import tiles
+from jaxreg._across.screening.shortlist import Shortlist
+from jaxreg._core.batching import take
+from jaxreg._core.counts import Count
+from tests.helpers import close, same
+
+FIELDS = ("estimate", "stderr", "statistic", "df", "pvalue")
+
+
+@pytest.fixture(autouse=True)
+def small_tiles(monkeypatch):
+    """So that a few variables make many tiles, stretches and parts."""
+    monkeypatch.setattr(tiles, "_COMPLETE_TILE", (16, 64))
+    monkeypatch.setattr(tiles, "_INCOMPLETE_TILE", (4, 64))
+    monkeypatch.setattr(course, "_TILES_BETWEEN_NEWS", 3)
+    monkeypatch.setattr(course, "_VALUES_AT_ONCE", 2**16)
+
+
+def variables(seed=0, missing=False):
+    rng = np.random.default_rng(seed)
+    group = rng.permutation(np.repeat([0, 1, -1], [14, 24, 2]))
+    controls = rng.normal(size=(40, 2)) + group[:, None]
+    x = rng.normal(size=(37, 40)) + controls[:, 0] + 100
+    y = rng.normal(size=(150, 40)) + controls[:, 1] + group - 1e4
+    y[:20] += x[:20] * np.where(group == 1, 1, -1) - np.where(group == 1, 100, -100)
+    x[30], x[31, group == 0], x[32, group == 1], x[33] = 0.1, 0.3, np.inf, controls[:, 0]
+    y[140], y[141], y[142], y[143] = 0.7, 3 * x[5] - 2, np.nan if missing else np.inf, group
+    controls[np.argmax(group == 1), 0] = np.nan
+    if missing:
+        x[:9][rng.random((9, 40)) < 0.2] = np.nan
+        y[5:80:3][rng.random((25, 40)) < 0.2] = np.nan
+        x[34, 3:], y[144, group == 0] = np.nan, np.nan
+    return x, y, group, controls
+
+
+def by_fit(x, y, group, test, adjust=None):
+    """Every pair's fields, (m, p)."""
+    with jaxreg.engine("numpy"):
+        fit = jaxreg.fit(np.repeat(x[:, None], len(y), 1), y, group, adjust=adjust)
+        if test != "equal_lines":
+            effect = jaxreg.ancova(fit) if test == "ancova" else jaxreg.slope_difference(fit)
+            return {name: np.array(getattr(effect, name)) for name in FIELDS}
+        lines = jax.device_get(jaxreg.equal_lines(fit))
+    blank = np.full_like(lines.pvalue, np.nan)
+    return dict(zip(FIELDS, (blank, blank, lines.statistic, lines.df_den, lines.pvalue)))
+
+
+def check(found, expected, top):
+    p = expected["pvalue"].ravel()
+    tested = np.flatnonzero(~np.isnan(p))
+    best = np.argsort(p[tested], kind="stable")[:top]
+    pairs = np.unravel_index(tested[best], expected["pvalue"].shape)
+    np.testing.assert_array_equal((found.x_index, found.y_index), pairs)
+    for name in FIELDS:
+        close(getattr(found, name), expected[name][pairs])
+    close(found.adjusted_pvalue, multipletests(p[tested], method="holm")[1][best])
+    assert found.n_tests == tested.size
+
+
+@pytest.mark.parametrize(
+    ("test", "missing", "adjusted"),
+    [
+        ("equal_slopes", True, True),
+        ("equal_lines", False, True),
+        ("ancova", False, True),
+        *(
+            pytest.param(test, True, False, marks=pytest.mark.slow)
+            for test in ("equal_slopes", "equal_lines", "ancova")
+        ),
+    ],
+)
+def test_the_strongest_pairs_are_those_of_fit(test, missing, adjusted):
+    for seed in range(3):
+        x, y, group, controls = variables(seed, missing)
+        adjust = controls if adjusted else None
+        found = jaxreg.screen(x, y, group, top=300, test=test, adjust=adjust)
+        check(found, by_fit(x, y, group, test, adjust), 300)
+        assert found.n_skipped == len(x) * len(y) - found.n_tests > 500
+
+
+def test_a_top_past_the_tests_keeps_them_all_and_the_diagonal_is_no_pair():
+    x, _, group, _ = variables()
+    found = jaxreg.screen(x, None, group, top=10**6)
+    check(found, by_fit(x, x, group, "equal_slopes"), 10**6)
+    assert (found.n_tests, found.n_skipped) == (found.pvalue.size, 37 * 36 - found.pvalue.size)
+    used, (i, j) = group >= 0, (found.x_index[0], found.y_index[0])
+    design = np.column_stack([np.ones(40), x[i] - 100, group, group * (x[i] - 100)])
+    close(found.pvalue[0], sm.OLS(x[j][used], design[used]).fit().pvalues[3])
+    nothing = jaxreg.screen(np.ones_like(x), None, group, top=10**6)
+    assert (nothing.n_tests, nothing.n_skipped, nothing.pvalue.size) == (0, 37 * 36, 0)
+
+
+def test_ties_go_by_x_and_then_y_on_any_number_of_devices():
+    x, y, group, _ = variables()
+    x, y = np.tile(x[0], (37, 1)), np.tile(y[0], (150, 1))
+    for devices in (None, jax.devices("cpu")[:3]):
+        found = jaxreg.screen(x, y, group, top=300, devices=devices)
+        np.testing.assert_array_equal((found.x_index, found.y_index), divmod(np.arange(300), 150))
+        assert found.n_tests == 37 * 150
+
+
+@pytest.mark.slow
+def test_under_jit_and_on_devices():
+    x, y, group, _ = variables(missing=True)
+    expected = jaxreg.screen(x, y, group, top=300)
+    same(jaxreg.screen(x, y, group, top=300, devices=jax.devices("cpu")), expected)
+    jitted = jax.jit(lambda *data: jaxreg.screen(*data, top=300))
+    same(found := jitted(x, y, group), expected)
+    assert found.n_tests == expected.n_tests
+    stray = jitted(x, y, np.where(group < 0, 2, group))
+    assert stray.n_tests == 0
+    assert (stray.x_index == -1).all() and np.isnan(stray.pvalue).all()
+
+
+@pytest.mark.slow
+def test_float32_ranks_pairs_whose_pvalues_underflow():
+    rng, group = np.random.default_rng(0), np.arange(400) % 2
+    x = rng.normal(size=(6, 400))
+    y = x * (2 * group - 1) * np.array([[2], [8], [3], [6], [4], [0]]) + rng.normal(size=(6, 400))
+    y[[1, 4], 0] = np.nan
+    with jaxreg.precision("float32"):
+        found = jaxreg.screen(x, y, group, top=5)
+    chex.assert_type(found.pvalue, np.float32)
+    assert (found.y_index.tolist(), found.n_tests) == ([1, 3, 4, 2, 0], 36)
+    close(
+        found.statistic,
+        by_fit(x, y, group, "equal_slopes")["statistic"].diagonal()[found.y_index],
+        1e-4,
+    )
+
+
+def test_counts_hold_past_two_to_the_31(precision):
+    start = take(Shortlist.empty(1, np.dtype(precision), 1), 0)._replace(
+        n_tests=Count.known(10**12)
+    )
+    index, scores = jax.numpy.arange(64, dtype=np.int32), np.ones((3, 64), precision)
+    add = jax.jit(lambda shortlist: shortlist.with_tile(scores, index[:3], index))
+    assert add(add(start)).n_tests.whole() == 10**12 + 384
+
+
+def test_a_bar_when_asked_for(capsys):
+    x, y, group, _ = variables()
+    jaxreg.screen(x, y, group, top=300, progress=True)
+    assert "Screening" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"top": 10**6 + 1}, "at most 1,000,000"),
+        ({"top": 0}, "at least 1"),
+        ({"test": "slopes"}, "'equal_slopes', 'equal_lines', 'ancova'"),
+        ({"x": np.ones(8)}, r"pass x\[None\]"),
+        ({"x": np.ones((1, 8))}, "two or more variables"),
+        ({"x": np.broadcast_to(1.0, (2 * 10**6, 8))}, "Screen them in parts"),
+        ({"y": np.broadcast_to(1.0, (10**7 + 1, 8))}, "10,000,000 variables a side"),
+        ({"y": np.ones((8, 3))}, "Rows run along the last axis"),
+        ({"group": np.arange(8) % 3}, "compares two groups"),
+        ({"group": np.ones((3, 8), int)}, r"group must have shape \(rows,\)"),
+    ],
+)
+def test_bad_calls_are_refused_at_once(changes, words, compilations):
+    arguments = {"x": np.ones((3, 8)), "y": None, "group": np.arange(8) % 2} | changes
+    with pytest.raises(ValueError, match=words):
+        jaxreg.screen(**arguments)
+    assert compilations == []
