@@ -6,8 +6,11 @@ else
 PYTHON ?= python3
 BIN := $(VENV)/bin
 endif
+# The first Python that runs and is new enough for the TPU compiler.
+TPU_PYTHON ?= $(shell for p in $(PYTHON) python3.13 python3.12 $$(ls -dr ~/.pyenv/versions/3.1[23]*/bin/python 2>/dev/null); do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
 
-.PHONY: demo test test-slow lint bench accuracy
+.PHONY: demo test test-slow lint bench accuracy accelerators
 
 demo: $(VENV)/.cli
 	@$(BIN)/jaxreg demo
@@ -33,6 +36,21 @@ bench: $(VENV)/.dev
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.calibration
+
+accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
+	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)
+
+# The compiler alone, without CUDA's libraries.
+$(VENV)/cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
+	@touch $@
+
+$(VENV)/tpu/.installed: pyproject.toml
+	@test -n "$(TPU_PYTHON)" || { echo "The TPU compiler needs Python 3.12 or later: set TPU_PYTHON"; exit 1; }
+	$(TPU_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[tpu]"
+	@touch $@
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("jaxreg needs Python 3.11 or later: try make PYTHON=python3.13")'

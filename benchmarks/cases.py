@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks.harness import Peer, measure
+from benchmarks.peers import processes, release
 
 Row = dict[str, Any]
 
@@ -23,6 +24,11 @@ def _peer(name: str, function: str, *arguments: Any, **options: Any) -> Callable
         return Peer(name, partial(run, *arguments), **options)
 
     return make
+
+
+def _released(job: str, values: np.ndarray, target: float) -> Callable[[], Peer]:
+    name = f"jaxreg at {processes.RELEASE}"
+    return lambda: Peer(name, processes.release(job, values), target, rtol=1e-6, is_slow=True)
 
 
 def random_rows(*shape: int, g: int = 2, r: tuple[int, ...] = ()) -> tuple[np.ndarray, ...]:
@@ -170,8 +176,28 @@ def outcomes() -> Row:
         return {"slope": fit.slope, "pvalue": jaxreg.equal_slopes(fit).pvalue}
 
     given = jax.device_put((x, y, group))
+    peer = _peer("one NumPy solve + SciPy", "general.one_solve", x, y, group, target=1.5)
+    return measure(lambda: run(*given), peer, rounds=45)
+
+
+def analyze_outcomes() -> Row:
+    values = np.random.default_rng(0).normal(size=(2 + 12_625, 128))
+    table, peers = release.outcomes_table(values), [_released("analyze", values, 40)]
+    if processes.has_limma():
+        peers.append(lambda: Peer("limma, the slope test alone", processes.limma(values)))
+    return measure(lambda: release.slope_tests(table), *peers)
+
+
+def screen(size: int) -> Row:
+    x, y = np.random.default_rng(0).normal(size=(2, size, 200))
+    group = np.arange(200) % 2
+    ours = partial(jaxreg.screen, *jax.device_put((x, y, group)), progress=False)
+    if size > 4096:
+        return measure(ours, rounds=1, settles=False) | {"most_memory": 1500}
     return measure(
-        lambda: run(*given), _peer("one NumPy solve + SciPy", "general.one_solve", x, y, group)
+        ours,
+        _peer("tiled NumPy + SciPy", "pairs.with_numpy", x, y, group, 1000, target=1, atol=0),
+        _peer("the bare matrix product", "pairs.bare_product", x, y),
     )
 
 
@@ -179,12 +205,10 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
     data = np.random.default_rng(0).normal(size=(4, *shape))
     given = jax.device_put(tuple(data))
 
-    def loop() -> dict[str, Any]:
-        return {"low": np.array([jaxreg.potthoff_intercepts(*data[:, i]).low for i in range(200)])}
-
     peers = {
         (20,): [_peer("direct sum in NumPy", "resampling.direct_potthoff", *data, target=100)],
-        (10_000, 10): [lambda: Peer("jaxreg in a loop, timed on 200", loop, scale=50)],
+        (10_000, 10): [_released("potthoff", data, 3)],
+        (1000,): [_released("potthoff", data, 2)],
     }.get(shape, [])
     return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, settles=False)
 
@@ -200,22 +224,27 @@ def bootstrap(n_outcomes: int | None, target: float) -> Row:
         y = y + np.random.default_rng(1).normal(size=(n_outcomes, 1000))
         sample, scale, name = y[:4], n_outcomes / 4, f"{name} loop, timed on 4"
     given, key = jax.device_put((x, y, group)), jax.random.key(0)
-    # The two draw different resamples, so they agree to Monte Carlo error.
-    peer = _peer(
-        name,
-        "resampling.scipy_bootstrap",
-        x,
-        sample,
-        group,
-        10_000,
-        target=target,
-        scale=scale,
-        rtol=0,
-        atol=0.012,
-    )
+    # They draw different resamples, so they agree to Monte Carlo error.
+    roughly, size = {"rtol": 0, "atol": 0.012}, 10_000
+    peers = [
+        _peer(
+            name,
+            "resampling.scipy_bootstrap",
+            x,
+            sample,
+            group,
+            size,
+            target=target,
+            scale=scale,
+            **roughly,
+        )
+    ]
+    if n_outcomes:
+        shared = "NumPy, with shared draws", "resampling.shared_bootstrap"
+        peers.append(_peer(*shared, x, y, group, size, rtol=0, atol=0.02))
     return measure(
-        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=10_000, interval="percentile"),
-        peer,
+        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=size, interval="percentile"),
+        *peers,
         settles=False,
     )
 
@@ -228,9 +257,11 @@ def bootstrap_study() -> Row:
 
 
 CASES: dict[str, Callable[[], Row]] = {
-    "`compare`, 100,000 x 100": partial(compare, 100_000, 100, (4, 2, 1000)),
+    "`compare`, 100,000 x 100": partial(compare, 100_000, 100, (4, 3, 1000)),
     "`compare`, 10,000 x 1,000": partial(compare, 10_000, 1000, (None, 1, None)),
-    "`compare`, 100,000 x 100, NumPy input": partial(compare, 100_000, 100, (None,) * 3, "numpy"),
+    "`compare`, 100,000 x 100, NumPy input": partial(
+        compare, 100_000, 100, (None, 2, None), "numpy"
+    ),
     "`compare`, 100,000 x 100, float32": partial(compare, 100_000, 100, (), "float32"),
     "Reading 100,000 x 100 once": read_once,
     "`compare`, one dataset of 100": one_small,
@@ -242,6 +273,9 @@ CASES: dict[str, Callable[[], Row]] = {
     "The command's reader, decimal commas": partial(read_csv, ","),
     "10,000 x 200, 4 groups, 3 covariates, all pairs": general,
     "Slope test, 20,000 outcomes on 500 rows": outcomes,
+    "`analyze`, 12,625 outcomes x 128 rows, from pandas": analyze_outcomes,
+    "`screen`, 4,096 x 4,096 variables, 200 rows": partial(screen, 4096),
+    "`screen`, 40,000 x 40,000": partial(screen, 40_000),
     "Potthoff, 20 + 20": partial(potthoff, 20),
     "Potthoff, 50 + 50": partial(potthoff, 50),
     "Potthoff, 100 + 100": partial(potthoff, 100),

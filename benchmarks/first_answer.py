@@ -4,25 +4,20 @@ With arguments, run only the cases whose names contain one of them, and just pri
 """
 
 import compileall
-import io
 import json
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from benchmarks import pages
+from benchmarks import device, pages
 from benchmarks.cases import large_table
+from benchmarks.peers.processes import RELEASE, ROOT, unpack_release
 
-ROOT = Path(__file__).parent.parent
-RELEASE = "29f8178"
 _ROUNDS = 5
 
 
@@ -46,30 +41,25 @@ CASES = [
 ]
 
 
-def _unpack_release(folder: Path) -> None:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxreg"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    compileall.compile_dir(folder, quiet=1)
-
-
 def _run(module: str, script: str, folder: Path, paths: list[Path]) -> tuple[float, list[float]]:
     environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
+    if module == "theirs" or paths != [ROOT]:
+        environment |= {"JAX_PLATFORMS": "cpu", "SIMULATE": ""}
     command = [sys.executable, "-m", "benchmarks.scripts", module, *script.split()]
     start = time.perf_counter()
     printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
     return time.perf_counter() - start, json.loads(printed.splitlines()[-1])
 
 
-def measure(case: Case, folder: Path) -> list[str]:
+def measure(case: Case, folder: Path, in_float32: bool) -> list[str]:
     is_release = RELEASE in case.peer
     module, paths = ("ours", [folder / RELEASE, ROOT]) if is_release else ("theirs", [ROOT])
     our_times, their_times = [], []
     for _ in range(3 if is_release else _ROUNDS):
         our_time, our_numbers = _run("ours", case.script, folder, [ROOT])
         their_time, their_numbers = _run(module, case.script, folder, paths)
-        np.testing.assert_allclose(our_numbers, their_numbers, 1e-7, err_msg=case.name)
+        device.assert_agree(our_numbers, their_numbers, 1e-7, 0, case.name, in_float32=in_float32)
         our_times.append(our_time)
         their_times.append(their_time)
     ours, theirs = statistics.median(our_times), statistics.median(their_times)
@@ -85,15 +75,16 @@ def measure(case: Case, folder: Path) -> list[str]:
 
 
 def main(wanted: list[str]) -> None:
-    rows = []
+    rows, in_float32 = [], device.is_float32()
+    device.free_openblas()
     compileall.compile_dir(ROOT / "jaxreg", quiet=1)  # As an installed package is.
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         large_table(5_000_000).write_parquet(folder / "large.parquet")
-        _unpack_release(folder / RELEASE)
+        unpack_release(folder / RELEASE)
         for case in CASES:
             if not wanted or any(part in case.name for part in wanted):
-                rows.append(measure(case, folder))
+                rows.append(measure(case, folder, in_float32))
                 print(" | ".join(rows[-1]), flush=True)
     if not wanted:
         header = ["Case", "jaxreg", "Peer", "Its time", "jaxreg over peer", "At most"]

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from benchmarks.device import assert_agree
+
 _SETTLING_SECONDS = 8
 
 
@@ -23,6 +25,8 @@ class Peer(NamedTuple):
     """How many times its sample the whole job is."""
     rtol: float = 1e-7
     atol: float = 1e-9
+    is_slow: bool = False
+    """Whether it is timed only once."""
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -42,9 +46,8 @@ def check(ours: Any, theirs: Mapping[str, Any], peer: Peer) -> None:
             ours[path] if isinstance(ours, dict) else operator.attrgetter(path)(ours)
         )
         found = found[: len(expected)] if np.ndim(expected) else found
-        np.testing.assert_allclose(
-            found, expected, peer.rtol, peer.atol, err_msg=f"{peer.name}: {path}"
-        )
+        name, is_rough = f"{peer.name}: {path}", not jax.enable_x64.value
+        assert_agree(found, expected, peer.rtol, peer.atol, name, in_float32=is_rough)
 
 
 def compile_times() -> list[float]:
@@ -92,7 +95,10 @@ def measure(
     runs = [ours, *(peer.run for peer in peers)]
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(min(rounds, 3)):
-        for run, own_times in zip(runs, times):
+        for run, own_times, is_slow in zip(runs, times, [False, *(p.is_slow for p in peers)]):
+            if is_slow:
+                own_times += [] if own_times else [timed(run)[0]]
+                continue
             # Each library's idle threads spin for a while, and would slow the next one down.
             time.sleep(0.3)
             if rounds > 3:

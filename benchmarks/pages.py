@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 
-import jax
+from benchmarks import device
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -18,7 +18,7 @@ def machine(*packages: str) -> str:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
     return (
         f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, JAX device "
-        f"`{jax.devices()[0].device_kind}`. Python {platform.python_version()}, {versions}."
+        f"{device.description()}. Python {platform.python_version()}, {versions}."
     )
 
 
@@ -28,6 +28,9 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def write(page: str, text: str, name: str = "measured") -> None:
     """Replace what stands between the page's two comments of this name."""
+    if device.simulated():
+        print(text)
+        return
     path, mark = DOCS / page, f"<!-- {name} -->"
     before, _, after = path.read_text().split(mark)
     path.write_text(f"{before}{mark}\n{text}\n{mark}{after}")

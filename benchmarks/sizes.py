@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import pages
+from benchmarks import device, pages
 from benchmarks.harness import compile_times, peak_megabytes
 from jaxreg._runtime.compilation import count_maps
 
@@ -61,7 +61,7 @@ CASES: dict[str, tuple[Callable[[int], Any], str, int]] = {
 
 
 def measure(name: str) -> list[str]:
-    jaxreg.enable_float64()
+    device.prepare()
     call, engine, n_sizes = CASES[name]
     compilations, most_maps = compile_times(), 0
     with jaxreg.engine(engine):

@@ -8,8 +8,7 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
-import jaxreg
-from benchmarks import pages
+from benchmarks import device, pages
 from benchmarks.cases import CASES, Row
 
 HEADER = [
@@ -26,7 +25,7 @@ HEADER = [
 
 
 def run(name: str) -> Row:
-    jaxreg.enable_float64()
+    device.prepare()
     return CASES[name]()
 
 
@@ -57,11 +56,16 @@ def table_rows(name: str, found: Row) -> Iterator[list[str]]:
         ]
         own = [""] * len(own)
     if not found["peers"]:
-        yield own + [""] * 4
+        most = found.get("most_memory")
+        verdict = (
+            f"under {most / 1000} GB" + ", **missed**" * (found["memory"] >= most) if most else ""
+        )
+        yield [*own, "", "", "", verdict]
 
 
 def main(wanted: list[str]) -> None:
     rows = []
+    device.free_openblas()
     for name in CASES:
         if not wanted or any(part in name for part in wanted):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

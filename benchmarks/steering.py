@@ -37,6 +37,7 @@ TRICKS: dict[str, tuple[Callable[..., Any], Callable[[], tuple], str]] = {
 
 def measure(name: str) -> list[str]:
     """The two programs take turns, so that the machine's noise falls on both."""
+    jax.config.update("jax_platforms", "cpu")  # No other device gets the tricks.
     jaxreg.enable_float64()
     plain, make, case = TRICKS[name]
     (function, arguments), programs = make(), []

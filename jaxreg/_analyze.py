@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
+import jax
 import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
@@ -186,6 +187,7 @@ def analyze(
         scheme=scheme,
         interval=interval,
         seed=checks.count("seed", seed, 0),
+        is_x64=jax.enable_x64.value,
     )
     if bootstrap is not None:
         checked_resamples(bootstrap, alpha, 2, "bootstrap")

@@ -1,4 +1,4 @@
-"""Potthoff's direct sum, and SciPy's bootstrap of the difference in slopes."""
+"""Potthoff's direct sum, and two bootstraps of the difference in slopes."""
 
 import numpy as np
 from scipy import stats
@@ -56,3 +56,20 @@ def scipy_bootstrap(
         return (*result.confidence_interval, result.standard_error)
 
     return dict(zip(("low", "high", "stderr"), np.apply_along_axis(one, -1, outcomes).T))
+
+
+def shared_bootstrap(
+    x: np.ndarray, outcomes: np.ndarray, group: np.ndarray, n_resamples: int
+) -> Results:
+    """A resample's slope is linear in y, so a block of them is one product with all outcomes."""
+    rng, gaps = np.random.default_rng(0), np.zeros((len(outcomes), n_resamples))
+    for sign, code in ((-1, 0), (1, 1)):
+        u, y = x[group == code], outcomes[:, group == code]
+        for start in range(0, n_resamples, 500):
+            size, n = min(500, n_resamples - start), len(u)
+            draws = rng.integers(0, n, (size, n), np.int32) + n * np.arange(size)[:, None]
+            counts = np.bincount(draws.ravel(), minlength=size * n).reshape(size, n).astype(float)
+            weights = counts * (u - (counts @ u / n)[:, None])
+            gaps[:, start : start + size] += y @ weights.T * (sign / (weights @ u))
+    low, high = np.quantile(gaps, [0.025, 0.975], axis=1)
+    return {"low": low, "high": high, "stderr": gaps.std(1, ddof=1)}

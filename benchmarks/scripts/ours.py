@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jaxreg
+from benchmarks import device
 from benchmarks.scripts import data
 
 
@@ -28,7 +29,7 @@ def schools() -> Iterable[float]:
 
 
 def many_lengths() -> Iterable[float]:
-    jaxreg.enable_float64()
+    device.prepare()
     return [jaxreg.compare(*rows).equal_slopes.pvalue for rows in data.datasets_of_many_lengths()]
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, vectorize
-from jaxreg._core.sorting import to_ordinal
+from jaxreg._core.ordinals import to_ordinal
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import is_on_host, run_to_host
 from jaxreg._runtime.padding import padded_with_nan

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxreg._analysis.batches import RowsByCell
+from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.model import Meat, Sums, read_meat, sums_reader
@@ -25,7 +26,7 @@ from jaxreg._runtime.padding import bucket
 from jaxreg._tables.encoding import Encoded
 
 T = TypeVar("T")
-_SMALL_CHUNK, _LARGE_CHUNK = 2**12, 2**18
+_SMALL_CHUNK = 2**12
 """Rows are scattered in chunks of a few fixed sizes, so that little is ever compiled."""
 _MAX_SHARED_VALUES = 2**24
 """A shared design is held whole, with each of its columns once for every group."""
@@ -86,7 +87,8 @@ def _outcome_sums(
     table: Encoded, outcome: int, n_subgroups: int, spec: Spec, backend: Backend
 ) -> Sums:
     """For all the subgroups of one outcome."""
-    cells = 1 if n_subgroups == 1 else bucket(n_subgroups, 256, 4), spec.n_groups
+    fewest = 4 if platforms.sizes().masked_cells else 256
+    cells = 1 if n_subgroups == 1 else bucket(n_subgroups, fewest, 4), spec.n_groups
     moments = no_rows(cells, len(table.columns(outcome)), spec.n_covariates, backend.precision)
     shift = _subgroup_means(table, outcome, cells[0]) if backend.precision == "float32" else None
     chunks = partial(_chunks, table, outcome, shift, moments.count.size)
@@ -122,7 +124,7 @@ def _chunks(
     table: Encoded, outcome: int, shift: np.ndarray | None, n_cells: int
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     columns, length = table.columns(outcome), table.segment.size
-    size = _LARGE_CHUNK // bucket(len(columns) // 4, 1, 2)
+    size = platforms.sizes().table_rows // bucket(len(columns) // 4, 1, 2)
     # Merging costs a pass over the cells, so a chunk must be at least as long as they are many.
     size = bucket(n_cells, _SMALL_CHUNK if length <= 16 * _SMALL_CHUNK else size, 2)
     for start in range(0, length, size):

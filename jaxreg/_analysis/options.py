@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -29,6 +30,8 @@ class Options(NamedTuple):
     scheme: str
     interval: str
     seed: int
+    is_x64: bool
+    """The caller's setting, on which the key of a seed past 32 bits depends."""
 
     @property
     def alpha(self) -> float:
@@ -38,6 +41,11 @@ class Options(NamedTuple):
     def pairs(self) -> np.ndarray:
         """Each pair's (reference, other)."""
         return np.array(self.request.pairs or [(0, 1)])
+
+    def key(self) -> jax.Array:
+        """Call it where the backend is active, since it is made on the default device."""
+        with jax.enable_x64(self.is_x64):
+            return jax.random.key(self.seed)
 
     def request_for(self, study: Study, datasets: Datasets = EVERY) -> Request:
         """With these datasets' range."""

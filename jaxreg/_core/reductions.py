@@ -2,6 +2,8 @@
 
 One variadic `lax.reduce` fuses with whatever produces its operands, so all the moments of a
 dataset cost one pass over its rows. Separate `sum` calls are about ten times slower on the CPU.
+On accelerators it is the other way round: their compilers join separate reductions themselves, and
+store every operand of a variadic one, padded on a TPU, or run out of a GPU's shared memory.
 """
 
 import operator
@@ -12,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.sorting import from_ordinal, to_ordinal
+from jaxreg._core import platforms
+from jaxreg._core.ordinals import from_ordinal, to_ordinal
 
 # A running float sum loses digits as it grows, so longer ones are summed in blocks of this many.
 _BLOCK = {4: 256, 8: 4096}
@@ -21,11 +24,23 @@ MAX_BOUNDED_TERMS = 2048
 _EXPONENT_BITS = 0x7FF << 52
 
 
+def _reduced(to_sum: Sequence[Array], to_maximise: Sequence[Array] = ()) -> list[Array]:
+    """The sums, and then the maxima, which are of integers."""
+    lowest = [np.array(np.iinfo(values.dtype).min, values.dtype) for values in to_maximise]
+    if platforms.current() != platforms.CPU:
+        maxima = [values.max(-1, initial=start) for values, start in zip(to_maximise, lowest)]
+        return [values.sum(-1, values.dtype) for values in to_sum] + maxima
+    n, starts = len(to_sum), [np.zeros((), values.dtype) for values in to_sum] + lowest
+
+    def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        return [*map(operator.add, a[:n], b[:n]), *map(lax.max, a[n:], b[n:])]
+
+    return lax.reduce([*to_sum, *to_maximise], starts, combine, (to_sum[0].ndim - 1,))
+
+
 @jax.custom_jvp
 def _fused_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    axis = terms[0].ndim - 1
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (axis,))
+    return tuple(_reduced(terms))
 
 
 @_fused_sums.defjvp
@@ -39,7 +54,7 @@ def sums(terms: Sequence[Array]) -> list[Array]:
     terms = jnp.broadcast_arrays(*terms)
     *lead, size = terms[0].shape
     block = _BLOCK[terms[0].dtype.itemsize]
-    if size <= block:
+    if size <= block or platforms.current() != platforms.CPU:  # An accelerator sums in a tree.
         return list(_fused_sums(tuple(terms)))
     # Equal blocks avoid a remainder, and keep rows that are sharded evenly where they are.
     block = next((b for b in range(block, block // 8, -1) if size % (8 * b) == 0), block)
@@ -91,9 +106,8 @@ def counts(flags: Sequence[Array]) -> tuple[Array, ...]:
 
 def count_and_maximum(flags: Array, integers: Array) -> tuple[Array, Array]:
     """How often a flag holds along the last axis, and the largest integer there."""
-    start = np.zeros((), np.int32), np.array(np.iinfo(integers.dtype).min, integers.dtype)
-    operands, axes = (flags.astype(jnp.int32), integers), (flags.ndim - 1,)
-    return lax.reduce(operands, start, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), axes)
+    count, maximum = _reduced([flags.astype(jnp.int32)], [integers])
+    return count, maximum
 
 
 def counts_and_ranges(
@@ -101,23 +115,22 @@ def counts_and_ranges(
 ) -> tuple[list[Array], list[Array], list[Array]]:
     """How often each flag holds, and each value's minimum and maximum where `mask` does.
 
-    Floats are compared as integers, because the CPU back end vectorises integer reductions
-    but keeps float ones in order.
+    The CPU compares floats as integers, because its back end vectorises integer reductions but
+    keeps float ones in order.
     """
+    if platforms.current() != platforms.CPU:
+        kept = [jnp.broadcast_to(lax.stop_gradient(value), mask.shape) for value in values]
+        return (
+            list(counts([*flags, mask])[:-1]),
+            [value.min(-1, initial=jnp.inf, where=mask) for value in kept],
+            [value.max(-1, initial=-jnp.inf, where=mask) for value in kept],
+        )
     dtype = values[0].dtype
     ordinals = [to_ordinal(lax.stop_gradient(value)) for value in values]
     lowest = np.array(np.iinfo(ordinals[0].dtype).min, ordinals[0].dtype)
-    operands = [jnp.broadcast_to(flag, mask.shape).astype(jnp.int32) for flag in flags]
-    operands += [
-        jnp.where(mask, side, lowest) for ordinal in ordinals for side in (~ordinal, ordinal)
-    ]
-    n = len(flags)
-
-    def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        return [*map(operator.add, a[:n], b[:n]), *map(lax.max, a[n:], b[n:])]
-
-    start = [np.zeros((), np.int32)] * n + [lowest] * (2 * len(values))
-    out = lax.reduce(operands, start, combine, (mask.ndim - 1,))
+    ones = [jnp.broadcast_to(flag, mask.shape).astype(jnp.int32) for flag in flags]
+    sides = [jnp.where(mask, side, lowest) for ordinal in ordinals for side in (~ordinal, ordinal)]
+    out, n = _reduced(ones, sides), len(flags)
     low = [jnp.where(a == lowest, jnp.inf, from_ordinal(~a, dtype)) for a in out[n::2]]
     high = [jnp.where(a == lowest, -jnp.inf, from_ordinal(a, dtype)) for a in out[n + 1 :: 2]]
     return out[:n], low, high

@@ -1,23 +1,12 @@
-"""Ordering floats through integers, which the CPU back end sorts several times faster."""
+"""Sorting and selecting floats, by their ordinals."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-
-def _flip_negatives(bits: Array) -> Array:
-    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
-
-
-def to_ordinal(values: Array) -> Array:
-    """Integers of the same width that are in the same order as these floats."""
-    return _flip_negatives(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
-
-
-def from_ordinal(ordinals: Array, dtype: DTypeLike) -> Array:
-    """The inverse of `to_ordinal`."""
-    return lax.bitcast_convert_type(_flip_negatives(ordinals), dtype)
+from jaxreg._core import reductions
+from jaxreg._core.ordinals import from_ordinal, to_ordinal
+from jaxreg._core.platforms import sizes
 
 
 def sort_kept(values: Array, keep: Array) -> Array:
@@ -27,7 +16,7 @@ def sort_kept(values: Array, keep: Array) -> Array:
 
 
 def order_statistics(values: Array, keep: Array, ranks: Array) -> Array:
-    """`sort_kept(values, keep)[ranks]` for a few ranks, found a bit at a time by counting.
+    """`sort_kept(values, keep)[ranks]` for a few ranks, found a digit at a time by counting.
 
     The counts are vectorised, 32 bits at a time, which on the CPU is several times faster.
     """
@@ -47,13 +36,13 @@ def order_statistics(values: Array, keep: Array, ranks: Array) -> Array:
 
 def _selected(integers: list[Array], ranks: Array) -> Array:
     """For each array, the largest number that has at most its rank of them below it."""
-    zeros = [np.zeros((), np.int32)] * len(integers)
+    n_bits = sizes().selection_bits
+    digits = jnp.arange(1, 2**n_bits, dtype=jnp.int32)
 
-    def with_bit(found: Array, bit: Array) -> tuple[Array, None]:
-        trials = found + bit
-        below = [(values < trial).astype(jnp.int32) for values, trial in zip(integers, trials)]
-        counts = lax.reduce(below, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
-        return jnp.where(jnp.stack(counts) <= ranks, trials, found), None
+    def with_digit(found: Array, place: Array) -> tuple[Array, None]:
+        trials = found[:, None, None] + (digits[:, None] << place)
+        counts = reductions.counts([values < trial for values, trial in zip(integers, trials)])
+        return found + ((jnp.stack(counts) <= ranks[:, None]).sum(-1, jnp.int32) << place), None
 
-    bits = jnp.asarray(np.left_shift(1, np.arange(31, -1, -1)).astype(np.int32))
-    return lax.scan(with_bit, jnp.full(len(ranks), bits[0]), bits)[0]
+    places = jnp.arange(32 - n_bits, -1, -n_bits, dtype=jnp.int32)
+    return lax.scan(with_digit, jnp.full(len(ranks), np.iinfo(np.int32).min, jnp.int32), places)[0]

@@ -1,7 +1,7 @@
 """Tricks that change no value, and only steer XLA. `benchmarks/steering.py` times each one.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
-trick ends such a chain with something that XLA will not copy.
+trick ends such a chain with something that XLA will not copy. They are for the CPU alone.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxreg._core import platforms
 
 T = TypeVar("T")
 
@@ -24,7 +26,7 @@ def settled(values: T) -> T:
         is_float = jnp.issubdtype(value.dtype, jnp.floating)
         return value / (1 + 0 * lax.stop_gradient(value)) if is_float else value
 
-    return jax.tree.map(settle, values)
+    return jax.tree.map(settle, values) if platforms.current() == platforms.CPU else values
 
 
 def stored(function: Callable[[Array], Array], values: Array, unknown: Array) -> Array:
@@ -32,5 +34,7 @@ def stored(function: Callable[[Array], Array], values: Array, unknown: Array) ->
 
     XLA cannot fuse out of a loop, as long as it cannot see that the loop runs once.
     """
+    if platforms.current() != platforms.CPU:  # A GPU would wait for the host at each turn.
+        return function(values)
     once = (unknown | 1) & 1
     return lax.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)

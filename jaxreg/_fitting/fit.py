@@ -10,7 +10,7 @@ from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, sums_of, sums_reader
 from jaxreg._fitting.moments import combine, flagged_invalid
 from jaxreg._fitting.passes import segment_layout, segment_moments
-from jaxreg._fitting.rows import Spec, check_indexes, checked_data, rows_of
+from jaxreg._fitting.rows import Spec, as_codes, check_indexes, checked_data, rows_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host, run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader
@@ -116,7 +116,7 @@ def _largest_code(codes: AnyArray) -> int:
 
 
 def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
-    rows, segment = rows_of(spec, *arrays[:-1]), arrays[-1]
+    rows, segment = rows_of(spec, *arrays[:-1]), as_codes(arrays[-1], n_segments)
     layout = segment_layout(rows, segment, n_segments, spec)
     moments = segment_moments(rows, layout, spec)
     # Under jit a stray code cannot raise, and its row may have been meant for any segment.

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import reductions
+from jaxreg._core.platforms import sizes
 
 T = TypeVar("T")
-# Past these sizes a pass for each group costs more than a scatter, or takes too long to compile.
-_MAX_MASKED_GROUPS = 16
 MAX_UNROLLED_TERMS = 8
+"""The products of more would take too long to compile."""
 
 
 class Layout(Protocol):
@@ -40,22 +40,23 @@ class Layout(Protocol):
 
 
 class Masked:
-    """One dataset, with one fused and masked pass for each group."""
+    """A fused and masked pass for each of a few cells, of shape (groups,) or (segments, groups)."""
 
-    def __init__(self, group: Array, n_groups: int) -> None:
-        self._group, self._n_groups = group, n_groups
+    def __init__(self, cell: Array, shape: tuple[int, ...]) -> None:
+        self._cell, self._shape = cell, shape
 
     def member(self) -> Array:
-        return self._group == jnp.arange(self._n_groups, dtype=self._group.dtype)[:, None]
+        cells = jnp.arange(math.prod(self._shape), dtype=self._cell.dtype)
+        return self._cell == cells.reshape(*self._shape, 1)
 
     def spread(self, values: Array) -> Array:
-        return values[:, None]
+        return jnp.expand_dims(values, len(self._shape))
 
     sums = staticmethod(reductions.sums)
     counts_and_ranges = staticmethod(reductions.counts_and_ranges)
 
     def per_dataset(self, function: Callable[..., T]) -> Callable[..., T]:
-        return function
+        return jax.vmap(function) if len(self._shape) == 2 else function
 
 
 class Scattered:
@@ -99,8 +100,8 @@ class Scattered:
 
 def by_group(group: Array, n_groups: int) -> Layout:
     """The faster layout for one dataset."""
-    if n_groups <= _MAX_MASKED_GROUPS:
-        return Masked(group, n_groups)
+    if n_groups <= sizes().masked_groups:
+        return Masked(group, (n_groups,))
     return Scattered(group, (n_groups,))
 
 
@@ -110,10 +111,10 @@ def sums_and_products(
     """Each cell's sums of `extra`, and its symmetric matrix of the sums of left[i] * right[j]."""
     size = len(left)
     if size > MAX_UNROLLED_TERMS:
-        stacked = jnp.stack(right)
+        others = jnp.stack(right)
 
         def row(term: Array) -> Array:
-            return jax.vmap(lambda other: layout.sums([term * other])[0], 0, -1)(stacked)
+            return jax.vmap(lambda other: layout.sums([term * other])[0], 0, -1)(others)
 
         matrix = jnp.moveaxis(lax.map(row, jnp.stack(left)), 0, -1)
         return (layout.sums(extra) if extra else []), matrix

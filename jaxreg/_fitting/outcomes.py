@@ -28,7 +28,8 @@ def complete_moments(rows: Rows, spec: Spec) -> tuple[Moments, Array]:
     shared = read_moments(design, layout, spec.n_groups, spec.n_covariates)
     moved, weights = deviations(design, layout, shared.mean)
     used = (rows.group == jnp.arange(spec.n_groups)[:, None]) & design.present()
-    factors = jnp.stack([jnp.where(used, weights * column, 0) for column in (1, *moved)], 1)
+    weighted = [weights, *(weights * column for column in moved)]
+    factors = jnp.stack([jnp.where(used, column, 0) for column in weighted], 1)
     factors, centre = steering.settled((factors, _guessed_centre(y, used, shared.count)))
     sums = _fused if factors.size <= _MAX_FUSED_SUMS * y.size else _multiplied
     in_design = steering.settled(total(factors[:, 0], 0)) > 0

@@ -6,6 +6,7 @@ import operator
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.platforms import sizes
 from jaxreg._core.reductions import MAX_BOUNDED_TERMS, bounded_sums
 from jaxreg._fitting.layout import (
     MAX_UNROLLED_TERMS,
@@ -65,7 +66,10 @@ def read_moments(rows: Rows, layout: Layout, n_groups: int, n_covariates: int) -
         return _short_moments(rows, layout, count, jnp.stack(low, -1), jnp.stack(high, -1), extent)
     zeros = jnp.zeros((*count.shape, len(rows.columns)), x_low.dtype)
     values, weights = deviations(rows, layout, zeros)
-    weight, *first = layout.sums([weights, *(weights * value for value in values)])
+    if rows.weights is None:
+        weight, first = count.astype(zeros.dtype), layout.sums(values)
+    else:
+        weight, *first = layout.sums([weights, *(weights * value for value in values)])
     centre = _finite(jnp.stack(first, -1) / weight[..., None])
     return moments_about(rows, layout, centre, count, extent)
 
@@ -75,7 +79,7 @@ def _is_short(rows: Rows, layout: Layout) -> bool:
         isinstance(layout, Masked)
         and rows.weights is None
         and rows.columns[0].dtype.itemsize == 8
-        and rows.group.size <= MAX_BOUNDED_TERMS
+        and rows.group.shape[-1] <= MAX_BOUNDED_TERMS
         and len(rows.columns) <= MAX_UNROLLED_TERMS
     )
 
@@ -86,26 +90,28 @@ def _short_moments(
     """For few unweighted rows in float64, the ranges bound every term, which speeds the sums."""
 
     def about(centre: Array) -> tuple[list[Array], list[Array]]:
-        reach = jnp.where(count[:, None] > 0, jnp.maximum(high - centre, centre - low), 0)
+        reach = jnp.where(count[..., None] > 0, jnp.maximum(high - centre, centre - low), 0)
         return deviations(rows, layout, centre)[0], list(jnp.unstack(reach, axis=-1))
 
     k, weight, centre = len(rows.columns), count.astype(low.dtype), _finite(low / 2 + high / 2)
     # Centring n rows on their midrange can magnify rounding n / 2 times. One line can spare that.
     if k > 2:
-        centre = _finite(centre + jnp.stack(bounded_sums(*about(centre)), -1) / weight[:, None])
+        centre = _finite(centre + jnp.stack(bounded_sums(*about(centre)), -1) / weight[..., None])
     totals = bounded_sums(*([*side, *products(side, side)] for side in about(centre)))
     first, second = jnp.stack(totals[:k], -1), symmetric(totals[k:], k)
     return from_sums(count, weight, centre, first, second, extent)
 
 
-def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Scattered:
+def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Layout:
     """The cells of long data. A row with a bad group code goes to its segment, to be flagged."""
     segment, group = segment.astype(jnp.int32), jnp.minimum(rows.group, spec.n_groups - 1)
     cell = jnp.where((segment >= 0) & (rows.group >= 0), segment * spec.n_groups + group, -1)
-    return Scattered(cell, (n_segments, spec.n_groups))
+    # Rows that are scattered to a few addresses would queue for them on an accelerator.
+    is_few = n_segments * spec.n_groups * len(rows.columns) <= sizes().masked_cells
+    return (Masked if is_few else Scattered)(cell, (n_segments, spec.n_groups))
 
 
-def segment_moments(rows: Rows, layout: Scattered, spec: Spec) -> Moments:
+def segment_moments(rows: Rows, layout: Layout, spec: Spec) -> Moments:
     inside = rows._replace(group=jnp.where(layout.member(), rows.group, jnp.zeros_like(rows.group)))
     if rows.weights is not None:
         inside = inside._replace(weights=jnp.where(layout.member(), rows.weights, 0))

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -147,15 +148,22 @@ def rows_of(
     dtype = checks.float_type(x, y, weights, adjust)
     controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
     columns = (*(jnp.unstack(x, axis=-1) if spec.multiple else [x]), *controls, y)
-    if group.dtype.itemsize < 4:
-        group = group.astype(jnp.int32)
-    elif group.dtype.kind == "u":
-        group = jnp.minimum(group, spec.n_groups).astype(jnp.int32)
+    group = as_codes(group, spec.n_groups)
     return Rows(
         tuple(column.astype(dtype) for column in columns),
         group if is_real is None else jnp.where(is_real, group, -1),
         None if weights is None else weights.astype(dtype),
     )
+
+
+def as_codes(codes: Array, count: int) -> Array:
+    """As signed integers of a width that the program has. A code of `count` or more stays so."""
+    if codes.dtype.itemsize < 4:
+        return codes.astype(jnp.int32)
+    if codes.dtype.kind == "i" and (codes.dtype.itemsize == 4 or jax.enable_x64.value):
+        return codes
+    with jax.enable_x64(True):
+        return jnp.clip(codes, -(codes.dtype.kind == "i"), count).astype(jnp.int32)
 
 
 def check_indexes(multiple: bool, **arguments: object) -> None:

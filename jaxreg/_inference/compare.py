@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._core import platforms
 from jaxreg._core.result import Result
 from jaxreg._fitting.model import Fit, Model, sums_reader
 from jaxreg._fitting.rows import checked_data
@@ -24,7 +25,9 @@ from jaxreg._inference.wald import Wald
 
 RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)
 _TABLED_DF = 1024
-"""With more datasets than this and no more rows, critical values are looked up in a table."""
+"""With more datasets than this and no more rows, the CPU looks critical values up in a table.
+An accelerator computes them sooner.
+"""
 
 
 class Comparison(Result, Generic[RegionType]):
@@ -146,7 +149,8 @@ def compare(
     """
     data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
-    if covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape):
+    is_tabled = covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
+    if is_tabled and platforms.holding(data) == platforms.CPU:
         request = request._replace(max_df=_TABLED_DF)
     comparison = data.run(
         sums_reader(data), from_operands(comparison_of), **request.operands(data.spec)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import dot, quadratic
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray
@@ -137,7 +139,8 @@ def stretches(region: Region) -> list[Stretch]:
 def _at_points(
     function: Callable[..., Array], region: "AnyRegion", x: ArrayLike, core: int = 0
 ) -> Array:
-    points = operand(checks.array("x", x), core)
+    dtype = checks.float_type(*jax.tree.leaves(region))
+    points = operand(in_type(checks.array("x", x), dtype), core)
     return run(function, region=Operand(region, region.status.shape), x=points)
 
 

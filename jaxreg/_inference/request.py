@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.model import Fit, Model, Sums, sums_of
@@ -156,7 +157,7 @@ Statistic = Callable[[Model, Request], T]
 def infer(statistic: Statistic[T], fit: Fit, **arguments: Any) -> T:
     """Check a user's fit and the arguments of `checked_request`, and run on every dataset."""
     sums = sums_of(fit)
-    request = checked_request(sums.spec, **arguments)
+    request = in_type(checked_request(sums.spec, **arguments), checks.float_type(sums.moments.mean))
     if request.is_grid and is_on_host((sums, request)):
         request = request.padded(sums.spec)
     return run(from_operands(statistic), fit=sums.operand(), **request.operands(sums.spec))

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.precision import in_type
 
 
 class Population(NamedTuple):
@@ -31,12 +32,19 @@ def per_group(name: str, value: ArrayLike, n_groups: int) -> Array:
     return namespace.broadcast_to(values, (*values.shape[:-1], n_groups))
 
 
-def checked_population(n_groups: int, *values: ArrayLike) -> Population:
-    named = {
-        name: per_group(name, value, n_groups) for name, value in zip(Population._fields, values)
-    }
+def named_lines(*values: ArrayLike) -> dict[str, ArrayLike]:
+    return dict(zip(Population._fields, values, strict=True))
+
+
+def checked_population(
+    n_groups: int, lines: dict[str, ArrayLike], settings: dict[str, ArrayLike]
+) -> Population:
+    """In the float type of the arrays among the lines and settings, as Python's numbers take it."""
+    named = {name: per_group(name, value, n_groups) for name, value in lines.items()}
     for name in ("sigma", "x_sd"):
         if not checks.is_traced(named[name]) and (named[name] < 0).any():
             raise ValueError(f"{name} is a standard deviation, and cannot be {named[name].min()}.")
     checks.broadcast_shape(**{name: value.shape[:-1] for name, value in named.items()})
-    return Population(**named)
+    given = (v if type(v) is float else checks.array(k, v) for k, v in (lines | settings).items())
+    dtype = checks.float_type(*given)
+    return in_type(Population(**named), dtype)

@@ -11,12 +11,13 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import outer
 from jaxreg._core.batching import operand
+from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status
 from jaxreg._fitting.moments import Extent, from_sums
 from jaxreg._fitting.solver import solve
 from jaxreg._inference.gap import Gap, gap_between
-from jaxreg._planning.population import Population, checked_population, per_group
+from jaxreg._planning.population import Population, checked_population, named_lines, per_group
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 from jaxreg.distributions._noncentral import noncentral_f_upper
@@ -125,14 +126,17 @@ def _errors(_: None, population: Population, n: Array) -> MeanSquareErrors:
 def _for_all(
     function: Callable[..., T],
     test: str | None,
-    population: Population,
+    lines: dict[str, ArrayLike],
     settings: dict[str, ArrayLike],
 ) -> T:
     """`function(test, population, **settings)` for every combination that the axes make."""
-    dtype = checks.float_type(*population, *settings.values())
+    if type(lines["sigma"]) is not float:
+        lines["sigma"] = checks.array("sigma", lines["sigma"])[..., None]
+    population = checked_population(2, lines, settings)
+    dtype = checks.float_type(*population, *(v for v in settings.values() if isinstance(v, Array)))
     operands = {name: operand(values, 1) for name, values in population._asdict().items()}
     for name, values in settings.items():
-        operands[name] = operand(checks.array(name, values), name == "n")
+        operands[name] = operand(in_type(checks.array(name, values), dtype), name == "n")
     return run(bind(_for_population, function, test, dtype, tuple(operands)), **operands)
 
 
@@ -148,14 +152,6 @@ def _for_population(
     return function(test, population, **given)
 
 
-def _two_groups(
-    intercept: ArrayLike, slope: ArrayLike, sigma: ArrayLike, x_mean: ArrayLike, x_sd: ArrayLike
-) -> Population:
-    return checked_population(
-        2, intercept, slope, checks.array("sigma", sigma)[..., None], x_mean, x_sd
-    )
-
-
 def _checked_sizes(n: ArrayLike) -> Array:
     sizes = per_group("n", n, 2)
     if not checks.is_traced(sizes) and (sizes < 3).any():
@@ -169,7 +165,7 @@ def _checked_settings(test: str, at: ArrayLike | None, alpha: float) -> dict[str
             f'test="difference" needs at=, and only it takes one; got {test!r}, at={at}.'
         )
     return {
-        "at": 0.0 if at is None else checks.array("at", at),
+        "at": 0.0 if at is None else at,
         "alpha": checks.probability("alpha", alpha),
     }
 
@@ -198,7 +194,7 @@ def power(
     0.69
     """
     settings = {"n": _checked_sizes(n), **_checked_settings(test, at, alpha)}
-    return _for_all(_power, test, _two_groups(intercept, slope, sigma, x_mean, x_sd), settings)
+    return _for_all(_power, test, named_lines(intercept, slope, sigma, x_mean, x_sd), settings)
 
 
 def sample_size(
@@ -225,11 +221,11 @@ def sample_size(
     """
     settings = _checked_settings(test, at, alpha)
     settings |= {
-        "ratio": checks.array("ratio", ratio),
+        "ratio": ratio,
         "target": checks.probability("power", power),
     }
     result = _for_all(
-        _sample_size, test, _two_groups(intercept, slope, sigma, x_mean, x_sd), settings
+        _sample_size, test, named_lines(intercept, slope, sigma, x_mean, x_sd), settings
     )
     if not checks.is_traced(result) and result.status.ndim == 0 and int(result.status) != Status.OK:
         raise ValueError(
@@ -258,5 +254,5 @@ def mean_square_errors(
     0.52 0.20
     """
     return _for_all(
-        _errors, None, _two_groups(0.0, slope, sigma, x_mean, x_sd), {"n": _checked_sizes(n)}
+        _errors, None, named_lines(0.0, slope, sigma, x_mean, x_sd), {"n": _checked_sizes(n)}
     )

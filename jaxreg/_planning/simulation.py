@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
@@ -11,8 +12,9 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxreg._core import checks
-from jaxreg._planning.population import Population, checked_population
-from jaxreg._runtime.compilation import compiled
+from jaxreg._core.precision import under_callers_setting
+from jaxreg._planning.population import Population, checked_population, named_lines
+from jaxreg._runtime.compilation import bind, compiled
 
 
 def _student(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -76,9 +78,11 @@ def simulate(
     sizes = tuple(checks.count("n", size, 2) for size in n)
     return _simulate(
         checks.key(key),
-        checked_population(len(sizes), intercept, slope, sigma, x_mean, x_sd),
+        checked_population(len(sizes), named_lines(intercept, slope, sigma, x_mean, x_sd), {}),
         sizes,
-        errors if callable(errors) else checks.option("errors", errors, _ERRORS),
+        bind(under_callers_setting, errors, jax.enable_x64.value)
+        if callable(errors)
+        else checks.option("errors", errors, _ERRORS),
         checks.option("design", design, ("random", "fixed")),
         () if n_datasets is None else (checks.count("n_datasets", n_datasets),),
     )

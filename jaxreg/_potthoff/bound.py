@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.counts import Count
+from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
 from jaxreg._core.types import AnyArray
@@ -30,8 +31,6 @@ from jaxreg._runtime.placement import Devices, Placement
 AUTO_EXACT_ROWS = 100
 _MAX_EXACT_ROWS = 512
 _LIMITS = {"dense": n_slots(45, 45), "exact": n_slots(300, 300)}
-WORKING_SET = 2**16
-"""Small datasets are taken together until they hold about this many values."""
 
 
 class PotthoffBound(Result):
@@ -117,7 +116,7 @@ def bounds(
         first, second = ranked(x0, x1, key, how.random_ties)
         keys = jax.random.split(jax.random.key(0) if key is None else key)
         sides = [(keys[0], first, second), (keys[1], second, first)]
-        if how.method == "exact" and cost <= exact.SLAB:
+        if how.method == "exact" and cost <= sizes().quadruples and placement.steps is None:
             sums, errors = exact.both_exact_sums(first, second), jnp.zeros(2, x0.dtype)
         elif m == n:  # The two sides can share their compiled code.
             sums, errors = jax.lax.map(lambda side: arcsines(*side), stacked(*sides))
@@ -132,9 +131,9 @@ def bounds(
 
     cost = {
         "exact": max(n_slots(m, n), exact.MOMENTS * max(m, n) ** 2 // 16),
-        "dense": min(n_slots(m, n), dense.TILE) ** 2,
+        "dense": min(n_slots(m, n), sizes().dense_tile) ** 2,
     }.get(how.method, max(how.n_samples, m * m, n * n))
-    block = 1 if cost > exact.SLAB else WORKING_SET // cost
+    block = max(sizes().quadruples // cost, 1)
     return placement.map_datasets(
         for_dataset, block, x0=operand(x0, 1), x1=operand(x1, 1), key=operand(key)
     )

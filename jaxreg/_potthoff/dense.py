@@ -6,17 +6,16 @@ from jax import Array, lax
 
 from jaxreg._core import reductions
 from jaxreg._core.batching import take
+from jaxreg._core.platforms import sizes
 from jaxreg._potthoff.quadruples import Contrast, first_quadruples
 from jaxreg._potthoff.samples import Sample, n_slots
 from jaxreg._runtime.placement import Placement
-
-TILE = 512
 
 
 def dense_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     """The sum over ordered pairs, the diagonal included."""
     slots = n_slots(first.x.size, second.x.size)
-    tile = min(TILE, slots)
+    tile = min(sizes().dense_tile, slots)
     n_tiles = -(-slots // tile)
     quadruples, real = first_quadruples(first, second, n_tiles * tile)
     contrasts = Contrast.of(quadruples, first, second, real)

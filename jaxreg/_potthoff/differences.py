@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import reductions
+from jaxreg._core import platforms, reductions
 from jaxreg._core.counts import Count
-from jaxreg._core.sorting import to_ordinal
+from jaxreg._core.ordinals import to_ordinal
 from jaxreg._potthoff.bound import count_quadruples
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample, n_slots, rank_in, rounding
@@ -153,6 +153,8 @@ def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Co
             .add(is_left.astype(jnp.int32))
         )
         at_least = lax.cumsum(table, 1, reverse=True)
+        if platforms.current() != platforms.CPU:
+            return (lax.cumsum(at_least, 0) - at_least)[block, least]
         earlier = lax.scan(lambda total, row: (total + row, total), 0 * at_least[0], at_least)[1]
         return earlier[block, least]
 

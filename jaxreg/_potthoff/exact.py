@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import reductions, steering
+from jaxreg._core import platforms, reductions, steering
 from jaxreg._core.sorting import sort_kept
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample
@@ -23,7 +23,6 @@ _NEAR_PANELS = len(_EDGES) - 2
 """Those up to half a right angle. The one beyond is the far panel."""
 _MAX_COUNTED = 128
 """Up to this many angles, comparing each with each is faster than sorting them."""
-SLAB = 2**16
 MOMENTS = 2 * _NEAR_PANELS * _TERMS
 
 
@@ -82,29 +81,37 @@ class _Angles(NamedTuple):
         return _Angles(jnp.where(real, _smaller_angle(a, b), 0), b > a, real)
 
 
+def _power_sums(z: Array, cell: Array, axis: int) -> Array:
+    """Each pair's sums of powers in its cells: a row for each side, by term and then panel."""
+    n_cells, n_rows = 2 * _NEAR_PANELS, 2 * z.shape[axis]
+    if platforms.current() != platforms.CPU:  # Reductions keep an accelerator busy; scatters queue.
+        inside = cell == jnp.arange(n_cells, dtype=cell.dtype)[:, None, None]
+        terms = [jnp.moveaxis(jnp.where(inside, z**k, 0), 1 + axis, 0) for k in range(_TERMS)]
+        sums = reductions.sums(terms)
+    else:  # One scatter of all the powers would need them transposed first, which costs more.
+        first = n_cells * lax.broadcasted_iota(jnp.int32, z.shape, axis)
+        index, size = jnp.where(cell < 0, -1, first + cell).ravel(), n_rows * _NEAR_PANELS
+        sums = [jax.ops.segment_sum(z.ravel() ** k, index, size) for k in range(_TERMS)]
+    return jnp.concatenate([total.reshape(n_rows, -1) for total in sums], -1)
+
+
 def _summed_features(angles: _Angles, axis: int) -> Array:
     """For each pair along this axis, the features' sums over t, then those over its complement."""
     near, is_steep, real = angles
-    panel, low, high = jnp.zeros(near.shape, jnp.int32), 0.0, float(_EDGES[1])
+    panel = jnp.zeros(near.shape, jnp.int32)
+    low, high = jnp.zeros_like(near), jnp.full_like(near, _EDGES[1])
     for start, end in itertools.pairwise(_EDGES[1:-1].tolist()):
         is_past = near >= start
-        panel, low, high = (
-            panel + is_past,
-            jnp.where(is_past, start, low),
-            jnp.where(is_past, end, high),
-        )
+        panel += is_past
+        low, high = jnp.where(is_past, start, low), jnp.where(is_past, end, high)
     z = (2 * near - low - high) / (high - low)
-    n_rows = 2 * near.shape[axis]
-    side = 2 * lax.broadcasted_iota(jnp.int32, near.shape, axis) + is_steep
-    cell = jnp.where(real, side * _NEAR_PANELS + panel, -1).ravel()
-    # One scatter of all the powers would need them transposed first, which costs more.
-    sums = [jax.ops.segment_sum(z.ravel() ** k, cell, n_rows * _NEAR_PANELS) for k in range(_TERMS)]
-    powers = jnp.concatenate([total.reshape(n_rows, -1) for total in sums], -1)
-    maps = _Features(*(jnp.asarray(matrix, near.dtype) for matrix in _features()))
+    cell = jnp.where(real, is_steep * _NEAR_PANELS + panel, -1)
+    powers = _power_sums(z, cell, axis)
+    near_map, far_map = (jnp.asarray(matrix, near.dtype) for matrix in _features())
     product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    own, complements = jnp.split(product(powers, maps.near), [maps.far.shape[1]], -1)
+    own, complements = jnp.split(product(powers, near_map), [far_map.shape[1]], -1)
     of_other_side = complements.reshape(-1, 2, _TERMS)[:, ::-1].reshape(-1, _TERMS)
-    return own + product(of_other_side, maps.far)
+    return own + product(of_other_side, far_map)
 
 
 def _distances(shares: Array, real: Array) -> Array:
@@ -144,7 +151,8 @@ class _Terms(NamedTuple):
 def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     """The sum over ordered pairs, the diagonal included, a slab of pairs (i, I) at a time."""
     lower, upper, _ = first.pairs()
-    n_slabs = -(-lower.size // max(SLAB // max(math.comb(second.x.size, 2), MOMENTS), 1))
+    width = max(math.comb(second.x.size, 2), MOMENTS)
+    n_slabs = -(-lower.size // max(platforms.sizes().quadruples // width, 1))
     height = -(-lower.size // n_slabs)
     # Padding is the pair (0, 0), which no quadruple has.
     lower, upper = (

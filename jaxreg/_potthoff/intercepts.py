@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.platforms import sizes
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import (
-    WORKING_SET,
     BoundMethod,
     PotthoffBound,
     bounds,
@@ -22,7 +22,6 @@ from jaxreg._potthoff.bound import (
 from jaxreg._potthoff.differences import Differences
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
-from jaxreg._potthoff.selection import MAX_LISTED
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either
 
@@ -71,7 +70,7 @@ def operands(arrays: Sequence[AnyArray]) -> Operands:
 
 
 def datasets_at_once(x0: Array, x1: Array) -> int:
-    return WORKING_SET // n_slots(x0.shape[-1], x1.shape[-1])
+    return sizes().quadruples // n_slots(x0.shape[-1], x1.shape[-1])
 
 
 @compiled()
@@ -124,7 +123,7 @@ def _tests(
     ) -> PotthoffTest:
         key, alpha = shared
         tie_key = key if how.random_ties else None
-        return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key, MAX_LISTED)
+        return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key, sizes().listed_quadruples)
 
     others = {"bound": Operand(bound, bound.q.shape), "shared": Operand((key, alpha), ())}
     return placement.map_datasets(

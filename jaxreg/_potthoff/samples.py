@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, first_status
 
 MAX_ROWS = 4096
@@ -57,7 +58,7 @@ class Sample(NamedTuple):
 
 def rank_in(ordered: Array, values: Array, side: str) -> Array:
     """How many of `ordered` lie below each value, or for the right side, not above it."""
-    if ordered.size > 64:
+    if ordered.size > sizes().compared_ranks:
         return jnp.searchsorted(ordered, values, side=side, method="scan").astype(jnp.int32)
     precedes = jnp.less if side == "left" else jnp.less_equal
     return precedes(ordered.reshape(-1, *[1] * values.ndim), values).sum(0, dtype=jnp.int32)

@@ -12,8 +12,6 @@ from jaxreg._core.counts import Count
 from jaxreg._core.sorting import order_statistics, sort_kept
 from jaxreg._runtime.elementwise import may_be_evaluated
 
-MAX_LISTED = 2**19
-"""Up to this many values, listing and sorting them is faster than searching."""
 PILOT = 4096
 _MAX_PROBES = 400
 

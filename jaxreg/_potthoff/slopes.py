@@ -1,11 +1,13 @@
 """The companion test that two lines are parallel."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.counts import Count
 from jaxreg._core.sorting import sort_kept
@@ -21,7 +23,7 @@ from jaxreg._potthoff.samples import (
     rank_in,
     rounding,
 )
-from jaxreg._potthoff.selection import MAX_LISTED, PILOT, Listed, Probe, Searched, Values
+from jaxreg._potthoff.selection import PILOT, Listed, Probe, Searched, Values
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Placement
 
@@ -97,7 +99,7 @@ def potthoff_slopes(
 
 
 def slopes_test(
-    x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array, max_listed: int = MAX_LISTED
+    x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array, max_listed: int
 ) -> PotthoffTest:
     """One dataset's test. Past `max_listed` pairs of slopes, their differences are searched."""
     first, second = Sample.of(observed(x0, y0), None), Sample.of(observed(x1, y1), None)
@@ -118,7 +120,7 @@ def slopes_test(
 def _tests(arrays: list[Array], alpha: float, placement: Placement) -> PotthoffTest:
     floats = as_floats(*arrays)
     return placement.map_datasets(
-        slopes_test,
+        partial(slopes_test, max_listed=platforms.sizes().listed_quadruples),
         datasets_at_once(floats[0], floats[2]),
         **operands(floats),
         alpha=Operand(alpha, ()),

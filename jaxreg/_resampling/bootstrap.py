@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand
+from jaxreg._core.platforms import sizes
+from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
@@ -21,6 +23,9 @@ from jaxreg._resampling.resampler import Resampler, used_rows
 from jaxreg._resampling.resampling import Resampling, checked_resampling
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either
+
+_ROWS_A_MODEL = 128
+"""Solving a model takes about as much memory as resampling this many rows."""
 
 
 class Bootstrap(Result):
@@ -103,7 +108,7 @@ def bootstrap(
         key,
         data,
         alpha,
-        bind(_of_the_fit, statistic),
+        bind(_of_the_fit, statistic, jax.enable_x64.value),
         resampling,
         interval,
         bool(keep_replicates),
@@ -114,8 +119,8 @@ def bootstrap(
     return either(agree, partial(run, shared), partial(run, None))
 
 
-def _of_the_fit(statistic: Callable[[Fit], PyTree], model: Model) -> PyTree:
-    return statistic(model.fit())
+def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: Model) -> PyTree:
+    return under_callers_setting(statistic, is_x64, model.fit())
 
 
 def _lacks_a_line(status: Array) -> Array:
@@ -169,12 +174,12 @@ def bootstrap_of(
         kept = jnp.isfinite(replicates) & jnp.isfinite(estimate)[:, None]
         levels = jnp.broadcast_to(tails, (estimate.size, 2))
         if interval == "bca":
-            group = resampler.rows.group
+            group, block = resampler.rows.group, sizes().resampled_rows // _ROWS_A_MODEL
 
             def without(row: Array) -> Array:
                 return flattened(resampler.without_row(row))
 
-            changes = draws.in_blocks(without, group.size, 4096, Placement()) - estimate
+            changes = draws.in_blocks(without, group.size, block, Placement()) - estimate
             skew = intervals.acceleration(changes.T, group, data.spec.n_groups)
             levels = intervals.bca_levels(estimate, replicates, kept, skew, tails)
         low, high = intervals.quantiles(replicates, kept, levels).T

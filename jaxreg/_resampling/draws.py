@@ -15,8 +15,6 @@ T = TypeVar("T")
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
 _MAX_RESAMPLES = 10**8
 """Every replicate is kept, and these take 0.8 GB for each number in the statistic."""
-WORKING_SET = 2**19
-"""Resamples are taken together until they hold about this many rows."""
 
 
 def _threefry(key_words: Array, counters: Array) -> tuple[Array, Array]:

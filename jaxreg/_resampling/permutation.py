@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import divide
 from jaxreg._core.batching import Operand, operand, take
+from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
@@ -147,8 +148,8 @@ def _tests(
     datasets = math.prod(
         data.shape if outcomes is None else jnp.broadcast_shapes(data.shape, outcomes.shape[:-2])
     )
-    at_once = max(min(datasets, 64, draws.WORKING_SET // size), 1)
-    block = min(block_size or max(draws.WORKING_SET // (8 * size * at_once), 1), n_resamples)
+    at_once = max(min(datasets, sizes().resampled_datasets // 4, sizes().resampled_rows // size), 1)
+    block = min(block_size or max(sizes().resampled_rows // (8 * size * at_once), 1), n_resamples)
     n_blocks = -(-n_resamples // block)
 
     def total(flags: Callable[[Array], Array]) -> Array:

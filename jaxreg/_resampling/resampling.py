@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.platforms import sizes
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.model import Sums
 from jaxreg._fitting.rows import Data, Rows
@@ -17,7 +18,6 @@ from jaxreg._resampling.resampler import SCHEMES, Resampler, draws_counts
 from jaxreg._runtime.placement import Devices, Placement
 
 T = TypeVar("T")
-_MAX_REPLICATES = 2**21
 
 
 class Resampling(NamedTuple):
@@ -41,10 +41,11 @@ class Resampling(NamedTuple):
         `replicate(statistic)` gives a statistic of the `Sums` for every resample.
         """
         rows, datasets = data.y.shape[-1], math.prod(data.shape)
-        at_once = min(max(_MAX_REPLICATES // max(self.n_resamples, rows), 1), datasets, 256)
+        at_once = max(sizes().replicates // max(self.n_resamples, rows), 1)
+        at_once = min(at_once, datasets, sizes().resampled_datasets)
         by_counts = draws_counts(self.scheme, data.spec, shared is not None)
         cost = rows + 8 * at_once if by_counts else rows * at_once
-        block = self.block_size or draws.WORKING_SET // max(cost, 1)
+        block = self.block_size or sizes().resampled_rows // max(cost, 1)
 
         def for_dataset(rows: Rows, key: Array, shared: Array | None, *rest: PyTree) -> T:
             resampler = Resampler(rows, data.spec, key, shared)

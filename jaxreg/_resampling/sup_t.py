@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
@@ -104,7 +105,7 @@ def bootstrap_band(
     return _band(
         checks.key(key),
         data,
-        request,
+        in_type(request, data.dtype),
         checked_resampling(data, scheme, n_resamples, block_size, devices),
     )
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
+from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled
@@ -16,7 +17,6 @@ from jaxreg._runtime.placement import Devices
 T = TypeVar("T")
 Selection = slice | np.ndarray
 """Some of the datasets along a first axis."""
-_CHUNK_BYTES = 64 * 2**20
 
 
 def gathered(
@@ -51,10 +51,12 @@ def gathered(
     return results
 
 
-@compiled(0, 1)
-def _on_mesh(function: Callable[..., T], mesh: Mesh, chunks: tuple, shared: tuple) -> T:
+@compiled(0, 1, 2)
+def _on_mesh(
+    function: Callable[..., T], is_x64: bool, mesh: Mesh, chunks: tuple, shared: tuple
+) -> T:
     def call(chunks: tuple, shared: tuple) -> T:
-        return function(*chunks, *shared)
+        return under_callers_setting(function, is_x64, *chunks, *shared)
 
     if mesh.size == 1:
         return call(chunks, shared)
@@ -87,7 +89,8 @@ def map_chunks(
 
     Args:
         shared: Further arguments that every chunk gets whole.
-        chunk_size: Datasets at once on all devices together. The default is 64 MB of input each.
+        chunk_size: Datasets at once on all devices together. The default is 64 MB of input for
+            each CPU device, or a sixty-fourth of an accelerator's memory.
         devices: The devices that split each chunk. The default is all local ones.
         progress: Whether to show a bar. The default shows one on a terminal, for long runs.
 
@@ -110,7 +113,9 @@ def map_chunks(
     [(length,)], devices = lengths, devices or jax.local_devices()
     if chunk_size is None:
         dataset_bytes = sum(leaf.nbytes for leaf in leaves) // length
-        chunk_size = min(length, len(devices) * max(_CHUNK_BYTES // max(dataset_bytes, 1), 1))
+        with platforms.tracing_for(platforms.of_device(devices[0])):
+            chunk_bytes = platforms.sizes().chunk_bytes
+        chunk_size = min(length, len(devices) * max(chunk_bytes // max(dataset_bytes, 1), 1))
     chunk_size = checks.count("chunk_size", chunk_size)
     chunk_size += -chunk_size % len(devices)
     with notices.showing(progress), notices.progress_bar(length, "jaxreg", progress) as bar:
@@ -132,7 +137,7 @@ def run_chunks(
     def launch(datasets: Selection) -> list[jax.Array]:
         chunks = jax.tree.map(lambda leaf: _unwrapped(leaf[datasets]), arrays)
         results, structure = jax.tree.flatten(
-            _on_mesh(function, mesh, jax.device_put(chunks, target), shared)
+            _on_mesh(function, jax.enable_x64.value, mesh, jax.device_put(chunks, target), shared)
         )
         if any(leaf.shape[:1] != (size,) for leaf in results):
             raise ValueError(

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from jaxreg._core import platforms
+from jaxreg._core.precision import narrowed, needs_float64
 from jaxreg._core.settings import numpy_promotion, with_nan_allowed
 from jaxreg._core.types import PyTree
 from jaxreg._runtime import notices
@@ -58,7 +60,7 @@ def signature(tree: PyTree) -> Hashable:
         (leaf.shape, leaf.dtype) if type(leaf) is np.ndarray else jax.typeof(leaf)
         for leaf in leaves
     ]
-    return structure, tuple(types), jax.enable_x64.value
+    return structure, tuple(types), jax.enable_x64.value, platforms.holding(leaves)
 
 
 def count_maps() -> int:
@@ -72,7 +74,25 @@ def count_maps() -> int:
 @dataclasses.dataclass
 class _Entry:
     jitted: jax.stages.Wrapped
+    is_narrowed: bool
     maps: int = _LEAST_CHARGE
+
+
+def _entry_for(function: Callable[..., PyTree], arguments: tuple) -> _Entry:
+    """The program is shaped for the device and the precision of these arguments."""
+    platform, is_x64 = platforms.holding(arguments), needs_float64(arguments)
+    if is_x64 and not platform.has_float64:
+        raise ValueError(
+            f"The {platform.name} device has no float64. Pass float32 arrays, or call this inside "
+            '`with jaxreg.precision("float32"):`. For float64, use jaxreg.analyze, or the CPU '
+            'inside `with jax.default_device("cpu"):`.'
+        )
+
+    def jaxreg(*arguments: PyTree) -> PyTree:
+        with platforms.tracing_for(platform), jax.enable_x64(is_x64), numpy_promotion():
+            return function(*arguments)
+
+    return _Entry(jax.jit(jaxreg), is_x64 != jax.enable_x64.value)
 
 
 class Store:
@@ -95,6 +115,7 @@ class Store:
         n_compiled = self._n_compiled
         if entry is None:
             entry = self._add(key, function, arguments)
+        arguments = narrowed(arguments) if entry.is_narrowed else arguments
         result = with_nan_allowed(entry.jitted, *arguments)
         # Outside jit, vmap and grad compile further programs from the same entry.
         if self._n_compiled != n_compiled:
@@ -102,15 +123,12 @@ class Store:
         return result
 
     def _add(self, key: Hashable, function: Callable[..., PyTree], arguments: tuple) -> _Entry:
-        @numpy_promotion()
-        def jaxreg(*arguments: PyTree) -> PyTree:
-            return function(*arguments)
-
+        entry = _entry_for(function, arguments)
+        arguments = narrowed(arguments) if entry.is_narrowed else arguments
         with self._lock:
             if self._maps is None:
                 jax.monitoring.register_event_duration_secs_listener(self._note_event)
                 self._maps = count_maps()
-        entry = _Entry(jax.jit(jaxreg))
         if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             self._maps = count_maps()
             with notices.if_slow(_NOTICE):

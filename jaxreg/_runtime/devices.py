@@ -6,12 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
 from jaxreg._core.precision import PRECISIONS, precision
 from jaxreg._runtime.notices import showing
 
 DeviceLike: TypeAlias = "jax.Device | str | None"
-_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 class Backend(NamedTuple):
@@ -32,14 +31,13 @@ class Backend(NamedTuple):
 
 
 def has_float64(device: jax.Device) -> bool:
-    return device.platform.lower() in _WITH_FLOAT64
+    return platforms.of_device(device).has_float64
 
 
 def find_device(device: DeviceLike) -> jax.Device:
     """A device from itself, a name such as "gpu" or "gpu:1", or None for JAX's choice."""
-    device = jax.default_device.value if device is None else device
     if device is None:
-        return jax.local_devices()[0]
+        return platforms.default_device()
     if isinstance(device, jax.Device):
         return device
     if not isinstance(device, str):
@@ -49,7 +47,7 @@ def find_device(device: DeviceLike) -> jax.Device:
         return jax.local_devices(backend=platform or "none")[int(index or 0)]
     except (RuntimeError, IndexError, ValueError):
         seen = ", ".join(f"{local.platform}:{i}" for i, local in enumerate(jax.local_devices()))
-        extra = {"gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}.get(platform)
+        extra = {"gpu": "cuda13", "cuda": "cuda13", "tpu": "tpu"}.get(platform)
         mend = f' From the jaxreg checkout, pip install ".[{extra}]" adds support.' if extra else ""
         raise ValueError(f"There is no device {device!r} here; JAX sees {seen}.{mend}") from None
 
@@ -57,10 +55,23 @@ def find_device(device: DeviceLike) -> jax.Device:
 def choose_backend(wanted: DeviceLike, name: str | None) -> Backend:
     """float64 wherever the device has it, unless a precision is named."""
     device = find_device(wanted)
+    if not has_float64(device):
+        _require_cpu(platforms.of_device(device).name)
     if name is None:
         return Backend(device, "float64" if has_float64(device) else "float32")
     if checks.option("precision", name, PRECISIONS) == "float64" and not has_float64(device):
         raise ValueError(
-            f'The {device.platform} device has no float64. Use precision="float32" or device="cpu".'
+            f"The {platforms.of_device(device).name} device has no float64. Use "
+            'precision="float32" or device="cpu".'
         )
     return Backend(device, name)
+
+
+def _require_cpu(platform: str) -> None:
+    try:
+        find_device("cpu")
+    except ValueError:
+        raise ValueError(
+            f"The {platform} device has no float64, so the last steps run on the CPU, and JAX has "
+            f"been told to leave that out. Set JAX_PLATFORMS={platform},cpu or unset it."
+        ) from None

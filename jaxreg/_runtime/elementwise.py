@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxreg._core import platforms
 from jaxreg._core.settings import numpy_promotion
 
 Elementwise = Callable[..., Array]
@@ -49,7 +50,7 @@ def sealed() -> Iterator[None]:
 
 def may_be_evaluated() -> bool:
     """Whether the engine is tracing this for a program that NumPy may run."""
-    return _is_sealed.get()
+    return _is_sealed.get() and platforms.current() == platforms.CPU
 
 
 @_call.def_abstract_eval

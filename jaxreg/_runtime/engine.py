@@ -19,12 +19,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize, with_trees
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.alignment import aligned
 from jaxreg._runtime.compilation import is_tracing, signature, store
-from jaxreg._runtime.devices import find_device
 from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.shortcuts import Reader, n_rows_of, read_in_chunks, read_whole
 from jaxreg._runtime.traces import Batch
@@ -52,7 +51,7 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     compiles once that pays. The results are the same up to rounding.
 
     XLA always runs what NumPy cannot: calls under `jit`, `vmap` or `grad`, on sharded arrays or on
-    an accelerator, and resampling, simulation, Potthoff's tests and `map_chunks`.
+    an accelerator, and resampling, simulation, Potthoff's tests, `map_chunks` and a screen's tiles.
 
     >>> import jaxreg
     >>> with jaxreg.engine("numpy"):
@@ -75,8 +74,8 @@ def is_on_host(tree: PyTree) -> bool:
     """Whether NumPy could compute on these arrays in place of JAX. It has no random keys."""
     if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
-    device = find_device(None)
-    if device.platform != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+    device = platforms.default_device()
+    if platforms.current() != platforms.CPU or not jax.sharding.get_abstract_mesh().empty:
         return False
     return all(
         leaf.sharding.device_set == {device} and isinstance(leaf.dtype, np.dtype)

@@ -19,9 +19,8 @@ from jaxreg._core.batching import (
     vectorize,
     with_trees,
 )
+from jaxreg._core.platforms import sizes
 from jaxreg._core.types import PyTree
-
-_VALUES_AT_ONCE = 2**16
 
 
 class Reader(NamedTuple):
@@ -49,7 +48,15 @@ def read_whole(reader: Reader, rows: Operands) -> PyTree:
         assert reader.shortcut is not None
         operands = with_trees(shapes, trees)
         read, holds = vectorize(partial(reader.shortcut, None), **operands)
-        return _mended(read, holds, partial(reader.general, None), operands)
+        if (at_once := sizes().reread_values) is not None:
+            return _mended(read, holds, partial(reader.general, None), operands, at_once)
+
+        def chosen(first: Array, second: Array) -> Array:
+            return jnp.where(jnp.expand_dims(holds, range(holds.ndim, first.ndim)), first, second)
+
+        return lax.cond(
+            holds.all(), lambda: read, lambda: jax.tree.map(chosen, read, general(*trees))
+        )
 
     shapes = {name: axes for name, (_, axes) in rows.items()}
     trees = [tree for tree, _ in rows.values()]
@@ -61,10 +68,12 @@ def read_whole(reader: Reader, rows: Operands) -> PyTree:
     return differentiable(*trees)
 
 
-def _mended(read: PyTree, holds: Array, general: Callable[..., PyTree], rows: Operands) -> PyTree:
+def _mended(
+    read: PyTree, holds: Array, general: Callable[..., PyTree], rows: Operands, at_once: int
+) -> PyTree:
     """The loop turns once for each block of datasets that need it, and so often not at all."""
     size, failed = holds.size, ~holds.ravel()
-    block = min(max(_VALUES_AT_ONCE // n_rows_of(rows), 1), size)
+    block = min(max(at_once // n_rows_of(rows), 1), size)
     (pending,) = jnp.nonzero(failed, size=size + -size % block, fill_value=size)
     pending = pending.reshape(-1, block)
 

@@ -4,14 +4,16 @@ import contextlib
 import functools
 import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
+from jaxreg._core.precision import needs_float64
 from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.chunks import Selection, gathered
@@ -23,9 +25,9 @@ from jaxreg._runtime.evaluator.translation import translate
 
 _NUMPY_VALUES, _NUMPY_DATASETS = 2**18, 2**13
 """NumPy takes datasets together up to these numbers, so that its arrays stay in the cache."""
-_XLA_VALUES, _XLA_GROWTH = 2**22, 32
-"""XLA's middle chunk computes about this many values, and its largest so many times more."""
-_UNKNOWN_WORK = Work(0, 0, _XLA_VALUES // 8, 0, 0, 0)
+_XLA_GROWTH = 32
+"""XLA's largest chunk has so many times the datasets of its middle one."""
+_UNKNOWN_WORK = Work(0, 0, 2**19, 0, 0, 0)
 """A program that could not be measured may be heavy, so it gets small chunks."""
 
 
@@ -37,7 +39,7 @@ class Trace:
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
         with _without_garbage_collection(), numpy_promotion():
-            with sealed():
+            with sealed(), jax.enable_x64(needs_float64(arguments)):
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
             with contextlib.suppress(UnsupportedError):
                 self.program = translate(self.jaxpr)
@@ -58,8 +60,9 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @functools.lru_cache(maxsize=256)
 def _trace(
-    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, types: tuple, is_x64: bool
+    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, types: tuple, *_: Hashable
 ) -> Trace:
+    """The last arguments are the settings that the trace depends on."""
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     return Trace(function, jax.tree.unflatten(structure, leaves))
 
@@ -119,7 +122,8 @@ class Batch:
                 self._arguments.append(_Argument(values, sources, padded))
                 types.append((padded, kind.dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
-        self.trace = _trace(function, structure, tuple(types), jax.enable_x64.value)
+        settings = jax.enable_x64.value, platforms.current()
+        self.trace = _trace(function, structure, tuple(types), *settings)
         self._differ = tuple(argument.differs for argument in self._arguments)
         program = self.trace.program
         self.work = _UNKNOWN_WORK if program is None else program.work(self._differ)
@@ -131,7 +135,8 @@ class Batch:
     @property
     def _xla_chunk(self) -> int:
         """One of three sizes, so that no number of datasets makes a fourth compilation."""
-        middle = 1 << (_XLA_VALUES // max(self.work.dataset_values, 2**10) | 1).bit_length() - 1
+        fitting = platforms.sizes().computed_values // max(self.work.dataset_values, 2**10)
+        middle = 1 << (fitting | 1).bit_length() - 1
         if self.size == 1:
             return 1
         return middle if self.size <= 8 * middle else middle * _XLA_GROWTH

@@ -29,7 +29,7 @@ def _elementwise(function: Callable[..., Array], **arguments: ArrayLike) -> Arra
     }
     # Python's numbers take the type of the arrays beside them.
     dtype = checks.float_type(*given.values())
-    arrays = (np.array(v, float) if isinstance(v, int | float) else v for v in given.values())
+    arrays = (np.array(v, dtype) if isinstance(v, int | float) else v for v in given.values())
     operands = {name: operand(array) for name, array in zip(given, arrays)}
     return run(bind(_in_type, function, dtype), **operands)
 

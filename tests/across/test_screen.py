@@ -13,6 +13,7 @@ from jaxreg._across.screening import tiles
 from jaxreg._across.screening.shortlist import Shortlist
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
+from jaxreg._core.platforms import Sizes
 from tests.helpers import close, same
 
 FIELDS = ("estimate", "stderr", "statistic", "df", "pvalue")
@@ -21,8 +22,9 @@ FIELDS = ("estimate", "stderr", "statistic", "df", "pvalue")
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     """So that a few variables make many tiles, stretches and parts."""
-    monkeypatch.setattr(tiles, "_COMPLETE_TILE", (16, 64))
-    monkeypatch.setattr(tiles, "_INCOMPLETE_TILE", (4, 64))
+    monkeypatch.setattr(
+        tiles, "sizes", lambda: Sizes(screen_tile=(16, 64), incomplete_tile=(4, 64))
+    )
     monkeypatch.setattr(course, "_TILES_BETWEEN_NEWS", 3)
     monkeypatch.setattr(course, "_VALUES_AT_ONCE", 2**16)
 

@@ -9,6 +9,7 @@ import pytest
 
 import jaxreg
 from jaxreg._core import reductions
+from jaxreg._core.platforms import Sizes
 from jaxreg._fitting import model
 from jaxreg._runtime import alignment, shortcuts
 from tests.helpers import close, public_leaves, same
@@ -53,7 +54,7 @@ def test_with_weights_controls_and_missing_values(n_groups, covariance):
 
 
 def test_under_jit_with_several_designs(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_VALUES_AT_ONCE", 4 * 60)  # The loop then takes several turns.
+    monkeypatch.setattr(shortcuts, "sizes", lambda: Sizes(reread_values=4 * 60))  # Several turns
     x, y, group, *_ = outcomes(0, shape=(2, 12))
     designs = np.stack([x, x**2])[:, None]
     expected = alone(jaxreg.fit, designs, y, group)
@@ -107,7 +108,9 @@ def test_a_design_is_read_once():
         return model.read_complete_sums(spec, model.Rows((x, y), jax.numpy.asarray(group), None))
 
     # vmap refuses out_axes=None for a value that depends on what is mapped.
-    assert jax.eval_shape(jax.vmap(lambda y: read(y)[0].moments.count, out_axes=None), y).shape == (2,)
+    assert jax.eval_shape(jax.vmap(lambda y: read(y)[0].moments.count, out_axes=None), y).shape == (
+        2,
+    )
 
 
 def test_bounded_sums_are_within_their_stated_error():

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxreg
+from benchmarks.accelerators.programs import calls, headlines
 from jaxreg import distributions
+from jaxreg._core import platforms
 
 NOT_ARRAY_FUNCTIONS = {
     "analyze",
@@ -18,78 +20,34 @@ NOT_ARRAY_FUNCTIONS = {
     "precision",
     "self_check",
 }
+GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)
 PORTABLE_CALLS = {"cu_threefry2x32_ffi", "mhlo.erf", "Sharding"}
-
-
-def calls(x, y, group, key):
-    """Each function's calls, given data of shape (3, 40) and a key."""
-    j, both, data = jaxreg, jnp.stack([x, x * x], -1), (x, y, group)
-    fit, pair = j.fit(*data), (x[:, :9], y[:, :9], x[:, 9:20], y[:, 9:20])
-    welch = j.fit(*data, n_groups=3, adjust=both, weights=x * x, covariance="separate")
-    wide = j.fit_multiple(both, y, group, n_groups=3, covariance="HC3")
-    of_a_fit = ["adjusted_means", "ancova", "average_distance", "crossing_point", "nested_models"]
-    of_a_fit += ["safer_ancova", "slope_difference", *(n for n in j.__all__ if "equal_" in n)]
-    return {
-        **{name: lambda name=name: getattr(j, name)(fit) for name in of_a_fit},
-        "fit": lambda: welch,
-        "fit_multiple": lambda: wide,
-        "fit_segments": lambda: j.fit_segments(*data, group, n_segments=2, covariance="HC2"),
-        "merge": lambda: j.merge(fit, fit),
-        "compare": lambda: [j.compare(*data), j.compare(x[0], jnp.tile(y, (3, 1)), group[0])],
-        "summarize": lambda: j.summarize(wide),
-        "difference": lambda: j.difference(welch, 1.0),
-        "band": lambda: j.band(fit, x, within=(0.0, 1.0)),
-        "tally": lambda: j.tally(fit, x),
-        "johnson_neyman": lambda: j.johnson_neyman(welch).sign(1.0),
-        "linearity": lambda: j.linearity(*data),
-        "potthoff_bound": lambda: [
-            j.potthoff_bound(*pair[::2], method=m) for m in ("dense", "simple")
-        ],
-        "potthoff_intercepts": lambda: [
-            j.potthoff_intercepts(*pair),
-            j.potthoff_intercepts(x, y, y, x, key=key, ties="random"),
-        ],
-        "potthoff_slopes": lambda: j.potthoff_slopes(x, y, y, x),
-        "potthoff_matrix": lambda: j.potthoff_matrix(*pair[::2], size=50),
-        "bootstrap": lambda: j.bootstrap(key, lambda fit: fit.slope, x[0], y, group[0]),
-        "bootstrap_band": lambda: j.bootstrap_band(key, *data, x[0]),
-        "permutation_test": lambda: j.permutation_test(key, *data),
-        "westfall_young": lambda: j.westfall_young(key, x[0], y, group[0], covariance="pooled"),
-        "screen": lambda: j.screen(x, y, group[0], adjust=both[0]),
-        "adjust_pvalues": lambda: j.adjust_pvalues(x, method="by"),
-        "power": lambda: j.power("ancova", n=20, slope=x[:, :2]),
-        "sample_size": lambda: j.sample_size("equal_slopes", slope=x[:, :2]),
-        "mean_square_errors": lambda: j.mean_square_errors(n=20, slope=x[:, :2]),
-        "simulate": lambda: j.simulate(key, n=(5, 6), slope=x[:, :2], errors="t5"),
-        **{
-            name: lambda name=name: getattr(distributions, name)(x, y) for name in ("t_sf", "t_isf")
-        },
-        **{
-            name: lambda name=name: getattr(distributions, name)(x, y, x)
-            for name in ("f_sf", "f_isf")
-        },
-        "noncentral_f_sf": lambda: distributions.noncentral_f_sf(x, y, x, y, x),
-    }
 
 
 def faults(text, precision):
     found = set(re.findall(r"custom_call @([\w.]+)", text)) - PORTABLE_CALLS
     found |= {"float64" for _ in re.findall(r"[<x]f64>", text) if precision == "float32"}
+    found |= {"variadic sum" for _ in re.findall(r"reducer\(.*\) \(.*\n.*stablehlo\.add", text)}
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
     return found | {"reduced precision" for line in products if "HIGHEST" not in line}
 
 
-def lowered(function, precision):
-    shapes = [jax.ShapeDtypeStruct((3, 40), dtype) for dtype in (precision, precision, "int32")]
-    platforms = ["cuda", "tpu"] if precision == "float32" else ["cuda"]
+def lowered(function, precision, *shapes):
+    """As a GPU gets it, for every platform that has the precision."""
+    shapes = shapes or [
+        *(jax.ShapeDtypeStruct((8, 40), dtype) for dtype in (precision, precision, "int64")),
+        jax.random.PRNGKey(0),
+    ]
+    names = ["cuda", "tpu"] if precision == "float32" else ["cuda"]
     flat = jax.jit(lambda *arguments: jax.tree.leaves(function(*arguments)))
-    return jax.export.export(flat, platforms=platforms)(
-        *shapes, jax.random.PRNGKey(0)
-    ).mlir_module()
+    with platforms.tracing_for(GPU):
+        return jax.export.export(flat, platforms=names)(*shapes).mlir_module()
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_every_array_function_lowers(precision):
+    """64-bit types are on, and float32 input must keep out of them all the same."""
     names = set()
 
     def everything(*arguments):
@@ -102,8 +60,52 @@ def test_every_array_function_lowers(precision):
     assert names == (public - NOT_ARRAY_FUNCTIONS) | set(distributions.__all__)
 
 
+def test_float32_stays_float32_on_the_cpu_too():
+    x, _, group = shapes = [jax.ShapeDtypeStruct((9, 40), kind) for kind in ("f4", "f4", "i8")]
+    for function, arguments in (
+        (jaxreg.compare, shapes),
+        (lambda x, group: jaxreg.difference(jaxreg.fit(x[0], x, group[0]), 1.5), (x, group)),
+    ):
+        assert "f64" not in jax.jit(function).lower(*arguments).as_text()
+
+
+def loops_of(jaxpr):
+    """Each loop's length, or None if its data decide."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            yield None
+        elif equation.primitive.name == "scan" and 0 < equation.params["unroll"] < 2:
+            yield equation.params["length"]
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from loops_of(inner)
+
+
+@pytest.mark.parametrize("platform", [GPU, TPU], ids=["gpu", "tpu"])
+def test_an_accelerator_gets_few_steps_and_no_hidden_loop(platform):
+    for program in filter(lambda program: program.most_steps, headlines("float32")):
+        with platforms.tracing_for(platform):
+            jaxpr = jax.make_jaxpr(lambda *a, f=program.function: f(*a))(*program.arguments)
+        loops = list(loops_of(jaxpr.jaxpr))
+        assert None not in loops, program.name
+        assert sum(length for length in loops if length > 1) <= program.most_steps, program.name
+
+
+def test_few_cells_are_reduced_and_not_scattered():
+    def fit(n_segments):
+        return lambda x, y, group, _: jaxreg.fit_segments(x, y, group, group, n_segments=n_segments)
+
+    assert "stablehlo.scatter" not in lowered(fit(1), "float32")
+    assert "stablehlo.scatter" in lowered(fit(10_000), "float32")
+
+
 def test_the_check_catches_what_it_looks_for():
-    text = lowered(lambda x, y, *_: (x @ y.T).astype("float64"), "float32")
-    assert faults(text, "float32") == {"float64", "reduced precision"}
+    def faulty(x, y, *_):
+        pair = jax.lax.reduce(
+            (x, y), (jnp.float32(0),) * 2, lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,)
+        )
+        return (x @ y.T).astype("float64"), pair
+
+    expected = {"float64", "reduced precision", "variadic sum"}
+    assert faults(lowered(faulty, "float32"), "float32") == expected
     with pytest.raises(NotImplementedError, match="callback"):
         lowered(lambda x, *_: jax.pure_callback(abs, x, x), "float32")

@@ -11,7 +11,7 @@ from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
 from jaxreg._fitting.model import Model, read_model
-from jaxreg._fitting.rows import Rows, Spec
+from jaxreg._fitting.rows import Rows, Spec, as_codes
 from jaxreg._inference.gap import gap_between
 from jaxreg._inference.hypotheses import lines_ratio
 from jaxreg._inference.judging import t_ratio
@@ -38,9 +38,10 @@ class Design(Result):
     @staticmethod
     def of(room: tuple[int, int], dtype: np.dtype, group: Array, adjust: Array | None) -> "Design":
         controls = () if adjust is None else jnp.unstack(adjust.astype(dtype), axis=-1)
+        group = as_codes(group, 2)
         is_used = True if adjust is None else ~jnp.isnan(adjust).any(-1)
         order = jnp.concatenate([listed((group == g) & is_used)[:n] for g, n in enumerate(room)])
-        codes = jnp.where(order < 0, -1, np.repeat(np.int32([0, 1]), room))
+        codes = jnp.where(order < 0, -1, np.repeat(np.arange(2, dtype=np.int32), room))
         # Under jit a stray code cannot raise. As in `fit`, it then leaves no result.
         codes = jnp.where((group > 1).any(), -1, codes)
         return Design(order, codes, tuple(_at(c, order) for c in controls), room[0], dtype)

@@ -19,7 +19,7 @@ from jaxreg._across.screening.tiles import (
     Variables,
     advanced,
 )
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.counts import Count
 from jaxreg._core.result import Result
@@ -116,11 +116,11 @@ def screen(
     data = checked_data(x, x if y is None else y, group, 2, None, adjust, "pooled", multiple=False)
     n_pairs = _checked_pairs(data.x, data.y, data.group, data.adjust, y is None)
     placement, room = Placement.of(devices), room_for_groups(data.group)
-    top, shared = (
-        min(top, n_pairs),
-        {"group": operand(data.group, 1), "adjust": operand(data.adjust, 2)},
-    )
-    with notices.showing(progress):
+    top = min(top, n_pairs)
+    shared = {"group": operand(data.group, 1), "adjust": operand(data.adjust, 2)}
+    platform = platforms.of_device(devices[0]) if devices else platforms.holding(data)
+    in_precision = jax.enable_x64(data.dtype == np.float64)
+    with notices.showing(progress), platforms.tracing_for(platform), in_precision:
         design = run(bind(Design.of, room, data.dtype), **shared)
         variables = Variables(data.x, None if y is None else data.y, design, test)
         variables = variables if is_tracing() else jax.device_put(variables)

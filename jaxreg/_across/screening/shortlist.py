@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxreg._core import reductions
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
+from jaxreg._core.platforms import sizes
 
 RUN = 64
 """A tile's width is a multiple of this."""
-_RUNS_AT_ONCE = 32
 _NOBODY = -1
 """The strength and the indexes of an empty place."""
 
@@ -53,32 +53,36 @@ class Shortlist(NamedTuple):
     @staticmethod
     def empty(top: int, dtype: np.dtype, n_devices: int) -> "Shortlist":
         """One for each device, along a first axis."""
-        types, room = (f"int{8 * dtype.itemsize}", "int32", "int32"), 2 * top + _RUNS_AT_ONCE * RUN
+        types, room = (
+            (f"int{8 * dtype.itemsize}", "int32", "int32"),
+            2 * top + sizes().offered_runs * RUN,
+        )
         entries = Entries._make(np.full(room, _NOBODY, kind) for kind in types)
         one = Shortlist._make([entries, np.int32(0), take(entries, 0), Count.known(0)])
         return jax.tree.map(lambda leaf: np.stack([leaf] * n_devices), one)
 
     @property
     def top(self) -> int:
-        return (self.entries.strength.shape[-1] - _RUNS_AT_ONCE * RUN) // 2
+        return (self.entries.strength.shape[-1] - sizes().offered_runs * RUN) // 2
 
     def with_tile(self, scores: Array, x_index: Array, y_index: Array) -> "Shortlist":
         """`scores` are (x, y), and negative where there is no test."""
         runs = lax.bitcast_convert_type(scores, self.bar.strength.dtype).reshape(-1, RUN)
         n_tests, strongest = reductions.count_and_maximum(runs >= 0, runs)
         is_promising = strongest >= jnp.maximum(self.bar.strength, 0)
-        room = len(runs) + -len(runs) % _RUNS_AT_ONCE
+        at_once = sizes().offered_runs
+        room = len(runs) + -len(runs) % at_once
         promising = jnp.flatnonzero(is_promising, size=room, fill_value=len(runs))
 
         def offer(turn: Array, shortlist: Shortlist) -> Shortlist:
-            chosen = promising.reshape(-1, _RUNS_AT_ONCE)[turn]
+            chosen = promising.reshape(-1, at_once)[turn]
             row, column = jnp.divmod(chosen, y_index.size // RUN)
             strength = runs.at[chosen].get(mode="fill", fill_value=_NOBODY)
             offered = strength, x_index[row, None], y_index.reshape(-1, RUN)[column]
             return shortlist._noted(Entries(*map(jnp.ravel, jnp.broadcast_arrays(*offered))))
 
         counted = self._replace(n_tests=(self.n_tests + Count.of(n_tests.sum())).refreshed())
-        return lax.fori_loop(0, -(-is_promising.sum() // _RUNS_AT_ONCE), offer, counted)
+        return lax.fori_loop(0, -(-is_promising.sum() // at_once), offer, counted)
 
     def _noted(self, offered: Entries) -> "Shortlist":
         wins = offered.beat(self.bar) & (offered.strength >= 0)

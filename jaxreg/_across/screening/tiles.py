@@ -12,13 +12,12 @@ from jaxreg._across.screening.design import NO_TEST, Design, listed
 from jaxreg._across.screening.incomplete import incomplete_scores
 from jaxreg._across.screening.shortlist import RUN, Shortlist
 from jaxreg._core.batching import Operand, operand, take
+from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import run
 from jaxreg._runtime.placement import Placement
-
-_COMPLETE_TILE, _INCOMPLETE_TILE = (512, 1024), (64, 64)
 
 
 class Variables(Result):
@@ -71,7 +70,7 @@ class CompleteSearch(Result):
 
     @staticmethod
     def of(variables: Variables) -> "CompleteSearch":
-        design, shape = Operand(variables.design, ()), _fitted(_COMPLETE_TILE, variables)
+        design, shape = Operand(variables.design, ()), _fitted(sizes().screen_tile, variables)
         x = run(bind(as_covariate, variables.test), design=design, x=operand(variables.x, 1))
         y = run(as_outcome, design=design, y=operand(variables.outcomes, 1))
         n_tiles = -(-len(x.gap) // shape[0]) * -(-len(y.gap) // shape[1])
@@ -102,7 +101,7 @@ class IncompleteSearch(Result):
             run(_lacks_rows, design=Operand(variables.design, ()), values=operand(values, 1))
             for values in (variables.x, variables.outcomes)
         )
-        covering = bind(IncompleteSearch._covering, _fitted(_INCOMPLETE_TILE, variables))
+        covering = bind(IncompleteSearch._covering, _fitted(sizes().incomplete_tile, variables))
         return run(covering, x=operand(x, 1), y=operand(y, 1))
 
     @staticmethod
@@ -138,8 +137,8 @@ def advanced(
     shortlists: Shortlist,
     search: Search,
     variables: Variables,
-    start: Array,
-    stop: Array,
+    start: AnyArray | np.int32,
+    stop: AnyArray | np.int32,
     placement: Placement,
 ) -> Shortlist:
     """After the tiles from `start` up to `stop`. The devices take turns, each with its list."""

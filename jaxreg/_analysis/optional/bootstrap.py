@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.study import Datasets, Study
 from jaxreg._core.batching import Operand, take
+from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted
 from jaxreg._fitting.model import Model
@@ -30,7 +30,6 @@ from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.placement import Placement
 from jaxreg._tables.encoding import Encoded
 
-_BATCH_ROWS = 2**10
 _EFFECTS: dict[str, Statistic[Effect]] = {
     "ancova": effects.ancova_of,
     "average_distance": effects.average_distance_of,
@@ -93,12 +92,12 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
     # The estimates are the same under every covariance.
     spec, parts = study.sums.spec._replace(covariance="pooled"), []
     resample = bind(_resample, resampling, options.interval, spec, options.request.pairs)
-    key = np.asarray(as_words(jax.random.key(options.seed)))
-    shared = {"key": Operand(key, ()), "alpha": Operand(options.alpha, ())}
     bar = progress_bar(study.n_datasets, "Bootstrap", study.backend.progress)
     with study.backend.active(), bar as progress:
+        key = np.asarray(as_words(options.key()))
+        shared = {"key": Operand(key, ()), "alpha": Operand(options.alpha, ())}
         for datasets, rows in padded_datasets(
-            study.centred_rows(), len(study.subgroups), _BATCH_ROWS
+            study.centred_rows(), len(study.subgroups), sizes().table_resampled_rows
         ):
             parts.append(
                 Part(datasets, run_to_host(resample, rows=Operand(rows, datasets.shape), **shared))

@@ -15,13 +15,13 @@ from jaxreg._analysis.batches import Part, RowsByCell, by_width, in_order
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.study import Study
+from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.types import PyTree
 from jaxreg._potthoff.bound import AUTO_EXACT_ROWS, PotthoffBound, potthoff_bound
 from jaxreg._potthoff.inference import PotthoffTest
 from jaxreg._potthoff.intercepts import intercepts_test
 from jaxreg._potthoff.samples import MAX_ROWS, n_slots
-from jaxreg._potthoff.selection import MAX_LISTED
 from jaxreg._potthoff.slopes import slopes_test
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import run_to_host
@@ -29,7 +29,6 @@ from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.padding import bucket
 
 T = TypeVar("T")
-_BATCH_SLOTS = 2**21
 _LISTED_ROWS = 45
 _SQUARE_WIDTHS = (16, 32, _LISTED_ROWS, 64, AUTO_EXACT_ROWS)
 _WORTH_A_WIDTH = 32
@@ -78,7 +77,8 @@ def _both_tests(max_listed: int, pair: _Pairs, alpha: Array) -> tuple[PotthoffTe
 
 @compiled()
 def _searched_tests(pairs: _Pairs, alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
-    return lax.map(lambda pair: _both_tests(MAX_LISTED, pair, jnp.asarray(alpha)), pairs)
+    max_listed = platforms.sizes().listed_quadruples
+    return lax.map(lambda pair: _both_tests(max_listed, pair, jnp.asarray(alpha)), pairs)
 
 
 def _tests(pairs: _Pairs, alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
@@ -124,7 +124,9 @@ def _batches(study: Study, options: Options) -> Iterator[Part[_Pairs]]:
         cell = rows.segment * n_groups + rows.group
         cells = RowsByCell(cell, rows.used(outcome), n_subgroups * n_groups)
         widths = _widths(cells.sizes[ends])
-        for width, size, items in by_width(widths, lambda w: _BATCH_SLOTS // n_slots(*w)):
+        for width, size, items in by_width(
+            widths, lambda w: platforms.sizes().table_quadruples // n_slots(*w)
+        ):
             filled = ends[np.pad(items, (0, size - len(items)), "edge")]
             x0, y0 = (cells.padded(column, filled[:, 0], width[0]) for column in (rows.x[0], y))
             x1, y1 = (cells.padded(column, filled[:, 1], width[1]) for column in (rows.x[0], y))

@@ -1,0 +1,69 @@
+"""`python -m benchmarks.accelerators FOLDER [NAME...]` compiles for every target.
+
+FOLDER holds the environments "cuda" and "tpu". With names, it compiles only the programs whose
+names contain one of them, and leaves the table in docs/devices.md alone.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from benchmarks import pages
+from benchmarks.accelerators.targets import SETTINGS, TARGETS, Target
+
+HEADER = ["Program", "Device", "Kernels", "Loop steps", "Scratch", "Estimated traffic"]
+
+
+def compile_for(folder: str, wanted: list[str], target: Target) -> list[dict[str, Any]]:
+    offline = ["unshare", "--net", *["--map-root-user"] * (os.geteuid() != 0)]
+    module = [f"{folder}/{target.plugin}/bin/python", "-m", "benchmarks.accelerators.compiler"]
+    command = [*offline, *module, str(TARGETS.index(target)), *wanted]
+    ended = subprocess.run(command, env=os.environ | SETTINGS, stdout=subprocess.PIPE, text=True)
+    programs = list(map(json.loads, ended.stdout.splitlines()))
+    if ended.returncode or not programs:
+        programs.append({"name": "the last program", "faults": ["failed, or ran out of time"]})
+    return programs
+
+
+def _bytes(count: float | None) -> str:
+    if count is None:
+        return "none given"
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def _row(target: Target, program: dict[str, Any]) -> list[str]:
+    steps = f"{program['steps']:,}"
+    if program["open_loops"]:
+        steps += f", and {program['open_loops']} by data"
+    sizes = map(_bytes, (program["scratch"], program["traffic"]))
+    return [program["name"], target.name, f"{program['kernels']:,}", steps, *sizes]
+
+
+def main(folder: str, *wanted: str) -> None:
+    with ThreadPoolExecutor(len(TARGETS)) as pool:
+        results = dict(zip(TARGETS, pool.map(partial(compile_for, folder, list(wanted)), TARGETS)))
+    every = [(target, program) for target, programs in results.items() for program in programs]
+    for target, program in every:
+        if "seconds" in program:
+            print(*_row(target, program), f"{program['seconds']} s", sep=" | ")
+    if faults := [f"{t.name}: {p['name']}: {fault}" for t, p in every for fault in p["faults"]]:
+        sys.exit("\n".join(faults))
+    if wanted:
+        return
+    names = [program["name"] for program in results[TARGETS[0]] if program["is_headline"]]
+    rows = [_row(t, p) for name in names for t, p in every if p["name"] == name]
+    counts = "; ".join(
+        f"{len(programs)} for {target.name} with JAX {programs[0]['jax']}"
+        for target, programs in results.items()
+    )
+    slowest = max(program["seconds"] for _, program in every)
+    text = f"Programs compiled, never run: {counts}. The slowest took {slowest:.0f} s."
+    pages.write("devices.md", f"{text}\n\n{pages.markdown(HEADER, rows)}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,174 @@
+"""Every array function, and `analyze`, as programs to compile. The tests lower the same calls."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxreg
+from jaxreg import distributions
+from jaxreg._core import platforms
+from jaxreg._runtime.compilation import store
+
+_OF_A_FIT = ["adjusted_means", "ancova", "average_distance", "crossing_point", "nested_models"]
+_OF_A_FIT += ["safer_ancova", "slope_difference", *(n for n in jaxreg.__all__ if "equal_" in n)]
+
+
+class Program(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    arguments: tuple
+    """Of `jax.ShapeDtypeStruct`."""
+    most_steps: int | None = None
+    most_traffic: float | None = None
+    """As a multiple of the input's bytes."""
+
+
+def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
+    """Each function's calls, given a key and data (datasets, rows) of 40 rows or more."""
+    j, both, data = jaxreg, jnp.stack([x, x * x], -1), (x, y, group)
+    few, half = (x[:8], y[:8], group[:8]), x.shape[1] // 2
+    small = x[:, :9], y[:, :9], x[:, 9:20], y[:, 9:20]
+    large = (x.ravel()[: 10 * half], y.ravel()[: 10 * half]) * 2
+
+    def fit() -> jaxreg.Fit:
+        return j.fit(*data)
+
+    def welch() -> jaxreg.Fit:
+        return j.fit(*data, n_groups=3, adjust=both, weights=x * x, covariance="separate")
+
+    def wide() -> jaxreg.Fit:
+        return j.fit_multiple(both, y, group, n_groups=3, covariance="HC3")
+
+    return {
+        **{name: lambda name=name: getattr(j, name)(fit()) for name in _OF_A_FIT},
+        "fit": lambda: [welch(), j.fit(x[0], y, group[0])],
+        "fit_multiple": wide,
+        "fit_segments": lambda: [
+            j.fit_segments(*(a.ravel() for a in data), group.ravel(), n_segments=n, covariance=c)
+            for n, c in ((2, "HC2"), (1000, "pooled"))
+        ],
+        "merge": lambda: j.merge(fit(), fit()),
+        "compare": lambda: j.compare(*data),
+        "summarize": lambda: j.summarize(wide()),
+        "difference": lambda: j.difference(welch(), 1.0),
+        "band": lambda: j.band(fit(), x[0], within=(0.0, 1.0)),
+        "tally": lambda: j.tally(fit(), x),
+        "johnson_neyman": lambda: j.johnson_neyman(welch()).sign(1.0),
+        "linearity": lambda: j.linearity(*data),
+        "potthoff_bound": lambda: [
+            j.potthoff_bound(x[0, :20], y[0, :20], method=m) for m in ("dense", "simple")
+        ],
+        "potthoff_intercepts": lambda: [
+            j.potthoff_intercepts(*small),
+            j.potthoff_intercepts(*large, key=key, ties="random"),
+        ],
+        "potthoff_slopes": lambda: j.potthoff_slopes(*large),
+        "potthoff_matrix": lambda: j.potthoff_matrix(x[0, :9], y[0, :9], size=50),
+        "bootstrap": lambda: j.bootstrap(key, lambda fit: fit.slope, x[0], y[:200], group[0]),
+        "bootstrap_band": lambda: j.bootstrap_band(key, *few, [0.0, 1.0]),
+        "permutation_test": lambda: j.permutation_test(key, *few),
+        "westfall_young": lambda: j.westfall_young(
+            key, x[0], y[:200], group[0], covariance="pooled"
+        ),
+        "screen": lambda: j.screen(x, y, group[0], adjust=both[0]),
+        "adjust_pvalues": lambda: j.adjust_pvalues(x[:, 0], method="by"),
+        "power": lambda: j.power("ancova", n=20, slope=x[:, :2]),
+        "sample_size": lambda: j.sample_size("equal_slopes", slope=x[:, :2]),
+        "mean_square_errors": lambda: j.mean_square_errors(n=20, slope=x[:, :2]),
+        "simulate": lambda: j.simulate(key, n=(half, half), slope=x[:, :2], errors="t5"),
+        "t_sf": lambda: distributions.t_sf(x, 10.0),
+        "t_isf": lambda: distributions.t_isf(x, y),
+        "f_sf": lambda: distributions.f_sf(x, y, x),
+        "f_isf": lambda: distributions.f_isf(x, y, 3),
+        "noncentral_f_sf": lambda: distributions.noncentral_f_sf(*[x[:, 0]] * 5),
+    }
+
+
+def _rows(precision: str, *shape: int) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(shape, dtype) for dtype in (precision, precision, "int32"))
+
+
+def _slopes(fit: jaxreg.Fit) -> jax.Array:
+    return fit.slope[1] - fit.slope[0]
+
+
+def headlines(precision: str) -> list[Program]:
+    key, (x, _, group) = jax.ShapeDtypeStruct((2,), "uint32"), _rows(precision, 200)
+    genes = _rows(precision, 20_000, 200)[0]
+    return [
+        Program(
+            "`compare`, 100,000 x 100", jaxreg.compare, _rows(precision, 100_000, 100), None, 12
+        ),
+        Program("`compare`, 20,000 outcomes x 200", jaxreg.compare, (x, genes, group)),
+        Program(
+            "`bootstrap`, 9,999 x 1,000",
+            lambda key, *rows: jaxreg.bootstrap(key, _slopes, *rows),
+            (key, *_rows(precision, 1000)),
+            4,
+        ),
+        Program("`permutation_test`, 9,999 x 200", jaxreg.permutation_test, (key, x, x, group), 4),
+        Program(
+            "`potthoff_intercepts`, 100 + 100",
+            jaxreg.potthoff_intercepts,
+            _rows(precision, 100)[:1] * 4,
+            32,
+        ),
+        Program("`screen`, 20,000 x 20,000 x 200", jaxreg.screen, (genes, genes, group)),
+    ]
+
+
+def array_functions(precision: str) -> Iterator[Program]:
+    """On 10,000 datasets of 200 rows."""
+    arguments, names = (*_rows(precision, 10_000, 200), jax.ShapeDtypeStruct((2,), "uint32")), []
+    jax.eval_shape(lambda *given: names.extend(calls(*given)), *arguments)
+    for name in names:
+        yield Program(name, lambda *given, name=name: calls(*given)[name](), arguments)
+
+
+@contextlib.contextmanager
+def simulating(platform: platforms.Platform) -> Iterator[jax.Device]:
+    """The last CPU device, which gets this platform's programs."""
+    device = jax.devices("cpu")[-1]
+    with mock.patch.dict(platforms.simulated, {device: platform}):
+        yield device
+
+
+def of_analyze(platform: platforms.Platform, precision: str, n_rows: int) -> Iterator[Program]:
+    """What `analyze` asks such a device to run. None is run: each is said to give zeros."""
+    rng, found, call = np.random.default_rng(0), {}, store.call
+    names = [f"y{i}" for i in range(n_rows // 100)]
+    long = {name: rng.normal(size=n_rows) for name in ("x", "y", "z")}
+    long |= {"g": np.arange(n_rows) % 2, "site": np.arange(n_rows) // 60}
+    short = {name: column[:120] for name, column in long.items()}
+    studies: dict[str, tuple[dict, dict]] = {
+        "one table, HC3": (long, {"covariance": "HC3", "adjust": "z"}),
+        "subgroups": (long, {"by": "site"}),
+        "outcomes": (short | dict(zip(names, rng.normal(size=(len(names), 120)))), {"y": names}),
+        "options": (short, {"bootstrap": 1999, "potthoff": True, "linearity": True, "tally": True}),
+    }
+
+    def record(key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
+        if platforms.current() != platform or any(
+            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)
+        ):
+            return call(key, function, *arguments)
+        shapes, setting = jax.eval_shape(lambda: arguments), jax.enable_x64.value
+
+        def program(*arguments: Any) -> Any:
+            with jax.enable_x64(setting):
+                return call(key, function, *arguments)
+
+        found.setdefault(key, Program(f"analyze: {study}, {len(found) + 1}", program, shapes))
+        results = jax.eval_shape(program, *arguments)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), results)
+
+    with simulating(platform) as device, mock.patch.object(store, "call", record):
+        for study, (table, options) in studies.items():  # noqa: B007
+            roles = {"y": "y", "x": "x", "group": "g", "device": device, "precision": precision}
+            jaxreg.analyze(table, **roles | options).lines  # noqa: B018
+    yield from found.values()

@@ -1,0 +1,144 @@
+"""An accelerator's programs, run on a CPU device that stands in for one."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxreg
+from benchmarks.accelerators import compiler
+from benchmarks.accelerators.programs import simulating
+from jaxreg._core import platforms
+from jaxreg._core.sorting import order_statistics
+from tests.fitting.test_outcomes import outcomes
+from tests.helpers import close, same, two_groups
+
+GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)
+ROLES = {"y": "math", "x": "ses", "group": "sex"}
+
+
+def slopes(fit):
+    return fit.slope
+
+
+def calls():
+    key, (x, y, group) = jax.random.key(0), two_groups(0, (3, 45))
+    design, many, codes, *_ = outcomes(0)
+    return {
+        "outcomes": lambda: jaxreg.fit(design, many, codes)._replace(moments=None),
+        "groups": lambda: jaxreg.fit(
+            np.tile(x, 4), np.tile(y, 4), np.arange(180) % 20, n_groups=20
+        ),
+        "segments": lambda: jaxreg.fit_segments(
+            x, y, group, np.arange(45) % 3 - 1, n_segments=3, weights=x**2, covariance="HC3"
+        ),
+        "bootstrap": lambda: jaxreg.bootstrap(key, slopes, x, y, group, n_resamples=9999),
+        "permutation": lambda: jaxreg.permutation_test(key, x, y, group, n_resamples=999),
+        "potthoff": lambda: jaxreg.potthoff_intercepts(x[0], y[0], x[1, :40], y[1, :40]),
+        "screen": lambda: jaxreg.screen(many[9:], many[:3].repeat(30, 0), codes, top=50),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", calls())
+def test_an_accelerators_sizes_give_the_same_answers(name):
+    expected = calls()[name]()
+    with simulating(GPU) as device, jax.default_device(device):
+        same(calls()[name](), expected)
+
+
+@pytest.mark.slow
+def test_a_small_accelerator_takes_several_steps_to_the_same_answer():
+    expected = calls()["potthoff"]()
+    with simulating(platforms.Platform("gpu", 2**28)) as device, jax.default_device(device):
+        assert platforms.sizes().listed_quadruples < 990 * 780
+        same(calls()["potthoff"](), expected)
+
+
+@pytest.mark.parametrize("platform", [platforms.CPU, GPU], ids=["cpu", "gpu"])
+def test_order_statistics_are_those_of_a_sort(platform, precision):
+    rng = np.random.default_rng(0)
+    values = np.concatenate([rng.normal(size=90), 1 + rng.integers(0, 9, 60) * 1e-15, [0, -np.inf]])
+    values, keep, ranks = values.astype(precision), rng.random(152) < 0.9, np.arange(0, 152, 19)
+    with platforms.tracing_for(platform):
+        found = jax.jit(lambda *given: order_statistics(*given))(values, keep, ranks)
+    np.testing.assert_array_equal(found, np.sort(np.where(keep, values, np.inf))[ranks])
+
+
+def test_arrays_choose_the_platform_by_their_device():
+    x = np.ones(3, "float32")
+    with simulating(TPU) as device:
+        assert (platforms.holding(x), platforms.holding(jax.device_put(x, device))) == (
+            platforms.CPU,
+            TPU,
+        )
+
+
+def test_float64_is_refused_at_once_on_a_tpu(compilations):
+    data = two_groups(0)
+    with simulating(TPU) as device:
+        with pytest.raises(ValueError, match=r"tpu device has no float64\. Pass float32 arrays"):
+            jaxreg.compare(*jax.device_put(data, device))
+        with jax.default_device(device), pytest.raises(ValueError, match="no float64"):
+            jax.jit(jaxreg.potthoff_bound)(data[0], data[1])
+        with pytest.raises(ValueError, match='Use precision="float32"'):
+            jaxreg.analyze(jaxreg.datasets.hsb82(), **ROLES, device=device, precision="float64")
+    assert compilations == []
+
+
+def test_analyze_on_a_tpu_reads_in_float32_and_ends_on_the_cpu():
+    data = pd.DataFrame(jaxreg.datasets.hsb82())
+    expected = jaxreg.analyze(data, **ROLES, by="minority").table
+    with simulating(TPU) as device:
+        table = jaxreg.analyze(data, **ROLES, by="minority", device=device).table
+    close(table.ancova_estimate, expected.ancova_estimate, 1e-5)
+    assert table.ancova_estimate.dtype == np.float64
+    assert not np.array_equal(table.ancova_estimate, expected.ancova_estimate)
+
+
+def test_a_tpu_without_a_cpu_is_refused_before_a_stream_is_read(monkeypatch):
+    def only_a_tpu(backend=None):
+        if backend is not None:
+            raise RuntimeError(f"Unknown backend {backend}.")
+        return [device]
+
+    stream = iter([jaxreg.datasets.hsb82()] * 3)
+    with simulating(TPU) as device:
+        monkeypatch.setattr(jax, "local_devices", only_a_tpu)
+        with pytest.raises(ValueError, match="Set JAX_PLATFORMS=tpu,cpu"):
+            jaxreg.analyze(stream, **ROLES)
+    assert len(list(stream)) == 2  # The first gave the columns' names.
+
+
+def test_analyze_on_the_cpu_puts_nothing_on_the_default_device(monkeypatch):
+    made, key = [], jax.random.key
+    monkeypatch.setattr(
+        jax.random, "key", lambda seed: made.append(jax.default_device.value) or key(seed)
+    )
+    data, cpu = jaxreg.datasets.rogosa(), jax.devices("cpu")[0]
+    with simulating(GPU) as device, jax.default_device(device):
+        jaxreg.analyze(data, y="y", x="x", group="group", bootstrap=99, device="cpu")
+    assert made == [cpu]
+
+
+def test_a_users_statistic_keeps_its_64_bit_types():
+    x, y, group = (values[0] for values in two_groups(0))
+    seen = []
+
+    def statistic(fit):
+        seen.append(fit.slope.astype("float64").dtype)
+        return fit.slope
+
+    call = lambda *rows: jaxreg.bootstrap(jax.random.key(0), statistic, *rows)  # noqa: E731
+    result = jax.eval_shape(call, x.astype("float32"), y.astype("float32"), group)
+    assert (set(seen), result.low.dtype) == ({np.dtype("float64")}, np.float32)
+
+
+def test_the_compilers_loops_are_counted():
+    def nested(x, turns):
+        inner = lambda _, x: jax.lax.fori_loop(0, 5, lambda i, x: x * x + i, x)  # noqa: E731
+        return jax.lax.fori_loop(0, turns, lambda _, x: x * x, jax.lax.fori_loop(0, 3, inner, x))
+
+    text = jax.jit(nested).lower(np.ones(2**16), 2).compile().as_text()
+    found = compiler.shape_of(text)
+    assert (found["steps"], found["open_loops"]) == (3 + 3 * 5, 1)
