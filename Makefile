@@ -10,7 +10,7 @@ endif
 TPU_PYTHON ?= $(shell for p in $(PYTHON) python3.13 python3.12 $$(ls -dr ~/.pyenv/versions/3.1[23]*/bin/python 2>/dev/null); do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
 
-.PHONY: demo test test-slow lint bench accuracy accelerators
+.PHONY: demo test test-slow lint docs figures bench accuracy accelerators
 
 demo: $(VENV)/.cli
 	@$(BIN)/jaxreg demo
@@ -27,6 +27,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# A warning, such as that of a broken link, fails it.
+docs: $(VENV)/.dev
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+
+figures: $(VENV)/.dev
+	KEEP_FIGURES=1 $(BIN)/python -m pytest -q tests/test_docs.py -k test_page
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
@@ -36,6 +43,7 @@ bench: $(VENV)/.dev
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.dependence
 
 accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)

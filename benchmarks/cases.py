@@ -167,6 +167,30 @@ def general() -> Row:
     )
 
 
+def clustered(
+    rows: int, covariance: str, target: float | None = None, is_table: bool = False
+) -> Row:
+    """From NumPy arrays, with 50 rows to a cluster and the rows in no order."""
+    x, y, group = random_rows(rows)
+    cluster, y = np.random.default_rng(1).integers(0, rows // 50, rows), y - 0.2 * group * x
+
+    def ours() -> Any:
+        if is_table:
+            table, roles = (
+                {"x": x, "y": y, "g": group, "c": cluster},
+                {"y": "y", "x": "x", "group": "g"},
+            )
+            found = jaxreg.analyze(table, **roles, cluster="c", covariance=covariance).table
+            return {name.removeprefix("slope_difference_"): found[name][0] for name in found}
+        fit = jaxreg.fit(x, y, group, cluster=cluster, covariance=covariance)
+        return jaxreg.slope_difference(fit)
+
+    # With so many clusters, CR3 is all but equal to the CR1 that statsmodels has.
+    close = {"rtol": 1e-7 if covariance == "CR1" else 1e-3, "target": target}
+    peers = [_peer("statsmodels, CR1", "general.clustered", x, y, group, cluster, **close)]
+    return measure(ours, *peers * bool(target), rounds=3)
+
+
 def outcomes() -> Row:
     (x, _, group), y = random_rows(500), np.random.default_rng(1).normal(size=(20_000, 500))
 
@@ -272,6 +296,10 @@ CASES: dict[str, Callable[[], Row]] = {
     "The command's reader, CSV of 5 million rows": partial(read_csv, "."),
     "The command's reader, decimal commas": partial(read_csv, ","),
     "10,000 x 200, 4 groups, 3 covariates, all pairs": general,
+    "CR1, 5 million rows in 100,000 clusters": partial(clustered, 5_000_000, "CR1", 3),
+    "CR3, the same": partial(clustered, 5_000_000, "CR3", 3),
+    "CR3, the same by `analyze`": partial(clustered, 5_000_000, "CR3", 3, is_table=True),
+    "CR3, 20 million rows in 400,000 clusters": partial(clustered, 20_000_000, "CR3"),
     "Slope test, 20,000 outcomes on 500 rows": outcomes,
     "`analyze`, 12,625 outcomes x 128 rows, from pandas": analyze_outcomes,
     "`screen`, 4,096 x 4,096 variables, 200 rows": partial(screen, 4096),

@@ -45,7 +45,7 @@ def check(ours: Any, theirs: Mapping[str, Any], peer: Peer) -> None:
         found = np.asarray(
             ours[path] if isinstance(ours, dict) else operator.attrgetter(path)(ours)
         )
-        found = found[: len(expected)] if np.ndim(expected) else found
+        found = np.atleast_1d(found)[: len(expected)] if np.ndim(expected) else found
         name, is_rough = f"{peer.name}: {path}", not jax.enable_x64.value
         assert_agree(found, expected, peer.rtol, peer.atol, name, in_float32=is_rough)
 

@@ -1,12 +1,15 @@
 """The public names."""
 
 from jaxreg._across.multiplicity import adjust_pvalues
+from jaxreg._across.pooling import pool_effects
 from jaxreg._across.screening.screen import screen
-from jaxreg._analyze import Analysis, analyze
+from jaxreg._analyze import analyze
+from jaxreg._analyzed import Analysis
 from jaxreg._core.precision import enable_float64, precision
 from jaxreg._core.status import Status
 from jaxreg._fitting.fit import fit, fit_multiple, fit_segments, merge
 from jaxreg._fitting.model import Fit
+from jaxreg._fitting.summaries import fit_summary
 from jaxreg._inference.compare import Comparison, compare, summarize
 from jaxreg._inference.differences import band, difference
 from jaxreg._inference.effects import (
@@ -73,6 +76,7 @@ __all__ = [
     "fit",
     "fit_multiple",
     "fit_segments",
+    "fit_summary",
     "johnson_neyman",
     "linearity",
     "map_chunks",
@@ -80,6 +84,7 @@ __all__ = [
     "merge",
     "nested_models",
     "permutation_test",
+    "pool_effects",
     "potthoff_bound",
     "potthoff_intercepts",
     "potthoff_matrix",

@@ -97,7 +97,14 @@ def _recomputed() -> dict[str, list[AnyArray]]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class SelfCheck:
-    """`errors` maps each precision that the device has to each source's largest relative error."""
+    """The result of `self_check`. Print it for a report.
+
+    Attributes:
+        device: The device that was checked.
+        versions: Of Python and the packages.
+        errors: For each precision that the device has, each source's largest relative error.
+        passed: Whether every error is within bounds.
+    """
 
     device: str
     versions: dict[str, str]
@@ -131,6 +138,9 @@ def self_check(*, device: DeviceLike = None) -> SelfCheck:
 
     On the CPU it also compares the two engines.
     Print the result for a report; its `passed` says whether every error is within bounds.
+
+    Args:
+        device: A `jax.Device` or a name such as "gpu". The default is JAX's choice.
     """
     return _check(find_device(device))
 

@@ -1,7 +1,16 @@
 """Data and comparisons that several test modules share."""
 
+import functools
+import json
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
+
+import jaxreg
+
+DATA = Path(__file__).parent / "data"
 
 
 def close(actual, expected, rtol=1e-9, atol=0.0):
@@ -50,3 +59,28 @@ def near_rate(hits, rate, slack=0.0):
     hits = np.asarray(hits)
     margin = 4 * np.sqrt(rate * (1 - rate) / hits.size) + slack
     assert abs(hits.mean() - rate) < margin, (hits.mean(), rate)
+
+
+@functools.cache
+def from_r():
+    """The answers that data/references.R stored."""
+    return json.loads((DATA / "references.json").read_text())
+
+
+def real(name):
+    """A table with the weights `w` of references.R, and the roles of its columns."""
+    y, x, group = {
+        "pupils": ("math", "ses", "sex"),
+        "chicks": ("weight", "Time", "Diet"),
+        "penguins": ("body_mass_g", "flipper_length_mm", "species"),
+        "iris": ("Sepal.Length", "Petal.Length", "Species"),
+    }[name]
+    is_shipped = name == "pupils"
+    table = (
+        pd.DataFrame(jaxreg.datasets.hsb82()) if is_shipped else pd.read_csv(DATA / f"{name}.csv")
+    )
+    return table.assign(w=1 + np.arange(len(table)) % 3), {"y": y, "x": x, "group": group}
+
+
+def words(analysis):
+    return " ".join(str(analysis).split())

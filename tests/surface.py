@@ -9,9 +9,20 @@ import jaxreg
 from jaxreg._cli import commands
 from jaxreg._core.result import Result
 
-INTERNAL = {"Count", "Data", "Errors", "Family", "Request", "Sums"}
+INTERNAL = {
+    "Aligned",
+    "Clusters",
+    "Count",
+    "Data",
+    "Dunnett",
+    "Errors",
+    "Family",
+    "Largest",
+    "Request",
+    "Sums",
+}
 INTERNAL |= {"CompleteSearch", "Design", "IncompleteSearch", "Variables"}
-TABLES = ("table", "pairs", "lines", "models", "differences")
+TABLES = ("table", "pairs", "lines", "models", "differences", "overall", "residuals")
 
 
 def subclasses(base):
@@ -69,11 +80,12 @@ def columns():
         "two groups": {"y": "y", "x": "x", "group": "two", "at": [0], "potthoff": True},
         "three groups": {"y": ["y"], "x": "x", "group": "three", "by": "site", "at": [0]},
         "two covariates": {"y": "y", "x": ["x", "z"], "group": "two", "at": [[0, 1]]},
+        "clusters": {"y": "y", "x": "x", "group": "two", "cluster": "three"},
     }
     for case, options in cases.items():
-        analysis = jaxreg.analyze(data, **options, **optional)
+        analysis = jaxreg.analyze(data, **options, **({} if "cluster" in options else optional))
         for table in TABLES:
-            for name, values in getattr(analysis, table).items():
+            for name, values in (getattr(analysis, table) or {}).items():
                 yield f"{case}: Analysis.{table}[{name}] {values.dtype}"
 
 

@@ -1,5 +1,6 @@
 """The code in the README, the docs and examples/ runs, and their links lead somewhere."""
 
+import os
 import re
 import runpy
 import shlex
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+from PIL import Image
 
 import jaxreg
 from jaxreg._cli import cache, main
@@ -27,12 +29,24 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, capsys):
+    """A text block is part of what the code before it printed, with ... for what is left out."""
     text, names = page.read_text(encoding="utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(compile(code, str(page), "exec"), names)
-    for command in re.findall(r"^jaxreg (compare .*)", text, re.M):
-        assert main(shlex.split(command)) == 0
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        for command in re.findall(r"^jaxreg ((?:compare|screen) .*)", block, re.M):
+            assert main(shlex.split(command)) == 0
+        if language == "text":
+            printed = " ".join(capsys.readouterr().out.split())
+            for part in re.split(r"^ *\.\.\.$", block, flags=re.M):
+                assert " ".join(part.split()) in printed
+    for figure in map(page.parent.joinpath, re.findall(r"!\[.*?\]\((.*?)\)", text)):
+        with Image.open(figure.name) as drawn:
+            if os.environ.get("KEEP_FIGURES"):
+                small = drawn.convert("RGB")
+                small.thumbnail((1400, 1400))
+                small.quantize(128).save(figure, optimize=True)
     for target, anchor in re.findall(r"\]\(([\w./]+)#?([\w-]*)\)", text):
         assert (page.parent / target).exists()
         if anchor:

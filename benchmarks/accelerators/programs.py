@@ -35,6 +35,8 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
     small = x[:, :9], y[:, :9], x[:, 9:20], y[:, 9:20]
     large = (x.ravel()[: 10 * half], y.ravel()[: 10 * half]) * 2
 
+    clusters = {"cluster": jnp.arange(x.shape[1], dtype=jnp.int32) % 20, "n_clusters": 20}
+
     def fit() -> jaxreg.Fit:
         return j.fit(*data)
 
@@ -52,8 +54,22 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
             j.fit_segments(*(a.ravel() for a in data), group.ravel(), n_segments=n, covariance=c)
             for n, c in ((2, "HC2"), (1000, "pooled"))
         ],
+        "fit_summary": lambda: j.fit_summary(
+            count=20, x_mean=x[:, :2], x_sd=1.0, y_mean=y[:, :2], y_sd=2.0, correlation=x[:, 2:4]
+        ),
+        "pool_effects": lambda: j.pool_effects(x, y),
         "merge": lambda: j.merge(fit(), fit()),
         "compare": lambda: j.compare(*data),
+        "compare, with clusters": lambda: j.compare(*data, **clusters),
+        "bootstrap, with clusters": lambda: j.bootstrap(
+            key, _slopes, x[0], y[0], group[0], n_resamples=999, **clusters
+        ),
+        **{
+            f"ancova, by {method}": lambda method=method: j.ancova(
+                j.fit(*data, n_groups=3), simultaneous=method
+            )
+            for method in ("tukey", "dunnett")
+        },
         "summarize": lambda: j.summarize(wide()),
         "difference": lambda: j.difference(welch(), 1.0),
         "band": lambda: j.band(fit(), x[0], within=(0.0, 1.0)),
@@ -85,6 +101,8 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
         "t_isf": lambda: distributions.t_isf(x, y),
         "f_sf": lambda: distributions.f_sf(x, y, x),
         "f_isf": lambda: distributions.f_isf(x, y, 3),
+        "studentized_range_sf": lambda: distributions.studentized_range_sf(x[:, 0], 4, y[:, 0]),
+        "studentized_range_isf": lambda: distributions.studentized_range_isf(x[:, 0], 4, y[:, 0]),
         "noncentral_f_sf": lambda: distributions.noncentral_f_sf(*[x[:, 0]] * 5),
     }
 
@@ -147,6 +165,7 @@ def of_analyze(platform: platforms.Platform, precision: str, n_rows: int) -> Ite
     short = {name: column[:120] for name, column in long.items()}
     studies: dict[str, tuple[dict, dict]] = {
         "one table, HC3": (long, {"covariance": "HC3", "adjust": "z"}),
+        "clusters": (long, {"cluster": "site"}),
         "subgroups": (long, {"by": "site"}),
         "outcomes": (short | dict(zip(names, rng.normal(size=(len(names), 120)))), {"y": names}),
         "options": (short, {"bootstrap": 1999, "potthoff": True, "linearity": True, "tally": True}),

@@ -121,3 +121,10 @@ def one_solve(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
         "slope": np.stack([beta[1], beta[1] + beta[3]], -1),
         "pvalue": 2 * special.stdtr(df, -np.sqrt(f)),
     }
+
+
+def clustered(x: np.ndarray, y: np.ndarray, group: np.ndarray, cluster: np.ndarray) -> Results:
+    design = np.column_stack([np.ones_like(x), x, group, group * x])
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}, "use_t": True}
+    fit = sm.OLS(y, design, hasconst=True).fit(**options)
+    return {"estimate": fit.params[3], "stderr": fit.bse[3], "pvalue": fit.pvalues[3]}

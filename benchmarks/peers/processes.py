@@ -4,9 +4,9 @@ A worker finds its input in its folder as raw float64. For each line that it is 
 job and answers with a line. The first time, it also leaves its results there.
 """
 
-import atexit
 import compileall
 import io
+import multiprocessing.util
 import os
 import shutil
 import subprocess
@@ -31,7 +31,6 @@ def unpack_release(folder: Path) -> None:
 
 def _worker(command: list[str], values: np.ndarray) -> Callable[[], dict[str, np.ndarray]]:
     folder = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, folder)
     unpack_release(folder)
     values.astype(float).tofile(folder / "input")
     process = subprocess.Popen(
@@ -42,6 +41,13 @@ def _worker(command: list[str], values: np.ndarray) -> Callable[[], dict[str, np
         stdout=subprocess.PIPE,
         text=True,
     )
+
+    def close() -> None:
+        process.communicate()
+        shutil.rmtree(folder)
+
+    # A measuring process is a pool's worker, which does not run `atexit`.
+    multiprocessing.util.Finalize(None, close, exitpriority=0)
 
     def run() -> dict[str, np.ndarray]:
         print(file=process.stdin, flush=True)

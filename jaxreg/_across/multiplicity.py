@@ -29,6 +29,11 @@ def adjust_pvalues(pvalues: ArrayLike, *, method: str = "holm", axis: int = -1) 
     "bonferroni" and "holm" control the family-wise error rate. "bh" (Benjamini-Hochberg) controls
     the false discovery rate, and "by" (Benjamini-Yekutieli) does so under any dependence.
 
+    Args:
+        pvalues: Along `axis`, one family of tests.
+        method: "holm", "bonferroni", "bh" or "by".
+        axis: The axis along which a family lies.
+
     >>> import jaxreg
     >>> print(jaxreg.adjust_pvalues([0.01, 0.04, float("nan")]))
     [0.02 0.04  nan]

@@ -28,12 +28,14 @@ from jaxreg._tables.encoding import Encoded
 T = TypeVar("T")
 _SMALL_CHUNK = 2**12
 """Rows are scattered in chunks of a few fixed sizes, so that little is ever compiled."""
+_MANY_SUBGROUPS = 2**14
 _MAX_SHARED_VALUES = 2**24
 """A shared design is held whole, with each of its columns once for every group."""
 
 
 def table_sums(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> Sums:
-    n_outcomes = len(table.y)
+    """Without the meat of clusters, which is added once the groups are in order."""
+    n_outcomes, spec = len(table.y), spec.classical if spec.is_clustered else spec
     with backend.active():
         if n_outcomes >= max(n_subgroups, MIN_SHARING):
             cells = RowsByCell(table.segment, table.group >= 0, n_subgroups)
@@ -88,10 +90,11 @@ def _outcome_sums(
 ) -> Sums:
     """For all the subgroups of one outcome."""
     fewest = 4 if platforms.sizes().masked_cells else 256
-    cells = 1 if n_subgroups == 1 else bucket(n_subgroups, fewest, 4), spec.n_groups
+    growth = 4 if n_subgroups <= _MANY_SUBGROUPS else 2
+    cells = 1 if n_subgroups == 1 else bucket(n_subgroups, fewest, growth), spec.n_groups
     moments = no_rows(cells, len(table.columns(outcome)), spec.n_covariates, backend.precision)
     shift = _subgroup_means(table, outcome, cells[0]) if backend.precision == "float32" else None
-    chunks = partial(_chunks, table, outcome, shift, moments.count.size)
+    chunks = partial(row_chunks, table, outcome, shift, moments.count.size)
 
     def on_chunk(function: Callable[..., T], rows: Rows, segment: np.ndarray) -> T:
         arrays = {"moments": moments, "rows": rows, "segment": segment}
@@ -120,20 +123,22 @@ def _subgroup_means(table: Encoded, outcome: int, size: int) -> np.ndarray:
     return np.stack(means, -1)
 
 
-def _chunks(
+def row_chunks(
     table: Encoded, outcome: int, shift: np.ndarray | None, n_cells: int
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     columns, length = table.columns(outcome), table.segment.size
     size = platforms.sizes().table_rows // bucket(len(columns) // 4, 1, 2)
-    # Merging costs a pass over the cells, so a chunk must be at least as long as they are many.
-    size = bucket(n_cells, _SMALL_CHUNK if length <= 16 * _SMALL_CHUNK else size, 2)
+    # Merging costs a pass over the cells, so a chunk must be longer than they are many.
+    size = bucket(
+        min(4 * n_cells, length), _SMALL_CHUNK if length <= 16 * _SMALL_CHUNK else size, 2
+    )
     for start in range(0, length, size):
         span = slice(start, start + size)
         segment, values = table.segment[span], [column[span] for column in columns]
         if shift is not None:
             values = [column - means[segment] for column, means in zip(values, shift.T)]
         weights = None if table.weights is None else table.weights[span]
-        chunk = Rows._make([tuple(values), table.group[span], weights]), segment
+        chunk = Rows._make([tuple(values), table.group[span], weights, None]), segment
         if spare := size - segment.size:
             chunk = jax.tree.map(partial(np.pad, pad_width=(0, spare), constant_values=-1), chunk)
         yield chunk

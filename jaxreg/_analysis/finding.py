@@ -34,8 +34,10 @@ class Finding:
     """What the report says if this test rejects."""
     sentence: Callable[[PyTree], str] | None = None
     """What the report says of one pair's result, where it tells where the groups differ."""
-    note: Callable[[Datasets], str] | None = None
-    """A closing note on these datasets."""
+    warning: Callable[[Datasets], str | None] | None = None
+    """What the report warns of in these datasets, if anything."""
+    method: Callable[[Datasets], str] | None = None
+    """Its sentence in the report's paragraph on the methods."""
 
     @property
     def fields(self) -> dict[str, np.ndarray]:

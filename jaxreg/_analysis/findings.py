@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
+import jax
 import numpy as np
 
 from jaxreg._across.multiplicity import adjust_pvalues
+from jaxreg._across.pooling import PooledEffect, pool_effects
+from jaxreg._analysis.coverage import Coverage
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.naming import Naming
 from jaxreg._analysis.optional import OPTIONAL
@@ -14,11 +17,14 @@ from jaxreg._analysis.options import Options
 from jaxreg._analysis.standard import (
     Bands,
     Diagnosis,
+    GroupFits,
     Outline,
     bands_of,
     diagnosis_of,
+    group_fits_of,
     nested_at_zero,
     outline_of,
+    pair_effects_of,
     standard_findings,
 )
 from jaxreg._analysis.study import EVERY, Datasets, Study
@@ -26,7 +32,8 @@ from jaxreg._core.batching import take
 from jaxreg._core.text import Span
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.model import Fit
-from jaxreg._inference.effects import adjusted_means_of
+from jaxreg._inference.differences import differences_of, lines_along
+from jaxreg._inference.effects import PAIR_EFFECTS
 from jaxreg._inference.judging import Effect
 from jaxreg._inference.nested import NestedModels
 from jaxreg._inference.request import Request
@@ -74,13 +81,17 @@ class Findings:
         over_pairs = request.over_pairs and len(self.study.groups) > 2
         return request.over_x or over_pairs or request.n_outcomes > 1
 
-    def observed(self, dataset: int, pair: int) -> list[Span]:
-        """The range of each covariate over a pair of groups."""
-        ranges = self.study.observed(dataset, self.options.pairs[pair])
+    def spans(self, dataset: int, group: int) -> list[Span]:
+        """A group's range of each covariate."""
+        ranges = self.study.observed(dataset, [group])
         return [
             Span(low, high, self.study.is_date(name))
             for name, (low, high) in zip(self.study.roles.x, ranges)
         ]
+
+    def coverage(self, dataset: int, pair: int) -> list[Coverage]:
+        """For each covariate."""
+        return list(map(Coverage, *(self.spans(dataset, g) for g in self.options.pairs[pair])))
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -97,8 +108,40 @@ class Findings:
         return self._adjusted[name]
 
     @cached_property
-    def adjusted_means(self) -> Effect:
-        return self.study.compute(adjusted_means_of, Request(self.options.alpha))
+    def group_fits(self) -> GroupFits:
+        return self.study.compute(group_fits_of, Request(self.options.alpha))
+
+    @cached_property
+    def family(self) -> dict[str, PyTree]:
+        """The effects again, holding over each dataset's pairs. Empty for two groups."""
+        request = self.options.family_request
+        return {} if request is None else self.study.compute(pair_effects_of, request)
+
+    def leading(self, name: str) -> PyTree:
+        """An effect as a report leads with it: over the pairs, if it has such a form."""
+        return self.family.get(name) or self[name]
+
+    @cached_property
+    def overall(self) -> dict[str, PooledEffect]:
+        """Each effect pooled over the subgroups, with axes (outcomes, pairs) and any covariates."""
+        if not self.study.roles.by:
+            return {}
+        shape = len(self.study.subgroups), len(self.study.roles.y)
+
+        def pooled(effect: Effect) -> PooledEffect:
+            estimate, stderr = (
+                np.moveaxis(np.asarray(values).reshape(*shape, *values.shape[1:]), 0, -1)
+                for values in (effect.estimate, effect.stderr)
+            )
+            return jax.device_get(pool_effects(estimate, stderr, alpha=self.options.alpha))
+
+        with self.study.backend.for_statistics().active():
+            return {name: pooled(self[name]) for name in PAIR_EFFECTS}
+
+    def shrunken(self, name: str) -> np.ndarray:
+        """In the shape of the effect's estimates."""
+        shrunken = np.asarray(self.overall[name].shrunken)
+        return np.moveaxis(shrunken, -1, 0).reshape(self[name].estimate.shape)
 
     def nested(self, datasets: Datasets = EVERY) -> NestedModels:
         return self.study.compute(nested_at_zero, Request(), datasets)
@@ -108,13 +151,28 @@ class Findings:
 
     def bands(self, points: np.ndarray, datasets: Datasets = EVERY) -> Bands:
         """The differences at points (n, r), with axes (datasets, pairs, n)."""
-        request = self.options.request_for(self.study, datasets)
-        request = request._replace(points=self.study.sums.spec.outward(points), is_grid=True)
+        request = self._along(self.options.request_for(self.study, datasets), points)
         return self.options.by_pair(self.study.compute(bands_of, request, datasets))
+
+    def heights(self, points: np.ndarray, dataset: int) -> Effect:
+        """Each group's line at points (n, r), with axes (groups, n)."""
+        request = self._along(Request(self.options.alpha), points)
+        return take(self.study.compute(lines_along, request, [dataset]), 0)
+
+    def _along(self, request: Request, points: np.ndarray) -> Request:
+        return request._replace(points=self.study.sums.spec.outward(points), is_grid=True)
 
     @cached_property
     def differences(self) -> Bands | None:
         return None if self.options.points is None else self.bands(self.options.points)
+
+    @cached_property
+    def family_differences(self) -> Effect | None:
+        """At each point, holding over the pairs."""
+        request, points = self.options.family_request, self.options.points
+        if request is None or points is None:
+            return None
+        return self.study.compute(differences_of, self._along(request, points))
 
 
 def find(study: Study, options: Options) -> Findings:

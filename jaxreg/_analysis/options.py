@@ -42,6 +42,14 @@ class Options(NamedTuple):
         """Each pair's (reference, other)."""
         return np.array(self.request.pairs or [(0, 1)])
 
+    @property
+    def family_request(self) -> Request | None:
+        """Tukey's method for all pairs, and Dunnett's for each group against the reference."""
+        if self.request.pairs is None:
+            return None
+        method = "tukey" if self.pairs[:, 0].any() else "dunnett"
+        return Request(self.alpha, pairs=self.request.pairs, over_pairs=True, method=method)
+
     def key(self) -> jax.Array:
         """Call it where the backend is active, since it is made on the default device."""
         with jax.enable_x64(self.is_x64):

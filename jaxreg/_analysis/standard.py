@@ -13,18 +13,20 @@ from jaxreg._fitting.diagnosis import Faults, faults_of
 from jaxreg._fitting.model import Fit, Model
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
-from jaxreg._inference.effects import adjusted_means_of, slope_differences_of
-from jaxreg._inference.gap import for_pairs, gaps_of
+from jaxreg._inference.effects import (
+    PAIR_EFFECTS,
+    adjusted_means_of,
+    own_slopes_of,
+    slope_differences_of,
+)
 from jaxreg._inference.judging import Effect
 from jaxreg._inference.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
 from jaxreg._inference.region_types import AnyRegion, CrossingPoint
-from jaxreg._inference.regions import crossing_of
+from jaxreg._inference.regions import crossings_from
 from jaxreg._inference.request import Request
 
 ROBUST_ADVICE = 'Consider covariance "separate" or "HC3", or Potthoff\'s test.'
-_SLOPES_DIFFER = (
-    "The slopes differ, so no one number describes the gap, and ANCOVA's test does not hold."
-)
+_SLOPES_DIFFER = "Since the slopes differ, the gap depends on x, and ANCOVA's test does not hold."
 _VARIANCES_DIFFER = (
     f"The groups' variances differ, which these tests do not allow for. {ROBUST_ADVICE}"
 )
@@ -39,7 +41,7 @@ class _Standard(NamedTuple):
 def _standard_of(model: Model, request: Request) -> _Standard:
     comparison, crossing = comparison_of(model, request), None
     if model.spec.n_covariates == 1:
-        crossing = for_pairs(crossing_of, gaps_of(model, request.pairs), comparison.region)
+        crossing = crossings_from(model, request, comparison.region)
         crossing = crossing._replace(_region=None)  # The comparison holds it already.
     slopes = slope_differences_of(model, Request(request.alpha, pairs=request.pairs))
     return _Standard(comparison, slopes, crossing)
@@ -78,6 +80,29 @@ def standard_findings(study: Study, options: Options) -> tuple[Fit, list[Finding
             of_pairs("crossing_point", "crossing point", crossing),
         ]
     return comparison.fit, findings
+
+
+def pair_effects_of(model: Model, request: Request) -> dict[str, Effect]:
+    return {name: effect(model, request) for name, effect in PAIR_EFFECTS.items()}
+
+
+class GroupFits(NamedTuple):
+    slopes: Effect
+    adjusted_means: Effect
+    residual_sd: Array
+    r_squared: Array
+
+
+def group_fits_of(model: Model, request: Request) -> GroupFits:
+    residuals, fit = model.lines.residuals, model.fit()
+    is_known = jnp.isfinite(fit.intercept) & (residuals.group_df >= 0.5)
+    sse, squares = jnp.where(is_known, residuals.sse, jnp.nan), model.moments.cross[:, -1, -1]
+    return GroupFits(
+        own_slopes_of(model, request),
+        adjusted_means_of(model, request),
+        jnp.sqrt(sse / residuals.group_df),
+        1 - sse / squares,
+    )
 
 
 class Bands(NamedTuple):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxreg._analysis.accumulation import merged, table_sums
+from jaxreg._analysis.clustering import with_clusters
 from jaxreg._core.batching import take
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.types import Index, Label
@@ -89,11 +90,14 @@ class Study:
         x, controls = jax.tree.map(centred, (rows.x, rows.controls))
         return rows._replace(x=x, controls=controls, y=np.apply_along_axis(centred, 1, rows.y))
 
-    def refitted(self, rows: Encoded, spec: Spec) -> "Study":
-        """Another model of the same groups and subgroups."""
-        sums = table_sums(rows, len(self.subgroups), spec, self.backend)
-        in_order = np.arange(len(self.subgroups)), np.arange(spec.n_groups)
-        return dataclasses.replace(self, sums=_as_datasets(sums, *in_order))
+    def refitted(self, rows: Encoded, spec: Spec, n_subgroups: int | None = None) -> "Study":
+        """With the sums of other rows or another model, of the same groups."""
+        n_subgroups = n_subgroups or len(self.subgroups)
+        sums = table_sums(rows, n_subgroups, spec, self.backend)
+        sums = _as_datasets(sums, np.arange(n_subgroups), np.arange(spec.n_groups))
+        if spec.is_clustered:
+            sums = with_clusters(sums, rows, spec, self.backend)
+        return dataclasses.replace(self, sums=sums)
 
 
 def about_cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
@@ -140,7 +144,7 @@ def read_study(
         raise ValueError("The table is empty: it has no rows.")
     groups, group_codes = encoder.groups(reference)
     keys, subgroups, subgroup_codes = encoder.subgroups()
-    return Study(
+    study = Study(
         roles=roles,
         controls=encoder.controls,
         times=encoder.times,
@@ -152,3 +156,6 @@ def read_study(
         backend=backend,
         read_rows=None if is_stream else partial(_recoded, table, group_codes, subgroup_codes),
     )
+    if not spec.is_clustered:
+        return study
+    return dataclasses.replace(study, sums=with_clusters(study.sums, study.rows, spec, backend))

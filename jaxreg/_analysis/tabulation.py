@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxreg._analysis.finding import fields_of
 from jaxreg._analysis.findings import Findings
+from jaxreg._analysis.residuals import used_rows
+from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.types import AnyArray, Label
 from jaxreg._fitting.model import Fit
@@ -17,6 +19,7 @@ from jaxreg._inference.region_types import RegionKind
 from jaxreg._tables.sources import NativeTable
 
 Columns = dict[str, np.ndarray]
+_INFERENCE = ("pvalue", "low", "high")
 
 
 def words(codes: AnyArray, kind: type[IntEnum]) -> np.ndarray:
@@ -54,15 +57,23 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
 
 def _native(findings: Findings, columns: Columns, shape: Sequence[int]) -> NativeTable:
     """A table with a row for each entry of (datasets, *shape)."""
-    study, roles = findings.study, findings.study.roles
+    study = findings.study
     dataset = np.arange(study.n_datasets).repeat(math.prod(shape))
-    subgroup, outcome = np.divmod(dataset, len(roles.y))
     full = (study.n_datasets, *shape)
     flat = {
         name: np.array(np.broadcast_to(values, full)).ravel() for name, values in columns.items()
     }
+    return _keyed(findings, dataset, flat)
+
+
+def _keyed(
+    findings: Findings, dataset: np.ndarray, columns: Columns, by: bool = True
+) -> NativeTable:
+    """With the columns in front that say which dataset each row is about."""
+    roles = findings.study.roles
+    subgroup, outcome = np.divmod(dataset, len(roles.y))
     lead = {"outcome": objects(roles.y)[outcome]} if roles.lists_outcomes else {}
-    return study.keys.take(roles.by, subgroup).table_with(lead | flat)
+    return findings.study.keys.take(roles.by * by, subgroup).table_with(lead | columns)
 
 
 def _pair_labels(findings: Findings) -> Columns:
@@ -80,6 +91,8 @@ def main_table(findings: Findings) -> NativeTable:
         "status": words(findings.fit.status, Status),
         "rows_in_lines": findings.rows_in_lines,
     }
+    if findings.fit.n_clusters is not None:
+        columns["clusters"] = np.asarray(findings.fit.n_clusters, np.int64)
     tests = _columns(findings, by_pair=False)
     if len(study.groups) > 2:
         return _native(findings, columns | {"groups_present": (count > 0).sum(-1)} | tests, ())
@@ -92,6 +105,11 @@ def pairs_table(findings: Findings) -> NativeTable:
     columns = _pair_labels(findings) | {"status": words(findings.pair_status, Status)}
     columns |= _columns(findings, by_pair=True)
     columns["rows_in_lines"] = findings.rows_in_lines[:, None]
+    for name, effect in findings.family.items():
+        for field in _INFERENCE:
+            columns |= _spread(findings, f"{name}_family_{field}", getattr(effect, field), 2)
+    for name in findings.overall:
+        columns |= _spread(findings, f"{name}_shrunken", findings.shrunken(name), 2)
     return _native(findings, columns, [len(findings.options.pairs)])
 
 
@@ -103,14 +121,20 @@ def _coefficients(findings: Findings, lines: Fit | NestedModel, depth: int) -> C
 
 
 def lines_table(findings: Findings) -> NativeTable:
-    fit, groups = findings.fit, findings.study.groups
+    fit, groups, fits = findings.fit, findings.study.groups, findings.group_fits
     columns = {"group": objects(groups), "rows_used": np.asarray(fit.count)}
     columns |= {"status": words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
     for name in ("estimate", "stderr", "low", "high"):
-        columns[f"adjusted_mean_{name}"] = getattr(findings.adjusted_means, name)
-    columns["adjusted_mean_status"] = words(findings.adjusted_means.status, Status)
+        columns[f"adjusted_mean_{name}"] = getattr(fits.adjusted_means, name)
+    columns["adjusted_mean_status"] = words(fits.adjusted_means.status, Status)
     for name in ("x_min", "x_max"):
         columns |= _spread(findings, name, getattr(fit, name), 2)
+    for name in ("low", "high", "pvalue"):
+        columns |= _spread(findings, f"slope_{name}", getattr(fits.slopes, name), 2)
+    columns |= {
+        "residual_sd": np.asarray(fits.residual_sd),
+        "r_squared": np.asarray(fits.r_squared),
+    }
     return _native(findings, columns, [len(groups)])
 
 
@@ -119,6 +143,10 @@ def models_table(findings: Findings) -> NativeTable:
     models = jax.tree.map(
         lambda *leaves: np.stack(leaves, 1), nested.a, nested.b, nested.c, nested.d
     )
+    if findings.study.sums.spec.is_clustered:  # These errors would ignore the clusters.
+        models = models._replace(
+            intercept_stderr=models.intercept * np.nan, slope_stderr=models.slope * np.nan
+        )
     columns = {"model": objects("ABCD")[:, None], "group": objects(groups)}
     columns |= _coefficients(findings, models, 3)
     columns |= {name: getattr(models, name)[..., None] for name in ("sse", "ssr", "df")}
@@ -132,5 +160,29 @@ def differences_table(findings: Findings) -> NativeTable | None:
     columns = {name: values[:, None] for name, values in _pair_labels(findings).items()}
     columns |= _spread(findings, "at", pointwise.pop("at"), 3)
     columns |= {"status": words(pointwise.pop("status"), Status)} | pointwise
-    columns |= {f"simultaneous_{name}": simultaneous[name] for name in ("pvalue", "low", "high")}
+    columns |= {f"simultaneous_{name}": simultaneous[name] for name in _INFERENCE}
+    if (family := findings.family_differences) is not None:
+        columns |= {f"family_{name}": getattr(family, name) for name in _INFERENCE}
     return _native(findings, columns, pointwise["estimate"].shape[1:])
+
+
+def overall_table(findings: Findings) -> NativeTable | None:
+    if not findings.overall:
+        return None
+    names, effects = [], []
+    for name, pooled in findings.overall.items():
+        for index in np.ndindex(pooled.estimate.shape[2:]):
+            names.append("_".join([name, *(str(findings.study.roles.x[i]) for i in index)]))
+            effects.append(take(pooled._replace(shrunken=None), (..., *index)))
+    fields = fields_of(jax.tree.map(lambda *leaves: np.stack(leaves, -1).ravel(), *effects))
+    outcome, pair, effect = np.indices((*effects[0].estimate.shape, len(names))).reshape(3, -1)
+    columns = {name: labels[pair] for name, labels in _pair_labels(findings).items()}
+    columns |= {"effect": objects(names)[effect], "status": words(fields.pop("status"), Status)}
+    del fields["shrunken"]
+    return _keyed(findings, outcome, columns | fields, by=False)
+
+
+def residuals_table(findings: Findings) -> NativeTable:
+    used = used_rows(findings.study)
+    columns = {"position": used.position, "group": objects(findings.study.groups)[used.group]}
+    return _keyed(findings, used.dataset, columns | used.fits._asdict())

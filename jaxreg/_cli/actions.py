@@ -15,7 +15,8 @@ import polars as pl
 from jaxreg import datasets
 from jaxreg._across.screening.screen import MAX_TOP
 from jaxreg._analysis.screening import screen_table
-from jaxreg._analyze import Analysis, analyze
+from jaxreg._analyze import analyze
+from jaxreg._analyzed import Analysis
 from jaxreg._cli import cache
 from jaxreg._core import checks
 from jaxreg._files import writing
@@ -64,9 +65,10 @@ def _read(file: str, flags: dict[str, Any], factors: tuple[str, ...]) -> NativeT
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f'--delimiter takes one character, "tab" or "space", got {delimiter!r}.')
+    cluster = [] if flags.get("cluster") is None else [flags["cluster"]]
     hints = Hints(
         numbers=(*flags["y"], *flags["x"], *filter(None, [flags.get("weights")])),
-        labels=(flags["group"], *flags.get("by", ()), *factors),
+        labels=(flags["group"], *flags.get("by", ()), *factors, *cluster),
         either=flags["adjust"],
         note=_note,
         patterns=(*patterns["x"], *patterns["y"]),
@@ -119,6 +121,7 @@ def compare(
     output: Path | None,
     table: str,
     plot: Path | None,
+    report: Path | None,
     factor: tuple[str, ...],
     at: tuple[str, ...],
     within: str | None,
@@ -130,6 +133,8 @@ def compare(
     source = _source(file)
     if output is not None:
         writing.check_target("--output", output, writing.TABLE_FORMATS, source)
+    if report is not None:
+        writing.check_target("--report", report, writing.PAGE_FORMATS, source)
     if plot is not None:
         writing.check_target("--plot", plot, writing.PLOT_FORMATS, source)
         import matplotlib
@@ -137,6 +142,8 @@ def compare(
         matplotlib.use("agg")
     if table == "differences" and not at:
         raise ValueError("--table differences needs at least one --at.")
+    if table == "overall" and not flags["by"]:
+        raise ValueError("--table overall pools over subgroups, so it needs --by.")
     lists_outcomes = len(flags["y"]) > 1 or flags["y_pattern"]
     settings = {
         "adjust": flags["adjust"] + factor,
@@ -152,6 +159,9 @@ def compare(
         if output is not None:
             writing.write_table(getattr(analysis, table), output)
         _print(analysis)
+        if report is not None:
+            page = analysis.to_html()
+            writing.write_atomically(report, lambda scratch: scratch.write_text(page, "utf-8"))
         if plot is not None:
             _save_plot(analysis, plot)
 

@@ -3,6 +3,7 @@
 import functools
 import io
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,19 +22,40 @@ def _choice(*names: str) -> click.Choice:
     return click.Choice(names)
 
 
-def _optional_statistics(function: F) -> F:
-    """A flag for each one that is registered."""
-    for name, statistic in reversed(OPTIONAL.items()):
-        kind: Any = {"type": int, "metavar": "N"} if statistic.takes_count else {"is_flag": True}
-        function = click.option(f"--{name.replace('_', '-')}", help=statistic.help, **kind)(
-            function
-        )
-    return function
+class _Grouped(click.Command):
+    """Its help lists the options under their purposes."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                records[getattr(parameter, "purpose", "Help")].append(record)
+        for purpose, rows in records.items():
+            with formatter.section(purpose):
+                formatter.write_dl(rows)
 
 
 def _flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
     """Several options as one decorator."""
     return lambda function: functools.reduce(lambda f, add: add(f), reversed(options), function)
+
+
+def _for(purpose: str, *options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Several options under one heading of the help."""
+
+    def decorate(function: Any) -> Any:
+        n_earlier = len(getattr(function, "__click_params__", ()))
+        for parameter in _flags(*options)(function).__click_params__[n_earlier:]:
+            parameter.purpose = purpose
+        return function
+
+    return decorate
+
+
+def _optional_statistic(name: str) -> Callable[[F], F]:
+    statistic = OPTIONAL[name]
+    kind: Any = {"type": int, "metavar": "N"} if statistic.takes_count else {"is_flag": True}
+    return click.option(f"--{name.replace('_', '-')}", help=statistic.help, **kind)
 
 
 def _columns(flag: str, help: str) -> Callable[[F], F]:
@@ -115,102 +137,141 @@ def command() -> None:
     """Compare regression lines between groups."""
 
 
-@command.command(short_help="Compare the groups' lines in a file.")
+@command.command(cls=_Grouped, short_help="Compare the groups' lines in a file.")
 @click.argument("file")
-@_OUTCOMES
-@click.option(
-    "--x", required=True, multiple=True, metavar="COLUMN", help="The covariate. Repeat for several."
+@_for(
+    "Columns",
+    _OUTCOMES,
+    click.option(
+        "--x",
+        required=True,
+        multiple=True,
+        metavar="COLUMN",
+        help="The covariate. Repeat for several.",
+    ),
+    _GROUPS,
+    _columns("--by", "Analyse each subgroup apart. Repeatable."),
+    _CONTROLS,
+    click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares."),
 )
-@_GROUPS
-@click.option(
-    "--by", multiple=True, metavar="COLUMN", help="Analyse each subgroup apart. Repeatable."
+@_for(
+    "Standard errors",
+    click.option("--cluster", metavar="COLUMN", help="Rows with one label here may be correlated."),
+    click.option(
+        "--covariance",
+        type=_choice("pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"),
+        help="How errors are estimated. [default: pooled, or CR3 with --cluster]",
+    ),
 )
-@click.option("--alpha", default=0.05, show_default=True, help="The significance level.")
-@click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares.")
-@_CONTROLS
-@click.option(
-    "--covariance",
-    type=_choice("pooled", "separate", "HC0", "HC1", "HC2", "HC3"),
-    help="How to allow for unequal variances. [default: pooled]",
+@_for(
+    "Comparisons",
+    click.option("--alpha", default=0.05, show_default=True, help="The significance level."),
+    click.option(
+        "--pairs",
+        type=_choice("all", "reference"),
+        help="All pairs (Tukey), or each group against the reference (Dunnett). [default: all]",
+    ),
+    click.option(
+        "--at",
+        multiple=True,
+        metavar="X[,X...]",
+        help="Estimate the difference at this point. Repeatable.",
+    ),
+    click.option(
+        "--simultaneous",
+        type=_choice("all", "x", "pairs", "tukey", "dunnett"),
+        default="all",
+        help="What regions and bands hold over. [default: all]",
+    ),
+    click.option(
+        "--within", metavar="LOW,HIGH|observed", help="Make them exact over this range of x."
+    ),
+    click.option(
+        "--correction",
+        type=_choice("holm", "bonferroni", "bh", "by"),
+        help="For p-values over subgroups and outcomes. [default: holm]",
+    ),
 )
-@click.option(
-    "--pairs", type=_choice("all", "reference"), help="Which pairs of groups. [default: all]"
+@_for(
+    "More statistics",
+    *map(_optional_statistic, OPTIONAL),
+    click.option(
+        "--scheme",
+        type=_choice("pairs", "residual", "wild"),
+        help="For the bootstrap. [default: pairs]",
+    ),
+    click.option(
+        "--interval",
+        type=_choice("bca", "percentile", "basic"),
+        help="For the bootstrap. [default: bca]",
+    ),
+    click.option(
+        "--seed",
+        type=click.IntRange(0, 2**31 - 1),
+        metavar="N",
+        help="For random draws. [default: 0]",
+    ),
 )
-@click.option(
-    "--at",
-    multiple=True,
-    metavar="X[,X...]",
-    help="Estimate the difference at this point. Repeatable.",
+@_for(
+    "Writing",
+    click.option("--report", type=_FILE, help="Write the report and figures as one page: .html."),
+    click.option("--plot", type=_FILE, help="Write a figure: .png, .pdf or .svg."),
+    _OUTPUT,
+    click.option(
+        "--table",
+        type=_choice("table", "pairs", "lines", "models", "differences", "overall", "residuals"),
+        default="table",
+        help="Which table to write. [default: table]",
+    ),
 )
-@click.option(
-    "--simultaneous",
-    type=_choice("all", "x", "pairs"),
-    default="all",
-    help="What simultaneous results hold over. [default: all]",
-)
-@click.option("--within", metavar="LOW,HIGH|observed", help="Make them exact over this range of x.")
-@click.option(
-    "--correction",
-    type=_choice("holm", "bonferroni", "bh", "by"),
-    help="For the adjusted p-values. [default: holm]",
-)
-@_optional_statistics
-@click.option(
-    "--scheme",
-    type=_choice("pairs", "residual", "wild"),
-    help="For the bootstrap. [default: pairs]",
-)
-@click.option(
-    "--interval",
-    type=_choice("bca", "percentile", "basic"),
-    help="For the bootstrap. [default: bca]",
-)
-@click.option(
-    "--seed", type=click.IntRange(0, 2**31 - 1), metavar="N", help="For random draws. [default: 0]"
-)
-@_RUNNING
-@_ENGINE
-@_OUTPUT
-@click.option(
-    "--table",
-    type=_choice("table", "pairs", "lines", "models", "differences"),
-    default="table",
-    help="Which table to write. [default: table]",
-)
-@click.option("--plot", type=_FILE, help="Write a figure: .png, .pdf or .svg.")
-@_READING
+@_for("Reading", _READING)
+@_for("Running", _RUNNING, _ENGINE)
 def compare(**flags: Any) -> None:
     """Compare the groups' lines in FILE, or - for standard input.
 
     It may be delimited text, a workbook, Parquet, Feather, JSON, or from SPSS, Stata or SAS, and it
     may be compressed. Parquet and Feather may be any size; the others up to 512 MiB.
+
+    \b
+    Example:
+      jaxreg compare whiteside.csv --y gas --x temperature --group insulation --report gas.html
     """
     from jaxreg._cli.actions import compare
 
     compare(**flags)
 
 
-@command.command(short_help="Test every pair of columns in a file.")
+@command.command(cls=_Grouped, short_help="Test every pair of columns in a file.")
 @click.argument("file")
-@_columns("--x", "A covariate. Repeat for several.")
-@_patterns("--x-pattern", "Covariates")
-@_OUTCOMES
-@_GROUPS
-@_CONTROLS
-@click.option(
-    "--test",
-    type=_choice("equal_slopes", "equal_lines", "ancova"),
-    default="equal_slopes",
-    help="[default: equal_slopes]",
+@_for(
+    "Columns",
+    _columns("--x", "A covariate. Repeat for several."),
+    _patterns("--x-pattern", "Covariates"),
+    _OUTCOMES,
+    _GROUPS,
+    _CONTROLS,
 )
-@click.option("--top", default=1000, show_default=True, help="How many pairs to keep.")
-@_RUNNING
-@_OUTPUT
-@_READING
+@_for(
+    "Results",
+    click.option(
+        "--test",
+        type=_choice("equal_slopes", "equal_lines", "ancova"),
+        default="equal_slopes",
+        help="[default: equal_slopes]",
+    ),
+    click.option("--top", default=1000, show_default=True, help="How many pairs to keep."),
+    _OUTPUT,
+)
+@_for("Reading", _READING)
+@_for("Running", _RUNNING)
 def screen(**flags: Any) -> None:
     """Compare two groups' lines for every x against every y in FILE, and keep the strongest pairs.
 
     Without --y or --y-pattern, each x is the outcome of every other. FILE is as for compare.
+
+    \b
+    Example:
+      jaxreg screen leukemia.csv --x-pattern '*_at' --group lineage --output pairs.csv
     """
     from jaxreg._cli.actions import screen
 

@@ -75,4 +75,7 @@ class Count(Result):
     def whole(self) -> AnyArray:
         """As `exact`, but in int64 wherever that is float64."""
         exact = self.exact()
-        return exact.astype(np.int64) if exact.dtype == np.float64 else exact
+        if exact.dtype != np.float64:
+            return exact
+        with jax.enable_x64(True):  # A result may be read after its `precision` block has ended.
+            return exact.astype(np.int64)

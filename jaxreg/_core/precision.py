@@ -26,6 +26,9 @@ def enable_float64() -> None:
 def precision(name: str) -> AbstractContextManager[object]:
     """Turn JAX's 64-bit types on ("float64") or off ("float32") inside a `with` block.
 
+    Args:
+        name: "float64" or "float32".
+
     >>> import jaxreg
     >>> with jaxreg.precision("float32"):
     ...     jaxreg.distributions.t_sf(2.0, 10).dtype

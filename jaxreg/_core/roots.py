@@ -10,17 +10,36 @@ from jax import Array, lax
 
 from jaxreg._core.settings import numpy_promotion
 
+_SECANTS = 12
+Function = Callable[[Any, Array], Array]
+Solver = Callable[[Function, Any, Array, Array], Array]
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def bisect(
-    function: Callable[[Any, Array], Array], parameters: Any, low: Array, high: Array
-) -> Array:
-    """Where an elementwise `function(parameters, x)` changes sign in [low, high].
 
-    The root has the implicit gradient in `parameters`, so `function` must close over no arrays.
-    """
+def _with_implicit_gradient(solver: Solver) -> Solver:
+    """The root's gradient is in `parameters`, so the function must close over no arrays."""
+    wrapped = jax.custom_jvp(solver, nondiff_argnums=(0,))
+
+    @wrapped.defjvp
+    @numpy_promotion()
+    def jvp(function: Function, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        parameters, root = primals[0], wrapped(function, *primals)
+        _, slope = jax.jvp(partial(function, parameters), (root,), (jnp.ones_like(root),))
+        _, drift = jax.jvp(lambda moved: function(moved, root), (parameters,), (tangents[0],))
+        return root, -drift / jnp.where(slope == 0, 1, slope)
+
+    return wrapped
+
+
+def _traced_once(function: Function, parameters: Any) -> Callable[[Array], Array]:
+    """It is a new function: a trace kept from before might be the engine's, with no gradient."""
+    return jax.jit(lambda x: function(parameters, x))
+
+
+@_with_implicit_gradient
+def bisect(function: Function, parameters: Any, low: Array, high: Array) -> Array:
+    """Where an elementwise `function(parameters, x)` changes sign in [low, high]."""
     low, high = jnp.broadcast_arrays(low, high)
-    value_at = partial(jax.jit(function), parameters)  # It is traced once for both uses.
+    value_at = _traced_once(function, parameters)
     starts_positive = value_at(low) > 0
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -31,12 +50,19 @@ def bisect(
     return lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, (low, high))[1]
 
 
-@bisect.defjvp
-@numpy_promotion()
-def _bisect_jvp(
-    function: Callable[[Any, Array], Array], primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    parameters, root = primals[0], bisect(function, *primals)
-    _, slope = jax.jvp(partial(function, parameters), (root,), (jnp.ones_like(root),))
-    _, drift = jax.jvp(lambda moved: function(moved, root), (parameters,), (tangents[0],))
-    return root, -drift / jnp.where(slope == 0, 1, slope)
+@_with_implicit_gradient
+def false_position(function: Function, parameters: Any, low: Array, high: Array) -> Array:
+    """As `bisect`, in far fewer steps, for a smooth function. The rule is Anderson and Bjorck's."""
+    value_at = _traced_once(function, parameters)
+
+    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        far, at_far, near, at_near = state
+        share = at_near / jnp.where(at_near == at_far, jnp.inf, at_near - at_far)
+        new = near + share * (far - near)
+        at_new = value_at(new)
+        has_crossed = (at_new > 0) != (at_near > 0)
+        shrink = 1 - at_new / jnp.where(at_near == 0, jnp.inf, at_near)
+        at_far = jnp.where(has_crossed, at_near, at_far * jnp.where(shrink > 0, shrink, 0.5))
+        return jnp.where(has_crossed, near, far), at_far, new, at_new
+
+    return lax.fori_loop(0, _SECANTS, step, (low, value_at(low), high, value_at(high)))[2]

@@ -37,6 +37,7 @@ class Status(Code):
     NO_OVERLAP = 7
     LOW_PRECISION = 8
     LOST_RESAMPLES = 9
+    TOO_FEW_CLUSTERS = 10
 
     @property
     def message(self) -> str:
@@ -55,6 +56,7 @@ _MESSAGES = {
     Status.NO_OVERLAP: "the groups' ranges of x do not overlap",
     Status.LOW_PRECISION: "fewer than about three digits are right; centre the data or use float64",
     Status.LOST_RESAMPLES: "too many resamples could not be fitted, so do not trust the limits",
+    Status.TOO_FEW_CLUSTERS: "there are too few clusters, in all or in a group, to estimate errors",
 }
 
 
@@ -67,8 +69,9 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
 
 
 def has_numbers(status: Statuses) -> Statuses:
-    """Whether a result with this status keeps its numbers. The last codes are only warnings."""
-    return (status == Status.OK.value) | (status >= Status.LOW_PRECISION.value)
+    """Whether a result with this status keeps its numbers. Two codes are only warnings."""
+    is_warning = (status == Status.LOW_PRECISION.value) | (status == Status.LOST_RESAMPLES.value)
+    return (status == Status.OK.value) | is_warning
 
 
 def worst(first: Array, second: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Tricks that change no value, and only steer XLA. `benchmarks/steering.py` times each one.
+"""Tricks that change no value, and only steer XLA. `benchmarks/steering.py` times the CPU's.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
-trick ends such a chain with something that XLA will not copy. They are for the CPU alone.
+trick ends such a chain with something that XLA will not copy. The first two are for the CPU alone.
 """
 
 from collections.abc import Callable
@@ -38,3 +38,8 @@ def stored(function: Callable[[Array], Array], values: Array, unknown: Array) ->
         return function(values)
     once = (unknown | 1) & 1
     return lax.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)
+
+
+def apart(values: Array) -> Array:
+    """The same values. A GPU's compiler takes minutes to fuse a long formula into a reduction."""
+    return values if platforms.current() == platforms.CPU else lax.optimization_barrier(values)

@@ -56,8 +56,8 @@ def pvalue(value: Number) -> str:
     return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
 
 
-def interval(low: Number, high: Number) -> str:
-    return "-" if math.isnan(low) else f"({number(low)}, {number(high)})"
+def interval(low: Number, high: Number, digits: int = 4) -> str:
+    return "-" if math.isnan(low) else f"({number(low, digits)}, {number(high, digits)})"
 
 
 def listed(names: Iterable[Label]) -> str:

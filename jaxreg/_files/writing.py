@@ -13,6 +13,7 @@ import polars as pl
 
 TABLE_FORMATS = (".csv", ".json", ".parquet")
 PLOT_FORMATS = (".png", ".pdf", ".svg")
+PAGE_FORMATS = (".html", ".htm")
 
 
 def check_target(

@@ -1,18 +1,18 @@
 """From rows to a `Fit`."""
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
-from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.cluster_codes import POOLED, checked_count
+from jaxreg._fitting.clusters import segment_cluster_meat
 from jaxreg._fitting.model import Fit, Sums, fit_of, read_meat, sums_of, sums_reader
 from jaxreg._fitting.moments import combine, flagged_invalid
 from jaxreg._fitting.passes import segment_layout, segment_moments
 from jaxreg._fitting.rows import Spec, as_codes, check_indexes, checked_data, rows_of
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import is_on_host, run, run_on_rows
+from jaxreg._runtime.engine import run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader
 
 
@@ -24,7 +24,9 @@ def fit(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
 ) -> Fit:
     """Fit a line of y on x in each group.
 
@@ -33,17 +35,33 @@ def fit(
     Args:
         x, y: The covariate and the outcome. A row with NaN is left out.
         group: Codes 0 to `n_groups` - 1, or booleans. A negative code is padding.
+        n_groups: How many groups there are. A code of this or more gives INVALID_INPUT.
         weights: As in weighted least squares. A row of weight 0 is left out.
         adjust: Controls, (..., rows, c), each with one slope for all groups.
         covariance: "pooled"; "separate", a variance for each group with Welch-Satterthwaite
-            degrees of freedom; or a sandwich, "HC0" to "HC3". Every later statistic follows it.
+            degrees of freedom; or a sandwich, "HC0" to "HC3". With `cluster` it is "CR3", the
+            jackknife over clusters, unless you ask for "CR1". Every later statistic follows it.
+        cluster: Integer codes of rows that may be correlated, such as a school's pupils. A cluster
+            may lie within a group or span several. A negative code leaves the row out.
+        n_clusters: A number above every code. It is needed only under `jit` or `vmap`.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit([1, 2, 3, 1, 2, 3], [1, 3, 2, 2, 6, 7], [0, 0, 0, 1, 1, 1])
     >>> print(fitted.slope.round(3))
     [0.5 2.5]
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=False,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     return data.run(sums_reader(data), fit_of)
 
 
@@ -55,9 +73,15 @@ def fit_multiple(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
 ) -> Fit:
     """As `fit`, with several covariates: x has shape (..., rows, r).
+
+    Args:
+        x: The covariates, (..., rows, r). Each has a slope in every group.
+        y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
 
     >>> import jaxreg, numpy as np
     >>> rng = np.random.default_rng(0)
@@ -65,7 +89,18 @@ def fit_multiple(
     >>> jaxreg.fit_multiple(x, y, np.arange(40) % 2).slope.shape
     (2, 3)
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=True)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=True,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     return data.run(sums_reader(data), fit_of)
 
 
@@ -79,13 +114,21 @@ def fit_segments(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
     multiple: bool = False,
 ) -> Fit:
     """Fit long data without padding: `segment` says which dataset each row belongs to.
 
     Rows may come in any order, and a negative segment is left out. The segments become the last
-    dataset axis of the result. With `multiple=True`, x is as in `fit_multiple`.
+    dataset axis of the result.
+
+    Args:
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        segment: Each row's dataset, as a code. A negative one leaves the row out.
+        n_segments: A number above every code.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
 
     >>> import jaxreg, numpy as np
     >>> x, y = np.random.default_rng(0).normal(size=(2, 60))
@@ -93,26 +136,25 @@ def fit_segments(
     >>> jaxreg.fit_segments(x, y, rows % 2, rows // 20, n_segments=3).slope.shape
     (3, 2)
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=multiple,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, segment=segment)
-    codes, n_segments = checks.codes("segment", segment), checks.count("n_segments", n_segments)
+    codes = checks.codes("segment", segment)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
-    if codes.size and not checks.is_traced(codes):
-        largest = _largest_code(codes)
-        if largest >= n_segments:
-            raise ValueError(
-                f"segment holds the code {largest}, so n_segments={n_segments} is too few."
-            )
+    n_segments = checked_count("segment", codes, n_segments)
     rows = data.operands() | {"segment": operand(codes, 1)}
     sums = run_on_rows(Reader(bind(_read_segments, data.spec, n_segments)), _as_read, rows)
     return run(fit_of, fit=sums.operand())
-
-
-def _largest_code(codes: AnyArray) -> int:
-    if is_on_host(codes) or isinstance(codes, np.ndarray):
-        return int(np.max(np.asarray(codes)))
-    with jax.ensure_compile_time_eval():
-        return int(codes.max())
 
 
 def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
@@ -122,6 +164,8 @@ def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
     # Under jit a stray code cannot raise, and its row may have been meant for any segment.
     stray = (segment >= n_segments).any()
     moments = flagged_invalid(moments, stray)
+    if spec.is_clustered:
+        return Sums(moments, segment_cluster_meat(rows, segment, moments, spec), spec)
     return Sums(moments, read_meat(rows, layout, moments, spec), spec)
 
 
@@ -132,6 +176,9 @@ def _as_read(sums: Sums) -> Sums:
 def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     """The fit of both sets of rows, without reading them again.
 
+    Args:
+        fit_a, fit_b: Two fits of one model, with the covariance "pooled" or "separate".
+
     >>> import jaxreg
     >>> a = jaxreg.fit([1, 2, 3, 1], [1, 3, 2, 2], [0, 0, 0, 1])
     >>> print(jaxreg.merge(a, jaxreg.fit([2, 3], [6, 7], [1, 1])).slope.round(3))
@@ -139,10 +186,10 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     """
     first, second = sums_of(fit_a, "fit_a"), sums_of(fit_b, "fit_b")
     for spec in (first.spec, second.spec):
-        if spec.is_sandwich:
+        if spec.is_sandwich or spec.is_clustered:
             raise ValueError(
                 f"A fit with covariance={spec.covariance!r} cannot be merged: it depends on the "
-                'residuals of all the rows. Fit them at once, or use "pooled" or "separate".'
+                'residuals of all the rows. Fit them at once. Only "pooled" and "separate" merge.'
             )
     if _described(first) != _described(second):
         raise ValueError(

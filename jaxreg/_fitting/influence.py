@@ -34,6 +34,7 @@ class Influence(NamedTuple):
     """1 - leverage. It is NaN where a row alone fixes part of its group's line, and 1 where it
     alone fixes a control's slope, since its residual is then zero and says nothing of the groups.
     """
+    leverage: Array
 
 
 def centred_rows(rows: Rows, layout: Layout, moments: Moments, lines: Lines) -> Centred:
@@ -63,17 +64,19 @@ def influence(rows: Rows, layout: Layout, moments: Moments, lines: Lines) -> Inf
     tolerance = 1024 * jnp.finfo(error.dtype).eps
     room_in_group = 1 - on_level - dot(on_slope, x)
     room = room_in_group - dot(on_common, controls)
+    leverage = on_level + dot(on_slope, x) + dot(on_common, controls)
     room = jnp.where(room_in_group < tolerance, jnp.nan, jnp.where(room < tolerance, 1, room))
     return Influence(
         [on_level, *jnp.unstack(on_slope, axis=-1), *jnp.unstack(on_common, axis=-1)],
         error,
         room,
+        leverage,
     )
 
 
 def sandwich_sums(rows: Rows, layout: Layout, moments: Moments, lines: Lines, kind: str) -> Array:
     """The sandwich's sums, with the small-sample corrections of MacKinnon and White (1985)."""
-    pulls, error, room = influence(rows, layout, moments, lines)
+    pulls, error, room, _ = influence(rows, layout, moments, lines)
     if kind in ("HC2", "HC3"):
         error = error / (jnp.sqrt(room) if kind == "HC2" else room)
     terms = [pull * error for pull in pulls]

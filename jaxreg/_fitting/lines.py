@@ -57,6 +57,13 @@ class Lines(NamedTuple):
     """Whether each group's line could be fitted, (g,)."""
     pair_status: Array
     """The status of a comparison between usable groups."""
+    cluster_df: Array | None = None
+    """The clusters less one, if the errors allow for them."""
+
+    @property
+    def df(self) -> Array:
+        """On which `errors` is estimated."""
+        return self.residuals.df if self.cluster_df is None else self.cluster_df
 
     @property
     def usable(self) -> Array:

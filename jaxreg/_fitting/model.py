@@ -13,6 +13,7 @@ from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting import covariance
+from jaxreg._fitting.clusters import Changes, ClusterMeat, cluster_meat, cluster_moments
 from jaxreg._fitting.influence import sandwich_sums
 from jaxreg._fitting.layout import Layout, by_group
 from jaxreg._fitting.lines import Lines, omnibus_status
@@ -37,7 +38,7 @@ class Sums(Result):
     """All that a model needs from its rows. Its size does not depend on how many they are."""
 
     moments: Moments
-    meat: Meat | None
+    meat: Meat | ClusterMeat | None
     spec: Spec = static()
 
     @property
@@ -61,10 +62,12 @@ class Fit(Result):
         slope: (..., g), or (..., g, r) with several covariates.
         intercept_stderr, slope_stderr: Their standard errors, under the fit's covariance.
         adjust_slope, adjust_stderr: The controls' common slopes, (..., c); None without controls.
-        residual_variance: The pooled estimate, on `df` degrees of freedom.
-        x_min, x_max: Each group's observed range, in the shape of `slope`.
+        residual_variance, df: The pooled estimate, and its degrees of freedom.
+        x_min, x_max: Each group's observed range, in the shape of `slope`. It is NaN for a fit
+            from summaries, which do not give it.
         group_status: Whether each group has a line with standard errors, (..., g).
         status: Whether the groups' lines can be compared. ANCOVA needs less, and has its own.
+        n_clusters: How many clusters have rows; None if the fit has no clusters.
         covariance: The name of the covariance estimator.
         moments: The counts, means and cross-products.
     """
@@ -82,7 +85,7 @@ class Fit(Result):
     group_status: Array
     status: Array
     moments: Moments = dataclasses.field(repr=False)
-    _meat: Meat | None
+    _meat: Meat | ClusterMeat | None
     _spec: Spec = static()
 
     @property
@@ -96,6 +99,12 @@ class Fit(Result):
     @property
     def x_max(self) -> Array:
         return self._observed(extent_of(self.moments).high)
+
+    @property
+    def n_clusters(self) -> Array | None:
+        if not isinstance(self._meat, ClusterMeat):
+            return None
+        return self._meat.parallel.n_clusters.astype(np.int32)
 
     @property
     def covariance(self) -> str:
@@ -130,7 +139,7 @@ class Model:
     A `Fit` stores moments and not solutions, since solving again is cheaper than the memory.
     """
 
-    def __init__(self, moments: Moments, meat: Meat | None, spec: Spec) -> None:
+    def __init__(self, moments: Moments, meat: Meat | ClusterMeat | None, spec: Spec) -> None:
         self.moments, self.meat, self.spec = moments, meat, spec
         lines = solve(moments, spec.n_covariates, spec.n_covariates)
         self.lines = self._with_errors(lines, meat.lines if meat else None)
@@ -154,7 +163,9 @@ class Model:
         """With the pooled covariance, to which sums of squares belong."""
         return self if self.spec.covariance == "pooled" else pooled_model(self.moments, self.spec)
 
-    def _with_errors(self, lines: Lines, meat: Array | None) -> Lines:
+    def _with_errors(self, lines: Lines, meat: Array | Changes | None) -> Lines:
+        if isinstance(meat, Changes):
+            return covariance.clustered(lines, meat, self.moments.count, self.spec.covariance)
         if meat is not None:
             return covariance.sandwich(lines, meat)
         if self.spec.covariance == "separate":
@@ -166,6 +177,9 @@ class Model:
         tested = has_numbers(lines.pair_status)
         # A perfect fit has lines, though no errors to put on them.
         drawn = lines.usable & (tested | (lines.pair_status == Status.PERFECT_FIT.value))
+        if self.spec.is_clustered:  # So have lines with too few clusters.
+            plain = self.classical.lines
+            drawn |= plain.usable & has_numbers(plain.pair_status)
         tested &= lines.usable
         zero = lines.local(jnp.zeros((), lines.level.dtype))
         errors = lines.errors.moved(zero - lines.centre).within_groups()
@@ -192,7 +206,7 @@ class Model:
 
 
 def pooled_model(moments: Moments, spec: Spec) -> Model:
-    return Model(moments, None, spec._replace(covariance="pooled"))
+    return Model(moments, None, spec.classical)
 
 
 def _kept(keep: Array, value: Array) -> Array:
@@ -220,6 +234,8 @@ def read_sums(spec: Spec, rows: Rows) -> Sums:
     """The passes over one dataset's rows."""
     layout = by_group(rows.group, spec.n_groups)
     moments = read_moments(rows, layout, spec.n_groups, spec.n_covariates)
+    if spec.is_clustered:
+        return Sums(moments, cluster_meat(spec, moments, cluster_moments(rows, spec)), spec)
     return Sums(moments, read_meat(rows, layout, moments, spec), spec)
 
 

@@ -150,18 +150,39 @@ def combine(a: Moments, b: Moments) -> Moments:
     return function(stacked(a, b))
 
 
+def without(moments: Moments, part: Moments) -> Moments:
+    """With some of the rows taken out. The extent stays as it was."""
+    return combine(moments, repeated(part, jnp.int32(-1)))
+
+
+def doubted(moments: Moments) -> Moments:
+    """With a quarter of the digits given up, for a difference of sums that were rounded apart."""
+    return moments._replace(_noise=moments._noise * jnp.finfo(moments.mean.dtype).eps ** -0.25)
+
+
+def repeated(moments: Moments, times: Array) -> Moments:
+    """As if each row were there this many times."""
+    factor = times.astype(moments.weight.dtype)
+    return moments._replace(
+        count=times * moments.count,
+        weight=factor * moments.weight,
+        cross=factor * moments.cross,
+        _noise=jnp.abs(factor) * moments._noise,
+    )
+
+
 def without_row(moments: Moments, group: Array, weight: Array | int, values: Array) -> Moments:
-    """One dataset's moments with a row taken out. The extent stays as it was."""
+    """For one dataset."""
     here, zeros = jnp.arange(len(moments.count)) == group, jnp.zeros_like(moments.mean)
-    removal = moments._replace(
-        count=-here.astype(moments.count.dtype),
-        weight=-jnp.where(here, weight, zeros[:, 0]),
+    row = moments._replace(
+        count=here.astype(moments.count.dtype),
+        weight=jnp.where(here, weight, zeros[:, 0]),
         mean=jnp.where(here[:, None], values, zeros),
         cross=jnp.zeros_like(moments.cross),
         _mean_error=zeros,
         _noise=zeros,
     )
-    return combine(moments, removal)
+    return without(moments, row)
 
 
 def no_rows(cells: tuple[int, ...], n_variables: int, n_covariates: int, dtype: str) -> Moments:

@@ -97,9 +97,11 @@ def _short_moments(
     # Centring n rows on their midrange can magnify rounding n / 2 times. One line can spare that.
     if k > 2:
         centre = _finite(centre + jnp.stack(bounded_sums(*about(centre)), -1) / weight[..., None])
-    totals = bounded_sums(*([*side, *products(side, side)] for side in about(centre)))
+    moved, reach = about(centre)
+    totals = bounded_sums(*([*side, *products(side, side)] for side in (moved, reach)))
     first, second = jnp.stack(totals[:k], -1), symmetric(totals[k:], k)
-    return from_sums(count, weight, centre, first, second, extent)
+    noise = 2 * jnp.finfo(low.dtype).eps * weight[..., None] * jnp.stack(reach, -1) ** 2
+    return from_sums(count, weight, centre, first, second, extent, noise)
 
 
 def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> Layout:

@@ -16,13 +16,13 @@ from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand, vectorize
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._fitting.cluster_codes import CLUSTERED, Clusters, checked_clusters, checked_covariance
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run_on_rows
 from jaxreg._runtime.shortcuts import Reader
 
 T = TypeVar("T")
 Numbers = TypeVar("Numbers", Array, np.ndarray)
-COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3")
 MIN_SHARING = 8
 
 
@@ -38,6 +38,14 @@ class Spec(NamedTuple):
     @property
     def is_sandwich(self) -> bool:
         return self.covariance.startswith("HC")
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.covariance in CLUSTERED
+
+    @property
+    def classical(self) -> "Spec":
+        return self._replace(covariance="pooled")
 
     def inward(self, x: Array) -> Array:
         """A user's value of x, with an axis of covariates."""
@@ -56,6 +64,7 @@ class Rows(NamedTuple):
     columns: tuple[Array, ...]
     group: Array
     weights: Array | None
+    cluster: Clusters | None = None
 
     def present(self) -> Array:
         """Rows without NaN whose weight is positive."""
@@ -81,6 +90,7 @@ class Data(Result):
     adjust: AnyArray | None
     """(..., rows, c)"""
     spec: Spec = static()
+    cluster: Clusters | None = None
 
     def operands(self) -> Operands:
         return {
@@ -89,6 +99,7 @@ class Data(Result):
             "group": operand(self.group, 1),
             "weights": operand(self.weights, 1),
             "adjust": operand(self.adjust, 2),
+            "cluster": Operand(self.cluster, self.cluster.codes.shape[:-1] if self.cluster else ()),
         }
 
     @property
@@ -118,7 +129,11 @@ class Data(Result):
     def shares_design(self) -> bool:
         """Whether enough outcomes share all else for reading that once to be worth its code."""
         n_designs = math.prod(batch_shape(self.operands() | {"y": operand(None)}))
-        return self.y.size > 0 and math.prod(self.shape) >= MIN_SHARING * n_designs > 0
+        return (
+            not self.cluster
+            and self.y.size > 0
+            and math.prod(self.shape) >= MIN_SHARING * n_designs > 0
+        )
 
     def reader(self, general: ReadsRows, shortcut: ReadsRows | None = None) -> Reader:
         """For the engine, from functions of one dataset's spec and rows."""
@@ -143,16 +158,23 @@ def rows_of(
     group: Array,
     weights: Array | None,
     adjust: Array | None,
+    cluster: Clusters | None,
 ) -> Rows:
     """One dataset's arrays in one float type. Rows that are not real become padding."""
     dtype = checks.float_type(x, y, weights, adjust)
     controls = () if adjust is None else jnp.unstack(adjust, axis=-1)
     columns = (*(jnp.unstack(x, axis=-1) if spec.multiple else [x]), *controls, y)
     group = as_codes(group, spec.n_groups)
+    if cluster is not None:
+        # A row without a cluster is left out. One with a stray code is flagged, as by its group.
+        codes = as_codes(jnp.asarray(cluster.codes), cluster.count)
+        group = jnp.where((codes >= cluster.count) & (group >= 0), spec.n_groups, group)
+        group, cluster = jnp.where(codes < 0, -1, group), cluster._replace(codes=codes)
     return Rows(
         tuple(column.astype(dtype) for column in columns),
         group if is_real is None else jnp.where(is_real, group, -1),
         None if weights is None else weights.astype(dtype),
+        cluster,
     )
 
 
@@ -180,9 +202,11 @@ def checked_data(
     covariance: str,
     *,
     multiple: bool,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
 ) -> Data:
     """Check the arguments that every function of rows shares."""
-    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust)
+    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, cluster=cluster)
     x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
     if multiple and (x.ndim < 2 or x.shape[-1] == 0):
         raise ValueError(f"x must have shape (..., rows, covariates), got {x.shape}.")
@@ -195,11 +219,13 @@ def checked_data(
         adjust = checks.array("adjust", adjust)
         adjust = adjust[:, None] if adjust.ndim == 1 else adjust
         shapes["adjust[..., 0]"] = adjust.shape[:-1]
+    if (clusters := checked_clusters(cluster, n_clusters)) is not None:
+        shapes["cluster"] = clusters.codes.shape
     checks.same_rows(**shapes)
     spec = Spec(
         checks.count("n_groups", n_groups, 2),
         x.shape[-1] if multiple else 1,
         bool(multiple),
-        checks.option("covariance", covariance, COVARIANCES),
+        checked_covariance(covariance, clusters is not None),
     )
-    return Data(x, y, group, weights, adjust, spec)
+    return Data(x, y, group, weights, adjust, spec, clusters)

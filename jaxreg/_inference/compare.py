@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import platforms
 from jaxreg._core.result import Result
+from jaxreg._fitting.cluster_codes import POOLED
 from jaxreg._fitting.model import Fit, Model, sums_reader
 from jaxreg._fitting.rows import checked_data
 from jaxreg._inference import effects, hypotheses
@@ -31,10 +32,18 @@ An accelerator computes them sooner.
 
 
 class Comparison(Result, Generic[RegionType]):
-    """A `Fit` with its tests, overall effects and regions, each as its own function gives it.
+    """A `Fit` with its tests, overall effects and regions.
 
-    `region` is pointwise; `simultaneous_region` holds for all x and all pairs together. With more
-    than two groups the effects and regions have an axis of pairs.
+    With more than two groups the effects and regions have an axis of pairs.
+
+    Attributes:
+        fit: The lines.
+        equal_lines, equal_slopes, equal_intercepts, equal_adjusted_means, equal_variances: Each
+            test, as the function of its name gives it.
+        ancova, safer_ancova, average_distance: Each effect, in the same way.
+        region: The pointwise Johnson-Neyman region.
+        simultaneous_region: The one that holds for all x and all pairs together.
+        status: That of the fit.
     """
 
     fit: Fit
@@ -83,7 +92,8 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
         partial(hypotheses.intercepts_ratio, at=zero),
         hypotheses.adjusted_means_ratio,
     ]
-    if request.pairs is None and spec.n_covariates == 1 and spec.covariance != "separate":
+    has_plain_df = spec.covariance != "separate" and not spec.is_clustered
+    if request.pairs is None and spec.n_covariates == 1 and has_plain_df:
         tests = list(_tests_of_two_lines(gaps_of(model, None), ancova, zero))
     else:
         tests = hypotheses.all_tested(*(ratio_of(model) for ratio_of in ratios))
@@ -93,15 +103,15 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
 
 
 def comparison_of(model: Model, request: Request) -> Comparison[AnyRegion]:
-    ancova = effects.ancova_of(model, request)
     one_point = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
+    ancova = effects.ancova_of(model, one_point)
     return Comparison(
         fit=model.fit(),
         **_line_tests(model, request, ancova)._asdict(),
         equal_variances=variances_test(model),
         ancova=ancova,
-        safer_ancova=effects.safer_ancova_of(model, request),
-        average_distance=effects.average_distance_of(model, request),
+        safer_ancova=effects.safer_ancova_of(model, one_point),
+        average_distance=effects.average_distance_of(model, one_point),
         region=regions_of(model, one_point),
         simultaneous_region=regions_of(model, request),
         status=model.status,
@@ -118,7 +128,11 @@ def summarize(
 ) -> Comparison[AnyRegion]:
     """The tests, effects and regions of a fit.
 
-    `within` and `n_outcomes` set the family of the simultaneous region, as in `band`.
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        within, n_outcomes: The family of the simultaneous region, as in `band`.
+        pairs: As in `difference`.
 
     >>> import jaxreg
     >>> summary = jaxreg.summarize(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
@@ -138,16 +152,33 @@ def compare(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
 ) -> Comparison[Region]:
     """`fit` and `summarize` in one call, which is the fastest way to get both.
+
+    Args:
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        alpha: One less the confidence level.
 
     >>> import jaxreg
     >>> result = jaxreg.compare(*jaxreg.datasets.arrays("whiteside"))
     >>> print(f"{result.equal_slopes.pvalue:.5f}")
     0.00073
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=False,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
     is_tabled = covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:

@@ -8,14 +8,14 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.model import Fit, Model, sums_of
-from jaxreg._inference.family import Rule, family_of
-from jaxreg._inference.gap import Gap, for_pairs, gaps_of
+from jaxreg._inference.family import Statements, family_of, pointwise
+from jaxreg._inference.gap import Gap, for_pairs, gaps_of, line_of
 from jaxreg._inference.judging import Effect, judge
 from jaxreg._inference.request import Pairs, Request, Within, infer
 from jaxreg._runtime.padding import trimmed
 
 
-def effects_along(model: Model, request: Request, gap: Gap, family: Rule) -> Effect:
+def effects_along(model: Model, request: Request, gap: Gap, family: Statements) -> Effect:
     """The gap at the request's point, or at each point of its grid."""
 
     def at(x: Array) -> Effect:
@@ -24,16 +24,25 @@ def effects_along(model: Model, request: Request, gap: Gap, family: Rule) -> Eff
             covered = (request.within[0] <= x[0]) & (x[0] <= request.within[1])
             faults.append((~covered, Status.INVALID_INPUT))
         estimate = estimate._replace(status=worst(estimate.status, first_status(*faults)))
-        return judge(estimate, model.spec.outward(x), family, request.alpha)
+        return judge(estimate, model.spec.outward(x), family.at(x), request.alpha)
 
     return (jax.vmap(at) if request.is_grid else at)(request.points)
 
 
 def differences_of(model: Model, request: Request) -> Effect:
     def of_pair(gap: Gap) -> Effect:
-        return effects_along(model, request, gap, family_of(model, request, gap))
+        return effects_along(model, request, gap, family_of(model.lines, request, gap))
 
     return for_pairs(of_pair, gaps_of(model, request.pairs))
+
+
+def lines_along(model: Model, request: Request) -> Effect:
+    """Each group's own line in place of each pair's gap, one point at a time."""
+
+    def of_group(group: Array) -> Effect:
+        return effects_along(model, request, line_of(model.lines, group), pointwise(request))
+
+    return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
 
 def difference(
@@ -48,8 +57,13 @@ def difference(
     """The gap between the lines at x = `at`, which broadcasts against the datasets.
 
     Args:
+        fit: From `fit` or one of its variants.
+        at: The value of x. With several covariates it has a last axis of them.
+        alpha: One less the confidence level.
         simultaneous: What the confidence holds over (Potthoff 1964). False: one pair at one x.
             "x": one pair at all x. "pairs": all pairs at one x. True: all pairs at all x.
+            "tukey" (all pairs) and "dunnett" (each group against group 0) also hold at one x, and
+            give shorter intervals than "pairs", which is Scheffe's bound for all contrasts.
         pairs: "all", "reference" (each group against group 0) or a list of (reference, other)
             codes. Results gain an axis of pairs, in the order (0, 1), (0, 2), ..., (1, 2), ...
             The default is "all", without that axis if there are just two groups.
@@ -76,9 +90,13 @@ def band(
 ) -> Effect:
     """As `difference`, at every point of `grid`, which becomes the result's last axis.
 
-    `grid` has shape (..., points), or (..., points, r) with several covariates.
-    `within=(low, high)` gives the exact simultaneous band over that range of x, which is narrower
-    than the band for all x. It is NaN outside the range.
+    Args:
+        fit: From `fit` or one of its variants.
+        grid: The values of x, (..., points), or (..., points, r) with several covariates.
+        alpha: One less the confidence level.
+        simultaneous, pairs, n_outcomes: As in `difference`.
+        within: (low, high), for the exact simultaneous band over that range of x. It is narrower
+            than the band for all x, and NaN outside the range.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

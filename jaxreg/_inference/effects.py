@@ -1,17 +1,19 @@
 """The overall effects: ANCOVA and its alternatives, slope differences and adjusted means."""
 
-from functools import partial
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core import checks
 from jaxreg._core.status import blank
+from jaxreg._fitting.lines import Lines
 from jaxreg._fitting.model import Fit, Model
 from jaxreg._inference.family import family_of, pointwise
 from jaxreg._inference.gap import Gap, Position, for_pairs, gaps_between, gaps_of, line_of
 from jaxreg._inference.judging import Effect, judge
-from jaxreg._inference.request import Pairs, Request, infer
+from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
 
 
 def _position(model: Model, local: Array, status: Array) -> Array:
@@ -19,97 +21,151 @@ def _position(model: Model, local: Array, status: Array) -> Array:
     return model.spec.outward(blank(status, origin + local))
 
 
-def ancova_effect(model: Model, request: Request, gap: Gap, parallel: Gap) -> Effect:
-    centre = _position(model, gap.centre, gap.status)
-    return judge(parallel.at_centre(), centre, pointwise(request), request.alpha)
+def _judged_pairs(
+    model: Model, request: Request, lines: Lines, place: Callable[[Gap], Array] | None = None
+) -> Effect:
+    """Each pair's gap between `lines`, at its own centre or at the offset that `place` gives."""
+    separate = gaps_of(model, request.pairs)
+    gaps = separate if lines is model.lines else gaps_between(lines, request.pairs)
+    offset = (lambda gap: jnp.zeros_like(gap.centre)) if place is None else place
+    family = family_of(lines, request)
+    rule = family.at(for_pairs(lambda gap: gap.origin + gap.centre + offset(gap), gaps))
 
+    def of_pair(gap: Gap, of_separate: Gap) -> Effect:
+        at = _position(model, of_separate.centre + offset(of_separate), of_separate.status)
+        return judge(gap.off_centre(offset(gap)), at, rule, request.alpha)
 
-def safer_effect(model: Model, request: Request, gap: Gap) -> Effect:
-    centre = _position(model, gap.centre, gap.status)
-    return judge(gap.at_centre(), centre, pointwise(request), request.alpha)
-
-
-def average_effect(model: Model, request: Request, gap: Gap) -> Effect:
-    mean = model.lines.centres.grand_mean[: model.spec.n_covariates]
-    estimate, at = gap.off_centre(mean - gap.centre), _position(model, mean, gap.status)
-    return judge(estimate, at, pointwise(request), request.alpha)
+    return for_pairs(of_pair, gaps, separate)
 
 
 def ancova_of(model: Model, request: Request) -> Effect:
-    gaps = gaps_of(model, request.pairs), gaps_between(model.parallel, request.pairs)
-    return for_pairs(partial(ancova_effect, model, request), *gaps)
+    return _judged_pairs(model, request, model.parallel)
 
 
 def safer_ancova_of(model: Model, request: Request) -> Effect:
-    return for_pairs(partial(safer_effect, model, request), gaps_of(model, request.pairs))
+    return _judged_pairs(model, request, model.lines)
 
 
 def average_distance_of(model: Model, request: Request) -> Effect:
-    return for_pairs(partial(average_effect, model, request), gaps_of(model, request.pairs))
+    mean = model.lines.centres.grand_mean[: model.spec.n_covariates]
+    return _judged_pairs(model, request, model.lines, lambda gap: mean - gap.centre)
 
 
-def ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+def _infer_pairs(
+    statistic: Statistic[Effect], fit: Fit, alpha: float, pairs: Pairs, simultaneous: bool | str
+) -> Effect:
+    checks.option("simultaneous", simultaneous, (False, "pairs", *PAIRWISE))
+    return infer(statistic, fit, alpha=alpha, pairs=pairs, simultaneous=simultaneous)
+
+
+def ancova(
+    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+) -> Effect:
     """The standard ANCOVA effect: the gap between parallel lines (Visco, eq. 16).
 
     It assumes equal slopes, and uses every row, also of groups that have no line of their own.
-    `at` is the centre of accuracy, or NaN without both lines. `pairs` is as in `difference`.
+    `at` is the centre of accuracy, or NaN without both lines.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+        simultaneous: With three or more groups, make the p-values and intervals hold over pairs:
+            "tukey" for all pairs, "dunnett" for each group against group 0, or "pairs" for
+            Scheffe's bound, which holds for every contrast.
 
     >>> import jaxreg
     >>> effect = jaxreg.ancova(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     1.43 (-0.03, 2.89)
     """
-    return infer(ancova_of, fit, alpha=alpha, pairs=pairs)
+    return _infer_pairs(ancova_of, fit, alpha, pairs, simultaneous)
 
 
-def safer_ancova(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+def safer_ancova(
+    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+) -> Effect:
     """The gap at the centre of accuracy, which is returned as `at` (Rogosa 1980, eqs. 12, 14).
 
     For two groups the estimate is ANCOVA's, but the test holds when the slopes differ.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+        simultaneous: As in `ancova`.
 
     >>> import jaxreg
     >>> effect = jaxreg.safer_ancova(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{effect.estimate:.2f} at x = {effect.at:.2f}")
     1.43 at x = 1.47
     """
-    return infer(safer_ancova_of, fit, alpha=alpha, pairs=pairs)
+    return _infer_pairs(safer_ancova_of, fit, alpha, pairs, simultaneous)
 
 
-def average_distance(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+def average_distance(
+    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+) -> Effect:
     """The mean gap over all rows: the gap at the grand mean of x (Rogosa 1980, eqs. 15-17).
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+        simultaneous: As in `ancova`.
 
     >>> import jaxreg
     >>> effect = jaxreg.average_distance(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"({effect.low:.2f}, {effect.high:.2f})")
     (0.09, 2.76)
     """
-    return infer(average_distance_of, fit, alpha=alpha, pairs=pairs)
+    return _infer_pairs(average_distance_of, fit, alpha, pairs, simultaneous)
 
 
 def slope_differences_of(model: Model, request: Request) -> Effect:
-    def of_pair(gap: Gap) -> Effect:
-        family = family_of(model, request, gap)
+    family, gaps = family_of(model.lines, request), gaps_of(model, request.pairs)
 
-        def along(index: Position) -> Effect:
-            estimate = gap.slope_along(index)
-            return judge(estimate, jnp.full_like(gap.level, jnp.nan), family, request.alpha)
+    def along(index: Position) -> Effect:
+        rule = family.along(index)
 
-        return jax.vmap(along)(jnp.arange(gap.slope.size)) if model.spec.multiple else along(0)
+        def of_pair(gap: Gap) -> Effect:
+            nowhere = jnp.full_like(gap.level, jnp.nan)
+            return judge(gap.slope_along(index), nowhere, rule, request.alpha)
 
-    return for_pairs(of_pair, gaps_of(model, request.pairs))
+        return for_pairs(of_pair, gaps)
+
+    if model.spec.multiple:
+        return jax.vmap(along, out_axes=-1)(jnp.arange(model.spec.n_covariates))
+    return along(0)
 
 
-def slope_difference(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+PAIR_EFFECTS: dict[str, Statistic[Effect]] = {
+    "slope_difference": slope_differences_of,
+    "ancova": ancova_of,
+    "safer_ancova": safer_ancova_of,
+    "average_distance": average_distance_of,
+}
+
+
+def slope_difference(
+    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+) -> Effect:
     """The difference between the slopes, with a last axis of covariates if the fit has one.
 
-    It holds at every x, so `at` is NaN.
+    It holds at every x, so `at` is NaN. Each covariate's pairs are a family of their own.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+        simultaneous: As in `ancova`.
 
     >>> import jaxreg
     >>> effect = jaxreg.slope_difference(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     2.00 (-0.03, 4.02)
     """
-    return infer(slope_differences_of, fit, alpha=alpha, pairs=pairs)
+    return _infer_pairs(slope_differences_of, fit, alpha, pairs, simultaneous)
 
 
 def adjusted_means_of(model: Model, request: Request) -> Effect:
@@ -122,8 +178,28 @@ def adjusted_means_of(model: Model, request: Request) -> Effect:
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
 
+def own_slopes_of(model: Model, request: Request) -> Effect:
+    """Each group's slopes against zero, (g,) or (g, r)."""
+
+    def of_group(group: Array) -> Effect:
+        line = line_of(model.lines, group)
+
+        def along(index: Position) -> Effect:
+            return judge(
+                line.slope_along(index), jnp.nan * line.level, pointwise(request), request.alpha
+            )
+
+        return jax.vmap(along)(jnp.arange(line.slope.size)) if model.spec.multiple else along(0)
+
+    return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
+
+
 def adjusted_means(fit: Fit, *, alpha: float = 0.05) -> Effect:
     """The parallel lines' heights at the grand mean of x (Visco). Adds an axis of groups.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
 
     >>> import jaxreg
     >>> means = jaxreg.adjusted_means(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))

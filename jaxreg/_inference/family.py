@@ -9,8 +9,9 @@ from jax import Array
 from jaxreg._core.algebra import total
 from jaxreg._core.result import Result, static
 from jaxreg._core.roots import bisect
-from jaxreg._fitting.model import Model
-from jaxreg._inference.gap import Axis, Gap
+from jaxreg._fitting.lines import Lines
+from jaxreg._inference.gap import Axis, Gap, Position
+from jaxreg._inference.pairwise import Dunnett, tukey
 from jaxreg._inference.request import Request
 from jaxreg.distributions._quantiles import f_quantile, t_quantile
 from jaxreg.distributions._tails import f_upper, t_upper
@@ -24,6 +25,14 @@ class Rule(Protocol):
     def pvalue(self, t: Array, df: Array) -> Array: ...
 
     def critical(self, alpha: Array, df: Array) -> Array: ...
+
+
+class Statements(Protocol):
+    """A family, which may have another rule at each x and for each slope."""
+
+    def at(self, x: Array) -> Rule: ...
+
+    def along(self, covariate: Position) -> Rule: ...
 
 
 class Family(Result):
@@ -47,6 +56,12 @@ class Family(Result):
     @property
     def _is_pointwise(self) -> bool:
         return self.traced_q is None and self.static_q == 1
+
+    def at(self, x: Array) -> "Family":
+        return self
+
+    def along(self, covariate: Position) -> "Family":
+        return self
 
     def pvalue(self, t: Array, df: Array) -> Array:
         """The smallest alpha at which the interval leaves out zero."""
@@ -91,18 +106,24 @@ def pointwise(request: Request) -> Family:
     return Family(max_df=request.max_df)
 
 
-def family_of(model: Model, request: Request, gap: Gap) -> Family:
-    """The family that a request asks for. Groups that could not be fitted do not count."""
-    per_pair = model.spec.n_covariates + 1 if request.over_x else 1
+def family_of(lines: Lines, request: Request, gap: Gap | None = None) -> Statements:
+    """The family that a request asks for. Groups that could not be fitted do not count.
+
+    Only a request with a range needs the pair's gap.
+    """
+    usable, arc = lines.usable, None
+    if request.method is not None and usable.size > 2:
+        return (tukey if request.method == "tukey" else Dunnett.of)(lines, request.n_outcomes)
+    per_pair = lines.n_free + 1 if request.over_x else 1
     family = Family(request.n_outcomes, static_q=per_pair, max_df=request.max_df)
-    usable, arc = model.lines.usable, None
     if request.within is not None:
+        assert gap is not None
         low, high = Axis.of(gap).angle(request.within)
         arc = high - low
-    if not request.over_pairs or model.spec.n_groups == 2:
+    if not request.over_pairs or usable.size == 2:
         return family._replace(arc=arc)
     if arc is None:
-        groups = jnp.maximum(total(usable.astype(gap.df.dtype)), 2)
+        groups = jnp.maximum(total(usable.astype(lines.level.dtype)), 2)
         return family._replace(traced_q=per_pair * (groups - 1))
     n_pairs = usable[np.array(request.pairs or [(0, 1)])].all(-1).sum().astype(arc.dtype)
     return family._replace(arc=arc, copies=request.n_outcomes * jnp.maximum(n_pairs, 1))

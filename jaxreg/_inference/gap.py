@@ -116,7 +116,7 @@ def _combination(lines: Lines, signs: Signs, centre: Array) -> Gap:
         covariance=covariance,
         parts=parts,
         group_df=lines.residuals.group_df,
-        df=lines.residuals.df,
+        df=lines.df,
         status=status,
     )
     return steering.settled(gap)

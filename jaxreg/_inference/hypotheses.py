@@ -23,7 +23,14 @@ from jaxreg.distributions._tails import f_upper
 
 
 class FTest(Result):
-    """An F statistic on (`df_num`, `df_den`) degrees of freedom, its p-value and a `Status`."""
+    """An F test.
+
+    Attributes:
+        statistic: The F ratio.
+        df_num, df_den: Its degrees of freedom.
+        pvalue: The chance of a ratio at least as extreme, if the hypothesis holds.
+        status: A `Status` code.
+    """
 
     statistic: Array
     df_num: Array
@@ -161,6 +168,9 @@ def _adjusted_means(model: Model, _: Request) -> ModelTest:
 def equal_lines(fit: Fit) -> ModelTest:
     """Test that all groups share one line: Alvord's model B against A.
 
+    Args:
+        fit: From `fit` or one of its variants.
+
     >>> import jaxreg
     >>> test = jaxreg.equal_lines(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))
     >>> print(f"{test.statistic:.2f}")
@@ -172,6 +182,9 @@ def equal_lines(fit: Fit) -> ModelTest:
 def equal_slopes(fit: Fit) -> ModelTest:
     """Test that the lines are parallel: Alvord's model C against A.
 
+    Args:
+        fit: From `fit` or one of its variants.
+
     >>> import jaxreg
     >>> print(f"{jaxreg.equal_slopes(jaxreg.fit(*jaxreg.datasets.arrays('eqslo'))).pvalue:.4f}")
     0.5847
@@ -181,6 +194,10 @@ def equal_slopes(fit: Fit) -> ModelTest:
 
 def equal_intercepts(fit: Fit, *, at: ArrayLike = 0) -> ModelTest:
     """Test that all groups agree at x = `at`, whatever their slopes: model D against A.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        at: The value of x. With several covariates it has a last axis of them.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("eqslo"))
@@ -194,6 +211,9 @@ def equal_adjusted_means(fit: Fit) -> ModelTest:
     """The omnibus ANCOVA test, which assumes parallel lines: model B against C.
 
     It uses every row, also of groups that have no line of their own.
+
+    Args:
+        fit: From `fit` or one of its variants.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

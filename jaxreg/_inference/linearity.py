@@ -2,6 +2,7 @@
 
 from jax.typing import ArrayLike
 
+from jaxreg._fitting.cluster_codes import POOLED
 from jaxreg._fitting.layout import by_group
 from jaxreg._fitting.model import Model, Sums, read_sums
 from jaxreg._fitting.passes import read_moments
@@ -33,19 +34,35 @@ def linearity(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
     multiple: bool = False,
 ) -> ModelTest:
     """Test straight lines against a model that adds each covariate's square in each group.
 
-    A small p-value says that the lines bend. Arguments are as in `fit`; with `multiple=True`,
-    x is as in `fit_multiple`.
+    A small p-value says that the lines bend.
+
+    Args:
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
 
     >>> import jaxreg
     >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("rogosa")).df_den)
     14.0
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=multiple,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     return data.run(data.reader(_read_with_squares), _linearity)
 
 

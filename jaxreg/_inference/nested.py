@@ -11,7 +11,7 @@ from jaxreg._core.algebra import diagonal, divide, dot, matvec, outer, quadratic
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._fitting.lines import Lines
-from jaxreg._fitting.model import Fit, Model
+from jaxreg._fitting.model import Fit, Model, sums_of
 from jaxreg._fitting.moments import pool
 from jaxreg._fitting.solver import solve
 from jaxreg._inference.hypotheses import (
@@ -35,8 +35,11 @@ MODEL_NAMES = {
 class NestedModel(Result):
     """One model's line in each group; a shared coefficient is repeated for every group.
 
-    `sse` is the residual sum of squares on `df` degrees of freedom. `ssr` is the regression sum
-    of squares, which like Alvord's is not corrected for the mean.
+    Attributes:
+        intercept, slope: Shaped as in `Fit`.
+        intercept_stderr, slope_stderr: From this model's own error variance.
+        sse, df: The residual sum of squares, and its degrees of freedom.
+        ssr: The regression sum of squares, which like Alvord's is not corrected for the mean.
     """
 
     intercept: Array
@@ -49,16 +52,24 @@ class NestedModel(Result):
 
 
 class AnovaRow(ModelTest):
-    """A test against model A, with its extra `sum_of_squares` and `mean_square`."""
+    """A test against model A.
+
+    Attributes:
+        sum_of_squares, mean_square: The extra sum of squares, and that over `df_num`.
+    """
 
     sum_of_squares: Array
     mean_square: Array
 
 
 class NestedModels(Result):
-    """Models `a` (separate lines), `b` (one line), `c` (one slope) and `d` (one intercept).
+    """Alvord's four models, and the rows of their ANOVA table.
 
-    The three tests are the rows of the ANOVA table, and `a` holds its residual row.
+    Attributes:
+        a, b, c, d: Separate lines, one line, one slope and one intercept. `a` holds the residual
+            row.
+        equal_lines, equal_slopes, equal_intercepts: The tests of B, C and D against A.
+        status: A `Status` code.
     """
 
     a: NestedModel
@@ -201,11 +212,21 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
     """Alvord's models A to D, with the ANOVA table of B, C and D against A.
 
     Intercepts are heights at x = `at`, which is also where model D's lines meet. Sums of squares
-    belong to classical least squares, so all of this uses the pooled covariance.
+    belong to classical least squares, so all of this uses the pooled covariance. A fit with
+    clusters is refused.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        at: The value of x at which intercepts are taken, and model D's lines meet.
 
     >>> import jaxreg
     >>> models = jaxreg.nested_models(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))
     >>> print(f"pooled slope {models.c.slope[0]:.1f}, SSE {models.c.sse:.1f}")
     pooled slope 2.5, SSE 3.8
     """
+    if sums_of(fit).spec.is_clustered:
+        raise ValueError(
+            "nested_models takes the rows to be independent, and this fit has clusters. For its "
+            "tests, use equal_lines, equal_slopes and equal_intercepts."
+        )
     return infer(nested_of, fit, at=at)

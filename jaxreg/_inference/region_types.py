@@ -17,7 +17,7 @@ from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray
-from jaxreg._inference.family import Family
+from jaxreg._inference.family import Statements
 from jaxreg._inference.gap import Estimate, Gap
 from jaxreg._runtime.engine import run
 
@@ -57,17 +57,17 @@ class Band(NamedTuple):
     """What a region keeps when only its band can say which points are in it."""
 
     gap: Gap
-    family: Family
+    family: Statements
     alpha: Array
 
-    def margin(self, estimate: Estimate) -> Array:
-        """Positive where the band leaves out zero."""
+    def margin(self, estimate: Estimate, x: Array) -> Array:
+        """Positive where the band leaves out zero, given the gap at x."""
         t = estimate.value / jnp.sqrt(estimate.variance)
-        return self.alpha - self.family.pvalue(t, estimate.df)
+        return self.alpha - self.family.at(x).pvalue(t, estimate.df)
 
     def sign(self, x: Array) -> Array:
         estimate = self.gap.at(x)
-        return jnp.where(self.margin(estimate) > 0, jnp.sign(estimate.value), 0)
+        return jnp.where(self.margin(estimate, x) > 0, jnp.sign(estimate.value), 0)
 
 
 class Region(Result):
@@ -165,8 +165,13 @@ class QuadraticRegion(Result):
     """The points of several covariates at which two groups differ.
 
     With u = x - centre, they are where u' quadratic u + 2 linear' u + constant > 0. Under
-    `covariance="separate"` that form takes its critical value at `centre`, while `contains` and
-    `sign` use each point's own.
+    `covariance="separate"` or Dunnett's method that form takes its critical value at `centre`,
+    while `contains` and `sign` use each point's own.
+
+    Attributes:
+        centre: The centre of accuracy, (..., r).
+        quadratic, linear, constant: The form's coefficients, (..., r, r), (..., r) and (...).
+        status: A `Status` code.
     """
 
     centre: Array
@@ -214,6 +219,7 @@ class CrossingPoint(Result):
 
     Attributes:
         estimate: NaN if the fitted lines are exactly parallel.
+        height: The lines' common value there, with any controls at their means.
         kind, low, high: The set, as in `Region`. The whole line is INSIDE with infinite ends.
         status: A `Status` code.
     """
@@ -225,6 +231,7 @@ class CrossingPoint(Result):
     low: Array
     high: Array
     status: Array
+    height: Array
     _region: Region
 
     def contains(self, x: ArrayLike) -> Array:
@@ -232,7 +239,7 @@ class CrossingPoint(Result):
         return _at_points(_may_cross_at, self._region, x)
 
 
-def crossing_from(estimate: Array, pointwise: Region) -> CrossingPoint:
+def crossing_from(estimate: Array, height: Array, pointwise: Region) -> CrossingPoint:
     """The confidence set is the complement of the pointwise region."""
     empty, low, high = pointwise.kind == RegionKind.EMPTY.value, pointwise.low, pointwise.high
     bounded = jnp.isfinite(low) & jnp.isfinite(high)
@@ -247,6 +254,7 @@ def crossing_from(estimate: Array, pointwise: Region) -> CrossingPoint:
         low=jnp.select(cases, [-infinite, high, -infinite], low),
         high=jnp.select(cases, [infinite, infinite, low], high),
         status=pointwise.status,
+        height=height,
         _region=pointwise,
     )
 

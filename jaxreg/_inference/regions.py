@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import outer
@@ -10,6 +11,7 @@ from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.model import Fit, Model, sums_of
 from jaxreg._inference.family import family_of
 from jaxreg._inference.gap import Axis, Gap, for_pairs, gaps_of
+from jaxreg._inference.pairwise import Dunnett
 from jaxreg._inference.region_types import (
     AnyRegion,
     Band,
@@ -89,13 +91,15 @@ def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
 
 
 def region_of(model: Model, request: Request, gap: Gap) -> AnyRegion:
-    family = family_of(model, request, gap)
-    # Under Welch's degrees of freedom the critical value changes with x.
-    band = None if gap.parts is None else Band(gap, family, request.alpha)
+    family = family_of(model.lines, request, gap)
+    # The critical value changes with x under Welch's df, and with Dunnett's correlations.
+    changes = gap.parts is not None or isinstance(family, Dunnett)
+    band = Band(gap, family, request.alpha) if changes else None
     if band is not None and model.spec.n_covariates == 1:
         shape = scanned_shape(band, request.within)
         return region_from(shape, _status(gap, request.within), request.within, band)
-    c = family.critical(request.alpha, gap.df if band is None else gap.at_centre().df)
+    df = gap.df if band is None else gap.at_centre().df
+    c = family.at(gap.origin + gap.centre).critical(request.alpha, df)
     if model.spec.n_covariates == 1:
         return region_with(gap, c, request.within)
     return _quadratic_region(gap, c, band)
@@ -119,6 +123,12 @@ def johnson_neyman(
     It is a `Region` for one covariate and a `QuadraticRegion` for more. The default region holds
     for one x chosen in advance. To speak of all its points together, pass `simultaneous=True`.
 
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        simultaneous, pairs, n_outcomes: As in `difference`.
+        within: As in `band`.
+
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
     >>> region = jaxreg.johnson_neyman(fitted, simultaneous=True)
@@ -129,15 +139,23 @@ def johnson_neyman(
     return infer(regions_of, fit, alpha=alpha, within=within, **options)
 
 
-def crossing_of(gap: Gap, pointwise: Region) -> CrossingPoint:
-    axis = Axis.of(gap)
+def _crossing(model: Model, gap: Gap, pointwise: Region, reference: Array) -> CrossingPoint:
+    axis, lines = Axis.of(gap), model.lines
     meets = has_numbers(pointwise.status) & (axis.t_slope != 0)
-    estimate = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
-    return crossing_from(jnp.where(meets, estimate, jnp.nan), pointwise)
+    x = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
+    height = lines.level_at(lines.local(x[None]), reference) + lines.centres.origin[-1]
+    return crossing_from(jnp.where(meets, x, jnp.nan), jnp.where(meets, height, jnp.nan), pointwise)
+
+
+def crossings_from(model: Model, request: Request, pointwise: AnyRegion) -> CrossingPoint:
+    references = 0 if request.pairs is None else np.array(request.pairs, np.int32)[:, 0]
+    return for_pairs(
+        partial(_crossing, model), gaps_of(model, request.pairs), pointwise, references
+    )
 
 
 def crossings_of(model: Model, request: Request) -> CrossingPoint:
-    return for_pairs(crossing_of, gaps_of(model, request.pairs), regions_of(model, request))
+    return crossings_from(model, request, regions_of(model, request))
 
 
 def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> CrossingPoint:
@@ -145,6 +163,11 @@ def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Cro
 
     The set is the complement of the pointwise region. It is bounded only if the slopes differ
     significantly.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

@@ -24,6 +24,7 @@ from jaxreg._runtime.padding import padded_with_nan
 T = TypeVar("T")
 Pairs = str | Sequence[tuple[int, int]] | None
 Within = tuple[ArrayLike, ArrayLike] | None
+PAIRWISE = ("tukey", "dunnett")
 
 
 class Request(Result):
@@ -38,6 +39,8 @@ class Request(Result):
     pairs: Codes = static(default=None)
     over_x: bool = static(default=False)
     over_pairs: bool = static(default=False)
+    method: str | None = static(default=None)
+    """Either "tukey" or "dunnett", in place of Scheffe's bound over the pairs."""
     n_outcomes: int = static(default=1)
     is_grid: bool = static(default=False)
     max_df: int | None = static(default=None)
@@ -95,6 +98,17 @@ def checked_pairs(pairs: Pairs, n_groups: int) -> Codes:
     return tuple((a, b) for a, b in codes.tolist())
 
 
+def _against_reference(pairs: Pairs, n_groups: int) -> Pairs:
+    if pairs is None:
+        return None if n_groups == 2 else "reference"
+    if checked_pairs(pairs, n_groups) != checked_pairs("reference", n_groups):
+        raise ValueError(
+            'simultaneous="dunnett" compares each group with the reference, so it needs '
+            f'pairs="reference"; got {pairs!r}. For all pairs, use "tukey".'
+        )
+    return pairs
+
+
 def _checked_within(within: Within, spec: Spec) -> Within:
     if spec.n_covariates != 1:
         raise ValueError(f"within needs one covariate, and this fit has {spec.n_covariates}.")
@@ -106,7 +120,8 @@ def _checked_within(within: Within, spec: Spec) -> Within:
         and not checks.is_traced(low, high)
         and not float(low) <= float(high)
     ):
-        raise ValueError(f"within must be (low, high) with low <= high, got {within!r}.")
+        hint = " A fit from summaries has no observed range." * bool(np.isnan([low, high]).any())
+        raise ValueError(f"within must be (low, high) with low <= high, got {within!r}.{hint}")
     return low, high
 
 
@@ -135,7 +150,14 @@ def checked_request(
     **points: ArrayLike,
 ) -> Request:
     """`points` is `at`, one point for each dataset, or a list of them under any other name."""
-    family = checks.option("simultaneous", simultaneous, (False, True, "x", "pairs"))
+    family = checks.option("simultaneous", simultaneous, (False, True, "x", "pairs", *PAIRWISE))
+    if family in PAIRWISE and within is not None:
+        raise ValueError(
+            f"simultaneous={family!r} holds at one x, and within is for all x in a range. Leave "
+            "one of them out, or use simultaneous=True."
+        )
+    if family == "dunnett":
+        pairs = _against_reference(pairs, spec.n_groups)
     is_grid = bool(points) and "at" not in points
     checked = [_checked_points(name, value, spec, is_grid) for name, value in points.items()]
     return Request(
@@ -144,7 +166,8 @@ def checked_request(
         None if within is None else _checked_within(within, spec),
         checked_pairs(pairs, spec.n_groups),
         over_x=family in (True, "x") or within is not None,
-        over_pairs=family in (True, "pairs"),
+        over_pairs=family in (True, "pairs", *PAIRWISE),
+        method=str(family) if family in PAIRWISE else None,
         n_outcomes=checks.count("n_outcomes", n_outcomes),
         is_grid=is_grid,
     )

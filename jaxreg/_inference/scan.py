@@ -17,7 +17,7 @@ _GRID, _ZOOM = 49, 17
 def _margins(along: tuple[Band, Axis], angle: Array) -> Array:
     band, axis = along
     offset = axis.shift + axis.scale * jnp.tan(angle)
-    return band.margin(band.gap.off_centre(offset[None]))
+    return band.margin(band.gap.off_centre(offset[None]), axis.x(jnp.tan(angle))[None])
 
 
 def scanned_shape(band: Band, within: Array | None) -> Shape:

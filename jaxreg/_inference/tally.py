@@ -11,9 +11,12 @@ from jaxreg._inference.request import Pairs, Request, Within, infer
 
 
 class Tally(Result):
-    """How many points have an interval wholly above zero, wholly below, or around it.
+    """Counts of points, by where their interval lies.
 
-    `undecided_above` is the part of `undecided` whose estimate is positive.
+    Attributes:
+        above, below, undecided: Wholly above zero, wholly below, and around it.
+        undecided_above: The part of `undecided` whose estimate is positive.
+        status: A `Status` code.
     """
 
     above: Array
@@ -47,7 +50,14 @@ def tally(
 ) -> Tally:
     """Count the points where the gap is surely above zero, surely below, or undecided.
 
-    Pass the observed x as `points` for Potthoff's (1964) use 4b. NaN points are not counted.
+    Pass the observed x as `points` for Potthoff's (1964) use 4b.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        points: The values of x, shaped as the grid of `band`. NaN is not counted.
+        alpha: One less the confidence level.
+        simultaneous, pairs, n_outcomes: As in `difference`.
+        within: As in `band`.
 
     >>> import jaxreg
     >>> x, y, group = jaxreg.datasets.arrays("rogosa")

@@ -8,11 +8,13 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, some, total
 from jaxreg._core.status import Status, first_status, has_numbers, worst
+from jaxreg._fitting.clusters import ClusterMeat
+from jaxreg._fitting.covariance import cluster_factor
 from jaxreg._fitting.lines import Lines
 from jaxreg._fitting.model import Fit, Model
 from jaxreg._inference.hypotheses import FTest, judged
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import Wald
+from jaxreg._inference.wald import Terms, Wald, all_equal
 from jaxreg.distributions._tails import f_upper
 
 
@@ -26,6 +28,18 @@ def _bartlett(lines: Lines, counted: Array, variance: Array, df: Array, status: 
     correction = 1 + (total(counted / df) - divide(1.0, lines.residuals.df)) / (3 * k)
     statistic = total(df * (excess - jnp.log1p(excess))) / correction / k
     return Wald(statistic, k, jnp.full_like(k, jnp.inf), status)
+
+
+def _of_squared_residuals(model: Model, meat: ClusterMeat, status: Array) -> Wald:
+    """The clustered Wald test that the squared residuals have one mean in all groups."""
+    lines, dtype = model.lines, meat.spread.dtype
+    count = jnp.where(lines.usable, model.moments.count, 0).astype(dtype)
+    df = total(count - lines.usable)
+    factor = cluster_factor(model.spec.covariance, meat.lines.n_clusters, total(count), df)
+    mean = divide(lines.residuals.sse, count)[:, None]
+    terms = Terms(mean, jnp.zeros_like(mean)[..., None], jnp.eye(count.size, dtype=dtype)[:, None])
+    errors = lines.errors._replace(shared=factor * meat.spread)
+    return all_equal(lines._replace(errors=errors), terms, status)
 
 
 def _tested(ratio: Wald, is_two_sided: Array | bool) -> FTest:
@@ -45,6 +59,8 @@ def variances_test(model: Model, _: Request | None = None) -> FTest:
         (some(residuals.is_rough), Status.LOW_PRECISION),
     )
     status = worst(model.status, in_groups)
+    if isinstance(model.meat, ClusterMeat):
+        return _tested(_of_squared_residuals(model, model.meat, status), False)
     counted = usable & has_numbers(status)
     df = jnp.where(counted, residuals.group_df, 1)
     variance = jnp.where(counted, residuals.sse, 1) / df
@@ -62,7 +78,11 @@ def equal_variances(fit: Fit) -> FTest:
 
     Where two groups have rows, this is the two-sided test of the later one's variance over the
     other's (Visco, eq. 9). For more it is Bartlett's test, written as F on infinite `df_den`: his
-    chi-square is `statistic * df_num`.
+    chi-square is `statistic * df_num`. Both need independent rows, so with clusters it is instead
+    the clustered test that the squared residuals have one mean, which needs no normality.
+
+    Args:
+        fit: From `fit` or one of its variants.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))

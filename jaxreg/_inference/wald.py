@@ -7,7 +7,7 @@ instead of as a difference of two residual sums.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.algebra import diagonal, divide, dot, matmul, outer, sweep, total
 from jaxreg._core.status import Status, first_status, worst
@@ -93,10 +93,16 @@ def _wald(lines: Lines, terms: Terms, contrast: Array, rank: Array | int, status
         return matmul(matmul(loading, shared), loading.T)
 
     covariance = total(blocks, 0) + through(lines.errors.shared)
-    swept = sweep(covariance, value)
-    status = worst(status, first_status((swept.rank < rank, Status.PERFECT_FIT)))
+    if lines.cluster_df is None:
+        swept = sweep(covariance, value)
+        status = worst(status, first_status((swept.rank < rank, Status.PERFECT_FIT)))
+    else:  # With few clusters the covariance is singular, which rounding would hide.
+        rounding = 1024 * jnp.finfo(value.dtype).eps * jnp.abs(diagonal(covariance))
+        swept = sweep(covariance, value, floor=jnp.sqrt(lax.stop_gradient(rounding)))
+        is_few = jnp.minimum(swept.rank, lines.cluster_df) < rank
+        status = worst(status, first_status((is_few, Status.TOO_FEW_CLUSTERS)))
     q = jnp.maximum(rank, 1).astype(value.dtype)
-    divisor, df = q, lines.residuals.df
+    divisor, df = q, lines.df
     if lines.errors.shared_parts is not None:
         # Johansen (1980). It is Welch-Satterthwaite for one contrast and Welch's ANOVA for levels.
         share = matmul(swept.inverse, blocks + through(lines.errors.shared_parts))

@@ -29,9 +29,12 @@ _MAX_ROWS = 2**23
 
 
 class SampleSize(Result):
-    """The smallest group sizes `n`, (..., 2), and the `power` that they give.
+    """The smallest groups that reach a power.
 
-    Both are NaN, with the status INVALID_INPUT, where no size reaches the target.
+    Attributes:
+        n: Their sizes, (..., 2).
+        power: The power that they give.
+        status: INVALID_INPUT, with NaN for both, where no size reaches the target.
     """
 
     n: Array
@@ -184,10 +187,17 @@ def power(
 ) -> Array:
     """The chance that a test rejects, given the true lines and the sample means and sds of x.
 
-    `test` is "equal_slopes", "difference" (at x = `at`), "safer_ancova" or "ancova". The last uses
-    Rogosa's doubly noncentral F, so it is the true size or power when the slopes differ.
-    `n`, `intercept`, `slope`, `x_mean` and `x_sd` are one number for both groups or have a last
-    axis of the two. `sigma` is the one error sd, so it has no such axis. Other axes broadcast.
+    "ancova" uses Rogosa's doubly noncentral F, so it is the true size or power when the slopes
+    differ. Other axes broadcast.
+
+    Args:
+        test: "equal_slopes", "difference", "safer_ancova" or "ancova".
+        n: The rows in a group. One number for both groups, or a last axis of the two.
+        intercept, slope: The true lines, in the same form.
+        sigma: The one error sd, which has no axis of groups.
+        x_mean, x_sd: The sample mean and sd of x, in the form of `n`.
+        at: The value of x for the test "difference".
+        alpha: The significance level.
 
     >>> import jaxreg
     >>> print(f"{jaxreg.power('equal_slopes', n=50, slope=[0.0, 0.5]):.2f}")
@@ -212,8 +222,13 @@ def sample_size(
 ) -> SampleSize:
     """The smallest groups that reach `power`, with group 1 `ratio` times the size of group 0.
 
-    Other arguments are as in `power`. A single question that no size can answer raises
-    ValueError; in a batch or under `jit` it gets a status.
+    A single question that no size can answer raises ValueError; in a batch or under `jit` it gets a
+    status.
+
+    Args:
+        test, intercept, slope, sigma, x_mean, x_sd, at, alpha: As in `power`.
+        power: The chance of rejecting that is wanted.
+        ratio: Group 1's size over group 0's.
 
     >>> import jaxreg
     >>> print(jaxreg.sample_size("equal_slopes", slope=[0.0, 0.5]).n)
@@ -245,8 +260,10 @@ def mean_square_errors(
 ) -> MeanSquareErrors:
     """Compare ANCOVA and `average_distance` as estimates of the true average distance.
 
-    Arguments are as in `power`. ANCOVA is the better exactly when the slope test's
-    noncentrality is under 1.
+    ANCOVA is the better exactly when the slope test's noncentrality is under 1.
+
+    Args:
+        n, slope, sigma, x_mean, x_sd: As in `power`.
 
     >>> import jaxreg
     >>> errors = jaxreg.mean_square_errors(n=[10, 40], slope=[0.0, 1.0], x_mean=[0.0, 1.0])

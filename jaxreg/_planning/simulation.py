@@ -35,7 +35,12 @@ _ERRORS: dict[str, Callable[..., Array]] = {
 
 
 class Simulation(NamedTuple):
-    """Ready for `fit(*simulation)`."""
+    """Ready for `fit(*simulation)`.
+
+    Attributes:
+        x, y: The covariate and the outcome, (..., rows).
+        group: Each row's group, as a code.
+    """
 
     x: Array
     y: Array
@@ -61,10 +66,16 @@ def simulate(
     broadcast, and `n_datasets` adds a first axis of independent draws.
 
     Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        n: Each group's number of rows.
+        intercept, slope: The true lines.
+        sigma: The errors' standard deviation.
+        x_mean, x_sd: The mean and standard deviation of x.
         errors: "normal", "t5", "laplace", "uniform", "exponential" or "lognormal", each scaled to
             mean 0 and variance 1; or a function (key, shape) -> draws.
         design: "random" draws normal x for each dataset. "fixed" gives all datasets the same
             normal scores, with exactly the sample mean and sd asked for, as `power` assumes.
+        n_datasets: If given, the length of a new first axis of independent draws.
 
     >>> import jax, jaxreg
     >>> data = jaxreg.simulate(jax.random.key(0), n=(20, 30), slope=[0, 1], n_datasets=1000)

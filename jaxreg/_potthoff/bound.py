@@ -39,6 +39,8 @@ class PotthoffBound(Result):
     Attributes:
         n_quadruples: T. It is exact past 2^31, also with 64-bit types off.
         q1, q2: The variance of w if only group 0, or only group 1, had errors.
+        q: The larger of those.
+        status: A `Status` code.
         q_stderr: The sampling error of `q`; 0 for "exact" and "dense".
         method: The method that ran.
     """
@@ -152,6 +154,7 @@ def potthoff_bound(
     """Potthoff's variance bound Q, from the two groups' x alone. NaN is padding.
 
     Args:
+        x0, x1: Each group's covariate, (..., rows). NaN is padding.
         method: "exact", the fast form; "dense", the paper's full sum; or one of its sampling
             schemes: "simple", "nonzero", "stratified". "auto" is "exact" while the arrays can
             make no more quadruples than 100 + 100 rows do, and "stratified" beyond.

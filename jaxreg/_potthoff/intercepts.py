@@ -45,6 +45,12 @@ def potthoff_intercepts(
     The counts and order statistics are exact at every size; the other options say how to find Q,
     as in `potthoff_bound`. Outcomes that share their x and their missing rows share one Q.
 
+    Args:
+        x0, x1: Each group's covariate, (..., rows). NaN is padding.
+        y0, y1: Each group's outcome.
+        alpha: One less the confidence level.
+        method, key, ties, n_samples, devices: As in `potthoff_bound`.
+
     >>> import jaxreg
     >>> x, y, _ = jaxreg.datasets.arrays("potthoff")
     >>> test = jaxreg.potthoff_intercepts(x[:5], y[:5], x[5:], y[5:], alpha=0.1)

@@ -58,9 +58,13 @@ def potthoff_matrix(
 ) -> PotthoffMatrix:
     """The quadruples and both T x T correlation matrices.
 
-    `size` is the room to leave for T. It defaults to the largest T among the datasets, or under
-    `jit` to the most that the arrays could give. Matrices are refused past half of the device's
-    memory, or 4 GiB on the CPU. `key` and `ties` are as in `potthoff_bound`.
+    Matrices are refused past half of the device's memory, or 4 GiB on the CPU.
+
+    Args:
+        x0, x1: Each group's covariate, (..., rows). NaN is padding.
+        size: The room to leave for T. The default is the largest T among the datasets, or under
+            `jit` the most that the arrays could give.
+        key, ties: As in `potthoff_bound`.
 
     >>> import jaxreg
     >>> jaxreg.potthoff_matrix([0, 4, 4, 4, 9], [1, 5, 5, 5, 9]).rho1.shape

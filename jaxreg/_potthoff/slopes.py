@@ -87,6 +87,11 @@ def potthoff_slopes(
     The estimate is the median difference. Q is the larger of the groups' Kendall variances, so
     the test is conservative. NaN is padding.
 
+    Args:
+        x0, x1: Each group's covariate, (..., rows). NaN is padding.
+        y0, y1: Each group's outcome.
+        alpha: One less the confidence level.
+
     >>> import jaxreg
     >>> x, y, _ = jaxreg.datasets.arrays("potthoff")
     >>> print(jaxreg.potthoff_slopes(x[:5], y[:5], x[5:], y[5:]).n_quadruples)

@@ -10,6 +10,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed
 from jaxreg._core.types import Label, PyTree
+from jaxreg._fitting.clusters import ClusterMeat
 
 
 class Causes:
@@ -37,6 +38,8 @@ class Causes:
                 return self._collinear(groups, where)
             case Status.NON_FINITE:
                 return f"{self._infinite()} has a value that is infinite or too large; remove it"
+            case Status.TOO_FEW_CLUSTERS:
+                return self._too_few_clusters()
             case Status.INVALID_INPUT:
                 return f"a weight in {label_text(self._roles.weights)} is negative; correct it"
         return code.message
@@ -56,6 +59,18 @@ class Causes:
         if covariance == "pooled":
             return "the model has as many coefficients as there are rows"
         return f"a group has too few distinct rows to estimate its errors under {covariance}"
+
+    def _too_few_clusters(self) -> str:
+        meat, name = self._findings.study.sums.meat, label_text(self._roles.cluster)
+        assert isinstance(meat, ClusterMeat)
+        changes = take(meat.parallel if self._is_parallel else meat.lines, self._dataset)
+        if changes.n_clusters == 1:
+            return f"all the rows lie in one cluster of {name}"
+        if (changes.in_group == 1).any():
+            return f"a group lies in a single cluster of {name}"
+        if changes.needed_by_all or changes.needed_by_group.any():
+            return f"without one of the clusters of {name}, the lines could not be fitted"
+        return f"there are too few clusters of {name} to estimate the errors"
 
     def _constant(self, groups: np.ndarray, where: str) -> str:
         flags = self._faults.is_constant[groups]

@@ -1,6 +1,5 @@
 """The digest of many subgroups or outcomes."""
 
-import itertools
 from collections import Counter
 from collections.abc import Iterator
 
@@ -13,10 +12,12 @@ from jaxreg._analysis.standard import ROBUST_ADVICE
 from jaxreg._analysis.study import EVERY
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import Span, confidence, counted, interval, listed, number, position, pvalue
-from jaxreg._report import wording
+from jaxreg._core.text import confidence, counted, interval, listed, number, pvalue
+from jaxreg._fitting.moments import extent_of
+from jaxreg._inference.region_types import RegionKind, stretches
+from jaxreg._report import cautions, methods, overall, wording
 from jaxreg._report.causes import Causes
-from jaxreg._report.document import Block, Heading, Table
+from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
 
 _TOP = 8
 
@@ -28,31 +29,106 @@ def report(findings: Findings) -> Iterator[Block]:
         subgroups = counted(len(findings.study.subgroups), "subgroup")
         title += f", in {subgroups} of {listed(roles.by)}"
     yield Heading(title)
-    many, n_rows = len(roles.y) > 1, findings.study.sizes.sum()
-    used = np.asarray(fit.count).sum(-1).reshape(-1, len(roles.y)).sum(0)
-    text = wording.settings_text(findings, used.max(), n_rows - used.max())
+    many = len(roles.y) > 1
+    unit = "subgroup" if not many else "subgroup-outcome pair" if roles.by else "outcome"
+    is_pooled = overall.is_shown(findings)
+    yield from overall.answer(findings) if is_pooled else ()
+    yield _counts(findings, unit)
+    yield from section(WARNINGS, _cautions(findings, unit))
+    if has_numbers(fit.status).any() or has_numbers(findings["ancova"].status).any():
+        about = f": {findings.naming.contrast(0)}" * (len(findings.options.pairs) == 1)
+        yield from section(f"Overall effects{about}", overall.blocks(findings) if is_pooled else ())
+        yield from _tests(findings)
+        yield from _strongest(findings)
+        yield f"The table has a row for every {unit}, with all the estimates and regions."
+        if roles.by and not is_pooled:
+            yield "The table of overall effects pools them over the subgroups."
+    yield from section("Methods", [methods.paragraph(findings, _rows_text(findings))])
+
+
+def _rows_text(findings: Findings) -> str:
+    study = findings.study
+    used = np.asarray(findings.fit.count).sum(-1).reshape(-1, len(study.roles.y)).sum(0)
+    text = wording.rows_text(findings, used.max(), study.sizes.sum() - used.max())
     if (fewer := used < used.max()).any():
         text += (
             f" Each outcome keeps its own rows: {fewer.sum():,} of them "
             f"{'has' if fewer.sum() == 1 else 'have'} fewer, down to {used.min():,}."
         )
-    yield text
-    yield from wording.units_text(findings)
-    unit = "subgroup" if not many else "subgroup-outcome pair" if roles.by else "outcome"
+    return text
+
+
+def _counts(findings: Findings, unit: str) -> str:
+    """How many datasets show a difference by themselves."""
+    alpha, n = findings.options.alpha, has_numbers(findings.fit.status).sum()
+    if not n:
+        return f"No {unit}'s lines could all be compared."
+    slopes, gaps = (
+        findings.adjusted(name) < alpha for name in ("equal_slopes", "average_distance")
+    )
+    n_slopes, n_gaps = (f"{n:,}" if n else "none" for n in (slopes.sum(), gaps.any(-1).sum()))
+    text = (
+        f"Taken one by one, with the {METHODS[findings.options.correction]} adjustment, {n_slopes} "
+        f"of the {counted(n, unit)} compared can be said to differ in slope, and {n_gaps} to have "
+        "an average gap."
+    )
+    p = findings["equal_lines"].pvalue
+    if np.isnan(p).all():
+        return text
+    best = int(np.nanargmin(p))
+    adjusted = wording.p_text(findings.adjusted("equal_lines")[best])
+    outcome = findings.naming.outcome(best) * (len(findings.study.roles.y) > 1)
+    name = ", ".join(filter(None, [findings.naming.subgroup(best), outcome]))
+    text += f" The strongest evidence that the lines differ is for {name} (adjusted {adjusted})"
+    has_region = "region" in findings and len(findings.options.pairs) == 1
+    if has_region and (places := _places(findings, best, " is higher")):
+        text += f": where both groups have data on {findings.naming.covariates[0]}, {places}"
+    return f"{text}."
+
+
+def _places(findings: Findings, dataset: int, verb: str = "") -> str:
+    """Which of two groups is higher, where both have data."""
+    region, [coverage] = (
+        take(findings["simultaneous_region"], (dataset, 0)),
+        findings.coverage(dataset, 0),
+    )
+    if region.kind == RegionKind.SPLIT:
+        return "it changes more than twice"
+    return "; ".join(
+        f"{findings.naming.pair(0)[part.sign > 0]}{verb} {wording.where_text(part, coverage)}"
+        for part in coverage.shared(stretches(region))
+    )
+
+
+def _cautions(findings: Findings, unit: str) -> Iterator[Block]:
     yield from _failures(findings, unit)
-    if has_numbers(fit.status).any() or has_numbers(findings["ancova"].status).any():
-        yield from _tests(findings)
-        yield from _effects(findings, unit)
-        yield from _strongest(findings)
-        yield Heading("Notes")
-        yield from _notes(findings, unit)
+    study, is_compared = findings.study, has_numbers(findings.pair_status)
+    extent = extent_of(study.sums.moments)
+    low, high = (ends[:, findings.options.pairs] for ends in (extent.low, extent.high))
+    if apart := ((low.max(2) > high.min(2)).any(-1) & is_compared).any(-1).sum():
+        yield (
+            f"In {counted(apart, unit)}, groups do not overlap in {listed(study.roles.x)}, so "
+            "comparing them extrapolates."
+        )
+    if (clusters := findings.fit.n_clusters) is not None:
+        counts = clusters[is_compared.any(-1)]
+        if few := (counts < cautions.FEW_CLUSTERS).sum():
+            yield (
+                f"There are few clusters, down to {counts.min()}, in {counted(few, unit)}. "
+                f"With under {cautions.FEW_CLUSTERS}, tests can be well off their level."
+            )
+    unequal = (findings.adjusted("equal_variances") < findings.options.alpha).sum()
+    if unequal and study.sums.spec.covariance == "pooled":
+        yield f"The groups' variances differ in {counted(unequal, unit)}. {ROBUST_ADVICE}"
+    yield from overall.cautions(findings) if overall.is_shown(findings) else ()
+    yield from cautions.of_findings(findings, EVERY)
 
 
 def _failures(findings: Findings, unit: str) -> Iterator[Block]:
     status, present = findings.fit.status, (findings.fit.count > 0).sum(-1)
     failed = ~has_numbers(status)
-    compared = f"{counted((~failed).sum(), unit)} compared"
-    yield f"{compared}; {failed.sum():,} could not be:" if failed.any() else f"{compared}."
+    if failed.any():
+        yield f"{counted((~failed).sum(), unit)} compared; {failed.sum():,} could not be:"
     reasons = Counter(
         Causes(findings, dataset).of(status[dataset]) for dataset in np.flatnonzero(failed).tolist()
     )
@@ -97,27 +173,6 @@ def _tests(findings: Findings) -> Iterator[Block]:
     yield Table(header, list(map(row, shown)))
 
 
-def _effects(findings: Findings, unit: str) -> Iterator[Block]:
-    if len(findings.study.roles.y) > 1 or len(findings.options.pairs) > _TOP:
-        return  # Outcomes have units of their own, so their effects do not pool.
-    names = [
-        "ancova",
-        "average_distance",
-        *["slope_difference"] * (len(findings.study.roles.x) == 1),
-    ]
-    rows = []
-    for pair, name in itertools.product(range(len(findings.options.pairs)), names):
-        estimates = findings[name].estimate[:, pair]
-        if (estimates := estimates[np.isfinite(estimates)]).size:
-            labels = findings.naming.contrast(pair), findings.by_name[name].title
-            quartiles = map(number, np.quantile(estimates, [0.25, 0.5, 0.75]))
-            rows.append([*labels, *quartiles, f"{(estimates > 0).mean():.0%}"])
-    yield Heading(f"Estimates across {unit}s")
-    yield Table(
-        ["contrast", "effect", "lower quartile", "median", "upper quartile", "positive"], rows, 2
-    )
-
-
 def _strongest(findings: Findings) -> Iterator[Block]:
     p, roles = findings["equal_lines"].pvalue, findings.study.roles
     if np.isnan(p).all():
@@ -136,10 +191,8 @@ def _strongest(findings: Findings) -> Iterator[Block]:
             distance = take(findings["average_distance"], (dataset, 0))
             cells += [number(distance.estimate), interval(distance.low, distance.high)]
         if has_region:
-            region = take(findings["simultaneous_region"], (dataset, 0))
-            cells.append(
-                wording.region_brief(findings, region, 0, findings.observed(dataset, 0)[0])
-            )
+            overlaps = findings.coverage(dataset, 0)[0].overlaps
+            cells.append((_places(findings, dataset) or "-") if overlaps else "no overlap")
         return cells
 
     header = [", ".join(findings.naming.dataset_columns), "rows", "adjusted p", "p"]
@@ -155,28 +208,4 @@ def _strongest(findings: Findings) -> Iterator[Block]:
     if two:
         contrast = findings.naming.contrast(0)
         text = f"Distance is the average of {contrast}, with an unadjusted interval."
-        yield f"{text} {_regions_text(findings)}" if has_region else text
-
-
-def _regions_text(findings: Findings) -> str:
-    within, x_range = findings.options.within, None
-    if isinstance(within, str):
-        x_range = "in the observed range"
-    elif within is not None:
-        span = Span(*within, findings.study.is_date(findings.study.roles.x[0]))
-        x_range = f"from {position(span.low, span)} to {position(span.high, span)}"
-    family = wording.family_text(findings, x_range)
-    text = f"Regions are cut to the observed range, and hold for {family}."
-    return text + " They do not allow for the number of subgroups." * (
-        len(findings.study.subgroups) > 1
-    )
-
-
-def _notes(findings: Findings, unit: str) -> Iterator[Block]:
-    if "region" in findings:
-        yield wording.EDGE_NOTE
-    unequal = (findings.adjusted("equal_variances") < findings.options.alpha).sum()
-    if unequal and findings.study.sums.spec.covariance == "pooled":
-        yield f"The groups' variances differ in {counted(unequal, unit)}. {ROBUST_ADVICE}"
-    yield from wording.closing_notes(findings, EVERY)
-    yield f"The table has a row for every {unit}, with all the estimates and regions."
+        yield text + " Regions are cut to where both groups have data." * has_region

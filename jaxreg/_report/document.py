@@ -3,14 +3,17 @@
 import html
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 WIDTH = 96
 
 
 class Heading(NamedTuple):
     text: str
+
+
+WARNINGS = "Warnings"
 
 
 class Table(NamedTuple):
@@ -26,6 +29,7 @@ class Table(NamedTuple):
 
 
 Block = Heading | Table | str
+"""A report's first block is its title, and its opening runs from there to the next heading."""
 
 
 def _width(text: str) -> int:
@@ -46,6 +50,13 @@ def _table_lines(table: Table) -> list[str]:
     return [("  " + "  ".join(cell(*place) for place in enumerate(row))).rstrip() for row in rows]
 
 
+def _paragraph(text: str) -> list[str]:
+    """An equation stays on one line. Labels have no control characters to clash with the glue."""
+    indents: Any = {"initial_indent": "  ", "subsequent_indent": "    "}
+    lines = textwrap.wrap(text.replace(" = ", "\0=\0"), WIDTH, break_on_hyphens=False, **indents)
+    return [line.replace("\0", " ") for line in lines]
+
+
 def as_text(blocks: Sequence[Block]) -> str:
     lines: list[str] = []
     for block in blocks:
@@ -54,9 +65,7 @@ def as_text(blocks: Sequence[Block]) -> str:
         elif isinstance(block, Table):
             lines += _table_lines(block)
         else:
-            lines += textwrap.wrap(
-                block, WIDTH, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
-            )
+            lines += _paragraph(block)
     return "\n".join(lines).lstrip("\n")
 
 
@@ -69,17 +78,25 @@ def _html_row(table: Table, tag: str, cells: Sequence[str]) -> str:
     return f"<tr>{''.join(aligned)}</tr>"
 
 
-def _html_block(block: Block) -> str:
+def html_of(block: Block, heading: str = "h4") -> str:
     if isinstance(block, Heading):
-        return f"<h4>{html.escape(block.text)}</h4>"
+        return f"<{heading}>{html.escape(block.text)}</{heading}>"
     if isinstance(block, Table):
         head = _html_row(block, "th", block.header)
         body = "".join(_html_row(block, "td", cells) for cells in block.rows)
-        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+        table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+        return f'<div style="overflow-x:auto">{table}</div>'
     return f"<p>{html.escape(block)}</p>"
 
 
 def as_html(blocks: Sequence[Block]) -> str:
-    body = "\n".join(map(_html_block, blocks))
+    """For a notebook."""
+    body = "\n".join(map(html_of, blocks))
     # The classes stop a notebook from typesetting labels with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+
+
+def section(title: str, blocks: Iterable[Block]) -> list[Block]:
+    """Nothing, if there is nothing to put under the title."""
+    content = list(blocks)
+    return [Heading(title), *content] if content else []

@@ -1,21 +1,30 @@
-"""The sentences about settings and regions that the reports share."""
+"""The phrases that the reports share."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxreg._analysis.coverage import Coverage
 from jaxreg._analysis.findings import Findings
-from jaxreg._analysis.study import Datasets
-from jaxreg._core.text import Number, Span, confidence, counted, label_text, listed, position
-from jaxreg._core.types import Label
-from jaxreg._inference.region_types import CrossingPoint, Region, RegionKind, stretches
+from jaxreg._core.text import (
+    Number,
+    Span,
+    confidence,
+    counted,
+    label_text,
+    listed,
+    number,
+    position,
+    pvalue,
+)
+from jaxreg._core.types import Label, PyTree
+from jaxreg._inference.region_types import Stretch
 
 EDGE_NOTE = (
     "A region's edge is where the evidence runs out, not evidence that the effect changes there. "
     "The test of equal slopes answers that."
 )
-_COVARIANCES = {"pooled": "one error variance", "separate": "a variance for each group (Welch)"}
 
 
 def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
@@ -30,18 +39,12 @@ def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     return f"{y} on {listed(roles.x)}, compared by {label_text(roles.group)} ({groups}){controls}"
 
 
-def settings_text(findings: Findings, used: Number, dropped: Number) -> str:
-    roles, covariance = findings.study.roles, findings.study.sums.spec.covariance
-    cause = "a missing value" + (
-        "" if roles.weights is None else " or a weight that is not positive"
-    )
+def rows_text(findings: Findings, used: Number, dropped: Number) -> str:
+    cause = "a missing value"
+    if findings.study.roles.weights is not None:
+        cause += " or a weight that is not positive"
     lost = f"{dropped:,} dropped for {cause}" if dropped else "none dropped"
-    weighted = "" if roles.weights is None else f", weighted by {label_text(roles.weights)}"
-    errors = _COVARIANCES.get(covariance, f"{covariance} standard errors")
-    return (
-        f"{counted(used, 'row')} used, {lost}. {confidence(findings.options.alpha)} intervals, "
-        f"{errors}{weighted}."
-    )
+    return f"{counted(used, 'row')} used, {lost}."
 
 
 def units_text(findings: Findings) -> list[str]:
@@ -56,10 +59,20 @@ def units_text(findings: Findings) -> list[str]:
     ]
 
 
-def family_text(findings: Findings, x_range: str | None) -> str:
-    """What a simultaneous region holds for. `x_range` words the range of `within`."""
-    request, x = findings.options.request, findings.naming.covariates[0]
-    over = [f"all values of {x}" if x_range is None else f"all {x} {x_range}"] * request.over_x
+def family_text(findings: Findings, dataset: int | None = None) -> str:
+    """What a simultaneous region holds for: one dataset's, or each one's."""
+    request, within = findings.options.request, findings.options.within
+    x = listed(findings.naming.covariates)
+    if within is None:
+        all_x = f"all values of {x}"
+    elif isinstance(within, str) and dataset is None:
+        all_x = f"all {x} in the observed range"
+    else:
+        ends = findings.options.request_for(findings.study, [dataset or 0]).within
+        low, high = np.ravel(ends)
+        span = Span(low, high, findings.study.is_date(findings.study.roles.x[0]))
+        all_x = f"all {x} from {range_text(span)}"
+    over = [all_x] * request.over_x
     over += ["all pairs"] * (request.over_pairs and len(findings.study.groups) > 2)
     over += [f"all {request.n_outcomes:,} outcomes"] * (request.n_outcomes > 1)
     singly = f"one value of {x} at a time"
@@ -68,82 +81,54 @@ def family_text(findings: Findings, x_range: str | None) -> str:
     return f"{listed(over)} at once" + ("" if request.over_x else f", but {singly}")
 
 
-def stretch_text(low: float, high: float, observed: Span) -> str:
-    if low == -np.inf:
-        return f"below {position(high, observed)}"
-    if high == np.inf:
-        return f"above {position(low, observed)}"
-    return f"between {position(low, observed)} and {position(high, observed)}"
+def range_text(span: Span, scale: Span | None = None) -> str:
+    """`scale` is the range that sets the digits, if not the span itself."""
+    return " to ".join(position(end, scale or span) for end in (span.low, span.high))
 
 
-def region_sentence(findings: Findings, region: Region, pair: int, observed: Span) -> str:
-    x, (reference, other) = findings.naming.covariates[0], findings.naming.pair(pair)
-    if region.kind == RegionKind.SPLIT:
-        return f"{other} and {reference} differ in several separate stretches of {x}; see the plot."
-    sentences = []
-    for low, high, sign in stretches(region):
-        beyond = [
-            position(end, observed)
-            for end in (low, high)
-            if np.isfinite(end) and not observed.low <= end <= observed.high
-        ]
-        mark = (
-            f" ({' and '.join(beyond)} {'is' if len(beyond) == 1 else 'are'} outside the observed "
-            "range)"
-            if beyond
-            else ""
-        )
-        if high < observed.low or low > observed.high:
-            mark = " (wholly outside the observed range)"
-        elif low <= observed.low and high >= observed.high:
-            mark = " (the whole observed range)"
-        side = "higher" if sign > 0 else "lower"
-        sentences.append(
-            f"{other} is {side} than {reference} for {x} {stretch_text(low, high, observed)}{mark}."
-        )
-    scope = "" if findings.options.within is None else " in that range"
+def where_text(stretch: Stretch, coverage: Coverage) -> str:
+    """A stretch within the range that both groups cover."""
+    low, high = (position(end, coverage.either) for end in (stretch.low, stretch.high))
+    match bool(stretch.low > coverage.both.low), bool(stretch.high < coverage.both.high):
+        case True, True:
+            return f"between {low} and {high}"
+        case True, False:
+            return f"above {low}"
+        case False, True:
+            return f"below {high}"
+    return "throughout"
+
+
+def pair_method(findings: Findings) -> str:
+    """The name behind the results that hold over the pairs."""
+    request = findings.options.family_request
+    return "" if request is None else str(request.method).capitalize()
+
+
+def evidence_text(findings: Findings, effect: PyTree, sign: int = 1) -> str:
+    """An effect's interval, turned round if `sign` is -1, and its p-value."""
+    low, high = sorted([sign * effect.low, sign * effect.high])
+    level = confidence(findings.options.alpha)
+    return f"{level} interval {number(low, 3)} to {number(high, 3)}, {p_text(effect.pvalue)}"
+
+
+def p_text(value: Number) -> str:
+    text = pvalue(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def gap_text(findings: Findings, subject: str, effect: PyTree, pair: int) -> str:
+    """Such as "math is 1.2 higher in Male than in Female (95% interval ...)"."""
+    sign = -1 if effect.estimate < 0 else 1
+    lower, higher = findings.naming.pair(pair)[::sign]
+    verb = "is" if effect.pvalue < findings.options.alpha else "is an estimated"
     return (
-        " ".join(sentences)
-        or f"{other} and {reference} do not differ significantly at any value of {x}{scope}."
+        f"{subject} {verb} {number(abs(effect.estimate), 3)} higher in {higher} than in {lower} "
+        f"({evidence_text(findings, effect, sign)})"
     )
 
 
-def region_brief(findings: Findings, region: Region, pair: int, observed: Span) -> str:
-    """Who is higher where, within the observed range only."""
-    if region.kind == RegionKind.SPLIT:
-        return "several stretches"
-    phrases = []
-    for low, high, sign in stretches(region):
-        if low <= observed.high and high >= observed.low:
-            low, high = (
-                (-np.inf if low <= observed.low else low),
-                (np.inf if high >= observed.high else high),
-            )
-            where = (
-                "throughout"
-                if (low, high) == (-np.inf, np.inf)
-                else stretch_text(low, high, observed)
-            )
-            phrases.append(f"{findings.naming.pair(pair)[sign > 0]} {where}")
-    return "; ".join(phrases) or "-"
-
-
-def crossing_sentence(findings: Findings, crossing: CrossingPoint, observed: Span) -> str:
-    if np.isnan(crossing.estimate):
-        return "The fitted lines are parallel."
-    outside = (
-        "" if observed.low <= crossing.estimate <= observed.high else ", outside the observed range"
-    )
-    place = (
-        f"The lines cross at {findings.naming.covariates[0]} = "
-        f"{position(crossing.estimate, observed)}{outside}"
-    )
-    if crossing.kind == RegionKind.INSIDE and np.isfinite([crossing.low, crossing.high]).all():
-        limits = " to ".join(position(end, observed) for end in (crossing.low, crossing.high))
-        return f"{place} ({confidence(findings.options.alpha)} interval {limits})."
-    return f"{place}, but the data cannot bound where, or whether, the true lines do."
-
-
-def closing_notes(findings: Findings, datasets: Datasets) -> list[str]:
-    """What the findings themselves have to add."""
-    return [finding.note(datasets) for finding in findings if finding.note]
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    if len(names) <= most + 1:
+        return listed(names)
+    return listed([*names[:most], f"{len(names) - most:,} more"])

@@ -16,16 +16,14 @@ from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
+from jaxreg._fitting.cluster_codes import POOLED
 from jaxreg._fitting.model import Fit, Model, Sums
 from jaxreg._fitting.rows import Data, checked_data
 from jaxreg._resampling import draws, intervals
-from jaxreg._resampling.resampler import Resampler, used_rows
-from jaxreg._resampling.resampling import Resampling, checked_resampling
+from jaxreg._resampling.resampler import used_rows
+from jaxreg._resampling.resampling import AnyResampler, Resampling, checked_resampling, rows_of_work
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either
-
-_ROWS_A_MODEL = 128
-"""Solving a model takes about as much memory as resampling this many rows."""
 
 
 class Bootstrap(Result):
@@ -65,7 +63,9 @@ def bootstrap(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "pooled",
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
     multiple: bool = False,
     keep_replicates: bool = False,
     block_size: int | None = None,
@@ -74,12 +74,20 @@ def bootstrap(
     """Bootstrap `statistic`, a function from one dataset's `Fit` to an array or pytree.
 
     Every dataset uses the same key, so a batch equals a loop. Define `statistic` once: a new
-    function object compiles again. The data arguments are as in `fit_segments`.
+    function object compiles again.
 
     Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        statistic: A JAX function from one dataset's `Fit` to an array or pytree.
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        n_resamples: How many resamples to draw.
         scheme: "pairs" draws rows within groups. "residual" keeps x and draws leverage-corrected
             residuals within groups. "wild" keeps each residual at its row and flips its sign.
+            With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
         interval: "bca", "percentile" or "basic".
+        alpha: One less the confidence level.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        keep_replicates: Whether to return every resample's statistic.
         block_size: Resamples in memory at once. It does not change the answer.
         devices: Share the resamples among these devices.
 
@@ -93,7 +101,18 @@ def bootstrap(
     key = checks.key(key)
     if not callable(statistic):
         raise TypeError(f"statistic must be a function of a Fit, got {type(statistic).__name__}.")
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=multiple,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     alpha = checks.probability("alpha", alpha)
     resampling = checked_resampling(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
@@ -113,7 +132,11 @@ def bootstrap(
         interval,
         bool(keep_replicates),
     )
-    if _design_shape(data) == data.shape or resampling.placement.datasets is not None:
+    if (
+        data.cluster
+        or _design_shape(data) == data.shape
+        or resampling.placement.datasets is not None
+    ):
         return run(None)
     shared, agree = _shared_rows(data)
     return either(agree, partial(run, shared), partial(run, None))
@@ -124,7 +147,12 @@ def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: Model) 
 
 
 def _lacks_a_line(status: Array) -> Array:
-    causes = Status.TOO_FEW_ROWS, Status.CONSTANT_COVARIATE, Status.COLLINEAR
+    causes = (
+        Status.TOO_FEW_ROWS,
+        Status.CONSTANT_COVARIATE,
+        Status.COLLINEAR,
+        Status.TOO_FEW_CLUSTERS,
+    )
     return (status == jnp.array(causes, status.dtype)).any()
 
 
@@ -165,7 +193,7 @@ def bootstrap_of(
         return ravel_pytree(measure(sums)[0])[0]
 
     def for_dataset(
-        resampler: Resampler, replicate: Callable[..., Array], alpha: Array
+        resampler: AnyResampler, replicate: Callable[..., Array], alpha: Array
     ) -> Bootstrap:
         tails = jnp.stack([alpha / 2, 1 - alpha / 2]).astype(dtype)
         observed, status = measure(resampler.sums)
@@ -174,23 +202,27 @@ def bootstrap_of(
         kept = jnp.isfinite(replicates) & jnp.isfinite(estimate)[:, None]
         levels = jnp.broadcast_to(tails, (estimate.size, 2))
         if interval == "bca":
-            group, block = resampler.rows.group, sizes().resampled_rows // _ROWS_A_MODEL
+            strata, block = resampler.strata.codes, sizes().resampled_rows // rows_of_work(data)
 
-            def without(row: Array) -> Array:
-                return flattened(resampler.without_row(row))
+            def without(unit: Array) -> Array:
+                return flattened(resampler.without(unit))
 
-            changes = draws.in_blocks(without, group.size, block, Placement()) - estimate
-            skew = intervals.acceleration(changes.T, group, data.spec.n_groups)
+            changes = draws.in_blocks(without, strata.size, block, Placement()) - estimate
+            skew = intervals.acceleration(changes.T, strata, data.spec.n_groups)
             levels = intervals.bca_levels(estimate, replicates, kept, skew, tails)
         low, high = intervals.quantiles(replicates, kept, levels).T
         if interval == "basic":
             low, high = 2 * estimate - high, 2 * estimate - low
         enough = (kept.sum(-1) >= draws.fewest_resamples(alpha, 2)) & jnp.isfinite(estimate)
+        enough &= jnp.logical_not(resampler.lacks_clusters)
         spread = intervals.standard_error(replicates, kept)
         n_lost = (~kept).sum(-1)
         lost = unflatten(n_lost.astype(dtype))
         is_doubtful = draws.too_many_lost(n_lost, resampling.n_resamples, alpha) | ~enough
-        doubt = first_status(((is_doubtful & jnp.isfinite(estimate)).any(), Status.LOST_RESAMPLES))
+        doubt = first_status(
+            (resampler.lacks_clusters, Status.TOO_FEW_CLUSTERS),
+            ((is_doubtful & jnp.isfinite(estimate)).any(), Status.LOST_RESAMPLES),
+        )
         is_whole = _lacks_a_line(status) & jnp.isfinite(estimate).all()
 
         def defined(values: Array) -> PyTree:

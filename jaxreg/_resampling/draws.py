@@ -68,6 +68,19 @@ def below(word: Array, limit: Array) -> Array:
     return (a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)).astype(jnp.int32)
 
 
+class Strata:
+    """Units in the order of their strata, followed by any that are unused and coded -1."""
+
+    def __init__(self, codes: Array, n_strata: int) -> None:
+        self.codes, own = codes, jnp.maximum(codes, 0)
+        size = (codes == jnp.arange(n_strata)[:, None]).sum(1, dtype=jnp.int32)
+        self._start, self._size = (jnp.cumsum(size) - size)[own], size[own]
+
+    def draw(self, key: Array, resample: Array) -> Array:
+        """For each unit, a random one of its stratum."""
+        return self._start + below(words(key, resample, self.codes.size), self._size)
+
+
 def fewest_resamples(alpha: float | Array, tails: int) -> float | Array:
     """The fewest resamples that put one in each tail."""
     return tails / alpha - 1.001

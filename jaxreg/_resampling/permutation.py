@@ -40,10 +40,14 @@ _RATIOS = {
 
 
 class PermutationTest(Result):
-    """The observed F and its p-value, (1 + as extreme) / (1 + resamples), which is never zero.
+    """A test by permutation.
 
-    The `n_degenerate` permutations that could not be fitted count as extreme. `adjusted_pvalue`
-    is set by `westfall_young`.
+    Attributes:
+        statistic: The observed F.
+        pvalue: (1 + as extreme) / (1 + resamples), which is never zero.
+        adjusted_pvalue: Over the outcomes. It is None except from `westfall_young`.
+        n_degenerate: The permutations that could not be fitted. They count as extreme.
+        status: A `Status` code.
     """
 
     statistic: Array
@@ -210,10 +214,18 @@ def permutation_test(
 ) -> PermutationTest:
     """Permute the null model's residuals (Freedman and Lane 1983) and recompute a robust F.
 
-    `hypothesis` is "equal_lines", "equal_slopes" or "ancova". By default residuals are scaled by
-    their group's spread and Welch's p-values are compared, which holds the size when the groups'
-    variances differ, even in small groups. If the variance changes with x and the groups are
-    large, use `covariance="HC3"`. Other arguments are as in `bootstrap`.
+    By default residuals are scaled by their group's spread and Welch's p-values are compared, which
+    holds the size when the groups' variances differ, even in small groups. If the variance changes
+    with x and the groups are large, use `covariance="HC3"`.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        x, y, group, n_groups, weights, adjust: As in `fit`.
+        hypothesis: "equal_lines", "equal_slopes" or "ancova".
+        n_resamples: How many resamples to draw.
+        covariance: As in `fit`, but not "CR1" or "CR3": permuting rows would break up clusters.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        block_size, devices: As in `bootstrap`.
 
     >>> import jax, jaxreg
     >>> data = jaxreg.datasets.arrays("whiteside")
@@ -244,6 +256,15 @@ def westfall_young(
 
     `adjusted_pvalue` is the step-down max-T adjustment (Westfall and Young 1993). It controls the
     family-wise error, and costs less power than Holm's when the outcomes are correlated.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        x, group, n_groups, weights, adjust: As in `fit`.
+        y: The outcomes, (..., outcomes, rows).
+        hypothesis, covariance: As in `permutation_test`.
+        n_resamples: How many resamples to draw.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        block_size, devices: As in `bootstrap`.
 
     >>> import jax, jaxreg
     >>> x, y, group = jaxreg.datasets.arrays("whiteside")

@@ -9,11 +9,11 @@ from jaxreg._core import reductions
 from jaxreg._core.algebra import divide
 from jaxreg._fitting.influence import influence
 from jaxreg._fitting.layout import Scattered, by_group, products, symmetric
-from jaxreg._fitting.model import Sums, read_meat, read_sums
+from jaxreg._fitting.model import Model, Sums, read_meat, read_sums
 from jaxreg._fitting.moments import extent_of, from_sums, without_row
 from jaxreg._fitting.passes import deviations, moments_about
 from jaxreg._fitting.rows import Rows, Spec
-from jaxreg._resampling.draws import below, words
+from jaxreg._resampling.draws import Strata, words
 
 SCHEMES = ("pairs", "residual", "wild")
 _MAX_FUSED_SUMS = 36
@@ -40,6 +40,18 @@ def used_rows(rows: Rows, n_groups: int) -> Array:
     return rows.present() & (rows.group >= 0) & (rows.group < n_groups)
 
 
+def fitted_and_errors(rows: Rows, model: Model) -> tuple[Array, Array]:
+    """A residual is smaller than its error by the root of 1 - leverage."""
+    cells = Scattered(rows.group, (model.spec.n_groups,))
+    of_rows = influence(rows, cells, model.moments, model.classical.lines)
+    errors = jnp.where(of_rows.room > 0, of_rows.residual / jnp.sqrt(of_rows.room), 0)
+    return rows.columns[-1] - of_rows.residual, errors
+
+
+def heads(key: Array, resample: Array, size: int) -> Array:
+    return words(key, resample, size) >> 31 == 1
+
+
 def draws_counts(scheme: str, spec: Spec, is_shared: bool) -> bool:
     """Whether a resample is how often each row is drawn, which many outcomes can then share."""
     return is_shared and scheme == "pairs" and not spec.is_sandwich
@@ -57,8 +69,7 @@ class Resampler:
         used = used_rows(rows, spec.n_groups) if shared is None else shared
         self.rows, _ = in_group_order(rows, used, spec.n_groups)
         self._cells = Scattered(self.rows.group, (spec.n_groups,))
-        size = (self.rows.group == jnp.arange(spec.n_groups)[:, None]).sum(1, dtype=jnp.int32)
-        self._start, self._size = map(self._cells.spread, (jnp.cumsum(size) - size, size))
+        self.strata, self.lacks_clusters = Strata(self.rows.group, spec.n_groups), False
 
     def scheme(self, name: str) -> Callable[[Array], Sums]:
         """The function from a resample's number to its sums."""
@@ -70,7 +81,7 @@ class Resampler:
             return self._from_sums()
         return lambda resample: self._refit(picked(self.rows, self._draw(resample)))
 
-    def without_row(self, row: Array) -> Sums:
+    def without(self, row: Array) -> Sums:
         """The jackknife sums, by taking the row out of the moments."""
         weight = 1 if self.rows.weights is None else self.rows.weights[row]
         values = jnp.stack([column[row] for column in self.rows.columns])
@@ -78,7 +89,7 @@ class Resampler:
         return Sums(moments, None, self.sums.spec)
 
     def _draw(self, resample: Array) -> Array:
-        return self._start + below(words(self._key, resample, self._size.size), self._size)
+        return self.strata.draw(self._key, resample)
 
     def _refit(self, rows: Rows) -> Sums:
         """The original means are near a resample's, so one pass gives its moments."""
@@ -124,15 +135,12 @@ class Resampler:
 
     def _from_residuals(self, name: str) -> Callable[[Array], Sums]:
         rows, cells, model = self.rows, self._cells, self.sums.solved()
-        _, error, room = influence(rows, cells, model.moments, model.classical.lines)
-        fitted = rows.columns[-1] - error
-        # A residual is smaller than its error by the root of 1 - leverage.
-        error = jnp.where(room > 0, error / jnp.sqrt(room), 0)
+        fitted, error = fitted_and_errors(rows, model)
         if name == "wild":
 
             def wild(resample: Array) -> Sums:
-                heads = words(self._key, resample, error.size) >> 31 == 1
-                return self._refit(rows.with_outcome(fitted + jnp.where(heads, error, -error)))
+                flipped = jnp.where(heads(self._key, resample, error.size), error, -error)
+                return self._refit(rows.with_outcome(fitted + flipped))
 
             return wild
         root = 1.0 if rows.weights is None else jnp.sqrt(jnp.where(cells.member(), rows.weights, 1))

@@ -12,6 +12,7 @@ from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._fitting.cluster_codes import Default
 from jaxreg._fitting.model import Sums
 from jaxreg._fitting.rows import Data, checked_data
 from jaxreg._inference.differences import effects_along
@@ -21,17 +22,22 @@ from jaxreg._inference.region_types import Region
 from jaxreg._inference.regions import region_with
 from jaxreg._inference.request import Pairs, Request, Within, checked_request
 from jaxreg._resampling import draws
-from jaxreg._resampling.resampler import Resampler
-from jaxreg._resampling.resampling import Resampling, checked_resampling
+from jaxreg._resampling.resampling import AnyResampler, Resampling, checked_resampling
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Devices
 
+_HC3 = Default("HC3")
+
 
 class BootstrapBand(Result):
-    """A `band` and the `region` where it leaves out zero, both `critical` standard errors wide.
+    """A simultaneous band whose width comes from the bootstrap.
 
-    `n_degenerate` resamples could not be fitted and were left out. If their share is above alpha,
-    the status is LOST_RESAMPLES.
+    Attributes:
+        band: The gap at each point of the grid.
+        region: Where the band leaves out zero.
+        critical: The band's half-width in standard errors.
+        n_degenerate: The resamples that could not be fitted, and were left out.
+        status: LOST_RESAMPLES if their share is above alpha.
     """
 
     band: Effect
@@ -47,6 +53,12 @@ class _Empirical:
     def __init__(self, largest: Array) -> None:
         kept = jnp.isfinite(largest)
         self.ordered, self.size = sort_kept(largest, kept), kept.sum(dtype=jnp.int32)
+
+    def at(self, x: Array) -> "_Empirical":
+        return self
+
+    def along(self, covariate: Array | int) -> "_Empirical":
+        return self
 
     def pvalue(self, t: Array, df: Array) -> Array:
         beyond = self.size - jnp.searchsorted(self.ordered, jnp.abs(t))
@@ -84,14 +96,26 @@ def bootstrap_band(
     n_groups: int = 2,
     weights: ArrayLike | None = None,
     adjust: ArrayLike | None = None,
-    covariance: str = "HC3",
+    covariance: str = _HC3,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
     block_size: int | None = None,
     devices: Devices = None,
 ) -> BootstrapBand:
     """The sup-t band at `grid`, and its region, for one covariate.
 
-    It holds for every x in `within`, which defaults to the grid's range, and for all the pairs.
-    Other arguments are as in `bootstrap` and `band`.
+    It holds for every x in `within` and for all the pairs.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        x, y, group, n_groups, weights, adjust, cluster, n_clusters: As in `fit`.
+        grid: The values of x, (..., points).
+        n_resamples: How many resamples to draw.
+        scheme, block_size, devices: As in `bootstrap`.
+        alpha: One less the confidence level.
+        within: (low, high), the range over which the band holds. The default is the grid's.
+        pairs: As in `difference`.
+        covariance: As in `fit`. With `cluster` the default is "CR3".
 
     >>> import jax, jaxreg
     >>> data = jaxreg.datasets.arrays("whiteside")
@@ -99,7 +123,18 @@ def bootstrap_band(
     >>> print(result.band.high < 0)
     [ True  True  True]
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=False)
+    data = checked_data(
+        x,
+        y,
+        group,
+        n_groups,
+        weights,
+        adjust,
+        covariance,
+        multiple=False,
+        cluster=cluster,
+        n_clusters=n_clusters,
+    )
     request = checked_request(data.spec, alpha=alpha, pairs=pairs, within=within, grid=grid)
     n_resamples = draws.checked_resamples(n_resamples, request.alpha, 1)
     return _band(
@@ -118,7 +153,7 @@ def _band(key: Array, data: Data, request: Request, resampling: Resampling) -> B
         )
 
     def for_dataset(
-        resampler: Resampler,
+        resampler: AnyResampler,
         replicate: Callable[..., Array],
         request: Request,
         *varying: Array,
@@ -142,7 +177,7 @@ def _band(key: Array, data: Data, request: Request, resampling: Resampling) -> B
                 Status.LOST_RESAMPLES,
             ),
         )
-        critical = family.critical(request.alpha, original.lines.residuals.df)
+        critical = family.critical(request.alpha, original.lines.df)
 
         def for_pair(gap: Gap) -> tuple[Effect, Region]:
             gap = gap._replace(status=worst(gap.status, scarce))

@@ -84,10 +84,11 @@ def map_chunks(
 ) -> T:
     """`function(*arrays, *shared)`, a chunk of the first axis at a time, gathered as NumPy arrays.
 
-    `function` must treat that axis as independent datasets. The arrays, or pytrees of them, may be
-    memory-mapped. The last chunk is padded, so there is one compilation.
+    The last chunk is padded, so there is one compilation.
 
     Args:
+        function: A JAX function that treats the first axis as independent datasets.
+        arrays: Its arguments, or pytrees of them, with that first axis. They may be memory-mapped.
         shared: Further arguments that every chunk gets whole.
         chunk_size: Datasets at once on all devices together. The default is 64 MB of input for
             each CPU device, or a sixty-fourth of an accelerator's memory.

@@ -22,7 +22,7 @@ import numpy as np
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize, with_trees
 from jaxreg._core.types import PyTree
-from jaxreg._runtime.alignment import aligned
+from jaxreg._runtime.alignment import aligned, has_large, restored
 from jaxreg._runtime.compilation import is_tracing, signature, store
 from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.shortcuts import Reader, n_rows_of, read_in_chunks, read_whole
@@ -52,6 +52,9 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
 
     XLA always runs what NumPy cannot: calls under `jit`, `vmap` or `grad`, on sharded arrays or on
     an accelerator, and resampling, simulation, Potthoff's tests, `map_chunks` and a screen's tiles.
+
+    Args:
+        name: "auto", "numpy" or "xla".
 
     >>> import jaxreg
     >>> with jaxreg.engine("numpy"):
@@ -122,8 +125,14 @@ class _Call:
     def whole(self, function: Callable[[Operands], T]) -> T:
         axes = self._axes
         _paid.pop(self.key, None)
-        trees = aligned(self.trees) if self.is_on_host else self.trees
-        return store.call(self.key, lambda *trees: function(with_trees(axes, trees)), *trees)
+
+        def program(*trees: PyTree) -> T:
+            return function(with_trees(axes, restored(trees)))
+
+        if not (self.is_on_host and has_large(self.trees)):
+            return store.call(self.key, program, *self.trees)
+        # The program reads the caller's memory, so it must end before the caller can change that.
+        return jax.block_until_ready(store.call(self.key, program, *aligned(self.trees)))
 
     def prefers_numpy(self, batch: Batch) -> bool:
         if not self.is_on_host or batch.trace.program is None:

@@ -21,7 +21,7 @@ MAX_DUMMIES = 200
 
 
 class Encoded(NamedTuple):
-    """One table's rows. A missing group has the code -1."""
+    """One table's rows. A row whose group or cluster is missing has the group -1."""
 
     x: list[np.ndarray]
     controls: list[np.ndarray]
@@ -30,6 +30,8 @@ class Encoded(NamedTuple):
     weights: np.ndarray | None
     group: np.ndarray
     segment: np.ndarray
+    cluster: np.ndarray | None = None
+    """Coded in the order of this table's labels."""
 
     def columns(self, outcome: int) -> list[np.ndarray]:
         return [*self.x, *self.controls, self.y[outcome]]
@@ -83,6 +85,15 @@ class _Registry:
             return sorted(self.codes, key=label_text)
 
 
+def _in_label_order(labels: Labels) -> np.ndarray:
+    if set(map(type, labels.levels)) == {int} and not labels.declared:  # These may be millions.
+        codes, ranks = labels.codes, np.array(labels.levels).argsort().argsort()
+    else:
+        codes = (registry := _Registry()).encode(labels)
+        ranks = np.argsort([registry.codes[level] for level in registry.in_order()])
+    return np.append(ranks, -1).astype(np.int32)[codes]
+
+
 class Encoder:
     """Groups, subgroups and the levels of controls may first appear in any table."""
 
@@ -134,7 +145,12 @@ class Encoder:
             else numbers_of(roles.weights, frame.columns[roles.weights])
         )
         block = y[0][None] if len(y) == 1 else np.array(y)
-        return Encoded(x, self._controls(frame), block, weights, group, self._segments(frame))
+        cluster = None
+        if roles.cluster is not None:
+            cluster = _in_label_order(labels_of(roles.cluster, frame.columns[roles.cluster]))
+            group = np.where(cluster < 0, -1, group)
+        controls, segments = self._controls(frame), self._segments(frame)
+        return Encoded(x, controls, block, weights, group, segments, cluster)
 
     def _controls(self, frame: Frame) -> list[np.ndarray]:
         if self._factors is None:

@@ -22,28 +22,32 @@ class Roles(NamedTuple):
     adjust: tuple[Label, ...]
     weights: Label | None
     lists_outcomes: bool
+    cluster: Label | None = None
 
     @staticmethod
     def of(known: Collection[Label], **given: Names) -> "Roles":
         """`known` are the table's columns, which tell a tuple that is a label from a list."""
-        ys, xs, groups, bys, controls, weighted = (
+        ys, xs, groups, bys, controls, weighted, clusters = (
             _names(role, given[role], known)
-            for role in ("y", "x", "group", "by", "adjust", "weights")
+            for role in ("y", "x", "group", "by", "adjust", "weights", "cluster")
         )
         if not ys or not xs or len(groups) != 1 or len(weighted) > 1:
             raise ValueError(
                 "y and x each need one or more columns; group needs one, and weights at most one."
             )
+        if len(clusters) > 1:
+            raise ValueError("cluster takes one column. If several make a cluster, join them.")
         for name, uses in Counter([*ys, *xs, *groups, *bys, *controls]).items():
             if uses > 1:
                 raise ValueError(f"Column {name!r} is named twice. Each column can play one part.")
-        weight = next(iter(weighted), None)
-        return Roles(ys, xs, groups[0], bys, controls, weight, _is_list(given["y"], known))
+        weight, cluster = next(iter(weighted), None), next(iter(clusters), None)
+        is_list = _is_list(given["y"], known)
+        return Roles(ys, xs, groups[0], bys, controls, weight, is_list, cluster)
 
     @property
     def columns(self) -> list[Label]:
-        weights = () if self.weights is None else (self.weights,)
-        return list(dict.fromkeys([*self.y, *self.x, self.group, *self.by, *self.adjust, *weights]))
+        others = [name for name in (self.weights, self.cluster) if name is not None]
+        return list(dict.fromkeys([*self.y, *self.x, self.group, *self.by, *self.adjust, *others]))
 
 
 def _is_list(value: Names, known: Collection[Label]) -> TypeGuard[Iterable[Label]]:

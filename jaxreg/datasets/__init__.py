@@ -78,6 +78,9 @@ _ROLES = {
 def arrays(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A dataset's (x, y, group codes) for the array functions, coded as its source compares them.
 
+    Args:
+        name: The name of one of this module's two-group datasets, such as "whiteside".
+
     >>> x, y, group = arrays("eqslo")
     >>> print(group)
     [0 0 0 0 0 1 1 1 1 1]

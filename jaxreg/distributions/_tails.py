@@ -123,7 +123,7 @@ def _f_density(f: Array, df_num: Array, df_den: Array) -> Array:
     return jnp.where(f < 0, 0, jnp.exp(log_density) / _representable(f))
 
 
-def _at_the_ends(f: Array, p: Array) -> Array:
+def at_the_ends(f: Array, p: Array) -> Array:
     return jnp.where(jnp.isnan(p), p, jnp.where(f <= 0, 1, jnp.where(f == jnp.inf, 0, p)))
 
 
@@ -131,13 +131,13 @@ def _at_the_ends(f: Array, p: Array) -> Array:
 def t_upper(t: Array, df: Array) -> Array:
     """P(T > t), for arguments of one float type."""
     both = squared_t_tail(t**2, half(df), jnp.asarray(0.5, t.dtype)).upper()
-    one_sided = _at_the_ends(t**2, both) / 2
+    one_sided = at_the_ends(t**2, both) / 2
     return jnp.where(t < 0, 1 - one_sided, one_sided)
 
 
 @_with_density(_f_density)
 def _f_upper(f: Array, df_num: Array, df_den: Array) -> Array:
-    return _at_the_ends(f, f_tail(f, half(df_den), half(df_num)).upper())
+    return at_the_ends(f, f_tail(f, half(df_den), half(df_num)).upper())
 
 
 def f_upper(f: Array, df_num: Array | int, df_den: Array) -> Array:

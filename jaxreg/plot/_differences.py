@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
 
+from jaxreg._analysis.coverage import Coverage, cut
 from jaxreg._analysis.findings import HasFindings
 from jaxreg._core.batching import take
+from jaxreg._core.status import has_numbers
 from jaxreg._core.text import Span, confidence
 from jaxreg._core.types import Label
 from jaxreg._inference.judging import Effect
-from jaxreg._inference.region_types import stretches
+from jaxreg._inference.region_types import Stretch, stretches
 from jaxreg.plot import _style
 from jaxreg.plot._selection import Dataset, Pair, pair_position
 from jaxreg.plot._style import Entry
 
-_MARGIN = 0.12
+_MARGIN = 0.04
 
 
 def _widened(observed: Span, size: int) -> np.ndarray:
@@ -29,9 +32,12 @@ def _sign(band: Effect) -> np.ndarray:
 
 
 def _sides(dataset: Dataset, pair: int) -> dict[int, tuple[str, str]]:
-    """For each sign, a colour and who is higher."""
-    reference, other = dataset.findings.naming.pair(pair)
-    return {1: (_style.ORANGE, f"{other} higher"), -1: (_style.BLUE, f"{reference} higher")}
+    """For each sign, the colour of the group that is higher, and words that say so."""
+    reference, other = dataset.findings.options.pairs[pair]
+    return {
+        sign: (_style.group_style(group)[0], f"{dataset.findings.naming.groups[group]} higher")
+        for sign, group in ((1, other), (-1, reference))
+    }
 
 
 def _chosen(
@@ -43,24 +49,55 @@ def _chosen(
     return dataset, position
 
 
-def _shade_region(
-    ax: Axes, dataset: Dataset, pair: int, grid: np.ndarray, band: Effect
-) -> list[Entry]:
-    parts = stretches(take(dataset.findings["simultaneous_region"], (dataset.position, pair)))
+def _stretches(dataset: Dataset, pair: int, grid: np.ndarray, band: Effect) -> list[Stretch]:
+    """Those of the simultaneous region. A split one is read off its band."""
+    region = take(dataset.findings["simultaneous_region"], (dataset.position, pair))
+    parts = stretches(region)
+    for sign in () if parts else (1, -1):
+        edges = np.flatnonzero(np.diff(np.pad(_sign(band) == sign, 1))).clip(max=grid.size - 1)
+        parts += [Stretch(low, high, sign) for low, high in grid[edges].reshape(-1, 2)]
+    return parts
+
+
+def _shade(
+    ax: Axes, parts: list[Stretch], coverage: Coverage, colours: dict[int, str], **place: Any
+) -> None:
+    """Filled where both groups have data, and hatched where a line is extrapolated."""
+    either, both = coverage.either, coverage.both
+    flanks = [either._replace(high=both.low), either._replace(low=both.high)]
+    beyond = [p for span in (flanks if coverage.overlaps else [either]) for p in cut(parts, span)]
+    for part, is_filled in [
+        *((p, True) for p in coverage.shared(parts)),
+        *((p, False) for p in beyond),
+    ]:
+        if part.low < part.high:
+            look: Any = {
+                "color": colours[part.sign],
+                "linewidth": 0,
+                "fill": is_filled,
+                "zorder": 0,
+            }
+            ax.axvspan(part.low, part.high, hatch=None if is_filled else "///", **look, **place)
+
+
+_EXTRAPOLATED = (
+    Patch(color=_style.GREY, fill=False, hatch="///", linewidth=0),
+    "only by extrapolating",
+)
+
+
+def _draw_ranges(ax: Axes, dataset: Dataset, pair: int, coverage: Coverage) -> list[Entry]:
     entries: list[Entry] = []
-    for sign, (colour, words) in _sides(dataset, pair).items():
-        spans = [
-            (max(low, grid[0]), min(high, grid[-1])) for low, high, side in parts if side == sign
-        ]
-        if not parts:  # A split region is read off its band.
-            edges = np.flatnonzero(np.diff(np.pad(_sign(band) == sign, 1)))
-            spans = list(grid[edges.clip(max=grid.size - 1)].reshape(-1, 2))
-        shaded = [
-            ax.axvspan(low, high, color=colour, alpha=0.16, linewidth=0, zorder=0)
-            for low, high in spans
-            if low < high
-        ]
-        entries += [(patch, words) for patch in shaded[:1]]
+    for row, (group, span) in enumerate(zip(dataset.findings.options.pairs[pair], coverage)):
+        look: Any = {
+            "linewidth": 4,
+            "solid_capstyle": "butt",
+            "transform": ax.get_xaxis_transform(),
+        }
+        (bar,) = ax.plot(
+            span[:2], [0.015 + 0.025 * row] * 2, color=_style.group_style(group)[0], **look
+        )
+        entries.append((bar, f"data of {dataset.findings.naming.groups[group]}"))
     return entries
 
 
@@ -72,11 +109,22 @@ def difference(
     pair: Pair = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The difference with both its bands, the simultaneous region shaded and the observed range."""
+    """The difference with both its bands, the simultaneous region and each group's range.
+
+    Where either group has no data, the line is dotted and the region is hatched.
+
+    Args:
+        analysis: From `analyze`.
+        subgroup: Its label, or a tuple of labels for several `by` columns. Needed if there are
+            several.
+        outcome: Its name. Needed if there are several.
+        pair: The labels (reference, other). Needed if there are several.
+        ax: The axes to draw on. The default is a new figure.
+    """
     dataset, position = _chosen(analysis, subgroup, outcome, pair, 1)
     findings, ax = dataset.findings, _style.axes(ax, 4.8)
-    observed = findings.observed(dataset.position, position)[0]
-    grid, level = _widened(observed, 401), confidence(findings.options.alpha)
+    [coverage] = findings.coverage(dataset.position, position)
+    grid, level = _widened(coverage.either, 201), confidence(findings.options.alpha)
     pointwise, simultaneous = take(findings.bands(grid[:, None], [dataset.position]), (0, position))
     inner = ax.fill_between(
         grid, pointwise.low, pointwise.high, color="black", alpha=0.16, linewidth=0
@@ -88,25 +136,25 @@ def difference(
         linestyle="--",
         linewidth=1,
     )
-    (line,) = ax.plot(grid, pointwise.estimate, color="black", linewidth=2)
+    ax.plot(grid, pointwise.estimate, color="black", linewidth=1.5, linestyle=":")
+    shared = np.array(coverage.both[:2] if coverage.overlaps else [])
+    ax.plot(shared, np.interp(shared, grid, pointwise.estimate), color="black", linewidth=2)
     ax.axhline(0, color="black", linewidth=0.7)
-    (bar,) = ax.plot(
-        [observed.low, observed.high],
-        [0.015] * 2,
-        color="black",
-        linewidth=4,
-        solid_capstyle="butt",
-        transform=ax.get_xaxis_transform(),
-    )
-    entries: list[Entry] = [
-        (line, "difference"),
-        (bar, "observed range"),
-        (inner, f"{level} pointwise"),
-    ]
+    ax.margins(y=0.09)
+    entries: list[Entry] = [(inner, f"{level} pointwise")]
     if findings.is_simultaneous:
         entries.append((outer, f"{level} simultaneous"))
     dataset.mark_dates(ax.xaxis)
-    entries += _shade_region(ax, dataset, position, grid, simultaneous)
+    entries += _draw_ranges(ax, dataset, position, coverage)
+    parts = coverage.observed(_stretches(dataset, position, grid, simultaneous))
+    sides, shared_parts = _sides(dataset, position), coverage.shared(parts)
+    _shade(ax, parts, coverage, {sign: colour for sign, (colour, _) in sides.items()}, alpha=0.22)
+    entries += [
+        (Patch(color=colour, alpha=0.22, linewidth=0), words)
+        for sign, (colour, words) in sides.items()
+        if any(part.sign == sign for part in shared_parts)
+    ]
+    entries += [_EXTRAPOLATED] * (parts != shared_parts)
     ax.set_xlim(grid[0], grid[-1])
     return _style.finish(
         ax,
@@ -118,6 +166,37 @@ def difference(
     )
 
 
+def pair_regions(analysis: HasFindings, ax: Axes | None = None) -> Axes:
+    """For one dataset of many groups: a strip for each pair, coloured where a group is higher."""
+    dataset = Dataset.of(analysis, None, None, 1)
+    findings, naming = dataset.findings, dataset.findings.naming
+    pairs = np.flatnonzero(has_numbers(findings.pair_status[0])).tolist()
+    if not pairs:
+        dataset.require(findings.pair_status[0, 0])
+    ax, n = _style.axes(ax, 2.4 + 0.2 * len(pairs)), len(pairs)
+    low, high = findings.study.observed(0)[0]
+    grid = np.linspace(low, high, 201)
+    bands = take(findings.bands(grid[:, None]).simultaneous, 0)
+    for row, pair in enumerate(pairs):
+        [coverage] = findings.coverage(0, pair)
+        parts = coverage.observed(_stretches(dataset, pair, grid, take(bands, pair)))
+        place = {"ymin": 1 - (row + 0.85) / n, "ymax": 1 - (row + 0.15) / n}
+        _shade(ax, parts, coverage, {1: _style.ORANGE, -1: _style.BLUE}, alpha=0.7, **place)
+        if coverage.overlaps:
+            ax.plot(coverage.both[:2], [row, row], color="black", linewidth=1)
+    ax.set(xlim=grid[[0, -1]], ylim=(n - 0.5, -0.5))
+    ax.set_yticks(range(n), [_style.short(naming.contrast(pair), 36) for pair in pairs])
+    _style.literal(*ax.get_yticklabels())
+    dataset.mark_dates(ax.xaxis)
+    entries: list[Entry] = [
+        (Patch(color=_style.ORANGE, alpha=0.7, linewidth=0), "first is higher"),
+        (Patch(color=_style.BLUE, alpha=0.7, linewidth=0), "second is higher"),
+        (Line2D([], [], color="black", linewidth=1), "both have data"),
+        _EXTRAPOLATED,
+    ]
+    return _style.finish(ax, dataset.x[0], "", "Where the pairs differ", entries, **_style.below(2))
+
+
 def region(
     analysis: HasFindings,
     *,
@@ -126,12 +205,22 @@ def region(
     pair: Pair = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """For two covariates: the simultaneous region, the pointwise one's edge, and the rows."""
+    """For two covariates: the simultaneous region, the pointwise one's edge, and the rows.
+
+    Outside either group's dotted box, the region rests on extrapolation.
+
+    Args:
+        analysis: From `analyze`.
+        subgroup: Its label, or a tuple of labels for several `by` columns. Needed if there are
+            several.
+        outcome: Its name. Needed if there are several.
+        pair: The labels (reference, other). Needed if there are several.
+        ax: The axes to draw on. The default is a new figure.
+    """
     dataset, position = _chosen(analysis, subgroup, outcome, pair, 2)
     findings, ax = dataset.findings, _style.axes(ax, 5.4)
-    mesh = np.meshgrid(
-        *(_widened(span, 121) for span in findings.observed(dataset.position, position))
-    )
+    across, up = (coverages := findings.coverage(dataset.position, position))
+    mesh = np.meshgrid(*(_widened(coverage.either, 121) for coverage in coverages))
     bands = take(
         findings.bands(np.stack(mesh, -1).reshape(-1, 2), [dataset.position]), (0, position)
     )
@@ -152,11 +241,13 @@ def region(
             edge = ax.contour(*mesh, near, [0], colors=[colour], linestyles="--", linewidths=1)
             entries.append((edge.legend_elements()[0][0], f"{words}: pointwise edge"))
     x, _, group = dataset.points()
-    if (shown := x[np.isin(group, findings.options.pairs[position])]).size:
-        look: Any = {"s": 7, "color": "black", "alpha": 0.5, "linewidths": 0}
-        entries.append(
-            (ax.scatter(shown[:, 0], shown[:, 1], rasterized=len(shown) > 5000, **look), "observed")
-        )
+    for code, wide, high in zip(findings.options.pairs[position], across, up):
+        (colour, marker, _), shown = _style.group_style(code), x[group == code]
+        look: Any = {"s": 9, "color": colour, "marker": marker, "alpha": 0.7, "linewidths": 0}
+        ax.scatter(shown[:, 0], shown[:, 1], rasterized=len(shown) > 5000, **look)
+        size = wide.high - wide.low, high.high - high.low
+        box = Rectangle((wide.low, high.low), *size, fill=False, color=colour, linestyle=":")
+        entries.append((ax.add_patch(box), f"range of {findings.naming.groups[code]}"))
     ax.set(xlim=mesh[0][0, [0, -1]], ylim=mesh[1][[0, -1], 0])
     title = "; ".join(
         filter(None, [f"{dataset.y}: {findings.naming.contrast(position)}", dataset.title])

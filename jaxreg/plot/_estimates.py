@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._across.multiplicity import METHODS
 from jaxreg._analysis.findings import Findings
 from jaxreg._core import checks
 from jaxreg._core.batching import take
 from jaxreg._core.types import Label
 from jaxreg.plot._selection import Pair, pair_position, position_of
+from jaxreg.plot._style import NothingToDrawError
 
 
 def asked_for(findings: Findings, outcome: Label, pair: Pair) -> np.ndarray:
@@ -20,6 +22,18 @@ def asked_for(findings: Findings, outcome: Label, pair: Pair) -> np.ndarray:
     if pair is not None:
         asked &= pairs == pair_position(findings, pair)
     return asked
+
+
+def is_over_pairs(findings: Findings, name: str) -> bool:
+    """Whether the pairs of one dataset are all that is drawn, so that their own family serves."""
+    return findings.study.n_datasets == 1 and name in findings.family
+
+
+def adjustment(findings: Findings, name: str) -> str:
+    request = findings.options.family_request
+    if request is not None and is_over_pairs(findings, name):
+        return str(request.method).capitalize()
+    return METHODS[findings.options.correction]
 
 
 class Estimates(NamedTuple):
@@ -39,11 +53,15 @@ class Estimates(NamedTuple):
         effect = findings[checks.option("effect", name, offered)]
         drawn = asked & np.isfinite(effect.estimate)
         if not drawn.any():
-            raise ValueError(
+            raise NothingToDrawError(
                 "There is nothing to draw: no subgroup could be compared. Print the analysis to "
                 "see why."
             )
-        is_significant = findings.adjusted(name) < findings.options.alpha
+        pvalue = findings.adjusted(name)
+        if is_over_pairs(findings, name):
+            effect = findings.family[name]
+            pvalue = effect.pvalue
+        is_significant = pvalue < findings.options.alpha
         numbers = effect.estimate, effect.low, effect.high, effect.pvalue
         every = Estimates(*numbers, is_significant, *np.indices(drawn.shape))
         return take(take(every, drawn), np.argsort(effect.estimate[drawn]))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -38,8 +37,29 @@ def _scatter(
     return entries
 
 
+def _draw_bands(dataset: Dataset, ax: Axes) -> None:
+    """One grid serves all the groups, and each band is cut to its own group's range."""
+    findings = dataset.findings
+    groups = np.flatnonzero(findings.has_line[dataset.position]).tolist()
+    if not groups:
+        return
+    spans = [findings.study.observed(dataset.position, [group])[0] for group in groups]
+    grid = np.unique([np.linspace(low, high, max(120 // len(spans), 12)) for low, high in spans])
+    heights = findings.heights(grid[:, None], dataset.position)
+    alpha = min(0.16, 0.55 / len(groups))
+    for group, (low, high) in zip(groups, spans):
+        look: Any = {"color": _style.group_style(group)[0], "alpha": alpha, "linewidth": 0}
+        inside = (low <= grid) & (grid <= high)
+        ax.fill_between(grid, heights.low[group], heights.high[group], inside, **look)
+
+
 def _draw_lines(
-    dataset: Dataset, ax: Axes, line: Fit | NestedModel, title: str, legend: bool
+    dataset: Dataset,
+    ax: Axes,
+    line: Fit | NestedModel,
+    title: str,
+    legend: bool,
+    has_bands: bool = False,
 ) -> Axes:
     findings, (x, y, group) = dataset.findings, dataset.points()
     entries = _scatter(dataset, ax, x[:, 0], y, group)
@@ -54,10 +74,12 @@ def _draw_lines(
                 linestyle=dash,
                 linewidth=2,
             )
+    if has_bands:
+        _draw_bands(dataset, ax)
     dataset.mark_dates(ax.xaxis)
     y_label = f"{dataset.y}, adjusted" if findings.study.roles.adjust else dataset.y
     options = {
-        "title": label_text(findings.study.roles.group),
+        "title": _style.short(label_text(findings.study.roles.group)),
         "loc": "upper left",
         "bbox_to_anchor": (1, 1),
         "ncols": 1 + len(entries) // 18,
@@ -68,10 +90,23 @@ def _draw_lines(
 def lines(
     analysis: HasFindings, *, subgroup: Label = None, outcome: Label = None, ax: Axes | None = None
 ) -> Axes:
-    """The data, with each group's line over its own range of x."""
+    """The data, with each group's line and pointwise confidence band over its own range of x.
+
+    Args:
+        analysis: From `analyze`.
+        subgroup: Its label, or a tuple of labels for several `by` columns. Needed if there are
+            several.
+        outcome: Its name. Needed if there are several.
+        ax: The axes to draw on. The default is a new figure.
+    """
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
     return _draw_lines(
-        dataset, _style.axes(ax), take(dataset.findings.fit, dataset.position), dataset.title, True
+        dataset,
+        _style.axes(ax),
+        take(dataset.findings.fit, dataset.position),
+        dataset.title,
+        True,
+        True,
     )
 
 
@@ -82,13 +117,19 @@ def models(
     outcome: Label = None,
     ax: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Alvord's four models. `ax` is four axes; a new figure has them two by two."""
+    """Alvord's four models.
+
+    Args:
+        analysis: From `analyze`.
+        subgroup: Its label, or a tuple of labels for several `by` columns. Needed if there are
+            several.
+        outcome: Its name. Needed if there are several.
+        ax: Four axes. A new figure has them two by two.
+    """
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
     dataset.require(dataset.findings.fit.status[dataset.position])
     if ax is None:
-        ax = pyplot.subplots(
-            2, 2, figsize=(8.5, 6.2), sharex=True, sharey=True, layout="constrained"
-        )[1]
+        ax = _style.figure(8.5, 6.2).subplots(2, 2, sharex=True, sharey=True)
     if np.size(ax) != 4:
         raise ValueError(f"ax must be four axes, one for each model; got {np.size(ax)}.")
     nested = take(dataset.findings.nested([dataset.position]), 0)
@@ -103,7 +144,15 @@ def models(
 def residuals(
     analysis: HasFindings, *, subgroup: Label = None, outcome: Label = None, ax: Axes | None = None
 ) -> Axes:
-    """Residuals against fitted values, by group, to show curvature and unequal spread."""
+    """Residuals against fitted values, by group, to show curvature and unequal spread.
+
+    Args:
+        analysis: From `analyze`.
+        subgroup: Its label, or a tuple of labels for several `by` columns. Needed if there are
+            several.
+        outcome: Its name. Needed if there are several.
+        ax: The axes to draw on. The default is a new figure.
+    """
     dataset = Dataset.of(analysis, subgroup, outcome, None)
     if dataset.findings.study.read_rows is None:
         raise ValueError(

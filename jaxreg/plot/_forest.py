@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from jaxreg._across.multiplicity import METHODS
+from jaxreg._across.pooling import PooledEffect
 from jaxreg._analysis.findings import Findings, HasFindings, findings_of
+from jaxreg._core.batching import take
+from jaxreg._core.status import has_numbers
 from jaxreg._core.text import confidence, listed
-from jaxreg._core.types import Label
+from jaxreg._core.types import Label, PyTree
 from jaxreg.plot import _style
-from jaxreg.plot._estimates import Estimates, asked_for
+from jaxreg.plot._estimates import Estimates, adjustment, asked_for, is_over_pairs
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Entry
 
@@ -27,19 +30,35 @@ def forest(
 ) -> Axes:
     """One effect with its interval for every subgroup, outcome and pair, sorted by size.
 
-    Up to 40 are named. Past 400 the intervals become a ribbon of their typical ends. `effect` is
-    "average_distance", "ancova", "safer_ancova", "slope_difference" or a Potthoff test's name.
+    Subgroups of one outcome and pair also get their shrunken estimates, and below them the overall
+    effect with its prediction interval. One dataset's pairs get Tukey's or Dunnett's intervals. Up
+    to 40 are named. Past 400 the intervals become a ribbon of their typical ends.
+
+    Args:
+        analysis: From `analyze`.
+        effect: "average_distance", "ancova", "safer_ancova", "slope_difference" or a Potthoff
+            test's name.
+        outcome: Draw only this one.
+        pair: Draw only this (reference, other).
+        ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
     shown = Estimates.of(findings, effect, asked := asked_for(findings, outcome, pair))
     n = shown.size
-    ax = _style.axes(ax, 2.2 + 0.2 * n if n <= MAX_NAMED else 6)
-    left, right = _limits(shown)
+    ax = _style.axes(ax, 2.6 + 0.2 * n if n <= MAX_NAMED else 6)
+    overall = _overall(findings, effect, shown)
+    left, right = _limits(shown, overall)
     cut = shown._replace(low=np.maximum(shown.low, left), high=np.minimum(shown.high, right))
-    size = float(np.clip(1200 / n, 3, 26))
-    entries = [_draw_intervals(ax, cut, findings), *_draw_estimates(ax, shown, findings, size)]
+    size, method = float(np.clip(1200 / n, 3, 26)), adjustment(findings, effect)
+    level = confidence(findings.options.alpha) + f" {method}" * is_over_pairs(findings, effect)
+    entries = [_draw_intervals(ax, cut, level), *_draw_estimates(ax, shown, method, size)]
+    bottom, row = 0.4 - n / 100, max(n / 25, 1)
+    if overall is not None:
+        shrunken = findings.shrunken(effect)[shown.dataset, shown.pair]
+        entries += _draw_overall(ax, overall, shrunken, bottom - row, row, size)
+        bottom -= 2 * row
     ax.axvline(0, color="black", linewidth=0.7)
-    ax.set(xlim=(left, right), ylim=(0.4 - n / 100, n * 1.01 + 0.6))
+    ax.set(xlim=(left, right), ylim=(bottom, n * 1.01 + 0.6))
 
     x_label = shown.label(findings, effect)
     if off_scale := ((shown.estimate < left) | (shown.estimate > right)).sum():
@@ -51,17 +70,48 @@ def forest(
     )
 
 
-def _limits(shown: Estimates) -> tuple[float, float]:
+def _overall(findings: Findings, effect: str, shown: Estimates) -> PooledEffect | None:
+    outcomes = shown.dataset % len(findings.study.roles.y)
+    if not shown.has_one_pair or np.ptp(outcomes) or effect not in findings.overall:
+        return None
+    overall = take(findings.overall[effect], (outcomes[0], shown.pair[0]))
+    return overall if has_numbers(overall.status) else None
+
+
+def _draw_overall(
+    ax: Axes, overall: PyTree, shrunken: np.ndarray, y: float, height: float, size: float
+) -> list[Entry]:
+    (ticks,) = ax.plot(
+        shrunken,
+        np.arange(1, shrunken.size + 1),
+        linestyle="none",
+        marker="|",
+        markersize=size**0.5 + 1,
+        color=_style.COLOURS[2],
+        rasterized=shrunken.size > 2000,
+    )
+    (reach,) = ax.plot(
+        [overall.prediction_low, overall.prediction_high], [y, y], color="black", linewidth=1
+    )
+    corners = [overall.low, overall.estimate, overall.high, overall.estimate]
+    ax.fill(corners, y + 0.45 * height * np.array([0, 1, 0, -1]), color="black")
+    diamond = Line2D([], [], color="black", marker="D", markersize=size**0.5 + 1, linestyle="none")
+    return [(ticks, "shrunken"), (diamond, "overall effect"), (reach, "a new subgroup")]
+
+
+def _limits(shown: Estimates, overall: PooledEffect | None) -> tuple[float, float]:
     """The axis takes in zero, and leaves out the wildest of many intervals."""
     ends = np.concatenate([shown.low, shown.high, shown.estimate, [0]])
     shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]
     left, right = np.quantile(ends[np.isfinite(ends)], shares)
+    if overall is not None:
+        left, right = min(left, overall.prediction_low), max(right, overall.prediction_high)
     margin = 0.05 * (right - left)
     return min(left, 0) - margin, max(right, 0) + margin
 
 
-def _draw_intervals(ax: Axes, shown: Estimates, findings: Findings) -> Entry:
-    label = f"{confidence(findings.options.alpha)} interval"
+def _draw_intervals(ax: Axes, shown: Estimates, level: str) -> Entry:
+    label = f"{level} interval"
     if shown.size <= _MAX_BARS:
         width = np.clip(150 / shown.size, 0.5, 1.4)
         return ax.hlines(shown.rank, shown.low, shown.high, color="#999999", linewidth=width), label
@@ -70,8 +120,7 @@ def _draw_intervals(ax: Axes, shown: Estimates, findings: Findings) -> Entry:
     return ax.fill_betweenx(rank, low, high, color="#D5D5D5", linewidth=0), f"typical {label}"
 
 
-def _draw_estimates(ax: Axes, shown: Estimates, findings: Findings, size: float) -> list[Entry]:
-    method = METHODS[findings.options.correction]
+def _draw_estimates(ax: Axes, shown: Estimates, method: str, size: float) -> list[Entry]:
     look: Any = {"linewidths": 0, "zorder": 3, "rasterized": shown.size > 2000}
     return [
         (
@@ -80,7 +129,7 @@ def _draw_estimates(ax: Axes, shown: Estimates, findings: Findings, size: float)
         )
         for kept, colour, mark, words in (
             (~shown.is_significant, _style.BLUE, "o", "estimate"),
-            (shown.is_significant, _style.ORANGE, "D", f"significant after {method}"),
+            (shown.is_significant, _style.ORANGE, "D", f"significant ({method})"),
         )
         if kept.any()
     ]
@@ -91,7 +140,10 @@ def _name_rows(ax: Axes, shown: Estimates, findings: Findings) -> str:
     label = ", ".join([*findings.naming.dataset_columns, *["pair"] * (not shown.has_one_pair)])
     if shown.size > MAX_NAMED:
         return f"{label}, ranked by estimate"
-    ax.set_yticks(shown.rank, shown.names(findings, np.arange(shown.size)))
+    ax.set_yticks(
+        shown.rank,
+        [_style.short(name, 36) for name in shown.names(findings, np.arange(shown.size))],
+    )
     _style.literal(*ax.get_yticklabels())
     return label
 

@@ -12,7 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.types import Label, PyTree
-from jaxreg.plot._style import show_dates
+from jaxreg.plot._style import NothingToDrawError, show_dates
 
 Pair = Sequence[Label] | None
 """The labels of the reference and the other group."""
@@ -85,7 +85,9 @@ class Dataset(NamedTuple):
     def require(self, status: Array) -> None:
         if not has_numbers(status):
             cause = Status(int(status)).message
-            raise ValueError(f"There is nothing to draw: {cause}. Print the analysis to see more.")
+            raise NothingToDrawError(
+                f"There is nothing to draw: {cause}. Print the analysis to see more."
+            )
 
     def points(self) -> Scatter:
         """The rows that were used."""

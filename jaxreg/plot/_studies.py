@@ -13,7 +13,13 @@ from jaxreg.plot import _style
 
 
 def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = None) -> Axes:
-    """One number's replicates, estimate and interval. It needs `keep_replicates=True`."""
+    """One number's replicates, estimate and interval. It needs `keep_replicates=True`.
+
+    Args:
+        result: From `bootstrap`, for one dataset and one number.
+        label: For the horizontal axis.
+        ax: The axes to draw on. The default is a new figure.
+    """
     if getattr(result, "replicates", None) is None:
         raise ValueError(
             "This plot takes the result of jaxreg.bootstrap(..., keep_replicates=True)."
@@ -54,7 +60,16 @@ def power(
     x_label: str = "rows in each group",
     ax: Axes | None = None,
 ) -> Axes:
-    """Power against `n`. Each row of a two-dimensional `power` is a curve, named by `labels`."""
+    """Power against `n`.
+
+    Args:
+        n: The sizes, along the horizontal axis.
+        power: One curve, or a row for each.
+        labels: The curves' names.
+        target: The power to mark with a line, or None.
+        x_label: For the horizontal axis.
+        ax: The axes to draw on. The default is a new figure.
+    """
     n, curves = np.ravel(n), np.atleast_2d(power)
     if (
         curves.ndim > 2

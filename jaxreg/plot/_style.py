@@ -1,7 +1,10 @@
 """Colours, axes and text that every figure shares."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import numpy as np
@@ -9,10 +12,12 @@ from matplotlib import dates, font_manager, pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import ScalarFormatter
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Okabe and Ito's palette, which colour-blind readers can tell apart, with olive for its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
 Entry = tuple[Artist, str]
@@ -22,6 +27,12 @@ Panels = Axes | np.ndarray
 Dash = Literal["-", "--", "-.", ":"]
 _DASHES: tuple[Dash, ...] = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv<>P"
+_LETTERS_AN_INCH = 10
+_is_off_screen: ContextVar[bool] = ContextVar("is_off_screen", default=False)
+
+
+class NothingToDrawError(ValueError):
+    """The analysis has no result for this plot."""
 
 
 def group_style(group: int) -> tuple[str, str, Dash]:
@@ -33,8 +44,28 @@ def group_style(group: int) -> tuple[str, str, Dash]:
     )
 
 
+def figure(width: float, height: float) -> Figure:
+    new = Figure if _is_off_screen.get() else pyplot.figure
+    return new(figsize=(width, height), layout="constrained")
+
+
 def axes(ax: Axes | None, height: float = 4.4) -> Axes:
-    return pyplot.subplots(figsize=(6.6, height), layout="constrained")[1] if ax is None else ax
+    return figure(6.6, height).subplots() if ax is None else ax
+
+
+@contextlib.contextmanager
+def off_screen() -> Iterator[None]:
+    """New figures stay out of pyplot, which would show them."""
+    token = _is_off_screen.set(True)
+    try:
+        yield
+    finally:
+        _is_off_screen.reset(token)
+
+
+def short(name: str, most: int = 28) -> str:
+    """A name that leaves room for the drawing. It keeps both ends, where names tend to differ."""
+    return name if len(name) <= most else f"{name[: most - 11]}...{name[-8:]}"
 
 
 @functools.cache
@@ -69,6 +100,11 @@ def show_dates(axis: Axis) -> None:
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
+def _wrapped(text: str, letters: float) -> str:
+    """A layout makes room for more lines, but lets one long line run off the figure."""
+    return textwrap.fill(text, max(int(letters), 16), max_lines=4, placeholder="...")
+
+
 def finish(
     ax: Axes,
     x: str,
@@ -78,15 +114,23 @@ def finish(
     **legend: Any,
 ) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
+    width, height = np.array(ax.bbox.size) / ax.figure.dpi * _LETTERS_AN_INCH
+    if not isinstance(ax.yaxis.get_major_formatter(), ScalarFormatter):  # Names take their room.
+        width -= 0.7 * max((len(name.get_text()) for name in ax.get_yticklabels()), default=0)
     literal(
-        ax.set_xlabel(x), ax.set_ylabel(y), ax.set_title(heading, loc="left", fontsize="medium")
+        ax.set_xlabel(_wrapped(x, width)),
+        ax.set_ylabel(_wrapped(y, height)),
+        ax.set_title(_wrapped(heading, width), loc="left", fontsize="medium"),
     )
     if entries:
         # Labels are set afterwards, since a legend passes over any that start with an underscore.
         options = {"frameon": False, "fontsize": "small", "loc": "upper right", **legend}
+        if options.get("ncols", 1) > 2 and width < 42:
+            options["ncols"] = 2
+        room = (1.45 * width / options["ncols"] - 6) if "borderaxespad" in options else width / 2
         drawn = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
         for text, (_, label) in zip(drawn.get_texts(), entries):
-            text.set_text(label)
+            text.set_text(_wrapped(label, room))
         literal(drawn.get_title(), *drawn.get_texts())
     return ax
 

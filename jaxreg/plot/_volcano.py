@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._across.multiplicity import METHODS
 from jaxreg._analysis.findings import HasFindings, findings_of
 from jaxreg._core.text import counted, listed
 from jaxreg.plot import _style
-from jaxreg.plot._estimates import Estimates, asked_for
+from jaxreg.plot._estimates import Estimates, adjustment, asked_for
 from jaxreg.plot._selection import Pair
 
-_N_NAMED, _LINE_HEIGHT, _MAX_LETTERS = 10, 0.055, 24
+_N_NAMED, _LINE_HEIGHT, _MAX_LETTERS = 10, 0.055, 20
 
 
 def volcano(
@@ -24,18 +23,23 @@ def volcano(
 ) -> Axes:
     """One effect against -log10 p for every outcome and subgroup, with the ten strongest named.
 
-    The estimates are in their outcomes' own units. `effect` and `pair` are as in `forest`.
+    The estimates are in their outcomes' own units.
+
+    Args:
+        analysis: From `analyze`.
+        effect, pair: As in `forest`.
+        ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
     shown = Estimates.of(findings, effect, asked := asked_for(findings, None, pair))
     evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
-    ax, method = _style.axes(ax, 5.2), METHODS[findings.options.correction]
+    ax, method = _style.axes(ax, 5.2), adjustment(findings, effect)
     size = float(np.clip(4000 / shown.size, 5, 20))
     look: Any = {"linewidths": 0, "rasterized": shown.size > 2000}
     entries = [
         (
             ax.scatter(shown.estimate[kept], evidence[kept], size, colour, marker=mark, **look),
-            f"{words} after {method} ({kept.sum():,})",
+            f"{words} ({kept.sum():,})",
         )
         for kept, colour, mark, words in (
             (~shown.is_significant, "#999999", "o", "not significant"),
@@ -50,7 +54,7 @@ def volcano(
     _name(ax, shown.names(findings, strongest), shown.estimate[strongest], evidence[strongest])
     roles = findings.study.roles
     title = f"{counted(len(roles.y), 'outcome')} on {listed(roles.x)}" + shown.shortfall(asked)
-    legend = {"markerscale": (20 / size) ** 0.5, **_style.below(2)}
+    legend = {"title": f"After {method}", "markerscale": (20 / size) ** 0.5, **_style.below(2)}
     return _style.finish(ax, shown.label(findings, effect), "-log10 p", title, entries, **legend)
 
 
@@ -60,9 +64,8 @@ def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
         heights, steps = y[is_here] / ax.get_ylim()[1], _LINE_HEIGHT * np.arange(is_here.sum())
         heights = np.maximum(np.minimum.accumulate(heights + steps) - steps, steps[::-1] + 0.03)
         for position, height in zip(np.flatnonzero(is_here), heights):
-            name = names[position]
             text = ax.annotate(
-                name if len(name) <= _MAX_LETTERS else f"{name[: _MAX_LETTERS - 3]}...",
+                _style.short(names[position], _MAX_LETTERS),
                 (x[position], y[position]),
                 (0.5 + 0.32 * side, height),
                 textcoords="axes fraction",

@@ -177,3 +177,9 @@ def test_bad_calls_are_refused_at_once(changes, words, compilations):
     with pytest.raises(ValueError, match=words):
         jaxreg.screen(**arguments)
     assert compilations == []
+
+
+def test_a_large_count_can_be_read_after_its_precision_block():
+    count = jax.device_put(Count.known(2**35 + 1))
+    with jaxreg.precision("float32"):
+        assert int(count.whole()) == 2**35 + 1

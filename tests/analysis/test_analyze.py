@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from statsmodels.stats.multitest import multipletests
 
 import jaxreg
-from tests.helpers import close
+from tests.helpers import close, words
 
 HSB = pd.DataFrame(jaxreg.datasets.hsb82())
 ROLES = {"y": "math", "x": "ses", "group": "sex"}
@@ -139,7 +139,7 @@ def test_extras_equal_the_array_functions():
     close(row.slope_difference_bootstrap_high, slope_gap.high)
     assert (table.tally_above + table.tally_below + table.tally_undecided).tolist() == [24, 24, 0]
     assert table.potthoff_slopes_status.tolist() == ["ok", "ok", "too few rows"]
-    assert "Bootstrap: percentile intervals from 199" in str(analysis)
+    assert "percentile intervals are from 199" in words(analysis)
 
 
 def test_lines_and_models_tables():

@@ -1,6 +1,7 @@
 import inspect
 import io
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,7 +31,7 @@ def file(tmp_path, monkeypatch):
 def test_compare_prints_and_writes(file, capsys):
     flags = ["--reference", "Before", "--at", "5", "--output", "out.csv", "--plot", "out.svg"]
     assert main(["compare", file, *COMPARE, *flags]) == 0
-    assert "After is lower than Before" in capsys.readouterr().out
+    assert "Before is higher throughout" in capsys.readouterr().out
     close(pl.read_csv("out.csv")["equal_slopes_pvalue"], 0.0007307, 1e-4)
     with open("out.svg") as figure:
         assert ">gas: After - Before<" in figure.read()
@@ -179,3 +180,32 @@ def test_a_failed_check_says_so():
     result = SelfCheck("cpu", {}, {"float32": dict.fromkeys(_EXPECTED, float("nan"))})
     assert not result.passed
     assert "FAILED" in str(result)
+
+
+def test_clusters_the_new_tables_and_the_page(tmp_path, capsys):
+    source = str(Path(jaxreg.datasets.__file__).with_name("hsb82.csv"))
+    roles = ["compare", source, "--y", "math", "--x", "ses", "--group", "sex"]
+    table, page = str(tmp_path / "out.csv"), tmp_path / "out.html"
+    options = ["--cluster", "school", "--table", "residuals", "--report", str(page)]
+    assert main([*roles, *options, "--output", table]) == 0
+    assert "clustered by school (160 clusters)" in page.read_text(encoding="utf-8")
+    assert len(Path(table).read_text().splitlines()) == 1 + 7185
+    assert main([*roles, "--by", "school", "--table", "overall", "--output", table]) == 0
+    assert Path(table).read_text().startswith("contrast,group,reference,effect,status,estimate")
+    capsys.readouterr()
+    for bad, message in (
+        (["--table", "overall"], "needs --by"),
+        (["--report", table], "must end in .html"),
+    ):
+        assert main([*roles, *bad]) == 2
+        assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["compare", "screen"])
+def test_the_help_is_grouped_and_has_an_example(name, capsys):
+    assert main([name, "--help"]) == 0
+    text = capsys.readouterr().out
+    assert re.search(
+        f"Example:\\s+jaxreg {name} .*Columns:.*--group.*Reading:.*--sheet", text, re.S
+    )
+    assert re.findall(r"--[\w-]+", text.partition("Help:")[2]) == ["--help"]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import jaxreg
 from jaxreg.distributions import f_isf, f_sf, noncentral_f_sf, t_isf, t_sf
 from tests.helpers import close
 
@@ -93,3 +94,29 @@ def test_doubly_noncentral_f_matches_its_definition():
         v = stats.ncx2(17, max(bottom, 1e-300))
         expected = v.expect(given, lb=v.ppf(1e-12), ub=v.isf(1e-12))
         close(noncentral_f_sf(4.0, 1.0, 17.0, top, bottom), expected, 0, 1e-8)
+
+
+@pytest.mark.parametrize("k", [3, 8, 100])
+def test_the_studentized_range(k, precision):
+    p, df = np.array([[0.99], [0.5], [0.05], [0.002]]), np.array([1, 2.5, 30, 500])
+    q = np.asarray(jaxreg.distributions.studentized_range_isf(p, k, df), float)
+    expected, tolerance = (
+        stats.studentized_range.sf(q, k, df),
+        1e-6 if precision == "float64" else 2e-4,
+    )
+    np.testing.assert_allclose(expected, np.broadcast_to(p, q.shape), tolerance)
+    np.testing.assert_allclose(
+        jaxreg.distributions.studentized_range_sf(q, k, df), expected, tolerance
+    )
+
+
+def test_the_studentized_range_in_the_far_tail_and_at_its_ends():
+    sf, isf = jaxreg.distributions.studentized_range_sf, jaxreg.distributions.studentized_range_isf
+    q, df = np.array([[1], [9], [40.0]]), np.array([1, 7.5, 1e6, np.inf])
+    np.testing.assert_allclose(sf(q, 2, df), 2 * stats.t.sf(q / np.sqrt(2), df), 1e-10)
+    np.testing.assert_allclose(sf(40.0, 5, np.inf), 20 * stats.norm.sf(40 / np.sqrt(2)), 1e-8)
+    np.testing.assert_array_equal(sf([-1, 0, np.inf, np.nan], 3, 5), [1, 1, 0, np.nan])
+    np.testing.assert_array_equal(isf([0, 1, 1.5, -1], 3, 5), [np.inf, 0, np.nan, np.nan])
+    assert np.isnan([sf(2.0, 1, 5), sf(2.0, 3, 0), isf(0.1, 1, 5), isf(0.1, 3, -1)]).all()
+    slope = jax.grad(isf)(0.05, 4.0, 9.0)
+    np.testing.assert_allclose(-1 / slope, stats.studentized_range.pdf(isf(0.05, 4, 9), 4, 9), 1e-6)

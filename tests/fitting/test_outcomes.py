@@ -11,8 +11,8 @@ import jaxreg
 from jaxreg._core import reductions
 from jaxreg._core.platforms import Sizes
 from jaxreg._fitting import model
-from jaxreg._runtime import alignment, shortcuts
-from tests.helpers import close, public_leaves, same
+from jaxreg._runtime import shortcuts
+from tests.helpers import close, same
 
 
 def outcomes(seed, n_groups=2, shape=(24,)):
@@ -125,10 +125,9 @@ def test_bounded_sums_are_within_their_stated_error():
     assert np.isnan(reductions.bounded_sums([terms[:1]], [np.array([np.inf])])[0]).all()
 
 
-def test_large_arrays_are_copied_to_a_boundary(monkeypatch, precision):
-    monkeypatch.setattr(alignment, "_LARGE_BYTES", 64)
-    given = {"x": np.arange(41.0)[1:].reshape(4, 10).T, "flag": np.ones(3, bool), "alpha": 0.05}
-    copied = alignment.aligned(given)
-    assert (copied["x"].ctypes.data % 64, copied["x"].dtype) == (0, precision)
-    assert not np.shares_memory(copied["x"], given["x"])
-    np.testing.assert_equal(public_leaves(copied), public_leaves(given))
+def test_a_lone_extreme_value_does_not_hide_collinearity():
+    """The rounding of short sums grows with their largest term."""
+    rng, group = np.random.default_rng(0), np.arange(2000) % 2
+    x = np.where(np.arange(2000) < 4, rng.normal(size=(40, 2000)), 0.1)
+    fit = jaxreg.fit_multiple(np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group)
+    assert (fit.status == jaxreg.Status.COLLINEAR).all()

@@ -227,7 +227,11 @@ def test_new_numbers_do_not_retrace():
             ValueError,
             "broadcast",
         ),
-        (lambda x, g, f: jaxreg.fit(x, x, g, covariance="hc3"), ValueError, "'HC3'; got 'hc3'"),
+        (
+            lambda x, g, f: jaxreg.fit(x, x, g, covariance="hc3"),
+            ValueError,
+            "'HC3', 'CR1', 'CR3'; got 'hc3'",
+        ),
         (lambda x, g, f: jaxreg.fit(x, x, g, n_groups=1), ValueError, "n_groups must be at least"),
         (lambda x, g, f: jaxreg.fit_multiple(x, x, g), ValueError, "rows, covariates"),
         (lambda x, g, f: jaxreg.compare(x, x, g, alpha=5), ValueError, "5% is 0.05"),

@@ -1,5 +1,6 @@
 """Regions against the bands that define them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -103,3 +104,16 @@ def test_regions_of_two_covariates(covariance):
             [tally.above, tally.below, tally.undecided],
             [(expected == s).sum(1) for s in (1, -1, 0)],
         )
+
+
+@pytest.mark.slow
+def test_a_scanned_region_has_a_gradient_after_it_has_been_evaluated():
+    x, y, group = jaxreg.datasets.arrays("rogosa")
+
+    def edge(y):
+        return jaxreg.johnson_neyman(jaxreg.fit(x, y, group, covariance="separate")).low
+
+    step = 1e-6 * np.eye(20)[3]
+    with jaxreg.engine("numpy"):
+        slope = (edge(y + step) - edge(y - step)) / 2e-6
+    close(jax.grad(edge)(y)[3], slope, 1e-4)

@@ -3,11 +3,12 @@ import io
 import jax
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 import jaxreg
 from jaxreg import plot
-from tests.helpers import close
+from tests.helpers import close, real
 
 
 @pytest.fixture(autouse=True)
@@ -75,3 +76,57 @@ def test_bootstrap_and_power():
         [result.low, result.high, result.estimate],
     )
     assert legend(plot.power([10, 20], [[0.2, 0.5], [0.4, 0.9]], labels=["a", "b"])) == ["a", "b"]
+
+
+def test_each_line_has_its_band_over_its_own_range():
+    table, roles = real("penguins")
+    gentoo = table[table.species == "Gentoo"].dropna(subset="body_mass_g")
+    band = plot.lines(jaxreg.analyze(table, **roles, covariance="separate")).collections[-1]
+    x, y = band.get_paths()[0].vertices.T
+    model = smf.ols("body_mass_g ~ flipper_length_mm", gentoo).fit()
+    assert (x.min(), x.max()) == (203, 231)
+    close(
+        np.unique(y[x == 203]),
+        model.get_prediction(gentoo[:1].assign(flipper_length_mm=203)).conf_int()[0],
+    )
+
+
+def test_extrapolation_is_hatched():
+    table, roles = real("penguins")
+    ax = plot.difference(jaxreg.analyze(table, **roles), pair=["Chinstrap", "Gentoo"])
+    [filled] = [patch for patch in ax.patches if patch.get_fill()]
+    assert (filled.get_x(), filled.get_width()) == (203, 9)
+    assert max(p.get_x() + p.get_width() for p in ax.patches if p.get_hatch()) == 231
+
+
+@pytest.mark.parametrize(
+    ("options", "n_panels"),
+    [
+        ({}, 2),
+        ({"group": "3"}, 4),
+        ({"group": "8"}, 2),
+        ({"by": "8"}, 1),
+        ({"y": "many"}, 1),
+        ({"x": "two"}, 1),
+    ],
+)
+def test_long_labels_are_not_clipped(options, n_panels):
+    rng, rows, long = (
+        np.random.default_rng(0),
+        np.arange(160),
+        "a long name of the kind that surveys have, ",
+    )
+    table = {f"{long}{i}": rng.normal(size=160) for i in range(45)}
+    names = list(table)
+    table |= {str(n): np.char.add(long, (rows // (160 // n + 1)).astype(str)) for n in (3, 8)}
+    table["2"] = np.char.add(long, (rows % 2).astype(str))
+    lists = {"many": names[2:], "two": names[:2]}
+    roles = {"y": names[2], "x": names[0], "group": "2"} | {
+        k: lists.get(v, v) for k, v in options.items()
+    }
+    figure = np.ravel(jaxreg.analyze(table, **roles).plot())[0].figure
+    figure.savefig(io.BytesIO())
+    drawn, paper = figure.get_tightbbox(), figure.bbox_inches.padded(0.01)
+    assert len(figure.axes) == n_panels
+    assert paper.contains(*drawn.min)
+    assert paper.contains(*drawn.max)

@@ -1,12 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
 import jaxreg
 from jaxreg._runtime import devices
-
-
-def words(analysis):
-    return " ".join(str(analysis).split())
+from tests.helpers import real, words
 
 
 def rogosa(**changes):
@@ -15,10 +14,8 @@ def rogosa(**changes):
 
 def test_one_dataset():
     report = words(rogosa())
-    assert (
-        "B is lower than A for x between 1.634 and 3.478 (3.478 is outside the observed range)"
-        in report
-    )
+    assert "Where both have data (x 0.42 to 2.36), A is higher above 1.634." in report
+    assert "A B 1.634 to 2.51 B above 2.36" in report
     assert "equal slopes (C vs A) 1, 16 4.38 0.0527" in report
     assert "The test of equal slopes answers that." in report
     assert "HC3" not in report
@@ -32,7 +29,7 @@ def test_unequal_variances_point_to_the_robust_options():
 
 
 def test_timestamps_keep_the_digits_that_matter():
-    assert "between 1700000001.63" in words(rogosa(x=jaxreg.datasets.rogosa()["x"] + 1.7e9))
+    assert "above 1700000001.63" in words(rogosa(x=jaxreg.datasets.rogosa()["x"] + 1.7e9))
 
 
 def test_a_dataset_that_fails_says_why():
@@ -86,3 +83,59 @@ def test_nothing_is_called_simultaneous_that_is_not():
     report = words(jaxreg.analyze(jaxreg.datasets.rogosa(), y="y", x="x", group="group", **options))
     assert "simultaneous" not in report
     assert "at once" not in report
+
+
+def opening(analysis):
+    return " ".join(str(analysis).split("\n\n")[0].split())
+
+
+def test_the_answer_comes_first_and_the_methods_last():
+    table, roles = real("penguins")
+    analysis = jaxreg.analyze(table, **roles)
+    for phrase in (
+        "The slopes differ (p = 0.0043)",
+        "278 higher in Gentoo than in Chinstrap",
+        "203 to 212",
+    ):
+        assert phrase in opening(analysis)
+    headings = [part.splitlines()[0] for part in str(analysis).split("\n\n")[1:]]
+    assert (headings[0], headings[-1]) == ("Warnings", "Methods")
+    assert sum(heading.startswith("Effects") for heading in headings) == 1
+    methods = words(analysis).partition("Methods")[2]
+    for phrase in (
+        "342 rows used, 2 dropped",
+        "one variance",
+        "Tukey-Kramer",
+        jaxreg.__version__,
+        "Rogosa",
+    ):
+        assert phrase in methods
+    assert analysis.pairs.simultaneous_region_low.min() < -500
+    assert not re.search(r"-553|below -", words(analysis))
+
+
+def test_groups_that_do_not_overlap():
+    table, roles = real("iris")
+    analysis = jaxreg.analyze(table[table.Species != "versicolor"], **roles)
+    assert "setosa and virginica share no range of Petal.Length" in opening(analysis)
+    assert "by extrapolation" in opening(analysis)
+    assert "setosa and virginica do not overlap in Petal.Length" in words(analysis)
+    assert "setosa 50 1 to 1.9" in words(analysis)
+    assert "virginica throughout" in words(analysis)
+
+
+def test_slopes_that_differ_without_a_region_are_explained():
+    data = jaxreg.datasets.rogosa()
+    tilt = (data["group"] == "A") * (0.15 * (data["x"] - 1.47) - 1.43)
+    assert "The slopes differ:" in (text := opening(rogosa(y=data["y"] + tilt)))
+    assert "no value of x shows which is higher. The slopes can differ all the same" in text
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "s"}, {"group": "many"}, {"x": ["x", "z"]}])
+def test_no_sentence_says_that_groups_are_the_same(options):
+    x, z, y = np.random.default_rng(1).normal(size=(3, 96))
+    rows = np.arange(96)
+    table = {"x": x, "z": z, "y": y, "g": rows % 2, "many": rows % 8, "s": rows // 24}
+    text = opening(jaxreg.analyze(table, **{"y": "y", "x": "x", "group": "g"} | options))
+    assert "do not show" in text
+    assert not re.search(r"\b(same|equal(?! x)|parallel|not differ|no difference)\b", text)

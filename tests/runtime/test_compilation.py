@@ -47,7 +47,8 @@ def test_all_compiled_code_is_in_the_store():
         for path in package.rglob("*.py")
         if re.search(r"(?<!`)jax\.jit\b", path.read_text(encoding="utf-8"))
     }
-    assert users == {"compilation.py", "elementwise.py", "roots.py", "solver.py", "bootstrap.py"}
+    only_while_tracing = {"roots.py", "solver.py", "bootstrap.py", "_largest.py", "_correlated.py"}
+    assert users == {"compilation.py", "elementwise.py", *only_while_tracing}
 
 
 @pytest.mark.parametrize(

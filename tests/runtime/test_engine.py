@@ -10,7 +10,7 @@ import pytest
 import jaxreg
 from jaxreg import distributions
 from jaxreg._core.batching import operand
-from jaxreg._runtime import engine, traces
+from jaxreg._runtime import alignment, engine, traces
 from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import close, public_leaves, same, two_groups
 
@@ -79,6 +79,17 @@ def calls(seed):
         "fit": lambda: (result := j.fit(*data), result.x_min),
         "fit_multiple": lambda: j.fit_multiple(both, y, group),
         "fit_segments": lambda: j.fit_segments(*data, np.arange(60) // 30, n_segments=2),
+        "fit_summary": lambda: j.fit_summary(
+            count=[9, 20],
+            x_mean=x[:, :2],
+            x_sd=weights[:, :2],
+            y_mean=1,
+            y_sd=2,
+            correlation=y[:, :2] / 4,
+        ),
+        "pool_effects": lambda: j.pool_effects(y, weights),
+        "studentized_range_sf": lambda: distributions.studentized_range_sf(5 * p, 4, df),
+        "studentized_range_isf": lambda: distributions.studentized_range_isf(p / 2, 4, df[::-1]),
         "merge": lambda: j.merge(fit, fit),
         "compare": lambda: j.compare(*data),
         "summarize": lambda: j.summarize(fit),
@@ -113,20 +124,31 @@ def test_the_engines_agree_on_every_function(precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("covariance", ["pooled", "separate", "HC0", "HC1", "HC2", "HC3"])
+@pytest.mark.parametrize(
+    "covariance", ["pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"]
+)
 def test_the_engines_agree_under_every_covariance(covariance, precision):
     for seed in range(3):
         data, weights = awkward(seed, 3)
         controls = np.random.default_rng(seed + 9).normal(size=(60, 2))
         options = {"n_groups": 3, "weights": weights, "adjust": controls, "covariance": covariance}
+        options |= {"cluster": np.arange(60) // 4} if covariance.startswith("CR") else {}
 
         def call(data=data, options=options):
             fit = jaxreg.fit(*data, **options)
-            if covariance in ("HC0", "HC1", "HC2"):  # Past the fit, these are HC3's program.
+            if covariance in ("HC0", "HC1", "HC2", "CR1"):  # Past the fit, another has the program.
                 return fit
             return fit, jaxreg.equal_lines(fit), jaxreg.ancova(fit), jaxreg.johnson_neyman(fit)
 
         agree(call, precision)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["tukey", "dunnett"])
+def test_the_engines_agree_over_pairs(method, precision):
+    with jaxreg.engine("numpy"):
+        fit = jaxreg.fit(*awkward(0, 3)[0], n_groups=3)
+    agree(lambda: jaxreg.ancova(fit, simultaneous=method), precision)
 
 
 @pytest.mark.slow
@@ -264,3 +286,19 @@ def test_transformations_and_other_devices_keep_to_xla():
 def test_an_unknown_engine():
     with pytest.raises(ValueError, match="'auto', 'numpy', 'xla'; got 'jax'"):
         jaxreg.engine("jax")
+
+
+@pytest.mark.parametrize("offset", [0, 2, 5])
+def test_large_arrays_are_read_in_place_or_copied_to_the_same_answer(offset, monkeypatch):
+    monkeypatch.setattr(alignment, "_LARGE_BYTES", 1000)
+    room = np.random.default_rng(offset).normal(size=2000)
+    values = room[-room.ctypes.data % 64 // 8 + offset :][:1000].reshape(20, 50)
+    for given in (values, values[::-1], values.astype("f4"), (100 * values).astype("i1")):
+        moved = alignment.aligned([given, 1.0])
+        assert moved[0].memory.ctypes.data % 64 == 0
+        assert np.shares_memory(moved[0].memory, room) == (given is values and offset == 2)
+        np.testing.assert_array_equal(jax.jit(alignment.restored)(moved)[0], given)
+    with jaxreg.engine("xla"):
+        summed = engine.run(jax.numpy.cumsum, values=operand(values.ravel(), 1))
+    expected, values[:] = values.cumsum(), 0
+    close(summed, expected)

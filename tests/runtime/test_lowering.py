@@ -52,7 +52,7 @@ def test_every_array_function_lowers(precision):
 
     def everything(*arguments):
         each = calls(*arguments)
-        names.update(each)
+        names.update(name.partition(",")[0] for name in each)
         return [call() for call in each.values()]
 
     assert faults(lowered(everything, precision), precision) == set()

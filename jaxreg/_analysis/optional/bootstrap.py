@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._analysis.batches import Part, in_order, padded_datasets
+from jaxreg._analysis.clustering import units_of
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.options import Options
 from jaxreg._analysis.study import Datasets, Study
@@ -15,26 +16,23 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted
+from jaxreg._fitting.cluster_codes import Clusters
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.rows import Data, Spec
 from jaxreg._inference import effects
 from jaxreg._inference.gap import Codes
-from jaxreg._inference.judging import Effect
-from jaxreg._inference.request import Request, Statistic
+from jaxreg._inference.request import Request
 from jaxreg._resampling.bootstrap import Bootstrap, bootstrap_of
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.resampling import Resampling
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
+from jaxreg._runtime.padding import bucket
 from jaxreg._runtime.placement import Placement
 from jaxreg._tables.encoding import Encoded
 
-_EFFECTS: dict[str, Statistic[Effect]] = {
-    "ancova": effects.ancova_of,
-    "average_distance": effects.average_distance_of,
-    "slope_difference": effects.slope_differences_of,
-}
+_EFFECTS = ("ancova", "average_distance", "slope_difference")
 
 
 class Limits(NamedTuple):
@@ -47,7 +45,7 @@ class Limits(NamedTuple):
 
 def _estimates(pairs: Codes, model: Model) -> dict[str, Array]:
     request = Request(pairs=pairs).completed(model, None, None, None)
-    return {name: effect(model, request).estimate for name, effect in _EFFECTS.items()}
+    return {name: effects.PAIR_EFFECTS[name](model, request).estimate for name in _EFFECTS}
 
 
 def _resample(
@@ -55,49 +53,72 @@ def _resample(
     interval: str,
     spec: Spec,
     pairs: Codes,
+    n_clusters: int,
     rows: Encoded,
     key: Array,
     alpha: Array,
 ) -> Bootstrap:
     """One dataset's bootstrap."""
     controls = jnp.stack(rows.controls, -1) if rows.controls else None
-    data = Data(
-        spec.outward(jnp.stack(rows.x, -1)), rows.y, rows.group, rows.weights, controls, spec
-    )
+    cluster = None if rows.cluster is None else Clusters(rows.cluster, n_clusters)
+    x = spec.outward(jnp.stack(rows.x, -1))
+    data = Data(x, rows.y, rows.group, rows.weights, controls, spec, cluster)
     statistic = partial(_estimates, pairs)
     return bootstrap_of(key, data, alpha, statistic, resampling, interval, False, None)
 
 
-def _note(options: Options, every: list[Limits], datasets: Datasets) -> str:
+def _method(study: Study, options: Options, every: list[Limits], datasets: Datasets) -> str:
     method = "BCa" if options.interval == "bca" else options.interval
-    asked = f"{method} intervals from {options.optional['bootstrap']:,} {options.scheme} resamples"
-    lost, n_doubtful = 0, 0
-    for limits in take(every, datasets):
-        lost = limits.n_degenerate[has_numbers(limits.status)].max(initial=lost)
-        n_doubtful += (limits.status == Status.LOST_RESAMPLES).sum()
-    if not lost:
-        return f"Bootstrap: {asked}; none was degenerate."
-    text = f"Bootstrap: {asked}; up to {lost:,} could not be fitted and were left out."
-    if n_doubtful:
-        text += (
-            f" Warning: that is too many for {counted(n_doubtful, 'interval')}, which cannot be "
-            "trusted and may be far too narrow. Use the t interval"
-            + (', or scheme "residual" or "wild".' if options.scheme == "pairs" else ".")
+    units = " of whole clusters" * study.sums.spec.is_clustered
+    lost = max(
+        limits.n_degenerate[has_numbers(limits.status)].max(initial=0)
+        for limits in take(every, datasets)
+    )
+    return (
+        f"The bootstrap's {method} intervals are from {options.optional['bootstrap']:,} "
+        f"{options.scheme} resamples{units} (seed {options.seed}); "
+        + (
+            f"up to {lost:,} could not be fitted and were left out."
+            if lost
+            else "none was degenerate."
         )
-    return text
+    )
+
+
+def _warning(options: Options, every: list[Limits], datasets: Datasets) -> str | None:
+    count = sum((limits.status == Status.LOST_RESAMPLES).sum() for limits in take(every, datasets))
+    if not count:
+        return None
+    return (
+        f"Too many resamples could not be fitted for {counted(count, 'bootstrap interval')}, which "
+        "cannot be trusted and may be far too narrow. Use the t interval"
+        + (', or scheme "wild".' if options.scheme == "pairs" else ".")
+    )
+
+
+def _with_own_clusters(rows: Encoded) -> tuple[Encoded, int]:
+    """With each subgroup's clusters numbered from 0, and room for the most that any has."""
+    if rows.cluster is None:
+        return rows, 0
+    unit, owner = units_of(rows)
+    own = (np.arange(owner.size) - np.searchsorted(owner, owner)).astype(np.int32)
+    return rows._replace(cluster=own[unit]), bucket(own.max() + 1, 16, 2)
 
 
 def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
     resampling = Resampling(options.scheme, options.optional["bootstrap"], None, Placement())
     # The estimates are the same under every covariance.
-    spec, parts = study.sums.spec._replace(covariance="pooled"), []
-    resample = bind(_resample, resampling, options.interval, spec, options.request.pairs)
+    spec, parts = study.sums.spec.classical, []
+    every, n_clusters = _with_own_clusters(study.centred_rows())
+    resample = bind(
+        _resample, resampling, options.interval, spec, options.request.pairs, n_clusters
+    )
     bar = progress_bar(study.n_datasets, "Bootstrap", study.backend.progress)
     with study.backend.active(), bar as progress:
         key = np.asarray(as_words(options.key()))
         shared = {"key": Operand(key, ()), "alpha": Operand(options.alpha, ())}
         for datasets, rows in padded_datasets(
-            study.centred_rows(), len(study.subgroups), sizes().table_resampled_rows
+            every, len(study.subgroups), sizes().table_resampled_rows
         ):
             parts.append(
                 Part(datasets, run_to_host(resample, rows=Operand(rows, datasets.shape), **shared))
@@ -112,9 +133,10 @@ def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
     is_doubtful = too_many_lost(lost, options.optional["bootstrap"], options.alpha) | np.isnan(low)
     # An effect lacks an estimate where the fit has failed, or else because a group is missing.
     failure = np.where(has_numbers(result.status), Status.TOO_FEW_ROWS, result.status)
+    failure = failure.reshape(-1, *[1] * (low.ndim - 1))
     status = np.select(
-        [np.isnan(result.estimate[name]), is_doubtful],
-        [failure.reshape(-1, *[1] * (low.ndim - 1)), Status.LOST_RESAMPLES],
+        [np.isnan(result.estimate[name]) | (failure == Status.TOO_FEW_CLUSTERS), is_doubtful],
+        [failure, Status.LOST_RESAMPLES],
         Status.OK,
     )
     return Limits(result.stderr[name], low, result.high[name], lost, status)
@@ -123,7 +145,7 @@ def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
 def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
     result = _bootstrap_all(study, options)
     every = [_limits(result, name, options) for name in _EFFECTS]
-    note = partial(_note, options, every)
+    method, warning = partial(_method, study, options, every), partial(_warning, options, every)
     return [
         Finding(
             f"{name}_bootstrap",
@@ -132,7 +154,8 @@ def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
             by_pair=True,
             has_own_status=True,
             beside=name,
-            note=note if name == "ancova" else None,
+            method=method if name == "ancova" else None,
+            warning=warning if name == "ancova" else None,
         )
         for name, limits in zip(_EFFECTS, every)
     ]

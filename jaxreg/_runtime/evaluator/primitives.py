@@ -230,16 +230,18 @@ def _joint_reduction(
 def _dot(
     equation: JaxprEqn, *, dimension_numbers: Any, precision: Any, preferred_element_type: np.dtype
 ) -> Operation:
-    """A matrix times a vector. If the datasets share the matrix, that is one product for all."""
-    ranks = [len(shape_of(variable)) for variable in equation.invars]
+    """Over one axis. If the datasets share the left side, that is one product for them all."""
+    (left_axes, right_axes), batch_axes = dimension_numbers
     dtypes = {preferred_element_type, *map(dtype_of, equation.invars)}
-    require(ranks == [2, 1] and len(dtypes) == 1, equation)
-    require(dimension_numbers == (((1,), (0,)), ((), ())), equation)
+    require(len(left_axes) == 1 and not any(batch_axes) and len(dtypes) == 1, equation)
+    axes = left_axes[0], right_axes[0]
 
-    def dot(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        if matrix.shape[-1] == 1:
-            return matrix[..., 0] @ vector
-        return np.einsum("ij...,j...->i...", matrix, vector)
+    def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if left.shape[-1] == 1:
+            return np.tensordot(left[..., 0], right, axes)
+        left, right = (np.moveaxis(side, axis, 0) for side, axis in zip((left, right), axes))
+        flat = (side.reshape(len(side), -1, side.shape[-1]) for side in (left, right))
+        return np.einsum("ki...,kj...->ij...", *flat).reshape(*shape_of(equation.outvars[0]), -1)
 
     return dot
 

@@ -1,0 +1,187 @@
+"""The random-effects mean of many subgroups' estimates."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.algebra import divide
+from jaxreg._core.batching import Operand, operand
+from jaxreg._core.result import Result
+from jaxreg._core.roots import bisect
+from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._runtime.engine import is_on_host, run
+from jaxreg._runtime.padding import padded_with_nan, trimmed
+from jaxreg.distributions._quantiles import t_quantile
+from jaxreg.distributions._tails import f_upper, t_upper
+
+_GRID = 32
+
+
+class PooledEffect(Result):
+    """An effect over many subgroups, and how much it varies among them.
+
+    Attributes:
+        estimate, stderr: The mean of the subgroups' true effects, with Knapp and Hartung's error.
+        df, pvalue, low, high: Its t test and confidence interval.
+        tau: The standard deviation of the true effects.
+        i_squared: The share of a typical estimate's variance that is due to them, from 0 to 1.
+        heterogeneity_statistic, heterogeneity_pvalue: Cochran's test that tau is 0.
+        prediction_low, prediction_high: Where the true effect of another subgroup should lie.
+        shrunken: Each subgroup's best linear prediction, (..., subgroups). NaN if it was skipped.
+        n_used, n_skipped: How many subgroups had an estimate and an error, and how many did not.
+        status: TOO_FEW_ROWS for under two subgroups. PERFECT_FIT if all the estimates are equal,
+            which leaves the mean but no error for it.
+    """
+
+    estimate: Array
+    stderr: Array
+    df: Array
+    pvalue: Array
+    low: Array
+    high: Array
+    tau: Array
+    i_squared: Array
+    heterogeneity_statistic: Array
+    heterogeneity_pvalue: Array
+    prediction_low: Array
+    prediction_high: Array
+    shrunken: Array
+    n_used: Array
+    n_skipped: Array
+    status: Array
+
+
+class _Weighted(NamedTuple):
+    weights: Array
+    mean: Array
+    squares: Array
+    """Each estimate's weighted squared distance from the mean."""
+
+
+class _Estimates(NamedTuple):
+    value: Array
+    variance: Array
+    is_used: Array
+
+    def weighted(self, tau_squared: Array | float) -> _Weighted:
+        weights = jnp.where(self.is_used, 1 / (self.variance + tau_squared), 0)
+        mean = divide((weights * self.value).sum(), weights.sum())
+        return _Weighted(weights, mean, weights * (self.value - mean) ** 2)
+
+    def deviance(self, tau_squared: Array) -> Array:
+        """-2 log of the restricted likelihood, less a constant."""
+        weights, _, squares = self.weighted(tau_squared)
+        logs = jnp.log(jnp.where(self.is_used, weights, 1))
+        return (squares - logs).sum() + jnp.log(weights.sum())
+
+    def score(self, tau_squared: Array) -> Array:
+        """Twice the slope of the restricted log-likelihood."""
+        weights, _, squares = self.weighted(tau_squared)
+        return (weights * (squares - 1 + divide(weights, weights.sum()))).sum()
+
+
+def _restricted_maximum(estimates: _Estimates) -> Array:
+    """REML's tau squared. The likelihood can have several peaks, so a grid finds the highest."""
+    fixed = lax.stop_gradient(estimates)
+    least = jnp.where(fixed.is_used, fixed.variance, 1).min() / 100
+    most = 8 * (fixed.value**2).max() + 2 * least
+    steps = jnp.linspace(0, 1, _GRID - 1, dtype=most.dtype)
+    grid = jnp.concatenate([jnp.zeros(1, most.dtype), least * (most / least) ** steps])
+    best = jnp.argmin(jax.vmap(fixed.deviance)(grid))
+    is_rising = fixed.score(grid[best]) > 0
+    start = jnp.clip(best - ~is_rising, 0, _GRID - 2)
+    root = bisect(_Estimates.score, estimates, grid[start], grid[start + 1])
+    return jnp.where((best == 0) & ~is_rising, 0, root)
+
+
+def _pooled(estimate: Array, stderr: Array, alpha: Array, n_given: Array) -> PooledEffect:
+    dtype = checks.float_type(estimate, stderr)
+    estimate, stderr = jnp.broadcast_arrays(estimate.astype(dtype), stderr.astype(dtype))
+    is_given = ~jnp.isnan(estimate) & ~jnp.isnan(stderr)
+    n_used = is_given.sum(dtype=jnp.int32)
+    status = first_status(
+        ((is_given & (stderr <= 0)).any(), Status.INVALID_INPUT),
+        ((is_given & ~(jnp.isfinite(estimate) & jnp.isfinite(stderr))).any(), Status.NON_FINITE),
+        (n_used < 2, Status.TOO_FEW_ROWS),
+    )
+    # Working about the best-known estimate, in units of its error, keeps any scale in range.
+    is_used = is_given & has_numbers(status)
+    estimate, stderr = jnp.where(is_used, estimate, 0), jnp.where(is_used, stderr, 1)
+    best = jnp.argmin(jnp.where(is_used, stderr, jnp.inf))
+    origin, unit = lax.stop_gradient((estimate[best], stderr[best]))
+    value = jnp.where(is_used, (estimate - origin) / unit, 0)
+    estimates = _Estimates(value, jnp.where(is_used, stderr / unit, 1) ** 2, is_used)
+
+    df, tau_squared = jnp.maximum(n_used - 1, 1).astype(dtype), _restricted_maximum(estimates)
+    common, random = estimates.weighted(0), estimates.weighted(tau_squared)
+    variance = divide(random.squares.sum() / df, random.weights.sum())
+    tested = worst(status, first_status((variance == 0, Status.PERFECT_FIT)))
+    variance = jnp.where(has_numbers(tested), variance, 1)
+    mean, error = origin + unit * random.mean, unit * jnp.sqrt(variance)
+    critical = t_quantile(jnp.asarray(alpha, dtype) / 2, df)
+    reach = critical * unit * jnp.sqrt(tau_squared + variance)
+    total, cochran = common.weights.sum(), common.squares.sum()
+    typical = divide(df * total, total**2 - (common.weights**2).sum())
+    shrunken = mean + unit * tau_squared * random.weights * (value - random.mean)
+    tau = jnp.where(tau_squared > 0, jnp.sqrt(jnp.where(tau_squared > 0, tau_squared, 1)), 0)
+    known, judged = partial(blank, status), partial(blank, tested)
+    return PooledEffect(
+        estimate=known(mean),
+        stderr=judged(error),
+        df=known(df),
+        pvalue=judged(2 * t_upper(jnp.abs(mean / error), df)),
+        low=judged(mean - critical * error),
+        high=judged(mean + critical * error),
+        tau=known(unit * tau),
+        i_squared=known(divide(tau_squared, tau_squared + typical)),
+        heterogeneity_statistic=known(cochran),
+        heterogeneity_pvalue=known(f_upper(cochran / df, df, jnp.full_like(df, jnp.inf))),
+        prediction_low=judged(mean - reach),
+        prediction_high=judged(mean + reach),
+        shrunken=jnp.where(is_used, shrunken, jnp.nan),
+        n_used=n_used,
+        n_skipped=n_given - n_used,
+        status=tested,
+    )
+
+
+def pool_effects(estimate: ArrayLike, stderr: ArrayLike, *, alpha: float = 0.05) -> PooledEffect:
+    """The random-effects mean of independent subgroups' estimates, and how much they vary.
+
+    The variance between subgroups is REML's, and the interval is Knapp and Hartung's. The standard
+    errors are taken as known, so subgroups with few rows overstate tau.
+
+    Args:
+        estimate, stderr: Along a last axis of subgroups. One with NaN is skipped and counted.
+        alpha: One less the confidence level of both intervals.
+
+    >>> import jaxreg
+    >>> pooled = jaxreg.pool_effects([0.1, 0.5, 0.9, 0.3], [0.1, 0.2, 0.2, 0.1])
+    >>> print(f"{pooled.estimate:.2f} ({pooled.low:.2f}, {pooled.high:.2f}), tau {pooled.tau:.2f}")
+    0.42 (-0.12, 0.95), tau 0.29
+    """
+    checks.same_index({"estimate": estimate, "stderr": stderr})
+    given = {
+        "estimate": checks.array("estimate", estimate),
+        "stderr": checks.array("stderr", stderr),
+    }
+    sizes = {values.shape[-1:] for values in given.values()}
+    if len(sizes) > 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            "estimate and stderr need a last axis with the same one or more subgroups, got shapes "
+            f"{given['estimate'].shape} and {given['stderr'].shape}."
+        )
+    [(size,)], is_padded = sizes, is_on_host(given)
+    operands = {
+        name: operand(padded_with_nan(values, -1) if is_padded else values, 1)
+        for name, values in given.items()
+    }
+    settings = {"alpha": checks.probability("alpha", alpha), "size": np.array(size, np.int32)}
+    pooled = run(_pooled, **operands, **{name: Operand(v, ()) for name, v in settings.items()})
+    return pooled._replace(shrunken=trimmed(pooled.shrunken, pooled.estimate.ndim, size))

@@ -1,0 +1,194 @@
+"""`Analysis`, which `analyze` returns. Its docstrings are the reference for the tables' columns."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from jaxreg._analysis import tabulation
+from jaxreg._analysis.findings import HasFindings
+from jaxreg._core.types import Label
+from jaxreg._fitting.model import Fit
+from jaxreg._report import digest, single
+from jaxreg._report.document import Block, as_html, as_text
+from jaxreg._report.page import NO_FIGURES, Picture, as_page
+
+if TYPE_CHECKING:
+    from jaxreg.plot._style import Panels
+
+TableType = TypeVar("TableType")
+
+
+class Analysis(HasFindings, Generic[TableType]):
+    """What `analyze` found. Print it for a report.
+
+    Its tables are of the same kind as the input. Each starts with the `by` columns, and with
+    `outcome` if y was a list. Statuses and kinds are lower-case words. With several covariates, a
+    column that has a value for each ends in the covariate's name.
+
+    In the columns' names, `<effect>` is `slope_difference`, `ancova`, `safer_ancova` or
+    `average_distance`. `<test>` is `equal_lines`, `equal_slopes`, `equal_intercepts`,
+    `equal_adjusted_means`, `equal_variances` or, if asked for, `linearity`. Beside the p-value of
+    each test and effect is `_pvalue_adjusted`, adjusted by `correction` over that whole column.
+    """
+
+    @cached_property
+    def table(self) -> TableType:
+        """A row for each subgroup and outcome.
+
+        For two groups it also has `contrast` and the results in `pairs`, but for the shrunken ones.
+
+        Columns:
+            rows_used, rows_dropped: A row is dropped for a missing value or a weight of 0.
+            status: Whether the separate lines could be compared. ANCOVA can exist without them.
+            rows_in_lines: The rows of the groups that have a line, on which all but ANCOVA rests.
+            clusters: With `cluster`, how many have rows.
+            groups_present: With three or more groups, how many have rows.
+            <test>_<field>: The fields of `ModelTest`. Only a test that can fail alone has a status.
+        """
+        return tabulation.main_table(self._findings)
+
+    @cached_property
+    def pairs(self) -> TableType:
+        """A row for each subgroup, outcome and pair of groups.
+
+        Columns:
+            contrast, group, reference: The pair. Every difference is `group` less `reference`.
+            status, rows_in_lines: As in `table`, with the status for this pair.
+            <effect>_<field>: The fields of `Effect`, for one pair at a time.
+            <effect>_family_pvalue, <effect>_family_low, <effect>_family_high: With three or more
+                groups, these hold over the dataset's pairs: by Tukey's method, or by Dunnett's
+                under `pairs="reference"`.
+            <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
+            region_<field>, simultaneous_region_<field>: For one covariate, the fields of `Region`.
+                They are not cut to the data.
+            crossing_point_<field>: For one covariate, the fields of `CrossingPoint`.
+            tally_<field>: With `tally`, the fields of `Tally` for the observed points.
+            potthoff_intercepts_<field>, potthoff_slopes_<field>: With `potthoff`, the fields of
+                `PotthoffTest`.
+            <effect>_bootstrap_<field>: With `bootstrap`, the limits and status of `Bootstrap`, for
+                all but `safer_ancova`.
+        """
+        return tabulation.pairs_table(self._findings)
+
+    @cached_property
+    def lines(self) -> TableType:
+        """A row for each subgroup, outcome and group.
+
+        Columns:
+            group, rows_used: The group's label and rows.
+            status: Whether it has a line with standard errors.
+            intercept, intercept_stderr: Its height at x = 0, with any controls at their means.
+            slope, slope_stderr: Its slope.
+            slope_low, slope_high, slope_pvalue: That one's interval, and its test against zero.
+            residual_sd: From this group's residuals alone, whatever the covariance.
+            r_squared: The share of the group's own variation in y that the model accounts for.
+            adjusted_mean_<field>: From `Effect`, its parallel line's height at the mean x.
+            x_min, x_max: Its range of x.
+        """
+        return tabulation.lines_table(self._findings)
+
+    @cached_property
+    def models(self) -> TableType:
+        """A row for each subgroup, outcome, group and model of `nested_models`.
+
+        Columns:
+            model, group: The model's letter, A to D, and the group's label.
+            intercept, slope, intercept_stderr, slope_stderr: With one error variance. Such errors
+                would ignore clusters, so with `cluster` they are missing.
+            sse, ssr, df: The residual and regression sums of squares, and the former's df.
+        """
+        return tabulation.models_table(self._findings)
+
+    @cached_property
+    def differences(self) -> TableType | None:
+        """A row for each subgroup, outcome, pair and point of `at`; None without `at`.
+
+        Columns:
+            contrast, group, reference: As in `pairs`.
+            <field>: The fields of `Effect`, for one point and one pair at a time.
+            simultaneous_pvalue, simultaneous_low, simultaneous_high: These hold over the family
+                that `simultaneous` names.
+            family_pvalue, family_low, family_high: These hold over the pairs at this point, as
+                in `pairs`.
+        """
+        return tabulation.differences_table(self._findings)
+
+    @cached_property
+    def overall(self) -> TableType | None:
+        """A row for each outcome, pair and effect, pooled over subgroups; None without `by`.
+
+        Columns:
+            contrast, group, reference: As in `pairs`.
+            effect: The effect's name.
+            <field>: The fields of `PooledEffect`. Its shrunken estimates are in `pairs`.
+        """
+        return tabulation.overall_table(self._findings)
+
+    @cached_property
+    def residuals(self) -> TableType:
+        """A row for each row used and each outcome, from the separate lines.
+
+        They are R's, and so assume one error variance. A group with no line has none.
+
+        Columns:
+            position, group: The row's place in the input, counting from 0, and its group.
+            fitted, residual: Its line's value, with its own controls, and y less that.
+            studentized: The residual in standard errors from the other rows, as `rstudent`.
+            leverage: How far the row's own y decides its fitted value, as `hatvalues`.
+            cooks_distance: How far the fit moves without it, as `cooks.distance`.
+        """
+        return tabulation.residuals_table(self._findings)
+
+    @property
+    def groups(self) -> tuple[Label, ...]:
+        """The groups' labels in the order of their codes. The reference is first."""
+        return tuple(self._findings.study.groups)
+
+    @property
+    def fit(self) -> Fit:
+        """A float64 `Fit` with one dataset for each row of `table`, for the array functions."""
+        return self._findings.fit
+
+    def plot(self, *, ax: "Panels | None" = None) -> "Panels":
+        """Draw the plots of `jaxreg.plot` that suit this analysis.
+
+        One dataset gets its lines and each pair's difference, many get a forest, and over 40
+        outcomes a volcano.
+
+        Args:
+            ax: Axes to draw on, one for each panel. The default is a new figure.
+
+        Returns:
+            The axes. For two groups' lines and difference, both; for more groups, those of the
+            lines, whose `figure` has the rest.
+        """
+        from jaxreg.plot._choice import fitting_plot  # matplotlib is optional
+
+        return fitting_plot(self, ax)
+
+    def to_html(self) -> str:
+        """The report with its figures, as one page that loads nothing and has no scripts.
+
+        Save it as UTF-8. Without matplotlib it has no figures, and says so.
+        """
+        try:
+            from jaxreg.plot._choice import pictures
+        except ModuleNotFoundError as error:
+            if error.name != "matplotlib":
+                raise
+            return as_page(self._report, [NO_FIGURES])
+        return as_page(self._report, [Picture(*picture) for picture in pictures(self)])
+
+    @cached_property
+    def _report(self) -> list[Block]:
+        findings = self._findings
+        return list(
+            single.report(findings, 0)
+            if findings.study.n_datasets == 1
+            else digest.report(findings)
+        )
+
+    def __repr__(self) -> str:
+        return as_text(self._report)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report)

@@ -1,0 +1,129 @@
+"""The opening of a report on one dataset: do the slopes differ, how large is the gap, and where?
+
+The gap is always the average distance, which holds whether or not the slopes differ.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxreg._analysis.coverage import is_covered
+from jaxreg._analysis.findings import Findings
+from jaxreg._core.batching import take
+from jaxreg._core.status import has_numbers
+from jaxreg._core.text import listed
+from jaxreg._inference.region_types import RegionKind, Stretch, stretches
+from jaxreg._report import wording
+from jaxreg._report.causes import Causes
+
+_MAX_PLACED = 3
+"""Past this many pairs, the answer only counts those that differ somewhere."""
+
+
+class Answer:
+    def __init__(self, findings: Findings, dataset: int) -> None:
+        self.findings, self.dataset, self.alpha = findings, dataset, findings.options.alpha
+        self.x, self.y = listed(findings.naming.covariates), findings.naming.outcome(dataset)
+        self.pairs = np.flatnonzero(has_numbers(findings.pair_status[dataset])).tolist()
+        self.is_one_pair = len(findings.options.pairs) == 1
+        self.slopes_test = take(findings["equal_slopes"], dataset)
+
+    def sentences(self) -> Iterator[str]:
+        findings, status = self.findings, self.findings.fit.status[self.dataset]
+        if not has_numbers(status):
+            cause = Causes(findings, self.dataset).of(status)
+            yield f"The groups' lines could not all be compared: {cause}."
+        if self.pairs:
+            yield self._slopes()
+            yield self._gap("average_distance", f"Averaged over the rows' {self.x}")
+            yield from self._places() if "region" in findings else ()
+        elif has_numbers(findings["ancova"].status[self.dataset]).any():
+            yield self._gap("ancova", "If the lines are parallel")
+
+    def _clearest(self, name: str, subject: str) -> tuple[str, int, int]:
+        """A phrase on the pair with the least p-value; how many pairs differ; and of how many."""
+        effects = take(self.findings.leading(name), self.dataset)
+        strength = np.nan_to_num(np.abs(effects.statistic), nan=-1)
+        best = np.lexsort((-strength.ravel(), effects.pvalue.ravel()))[0]
+        pair, *covariate = index = np.unravel_index(best, strength.shape)
+        if covariate:
+            subject = f"the slope on {self.findings.naming.covariates[covariate[0]]}"
+        text = wording.gap_text(self.findings, subject, take(effects, index), int(pair))
+        if name == "average_distance":
+            coverages = self.findings.coverage(self.dataset, int(pair))
+            text += ", by extrapolation" * (not is_covered(effects.at[pair], coverages))
+        least = effects.pvalue.reshape(len(strength), -1).min(1)
+        return text, int((least < self.alpha).sum()), int(np.isfinite(least).sum())
+
+    def _among_pairs(self, n_differ: int, n_pairs: int, what: str) -> str:
+        count, lead = (
+            (f"{n_differ:,}", "Most clearly") if n_differ else ("none", "At the strongest")
+        )
+        method = wording.pair_method(self.findings)
+        return f"{method}'s method can show {what} for {count} of the {n_pairs:,} pairs. {lead},"
+
+    def _slopes(self) -> str:
+        p = self.slopes_test.pvalue
+        verdict = (
+            "The slopes differ" if p < self.alpha else "The data do not show that the slopes differ"
+        )
+        text, *counts = self._clearest("slope_difference", f"the slope of {self.y} on {self.x}")
+        if self.is_one_pair and len(self.findings.naming.covariates) == 1:
+            return f"{verdict}: {text}."
+        overall = "" if np.isnan(p) else f"{verdict} ({wording.p_text(p)}). "
+        if self.is_one_pair:
+            return f"{overall}The strongest evidence is that {text}."
+        pairs = self._among_pairs(counts[0], counts[1], "a difference in slope")
+        return f"{overall}{pairs} {text}."
+
+    def _gap(self, name: str, lead: str) -> str:
+        text, n_differ, n_pairs = self._clearest(name, self.y)
+        if not self.is_one_pair:
+            return f"{lead}, {self._among_pairs(n_differ, n_pairs, 'a gap')} {text}."
+        return f"{lead}, {text}." + " That leaves open which is higher." * (not n_differ)
+
+    def _shown(self, pair: int) -> list[Stretch] | None:
+        """Where a pair differs and both groups have data. None if its region has no simple form."""
+        region = take(self.findings["simultaneous_region"], (self.dataset, pair))
+        if region.kind == RegionKind.SPLIT:
+            return None
+        return self.findings.coverage(self.dataset, pair)[0].shared(stretches(region))
+
+    def _place(self, pair: int) -> str:
+        [coverage], shown = self.findings.coverage(self.dataset, pair), self._shown(pair)
+        names = self.findings.naming.pair(pair)
+        if not coverage.overlaps:
+            return f"{listed(names)} share no range of {self.x} in which to compare them."
+        both = "both" if self.is_one_pair else f"both {listed(names)}"
+        shared = wording.range_text(coverage.both, coverage.either)
+        lead = f"Where {both} have data ({self.x} {shared})"
+        if shown is None:
+            return f"{lead}, they may differ in several separate stretches; see the plot."
+        claims = [
+            f"{names[part.sign > 0]} is higher {wording.where_text(part, coverage)}"
+            for part in shown
+        ]
+        asked = "" if self.findings.options.within is None else " in the range asked for"
+        unclear = f"no value of {self.x}{asked} shows which is higher"
+        return f"{lead}, {', and '.join(claims) or unclear}."
+
+    def _places(self) -> Iterator[str]:
+        sharing = [p for p in self.pairs if self.findings.coverage(self.dataset, p)[0].overlaps]
+        placed = [pair for pair in sharing if self._shown(pair) != []]
+        if self.is_one_pair:
+            yield self._place(0)
+        elif 0 < len(placed) <= _MAX_PLACED:
+            others = f"No other pair shows a gap at any {self.x} where both groups have data."
+            yield " ".join([*map(self._place, placed), *[others] * (len(placed) < len(self.pairs))])
+        else:
+            count = f"{len(placed):,}" if placed else "none"
+            yield (
+                f"At some {self.x} where both groups have data, a gap is clear for {count} of the "
+                f"{len(self.pairs):,} pairs."
+            )
+        if self.slopes_test.pvalue < self.alpha and sharing and not placed:
+            yield (
+                "The slopes can differ all the same: their test pools all the rows to ask whether "
+                f"the gap changes with {self.x}, while at any one value the gap may be too small "
+                "or too uncertain to tell its sign."
+            )

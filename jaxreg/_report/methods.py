@@ -1,0 +1,96 @@
+"""The paragraph on the methods that ends a report, in words that could stand in a paper."""
+
+from importlib import metadata
+
+from jaxreg._across.multiplicity import METHODS
+from jaxreg._analysis.findings import Findings
+from jaxreg._analysis.study import EVERY
+from jaxreg._core.text import confidence, counted, label_text, listed
+from jaxreg._report import wording
+
+_ROGOSA = "Rogosa (1980), Comparing Nonparallel Regression Lines"
+_POTTHOFF = "Potthoff (1964), On the Johnson-Neyman Technique and Some Extensions Thereof"
+_RANK_TEST = (
+    "Potthoff (1962), Illustration of a Test Which Compares Two Parallel Regression Lines When the "
+    "Variances Are Unequal"
+)
+
+
+def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
+    """`rows` says how many were used. Without `dataset`, this is about them all."""
+    datasets = EVERY if dataset is None else [dataset]
+    sources = [_ROGOSA, _POTTHOFF, *[_RANK_TEST] * ("potthoff_slopes" in findings)]
+    sentences = [
+        _model(findings),
+        rows,
+        *wording.units_text(findings),
+        f"Tests and {confidence(findings.options.alpha)} intervals {_errors(findings, dataset)}.",
+        *_multiplicity(findings, dataset),
+        *(finding.method(datasets) for finding in findings if finding.method),
+        f"The analysis used jaxreg {_version()}, and follows {'; '.join(sources)}.",
+    ]
+    return " ".join(sentences)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("jaxreg")
+    except metadata.PackageNotFoundError:  # It is being run from a checkout.
+        return "(version unknown)"
+
+
+def _model(findings: Findings) -> str:
+    roles = findings.study.roles
+    y = listed(roles.y) if len(roles.y) <= 4 else f"each of {counted(len(roles.y), 'outcome')}"
+    weighted = "" if roles.weights is None else f" weighted by {label_text(roles.weights)}"
+    controls = f", and effects of {listed(roles.adjust)} common to all" if roles.adjust else ""
+    by = f", separately for each {listed(roles.by)}" if roles.by else ""
+    return (
+        f"We regressed {y} on {listed(roles.x)} by least squares{weighted}, with its own intercept "
+        f"and slope{'s' * (len(roles.x) > 1)} for each level of {label_text(roles.group)}"
+        f"{controls}{by}."
+    )
+
+
+def _errors(findings: Findings, dataset: int | None) -> str:
+    covariance = findings.study.sums.spec.covariance
+    if covariance == "pooled":
+        return "assume independent errors with one variance"
+    if covariance == "separate":
+        return "allow each group its own error variance, on Welch's degrees of freedom"
+    if (counts := findings.fit.n_clusters) is None:
+        return f"use heteroskedasticity-consistent ({covariance}) standard errors"
+    kind = "jackknife" if covariance == "CR3" else "sandwich"
+    clusters = "" if dataset is None else f" ({counted(counts[dataset], 'cluster')})"
+    return (
+        f"use {kind} ({covariance}) standard errors clustered by "
+        f"{label_text(findings.study.roles.cluster)}{clusters}, on one degree of freedom fewer "
+        "than the clusters"
+    )
+
+
+def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
+    roles, method = findings.study.roles, wording.pair_method(findings)
+    sentences = [f"The average distance is the gap between lines at the mean {listed(roles.x)}."]
+    if "region" in findings:
+        regions = f"Johnson-Neyman regions hold for {wording.family_text(findings, dataset)}."
+        by_subgroup = dataset is None and len(findings.study.subgroups) > 1
+        sentences.append(regions + " They do not allow for the number of subgroups." * by_subgroup)
+    if dataset is not None:
+        name = "the Tukey-Kramer method" if method == "Tukey" else "Dunnett's method"
+        return sentences + [f"Each effect's pairs were adjusted by {name}."] * bool(method)
+    over = (
+        ["subgroups"] * bool(roles.by)
+        + ["outcomes"] * (len(roles.y) > 1)
+        + ["pairs"] * bool(method)
+    )
+    correction = METHODS[findings.options.correction]
+    sentences.append(
+        f"Each test's p-values had the {correction} adjustment over all {listed(over)}."
+    )
+    if roles.by:
+        sentences.append(
+            "Overall effects are unadjusted random-effects means of the subgroups' estimates, by "
+            "REML with Knapp-Hartung intervals."
+        )
+    return sentences

@@ -1,0 +1,79 @@
+"""Each line and each row, against R and against leaving out every row."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxreg
+from tests.helpers import close, from_r, real, words
+
+
+def test_residuals_against_r():
+    table, roles = real("penguins")
+    found = jaxreg.analyze(table, **roles, adjust="sex", weights="w").residuals
+    for name, expected in from_r()["residuals"].items():
+        close(found[name], expected, 1e-8)
+    assert list(found.group) == list(table.species[found.position])
+
+
+def test_each_subgroup_and_outcome_has_its_own_residuals():
+    table, roles = real("penguins")
+    roles["y"] = ["body_mass_g", "bill_length_mm"]
+    table.loc[7, "bill_length_mm"] = np.nan
+    found = jaxreg.analyze(table, **roles, by="sex").residuals
+    rows = table[table.sex == "male"]
+    alone = jaxreg.analyze(rows, **roles | {"y": "bill_length_mm"}).residuals
+    part = found[(found.sex == "male") & (found.outcome == "bill_length_mm")]
+    assert list(part.position) == list(rows.index[alone.position])
+    close(part.cooks_distance, alone.cooks_distance)
+    with pytest.raises(ValueError, match="needs the rows"):
+        jaxreg.analyze(iter([table]), **roles).residuals  # noqa: B018
+
+
+def test_a_row_that_fixes_its_line_has_no_studentized_residual():
+    table = {
+        "x": [0, 0, 0, 1, 1, 2, 3, 4, 5],
+        "y": [1, 2, 4, 3, 1, 3, 2, 5, 9],
+        "g": [*"aaaabbbbc"],
+    }
+    found = jaxreg.analyze(table, y="y", x="x", group="g").residuals
+    close(found["leverage"][3], 1)
+    assert list(np.flatnonzero(np.isnan(found["studentized"]))) == [3, 8]
+
+
+def test_lines_against_r_and_the_height_of_a_crossing():
+    table, roles = real("penguins")
+    analysis = jaxreg.analyze(table, **roles)
+    for name, expected in from_r()["lines"].items():
+        close(analysis.lines[name], expected, 1e-8)
+    pairs, lines = analysis.pairs, analysis.lines.set_index("group")
+    for line in (lines.loc[pairs.group], lines.loc[pairs.reference]):
+        heights = line.intercept.to_numpy() + line.slope.to_numpy() * pairs.crossing_point_estimate
+        close(pairs.crossing_point_height, heights)
+
+
+@pytest.mark.parametrize("covariance", ["pooled", "separate", "HC3", "CR1"])
+def test_a_deciding_row_is_named_exactly_when_there_is_one(covariance):
+    rng, group, n_named = np.random.default_rng(0), (np.arange(60) % 3 == 0).astype(int), 0
+    options = {"covariance": covariance} | (
+        {"cluster": np.arange(60) // 4} if covariance == "CR1" else {}
+    )
+    for _ in range(14):
+        x = rng.standard_t(4, 60)
+        y = rng.standard_t(3, 60) * np.where(
+            group, rng.choice([0.3, 1, 3]), 1
+        ) + group * x * rng.uniform(0, 1.5)
+        left_out = np.where(np.arange(60) == np.arange(-1, 60)[:, None], np.nan, y)
+        p = np.asarray(jaxreg.equal_slopes(jaxreg.fit(x, left_out, group, **options)).pvalue)
+        deciding = np.flatnonzero((p[1:] < 0.05) != (p[0] < 0.05))
+        table = pd.DataFrame({"x": x, "y": y, "g": group, "c": options.get("cluster")})
+        roles = {"y": "y", "x": "x", "group": "g", "cluster": "c" if "cluster" in options else None}
+        named = re.findall(
+            r"without row (\d+)", words(jaxreg.analyze(table, **roles, covariance=covariance))
+        )
+        assert len(named) == min(deciding.size, 1)
+        assert all(int(row) in deciding for row in named)
+        n_named += len(named)
+    assert 0 < n_named < 14
