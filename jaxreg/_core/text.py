@@ -43,7 +43,7 @@ def position(value: Number, observed: Span) -> str:
     width = observed.high - observed.low
     if observed.is_date and np.isfinite(value):
         return date_text(float(value), width)
-    if not (np.isfinite(value) and width > 0 and value):
+    if not (np.isfinite(value) and 0 < width < np.inf and value):
         return number(value)
     largest = max(abs(observed.low), abs(observed.high))
     return number(value, 3 + min(max(math.ceil(math.log10(largest / width)), 0), 13))

@@ -5,6 +5,7 @@ at, pass over or remark on. Otherwise that reader does all the work.
 """
 
 import contextlib
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,8 @@ from jaxreg._files.remarks import SUMMARY_LABEL, SUMMARY_STEMS
 
 _SLICE = 2**21
 _QUOTE, _NEWLINE = b'"\n'
+
+_SAMPLED_CELLS = 50_000
 
 
 class Body(NamedTuple):
@@ -115,7 +118,8 @@ def regular_cells(
         return None
     n_rows = sum(filter(None, counts))
     numeric = {wanted[name] for name in hints.numbers if name not in hints.labels}
-    first_cells = [cell_at(cells, position) for _, cells in first_rows for position in numeric]
+    every = (cell_at(cells, position) for _, cells in first_rows for position in numeric)
+    first_cells = list(itertools.islice(every, _SAMPLED_CELLS))
     texts: dict[int, Any] = {
         position: own_categories() if name in hints.labels else pl.String
         for name, position in wanted.items()
@@ -126,7 +130,7 @@ def regular_cells(
             columns = body.read(texts | dict.fromkeys(numeric, pl.Float64), mark, hints)
         # The text NaN is missing only if it is listed so, and a control's commas bear on the rest.
         if columns and (
-            any(columns[position].is_nan().any() for position in numeric)
+            (numeric and pl.concat([columns[position] for position in numeric]).is_nan().any())
             or any(_has_comma(columns[wanted[name]]) for name in hints.either)
         ):
             columns = None

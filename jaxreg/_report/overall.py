@@ -13,7 +13,7 @@ from jaxreg._report import wording
 from jaxreg._report.document import Block, Table
 
 _MAX_CONTRASTS, _N_EXTREME = 6, 3
-_SMALL_DF = 10
+_SMALL_DF = 30
 
 
 def is_shown(findings: Findings) -> bool:

@@ -24,6 +24,7 @@ th, td { padding: 0.2rem 0.55rem; white-space: nowrap; }
 th { border-bottom: 1px solid; }
 tbody tr:nth-child(even) { background: #f3f3f3; }
 figure { margin: 1.5rem 0; }
+p:has(+ div) { break-after: avoid; }
 figure, tr { break-inside: avoid; }
 figcaption { font-size: 0.88rem; color: #555; }
 img { max-width: 100%; }

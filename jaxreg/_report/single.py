@@ -65,7 +65,8 @@ def _lines(findings: Findings, dataset: int, means: Array) -> Iterator[Block]:
             for value, error in coefficients
         ]
         ranges = [
-            wording.range_text(s) if fit.count[g] else "-" for s in findings.spans(dataset, g)
+            wording.range_text(s) if np.isfinite(s[:2]).all() else "-"
+            for s in findings.spans(dataset, g)
         ]
         return [findings.naming.groups[g], f"{fit.count[g]:,}", *ranges, *cells, number(means[g])]
 

@@ -65,7 +65,7 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
     x = listed(findings.naming.covariates)
     if within is None:
         all_x = f"all values of {x}"
-    elif isinstance(within, str) and dataset is None:
+    elif isinstance(within, str) and (dataset is None or not findings.has_line[dataset].any()):
         all_x = f"all {x} in the observed range"
     else:
         ends = findings.options.request_for(findings.study, [dataset or 0]).within

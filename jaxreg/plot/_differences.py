@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
@@ -60,7 +61,12 @@ def _stretches(dataset: Dataset, pair: int, grid: np.ndarray, band: Effect) -> l
 
 
 def _shade(
-    ax: Axes, parts: list[Stretch], coverage: Coverage, colours: dict[int, str], **place: Any
+    ax: Axes,
+    parts: list[Stretch],
+    coverage: Coverage,
+    colours: dict[int, str],
+    alpha: float,
+    **place: Any,
 ) -> None:
     """Filled where both groups have data, and hatched where a line is extrapolated."""
     either, both = coverage.either, coverage.both
@@ -71,18 +77,15 @@ def _shade(
         *((p, False) for p in beyond),
     ]:
         if part.low < part.high:
-            look: Any = {
-                "color": colours[part.sign],
-                "linewidth": 0,
-                "fill": is_filled,
-                "zorder": 0,
-            }
+            # A browser would fade a transparent hatch twice over, so these colours are opaque.
+            colour = 1 - (alpha if is_filled else 0.5) * (1 - np.array(to_rgb(colours[part.sign])))
+            look: Any = {"color": colour, "linewidth": 0, "fill": is_filled, "zorder": 0}
             ax.axvspan(part.low, part.high, hatch=None if is_filled else "///", **look, **place)
 
 
 _EXTRAPOLATED = (
     Patch(color=_style.GREY, fill=False, hatch="///", linewidth=0),
-    "only by extrapolating",
+    "extrapolated",
 )
 
 
