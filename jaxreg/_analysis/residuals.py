@@ -126,9 +126,9 @@ def _suspects(study: Study, used: UsedRows, pvalue: float, alpha: float) -> np.n
         ratio = np.fmax(fits.studentized**2, share * np.bincount(used.group)[used.group])
         shift = ratio * fits.leverage / (1 - fits.leverage)
         reach = np.sqrt(shift) + _deviate(min(pvalue, alpha)) * (shift + fits.leverage + share)
-    order = np.argsort(-np.nan_to_num(reach, nan=0), stable=True)
-    order = order[: np.clip(_REFITTED_ROWS // size, _FEWEST_SUSPECTS, _MOST_SUSPECTS)]
-    return order[_SAFETY * reach[order] >= abs(_deviate(pvalue) - _deviate(alpha))]
+    able = np.flatnonzero(_SAFETY * reach >= abs(_deviate(pvalue) - _deviate(alpha)))
+    most = np.clip(_REFITTED_ROWS // size, _FEWEST_SUSPECTS, _MOST_SUSPECTS)
+    return able[np.argsort(-reach[able], stable=True)[:most]]
 
 
 def reversal(study: Study, pvalue: float, alpha: float) -> Reversal | None:

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
 
+from jaxreg._core.settings import set_to
 from jaxreg._core.types import PyTree
 
 MEMORY_SHARE = 1 / 4
@@ -114,13 +114,8 @@ def current() -> Platform:
     return _tracing_for.get() or of_device(default_device())
 
 
-@contextlib.contextmanager
-def tracing_for(platform: Platform) -> Iterator[None]:
-    token = _tracing_for.set(platform)
-    try:
-        yield
-    finally:
-        _tracing_for.reset(token)
+def tracing_for(platform: Platform) -> contextlib.AbstractContextManager[None]:
+    return set_to(_tracing_for, platform)
 
 
 def default_device() -> jax.Device:

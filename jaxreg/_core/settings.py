@@ -1,7 +1,8 @@
-"""Keeping jaxreg's own programs apart from the strict settings that a user may give JAX."""
+"""Settings that last for a block: jaxreg's own, and those that set aside a user's strict ones."""
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,15 @@ import jax
 from jaxreg._core.types import PyTree
 
 T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def set_to(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextlib.contextmanager

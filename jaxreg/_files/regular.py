@@ -22,8 +22,8 @@ from jaxreg._files.remarks import SUMMARY_LABEL, SUMMARY_STEMS
 
 _SLICE = 2**21
 _QUOTE, _NEWLINE = b'"\n'
-
 _SAMPLED_CELLS = 50_000
+"""From the first rows, for the decimal mark."""
 
 
 class Body(NamedTuple):

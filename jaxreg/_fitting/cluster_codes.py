@@ -68,7 +68,17 @@ def checked_clusters(cluster: ArrayLike | None, n_clusters: int | None) -> Clust
     if checks.is_traced(codes):
         raise ValueError("Under jit or vmap the clusters cannot be counted. Pass n_clusters too.")
     count = largest_code(codes) + 1 if codes.size else 0
-    if count > 2 * codes.size:  # These are identifiers, with gaps that would waste memory.
-        known, ranks = np.unique(given := np.asarray(codes), return_inverse=True)
-        codes, count = np.where(given < 0, -1, ranks.reshape(given.shape)), known.size
+    if codes.ndim and count > 2 * codes.shape[-1]:  # Gaps between identifiers would waste memory.
+        codes = _ranks(np.asarray(codes))
+        count = int(codes.max()) + 1
     return Clusters(codes, padded_length(count))
+
+
+def _ranks(codes: np.ndarray) -> np.ndarray:
+    """Each dataset's codes in the same order, but from 0 and without gaps."""
+    order = codes.argsort(-1)
+    ordered, ranks = np.take_along_axis(codes, order, -1), np.empty(codes.shape, np.int32)
+    is_new = np.ones(codes.shape, bool)
+    is_new[..., 1:] = ordered[..., 1:] != ordered[..., :-1]
+    np.put_along_axis(ranks, order, (is_new & (ordered >= 0)).cumsum(-1) - 1, -1)
+    return ranks

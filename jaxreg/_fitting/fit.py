@@ -51,16 +51,7 @@ def fit(
     [0.5 2.5]
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=False,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=False
     )
     return data.run(sums_reader(data), fit_of)
 
@@ -90,16 +81,7 @@ def fit_multiple(
     (2, 3)
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=True,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=True
     )
     return data.run(sums_reader(data), fit_of)
 
@@ -137,16 +119,7 @@ def fit_segments(
     (3, 2)
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=multiple,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=multiple
     )
     check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, segment=segment)
     codes = checks.codes("segment", segment)

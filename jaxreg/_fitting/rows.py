@@ -200,10 +200,10 @@ def checked_data(
     weights: ArrayLike | None,
     adjust: ArrayLike | None,
     covariance: str,
-    *,
-    multiple: bool,
     cluster: ArrayLike | None = None,
     n_clusters: int | None = None,
+    *,
+    multiple: bool,
 ) -> Data:
     """Check the arguments that every function of rows shares."""
     check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, cluster=cluster)

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import outer
 from jaxreg._core.batching import operand
+from jaxreg._core.precision import in_type
 from jaxreg._fitting.cluster_codes import COVARIANCES
 from jaxreg._fitting.model import Fit, Sums, fit_of
 from jaxreg._fitting.moments import Extent, from_sums
@@ -59,7 +60,7 @@ def fit_summary(
         raise ValueError(f"The summaries need a last axis of two or more groups, got {shape}.")
     # Python's numbers take the type of the arrays beside them.
     dtype = checks.float_type(*(v if np.isscalar(v) else arrays[n] for n, v in given.items()))
-    operands = {name: operand(array, min(array.ndim, 1)) for name, array in arrays.items()}
+    operands = {name: operand(in_type(a, dtype), min(a.ndim, 1)) for name, a in arrays.items()}
     return run(bind(_fit, Spec(shape[-1], 1, False, covariance), dtype), **operands)
 
 

@@ -168,16 +168,7 @@ def compare(
     0.00073
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=False,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=False
     )
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
     is_tabled = covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)

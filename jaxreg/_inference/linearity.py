@@ -52,16 +52,7 @@ def linearity(
     14.0
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=multiple,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=multiple
     )
     return data.run(data.reader(_read_with_squares), _linearity)
 

@@ -188,7 +188,7 @@ def power(
     """The chance that a test rejects, given the true lines and the sample means and sds of x.
 
     "ancova" uses Rogosa's doubly noncentral F, so it is the true size or power when the slopes
-    differ. Other axes broadcast.
+    differ. Leading axes of the arguments broadcast.
 
     Args:
         test: "equal_slopes", "difference", "safer_ancova" or "ancova".

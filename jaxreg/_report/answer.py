@@ -56,24 +56,22 @@ class Answer:
         return text, int((least < self.alpha).sum()), int(np.isfinite(least).sum())
 
     def _among_pairs(self, n_differ: int, n_pairs: int, what: str) -> str:
-        count, lead = (
-            (f"{n_differ:,}", "Most clearly") if n_differ else ("none", "At the strongest")
-        )
+        count, lead = n_differ or "none", "Most clearly" if n_differ else "At the strongest"
         method = wording.pair_method(self.findings)
         return f"{method}'s method can show {what} for {count} of the {n_pairs:,} pairs. {lead},"
 
     def _slopes(self) -> str:
         p = self.slopes_test.pvalue
-        verdict = (
-            "The slopes differ" if p < self.alpha else "The data do not show that the slopes differ"
-        )
-        text, *counts = self._clearest("slope_difference", f"the slope of {self.y} on {self.x}")
+        verdict = "The slopes" if p < self.alpha else "The data do not show that the slopes"
+        verdict += " differ"
+        subject = f"the slope of {self.y} on {self.x}"
+        text, n_differ, n_pairs = self._clearest("slope_difference", subject)
         if self.is_one_pair and len(self.findings.naming.covariates) == 1:
             return f"{verdict}: {text}."
         overall = "" if np.isnan(p) else f"{verdict} ({wording.p_text(p)}). "
         if self.is_one_pair:
             return f"{overall}The strongest evidence is that {text}."
-        pairs = self._among_pairs(counts[0], counts[1], "a difference in slope")
+        pairs = self._among_pairs(n_differ, n_pairs, "a difference in slope")
         return f"{overall}{pairs} {text}."
 
     def _gap(self, name: str, lead: str) -> str:
@@ -97,14 +95,14 @@ class Answer:
         both = "both" if self.is_one_pair else f"both {listed(names)}"
         shared = wording.range_text(coverage.both, coverage.either)
         lead = f"Where {both} have data ({self.x} {shared})"
+        lead += " and within the range asked for" * isinstance(self.findings.options.within, tuple)
         if shown is None:
             return f"{lead}, they may differ in several separate stretches; see the plot."
         claims = [
             f"{names[part.sign > 0]} is higher {wording.where_text(part, coverage)}"
             for part in shown
         ]
-        asked = "" if self.findings.options.within is None else " in the range asked for"
-        unclear = f"no value of {self.x}{asked} shows which is higher"
+        unclear = f"no value of {self.x} shows which is higher"
         return f"{lead}, {', and '.join(claims) or unclear}."
 
     def _places(self) -> Iterator[str]:
@@ -121,6 +119,8 @@ class Answer:
                 f"At some {self.x} where both groups have data, a gap is clear for {count} of the "
                 f"{len(self.pairs):,} pairs."
             )
+        if placed and not self.findings.options.request.over_x:
+            yield f"That holds for one value of {self.x} chosen in advance, not for a range."
         if self.slopes_test.pvalue < self.alpha and sharing and not placed:
             yield (
                 "The slopes can differ all the same: their test pools all the rows to ask whether "

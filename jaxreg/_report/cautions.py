@@ -14,6 +14,7 @@ from jaxreg._report import wording
 from jaxreg._report.causes import Causes
 
 FEW_CLUSTERS, _FEW_IN_A_GROUP = 30, 10
+_MANY_DROPPED = 0.1
 
 
 def of_findings(findings: Findings, datasets: Datasets) -> Iterator[str]:
@@ -21,8 +22,16 @@ def of_findings(findings: Findings, datasets: Datasets) -> Iterator[str]:
     return filter(None, (finding.warning and finding.warning(datasets) for finding in findings))
 
 
+def many_dropped(findings: Findings) -> Iterator[str]:
+    """The paragraph on the methods counts them in any case."""
+    given = findings.study.sizes.sum() * len(findings.study.roles.y)
+    if (share := 1 - np.sum(findings.fit.count, dtype=np.int64) / given) >= _MANY_DROPPED:
+        yield f"{share:.0%} of the rows were dropped, and the results describe only the others."
+
+
 def of_dataset(findings: Findings, dataset: int) -> Iterator[str]:
     yield from _what_exists(findings, dataset)
+    yield from many_dropped(findings)
     yield from _extrapolation(findings, dataset)
     yield from _few_clusters(findings, dataset)
     for finding in findings:

@@ -102,6 +102,7 @@ def _places(findings: Findings, dataset: int, verb: str = "") -> str:
 
 def _cautions(findings: Findings, unit: str) -> Iterator[Block]:
     yield from _failures(findings, unit)
+    yield from cautions.many_dropped(findings)
     study, is_compared = findings.study, has_numbers(findings.pair_status)
     extent = extent_of(study.sums.moments)
     low, high = (ends[:, findings.options.pairs] for ends in (extent.low, extent.high))

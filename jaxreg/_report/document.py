@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-WIDTH = 96
+WIDTH, MAX_ROWS = 96, 20
 
 
 class Heading(NamedTuple):
@@ -100,3 +100,10 @@ def section(title: str, blocks: Iterable[Block]) -> list[Block]:
     """Nothing, if there is nothing to put under the title."""
     content = list(blocks)
     return [Heading(title), *content] if content else []
+
+
+def first_rows(table: Table, source: str) -> list[Block]:
+    """A table cut short, with a pointer to the analysis's table that has the rest."""
+    n_more = len(table.rows) - MAX_ROWS
+    more = [f"{n_more:,} more are in the table of {source}."] * (n_more > 0)
+    return [table._replace(rows=table.rows[:MAX_ROWS]), *more]

@@ -23,36 +23,30 @@ def is_shown(findings: Findings) -> bool:
 
 
 def answer(findings: Findings) -> Iterator[str]:
-    """For the outcome and the pair with the clearest overall effect."""
-    x, alpha = listed(findings.naming.covariates), findings.options.alpha
-    for name, noun in (("slope_difference", "difference"), ("average_distance", "gap")):
-        effects = findings.overall[name]
-        if effects.estimate.ndim > 2 or not has_numbers(effects.status).any():
-            continue
-        outcome, pair = map(
-            int, np.unravel_index(np.nanargmin(effects.pvalue), effects.pvalue.shape)
-        )
-        effect, y = take(effects, (outcome, pair)), findings.naming.outcome(outcome)
-        subject = (
-            f"the slope of {y} on {x}"
-            if name == "slope_difference"
-            else f"the average {y} at equal {x}"
-        )
-        lead = f"Over {counted(effect.n_used, 'subgroup')}"
-        lead += (
-            f", the clearest of {effects.pvalue.size} comparisons is that"
-            if effects.pvalue.size > 1
-            else ","
-        )
-        p = wording.p_text(effect.heterogeneity_pvalue)
-        variation = (
-            f"The {noun} varies among them ({p}), with a standard deviation of "
-            f"{number(effect.tau, 3)}."
-            if effect.heterogeneity_pvalue < alpha
-            else f"The data do not show that it varies among them ({p})."
-        )
-        doubt = " That leaves its sign open." * bool(effect.pvalue >= alpha)
-        yield f"{lead} {wording.gap_text(findings, subject, effect, pair)}.{doubt} {variation}"
+    x = listed(findings.naming.covariates)
+    if len(findings.study.roles.x) == 1:
+        yield from _clearest(findings, "slope_difference", "the slope of ", f" on {x}")
+    yield from _clearest(findings, "average_distance", "the average ", f" at equal {x}")
+
+
+def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Iterator[str]:
+    """Of the outcome and the pair with the least p-value, if any has one."""
+    effects, alpha = findings.overall[name], findings.options.alpha
+    if not has_numbers(effects.status).any():
+        return
+    outcome, pair = divmod(int(np.nanargmin(effects.pvalue)), len(findings.options.pairs))
+    effect, count = take(effects, (outcome, pair)), effects.pvalue.size
+    subject = before_y + findings.naming.outcome(outcome) + after_y
+    text = f"Over {counted(effect.n_used, 'subgroup')},"
+    text += f" the clearest of {count} comparisons is that" * (count > 1)
+    text += f" {wording.gap_text(findings, subject, effect, pair)}."
+    text += " That leaves its sign open." * bool(effect.pvalue >= alpha)
+    p = wording.p_text(effect.heterogeneity_pvalue)
+    if effect.heterogeneity_pvalue < alpha:
+        spread = number(effect.tau, 3)
+        yield f"{text} It varies among them ({p}), with a standard deviation of {spread}."
+    else:
+        yield f"{text} The data do not show that it varies among them ({p})."
 
 
 def cautions(findings: Findings) -> Iterator[str]:

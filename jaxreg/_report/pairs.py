@@ -1,34 +1,25 @@
-"""The tables of a report that compare pairs of groups. All the pairs share each table."""
+"""A report's tables of effects and of differences at points. All the pairs share each."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxreg._analysis.coverage import Coverage, is_covered
+from jaxreg._analysis.coverage import is_covered
 from jaxreg._analysis.finding import Finding
 from jaxreg._analysis.findings import Findings
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import confidence, interval, listed, number, position, pvalue
 from jaxreg._core.types import AnyArray, PyTree
-from jaxreg._inference.region_types import RegionKind, Stretch, stretches
 from jaxreg._report import wording
-from jaxreg._report.document import Block, Table, section
+from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 
-_MAX_PAIRS, _MAX_ROWS = 6, 20
+_MAX_PAIRS = 6
 
 
 def _limits_text(limits: PyTree) -> str:
     doubt = " unreliable" * bool(limits.status == Status.LOST_RESAMPLES)
     return interval(limits.low, limits.high) + doubt
-
-
-def _first_rows(
-    header: list[str], rows: list[list[str]], table: str, *layout: int
-) -> Iterator[Block]:
-    yield Table(header, rows[:_MAX_ROWS], *layout)  # type: ignore[arg-type]
-    if len(rows) > _MAX_ROWS:
-        yield f"{len(rows) - _MAX_ROWS:,} more are in the table of {table}."
 
 
 class PairTables:
@@ -45,8 +36,6 @@ class PairTables:
         yield from section(f"Effects{about}", self._effects())
         if self.pairs and self.findings.differences is not None:
             yield from section(f"Differences at chosen points{about}", self._differences())
-        if self.pairs:
-            yield from section("Where they differ", self._places())
 
     def _result(self, name: str, *index: int) -> PyTree:
         return take(self.findings[name], (self.dataset, *index))
@@ -65,6 +54,12 @@ class PairTables:
         limits = interval(effect.low, effect.high)
         return [number(effect.estimate), error, limits, pvalue(effect.pvalue)]
 
+    def _label(self, name: str, effect: PyTree, pair: int) -> str:
+        """Which pair a row is about, or with only one, where its effect lies."""
+        if self.method:
+            return self.naming.contrast(pair)
+        return self._point(effect.at, pair) if name in ("safer_ancova", "average_distance") else ""
+
     def _effect_rows(self, finding: Finding, further: list[str]) -> Iterator[list[str]]:
         """For each covariate, the clearest pairs. `further` are the titles of other intervals."""
         findings, name = self.findings, finding.name
@@ -82,17 +77,9 @@ class PairTables:
                 if self.method:
                     adjusted = cells.pop() * (name in findings.family)
                     cells += [adjusted, pvalue(effect.pvalue)]
-                is_placed = name in ("safer_ancova", "average_distance")
-                label = (
-                    self.naming.contrast(pair)
-                    if self.method
-                    else self._point(effect.at, 0)
-                    if is_placed
-                    else ""
-                )
                 limits = (beside.get(title) for title in further)
                 extra = ["" if n is None else _limits_text(self._result(n, *index)) for n in limits]
-                yield [title * (pair == pairs[0]), label, *cells, *extra]
+                yield [title * (pair == pairs[0]), self._label(name, effect, pair), *cells, *extra]
 
     def _effects(self) -> Iterator[Block]:
         findings = self.findings
@@ -127,76 +114,12 @@ class PairTables:
             row = [self._point(alone.at[index], index[0])]
             row += [self.naming.contrast(index[0])] * bool(self.method)
             row += self._cells(take(leading, index))
-            rows.append(
-                row
-                + [interval(together.low[index], together.high[index])] * findings.is_simultaneous
-            )
+            limits = interval(together.low[index], together.high[index])
+            rows.append(row + [limits] * findings.is_simultaneous)
         header = self._header(f"at {self.x}", *["contrast"] * bool(self.method))
         header += ["simultaneous"] * findings.is_simultaneous
-        yield from _first_rows(header, rows, "differences", 1 + bool(self.method))
-        yield from _star_note(rows[:_MAX_ROWS], 0)
-
-    def _extrapolated(self, stretch: Stretch, coverage: Coverage, pair: int) -> str:
-        """Whose line a stretch follows past its data."""
-        parts = []
-        for name, span in zip(self.naming.pair(pair), coverage):
-            ends = {"below": span.low} if stretch.low < span.low else {}
-            ends |= {"above": span.high} if stretch.high > span.high else {}
-            if stretch.high < span.low or stretch.low > span.high:
-                parts.append(f"{name} throughout")
-            elif ends:
-                sides = [f"{side} {position(end, coverage.either)}" for side, end in ends.items()]
-                parts.append(f"{name} {listed(sides)}")
-        return "; ".join(parts) or "neither"
-
-    def _region_rows(self, name: str, pair: int) -> Iterator[list[str]]:
-        region, [coverage] = self._result(name, pair), self.findings.coverage(self.dataset, pair)
-        names = self.naming.pair(pair)
-        if region.kind == RegionKind.SPLIT:
-            yield [*names, "several stretches", "see the plot"]
-        for stretch in coverage.observed(stretches(region)):
-            span = coverage.either._replace(low=stretch.low, high=stretch.high)
-            where = wording.range_text(span, coverage.either)
-            yield [*names[:: -stretch.sign], where, self._extrapolated(stretch, coverage, pair)]
-
-    def _places(self) -> Iterator[Block]:
-        findings = self.findings
-        if "region" in findings:
-            families = {"simultaneous_region": wording.family_text(findings, self.dataset)}
-            if findings.is_simultaneous and not self.method:
-                families["region"] = f"one value of {self.x} chosen in advance"
-            for name, family in families.items():
-                rows = [row for pair in self.pairs for row in self._region_rows(name, pair)]
-                yield f"For {family}:" + " no gap is clear within the data." * (not rows)
-                if rows:
-                    header = ["higher", "lower", self.x, "extrapolates the line of"]
-                    yield from _first_rows(header, rows, "pairs", 4)
-            yield from [self._crossing()] if not self.method else ()
-            yield wording.EDGE_NOTE
-        for finding in findings:
-            for pair in self.pairs[:_MAX_PAIRS] if finding.sentence else ():
-                assert finding.sentence is not None
-                lead = f"{self.naming.contrast(pair)}: " * bool(self.method)
-                yield lead + finding.sentence(self._result(finding.name, pair))
-
-    def _crossing(self) -> str:
-        crossing, [coverage] = (
-            self._result("crossing_point", 0),
-            self.findings.coverage(self.dataset, 0),
-        )
-        span = coverage.either
-        if not span.low <= crossing.estimate <= span.high:
-            return "The fitted lines do not cross within the data."
-        is_shared = is_covered(crossing.estimate, [coverage])
-        place = (
-            f"The lines cross{'' if is_shared else ', by extrapolation,'} at {self.x} = "
-            f"{position(crossing.estimate, span)} and {self.naming.outcome(self.dataset)} = "
-            f"{number(crossing.height)}"
-        )
-        if crossing.kind == RegionKind.INSIDE and np.isfinite([crossing.low, crossing.high]).all():
-            limits = wording.range_text(span._replace(low=crossing.low, high=crossing.high), span)
-            return f"{place} ({self.interval} for {self.x}: {limits})."
-        return f"{place}, but the data cannot bound where, or whether, the true lines do."
+        yield from first_rows(Table(header, rows, 1 + bool(self.method)), "differences")
+        yield from _star_note(rows[:MAX_ROWS], 0)
 
 
 def _star_note(rows: list[list[str]], column: int) -> list[str]:

@@ -12,7 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, number, pvalue
 from jaxreg._inference.nested import MODEL_NAMES, ResidualSum
-from jaxreg._report import cautions, methods, wording
+from jaxreg._report import cautions, methods, places, wording
 from jaxreg._report.answer import Answer
 from jaxreg._report.causes import Causes
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
@@ -36,6 +36,7 @@ def report(findings: Findings, dataset: int) -> Iterator[Block]:
     outline = findings.outline(dataset)
     yield from _lines(findings, dataset, outline.adjusted_means)
     yield from PairTables(findings, dataset).blocks()
+    yield from section("Where they differ", places.blocks(findings, dataset))
     yield from _tests(findings, dataset, outline)
     if has_numbers(fit.status) and _shows_models(findings):
         yield Heading("Nested models")
@@ -65,7 +66,7 @@ def _lines(findings: Findings, dataset: int, means: Array) -> Iterator[Block]:
             for value, error in coefficients
         ]
         ranges = [
-            wording.range_text(s) if np.isfinite(s[:2]).all() else "-"
+            wording.range_text(s, s) if np.isfinite(s[:2]).all() else "-"
             for s in findings.spans(dataset, g)
         ]
         return [findings.naming.groups[g], f"{fit.count[g]:,}", *ranges, *cells, number(means[g])]

@@ -19,12 +19,7 @@ from jaxreg._core.text import (
     pvalue,
 )
 from jaxreg._core.types import Label, PyTree
-from jaxreg._inference.region_types import Stretch
-
-EDGE_NOTE = (
-    "A region's edge is where the evidence runs out, not evidence that the effect changes there. "
-    "The test of equal slopes answers that."
-)
+from jaxreg._inference.region_types import CrossingPoint, Stretch
 
 
 def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
@@ -71,7 +66,7 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
         ends = findings.options.request_for(findings.study, [dataset or 0]).within
         low, high = np.ravel(ends)
         span = Span(low, high, findings.study.is_date(findings.study.roles.x[0]))
-        all_x = f"all {x} from {range_text(span)}"
+        all_x = f"all {x} from {range_text(span, span)}"
     over = [all_x] * request.over_x
     over += ["all pairs"] * (request.over_pairs and len(findings.study.groups) > 2)
     over += [f"all {request.n_outcomes:,} outcomes"] * (request.n_outcomes > 1)
@@ -81,9 +76,9 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
     return f"{listed(over)} at once" + ("" if request.over_x else f", but {singly}")
 
 
-def range_text(span: Span, scale: Span | None = None) -> str:
-    """`scale` is the range that sets the digits, if not the span itself."""
-    return " to ".join(position(end, scale or span) for end in (span.low, span.high))
+def range_text(ends: Span | Stretch | CrossingPoint, scale: Span) -> str:
+    """`scale` is the range that sets the digits."""
+    return f"{position(ends.low, scale)} to {position(ends.high, scale)}"
 
 
 def where_text(stretch: Stretch, coverage: Coverage) -> str:

@@ -102,16 +102,7 @@ def bootstrap(
     if not callable(statistic):
         raise TypeError(f"statistic must be a function of a Fit, got {type(statistic).__name__}.")
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=multiple,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=multiple
     )
     alpha = checks.probability("alpha", alpha)
     resampling = checked_resampling(

@@ -124,16 +124,7 @@ def bootstrap_band(
     [ True  True  True]
     """
     data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        multiple=False,
-        cluster=cluster,
-        n_clusters=n_clusters,
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters, multiple=False
     )
     request = checked_request(data.spec, alpha=alpha, pairs=pairs, within=within, grid=grid)
     n_resamples = draws.checked_resamples(n_resamples, request.alpha, 1)

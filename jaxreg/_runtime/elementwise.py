@@ -7,7 +7,7 @@ all the elements as if they were datasets. Under the user's own transformations 
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
 import jax
@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxreg._core import platforms
-from jaxreg._core.settings import numpy_promotion
+from jaxreg._core.settings import numpy_promotion, set_to
 
 Elementwise = Callable[..., Array]
 _call = Primitive("elementwise")
@@ -38,14 +38,9 @@ def elementwise(function: Elementwise) -> Elementwise:
     return marked
 
 
-@contextlib.contextmanager
-def sealed() -> Iterator[None]:
+def sealed() -> contextlib.AbstractContextManager[None]:
     """Trace each marked function as one operation, which cannot be differentiated."""
-    token = _is_sealed.set(True)
-    try:
-        yield
-    finally:
-        _is_sealed.reset(token)
+    return set_to(_is_sealed, True)
 
 
 def may_be_evaluated() -> bool:

@@ -12,7 +12,7 @@ import contextlib
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, vectorize, with_trees
+from jaxreg._core.settings import set_to
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.alignment import aligned, has_large, restored
 from jaxreg._runtime.compilation import is_tracing, signature, store
@@ -61,16 +62,7 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     ...     print(f"{jaxreg.distributions.t_sf(2.0, 10):.5f}")
     0.03669
     """
-    return _using(checks.option("engine", name, ENGINES))
-
-
-@contextlib.contextmanager
-def _using(name: str) -> Iterator[None]:
-    token = _engine.set(name)
-    try:
-        yield
-    finally:
-        _engine.reset(token)
+    return set_to(_engine, checks.option("engine", name, ENGINES))
 
 
 def is_on_host(tree: PyTree) -> bool:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
+from jaxreg._core.settings import set_to
+
 _PATIENCE = 1.0
 """Seconds of silence before anything is shown."""
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
@@ -36,14 +38,9 @@ def progress_bar(
     return tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=delay)
 
 
-@contextlib.contextmanager
-def showing(progress: bool | None) -> Iterator[None]:
+def showing(progress: bool | None) -> contextlib.AbstractContextManager[None]:
     """Let a call's `progress` argument decide whether its compilations are announced."""
-    token = _progress.set(progress)
-    try:
-        yield
-    finally:
-        _progress.reset(token)
+    return set_to(_progress, progress)
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, Literal
 
@@ -15,6 +15,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
+
+from jaxreg._core.settings import set_to
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, with olive for its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -53,14 +55,9 @@ def axes(ax: Axes | None, height: float = 4.4) -> Axes:
     return figure(6.6, height).subplots() if ax is None else ax
 
 
-@contextlib.contextmanager
-def off_screen() -> Iterator[None]:
+def off_screen() -> contextlib.AbstractContextManager[None]:
     """New figures stay out of pyplot, which would show them."""
-    token = _is_off_screen.set(True)
-    try:
-        yield
-    finally:
-        _is_off_screen.reset(token)
+    return set_to(_is_off_screen, True)
 
 
 def short(name: str, most: int = 28) -> str:

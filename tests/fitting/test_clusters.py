@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxreg
 from jaxreg import Status
+from jaxreg._fitting.cluster_codes import checked_clusters
 from tests.helpers import at, close, from_r, near_rate, real, same, words
 
 CASES = {
@@ -78,6 +79,9 @@ def test_every_door_gives_the_same_and_the_region_follows_the_band():
     assert (expected.fit.count.sum(-1) == 56).all()
     assert (expected.fit.n_clusters == len({*cluster[4:]})).all()
     same(jaxreg.compare(x, y, group, cluster=cluster * 10**9), expected)
+    own_names = np.where(cluster < 0, -7, cluster + 100 * np.arange(3)[:, None])
+    assert checked_clusters(own_names, None).codes.max() < 12
+    same(jaxreg.compare(x, y, group, cluster=own_names), expected)
     long = [
         np.broadcast_to(a, x.shape).ravel() for a in (x, y, group, np.arange(3)[:, None], cluster)
     ]

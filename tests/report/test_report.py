@@ -139,3 +139,14 @@ def test_no_sentence_says_that_groups_are_the_same(options):
     text = opening(jaxreg.analyze(table, **{"y": "y", "x": "x", "group": "g"} | options))
     assert "do not show" in text
     assert not re.search(r"\b(same|equal(?! x)|parallel|not differ|no difference)\b", text)
+
+
+def test_the_answer_says_what_limits_it():
+    data, roles = jaxreg.datasets.rogosa(), {"y": "y", "x": "x", "group": "group"}
+    assert "chosen in advance, not for a range" in opening(
+        jaxreg.analyze(data, **roles, simultaneous=False)
+    )
+    assert "within the range asked for" in opening(jaxreg.analyze(data, **roles, within=(1, 2)))
+    assert "15% of the rows were dropped" in words(
+        rogosa(y=np.where(np.arange(20) < 3, np.nan, data["y"]))
+    )
