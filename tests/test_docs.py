@@ -22,6 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_folder", lambda: None)
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "jaxreg/datasets", tmp_path / "jaxreg/datasets")
     for data in (ROOT / "jaxreg/datasets").glob("*.csv"):
         shutil.copy(data, tmp_path)
     yield

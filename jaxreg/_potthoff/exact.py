@@ -115,16 +115,16 @@ def _summed_features(angles: _Angles, axis: int) -> Array:
 
 
 def _distances(shares: Array, real: Array) -> Array:
-    """For each row, the sum of |t - t'| over the ordered pairs of its real shares."""
+    """For each row, the sum of |t - t'| over the ordered pairs of its real shares, to 1e-9 each."""
     n, size = real.sum(-1, keepdims=True, dtype=jnp.int32), shares.shape[-1]
-    rank = positions = jnp.arange(size, dtype=jnp.int32)
-    if size <= _MAX_COUNTED:  # The last bits break ties, so that one comparison gives a rank.
-        keys = jnp.where(real, shares * 2**30, 1.5 * 2**30).astype(jnp.int32)
-        keys = (keys & -(1 << (size - 1).bit_length()) | positions)[..., None]
-        (rank,) = reductions.counts([jnp.swapaxes(keys, -1, -2) < keys])
+    if size <= _MAX_COUNTED:
+        own = jnp.where(real, shares * 2**30, 1.5 * 2**30).astype(jnp.int32)[..., None]
+        others = jnp.swapaxes(own, -1, -2)
+        below, through = reductions.counts([others < own, others <= own])
     else:
-        shares = sort_kept(shares, real)
-    return reductions.sums([jnp.where(rank < n, 2 * (2 * rank + 1 - n) * shares, 0)])[0]
+        shares, below = sort_kept(shares, real), jnp.arange(size, dtype=jnp.int32)
+        through = below + 1
+    return reductions.sums([jnp.where(below < n, 2 * (below + through - n) * shares, 0)])[0]
 
 
 class _Terms(NamedTuple):
