@@ -65,7 +65,7 @@ def cluster_factor(kind: str, n_clusters: Array, n_rows: Array, df: Array) -> Ar
 
 def clustered(lines: Lines, changes: Changes, count: Array, kind: str) -> Lines:
     """Any estimates may covary, so all are shared, and each line's loading picks out its own."""
-    n_rows = total(jnp.where(lines.usable, count, 0)).astype(changes.products.dtype)
+    n_rows = total(jnp.where(changes.in_group > 0, count, 0)).astype(changes.products.dtype)
     shared = changes.products * cluster_factor(kind, changes.n_clusters, n_rows, lines.residuals.df)
     own = jnp.eye(len(shared), dtype=shared.dtype)[lines.common_slope.size :]
     own = own.reshape(len(count), 1 + lines.n_free, -1)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import jaxreg
@@ -136,6 +137,15 @@ def test_a_cluster_that_a_line_cannot_spare():
     assert (
         jaxreg.fit(x, y, group, cluster=cluster, adjust=control).status == Status.TOO_FEW_CLUSTERS
     )
+
+
+def test_a_group_of_one_row_still_counts_among_ancovas_rows():
+    (x, y, group), cluster = clustered(11)
+    group[0] = 2
+    fit = jaxreg.fit(x, y, group, n_groups=3, cluster=cluster, covariance="CR1")
+    model = sm.OLS(y, np.column_stack([np.ones(60), group == 1, group == 2, x]))
+    expected = model.fit(cov_type="cluster", cov_kwds={"groups": cluster}).bse[1]
+    close(jaxreg.ancova(fit).stderr, [expected, np.nan, np.nan])
 
 
 def test_what_cannot_honour_clusters_refuses_them():

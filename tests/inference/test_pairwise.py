@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import jaxreg
@@ -53,8 +54,6 @@ def test_the_family_wise_error_is_alpha(method):
 
 def test_dunnett_at_each_pairs_own_centre_with_clusters_and_controls():
     """The correlations are those of the same contrasts of a full covariance matrix."""
-    import statsmodels.api as sm
-
     rng, group = np.random.default_rng(1), np.arange(120) % 4
     (x, z, y), cluster = (
         rng.normal(size=(3, 120)) + [[0.7], [0.4], [0.2]] * group,
