@@ -36,6 +36,7 @@ from jaxreg._inference.differences import differences_of, lines_along
 from jaxreg._inference.effects import PAIR_EFFECTS
 from jaxreg._inference.judging import Effect
 from jaxreg._inference.nested import NestedModels
+from jaxreg._inference.region_types import RegionKind, Stretch, stretches
 from jaxreg._inference.request import Request
 
 
@@ -92,6 +93,13 @@ class Findings:
     def coverage(self, dataset: int, pair: int) -> list[Coverage]:
         """For each covariate."""
         return list(map(Coverage, *(self.spans(dataset, g) for g in self.options.pairs[pair])))
+
+    def shared_stretches(self, dataset: int, pair: int) -> list[Stretch] | None:
+        """Where a pair differs and both groups have data. None if its region has no simple form."""
+        region = take(self["simultaneous_region"], (dataset, pair))
+        if region.kind == RegionKind.SPLIT:
+            return None
+        return self.coverage(dataset, pair)[0].shared(stretches(region))
 
     @cached_property
     def diagnosis(self) -> Diagnosis:

@@ -43,11 +43,19 @@ class Options(NamedTuple):
         return np.array(self.request.pairs or [(0, 1)])
 
     @property
-    def family_request(self) -> Request | None:
-        """Tukey's method for all pairs, and Dunnett's for each group against the reference."""
+    def pair_method(self) -> str:
+        """Whose method holds over the pairs: all of them, or each group against the reference.
+
+        It is empty for two groups.
+        """
         if self.request.pairs is None:
+            return ""
+        return "Tukey" if self.pairs[:, 0].any() else "Dunnett"
+
+    @property
+    def family_request(self) -> Request | None:
+        if not (method := self.pair_method.lower()):
             return None
-        method = "tukey" if self.pairs[:, 0].any() else "dunnett"
         return Request(self.alpha, pairs=self.request.pairs, over_pairs=True, method=method)
 
     def key(self) -> jax.Array:

@@ -12,7 +12,6 @@ from jaxreg._analysis.findings import Findings
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import listed
-from jaxreg._inference.region_types import RegionKind, Stretch, stretches
 from jaxreg._report import wording
 from jaxreg._report.causes import Causes
 
@@ -57,7 +56,7 @@ class Answer:
 
     def _among_pairs(self, n_differ: int, n_pairs: int, what: str) -> str:
         count, lead = n_differ or "none", "Most clearly" if n_differ else "At the strongest"
-        method = wording.pair_method(self.findings)
+        method = self.findings.options.pair_method
         return f"{method}'s method can show {what} for {count} of the {n_pairs:,} pairs. {lead},"
 
     def _slopes(self) -> str:
@@ -80,15 +79,9 @@ class Answer:
             return f"{lead}, {self._among_pairs(n_differ, n_pairs, 'a gap')} {text}."
         return f"{lead}, {text}." + " That leaves open which is higher." * (not n_differ)
 
-    def _shown(self, pair: int) -> list[Stretch] | None:
-        """Where a pair differs and both groups have data. None if its region has no simple form."""
-        region = take(self.findings["simultaneous_region"], (self.dataset, pair))
-        if region.kind == RegionKind.SPLIT:
-            return None
-        return self.findings.coverage(self.dataset, pair)[0].shared(stretches(region))
-
     def _place(self, pair: int) -> str:
-        [coverage], shown = self.findings.coverage(self.dataset, pair), self._shown(pair)
+        [coverage] = self.findings.coverage(self.dataset, pair)
+        shown = self.findings.shared_stretches(self.dataset, pair)
         names = self.findings.naming.pair(pair)
         if not coverage.overlaps:
             return f"{listed(names)} share no range of {self.x} in which to compare them."
@@ -107,7 +100,7 @@ class Answer:
 
     def _places(self) -> Iterator[str]:
         sharing = [p for p in self.pairs if self.findings.coverage(self.dataset, p)[0].overlaps]
-        placed = [pair for pair in sharing if self._shown(pair) != []]
+        placed = [p for p in sharing if self.findings.shared_stretches(self.dataset, p) != []]
         if self.is_one_pair:
             yield self._place(0)
         elif 0 < len(placed) <= _MAX_PLACED:

@@ -14,7 +14,6 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import confidence, counted, interval, listed, number, pvalue
 from jaxreg._fitting.moments import extent_of
-from jaxreg._inference.region_types import RegionKind, stretches
 from jaxreg._report import cautions, methods, overall, wording
 from jaxreg._report.causes import Causes
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
@@ -88,15 +87,12 @@ def _counts(findings: Findings, unit: str) -> str:
 
 def _places(findings: Findings, dataset: int, verb: str = "") -> str:
     """Which of two groups is higher, where both have data."""
-    region, [coverage] = (
-        take(findings["simultaneous_region"], (dataset, 0)),
-        findings.coverage(dataset, 0),
-    )
-    if region.kind == RegionKind.SPLIT:
+    [coverage], shown = findings.coverage(dataset, 0), findings.shared_stretches(dataset, 0)
+    if shown is None:
         return "it changes more than twice"
     return "; ".join(
         f"{findings.naming.pair(0)[part.sign > 0]}{verb} {wording.where_text(part, coverage)}"
-        for part in coverage.shared(stretches(region))
+        for part in shown
     )
 
 

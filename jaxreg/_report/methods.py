@@ -70,7 +70,7 @@ def _errors(findings: Findings, dataset: int | None) -> str:
 
 
 def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
-    roles, method = findings.study.roles, wording.pair_method(findings)
+    roles, method = findings.study.roles, findings.options.pair_method
     sentences = [f"The average distance is the gap between lines at the mean {listed(roles.x)}."]
     if "region" in findings:
         regions = f"Johnson-Neyman regions hold for {wording.family_text(findings, dataset)}."

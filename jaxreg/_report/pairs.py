@@ -11,7 +11,6 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import confidence, interval, listed, number, position, pvalue
 from jaxreg._core.types import AnyArray, PyTree
-from jaxreg._report import wording
 from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 
 _MAX_PAIRS = 6
@@ -26,7 +25,7 @@ class PairTables:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.naming = findings, dataset, findings.naming
         self.pairs = np.flatnonzero(has_numbers(findings.pair_status[dataset])).tolist()
-        self.method = wording.pair_method(findings)
+        self.method = findings.options.pair_method
         """Empty for two groups."""
         self.interval = f"{confidence(findings.options.alpha)} interval"
         self.x = ", ".join(self.naming.covariates)

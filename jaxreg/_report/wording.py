@@ -94,12 +94,6 @@ def where_text(stretch: Stretch, coverage: Coverage) -> str:
     return "throughout"
 
 
-def pair_method(findings: Findings) -> str:
-    """The name behind the results that hold over the pairs."""
-    request = findings.options.family_request
-    return "" if request is None else str(request.method).capitalize()
-
-
 def evidence_text(findings: Findings, effect: PyTree, sign: int = 1) -> str:
     """An effect's interval, turned round if `sign` is -1, and its p-value."""
     low, high = sorted([sign * effect.low, sign * effect.high])

@@ -30,9 +30,8 @@ def is_over_pairs(findings: Findings, name: str) -> bool:
 
 
 def adjustment(findings: Findings, name: str) -> str:
-    request = findings.options.family_request
-    if request is not None and is_over_pairs(findings, name):
-        return str(request.method).capitalize()
+    if is_over_pairs(findings, name):
+        return findings.options.pair_method
     return METHODS[findings.options.correction]
 
 
