@@ -39,7 +39,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.sizes
-	$(BIN)/python -m benchmarks.steering
+	$(BIN)/python -m benchmarks.tricks
 
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks import controls, genomes, resampling
-from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, settled
+from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, warmed_up
 from benchmarks.peers import processes
 
 
@@ -86,7 +86,7 @@ def large_table(rows: int, seed: int = 0) -> Any:
     )
 
 
-def _analyze(data: Any) -> dict[str, Any]:
+def analyzed(data: Any) -> dict[str, Any]:
     return jaxreg.analyze(
         data, y="y", x="x", group="group", by="subgroup", progress=False
     ).table.to_dict()
@@ -95,7 +95,7 @@ def _analyze(data: Any) -> dict[str, Any]:
 def analyze(rows: int, target: float | None) -> Row:
     table = large_table(rows)
     peer = peer_from("Polars + SciPy", "tables.with_polars", table, target=target, rtol=1e-6)
-    return measure(lambda: _analyze(table), peer, rounds=11 if target else 3)
+    return measure(lambda: analyzed(table), peer, rounds=11 if target else 3)
 
 
 def read_csv(decimal: str) -> Row:
@@ -114,12 +114,12 @@ def read_csv(decimal: str) -> Row:
         path = f"{folder}/table.csv"
         large_table(5_000_000).write_csv(path, **style)
         peer = Peer("Polars, with no checks", lambda: numbers(pl.read_csv(path, **style)), 0.25)
-        return measure(lambda: numbers(read_table(path, hints)), lambda: peer, settles=False)
+        return measure(lambda: numbers(read_table(path, hints)), lambda: peer, warms_up=False)
 
 
 def stream(millions: int) -> Row:
     return measure(
-        lambda: _analyze(large_table(10**6, seed) for seed in range(millions)),
+        lambda: analyzed(large_table(10**6, seed) for seed in range(millions)),
         rounds=1,
         note="includes making the rows",
     )
@@ -217,7 +217,7 @@ def focal(n_datasets: int, **options: Any) -> Row:
         return _Focal(*found)
 
     peers = [] if options else [peer_from("NumPy + SciPy", "focal.with_numpy", *data, target=2)]
-    return measure(partial(ours, *jax.device_put(data)), *peers, settles=False)
+    return measure(partial(ours, *jax.device_put(data)), *peers, warms_up=False)
 
 
 def analyze_splines(n_outcomes: int, **options: Any) -> Row:
@@ -234,7 +234,7 @@ def analyze_splines(n_outcomes: int, **options: Any) -> Row:
         return {}
 
     def lines() -> Peer:
-        return Peer("the same with lines", settled(partial(tables, "line")), 0.2)
+        return Peer("the same with lines", warmed_up(partial(tables, "line")), 0.2)
 
     return measure(partial(tables, "spline"), lines, rounds=3)
 
@@ -244,7 +244,7 @@ def screen(size: int) -> Row:
     group = np.arange(200) % 2
     ours = partial(jaxreg.screen, *jax.device_put((x, y, group)), progress=False)
     if size > 4096:
-        return measure(ours, rounds=1, settles=False) | {"most_memory": 1500}
+        return measure(ours, rounds=1, warms_up=False) | {"most_memory": 1500}
     return measure(
         ours,
         peer_from("tiled NumPy + SciPy", "pairs.with_numpy", x, y, group, 1000, target=1, atol=0),
@@ -258,7 +258,9 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
 
     direct = peer_from("direct sum in NumPy", "resampling.direct_potthoff", *data, target=100)
     peers = [direct] * (shape == (20,))
-    return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, settles=False)
+    return measure(
+        lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, warms_up=False
+    )
 
 
 CASES: dict[str, Callable[[], Row]] = {

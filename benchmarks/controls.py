@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, settled
+from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, warmed_up
 
 
 def _normal(*shape: int, seed: int) -> np.ndarray:
@@ -25,28 +25,33 @@ def _slope_test(covariance: str, *data: Any) -> Callable[[], dict[str, Any]]:
     return partial(run, *jax.device_put(data))
 
 
-def _outcomes(n_controls: int, n_outcomes: int = 20_000) -> tuple[np.ndarray, ...]:
+def outcomes(n_controls: int, n_outcomes: int = 20_000) -> tuple[np.ndarray, ...]:
     x, _, group = random_rows(500)
     return x, _normal(n_outcomes, 500, seed=1), group, _normal(500, n_controls, seed=2)
 
 
 def shared(n_controls: int, covariance: str, n_outcomes: int = 20_000) -> Row:
-    data = _outcomes(n_controls, n_outcomes)
+    data = outcomes(n_controls, n_outcomes)
     peer = peer_from("one NumPy QR solve", "controls.one_solve", *data, covariance, target=0.7)
-    return measure(_slope_test(covariance, *data), peer, rounds=21, settles=False)
+    return measure(_slope_test(covariance, *data), peer, rounds=21, warms_up=False)
+
+
+def with_missing() -> tuple[np.ndarray, ...]:
+    data = outcomes(5)
+    data[1][np.random.default_rng(3).random(data[1].shape) < 0.05] = np.nan
+    return data
 
 
 def missing() -> Row:
-    data = _outcomes(5)
-    data[1][np.random.default_rng(3).random(data[1].shape) < 0.05] = np.nan
+    data = with_missing()
     peer = peer_from("NumPy, with masks", "controls.with_missing", *data, target=0.7)
-    return measure(_slope_test("pooled", *data), peer, settles=False)
+    return measure(_slope_test("pooled", *data), peer, warms_up=False)
 
 
 def own(n_controls: int) -> Row:
     data = *random_rows(10_000, 100), _normal(10_000, 100, n_controls, seed=2)
     peer = peer_from("NumPy in blocks", "controls.own_designs", *data, target=0.7)
-    return measure(_slope_test("pooled", *data), peer, settles=False)
+    return measure(_slope_test("pooled", *data), peer, warms_up=False)
 
 
 def _without_controls(run: Callable[[], Any]) -> Callable[[], Peer]:
@@ -56,11 +61,11 @@ def _without_controls(run: Callable[[], Any]) -> Callable[[], Peer]:
         jax.block_until_ready(run())
         return {}
 
-    return lambda: Peer("jaxreg without controls", settled(timed), 0.33)
+    return lambda: Peer("jaxreg without controls", warmed_up(timed), 0.33)
 
 
 def compare(covariance: str = "pooled") -> Row:
-    *data, controls = jax.device_put(_outcomes(20))
+    *data, controls = jax.device_put(outcomes(20))
     run = partial(jaxreg.compare, *data, covariance=covariance)
     return measure(partial(run, adjust=controls), _without_controls(run))
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import Peer, Row, measure, outcomes_table, settled
+from benchmarks.harness import Peer, Row, measure, outcomes_table, warmed_up
 from benchmarks.peers import processes
 
 
@@ -41,7 +41,8 @@ def screen(n_rows: int, n_controls: int, most: float, **options: Any) -> Row:
         return {}
 
     return measure(
-        partial(run, **options), lambda: Peer("a plain screen", settled(plain), round(1 / most, 2))
+        partial(run, **options),
+        lambda: Peer("a plain screen", warmed_up(plain), round(1 / most, 2)),
     )
 
 
@@ -52,7 +53,7 @@ def genotypes() -> Row:
         np.save(path := Path(folder) / "x.npy", rng.integers(0, 3, (n_variants, 700), np.int8))
         x, group = np.load(path, mmap_mode="r"), np.arange(700) % 2
         ours = partial(jaxreg.screen, x, y, group, adjust=adjust, best_per="y", progress=False)
-        found = measure(ours, rounds=1, settles=False)
+        found = measure(ours, rounds=1, warms_up=False)
     rate = n_variants * n_genes / found["time"] / 1e6
     return found | {"most_memory": 2000, "note": f"{rate:.0f} million pairs a second"}
 

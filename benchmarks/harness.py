@@ -18,7 +18,7 @@ from benchmarks.device import assert_agree
 from jaxreg._runtime import engine
 
 Row = dict[str, Any]
-_SETTLING_SECONDS = 8
+_WARMING_SECONDS = 8
 
 
 class Peer(NamedTuple):
@@ -89,10 +89,10 @@ def compile_times() -> list[float]:
     return times
 
 
-def settle(ours: Callable[[], Any], compiling: list[float]) -> int:
+def warm_up(ours: Callable[[], Any], compiling: list[float]) -> int:
     """Repeat a call until the engine has compiled what it will, and say at which call it did."""
     last, calls, quiet = 1, 1, 0.0
-    while quiet < _SETTLING_SECONDS:
+    while quiet < _WARMING_SECONDS:
         n_compiled, account, calls = len(compiling), dict(engine._cost_so_far), calls + 1  # noqa: SLF001
         quiet += timed(ours)[0]
         if len(compiling) > n_compiled:
@@ -102,9 +102,9 @@ def settle(ours: Callable[[], Any], compiling: list[float]) -> int:
     return last
 
 
-def settled(function: Callable[[], Any]) -> Callable[[], Any]:
+def warmed_up(function: Callable[[], Any]) -> Callable[[], Any]:
     """For a peer that is jaxreg too."""
-    settle(function, compile_times())
+    warm_up(function, compile_times())
     return function
 
 
@@ -113,15 +113,19 @@ def measure(
     *make_peers: Callable[[], Peer],
     rounds: int = 11,
     note: str = "",
-    settles: bool = True,
+    warms_up: bool = True,
 ) -> Row:
     """Median times over three alternating turns. jaxreg's peak memory is read before peers load.
 
-    `settles` is false for what is always compiled by its first call.
+    `warms_up` is false for what is always compiled by its first call.
     """
     compiling = compile_times()
     first, result = timed(ours)
-    found = {"first": first, "settled": settle(ours, compiling) if settles else 1, "note": note}
+    found = {
+        "first": first,
+        "compiled_by": warm_up(ours, compiling) if warms_up else 1,
+        "note": note,
+    }
     found["memory"] = peak_megabytes()
     peers = [make() for make in make_peers]
     for peer in peers:

@@ -43,14 +43,14 @@ def bootstrap(n_outcomes: int | None, target: float) -> Row:
     return measure(
         lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=size, interval="percentile"),
         *peers,
-        settles=False,
+        warms_up=False,
     )
 
 
 def bootstrap_study() -> Row:
     given, key = jax.device_put(random_rows(1000, 100)), jax.random.key(0)
     return measure(
-        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=2000), rounds=3, settles=False
+        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=2000), rounds=3, warms_up=False
     )
 
 
@@ -62,7 +62,7 @@ def with_controls(n_rows: int, target: float | None) -> Row:
     return measure(
         partial(jaxreg.bootstrap, jax.random.key(0), slope_gap, *given, **options),
         peer_from(*peer, *data, 2000, target=target, rtol=0, atol=0.02),
-        settles=False,
+        warms_up=False,
     )
 
 
@@ -70,7 +70,7 @@ def studentized(scheme: str) -> Row:
     *given, controls = jax.device_put((*random_rows(1000), random_rows(1000, 10)[1]))
     options: dict[str, Any] = {"adjust": controls, "scheme": scheme, "interval": "studentized"}
     run = partial(jaxreg.bootstrap, jax.random.key(0), jaxreg.slope_difference, *given, **options)
-    return measure(partial(run, n_resamples=2000), rounds=3, settles=False)
+    return measure(partial(run, n_resamples=2000), rounds=3, warms_up=False)
 
 
 def westfall_young(
@@ -82,7 +82,7 @@ def westfall_young(
     options: dict[str, Any] = {"hypothesis": "equal_slopes", "n_resamples": 999, "adjust": controls}
     run = partial(jaxreg.westfall_young, jax.random.key(0), *given, **options)
     if n_outcomes > 10_000:
-        found = measure(partial(run, covariance=covariance), rounds=1, settles=False)
+        found = measure(partial(run, covariance=covariance), rounds=1, warms_up=False)
         return found | {"most_memory": 1500}
 
     def pooled() -> dict[str, Any]:
@@ -92,7 +92,7 @@ def westfall_young(
     peer = peer_from("nilearn", "resampling.permuted_ols", *data, 999, target=target, rtol=1e-6)
     if covariance != "pooled":
         peer = partial(Peer, "the same, pooled", pooled, target)
-    return measure(partial(run, covariance=covariance), peer, settles=False)
+    return measure(partial(run, covariance=covariance), peer, warms_up=False)
 
 
 CASES: dict[str, Callable[[], Row]] = {

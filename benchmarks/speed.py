@@ -40,7 +40,7 @@ def table_rows(name: str, found: Row) -> Iterator[list[str]]:
         name,
         duration(found["time"]),
         f"{found['first']:.1f} s",
-        f"{found['settled']:,}",
+        f"{found['compiled_by']:,}",
         f"{found['memory'] / 1000:.2f} GB",
     ]
     for peer in found["peers"]:

@@ -68,10 +68,8 @@ def _engine_error() -> float:
 
 def _recomputed() -> dict[str, list[AnyArray]]:
     rogosa, (x, y, _) = _least_squares("rogosa"), datasets.arrays("potthoff")
-    region, test = (
-        rogosa.simultaneous_region,
-        potthoff_intercepts(x[:5], y[:5], x[5:], y[5:], alpha=0.1),
-    )
+    region = rogosa.simultaneous_region
+    test = potthoff_intercepts(x[:5], y[:5], x[5:], y[5:], alpha=0.1)
     alvord = [_least_squares(name) for name in ("eqslo", "whiteside")]
     return {
         "Rogosa 1980": [

@@ -3,10 +3,11 @@
 `make accelerators` runs this in the target's own environment, with no network.
 """
 
-import faulthandler
+import hashlib
 import json
 import os
 import re
+import signal
 import sys
 import time
 from pathlib import Path
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from benchmarks.accelerators.programs import Program
 
 SECONDS_FOR_A_PROGRAM = 300
+"""Of processor time, over all threads, so that a busy machine fails none."""
+_REMEMBERED = Path(sys.prefix) / "compiled"
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%?([\w.-]+) \(.*?^}", re.M | re.S)
 _LOOP = re.compile(r" while\(.*?condition=%?([\w.-]+), body=%?([\w.-]+)(.*)")
 _KERNEL = re.compile(r" (?:fusion|custom-call|sort|scatter)\(")
@@ -67,21 +70,31 @@ def _sharding(target: Target) -> Any:
 
 
 def _compiled(program: "Program", sharding: Any) -> dict[str, Any]:
+    """A program that this environment has compiled before, to the letter, is not compiled again."""
     import jax
 
-    start = time.perf_counter()
+    start = time.process_time()
     arguments = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding, weak_type=a.weak_type),
         program.arguments,
     )
-    compiled = jax.jit(program.function).lower(*arguments).compile()
+    lowered = jax.jit(program.function).lower(*arguments)
+    path = (
+        _REMEMBERED / hashlib.sha256(f"{jax.__version__} {lowered.as_text()}".encode()).hexdigest()
+    )
+    if path.exists():
+        return json.loads(path.read_text())
+    compiled = lowered.compile()
     traffic = (compiled.cost_analysis() or {}).get("bytes accessed", 0)
-    return shape_of(compiled.as_text()) | {
+    found = shape_of(compiled.as_text()) | {
         "scratch": compiled.memory_analysis().temp_size_in_bytes,
         "traffic": traffic if traffic > 0 else None,
         "input": sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments)),
-        "seconds": round(time.perf_counter() - start, 1),
+        "seconds": round(time.process_time() - start, 1),
     }
+    _REMEMBERED.mkdir(exist_ok=True)
+    path.write_text(json.dumps(found))
+    return found
 
 
 def _faults(program: "Program", found: dict[str, Any], room: float) -> list[str]:
@@ -114,7 +127,7 @@ def main(target: Target, wanted: list[str]) -> None:
         if wanted and not any(part in program.name for part in wanted):
             continue
         print(f"{target.name}: {program.name}", file=sys.stderr, flush=True)
-        faulthandler.dump_traceback_later(SECONDS_FOR_A_PROGRAM, exit=True)
+        signal.setitimer(signal.ITIMER_PROF, SECONDS_FOR_A_PROGRAM)  # It ends the process.
         with platforms.tracing_for(platform):
             found = _compiled(program, sharding)
         found["faults"] = _faults(program, found, platform.memory * platforms.MEMORY_SHARE)

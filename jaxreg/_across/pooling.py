@@ -65,7 +65,7 @@ class _Weighted(NamedTuple):
     """Each estimate's weighted squared distance from the mean."""
 
 
-class _Estimates(NamedTuple):
+class _Subgroups(NamedTuple):
     value: Array
     variance: Array
     is_used: Array
@@ -87,7 +87,7 @@ class _Estimates(NamedTuple):
         return (weights * (squares - 1 + divide(weights, weights.sum()))).sum()
 
 
-def _restricted_maximum(estimates: _Estimates) -> Array:
+def _restricted_maximum(estimates: _Subgroups) -> Array:
     """REML's tau squared. The likelihood can have several peaks, so a grid finds the highest."""
     fixed = lax.stop_gradient(estimates)
     least = jnp.where(fixed.is_used, fixed.variance, 1).min() / 100
@@ -97,18 +97,18 @@ def _restricted_maximum(estimates: _Estimates) -> Array:
     best = jnp.argmin(jax.vmap(fixed.deviance)(grid))
     is_rising = fixed.score(grid[best]) > 0
     start = jnp.clip(best - ~is_rising, 0, _GRID - 2)
-    root = bisect(_Estimates.score, estimates, grid[start], grid[start + 1])
+    root = bisect(_Subgroups.score, estimates, grid[start], grid[start + 1])
     return jnp.where((best == 0) & ~is_rising, 0, root)
 
 
-def _least_squared_scores(estimates: _Estimates, df: Array, starts: Array) -> Array:
+def _least_squared_scores(estimates: _Subgroups, df: Array, starts: Array) -> Array:
     """Cochran's Q with normal scores in place of t ratios, at the common value that suits them.
 
     The sum can have several troughs, so a grid finds the lowest. It is concave in each squared
     distance, so every reweighted mean then lowers it.
     """
 
-    def total(estimates: _Estimates, distances: Array) -> Array:
+    def total(estimates: _Subgroups, distances: Array) -> Array:
         scores = squared_normal_score(distances / estimates.variance, df)
         return jnp.where(estimates.is_used, scores, 0).sum()
 
@@ -142,7 +142,7 @@ def _pooled(
     best = jnp.argmin(jnp.where(is_used, stderr, jnp.inf))
     origin, unit = lax.stop_gradient((estimate[best], stderr[best]))
     value = jnp.where(is_used, (estimate - origin) / unit, 0)
-    estimates = _Estimates(value, jnp.where(is_used, stderr / unit, 1) ** 2, is_used)
+    estimates = _Subgroups(value, jnp.where(is_used, stderr / unit, 1) ** 2, is_used)
 
     df, tau_squared = jnp.maximum(n_used - 1, 1).astype(dtype), _restricted_maximum(estimates)
     common, random = estimates.weighted(0), estimates.weighted(tau_squared)

@@ -4,7 +4,7 @@ import datetime
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -21,9 +21,9 @@ from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
 from jaxreg._fitting.factors import POOLED, checked_covariance
 from jaxreg._fitting.focal_rows import focal_spec
-from jaxreg._fitting.knots import N_KNOTS, checked_curve
+from jaxreg._fitting.knots import N_KNOTS, CurveChoice, checked_curve
 from jaxreg._fitting.rows import Spec
-from jaxreg._inference.request import Request, Within, checked_pairs, checked_request
+from jaxreg._inference.request import Codes, Request, Within, checked_pairs, checked_request
 from jaxreg._resampling.draws import checked_resamples
 from jaxreg._resampling.intervals import INTERVALS
 from jaxreg._resampling.plan import checked_scheme
@@ -36,6 +36,7 @@ from jaxreg._tables.roles import Names, Roles
 from jaxreg._tables.sources import sources_of
 
 Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+Knots = int | Sequence[Place] | ArrayLike
 _PERCENTILES = 16, 50, 84
 
 
@@ -131,31 +132,16 @@ def analyze(
     controls = {"adjust": adjust, "absorb": absorb, "weights": weights, "cluster": cluster}
     roles = Roles.of(sources.names, y=y, x=x, group=group, focal=focal, by=by, **controls)
     backend = choose_backend(device, precision)._replace(progress=progress)
-    covariance = checked_covariance(covariance, roles.cluster is not None)
-    spec = Spec(2, len(roles.x), len(roles.x) > 1, covariance)
-    spec = spec if focal is None else focal_spec(spec)
-    if choice := checked_curve(curve, cast(ArrayLike, knots), spec):
-        spec = choice.spec(spec)
-        if np.ndim(choice.values) > 1:  # type: ignore[arg-type]
-            raise ValueError(f"knots must be one list of values, got {knots!r}.")
-    if shrink_variances:
-        refuse_other_covariances(covariance)
-        if len(roles.y) < 2:
-            raise ValueError(
-                f"{option('shrink_variances')} borrows from other outcomes. Name several."
-            )
+    spec, choice = _checked_model(roles, covariance, curve, knots)
     # "observed" becomes each dataset's own range later.
     is_observed = isinstance(within, str) and checks.option("within", within, ["observed"])
     span = (0, 1) if is_observed else cast(Within, within)
-    family: dict[str, Any] = {"simultaneous": simultaneous, "n_outcomes": len(roles.y)}
     any_time = spec._replace(times=frozenset(kinds_in(within)))  # x has not been read yet.
     with precision_of("float64"):
-        request = checked_request(any_time, alpha=alpha, within=span, **family)
-    if checks.option("pairs", pairs, ("all", "reference")) == "all" and simultaneous == "dunnett":
-        raise ValueError(
-            f"{option('simultaneous', 'dunnett')} needs {option('pairs', 'reference')}. For all "
-            'pairs, use "tukey".'
+        request = checked_request(
+            any_time, alpha=alpha, within=span, simultaneous=simultaneous, n_outcomes=len(roles.y)
         )
+    checks.option("pairs", pairs, ("all", "reference"))
     named = {"linearity": linearity, "tally": tally, "potthoff": potthoff, "bootstrap": bootstrap}
     options = Options(
         request=request._replace(within=None),
@@ -167,60 +153,120 @@ def analyze(
         interval=interval,
         seed=checks.count("seed", seed, 0),
         is_x64=jax.enable_x64.value,
-        is_focal=spec.is_focal,
-        is_crossed=bool(roles.crossed),
     )
     if bootstrap is not None:
         checked_resamples(bootstrap, alpha, 2, "bootstrap")
         checked_scheme(scheme, spec.is_clustered)
         checks.option("interval", interval, INTERVALS)
-    for_groups = {"potthoff": potthoff, "linearity": linearity, "reference": reference is not None}
-    for name in (name for name, is_asked in for_groups.items() if is_asked and spec.is_focal):
+    if shrink_variances:
+        _check_shrinking(spec, roles)
+    if simultaneous == "dunnett":
+        _check_dunnett(roles, pairs)
+    if spec.is_focal:
+        _check_focal(potthoff=potthoff, linearity=linearity, reference=reference is not None)
+    if potthoff:
+        _check_potthoff(spec, roles)
+    if sources.is_stream:
+        _check_stream(spec, roles, options)
+
+    check_roles = partial(_refuse_resampling, options)
+    study = read_study(sources, roles, reference, spec, backend, check_roles, choice)
+    _refuse_other_times(study, at, within, knots)
+    study = study.shrunk() if shrink_variances else study
+    if spec.is_focal and at is None:
+        options = options._replace(points=_usual_points(study))
+    return Analysis(find(study, _with_pairs(options, study, pairs)))
+
+
+def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
+    request, n_groups = options.request, len(study.groups)
+    codes: Codes
+    if study.spec.is_focal:
+        return options._replace(pairs=np.array([(0, 0)]))
+    if study.crossing is not None:
+        codes, method = study.crossing.pairs(pairs == "reference"), "Bonferroni"
+        if request.over_pairs and not request.method:
+            request = request._replace(method="bonferroni")
+    elif n_groups > 2:
+        codes = checked_pairs(pairs, n_groups)
+        method = "Tukey" if pairs == "all" else "Dunnett"
+    else:
+        return options
+    request = request._replace(pairs=codes)
+    return options._replace(request=request, pairs=np.array(codes), pair_method=method)
+
+
+def _usual_points(study: Study) -> np.ndarray | None:
+    """The values of x at which a focal variable's slope is given."""
+    x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
+    x = x[np.isfinite(x)]
+    return np.unique(np.percentile(x, _PERCENTILES))[:, None] if x.size else None
+
+
+def _checked_model(
+    roles: Roles, covariance: str, curve: str, knots: Knots
+) -> tuple[Spec, CurveChoice | None]:
+    """Its numbers of groups and controls are known only once the table is read."""
+    covariance = checked_covariance(covariance, roles.cluster is not None)
+    spec = Spec(2, len(roles.x), len(roles.x) > 1, covariance)
+    spec = spec if roles.focal is None else focal_spec(spec)
+    if not (choice := checked_curve(curve, cast(ArrayLike, knots), spec)):
+        return spec, None
+    if choice.values is not None and choice.values.ndim > 1:
+        raise ValueError(f"knots must be one list of values, got {knots!r}.")
+    return choice.spec(spec), choice
+
+
+def _check_shrinking(spec: Spec, roles: Roles) -> None:
+    refuse_other_covariances(spec.covariance)
+    if len(roles.y) < 2:
+        raise ValueError(f"{option('shrink_variances')} borrows from other outcomes. Name several.")
+
+
+def _check_dunnett(roles: Roles, pairs: str) -> None:
+    dunnett = option("simultaneous", "dunnett")
+    if pairs == "all":
+        raise ValueError(
+            f'{dunnett} needs {option("pairs", "reference")}. For all pairs, use "tukey".'
+        )
+    if roles.crossed:
+        raise ValueError(
+            f"{dunnett} needs one reference, and crossed factors have one in each level. Use "
+            f"{option('simultaneous', 'pairs')}."
+        )
+
+
+def _check_focal(**is_asked: bool) -> None:
+    for name in filter(is_asked.get, is_asked):
         raise ValueError(
             f"{option(name)} needs groups, and {option('focal')} has none. Leave it out."
         )
-    if roles.crossed and simultaneous == "dunnett":
-        raise ValueError(
-            f"{option('simultaneous', 'dunnett')} needs one reference, and crossed factors have "
-            f"one in each level. Use {option('simultaneous', 'pairs')}."
-        )
-    if potthoff and (len(roles.x) > 1 or roles.adjust or roles.absorb or weights is not None):
+
+
+def _check_potthoff(spec: Spec, roles: Roles) -> None:
+    if len(roles.x) > 1 or roles.adjust or roles.absorb or roles.weights is not None:
         raise ValueError("Potthoff's tests take one covariate, and no weights, adjust or absorb.")
-    if potthoff and choice:
-        raise ValueError(f"Potthoff's tests are for straight lines, not {option('curve', curve)}.")
-    if potthoff and spec.is_clustered:
+    if spec.is_curve:
+        raise ValueError(
+            f"Potthoff's tests are for straight lines, not {option('curve', spec.curve)}."
+        )
+    if spec.is_clustered:
         raise ValueError("Potthoff's tests need independent rows, so they cannot honour cluster.")
 
-    needing_rows = [*options.optional, *[option("covariance", covariance)] * spec.is_sandwich]
-    needing_rows += ["cluster"] * spec.is_clustered + ["absorb"] * bool(roles.absorb)
-    needing_rows += ["curve"] * spec.is_curve + ["focal"] * spec.is_focal
-    if sources.is_stream and needing_rows:
+
+def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
+    needs_rows = dict.fromkeys(options.optional, True) | {
+        option("covariance", spec.covariance): spec.is_sandwich,
+        "cluster": spec.is_clustered,
+        "absorb": bool(roles.absorb),
+        "curve": spec.is_curve,
+        "focal": spec.is_focal,
+    }
+    for name in filter(needs_rows.get, needs_rows):
         raise ValueError(
-            f"{needing_rows[0]} needs the rows twice, and a stream of tables can be read only "
-            f"once. Pass one table, or leave it out; {option('covariance', 'separate')} works on a "
-            "stream."
+            f"{name} needs the rows twice, and a stream of tables can be read only once. Pass one "
+            f"table, or leave it out; {option('covariance', 'separate')} works on a stream."
         )
-    study = read_study(
-        sources, roles, reference, spec, backend, partial(_refuse_resampling, options), choice
-    )
-    _refuse_other_times(study, at, within, knots)
-    study = study.shrunk() if shrink_variances else study
-    return Analysis(find(study, _completed(options, study, pairs)))
-
-
-def _completed(options: Options, study: Study, pairs: str) -> Options:
-    """With what depends on the data: the pairs, and a focal variable's points."""
-    request, n_groups = options.request, len(study.groups)
-    if study.crossing is not None:
-        method = request.method or ("bonferroni" if request.over_pairs else None)
-        request = request._replace(pairs=study.crossing.pairs(pairs == "reference"), method=method)
-    elif n_groups > 2:
-        request = request._replace(pairs=checked_pairs(pairs, n_groups))
-    if options.is_focal and options.points is None:
-        x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
-        if (x := x[np.isfinite(x)]).size:
-            options = options._replace(points=np.unique(np.percentile(x, _PERCENTILES))[:, None])
-    return options._replace(request=request)
 
 
 def _refuse_resampling(options: Options, roles: Roles) -> None:
@@ -236,9 +282,8 @@ def _refuse_other_times(study: Study, at: Points | None, within: object, knots: 
     for i, name in enumerate(study.roles.x):
         own: object = at.get(name) if isinstance(at, Mapping) else at
         if at is not None and not isinstance(at, Mapping) and len(study.roles.x) > 1:
-            is_typed = isinstance(
-                at, np.ndarray
-            )  # As objects, NumPy's finest times would be numbers.
+            # As objects, NumPy's finest times would be numbers.
+            is_typed = isinstance(at, np.ndarray)
             own = np.asarray(at, None if is_typed else object)[..., i]
         kinds = [study.times[name]] if name in study.times else []
         for keyword, value in (("at", own), ("within", within), ("knots", knots)):

@@ -31,9 +31,12 @@ from jaxreg._report.screening import screen_report
 from jaxreg._runtime.devices import choose_backend
 from jaxreg._runtime.engine import engine as using_engine
 from jaxreg._self_check import self_check
-from jaxreg._study.screening import Settings, screen_table
+from jaxreg._study.screening import ScreenOptions, screen_table
 from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import NativeTable
+
+Flags = dict[str, Any]
+"""As click has parsed them, by their keywords."""
 
 
 def _note(message: str) -> None:
@@ -71,7 +74,7 @@ def _print(text: object) -> None:
 
 
 def _read(
-    file: str, flags: dict[str, Any], factors: tuple[str, ...], wants_others: bool = False
+    file: str, flags: Flags, factors: tuple[str, ...], wants_others: bool = False
 ) -> NativeTable:
     """Takes the flags about reading out of `flags`, and adds to x and y what their patterns fit."""
     patterns = {role: flags.pop(f"{role}_pattern", ()) for role in "xy"}
@@ -113,7 +116,7 @@ def _source(file: str) -> os.stat_result | None:
     return None
 
 
-def _require(flags: dict[str, Any], role: str) -> None:
+def _require(flags: Flags, role: str) -> None:
     if not (flags[role] or flags[f"{role}_pattern"]):
         raise ValueError(f"Missing option '--{role}', or '--{role}-pattern'.")
 
@@ -220,7 +223,7 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
             if ":" not in (flags["device"] or "")
             else None,
             reference=flags["reference"],
-            settings=Settings(*(flags[name] for name in Settings._fields)),
+            settings=ScreenOptions(*(flags[name] for name in ScreenOptions._fields)),
         )
     _print(as_text(list(screen_report(found))))
     _write({output: writing.table_bytes(found.table, output)} if output else {})

@@ -36,17 +36,17 @@ class _Grouped(click.Command):
                 formatter.write_dl(rows)
 
 
-def _flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+def _flags(*options: Callable[[F], F]) -> Callable[[F], F]:
     """Several options as one decorator."""
     return lambda function: functools.reduce(lambda f, add: add(f), reversed(options), function)
 
 
-def _for(purpose: str, *options: Callable[[Any], Any]) -> Callable[[F], F]:
+def _for(purpose: str, *options: Callable[[F], F]) -> Callable[[F], F]:
     """Several options under one heading of the help."""
 
-    def decorate(function: Any) -> Any:
+    def decorate(function: F) -> F:
         n_earlier = len(getattr(function, "__click_params__", ()))
-        for parameter in _flags(*options)(function).__click_params__[n_earlier:]:
+        for parameter in vars(_flags(*options)(function))["__click_params__"][n_earlier:]:
             parameter.purpose = purpose
         return function
 

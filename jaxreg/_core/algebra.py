@@ -5,6 +5,7 @@ product at full precision, so a matrix that many outcomes share meets them all i
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -115,6 +116,14 @@ def quadratic(matrix: Array, vector: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     return total(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0))
+
+
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
+    """By Horner's rule, with the constant first."""
+    value = jnp.asarray(coefficients[-1], x.dtype)
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
 
 
 def divide(a: Array | float, b: Array) -> Array:

@@ -83,16 +83,12 @@ def vectorize_in_blocks(function: Callable[..., T], at_once: int, operands: Oper
     axis = int(np.argmax(shape))
     starts, size = even_blocks(shape[axis], at_once * shape[axis] // math.prod(shape))
 
-    def cut(given: Operand, start: Array) -> Operand:
-        own = axis - len(shape) + len(given.shape)
-        if own < 0 or given.shape[own] == 1:
-            return given
-        tree = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, own), given.tree)
-        return Operand(tree, (*given.shape[:own], size, *given.shape[own + 1 :]))
-
     @jax.jit  # Finding the results' shapes and the loop share its trace.
     def block(start: Array) -> T:
-        return vectorize(function, **{name: cut(given, start) for name, given in operands.items()})
+        def cut(leaf: Array, own_axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(leaf, start, size, own_axis)
+
+        return vectorize(function, **block_of(operands, axis, size, cut))
 
     def room(part: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros(shape + part.shape[len(shape) :], part.dtype)
@@ -103,6 +99,22 @@ def vectorize_in_blocks(function: Callable[..., T], at_once: int, operands: Oper
 
     empty = jax.tree.map(room, jax.eval_shape(block, starts[0]))
     return lax.scan(fill, empty, jnp.asarray(starts))[0]
+
+
+def block_of(
+    operands: Operands, axis: int, size: int, cut: Callable[[Array, int], Array]
+) -> Operands:
+    """`size` datasets along an axis. `cut` takes them from an array, along the axis it is given."""
+    rank = len(batch_shape(operands))
+
+    def part(tree: PyTree, axes: tuple[int, ...]) -> Operand:
+        own = axis - rank + len(axes)
+        if own < 0 or axes[own] == 1:
+            return Operand(tree, axes)
+        tree = jax.tree.map(lambda leaf: cut(leaf, own), tree)
+        return Operand(tree, (*axes[:own], size, *axes[own + 1 :]))
+
+    return {name: part(*given) for name, given in operands.items()}
 
 
 def even_blocks(length: int, most: int) -> tuple[np.ndarray, int]:

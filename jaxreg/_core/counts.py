@@ -1,7 +1,5 @@
 """Exact counts past 2^31 without 64-bit types."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax import Array, lax
 from jaxreg._core import checks, reductions
 from jaxreg._core.result import Result
 from jaxreg._core.settings import numpy_promotion
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, as_constant
 
 _WRAP = 2.0**32
 
@@ -37,7 +35,7 @@ class Count(Result):
     @staticmethod
     def known(number: int) -> "Count":
         rough = np.array(number, jax.dtypes.canonicalize_dtype(float))
-        return Count(cast(Array, np.array(number % 2**32, np.uint32)), cast(Array, rough))
+        return Count(as_constant(np.array(number % 2**32, np.uint32)), as_constant(rough))
 
     @staticmethod
     def total(values: Array) -> "Count":

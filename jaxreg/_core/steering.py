@@ -1,4 +1,4 @@
-"""Tricks that change no value, and only steer XLA. `benchmarks/steering.py` times the CPU's.
+"""Tricks that change no value, and only steer XLA. `benchmarks/tricks.py` times the CPU's.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
 trick ends such a chain with something that XLA will not copy. The first two are for the CPU alone.
@@ -36,7 +36,7 @@ def kept_in_memory(function: Callable[[Array], Array], values: Array, unknown: A
     """
     if platforms.current() != platforms.CPU:  # A GPU would wait for the host at each turn.
         return function(values)
-    once = (unknown | 1) & 1
+    once = (lax.optimization_barrier(unknown) | 1) & 1
     return lax.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)
 
 

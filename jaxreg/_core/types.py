@@ -1,7 +1,7 @@
 """Names for the kinds of value that pass between layers."""
 
 from collections.abc import Hashable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from jax import Array
@@ -15,3 +15,8 @@ Label: TypeAlias = Hashable
 Index: TypeAlias = int | slice | AnyArray | list[int] | tuple[Any, ...]
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 """For a function that keeps NumPy arrays on the host."""
+
+
+def as_constant(values: np.ndarray) -> Array:
+    """A NumPy array in the place of JAX's. It stays on the host, and a trace takes it as known."""
+    return cast(Array, values)

@@ -42,10 +42,8 @@ def _accented_words(data: bytes) -> list[bytes]:
 
 def _code_page(data: bytes, hints: Hints) -> str:
     """The likeliest Windows code page. Numbers read the same in all, so only names can suffer."""
-    header, accented = (
-        data[:65536],
-        [name.casefold() for name in hints.columns if not name.isascii()],
-    )
+    header = data[:65536]
+    accented = [name.casefold() for name in hints.columns if not name.isascii()]
     pages = [
         page
         for page in _CODE_PAGES

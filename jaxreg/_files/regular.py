@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,6 +26,7 @@ _QUOTE, _NEWLINE = b'"\n'
 _CELL = r'(?im)(^|MARK)[" ]*{}[" ]*(MARK|$)'
 _SAMPLED_CELLS = 50_000
 """From the first rows, for the decimal mark."""
+ColumnType = pl.DataType | type[pl.DataType]
 
 
 class Body(NamedTuple):
@@ -81,7 +82,7 @@ class Body(NamedTuple):
         return any(self.finds(_as_text(lines), only_first) for lines in self.slices())
 
     def read(
-        self, types: dict[int, Any], decimal: str | None, hints: Hints
+        self, types: dict[int, ColumnType], decimal: str | None, hints: Hints
     ) -> dict[int, pl.Series]:
         numeric = [str(position) for position, kind in types.items() if kind == pl.Float64]
         table = pl.scan_csv(
@@ -133,7 +134,7 @@ def regular_cells(
     numeric = {wanted[name] for name in hints.numbers if name not in hints.labels}
     every = (cell_at(cells, position) for _, cells in first_rows for position in numeric)
     first_cells = list(itertools.islice(every, _SAMPLED_CELLS))
-    texts: dict[int, Any] = {
+    texts: dict[int, ColumnType] = {
         position: own_categories() if name in hints.labels else pl.String
         for name, position in wanted.items()
     }

@@ -54,10 +54,8 @@ class Remarks:
         self, lines: pl.Series, columns: dict[str, pl.Series], wanted: dict[str, int], hints: Hints
     ) -> set[int]:
         """The lines to pass over. Notes say so, and name any doubtful line that is kept."""
-        numbers, first = (
-            lines.to_numpy(),
-            next((columns[n] for n, i in wanted.items() if not i), None),
-        )
+        numbers = lines.to_numpy()
+        first = next((columns[n] for n, i in wanted.items() if not i), None)
         passed_over = self._footnotes(first)
         if hints.numbers and (self._labelled or len(lines) <= MOST_UNLABELLED):
             arithmetic = Arithmetic(columns, hints)

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,7 +11,7 @@ import polars as pl
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import loosely_read
 
-Statistic = Callable[..., Any]
+Statistic = Callable[..., float | np.floating]
 _sd = partial(np.std, ddof=1)
 _MEANINGS: dict[str, tuple[Statistic, ...]] = {
     "(?:grand |sub-? ?)?totals?|sum|mean|average|avg|gesamt|summe|mittelwert|moyenne|somme|totale|"

@@ -6,7 +6,6 @@ import itertools
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
-from typing import Any
 
 import polars as pl
 import python_calamine as calamine
@@ -25,7 +24,8 @@ from jaxreg._files.sheets import (
     in_usual_layout,
 )
 
-Grid = list[list[Any]]
+Cell = int | float | str | bool | datetime.time | datetime.date | datetime.timedelta
+Grid = list[list[Cell]]
 
 
 def _text(value: object) -> str:

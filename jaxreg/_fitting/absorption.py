@@ -19,7 +19,7 @@ from jaxreg._core.algebra import crossprod, diagonal, divide, invert, matmul, to
 from jaxreg._core.status import worst
 from jaxreg._fitting import grouping
 from jaxreg._fitting.aliasing import Aliasing
-from jaxreg._fitting.basis import Basis, Centring, centred_basis, influence_of, is_whole
+from jaxreg._fitting.basis import Basis, GroupMeans, centred_basis, influence_of, is_whole
 from jaxreg._fitting.columns import Columns, Term, at_codes, side_by_side
 from jaxreg._fitting.errors import Loading
 from jaxreg._fitting.factorisation import (
@@ -58,7 +58,7 @@ class Levels(NamedTuple):
         return products, (self.weight > 0).sum(dtype=jnp.int32)
 
 
-def _with_columns(rows: Rows, centring: Centring) -> Basis:
+def _with_columns(rows: Rows, centring: GroupMeans) -> Basis:
     def term(values: Array, factor: Factor) -> Term:
         return Term(
             values, jnp.clip(factor.codes, 0, factor.count - 1).astype("int32"), factor.count
@@ -72,7 +72,7 @@ def _with_columns(rows: Rows, centring: Centring) -> Basis:
     return basis._replace(common=None, columns=columns, level=largest.codes)
 
 
-def absorbed_basis(levels: Levels, rows: Rows, centring: Centring) -> Basis:
+def absorbed_basis(levels: Levels, rows: Rows, centring: GroupMeans) -> Basis:
     """It has `columns`, and no `common` before `demeaned`."""
     basis = _with_columns(rows, centring)
     assert basis.level is not None
@@ -89,10 +89,10 @@ def demeaned(basis: Basis, levels: Levels, rows: Rows) -> Basis:
     return basis._replace(left_out=common + at_codes(levels.shifts, jnp.asarray(rows.cells.codes)))
 
 
-def _with_shifts(levels: Levels, datasets: Datasets, centring: Centring) -> Levels:
+def _with_shifts(levels: Levels, datasets: Datasets, centring: GroupMeans) -> Levels:
     """They make CR3 the exact jackknife: without a cluster, the levels have other means."""
 
-    def sums_by_cell(rows: Rows, centring: Centring) -> ByCode:
+    def sums_by_cell(rows: Rows, centring: GroupMeans) -> ByCode:
         basis, cells = demeaned(absorbed_basis(levels, rows, centring), levels, rows), rows.cells
         assert basis.common is not None and basis.level_leverage is not None and cells is not None
         shares = basis.level_leverage[:, None] * basis.common
@@ -120,12 +120,12 @@ def for_columns(spec: Spec, datasets: Datasets) -> Datasets:
 
 
 def factorise_absorbed(
-    spec: Spec, datasets: Datasets, centring: Centring
+    spec: Spec, datasets: Datasets, centring: GroupMeans
 ) -> tuple[Factorisation, Levels]:
     """Each group's share of the df and of the covariance is left to `with_group_sums`."""
     count = datasets.items.absorbed[0].count
 
-    def terms(rows: Rows, centring: Centring) -> tuple[list[ByCode], Array]:
+    def terms(rows: Rows, centring: GroupMeans) -> tuple[list[ByCode], Array]:
         basis = _with_columns(rows, centring)
         assert basis.columns is not None and basis.level is not None
         by_level = basis.columns.sums_by(basis.weight, basis.level, count)
@@ -142,7 +142,7 @@ def factorise_absorbed(
 
 
 def _factorisation(
-    spec: Spec, centring: Centring, gram: Array, between: Array, n_levels: Array
+    spec: Spec, centring: GroupMeans, gram: Array, between: Array, n_levels: Array
 ) -> Factorisation:
     """From the products of the columns after the ones, and those of the levels' means."""
     moments, controls, groups = centring

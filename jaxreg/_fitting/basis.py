@@ -47,7 +47,7 @@ class Basis(NamedTuple):
         return y - dot(by_row(coefficients.own, self.group), self.own)
 
 
-class Centring(NamedTuple):
+class GroupMeans(NamedTuple):
     """The groups' means of a design, and which groups it uses."""
 
     moments: Moments
@@ -55,7 +55,7 @@ class Centring(NamedTuple):
     groups: Groups
 
 
-def centred_basis(rows: Rows, centring: Centring) -> Basis:
+def centred_basis(rows: Rows, centring: GroupMeans) -> Basis:
     """With every variable less its group's mean."""
     moments, controls, groups = centring
     used, r = rows.used(len(groups.n_rows)) & by_row(groups.usable, rows.group), groups.n_free
@@ -76,7 +76,7 @@ def basis_of(
     rows: Rows, moments: Moments, controls: Controls | None, design: Factorisation
 ) -> Basis:
     """For a model without absorbed factors."""
-    basis = centred_basis(rows, Centring(moments, controls, design.groups))
+    basis = centred_basis(rows, GroupMeans(moments, controls, design.groups))
     if basis.common is None or design.common is None or not design.groups.n_free:
         return basis
     through_x = vecmat(basis.own, by_row(design.common.loading.slope, basis.group))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat
-from jaxreg._fitting.clusters import Changes, ClusterMeat, Clusters, Part, Scores, Spread
+from jaxreg._fitting.clusters import Changes, ClusterMeat, Clusters, ClusterSums, Scores, Spread
 from jaxreg._fitting.controls import WithOutcome, read_all_moments, split_moments
 from jaxreg._fitting.design import clustering_of
 from jaxreg._fitting.factorisation import Factorisation, factorise, groups_of
@@ -63,7 +63,7 @@ def clustered_sums(spec: Spec, every: Moments, parts: Moments, times: Array) -> 
 
 def _from_moments(
     design: Factorisation, coefficients: Coefficients, whole: Moments, part: Moments
-) -> tuple[Part, Scores]:
+) -> tuple[ClusterSums, Scores]:
     """One cluster's sums without its rows, from the moments of all the variables."""
     groups, (n_groups, k) = design.groups, whole.mean.shape
     offset = with_ones(means_about(part, whole.mean) - means_about(whole, whole.mean))
@@ -83,6 +83,8 @@ def _from_moments(
     rows = groups.kept(part.count).astype(cross.dtype)
     own_scores = jnp.concatenate([cross[:, own, -1], cross[:, -1:, -1]], -1)
     return (
-        Part(rows, cross[:, own, :-1], total(cross[:, rest, rest], 0) if has_common else None),
+        ClusterSums(
+            rows, cross[:, own, :-1], total(cross[:, rest, rest], 0) if has_common else None
+        ),
         Scores(own_scores, total(cross[:, rest, -1], 0) if has_common else None),
     )

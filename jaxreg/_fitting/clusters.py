@@ -70,7 +70,7 @@ class ClusterMeat(NamedTuple):
     spread: Spread
 
 
-class Part(NamedTuple):
+class ClusterSums(NamedTuple):
     """One cluster's part in the design, as sums over its rows of a `Basis`."""
 
     rows: Array
@@ -106,7 +106,7 @@ class Clusters(NamedTuple):
 
     times: Array
     """How often each is in the dataset."""
-    parts: Part
+    parts: ClusterSums
     solvers: Solver | None = None
     """CR3's, where they are kept for many outcomes."""
     scores: Scores | None = None
@@ -149,14 +149,14 @@ def part_terms(spec: Spec, basis: Basis, factor: Factor | None) -> tuple[ByCode,
     return _by_cluster(basis, by_group, count, spec.n_groups), by_cluster
 
 
-def parts_from(spec: Spec, n_free: int, by_group: Array, common: Array | None) -> Part:
+def parts_from(spec: Spec, n_free: int, by_group: Array, common: Array | None) -> ClusterSums:
     by_group = by_group.reshape(-1, spec.n_groups, by_group.shape[-1])
     own = (
         by_group[..., 1:].reshape(*by_group.shape[:2], 1 + n_free, -1)
         if by_group.shape[2] > 1
         else None
     )
-    return Part(by_group[..., 0], own, common)
+    return ClusterSums(by_group[..., 0], own, common)
 
 
 def score_terms(spec: Spec, basis: Basis, residuals: Array, count: int) -> tuple:
@@ -165,7 +165,7 @@ def score_terms(spec: Spec, basis: Basis, residuals: Array, count: int) -> tuple
     own = own if spec.absorbs else jnp.concatenate([with_ones(basis.own), own], -1)
     by_group = _by_cluster(basis, weighted[:, None] * own, count, spec.n_groups)
     cluster = _by_cluster(basis, weighted, count)
-    if basis.columns is not None and not spec.crosses:
+    if basis.columns is not None and not spec.levels_span_clusters:
         # A level's residuals sum to 0. So if it lies in one cluster, its means add nothing.
         return by_group, [cluster, *basis.columns.sums_by(weighted, cluster.codes, count)]
     if basis.common is None:
@@ -189,7 +189,7 @@ def _whole(spec: Spec, design: Factorisation) -> Solver:
     return Solver(own, None, design.common and design.common.inverse, nothing, nothing[0])
 
 
-def _doubt(design: Factorisation) -> float:
+def _rounding_allowance(design: Factorisation) -> float:
     """A quarter of the digits are given up, for a difference of sums that were rounded apart."""
     return float(2 * jnp.finfo(design.groups.weight.dtype).eps ** -0.25) ** 0.5
 
@@ -197,11 +197,13 @@ def _doubt(design: Factorisation) -> float:
 def _own_floor(design: Factorisation) -> Array:
     groups = design.groups
     of_ones = jnp.sqrt(8 * jnp.finfo(groups.weight.dtype).eps * lax.stop_gradient(groups.weight))
-    return _doubt(design) * jnp.concatenate([of_ones[:, None], groups.floors.no_digits], -1)
+    return _rounding_allowance(design) * jnp.concatenate(
+        [of_ones[:, None], groups.floors.no_digits], -1
+    )
 
 
 def _lines_without(
-    spec: Spec, design: Factorisation, in_group: Array, part: Part
+    spec: Spec, design: Factorisation, in_group: Array, part: ClusterSums
 ) -> tuple[Inverse | None, Array]:
     """Each group's own inverse without a cluster, and whether it then has no line.
 
@@ -213,13 +215,13 @@ def _lines_without(
     return own, ((in_group < 2) | some(~own.is_kept)) & (part.rows > 0)
 
 
-def _without(spec: Spec, design: Factorisation, in_group: Array, part: Part) -> Solver:
+def _without(spec: Spec, design: Factorisation, in_group: Array, part: ClusterSums) -> Solver:
     groups, common, through = design.groups, design.common, None
     own, lacks_line = _lines_without(spec, design, in_group, part)
     if common is None or part.common is None:
         return Solver(own, None, None, lacks_line, jnp.zeros((), bool))
     cross, loading = common.cross - part.common, common.loading
-    floor = _doubt(design) * common.floors.no_digits
+    floor = _rounding_allowance(design) * common.floors.no_digits
     if own is not None and part.own is not None:
         mixed = -part.own[..., 1 + groups.n_free :]
         through = transposed(own.times_rows(transposed(mixed)))
@@ -252,7 +254,7 @@ def _change(design: Factorisation, solver: Solver, scores: Scores) -> tuple[Arra
     ).ravel(), common
 
 
-class Counts(NamedTuple):
+class ClusterCounts(NamedTuple):
     """Over a dataset's clusters."""
 
     in_all: Array
@@ -263,11 +265,11 @@ class Counts(NamedTuple):
     shares: ClusterShares | None = None
 
 
-def _counts(clusters: Clusters) -> Counts:
+def _counts(clusters: Clusters) -> ClusterCounts:
     times, has_rows = clusters.times[:, None], clusters.parts.rows > 0
     terms = times[:, 0] * has_rows.any(1), times * has_rows, times * clusters.parts.rows
     in_all, in_group, rows = (term.sum(0) for term in terms)
-    return Counts(in_all, in_group, rows)
+    return ClusterCounts(in_all, in_group, rows)
 
 
 def _over(datasets: Datasets, clusters: Clusters) -> Datasets:
@@ -289,7 +291,7 @@ def _needed(spec: Spec, clusters: Clusters, design: Factorisation, in_group: Arr
 
 def count_clusters(
     spec: Spec, datasets: Datasets, clusters: Clusters, design: Factorisation
-) -> Counts:
+) -> ClusterCounts:
     counts = (over := _over(datasets, clusters)).sum(_counts)
     if spec.covariance == "CR3":
         return counts._replace(shares=over.sum(_shares, design))
@@ -297,12 +299,14 @@ def count_clusters(
     return counts._replace(needed_by_group=needed)
 
 
-def jackknife_solvers(spec: Spec, design: Factorisation, counts: Counts, parts: Part) -> Solver:
+def jackknife_solvers(
+    spec: Spec, design: Factorisation, counts: ClusterCounts, parts: ClusterSums
+) -> Solver:
     return jax.vmap(partial(_without, spec, design, counts.in_group))(parts)
 
 
 def _sums(
-    spec: Spec, clusters: Clusters, design: Factorisation, counts: Counts, sse: Array
+    spec: Spec, clusters: Clusters, design: Factorisation, counts: ClusterCounts, sse: Array
 ) -> tuple[Changes, Spread]:
     (times, parts, solvers, scores), is_jackknife = clusters, spec.covariance == "CR3"
     assert scores is not None
@@ -340,7 +344,7 @@ def cluster_sums(
     datasets: Datasets,
     clusters: Clusters,
     design: Factorisation,
-    counts: Counts,
+    counts: ClusterCounts,
     sse: Array,
 ) -> tuple[Changes, Spread]:
     """`sse` is each group's. The changes are not yet scaled by `cluster_factor`."""

@@ -17,7 +17,7 @@ from jaxreg._fitting.design import width_of
 from jaxreg._fitting.incomplete import incomplete_sums, suits_masks
 from jaxreg._fitting.model import Sums, run_on_sums
 from jaxreg._fitting.moments import Moments
-from jaxreg._fitting.outcomes import Design, complete_sums, is_fused, shared_design
+from jaxreg._fitting.outcomes import SharedDesign, complete_sums, is_fused, shared_design
 from jaxreg._fitting.reading import read_sums
 from jaxreg._fitting.rows import Data, Rows, Spec, rows_of
 from jaxreg._runtime.compilation import bind
@@ -42,7 +42,9 @@ def _read(function: Callable[[Spec, Rows], T], spec: Spec, *arrays: PyTree) -> T
     return function(spec, rows_of(spec, *arrays))
 
 
-def _read_design(spec: Spec, dtype: np.dtype, *arrays: PyTree) -> tuple[Controls | None, Design]:
+def _read_design(
+    spec: Spec, dtype: np.dtype, *arrays: PyTree
+) -> tuple[Controls | None, SharedDesign]:
     return shared_design(spec, rows_of(spec, *arrays, dtype=dtype))
 
 
@@ -80,25 +82,25 @@ class Distinct(NamedTuple):
         return jax.tree.map(lambda a: np.broadcast_to(a, shape + a.shape[len(shape) :]), chosen)
 
 
-class Stored(NamedTuple):
+class HostSums(NamedTuple):
     """Many datasets' sums on the host, with the controls' moments apart."""
 
     sums: Sums
     controls: Distinct | None
 
     @staticmethod
-    def of(sums: Sums) -> "Stored":
+    def of(sums: Sums) -> "HostSums":
         position = np.arange(math.prod(sums.shape)).reshape(sums.shape)
         controls = sums.controls and Distinct(_flat(sums.controls, position.ndim), position)
-        return Stored(sums._replace(controls=None), controls)
+        return HostSums(sums._replace(controls=None), controls)
 
     def all_moments(self) -> Moments:
         return self.sums._replace(controls=self.controls and self.controls.for_each()).all_moments()
 
-    def flattened(self) -> "Stored":
+    def flattened(self) -> "HostSums":
         """With one axis of datasets."""
         controls = self.controls and self.controls._replace(position=self.controls.position.ravel())
-        return Stored(_flat(self.sums, len(self.sums.shape)), controls)
+        return HostSums(_flat(self.sums, len(self.sums.shape)), controls)
 
 
 def _flat(tree: T, n_axes: int) -> T:
@@ -107,10 +109,10 @@ def _flat(tree: T, n_axes: int) -> T:
     )
 
 
-def sums_on_host(data: Data) -> Stored:
+def sums_on_host(data: Data) -> HostSums:
     rows, shape = data.operands(), data.shape
     if not data.shares_design:
-        return Stored.of(read_to_host(reader_of(data), rows))
+        return HostSums.of(read_to_host(reader_of(data), rows))
     controls, sums, holds = read_in_stages(stages := _stages(data), rows)
     designs = batch_shape(data.design_operands())
     position = np.arange(n_designs := math.prod(designs)).reshape(designs)
@@ -122,7 +124,7 @@ def sums_on_host(data: Data) -> Stored:
         position[take(failed, lacks_rows)] = n_designs + np.arange(lacks_rows.sum())
         own = again.controls if lacks_rows.all() else take(again.controls, lacks_rows)
         controls = jax.tree.map(lambda *parts: np.concatenate(parts), controls, own)
-    return Stored(sums, controls and Distinct(controls, position))
+    return HostSums(sums, controls and Distinct(controls, position))
 
 
 def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from jax import Array
 from jaxreg._core.algebra import scaled, total
 from jaxreg._fitting import absorption, clusters
 from jaxreg._fitting.absorption import GroupSums, Levels
-from jaxreg._fitting.basis import Basis, Centring, basis_of
-from jaxreg._fitting.clusters import Changes, Clusters, Counts, Scores, Spread
+from jaxreg._fitting.basis import Basis, GroupMeans, basis_of
+from jaxreg._fitting.clusters import Changes, ClusterCounts, Clusters, Scores, Spread
 from jaxreg._fitting.columns import Columns
 from jaxreg._fitting.controls import Controls, WithOutcome, read_controls
 from jaxreg._fitting.factorisation import Factorisation, Groups, factorise, groups_of
@@ -36,9 +36,9 @@ class Parameters(NamedTuple):
     factorisation: Factorisation
 
 
-class Clustering(NamedTuple):
+class ClusterDesign(NamedTuple):
     clusters: Clusters
-    counts: Counts
+    counts: ClusterCounts
     factor: Array
     """Turns the sum of the clusters' squared changes into a variance."""
 
@@ -56,7 +56,7 @@ class Regression(NamedTuple):
 
     parameters: Parameters
     levels: Levels | None = None
-    clustering: Clustering | None = None
+    clustering: ClusterDesign | None = None
     kept_basis: Basis | None = None
     """For many outcomes. For one, each block of rows makes its own as it is read."""
     kept_weights: SandwichWeights | None = None
@@ -67,7 +67,7 @@ class Regression(NamedTuple):
             return self.kept_basis
         if self.levels is None:
             return basis_of(rows, moments, controls, factorisation)
-        centring = Centring(moments, controls, factorisation.groups)
+        centring = GroupMeans(moments, controls, factorisation.groups)
         return absorption.absorbed_basis(self.levels, rows, centring)
 
     def whole_basis(self, rows: Rows, parameters: Parameters) -> Basis:
@@ -93,7 +93,7 @@ class Regression(NamedTuple):
         if basis.columns is not None and basis.common is not None:
             if basis.common.size <= _MOST_KEPT_DUMMIES:
                 basis = basis._replace(columns=Columns((), basis.columns.matrix()))
-            if not spec.crosses:
+            if not spec.levels_span_clusters:
                 basis = basis._replace(common=None)
         return self._replace(clustering=clustering, kept_basis=basis, kept_weights=weights)
 
@@ -144,7 +144,7 @@ def _regression(
     pooled: Array | None,
 ) -> Regression:
     if spec.absorbs:
-        centring = Centring(moments, controls, groups)
+        centring = GroupMeans(moments, controls, groups)
         factorisation, levels = absorption.factorise_absorbed(spec, datasets, centring)
     else:
         factorisation = datasets.each(partial(factorise, spec))(groups, moments, controls, pooled)
@@ -189,7 +189,7 @@ def clustering_of(
     every: Clusters,
     factorisation: Factorisation,
     n_singletons: Array | None = None,
-) -> Clustering:
+) -> ClusterDesign:
     """CR1 counts neither singletons, nor the coefficients of levels that nest in the clusters."""
     counts, df = clusters.count_clusters(spec, datasets, every, factorisation), factorisation.df
     n_rows = total(factorisation.groups.n_rows)
@@ -200,4 +200,4 @@ def clustering_of(
         df += count_nested(factorisation, is_nested, n_singletons)
         n_rows -= n_singletons
     factor = clusters.cluster_factor(spec.covariance, counts.in_all, n_rows.astype(df.dtype), df)
-    return Clustering(every, counts, factor)
+    return ClusterDesign(every, counts, factor)

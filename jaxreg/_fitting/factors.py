@@ -1,6 +1,6 @@
 """The arguments that code the rows, `cluster` and `absorb`, with their counts and `covariance`."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -82,12 +82,12 @@ def checked_clusters(cluster: ArrayLike | None, n_clusters: int | None) -> Facto
     return clusters._replace(count=padded_length(clusters.count))
 
 
-def listed_factors(absorb: Absorb) -> tuple[Any, ...]:
+def listed_factors(absorb: Absorb) -> tuple[ArrayLike, ...]:
     """A tuple of arrays is several factors. A list of them could as well be several datasets."""
     if absorb is None:
         return ()
     if not isinstance(absorb, tuple | list) or (len(absorb) and np.isscalar(absorb[0])):
-        return (absorb,)
+        return (cast(ArrayLike, absorb),)
     if isinstance(absorb, list):
         raise TypeError(
             "absorb got a list of arrays. Pass a tuple for several factors, or one array whose "
@@ -165,7 +165,7 @@ def paired(first: Factor, second: Factor) -> Factor:
     return Factor(major.at[order].set(jnp.cumsum(is_new, dtype=major.dtype)), major.size)
 
 
-def may_cross(levels: AnyArray, clusters: AnyArray) -> bool:
+def may_span_clusters(levels: AnyArray, clusters: AnyArray) -> bool:
     """Whether a level has rows in several clusters, or that cannot be seen."""
     if checks.is_traced((levels, clusters)):
         return True

@@ -61,20 +61,8 @@ def fit(
     >>> print(fitted.slope.round(3))
     [0.5 2.5]
     """
-    data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        cluster,
-        n_clusters,
-        absorb,
-        n_levels,
-        multiple=False,
-    )
+    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
+    data = checked_data(x, y, group, *design, multiple=False)
     return run_on_data(fit_of, data)
 
 
@@ -105,20 +93,8 @@ def fit_multiple(
     >>> jaxreg.fit_multiple(x, y, np.arange(40) % 2).slope.shape
     (2, 3)
     """
-    data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        cluster,
-        n_clusters,
-        absorb,
-        n_levels,
-        multiple=True,
-    )
+    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
+    data = checked_data(x, y, group, *design, multiple=True)
     return run_on_data(fit_of, data)
 
 
@@ -233,20 +209,8 @@ def fit_segments(
     >>> jaxreg.fit_segments(x, y, rows % 2, rows // 20, n_segments=3).slope.shape
     (3, 2)
     """
-    data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        cluster,
-        n_clusters,
-        absorb,
-        n_levels,
-        multiple=multiple,
-    )
+    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
+    data = checked_data(x, y, group, *design, multiple=multiple)
     check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, segment=segment)
     codes = checks.codes("segment", segment)
     checks.same_rows(y=data.y.shape, segment=codes.shape)

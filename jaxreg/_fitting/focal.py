@@ -11,7 +11,7 @@ from jax import Array
 from jaxreg._core.algebra import matvec
 from jaxreg._fitting.aliasing import Aliasing, Known
 from jaxreg._fitting.errors import Covariance, Errors, Loading
-from jaxreg._fitting.lines import Centres, Lines, Residuals
+from jaxreg._fitting.lines import Centres, GroupResiduals, Lines
 
 
 def per_unit(solved: Lines, anchors: Array) -> Lines:
@@ -64,7 +64,7 @@ def _as_lines(solved: Lines, anchors: Array, heights: Array, steps: Array) -> Li
         slope=matvec(loading.slope, estimates),
         design=errors(solved.design),
         estimated=errors(solved.errors),
-        residuals=Residuals(each(sse), total, df, each(group_df), each(is_rough)),
+        residuals=GroupResiduals(each(sse), total, df, each(group_df), each(is_rough)),
         group_status=each(solved.group_status),
         aliasing=solved.aliasing and _aliasing(solved.aliasing, count),
     )

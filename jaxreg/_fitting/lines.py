@@ -28,7 +28,7 @@ class Centres(NamedTuple):
     """(k,)"""
 
 
-class Residuals(NamedTuple):
+class GroupResiduals(NamedTuple):
     sse: Array
     """Each group's residual sum of squares, (g,)."""
     total: Array
@@ -74,7 +74,7 @@ class Lines(NamedTuple):
     """The covariance if the error variance were 1."""
     shares: Shares | None
     """Only where the groups' variances are estimated apart."""
-    residuals: Residuals
+    residuals: GroupResiduals
     group_status: Array
     """Whether each group's line could be fitted, (g,)."""
     pair_status: Array

@@ -1,7 +1,7 @@
 """Counts, means and centred cross-products: all that least squares needs from the rows."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxreg._core.algebra import diagonal, divide, outer, total
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
+from jaxreg._core.types import as_constant
 
 # A sum of squares is trusted to this many roundings of what went into it.
 _ROUNDINGS = 8
@@ -218,7 +219,7 @@ def no_rows(cells: tuple[int, ...], n_variables: int, n_covariates: int, dtype: 
     """Empty cells, as NumPy arrays."""
 
     def full(value: float, *axes: int, dtype: DTypeLike = dtype) -> Array:
-        return cast(Array, np.full(cells + axes, value, dtype))
+        return as_constant(np.full(cells + axes, value, dtype))
 
     k, r = n_variables, n_covariates
     return Moments(

@@ -30,7 +30,7 @@ _MAX_FUSED_SUMS = 12
 """More sums than this are sooner made by matrix products."""
 
 
-class Design(NamedTuple):
+class SharedDesign(NamedTuple):
     moments: Moments
     """Of the covariates."""
     group: Array
@@ -44,13 +44,13 @@ class Design(NamedTuple):
     models: Both[Regression] | None = None
 
 
-def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, Design]:
+def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, SharedDesign]:
     """From rows without an outcome. The controls' moments are not needed again."""
     moments, used = moments_of(spec, rows), rows.used(spec.n_groups)
     group, x = jnp.where(used, rows.group, -1), jnp.stack(rows.columns, -1)
     moved = jnp.where(used[:, None], x - by_row(moments.mean, group), 0)
     line = steering.computed_once(rows.weights_of(used)[:, None] * with_ones(moved))
-    design = Design(moments, group, line, sampled_rows(group, spec.n_groups))
+    design = SharedDesign(moments, group, line, sampled_rows(group, spec.n_groups))
     if spec.is_plain:
         return None, design
     models, _ = read_design(spec, dataset := one_dataset(spec, rows), moments)
@@ -91,7 +91,7 @@ def is_fused(spec: Spec) -> bool:
 
 
 def complete_sums(
-    spec: Spec, design: Design, y: Array, centre: Array | None = None
+    spec: Spec, design: SharedDesign, y: Array, centre: Array | None = None
 ) -> tuple[Sums, Array]:
     """The sums but for `controls`, and whether they hold. They do not if y is missing in a row.
 
@@ -113,13 +113,13 @@ def complete_sums(
     return read_outcome(spec, rows, design.models, moments, with_controls), holds
 
 
-def _in_groups(design: Design) -> Array:
+def _in_groups(design: SharedDesign) -> Array:
     """`design.line` for each group, with 0 in the other rows, (g, 1 + r, rows)."""
     codes = jnp.arange(len(design.sample), dtype=design.group.dtype)[:, None, None]
     return steering.computed_once(jnp.where(design.group == codes, design.line.T, 0))
 
 
-def _fused(design: Design, y: Array, centre: Array) -> tuple[Array, Array]:
+def _fused(design: SharedDesign, y: Array, centre: Array) -> tuple[Array, Array]:
     """Each group's products of the centred y with `design.line`, and its weighted squares."""
     y, terms = jnp.where(design.line[:, 0] > 0, y, 0), []
     for own_centre, (weights, *columns) in zip(centre, _in_groups(design)):
@@ -129,7 +129,9 @@ def _fused(design: Design, y: Array, centre: Array) -> tuple[Array, Array]:
     return totals[:, :-1], totals[:, -1]
 
 
-def _multiplied(design: Design, y: Array, centre: Array) -> tuple[Array, Array, WithOutcome | None]:
+def _multiplied(
+    design: SharedDesign, y: Array, centre: Array
+) -> tuple[Array, Array, WithOutcome | None]:
     """The same by matrix products, and those with the controls."""
     group, n_groups, controls = design.group, len(centre), design.controls
     moved = jnp.where(group >= 0, y - by_row(centre, group), 0)

@@ -12,11 +12,8 @@ from jax import Array
 
 from jaxreg._core.algebra import divide
 from jaxreg._fitting.grouping import by_row, group_crossprods, with_ones
-from jaxreg._fitting.layout import symmetric
 from jaxreg._fitting.passes import finite
 from jaxreg._fitting.rows import Rows
-
-_MAX_UNSTACKED = 4
 
 
 class CentredRows(NamedTuple):
@@ -51,8 +48,6 @@ def centred_rows(design: Rows, n_groups: int) -> tuple[CentredRows, Array]:
 def from_triangles(sums: Array, size: int) -> Array:
     """The symmetric matrices whose lower triangles start the last axis."""
     down, across = np.tril_indices(size)
-    if size <= _MAX_UNSTACKED:  # Slices fuse with what follows, where a gather would not.
-        return symmetric(jnp.unstack(sums[..., : down.size], axis=-1), size)
     place = np.zeros((size, size), np.int32)
     place[down, across] = place[across, down] = np.arange(down.size)
     return sums[..., place]

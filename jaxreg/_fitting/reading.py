@@ -109,7 +109,9 @@ class _Fitting:
 
     def _sums_of_residuals(self, coefficients: Coefficients) -> "_OfResiduals":
         spec, clustering = self.spec, self.regression.clustering
-        needs_matrix = spec.crosses or (spec.is_sandwich and self.regression.kept_weights is None)
+        needs_matrix = spec.levels_span_clusters or (
+            spec.is_sandwich and self.regression.kept_weights is None
+        )
 
         def terms(
             rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients

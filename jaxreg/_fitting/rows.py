@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jaxreg._fitting.factors import (
     checked_clusters,
     checked_covariance,
     listed_factors,
-    may_cross,
+    may_span_clusters,
     paired,
 )
 
@@ -47,7 +47,7 @@ class Spec(NamedTuple):
     covariance: str
     n_controls: int = 0
     absorbs: bool = False
-    crosses: bool = False
+    levels_span_clusters: bool = False
     """Whether the largest absorbed factor's levels may span clusters."""
     times: frozenset[TimeKind] = frozenset()
     """What x was given as, if not as plain numbers. Only then may a value of x be so."""
@@ -107,17 +107,17 @@ class Spec(NamedTuple):
 
     def with_levels(self, absorbed: Sequence[Factor], clusters: Factor) -> "Spec":
         """Once it is known how absorbed factors, of which the largest is first, meet clusters."""
-        crosses = may_cross(absorbed[0].codes, clusters.codes)
+        spans = may_span_clusters(absorbed[0].codes, clusters.codes)
         size = 1 + self.n_groups * (1 + self.n_covariates) + self.n_controls
         size += sum(factor.count for factor in absorbed[1:])
-        n_values = size * (clusters.count * size + crosses * clusters.codes.shape[-1])
+        n_values = size * (clusters.count * size + spans * clusters.codes.shape[-1])
         if self.covariance == "CR3" and n_values > _MOST_JACKKNIFE_VALUES:
             raise ValueError(
                 f"CR3 would hold {n_values * 8e-9:.0f} GB or more, to leave each cluster out of a "
                 f"model of {size} columns. Use {option('covariance', 'CR1')}, or absorb fewer "
                 "factors."
             )
-        return self._replace(crosses=crosses)
+        return self._replace(levels_span_clusters=spans)
 
     def inward(self, x: Array) -> Array:
         """A user's value of x, with an axis of covariates."""
@@ -176,7 +176,7 @@ class Rows(NamedTuple):
         return self._replace(columns=(*self.columns, y))
 
     def with_cells(self, spec: Spec) -> "Rows":
-        if not spec.crosses or spec.covariance != "CR3" or self.cluster is None:
+        if not spec.levels_span_clusters or spec.covariance != "CR3" or self.cluster is None:
             return self
         return self._replace(cells=paired(self.absorbed[0], self.cluster))
 
@@ -318,8 +318,17 @@ def checked_data(
     multiple: bool,
 ) -> Data:
     """Check the arguments that every function of rows shares."""
-    coded: dict[str, Any] = {"cluster": cluster, "absorb": listed_factors(absorb)}
-    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, **coded)
+    factors = listed_factors(absorb)
+    check_indexes(
+        multiple,
+        x=x,
+        y=y,
+        group=group,
+        weights=weights,
+        adjust=adjust,
+        cluster=cluster,
+        absorb=factors,
+    )
     times = checks.times_in(x)
     x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
     if multiple and (x.ndim < 2 or x.shape[-1] == 0):
@@ -336,7 +345,7 @@ def checked_data(
     if (clusters := checked_clusters(cluster, n_clusters)) is not None:
         shapes["cluster"] = clusters.codes.shape
     absorbed = checked_absorbed(absorb, n_levels)
-    shapes |= {f"absorb[{i}]": np.shape(codes) for i, codes in enumerate(coded["absorb"])}
+    shapes |= {f"absorb[{i}]": np.shape(codes) for i, codes in enumerate(factors)}
     checks.same_rows(**shapes)
     spec = Spec(
         checks.count("n_groups", n_groups, 2),

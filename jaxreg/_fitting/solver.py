@@ -19,7 +19,7 @@ from jaxreg._fitting.factorisation import (
     factorise,
     groups_of,
 )
-from jaxreg._fitting.lines import Lines, Residuals
+from jaxreg._fitting.lines import GroupResiduals, Lines
 from jaxreg._fitting.moments import Floors, Moments, floors_of, variables
 from jaxreg._fitting.rows import Spec
 from jaxreg._fitting.variants import Variant
@@ -132,7 +132,7 @@ def lines_of(spec: Spec, design: Factorisation, moments: Moments, solution: Solu
         common_slope=reported,
         design=design.design,
         shares=design.shares,
-        residuals=Residuals(
+        residuals=GroupResiduals(
             in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_rough
         ),
         group_status=group_status,

@@ -6,7 +6,7 @@ parameters. It returns arrays, which are the block's sums, or `ByCode`.
 
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -207,10 +207,15 @@ class Segments(NamedTuple, Generic[ItemType]):
         return paired(Factor(self.segment, self.n_segments), factor)
 
     def over_clusters(self, clusters: Items, width: int) -> "Datasets":
-        return self._over(clusters, math.isqrt(width) + 1, cast(Rows, self.items).cluster)
+        return self._over(clusters, math.isqrt(width) + 1, self._rows.cluster)
 
     def over_levels(self, levels: Items, width: int) -> "Datasets":
-        return self._over(levels, width, cast(Rows, self.items).absorbed[0])
+        return self._over(levels, width, self._rows.absorbed[0])
+
+    @property
+    def _rows(self) -> Rows:
+        assert isinstance(self.items, Rows)
+        return self.items
 
     def _over(self, items: Items, width: int, factor: Factor | None) -> "Datasets":
         assert factor is not None

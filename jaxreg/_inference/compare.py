@@ -12,7 +12,7 @@ from jaxreg._core.result import Result
 from jaxreg._fitting.datasets import run_on_data
 from jaxreg._fitting.factors import POOLED, Absorb, LevelCounts
 from jaxreg._fitting.model import Fit, Model
-from jaxreg._fitting.rows import checked_data
+from jaxreg._fitting.rows import Spec, checked_data
 from jaxreg._inference import effects, hypotheses
 from jaxreg._inference.family import Family
 from jaxreg._inference.gap import Axis, Estimate, Gap, gaps_of
@@ -85,16 +85,21 @@ def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
     )
 
 
+def _has_one_gap(spec: Spec, request: Request) -> bool:
+    """Whether two lines are compared, on the same df at every x."""
+    has_plain_df = spec.covariance != "separate" and not spec.is_clustered
+    return request.pairs is None and spec.n_covariates == 1 and has_plain_df
+
+
 def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
-    spec, zero = model.spec, model.zero
+    zero = model.zero
     ratios: list[hypotheses.RatioOf] = [
         hypotheses.lines_ratio,
         hypotheses.slopes_ratio,
         partial(hypotheses.intercepts_ratio, at=zero),
         hypotheses.adjusted_means_ratio,
     ]
-    has_plain_df = spec.covariance != "separate" and not spec.is_clustered
-    if request.pairs is None and spec.n_covariates == 1 and has_plain_df:
+    if _has_one_gap(model.spec, request):
         tests = list(_tests_of_two_lines(gaps_of(model, request), ancova, zero))
     else:
         tests = hypotheses.all_tested(*(ratio_of(model) for ratio_of in ratios))
@@ -171,20 +176,8 @@ def compare(
     >>> print(f"{result.equal_slopes.pvalue:.5f}")
     0.00073
     """
-    data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        cluster,
-        n_clusters,
-        absorb,
-        n_levels,
-        multiple=False,
-    )
+    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
+    data = checked_data(x, y, group, *design, multiple=False)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
     is_tabled = covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:

@@ -37,10 +37,8 @@ def _combined(
     lines: Lines, terms: Terms, weights: Array, status: Array, which: Array | int
 ) -> Estimate:
     value, errors = dot(weights, terms.value[:, which]), lines.errors
-    own, loading = (
-        weights**2 * terms.blocks[:, which, which],
-        matmul(weights[None], terms.loading[:, which])[0],
-    )
+    own = weights**2 * terms.blocks[:, which, which]
+    loading = matmul(weights[None], terms.loading[:, which])[0]
     variance, df = own.sum() + quadratic(errors.shared, loading), lines.df
     if errors.shared_parts is not None:
         parts = own + quadratic(errors.shared_parts, loading)

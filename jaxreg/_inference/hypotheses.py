@@ -18,6 +18,7 @@ from jaxreg._fitting.model import Fit, Model
 from jaxreg._inference import wald
 from jaxreg._inference.request import Request, infer
 from jaxreg._inference.wald import Wald
+from jaxreg._runtime.compilation import bind
 from jaxreg.distributions._tails import f_upper
 
 
@@ -146,20 +147,12 @@ def adjusted_means_ratio(model: Model) -> Wald:
     return wald.all_equal(lines, wald.levels(lines, lines.centre), model.parallel_status)
 
 
-def _lines(model: Model, _: Request) -> ModelTest:
-    return model_test(model, lines_ratio)
-
-
-def _slopes(model: Model, _: Request) -> ModelTest:
-    return model_test(model, slopes_ratio)
+def _test(ratio_of: RatioOf, model: Model, _: Request) -> ModelTest:
+    return model_test(model, ratio_of)
 
 
 def _intercepts(model: Model, request: Request) -> ModelTest:
     return model_test(model, partial(intercepts_ratio, at=model.covariates_at(request.points)))
-
-
-def _adjusted_means(model: Model, _: Request) -> ModelTest:
-    return model_test(model, adjusted_means_ratio)
 
 
 def equal_lines(fit: Fit) -> ModelTest:
@@ -173,7 +166,7 @@ def equal_lines(fit: Fit) -> ModelTest:
     >>> print(f"{test.statistic:.2f}")
     200.25
     """
-    return infer(_lines, fit)
+    return infer(bind(_test, lines_ratio), fit)
 
 
 def equal_slopes(fit: Fit) -> ModelTest:
@@ -186,7 +179,7 @@ def equal_slopes(fit: Fit) -> ModelTest:
     >>> print(f"{jaxreg.equal_slopes(jaxreg.fit(*jaxreg.datasets.arrays('eqslo'))).pvalue:.4f}")
     0.5847
     """
-    return infer(_slopes, fit)
+    return infer(bind(_test, slopes_ratio), fit)
 
 
 def equal_intercepts(fit: Fit, *, at: ArrayLike = 0) -> ModelTest:
@@ -217,4 +210,4 @@ def equal_adjusted_means(fit: Fit) -> ModelTest:
     >>> print(f"{jaxreg.equal_adjusted_means(fitted).statistic:.2f}")
     4.27
     """
-    return infer(_adjusted_means, fit)
+    return infer(bind(_test, adjusted_means_ratio), fit)

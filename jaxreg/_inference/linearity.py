@@ -67,20 +67,8 @@ def linearity(
     >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("rogosa")).df_den)
     14.0
     """
-    data = checked_data(
-        x,
-        y,
-        group,
-        n_groups,
-        weights,
-        adjust,
-        covariance,
-        cluster,
-        n_clusters,
-        absorb,
-        n_levels,
-        multiple=multiple,
-    )
+    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
+    data = checked_data(x, y, group, *design, multiple=multiple)
     if (data := with_curve(data, curve, knots)).spec.bends:
         return run_on_data(_linearity, data, anchors=operand(data.anchors, 1))
     return run_on_rows(reader_of(data, _read_with_squares), _linearity, data.operands())

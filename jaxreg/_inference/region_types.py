@@ -19,6 +19,7 @@ from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._inference.family import Statements
 from jaxreg._inference.gap import Estimate, Gap
+from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
 
@@ -98,7 +99,7 @@ class Region(Result):
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the region."""
-        return _at_points(_region_contains, self, x)
+        return _at_points(bind(_contains, _region_sign), self, x)
 
 
 def region_from(shape: Shape, status: Array, within: Array | None, band: Band | None) -> Region:
@@ -130,8 +131,8 @@ def _at_points(
     return run(function, region=Operand(region, region.status.shape), x=points)
 
 
-def _region_contains(region: Region, x: Array) -> Array:
-    return _region_sign(region, x) != 0
+def _contains(sign: Callable[..., Array], region: "AnyRegion", x: Array) -> Array:
+    return sign(region, x) != 0
 
 
 def _region_sign(region: Region, x: Array) -> Array:
@@ -174,17 +175,13 @@ class QuadraticRegion(Result):
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the region."""
-        return _at_points(_quadratic_contains, self, self._checked(x), 1)
+        return _at_points(bind(_contains, _quadratic_sign), self, self._checked(x), 1)
 
     def _checked(self, x: ArrayLike) -> AnyArray:
         points, r = checks.array("x", x), self.centre.shape[-1]
         if points.shape[-1:] != (r,):
             raise ValueError(f"x must have shape (..., {r}), got {points.shape}.")
         return points
-
-
-def _quadratic_contains(region: QuadraticRegion, x: Array) -> Array:
-    return _quadratic_sign(region, x) != 0
 
 
 def _quadratic_sign(region: QuadraticRegion, x: Array) -> Array:
@@ -221,11 +218,7 @@ class CurveRegion(Result):
 
     def contains(self, x: ArrayLike) -> Array:
         """Whether x, which broadcasts against the datasets, is in the region."""
-        return _at_points(_curve_contains, self, x)
-
-
-def _curve_contains(region: CurveRegion, x: Array) -> Array:
-    return _curve_sign(region, x) != 0
+        return _at_points(bind(_contains, _curve_sign), self, x)
 
 
 def _curve_sign(region: CurveRegion, x: Array) -> Array:
@@ -299,4 +292,4 @@ def crossing_from(estimate: Array, height: Array, pointwise: Region) -> Crossing
 
 
 def _may_cross_at(region: Region, x: Array) -> Array:
-    return has_numbers(region.status) & ~jnp.isnan(x) & ~_region_contains(region, x)
+    return has_numbers(region.status) & ~jnp.isnan(x) & (_region_sign(region, x) == 0)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.algebra import polynomial
 from jaxreg._core.batching import take
 from jaxreg._core.roots import false_position, halved
 from jaxreg._core.status import Status, first_status, has_numbers, worst
@@ -21,10 +22,7 @@ Edges = Callable[[Array, Array, Array, Array], Array]
 
 
 def _polynomial(coefficients: Array, s: Array) -> Array:
-    value, *others = jnp.unstack(coefficients, axis=-1)[::-1]
-    for coefficient in others:
-        value = value * s + coefficient
-    return value
+    return polynomial(jnp.unstack(coefficients, axis=-1), s)
 
 
 def _beyond_margin(given: tuple[Array, Array, Array], s: Array) -> Array:

@@ -41,17 +41,15 @@ def levels(lines: Lines, at: Array) -> Terms:
 
 
 def slopes(lines: Lines, first: int = 0) -> Terms:
-    blocks, loading = (
-        lines.errors.blocks.slope[:, first:, first:],
-        lines.errors.loading.slope[:, first:],
-    )
+    blocks = lines.errors.blocks.slope[:, first:, first:]
+    loading = lines.errors.loading.slope[:, first:]
     return Terms(lines.slope[:, first:], blocks, loading)
 
 
 def best_known_x(lines: Lines) -> Array:
     """Whole lines can be compared at any x. Near the centre of accuracy it is best conditioned."""
-    doubt = diagonal(lines.design.blocks.slope)
-    return divide(total(doubt * lines.centre, 0), total(doubt, 0))
+    variance = diagonal(lines.design.blocks.slope)
+    return divide(total(variance * lines.centre, 0), total(variance, 0))
 
 
 def levels_and_slopes(lines: Lines) -> Terms:
@@ -71,8 +69,8 @@ def all_equal(lines: Lines, terms: Terms, status: Array) -> Wald:
     if n_groups == 2:
         return of_contrasts(lines, terms, jnp.array([[-1, 1]], terms.value.dtype), size, status)
     # Contrasts with the best-known group are the least correlated.
-    doubt = jnp.where(lines.usable, total(jnp.log(diagonal(terms.blocks))), jnp.inf)
-    base, rank = jnp.argmin(doubt), jnp.arange(n_groups - 1)
+    variance = jnp.where(lines.usable, total(jnp.log(diagonal(terms.blocks))), jnp.inf)
+    base, rank = jnp.argmin(variance), jnp.arange(n_groups - 1)
     others, codes = rank + (rank >= base), jnp.arange(n_groups)
     contrast = (others[:, None] == codes).astype(terms.value.dtype) - (base == codes)
     contrast *= lines.usable[others, None]

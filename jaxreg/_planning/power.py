@@ -60,14 +60,14 @@ class MeanSquareErrors(Result):
     average_distance: Array
 
 
-class _Design(NamedTuple):
+class _TrueGap(NamedTuple):
     gap: Gap
     """The true gap in units of sigma, with the covariance of its estimate."""
     grand_mean: Array
     status: Array
 
 
-def _design(population: Population, n: Array) -> _Design:
+def _design(population: Population, n: Array) -> _TrueGap:
     intercept, slope, sigma, x_mean, x_sd = population
     intercept, slope = (intercept - intercept[0]) / sigma, (slope - slope[0]) / sigma
     direction = jnp.stack([jnp.ones_like(slope), slope], -1)
@@ -76,7 +76,7 @@ def _design(population: Population, n: Array) -> _Design:
     moments = from_sums(n, n, mean, 0 * mean, cross, Extent(no_range, no_range, jnp.zeros(2, bool)))
     lines = solve(Variant(Spec(2, 1, False, "pooled"), n_free=1), moments)
     possible = (lines.usable & (sigma > 0) & (x_sd > 0)).all()
-    return _Design(
+    return _TrueGap(
         gap_between(lines, 0, 1),
         lines.centres.grand_mean[:1],
         first_status((~possible, Status.INVALID_INPUT)),

@@ -108,10 +108,8 @@ def _simulate(
     design: str,
     lead: tuple[int, ...],
 ) -> Simulation:
-    dtype, group = (
-        checks.float_type(*population),
-        np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
-    )
+    dtype = checks.float_type(*population)
+    group = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     intercept, slope, sigma, x_mean, x_sd = by_row = [
         values.astype(dtype)[..., group] for values in population
     ]

@@ -14,7 +14,7 @@ from jaxreg._potthoff.bound import count_quadruples
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample, n_slots, rank_in, rounding
 from jaxreg._potthoff.sampling import random_quadruples
-from jaxreg._potthoff.selection import PILOT, Listed, Probe, Searched, Values
+from jaxreg._potthoff.selection import PILOT, Listed, Probe, ProbedValues, Values
 
 
 class _Sides(NamedTuple):
@@ -69,7 +69,7 @@ class Differences:
         high = jnp.nanmax(self.y1, where=second.present, initial=-jnp.inf)
         low -= jnp.nanmax(self.y0, where=first.present, initial=-jnp.inf)
         high -= jnp.nanmin(self.y0, where=first.present, initial=jnp.inf)
-        return Searched(self._probe, pilot, low, high)
+        return ProbedValues(self._probe, pilot, low, high)
 
     def _vertical_counts(self, i: Array, j: Array) -> Array:
         """For a vertical chord, the number of quadruples whose V is that chord's rise."""

@@ -115,10 +115,8 @@ def _matrices(
     x0: Array, x1: Array, key: Array | None, random_ties: bool, size: int
 ) -> PotthoffMatrix:
     def for_design(first: Sample, second: Sample) -> PotthoffMatrix:
-        total, (quadruples, real) = (
-            count_quadruples(first, second),
-            first_quadruples(first, second, size),
-        )
+        total = count_quadruples(first, second)
+        (quadruples, real) = first_quadruples(first, second, size)
         cramped = first_status((total.value() > size, Status.INVALID_INPUT))
         status = worst(design_status(first, second, total.value()), cramped)
         real &= has_numbers(status)

@@ -44,10 +44,8 @@ def _whole(uniform: Array, size: Array) -> Array:
 
 def random_quadruples(first: Sample, second: Sample, key: Array, size: int) -> Quadruples:
     """Quadruples drawn uniformly, with replacement."""
-    partners, uniform = (
-        Partners.of(first, second),
-        jax.random.uniform(key, (3, size), first.x.dtype),
-    )
+    partners = Partners.of(first, second)
+    uniform = jax.random.uniform(key, (3, size), first.x.dtype)
     counts = partners.counts(second).astype(first.x.dtype)
     i, big_i = _draw_cells(counts[None], jnp.zeros(size, jnp.int32), uniform)
     return partners.numbered(i, big_i, _whole(uniform[2], counts[i, big_i]))

@@ -52,7 +52,7 @@ class Listed(NamedTuple):
         return order_statistics(steering.computed_once(values).ravel(), self.real.ravel(), ranks)
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     point: Array
     low: Array
     high: Array
@@ -68,7 +68,7 @@ class _Found(NamedTuple):
     probe: Probe
 
 
-class Searched:
+class ProbedValues:
     """Values known through probes, a random `pilot` sample of them, and bounds on them."""
 
     def __init__(
@@ -114,7 +114,7 @@ class Searched:
         share = doubled_rank.value().astype(dtype) / (2 * size)
         lean = jnp.where(share < 0.5, 0.05, -0.05).astype(dtype)
 
-        def step(state: _Search) -> _Search:
+        def step(state: _Bracket) -> _Bracket:
             point = state.point
             is_known = (state.probes_left == _MAX_PROBES) & (point == start.point)
             probe = lax.cond(is_known, lambda _: state.last_probe, self._probe, point)
@@ -134,9 +134,9 @@ class Searched:
             guess = jnp.where(jnp.isfinite(counted), counted, guess)
             done = (miss == 0) | ~((low < guess) & (guess < high))
             left = jnp.where(done, 0, state.probes_left - 1)
-            return _Search(guess, low, high, point, miss, probe, bisect, left)
+            return _Bracket(guess, low, high, point, miss, probe, bisect, left)
 
-        first = _Search(
+        first = _Bracket(
             jnp.where(jnp.isnan(start.point), self._quantile(share), start.point),
             *self._bounds,
             self._quantile(share + lean),

@@ -23,7 +23,7 @@ from jaxreg._potthoff.samples import (
     rank_in,
     rounding,
 )
-from jaxreg._potthoff.selection import PILOT, Listed, Probe, Searched, Values
+from jaxreg._potthoff.selection import PILOT, Listed, Probe, ProbedValues, Values
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Placement
 
@@ -60,10 +60,8 @@ def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: 
     def probe(shift: Array) -> Probe:
         target = second.values - shift
         slack = second.tolerance + 2 * jnp.finfo(shift.dtype).eps * jnp.abs(shift)
-        above, through = (
-            rank_in(most, target - slack, "left"),
-            rank_in(least, target + slack, "right"),
-        )
+        above = rank_in(most, target - slack, "left")
+        through = rank_in(least, target + slack, "right")
         beside = jnp.clip(jnp.stack([above - 1, through]), 0, sizes[0] - 1)
         return Probe(
             Count.total(jnp.where(second.real, sizes[0] - through, 0)),
@@ -75,7 +73,7 @@ def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: 
         jax.random.key(0), (2, PILOT), 0, jnp.stack(sizes)[:, None], jnp.int32
     )
     low, high = other[0] - ordered[sizes[0] - 1], other[sizes[1] - 1] - ordered[0]
-    return Searched(probe, other[draws[1]] - ordered[draws[0]], low, high)
+    return ProbedValues(probe, other[draws[1]] - ordered[draws[0]], low, high)
 
 
 def potthoff_slopes(

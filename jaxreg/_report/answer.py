@@ -23,14 +23,14 @@ class Answer:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.alpha = findings, dataset, findings.options.alpha
         self.x, self.y = listed(findings.naming.covariates), findings.naming.outcome(dataset)
-        self.pairs = np.flatnonzero(has_numbers(findings.pair_status[dataset])).tolist()
+        self.pairs = findings.compared_pairs(dataset)
         self.is_one_pair = findings.options.is_one_pair
         self.lines = f"{findings.naming.line}s"
         self.slopes_test = take(findings["equal_slopes"], dataset)
 
     def sentences(self, with_places: bool = True) -> Iterator[str]:
         findings, status = self.findings, self.findings.fit.status[self.dataset]
-        if findings.options.is_focal:
+        if findings.is_focal:
             yield from focal.answer(findings, self.dataset, with_places)
             return
         causes = Causes(findings, self.dataset)
@@ -83,7 +83,7 @@ class Answer:
         if not np.isfinite(slopes).all():
             return None
         first, second = ("falls" if slope < 0 else "rises" for slope in slopes)
-        unit = "day" if self.findings.study.roles.x[0] in self.findings.study.times else "unit"
+        unit = self.findings.study.unit_of(self.findings.study.roles.x[0])
         effect = take(self.findings["slope_difference"], (self.dataset, 0))
         if self.findings.study.spec.curve == "log":
             unit, slopes = "doubling", slopes * np.log(2)

@@ -49,10 +49,8 @@ def _curvature(findings: Findings, dataset: int) -> str:
         x, p = findings.checks.curvature[dataset]
     else:
         x, p = listed(findings.naming.covariates), findings["linearity"].pvalue[dataset]
-    spec, lead = (
-        findings.study.spec,
-        f"{findings.naming.outcome(dataset)} bends along {label_text(x)}",
-    )
+    spec = findings.study.spec
+    lead = f"{findings.naming.outcome(dataset)} bends along {label_text(x)}"
     if spec.is_focal:
         return (
             f"{lead} ({wording.p_text(p)} for its square), which can pass for an interaction. "

@@ -23,7 +23,7 @@ class Causes:
     def __init__(self, findings: Findings, dataset: int, *, is_parallel: bool = False) -> None:
         self._findings, self._dataset, self._is_parallel = findings, dataset, is_parallel
         self._roles, self._count = findings.study.roles, np.asarray(findings.fit.count[dataset])
-        self._x, self._is_focal = findings.study.x_sources, findings.options.is_focal
+        self._x, self._is_focal = findings.study.x_sources, findings.is_focal
 
     @cached_property
     def _faults(self) -> Faults:
@@ -88,7 +88,7 @@ class Causes:
         return label_text(names[int(np.argmax(flags))])
 
     def _too_few_rows(self, groups: np.ndarray, where: str) -> str:
-        covariance = self._findings.study.sums.spec.covariance
+        covariance = self._findings.study.spec.covariance
         needed = 1 + (covariance != "pooled") if self._is_parallel else len(self._x) + 2
         if not self._count[groups].any():
             return "there are no usable rows"
@@ -127,10 +127,8 @@ class Causes:
             place = "every group" if self._is_parallel else where
             x = self._first(flags, self._x)
             return f"{x} is a combination of the other covariates in {place}; drop it"
-        name, x = (
-            self._variable(culprits.slope),
-            listed(self._x[-1:] if self._is_focal else roles.x),
-        )
+        name = self._variable(culprits.slope)
+        x = listed(self._x[-1:] if self._is_focal else roles.x)
         if name in roles.absorb:
             return f"the effects of {label_text(name)} take up the slope on {x}"
         return f"{label_text(name)} follows from {x}{self._others(name)} within the groups; drop it"

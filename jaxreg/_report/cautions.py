@@ -15,7 +15,7 @@ from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
-from jaxreg._study.study import EVERY, Datasets
+from jaxreg._study.study import EVERY, Selection
 from jaxreg._tables.labels import as_number
 
 _FEW_CLUSTERS, _FEW_IN_A_GROUP, _FEW_FOR_A_RESTRICTION = 30, 10, 15
@@ -76,7 +76,7 @@ def _undercoverage(findings: Findings) -> Iterator[Caution]:
         def message(dataset: int) -> str:
             smallest = count[dataset].argmin()
             size = counted(int(count[dataset, smallest]), "cluster" if spec.is_clustered else "row")
-            whose = "" if options.is_focal else f" for {findings.naming.named[smallest]}"
+            whose = "" if findings.is_focal else f" for {findings.naming.named[smallest]}"
             return (
                 f"With {size}{whose}, {what} too narrow, and cover less often than they state. "
                 f"{mend} comes nearer."
@@ -85,10 +85,8 @@ def _undercoverage(findings: Findings) -> Iterator[Caution]:
         return Caution.where("undercoverage", (count.min(1) < least) & has_limits.any(1), message)
 
     if spec.bends and spec.is_sandwich:
-        least, has_bands = (
-            _FEW_FOR_A_TERM * (1 + spec.n_covariates),
-            has_numbers(findings.pair_status),
-        )
+        least = _FEW_FOR_A_TERM * (1 + spec.n_covariates)
+        has_bands = has_numbers(findings.pair_status)
         yield below(
             least, has_bands, f"{spec.covariance} bands are", option("covariance", "separate")
         )
@@ -133,7 +131,7 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
     status, ancova = findings.fit.status[dataset], findings["equal_adjusted_means"].status[dataset]
     if status == ancova == Status.SLOPES_ONLY:  # A report says so by itself.
         return
-    if findings.options.is_focal:
+    if findings.is_focal:
         if not findings.is_compared[dataset] and findings.study.n_datasets > 1:
             yield f"The model could not be fitted: {Causes(findings, dataset).of(status)}."
         return
@@ -157,7 +155,7 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
 def _may_extrapolate(findings: Findings) -> np.ndarray:
     """Whether any group lacks data at the mean x, as one must if two do not overlap."""
     extent, count = extent_of(findings.study.sums.moments), findings.fit.count
-    if findings.options.is_focal:
+    if findings.is_focal:
         return np.zeros(len(count), bool)
     if findings.study.spec.bends:
         return np.asarray(_has_short_range(findings).any(1))
@@ -169,7 +167,7 @@ def _may_extrapolate(findings: Findings) -> np.ndarray:
     return (~is_inside & (count > 0)[..., None]).any((1, 2))
 
 
-def _has_short_range(findings: Findings, datasets: Datasets = EVERY) -> np.ndarray:
+def _has_short_range(findings: Findings, datasets: Selection = EVERY) -> np.ndarray:
     """For curves that bend: the groups whose data cover only part of the range of x."""
     extent = take(extent_of(findings.study.sums.moments), datasets)
     has_curve = findings.is_fitted[datasets]
@@ -225,10 +223,8 @@ def _about_clusters(findings: Findings) -> Iterator[Caution]:
         return
     name, is_cr1 = label_text(study.roles.cluster), fit.covariance == "CR1"
     is_tested = has_numbers(findings["ancova"].status) | has_numbers(findings.slopes_status)
-    count, in_group = (
-        np.asarray(meat.parallel.n_clusters, int),
-        np.asarray(meat.parallel.in_group, int),
-    )
+    count = np.asarray(meat.parallel.n_clusters, int)
+    in_group = np.asarray(meat.parallel.in_group, int)
     is_thin = (in_group > 0) & (in_group < _FEW_IN_A_GROUP) & (in_group < count[:, None])
     advice = f" {option('covariance', 'CR3')} is safer." * is_cr1
 
@@ -261,7 +257,7 @@ def _about_clusters(findings: Findings) -> Iterator[Caution]:
     )
     is_strained = ~are_few & (count < _FEW_FOR_A_RESTRICTION * n_restrictions)
     yield Caution.where("few_clusters", is_strained & is_tested.any(1), lambda _: joint)
-    if study.sums.spec.crosses:
+    if study.spec.levels_span_clusters:
         # Their means carry errors from one cluster to another, which only the jackknife undoes.
         small = (
             f"The levels of {label_text(study.roles.absorb[0])} are small and span clusters, so "

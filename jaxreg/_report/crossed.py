@@ -13,12 +13,12 @@ from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
 from jaxreg._study.findings import Findings
-from jaxreg._study.terms import ASPECTS, Terms
+from jaxreg._study.terms import ASPECTS, FactorTests
 
 _MOST_SENTENCES = 4
 
 
-def answer(findings: Findings, terms: Terms, dataset: int) -> Iterator[str]:
+def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str]:
     """On the slope and then on the level: which factors matter, and the last within the others."""
     naming, y = findings.naming, findings.naming.outcome(dataset)
     x, slope = listed(naming.covariates), f"the {naming.slope} of {y} on {listed(naming.terms)}"
@@ -43,7 +43,7 @@ def answer(findings: Findings, terms: Terms, dataset: int) -> Iterator[str]:
 
 
 def _verdicts(
-    findings: Findings, terms: Terms, dataset: int, aspect: int, subject: str
+    findings: Findings, terms: FactorTests, dataset: int, aspect: int, subject: str
 ) -> Iterator[str]:
     """The factors that matter, those that are not shown to, and then the interactions."""
     found = [
@@ -58,8 +58,8 @@ def _verdicts(
             if len(t) == 1 and clear == is_clear
         ]
         if main:
-            doubt = "" if is_clear else "The data do not show that "
-            yield f"{doubt}{subject} differs {(' and ' if is_clear else ' or ').join(main)}."
+            denial = "" if is_clear else "The data do not show that "
+            yield f"{denial}{subject} differs {(' and ' if is_clear else ' or ').join(main)}."
             subject = "it"
     for term, p, is_clear in (each for each in found if len(each[0]) > 1):
         claim = f"effect of {label_text(term[-1])} on {subject} depends on {_joint(term[:-1])} {p}."
@@ -75,7 +75,7 @@ def _name(term: tuple[Label, ...]) -> str:
     return " x ".join(map(label_text, term))
 
 
-def tests(findings: Findings, terms: Terms, dataset: int) -> Iterator[Block]:
+def tests(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[Block]:
     rows = []
     for aspect, title in ((1, findings.naming.slope), (0, "level")):
         for position, term in enumerate(terms.factors):
@@ -87,7 +87,9 @@ def tests(findings: Findings, terms: Terms, dataset: int) -> Iterator[Block]:
         yield "Each factor is averaged over the others' levels, with one weight for every cell."
 
 
-def rejections(findings: Findings, terms: Terms) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def rejections(
+    findings: Findings, terms: FactorTests
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each test's title, p-values and adjusted ones, for a digest."""
     pvalues = np.moveaxis(np.asarray(terms.tests.pvalue), 0, -1)
     for position, aspect in np.ndindex(pvalues.shape[:2]):

@@ -132,7 +132,7 @@ def _counts(findings: Findings, unit: str) -> str:
 
 
 def _whose(findings: Findings) -> str:
-    return "the data" if findings.options.is_focal else "both groups' data"
+    return "the data" if findings.is_focal else "both groups' data"
 
 
 def _places(findings: Findings, dataset: int) -> str:

@@ -27,7 +27,7 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
         take(findings[name], (dataset, 0)) for name in ("slope_difference", "average_distance")
     )
     verdict = "The effect" if interaction.pvalue < alpha else "The data do not show that the effect"
-    unit = "day" if findings.study.roles.x[0] in findings.study.times else "unit"
+    unit = findings.study.unit_of(findings.study.roles.x[0])
     yield (
         f"{verdict} of {focal} on {y} depends on {x}: its slope changes by "
         f"{number(interaction.estimate, 3)} for each {unit} of {x} "
@@ -83,11 +83,9 @@ def stretches(findings: Findings, name: str, dataset: int) -> Table:
 
 
 def coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
-    fit, x, focal = (
-        take(findings.fit, dataset),
-        findings.naming.covariates[0],
-        findings.naming.focal,
-    )
+    fit = take(findings.fit, dataset)
+    x = findings.naming.covariates[0]
+    focal = findings.naming.focal
     own = take(findings.study.compute(focal_at_zero, Request(), [dataset]), 0)
     product = take(findings["slope_difference"], (dataset, 0))
     terms = {

@@ -89,7 +89,7 @@ def _knots(findings: Findings, dataset: int | None) -> Iterator[str]:
 
 
 def _absorbed(findings: Findings) -> Iterator[str]:
-    roles, covariance = findings.study.roles, findings.study.sums.spec.covariance
+    roles, covariance = findings.study.roles, findings.study.spec.covariance
     if not roles.absorb:
         return
     yield f"A fixed effect for each level of {listed(roles.absorb)} was absorbed."
@@ -101,7 +101,7 @@ def _absorbed(findings: Findings) -> Iterator[str]:
 
 
 def _errors(findings: Findings, dataset: int | None) -> str:
-    covariance = findings.study.sums.spec.covariance
+    covariance = findings.study.spec.covariance
     if (prior := findings.study.sums.prior) is not None:
         df = np.asarray(prior.lines.df)
         gain = f" (prior df {number(df[0], 3)})" * bool(df.min() == df.max())

@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import Span, confidence, counted, interval, listed, number, position, pvalue
-from jaxreg._fitting.factors import may_cross
+from jaxreg._fitting.factors import may_span_clusters
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
@@ -52,10 +52,8 @@ def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Ite
     text += " That leaves its sign open." * bool(effect.pvalue >= alpha)
     what = "it"
     if name == "average_distance":
-        effect, what = (
-            take(findings.at_common_x[1], (outcome, pair)),
-            f"the {_common_gap(findings)}",
-        )
+        effect = take(findings.at_common_x[1], (outcome, pair))
+        what = f"the {_common_gap(findings)}"
     if np.isnan(effect.heterogeneity_pvalue):
         yield text
         return
@@ -74,7 +72,7 @@ def _common_gap(findings: Findings) -> str:
     study, point = findings.study, findings.at_common_x[0]
     ends = study.observed(EVERY)
     spans = map(Span, ends[..., 0].min(0), ends[..., 1].max(0), map(study.is_date, study.roles.x))
-    return f"{'slope' if findings.options.is_focal else 'gap'} at " + listed(
+    return f"{'slope' if findings.is_focal else 'gap'} at " + listed(
         f"{name} = {position(x, span)}"
         for name, x, span in zip(findings.naming.covariates, point, spans)
     )
@@ -97,7 +95,7 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     if findings.study.roles.cluster is not None:
         rows = findings.study.rows
         assert rows.cluster is not None
-        spans = may_cross(np.where(rows.has_design(), rows.cluster, -1), rows.segment)
+        spans = may_span_clusters(np.where(rows.has_design(), rows.cluster, -1), rows.segment)
         shared = "Clusters span the subgroups, which the overall effects take to be independent."
         yield Caution.where("shared_clusters", np.isfinite(df) & spans, lambda _: shared)
 

@@ -17,14 +17,14 @@ _MAX_PAIRS = 6
 
 
 def _limits_text(limits: PyTree) -> str:
-    doubt = " unreliable" * bool(limits.status == Status.LOST_RESAMPLES)
-    return interval(limits.low, limits.high) + doubt
+    warning = " unreliable" * bool(limits.status == Status.LOST_RESAMPLES)
+    return interval(limits.low, limits.high) + warning
 
 
 class PairTables:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.naming = findings, dataset, findings.naming
-        self.pairs = np.flatnonzero(has_numbers(findings.pair_status[dataset])).tolist()
+        self.pairs = findings.compared_pairs(dataset)
         self.method = findings.options.pair_method
         """Empty for two groups."""
         self.interval = f"{confidence(findings.options.alpha)} interval"

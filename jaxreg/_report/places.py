@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._core.status import has_numbers
 from jaxreg._core.text import confidence, listed, number, position
 from jaxreg._inference.region_types import RegionKind, Stretch
 from jaxreg._report import focal, wording
@@ -17,8 +16,8 @@ _MAX_SENTENCES = 6
 
 
 def blocks(findings: Findings, dataset: int) -> Iterator[Block]:
-    pairs = np.flatnonzero(has_numbers(findings.pair_status[dataset])).tolist()
-    is_one_pair, is_focal = findings.options.is_one_pair, findings.options.is_focal
+    pairs = findings.compared_pairs(dataset)
+    is_one_pair, is_focal = findings.options.is_one_pair, findings.is_focal
     if pairs and "region" in findings:
         x = findings.naming.covariates[0]
         families = {"simultaneous_region": wording.family_text(findings, dataset)}
@@ -43,8 +42,8 @@ def blocks(findings: Findings, dataset: int) -> Iterator[Block]:
 
 
 def _stretches(findings: Findings, name: str, dataset: int) -> Table:
-    naming, pairs = findings.naming, np.flatnonzero(has_numbers(findings.pair_status[dataset]))
-    rows = [row for pair in pairs.tolist() for row in _rows(findings, name, dataset, pair)]
+    naming, pairs = findings.naming, findings.compared_pairs(dataset)
+    rows = [row for pair in pairs for row in _rows(findings, name, dataset, pair)]
     header = ["higher", "lower", naming.covariates[0], f"extrapolates the {naming.line} of"]
     return Table(header, rows, len(header))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from jaxreg._across.screening.ranking import LEVEL
 from jaxreg._across.screening.screen import too_few_kept
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status
@@ -9,7 +10,7 @@ from jaxreg._core.text import counted, label_text, listed, number, pvalue
 from jaxreg._report.document import Block, Heading, Table
 from jaxreg._study.screening import NamedScreen
 
-_SHOWN, _ALPHA = 10, 0.05
+_SHOWN = 10
 _TITLES = {"equal_slopes": "Equal slopes", "equal_lines": "Equal lines", "ancova": "ANCOVA"}
 _ERRORS = {"pooled": "one error variance", "separate": "an error variance for each group"}
 _ESTIMATES = {"equal_slopes": "slope difference", "ancova": "adjusted difference"}
@@ -35,11 +36,11 @@ def screen_report(found: NamedScreen) -> Iterator[Block]:
     )
     if not (n_kept := result.pvalue.size):
         return
-    n_rejected = int((result.adjusted_pvalue < _ALPHA).sum())
+    n_rejected = int((result.adjusted_pvalue < LEVEL).sum())
     settings, at_least = found.settings, " or more" * (not result.has_all_discoveries)
     method = "Holm's" if settings.correction == "holm" else "the Benjamini-Hochberg"
     over = "them" if settings.best_per is None else f"each {settings.best_per}'s own tests"
-    yield f"Rejections at {_ALPHA} after {method} adjustment over {over}: {n_rejected:,}{at_least}."
+    yield f"Rejections at {LEVEL} after {method} adjustment over {over}: {n_rejected:,}{at_least}."
     if at_least and settings.correction == "bh":
         yield too_few_kept(settings.top)
     if rough := int((result.status == Status.LOW_PRECISION).sum()):

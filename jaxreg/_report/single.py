@@ -35,7 +35,7 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     yield Heading("; ".join(filter(None, title)))
     yield from Answer(findings, dataset).sentences()
     yield from section(WARNINGS, (caution.message(dataset) for caution in warned))
-    outline = None if findings.options.is_focal else findings.outline(dataset)
+    outline = None if findings.is_focal else findings.outline(dataset)
     if outline is None:
         yield from section("Coefficients", focal.coefficients(findings, dataset), "lines")
     else:
@@ -159,7 +159,7 @@ def _nested_models(models: dict[str, ResidualSum]) -> Table:
 
 
 def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterator[Block]:
-    is_pooled = findings.study.sums.spec.covariance == "pooled" and outline is not None
+    is_pooled = findings.study.spec.covariance == "pooled" and outline is not None
 
     def row(finding: Finding) -> list[str]:
         name, title, test = finding.name, finding.title, take(finding.result, dataset)

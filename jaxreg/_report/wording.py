@@ -128,7 +128,7 @@ def gap_text(findings: Findings, subject: str, effect: PyTree, pair: int) -> str
         change = f"{'rises' if sign > 0 else 'falls'} by" + " an estimated" * bool(
             effect.pvalue >= findings.options.alpha
         )
-        unit = "day" if findings.study.roles.focal in findings.study.times else "unit"
+        unit = findings.study.unit_of(findings.study.roles.focal)
         return (
             f"{subject} {change} {number(abs(effect.estimate), 3)} for each {unit} of {focal} "
             f"({evidence_text(findings, effect, sign)})"

@@ -16,7 +16,7 @@ from jaxreg._fitting.knots import N_KNOTS
 from jaxreg._fitting.model import Fit, Model
 from jaxreg._resampling import draws, intervals
 from jaxreg._resampling.plan import checked_plan, checked_rows, run
-from jaxreg._resampling.replicates import Bootstrap, Bootstrapping, Question
+from jaxreg._resampling.replicates import Bootstrap, BootstrapTask, Question
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
@@ -108,7 +108,7 @@ def bootstrap(
         )
     of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
     question = Question(of_the_model, interval, bool(keep_replicates))
-    task, others = partial(bind, Bootstrapping, question), {"alpha": Operand(alpha, ())}
+    task, others = partial(bind, BootstrapTask, question), {"alpha": Operand(alpha, ())}
     return run(plan, task, key, data, others, progress, question.n_fits(scheme))
 
 

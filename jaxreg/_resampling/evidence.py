@@ -12,7 +12,7 @@ from jaxreg._core.status import blank
 from jaxreg._fitting.rows import Spec
 from jaxreg._inference.wald import Wald
 from jaxreg._resampling.draws import inverse
-from jaxreg._resampling.projections import Projection
+from jaxreg._resampling.projections import TestColumns
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
 Strengths = Callable[[Array], Array]
@@ -36,11 +36,11 @@ def evidence_of(spec: Spec, ratio: Wald) -> Evidence:
     return Evidence(statistic, -jnp.log(f_upper(statistic, q, df)), status)
 
 
-class Projected(NamedTuple):
+class ByProducts(NamedTuple):
     """For complete outcomes without a sandwich."""
 
     spec: Spec
-    projection: Projection
+    projection: TestColumns
 
     @property
     def width(self) -> int:
@@ -67,7 +67,7 @@ class Projected(NamedTuple):
         return evidence_of(self.spec, self.projection.ratio(products, squares)).strength
 
 
-class Refitted(NamedTuple):
+class ByRefitting(NamedTuple):
     """With the same methods, for any test of an outcome."""
 
     test: Callable[[Array], Evidence]

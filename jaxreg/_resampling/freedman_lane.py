@@ -22,9 +22,9 @@ from jaxreg._fitting.reading import fit_rows, read_sums
 from jaxreg._fitting.rows import Rows, Spec, rows_of
 from jaxreg._inference import hypotheses
 from jaxreg._resampling import draws
-from jaxreg._resampling.evidence import Evidence, Projected, Refitted, evidence_of
-from jaxreg._resampling.projections import Projection, Span, less_projection, span_of
-from jaxreg._resampling.rounds import Share
+from jaxreg._resampling.evidence import ByProducts, ByRefitting, Evidence, evidence_of
+from jaxreg._resampling.projections import ModelSpace, TestColumns, less_projection, space_of
+from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.placement import Placement
 
 RATIOS = {
@@ -52,7 +52,7 @@ class PermutationTest(Result):
     status: Array
 
 
-class Settings(NamedTuple):
+class PermutationPlan(NamedTuple):
     spec: Spec
     hypothesis: str
     n_resamples: int
@@ -87,7 +87,7 @@ class Permutations:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: PermutationPlan,
         key: Array,
         anchors: Array | None,
         outcomes: Array | None,
@@ -176,22 +176,22 @@ class Permutations:
         luck = draws.words(self.key, resample, len(self.order))
         return jnp.where(self.design.group >= 0, luck, ~jnp.uint32(0))
 
-    def _tester(self, null: Span) -> Projected | Refitted:
+    def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
         spec = self.spec
         if spec.is_sandwich:
-            return Refitted(self._complete(self.design), self.root)
+            return ByRefitting(self._complete(self.design), self.root)
         n_free = 0 if self.settings.hypothesis == "ancova" else spec.n_covariates
-        return Projected(spec, Projection.of(spec, null, span_of(spec, self.design, n_free)))
+        return ByProducts(spec, TestColumns.of(spec, null, space_of(spec, self.design, n_free)))
 
-    def _most_permutations(self, tester: Projected | Refitted) -> int:
+    def _most_permutations(self, tester: ByProducts | ByRefitting) -> int:
         n_rows = len(self.order)
         if self.is_single:
             return self.room // (8 * n_rows)
-        each = n_rows * (tester.width // 2 if isinstance(tester, Projected) else 8)
+        each = n_rows * (tester.width // 2 if isinstance(tester, ByProducts) else 8)
         return min(self.room // each, sizes().shared_permutations)
 
     def _strengths(
-        self, tester: Projected | Refitted, errors: Array, resamples: Array
+        self, tester: ByProducts | ByRefitting, errors: Array, resamples: Array
     ) -> Callable[[Array, Array], Array]:
         """For a tile of errors and their outcomes' positions, (permutations, outcomes)."""
         luck = jax.vmap(self._luck)(resamples)
@@ -201,20 +201,20 @@ class Permutations:
         of_complete = tester.under(places := jax.vmap(draws.ranks_of)(luck))
         if (which := self.incomplete) is None:
             return lambda tile, _: of_complete(tile)
-        of_own = Refitted(self._own(self.design), self.root).under(places)
+        of_own = ByRefitting(self._own(self.design), self.root).under(places)
         at_once = self.room // (2 * places.size)
         lacking = _in_tiles(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
         slots = jnp.full(len(errors), -1).at[which].set(jnp.arange(len(which)))
         return lambda tile, i: jnp.where(slots[i] < 0, of_complete(tile), lacking[slots[i]].T)
 
-    def measure(self, share: Share) -> Array:
+    def measure(self, portion: Portion) -> Array:
         """How many permutations were as extreme, had a lesser outcome that was, and failed, (3, p).
 
         The outcomes are in the order of their evidence.
         """
-        settings, null = self.settings, span_of(*self._null_model(), 0)
+        settings, null = self.settings, space_of(*self._null_model(), 0)
         errors, tester, ranking = self._errors(null.columns()), self._tester(null), self._ranking()
-        first, count = share.of(settings.n_resamples)
+        first, count = portion.of(settings.n_resamples)
         n_blocks = -(-count // (settings.block_size or max(self._most_permutations(tester), 1)))
         block = -(-count // n_blocks)
         observed = self.observed.strength[ranking]

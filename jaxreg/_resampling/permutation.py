@@ -14,7 +14,7 @@ from jaxreg._core.types import AnyArray
 from jaxreg._fitting.knots import N_KNOTS, with_curve
 from jaxreg._fitting.rows import Data, check_indexes, checked_data
 from jaxreg._resampling import draws
-from jaxreg._resampling.freedman_lane import RATIOS, Permutations, PermutationTest, Settings
+from jaxreg._resampling.freedman_lane import RATIOS, PermutationPlan, Permutations, PermutationTest
 from jaxreg._resampling.rounds import Job
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import is_on_host
@@ -23,6 +23,8 @@ from jaxreg._runtime.placement import Devices, Placement, either
 
 _MAX_RESAMPLES = 2 * 10**9
 """They are counted in 32 bits."""
+_WORTH_PREPARING = 128
+"""Preparing complete outcomes takes as long as some 40 permutations of them."""
 
 
 @compiled()
@@ -58,7 +60,7 @@ def _run(
     sizes = platforms.sizes_for(operands)
     fitting = sizes.resampled_rows // (data.y.shape[-1] * n_outcomes)
     at_once = max(min(math.prod(batch_shape(operands)), sizes.resampled_datasets // 4, fitting), 1)
-    settings = Settings(
+    settings = PermutationPlan(
         data.spec,
         checks.option("hypothesis", hypothesis, RATIOS),
         checks.count("n_resamples", n_resamples, 1, _MAX_RESAMPLES),
@@ -71,6 +73,8 @@ def _run(
     def run(incomplete: np.ndarray | None) -> PermutationTest:
         cost = _nanoseconds(data, n_outcomes, 0 if incomplete is None else len(incomplete))
         job = Job(task, settings.placement, at_once, settings.n_resamples, cost, is_counting=True)
+        if incomplete is None and n_outcomes > 1 and not data.spec.is_sandwich:
+            job = job._replace(fewest=_WORTH_PREPARING)
         given = {
             "key": Operand(key, ()),
             "anchors": operand(data.anchors, 1),

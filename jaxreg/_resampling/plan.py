@@ -20,7 +20,7 @@ from jaxreg._resampling import draws
 from jaxreg._resampling.clusters import ClusterPairs
 from jaxreg._resampling.pairs import Pairs, is_counted, n_terms
 from jaxreg._resampling.residuals import FixedDesign
-from jaxreg._resampling.rounds import Job, Share, Task
+from jaxreg._resampling.rounds import Job, Portion, Task
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either
 
@@ -125,16 +125,16 @@ class Resamples:
             return self.units.resamples(self.plan.is_counted)
         return self.fixed_design.drawn(self.units.strata, self._key)
 
-    def each(self, function: Callable[[Array], T], share: Share, n_fits: int = 1) -> T:
-        """`function` of the numbers of this share's resamples, along a new last axis."""
-        plan, (first, count) = self.plan, share.of(self.plan.n_resamples)
+    def each(self, function: Callable[[Array], T], portion: Portion, n_fits: int = 1) -> T:
+        """`function` of the numbers of this portion's resamples, along a new last axis."""
+        plan, (first, count) = self.plan, portion.of(self.plan.n_resamples)
         block = plan.block(n_fits)
         return draws.in_blocks(lambda b: function(first + b), count, block, plan.placement)
 
-    def jackknifed(self, statistic: Callable[[Sums], T], share: Share) -> T:
-        """The same for this share of the rows or clusters, without each in turn."""
+    def jackknifed(self, statistic: Callable[[Sums], T], portion: Portion) -> T:
+        """The same for this portion of the rows or clusters, without each in turn."""
         plan, without = self.plan, self.units.jackknife()
-        first, count = share.of(n_units := self.units.strata.codes.size)
+        first, count = portion.of(n_units := self.units.strata.codes.size)
         load = plan.rows_a_model * (1 + plan.at_once // (8 if plan.window else 1))
         block = platforms.sizes().resampled_rows // load
 
@@ -166,12 +166,12 @@ def checked_rows(
 ) -> Data:
     """`design` is the weights, controls, covariance, clusters and their number."""
     if group is not None and focal is None:
-        return with_curve(
-            checked_data(x, y, group, n_groups, *design, multiple=multiple), curve, knots
-        )
-    if group is not None or focal is None:
+        data = checked_data(x, y, group, n_groups, *design, multiple=multiple)
+    elif focal is not None and group is None:
+        data = checked_focal_data(x, y, focal, *design, multiple=multiple)
+    else:
         raise TypeError("Give either group or focal, and not both.")
-    return with_curve(checked_focal_data(x, y, focal, *design, multiple=multiple), curve, knots)
+    return with_curve(data, curve, knots)
 
 
 def checked_plan(

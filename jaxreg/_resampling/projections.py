@@ -26,7 +26,7 @@ from jaxreg._inference.wald import Wald, johansen
 _MOST_SLICES = 32
 
 
-class Span(NamedTuple):
+class ModelSpace(NamedTuple):
     """Orthonormal columns that span a model, for outcomes times the root of their weights."""
 
     own: Array
@@ -55,21 +55,19 @@ def _orthonormal(columns: Array) -> Array:
     return columns
 
 
-def span_of(spec: Spec, design: Rows, n_free: int) -> Span:
+def space_of(spec: Spec, design: Rows, n_free: int) -> ModelSpace:
     """Of the model in which this many covariates have a slope in each group."""
     datasets, moments = one_dataset(spec, design), moments_of(spec, design)
     [regression], _ = read_regressions(datasets, moments, [Variant(spec, n_free)])
-    basis, factors = (
-        regression.basis(design, regression.parameters),
-        regression.parameters.factorisation,
-    )
+    basis = regression.basis(design, regression.parameters)
+    factors = regression.parameters.factorisation
     root, groups = jnp.sqrt(basis.weight)[:, None], factors.groups
     level = by_row(jnp.sqrt(divide(1.0, groups.weight)), basis.group)
     slopes = total(by_row(_unit_rows(groups.inverse), basis.group) * basis.own[:, None])
     common = jnp.zeros((len(root), 0), root.dtype)
     if basis.common is not None and factors.common is not None:
         common = _orthonormal(root * matmul(basis.common, _unit_rows(factors.common.inverse).T))
-    return Span(root * jnp.column_stack([level, slopes]), common, basis, factors)
+    return ModelSpace(root * jnp.column_stack([level, slopes]), common, basis, factors)
 
 
 def less_projection(values: Array, columns: Array) -> Array:
@@ -79,7 +77,7 @@ def less_projection(values: Array, columns: Array) -> Array:
     return values
 
 
-class Projection(NamedTuple):
+class TestColumns(NamedTuple):
     """A design, as a test needs it."""
 
     columns: Array
@@ -87,11 +85,11 @@ class Projection(NamedTuple):
     n_tested: int
     rank: Array | int
     """Of those under test. It is less than their number if a group is empty."""
-    full: Span
+    full: ModelSpace
     is_separate: bool
 
     @staticmethod
-    def of(spec: Spec, null: Span, full: Span) -> "Projection":
+    def of(spec: Spec, null: ModelSpace, full: ModelSpace) -> "TestColumns":
         basis, groups = full.basis, full.design.groups
         n_groups, root = spec.n_groups, jnp.sqrt(basis.weight)[:, None]
         has_levels = len(null.design.group_df) == n_groups
@@ -100,13 +98,14 @@ class Projection(NamedTuple):
         reference = jnp.argmax(groups.weight).astype(basis.group.dtype)
         others = jnp.where(basis.group == reference, -1, basis.group - (basis.group > reference))
         added = interacted(jnp.where(others[:, None] < 0, 0, added), others, n_groups - 1)
-        tested = _orthonormal(less_projection(added.T, null.columns()).T)
-        size, rest = tested.shape[1], null.columns()
+        rest = null.columns()
+        tested = _orthonormal(less_projection(added.T, rest).T)
+        size = tested.shape[1]
         if is_separate := spec.covariance == "separate":
             parts = (interacted(part, basis.group, n_groups) for part in (full.own, full.common))
             rest = jnp.concatenate(list(parts), -1)
         rank = size if n_groups == 2 else size // (n_groups - 1) * (groups.usable.sum() - 1)
-        return Projection(jnp.concatenate([tested, rest], -1).T, size, rank, full, is_separate)
+        return TestColumns(jnp.concatenate([tested, rest], -1).T, size, rank, full, is_separate)
 
     @property
     def members(self) -> Array:

@@ -18,8 +18,8 @@ from jaxreg._fitting.rows import rows_of
 from jaxreg._inference.judging import Effect
 from jaxreg._resampling import draws, intervals, studentized
 from jaxreg._resampling.plan import Plan, Resamples
-from jaxreg._resampling.rounds import Share
-from jaxreg._resampling.studentized import Estimates, UnderNulls
+from jaxreg._resampling.rounds import Portion
+from jaxreg._resampling.studentized import UnderNulls, WithErrors
 
 
 class Bootstrap(Result):
@@ -97,7 +97,7 @@ def _estimates_and_errors(effects: PyTree) -> tuple[PyTree, PyTree]:
     return estimates, errors
 
 
-class Bootstrapping:
+class BootstrapTask:
     def __init__(
         self,
         question: Question,
@@ -118,7 +118,7 @@ class Bootstrapping:
         self._evaluated = jax.jit(lambda sums: self._evaluate(sums))
         self._estimate, errors, self._status = self._evaluated(self._resamples.sums)
         values, self._unflatten = ravel_pytree(self._estimate)
-        self._observed = Estimates(values, ravel_pytree(errors)[0])
+        self._observed = WithErrors(values, ravel_pytree(errors)[0])
 
     def _evaluate(self, sums: Sums) -> tuple[PyTree, PyTree, Array]:
         """The statistic, its standard errors if they are needed, and the fit's status."""
@@ -133,16 +133,16 @@ class Bootstrapping:
         )
         return values, errors, model.status
 
-    def _flat(self, sums: Sums) -> Estimates:
+    def _flat(self, sums: Sums) -> WithErrors:
         values, errors, _ = self._evaluated(sums)
-        return Estimates(ravel_pytree(values)[0], ravel_pytree(errors)[0])
+        return WithErrors(ravel_pytree(values)[0], ravel_pytree(errors)[0])
 
-    def measure(self, share: Share) -> _Measured:
+    def measure(self, portion: Portion) -> _Measured:
         resamples, interval = self._resamples, self._question.interval
         resampled = resamples.of_scheme()
-        values, errors = resamples.each(lambda b: self._flat(resampled(b)), share)
+        values, errors = resamples.each(lambda b: self._flat(resampled(b)), portion)
         if interval == "bca":
-            left_out = resamples.jackknifed(lambda sums: self._flat(sums).value, share)
+            left_out = resamples.jackknifed(lambda sums: self._flat(sums).value, portion)
             return _Measured(values, jackknifed=left_out)
         if interval != "studentized":
             return _Measured(values)
@@ -150,12 +150,12 @@ class Bootstrapping:
             return _Measured(values, errors)
         design, signs = resamples.fixed_design, resamples.units.signs()
         ratios = studentized.under_nulls(design, signs, self._flat, self._observed)
-        return _Measured(values, under_nulls=resamples.each(ratios, share, 3 * len(values)))
+        return _Measured(values, under_nulls=resamples.each(ratios, portion, 3 * len(values)))
 
     def _limits(self, measured: _Measured, kept: Array) -> Array:
         (replicates, errors, left_out, ratios), alpha = measured, self._alpha
         if errors is not None:
-            return studentized.limits(self._observed, Estimates(replicates, errors), kept, alpha)
+            return studentized.limits(self._observed, WithErrors(replicates, errors), kept, alpha)
         if ratios is not None:
             return studentized.inverted(self._observed, ratios, kept, alpha)
         estimate, tails = self._observed.value, jnp.stack([alpha / 2, 1 - alpha / 2])
@@ -173,10 +173,8 @@ class Bootstrapping:
         n_resamples, alpha, unflatten = self._plan.n_resamples, self._alpha, self._unflatten
         resampled = measured._replace(jackknifed=None)
         resampled = jax.tree.map(lambda leaf: leaf[:, :n_resamples], resampled)
-        is_known, lacks_units = (
-            jnp.isfinite(self._observed.value),
-            self._resamples.units.lacks_units,
-        )
+        is_known = jnp.isfinite(self._observed.value)
+        lacks_units = self._resamples.units.lacks_units
         kept = (
             jnp.stack([*map(jnp.isfinite, jax.tree.leaves(resampled))]).all(0) & is_known[:, None]
         )
@@ -185,7 +183,7 @@ class Bootstrapping:
         enough = (n_resamples - n_lost >= draws.fewest_resamples(alpha, 2)) & is_known
         enough &= jnp.logical_not(lacks_units)
         is_doubtful = draws.too_many_lost(n_lost, n_resamples, alpha) | ~enough
-        doubt = first_status(
+        warning = first_status(
             (lacks_units, Status.TOO_FEW_CLUSTERS),
             ((is_doubtful & is_known).any(), Status.LOST_RESAMPLES),
         )
@@ -204,5 +202,5 @@ class Bootstrapping:
             high=defined(high),
             n_degenerate=jax.tree.map(lambda leaf: leaf.astype(jnp.int32), lost),
             replicates=replicates,
-            status=worst(jnp.where(is_whole, Status.OK.value, self._status), doubt),
+            status=worst(jnp.where(is_whole, Status.OK.value, self._status), warning),
         )

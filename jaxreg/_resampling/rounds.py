@@ -1,11 +1,12 @@
 """Running a resampling on every dataset. A long one goes in rounds, which Python starts one by one.
 
 XLA cannot be interrupted, so that is where a bar moves and Ctrl-C is heard. A round takes either
-some of the datasets, or a share of their resamples.
+some of the datasets, or a portion of their resamples.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -13,7 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import platforms
-from jaxreg._core.batching import Operand, Operands, batch_shape, even_blocks, take, with_trees
+from jaxreg._core.batching import (
+    Operand,
+    Operands,
+    batch_shape,
+    block_of,
+    even_blocks,
+    with_trees,
+)
 from jaxreg._core.types import PyTree
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled, is_tracing
@@ -23,18 +31,16 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 _ROUNDS_UNWATCHED = 4
 """Work for fewer rounds than this is done at once."""
-_FEWEST_RESAMPLES = 32
-"""In a round, each of which prepares the rows again."""
 
 
-class Share(NamedTuple):
+class Portion(NamedTuple):
     """One of several equal parts of the resamples."""
 
     position: Array | int = 0
     among: int = 1
 
     def of(self, total: int) -> tuple[Array | int, int]:
-        """Its first number and its size. The last shares may run past `total`."""
+        """Its first number and its size. The last portions may run past `total`."""
         size = -(-total // self.among)
         return self.position * size, size
 
@@ -42,7 +48,7 @@ class Share(NamedTuple):
 class Task(Protocol[T_co]):
     """One dataset's resampling."""
 
-    def measure(self, share: Share) -> PyTree:
+    def measure(self, portion: Portion) -> PyTree:
         """Counts, or values along a last axis of resamples."""
 
     def conclude(self, measured: PyTree) -> T_co: ...
@@ -60,7 +66,9 @@ class Job(NamedTuple, Generic[T]):
     nanoseconds: float
     """Roughly what one resample of one dataset takes on a CPU."""
     is_counting: bool = False
-    """Whether the shares' measures are added up, and not joined."""
+    """Whether the portions' measures are added up, and not joined."""
+    fewest: int = 32
+    """Resamples in a round, each of which prepares the rows again."""
 
     def run(self, operands: Operands, progress: bool | None) -> T:
         n_datasets = math.prod(batch_shape(operands))
@@ -83,32 +91,32 @@ class Job(NamedTuple, Generic[T]):
         most = max(int(in_a_round) // self.n_resamples, self.at_once)
         if n_datasets > most:
             return _by_datasets(operands, most, self._in_rounds, in_a_round, done)
-        size = max(int(in_a_round) // n_datasets, _FEWEST_RESAMPLES)
+        size = max(int(in_a_round) // n_datasets, self.fewest)
         if (count := self.n_resamples // size) < 2:
             result = jax.block_until_ready(self._on(operands, _whole))
             done(n_datasets * self.n_resamples)
             return result
 
-        def shares() -> Iterator[PyTree]:
+        def portions() -> Iterator[PyTree]:
             for position in range(count):
                 given = {"position": Operand(np.int32(position), ())} | operands
-                yield jax.device_get(self._on(given, _share, count))
+                yield jax.device_get(self._on(given, _portion, count))
                 done(n_datasets * ((self.n_resamples + position) // count))
 
         if self.is_counting:
-            measured = sum(shares())
+            measured = sum(portions())
         else:
-            measured = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *shares())
+            measured = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *portions())
         return self._on({"measured": Operand(_as_they_are(measured), shape)} | operands, _concluded)
 
 
 def _whole(job: Job[T], *operands: PyTree) -> T:
     task = job.task(*operands)
-    return task.conclude(task.measure(Share()))
+    return task.conclude(task.measure(Portion()))
 
 
-def _share(job: Job[T], count: int, position: Array, *operands: PyTree) -> PyTree:
-    return job.task(*operands).measure(Share(position, count))
+def _portion(job: Job[T], count: int, position: Array, *operands: PyTree) -> PyTree:
+    return job.task(*operands).measure(Portion(position, count))
 
 
 def _concluded(job: Job[T], measured: PyTree, *operands: PyTree) -> T:
@@ -147,13 +155,9 @@ def _by_datasets(operands: Operands, most: int, run: Callable[..., T], *others: 
     axis = next(i for i, length in enumerate(shape) if length > 1)
     starts, size = even_blocks(shape[axis], most * shape[axis] // math.prod(shape))
 
-    def cut(given: Operand, start: int) -> Operand:
-        own = axis - len(shape) + len(given.shape)
-        if own < 0 or given.shape[own] == 1:
-            return given
+    def cut(start: int, leaf: Array, own_axis: int) -> Array:
         with jax.enable_x64(True):
-            part = take(given.tree, (*[slice(None)] * own, slice(start, start + size)))
-        return Operand(part, (*given.shape[:own], size, *given.shape[own + 1 :]))
+            return leaf[(*[slice(None)] * own_axis, slice(start, start + size))]
 
     def joined(*parts: Array) -> np.ndarray:
         whole = np.empty(shape + parts[0].shape[len(shape) :], parts[0].dtype)
@@ -161,5 +165,5 @@ def _by_datasets(operands: Operands, most: int, run: Callable[..., T], *others: 
             whole.swapaxes(0, axis)[start : start + size] = np.swapaxes(np.asarray(part), 0, axis)
         return whole
 
-    blocks = ({name: cut(given, start) for name, given in operands.items()} for start in starts)
+    blocks = (block_of(operands, axis, size, partial(cut, start)) for start in starts)
     return _as_they_are(jax.tree.map(joined, *(run(block, *others) for block in blocks)))

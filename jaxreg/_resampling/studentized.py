@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core.algebra import divide
+from jaxreg._core.roots import halved
 from jaxreg._core.sorting import neighbours_at
 from jaxreg._fitting.model import Sums
 from jaxreg._resampling.draws import n_in_tail
@@ -21,12 +22,12 @@ from jaxreg._resampling.residuals import FixedDesign
 _HALVINGS = 32
 
 
-class Estimates(NamedTuple):
+class WithErrors(NamedTuple):
     value: Array
     stderr: Array
 
 
-def limits(observed: Estimates, replicates: Estimates, kept: Array, alpha: Array) -> Array:
+def limits(observed: WithErrors, replicates: WithErrors, kept: Array, alpha: Array) -> Array:
     """(statistics, 2)"""
     t = jnp.abs(replicates.value - observed.value[:, None]) / replicates.stderr
     n_kept = kept.sum(-1, dtype=jnp.int32)
@@ -56,8 +57,8 @@ class UnderNulls(NamedTuple):
 def under_nulls(
     design: FixedDesign,
     heads: Callable[[Array], Array],
-    estimates: Callable[[Sums], Estimates],
-    observed: Estimates,
+    estimates: Callable[[Sums], WithErrors],
+    observed: WithErrors,
 ) -> Callable[[Array], UnderNulls]:
     """The function from a resample's number to its t ratios. Three fits give each."""
     pulls = jax.jacrev(lambda y: estimates(design.sums(y)).value)(design.y)
@@ -82,25 +83,21 @@ def under_nulls(
     return resampled
 
 
-def inverted(observed: Estimates, ratios: UnderNulls, kept: Array, alpha: Array) -> Array:
+def inverted(observed: WithErrors, ratios: UnderNulls, kept: Array, alpha: Array) -> Array:
     """The wild scheme's limits, (statistics, 2). They are infinite if nothing is rejected."""
     needed = n_in_tail(alpha, kept.sum(-1, dtype=jnp.int32))
 
     def distance(share: Array) -> Array:
         return jnp.where(share < 1, 2 * divide(share, 1 - share), jnp.inf)
 
-    def limit(side: Array) -> Array:
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            is_beyond = ratios.exceeds(-side * distance(middle)[:, None]) & kept
-            is_inside = is_beyond.sum(-1, dtype=jnp.int32) >= needed
-            return jnp.where(is_inside, middle, bracket[0]), jnp.where(
-                is_inside, bracket[1], middle
-            )
+    def is_inside(side: Array, share: Array) -> Array:
+        is_beyond = ratios.exceeds(-side * distance(share)[:, None]) & kept
+        return (is_beyond.sum(-1, dtype=jnp.int32) >= needed) | (share == 0)
 
+    def limit(side: Array) -> Array:
         start = jnp.zeros_like(observed.value)
         n_halvings = min(_HALVINGS, jnp.finfo(start.dtype).nmant)
-        _, outside = lax.fori_loop(0, n_halvings, halve, (start, start + 1))
+        _, outside = halved(is_inside, side, start, start + 1, n_halvings)
         return observed.value + side * distance(outside) * observed.stderr
 
     return jax.vmap(limit, out_axes=-1)(jnp.array([-1, 1], observed.value.dtype))

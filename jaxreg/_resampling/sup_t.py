@@ -26,7 +26,7 @@ from jaxreg._inference.request import Pairs, Request, Within, checked_request
 from jaxreg._inference.stretches import curve_region
 from jaxreg._resampling import draws
 from jaxreg._resampling.plan import Plan, Resamples, checked_plan, checked_rows, run
-from jaxreg._resampling.rounds import Share
+from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
@@ -146,10 +146,10 @@ def bootstrap_band(
     n_resamples = draws.checked_resamples(n_resamples, request.alpha, 1)
     plan = checked_plan(data, scheme, n_resamples, block_size, devices)
     others = in_type(request, data.dtype).operands(data.spec)
-    return run(plan, partial(bind, _Banding), checks.key(key), data, others, progress)
+    return run(plan, partial(bind, _BandTask), checks.key(key), data, others, progress)
 
 
-class _Banding:
+class _BandTask:
     """One dataset's band."""
 
     def __init__(
@@ -167,14 +167,12 @@ class _Banding:
         self._resamples = Resamples(plan, rows_of(plan.spec, None, *arrays), key, shared, anchors)
         if low is None:
             low, high = jnp.nanmin(points), jnp.nanmax(points)
-        self._model, self._n_resamples = (
-            self._resamples.model(self._resamples.sums),
-            plan.n_resamples,
-        )
+        self._model = self._resamples.model(self._resamples.sums)
+        self._n_resamples = plan.n_resamples
         self._request = request.completed(self._model, points, low, high)
         self._truth = gaps_of(self._model, self._request)
 
-    def measure(self, share: Share) -> Array:
+    def measure(self, portion: Portion) -> Array:
         resampled, request = self._resamples.of_scheme(), self._request
 
         def largest(resample: Array) -> Array:
@@ -183,14 +181,12 @@ class _Banding:
                 partial(_largest_t, self._model.curve, request.within), gaps, self._truth
             ).max()
 
-        return self._resamples.each(largest, share)
+        return self._resamples.each(largest, portion)
 
     def conclude(self, largest: Array) -> BootstrapBand:
-        model, request, family = (
-            self._model,
-            self._request,
-            _Empirical(largest[: self._n_resamples]),
-        )
+        model = self._model
+        request = self._request
+        family = _Empirical(largest[: self._n_resamples])
         lost = self._n_resamples - family.size
         scarce = first_status(
             (family.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS),

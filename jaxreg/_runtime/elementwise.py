@@ -22,7 +22,7 @@ from jaxreg._core.settings import numpy_promotion, set_to
 
 Elementwise = Callable[..., Array]
 _call = Primitive("elementwise")
-_is_sealed: ContextVar[bool] = ContextVar("is_sealed", default=False)
+_is_single: ContextVar[bool] = ContextVar("is_sealed", default=False)
 
 
 def elementwise(function: Elementwise) -> Elementwise:
@@ -31,21 +31,21 @@ def elementwise(function: Elementwise) -> Elementwise:
 
     @functools.wraps(function)
     def marked(*arguments: Array) -> Array:
-        if _is_sealed.get():
+        if _is_single.get():
             return _call.bind(*arguments, function=jitted)
         return jitted(*arguments)
 
     return marked
 
 
-def sealed(is_on: bool = True) -> contextlib.AbstractContextManager[None]:
+def as_single_operations(is_on: bool = True) -> contextlib.AbstractContextManager[None]:
     """Trace each marked function as one operation, which cannot be differentiated."""
-    return set_to(_is_sealed, is_on)
+    return set_to(_is_single, is_on)
 
 
 def may_be_evaluated() -> bool:
     """Whether the engine is tracing this for a program that NumPy may run."""
-    return _is_sealed.get() and platforms.current() == platforms.CPU
+    return _is_single.get() and platforms.current() == platforms.CPU
 
 
 @_call.def_abstract_eval

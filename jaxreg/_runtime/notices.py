@@ -5,7 +5,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
 
 from jaxreg._core.settings import set_to
 
@@ -21,17 +20,19 @@ def _is_shown(progress: bool | None) -> bool:
     return is_terminal or "ipykernel" in sys.modules
 
 
-class _NoBar:
+class Bar:
+    """It shows nothing. tqdm's has the same method."""
+
     def update(self, count: int) -> None:
         pass
 
 
 def progress_bar(
     total: int | None, label: str, progress: bool | None, unit: str = "datasets"
-) -> contextlib.AbstractContextManager[Any]:
+) -> contextlib.AbstractContextManager[Bar]:
     """By default it appears on a terminal or in a notebook, once a second has passed."""
     if not _is_shown(progress):
-        return contextlib.nullcontext(_NoBar())
+        return contextlib.nullcontext(Bar())
     from tqdm.auto import tqdm  # Scripts that show no bar are spared the import.
 
     delay = 0 if progress else _PATIENCE

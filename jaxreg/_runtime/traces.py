@@ -19,7 +19,7 @@ from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.chunks import Selection, gathered
 from jaxreg._runtime.compilation import store
-from jaxreg._runtime.elementwise import sealed
+from jaxreg._runtime.elementwise import as_single_operations
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
 from jaxreg._runtime.evaluator.program import Program, Work, arithmetic
 from jaxreg._runtime.evaluator.translation import translate
@@ -41,7 +41,7 @@ class Trace:
         """Since it was last compiled."""
         start = time.perf_counter()
         with _without_garbage_collection(), numpy_promotion():
-            with sealed(), jax.enable_x64(needs_float64(arguments)):
+            with as_single_operations(), jax.enable_x64(needs_float64(arguments)):
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
             with contextlib.suppress(UnsupportedError):
                 self.program = translate(self.jaxpr)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
-from jaxreg._fitting.datasets import Distinct, Stored, sums_on_host
+from jaxreg._fitting.datasets import Distinct, HostSums, sums_on_host
 from jaxreg._fitting.lines import Lines
 from jaxreg._fitting.model import Both, Sums
 from jaxreg._fitting.moments import Moments, combine, extent_of, no_rows, shifted
@@ -34,14 +34,14 @@ _SMALL_CHUNK = 2**12
 _MANY_SUBGROUPS = 2**14
 
 
-def table_sums(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> Stored:
+def table_sums(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> HostSums:
     if isinstance(table.y, SparseOutcomes):
         blocks = (table._replace(y=y) for y in dense_blocks(table.y))
         return _side_by_side([table_sums(block, n_subgroups, spec, backend) for block in blocks])
     with backend.active():
         if spec.is_plain and len(table.y) < MIN_SHARING:
             each = [_scattered(table, y, n_subgroups, spec, backend) for y in range(len(table.y))]
-            return Stored(
+            return HostSums(
                 Sums(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *each), spec), None
             )
         read = _read_in_float32 if backend.precision == "float32" else sums_on_host
@@ -49,12 +49,12 @@ def table_sums(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -
         return _joined([Part(batch.codes, read(batch.data)) for batch in batches])
 
 
-def _side_by_side(blocks: list[Stored]) -> Stored:
+def _side_by_side(blocks: list[HostSums]) -> HostSums:
     """Of further outcomes of the same subgroups."""
 
-    def turned(stored: Stored) -> Stored:
+    def turned(stored: HostSums) -> HostSums:
         controls = stored.controls and stored.controls._replace(position=stored.controls.position.T)
-        return Stored(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stored.sums), controls)
+        return HostSums(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stored.sums), controls)
 
     ends = np.cumsum([0, *(block.sums.shape[1] for block in blocks)])
     return turned(
@@ -62,19 +62,19 @@ def _side_by_side(blocks: list[Stored]) -> Stored:
     )
 
 
-def _joined(parts: list[Part[Stored]]) -> Stored:
+def _joined(parts: list[Part[HostSums]]) -> HostSums:
     if len(parts) == 1:
         return parts[0].values
     sums = in_order([Part(codes, stored.sums) for codes, stored in parts])
     tables = [Part(codes, stored.controls) for codes, stored in parts if stored.controls]
     if not tables:
-        return Stored(sums, None)
+        return HostSums(sums, None)
     starts = np.cumsum([0, *(len(table.values.with_x) for _, table in tables)])
     positions = [Part(codes, own.position + start) for (codes, own), start in zip(tables, starts)]
     values = jax.tree.map(
         lambda *leaves: np.concatenate(leaves), *(own.values for _, own in tables)
     )
-    return Stored(sums, Distinct(values, in_order(positions)))
+    return HostSums(sums, Distinct(values, in_order(positions)))
 
 
 def finite_means(values: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
@@ -87,7 +87,7 @@ def _in_float64(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, tree)
 
 
-def _read_in_float32(data: Data) -> Stored:
+def _read_in_float32(data: Data) -> HostSums:
     """Each subgroup's means are taken from its values before they are rounded, and put back."""
     spec, used = data.spec, np.asarray(data.group) >= 0
     if data.weights is not None:
@@ -96,10 +96,8 @@ def _read_in_float32(data: Data) -> Stored:
     design = x if data.adjust is None else np.concatenate([x, data.adjust], -1)
     used &= ~np.isnan(design).any(-1)
     shift = finite_means(design.swapaxes(-1, -2), used[..., None, :])
-    y_shift, design = (
-        finite_means(np.asarray(data.y), used)[..., None],
-        design - shift[..., None, :],
-    )
+    y_shift = finite_means(np.asarray(data.y), used)[..., None]
+    design = design - shift[..., None, :]
     x, adjust = np.split(design, [spec.n_covariates], -1)
     moved = data._replace(
         x=spec.outward(x), y=data.y - y_shift, adjust=adjust if spec.n_controls else None
@@ -114,11 +112,11 @@ def _read_in_float32(data: Data) -> Stored:
     solved = sums.solved and Both(*map(moved_back, sums.solved))
     sums = sums._replace(moments=shifted(sums.moments, shift[..., None, :]), solved=solved)
     if controls is None:
-        return Stored(sums, None)
+        return HostSums(sums, None)
     (values, position), own = controls, np.zeros((len(controls.values.with_x), spec.n_controls))
     own[position] = z_shift
     values = values._replace(moments=shifted(values.moments, own[:, None], has_covariates=False))
-    return Stored(sums, Distinct(values, position))
+    return HostSums(sums, Distinct(values, position))
 
 
 def _add(spec: Spec, so_far: Moments, rows: Rows, segment: jax.Array) -> Moments:
@@ -196,10 +194,10 @@ def _grown(moments: Moments, like: Moments) -> Moments:
     return grown
 
 
-def solved(moments: Moments, spec: Spec, backend: Backend) -> Stored:
+def solved(moments: Moments, spec: Spec, backend: Backend) -> HostSums:
     """From the moments of all the variables."""
     if spec.is_plain:
-        return Stored(Sums(moments, spec), None)
+        return HostSums(Sums(moments, spec), None)
     with backend.for_statistics().active():
         every = Operand(moments, moments.count.shape[:-1])
-        return Stored.of(run_to_host(bind(Sums.of, spec), moments=every))
+        return HostSums.of(run_to_host(bind(Sums.of, spec), moments=every))

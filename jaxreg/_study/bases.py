@@ -23,21 +23,17 @@ def on_basis(
 ) -> tuple[Encoded, np.ndarray]:
     """The rows, and the subgroups' anchors. Without a curve, the second x is the focal variable."""
     expand: Callable[..., tuple[Array, Array]] = with_product
-    design, shared, size = (
-        {"x": rows.x[0], "focal": rows.x[-1], "weights": rows.weights},
-        Operands(),
-        3,
-    )
+    design = {"x": rows.x[0], "focal": rows.x[-1], "weights": rows.weights}
+    shared = Operands()
+    size = 3
     if curve:
         expand, size = bind(placed, curve.kind, curve.n_interior), 1 + curve.n_interior
         design = {"x": rows.x[0], "group": rows.group, "weights": rows.weights}
         shared["knots"] = operand(
             None if curve.values is None else np.asarray(curve.values, float), 1
         )
-    cells, positions = (
-        RowsByCell(rows.segment, rows.group >= 0, n_subgroups),
-        np.arange(rows.group.size),
-    )
+    cells = RowsByCell(rows.segment, rows.group >= 0, n_subgroups)
+    positions = np.arange(rows.group.size)
     basis, parts = np.full((size, positions.size), np.nan), []
     for width, _, codes in by_width(cells.widths, lambda width: _ROWS_AT_ONCE // width):
         padded = {

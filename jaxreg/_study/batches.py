@@ -97,10 +97,8 @@ def padded_subgroups(rows: Encoded, n_subgroups: int, spec: Spec) -> Iterator[Su
         whole = _as_data(take(rows, np.s_[None,]), spec, counts, renumbered=lambda codes: codes)
         yield Subgroups(np.zeros(1, int), whole, np.arange(rows.group.size)[None])
         return
-    cells, positions = (
-        RowsByCell(rows.segment, rows.group >= 0, n_subgroups),
-        np.arange(rows.group.size),
-    )
+    cells = RowsByCell(rows.segment, rows.group >= 0, n_subgroups)
+    positions = np.arange(rows.group.size)
     most_rows = _VALUES_AT_ONCE // (len(rows.x) + len(rows.controls) + len(rows.y))
     for width, _, codes in by_width(cells.widths, lambda width: most_rows // width):
         part, own = jax.tree.map(partial(cells.padded, cells=codes, width=width), (rows, positions))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxreg._core.types import PyTree
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.region_types import CurveRegion
-from jaxreg._study.study import Datasets
+from jaxreg._study.study import Selection
 
 Topic = Literal["lines", "effects", "regions"]
 """What a section of a report and its figures are both about."""
@@ -37,9 +37,9 @@ class Finding:
     """The effect in whose row the report shows this interval, under `title`."""
     sentence: Callable[[PyTree], str] | None = None
     """What the report says of one pair's result, where it tells where the groups differ."""
-    warning: Callable[[Datasets], str | None] | None = None
+    warning: Callable[[Selection], str | None] | None = None
     """What the report warns of in these datasets, if anything."""
-    method: Callable[[Datasets], str] | None = None
+    method: Callable[[Selection], str] | None = None
     """Its sentence in the report's paragraph on the methods."""
 
     @property

@@ -29,7 +29,7 @@ from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options
 from jaxreg._study.residuals import Reversal, reversal
 from jaxreg._study.standard import (
-    Bands,
+    Differences,
     GroupFits,
     Outline,
     bands_of,
@@ -42,8 +42,8 @@ from jaxreg._study.standard import (
     scanned_regions,
     standard_findings,
 )
-from jaxreg._study.study import EVERY, Datasets, Study
-from jaxreg._study.terms import Terms, terms_of
+from jaxreg._study.study import EVERY, Selection, Study
+from jaxreg._study.terms import FactorTests, terms_of
 
 if TYPE_CHECKING:
     from jaxreg._study.checks.running import Checks
@@ -75,9 +75,16 @@ class Findings:
         return iter(self.by_name.values())
 
     @property
+    def is_focal(self) -> bool:
+        return self.study.spec.is_focal
+
+    @property
     def pair_status(self) -> np.ndarray:
         """Whether each pair's separate lines could be compared, (datasets, pairs)."""
         return self["safer_ancova"].status
+
+    def compared_pairs(self, dataset: int) -> list[int]:
+        return np.flatnonzero(has_numbers(self.pair_status[dataset])).tolist()
 
     @property
     def slopes_status(self) -> np.ndarray:
@@ -101,9 +108,7 @@ class Findings:
     @property
     def leading_effect(self) -> str:
         """By which many datasets are summed up."""
-        is_of_slopes = (
-            self.has_only_slopes or self.options.is_focal
-        ) and "slope_difference" in self
+        is_of_slopes = (self.has_only_slopes or self.is_focal) and "slope_difference" in self
         return "slope_difference" if is_of_slopes else "average_distance"
 
     @property
@@ -175,7 +180,7 @@ class Findings:
         return self.is_fitted & (self.fit.group_status != Status.TOO_FEW_CLUSTERS)
 
     @cached_property
-    def terms(self) -> Terms | None:
+    def terms(self) -> FactorTests | None:
         crossing = self.study.crossing
         return crossing and terms_of(self.study, crossing, self.has_errors)
 
@@ -264,13 +269,13 @@ class Findings:
         shrunken = np.asarray(self.overall[name].shrunken)
         return np.moveaxis(shrunken, -1, 0).reshape(self[name].estimate.shape)
 
-    def nested(self, datasets: Datasets = EVERY) -> NestedModels:
+    def nested(self, datasets: Selection = EVERY) -> NestedModels:
         return self.study.compute(nested_at_zero, Request(), datasets)
 
     def outline(self, dataset: int) -> Outline:
         return take(self.study.compute(outline_of, Request(), [dataset]), 0)
 
-    def bands(self, points: np.ndarray, datasets: Datasets = EVERY) -> Bands:
+    def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> Differences:
         """The differences at points (n, r), with axes (datasets, pairs, n)."""
         request = self._along(self.options.request_for(self.study, datasets), points)
         return self.options.by_pair(self.study.compute(bands_of, request, datasets))
@@ -291,7 +296,7 @@ class Findings:
         return request._replace(points=self.study.spec.as_points(points), is_grid=True)
 
     @cached_property
-    def differences(self) -> Bands | None:
+    def differences(self) -> Differences | None:
         return None if self.options.points is None else self.bands(self.options.points)
 
     @cached_property

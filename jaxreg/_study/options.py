@@ -12,7 +12,7 @@ from jaxreg._core.checks import unknown
 from jaxreg._core.dates import as_days, as_times
 from jaxreg._core.types import Label
 from jaxreg._inference.request import Request
-from jaxreg._study.study import EVERY, Datasets, Study
+from jaxreg._study.study import EVERY, Selection, Study
 
 T = TypeVar("T")
 Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]
@@ -32,34 +32,19 @@ class Options(NamedTuple):
     seed: int
     is_x64: bool
     """The caller's setting, on which the key of a seed past 32 bits depends."""
-    is_focal: bool = False
-    is_crossed: bool = False
+    pairs: np.ndarray = np.array([(0, 1)])
+    """Each pair's (reference, other). A focal variable's rows are all one group."""
+    pair_method: str = ""
+    """Whose method holds over the pairs, such as "Tukey". It is empty for two groups."""
 
     @property
     def alpha(self) -> float:
         return self.request.alpha
 
     @property
-    def pairs(self) -> np.ndarray:
-        """Each pair's (reference, other). A focal variable's rows are all one group."""
-        return np.array(self.request.pairs or [(0, int(not self.is_focal))])
-
-    @property
     def is_one_pair(self) -> bool:
         """Whether there are just two groups, or a focal variable."""
         return self.request.pairs is None
-
-    @property
-    def pair_method(self) -> str:
-        """Whose method holds over the pairs: all of them, or each group against the reference.
-
-        It is empty for two groups.
-        """
-        if self.request.pairs is None:
-            return ""
-        if self.is_crossed:
-            return "Bonferroni"
-        return "Tukey" if self.pairs[:, 0].any() else "Dunnett"
 
     @property
     def family_request(self) -> Request | None:
@@ -72,7 +57,7 @@ class Options(NamedTuple):
         with jax.enable_x64(self.is_x64):
             return jax.random.key(self.seed)
 
-    def request_for(self, study: Study, datasets: Datasets = EVERY) -> Request:
+    def request_for(self, study: Study, datasets: Selection = EVERY) -> Request:
         """With these datasets' range."""
         if self.within is None:
             return self.request

@@ -28,7 +28,7 @@ _SAFETY = 3
 """A row is refitted if this many times its first-order effect could carry the test across."""
 
 
-class RowFits(NamedTuple):
+class RowDiagnostics(NamedTuple):
     """In the model with a line for each group, under one error variance. As R defines them."""
 
     fitted: np.ndarray
@@ -44,10 +44,10 @@ class UsedRows(NamedTuple):
     dataset: np.ndarray
     position: np.ndarray
     group: np.ndarray
-    fits: RowFits
+    fits: RowDiagnostics
 
 
-def _row_fits(spec: Spec, rows: Rows) -> RowFits:
+def _row_fits(spec: Spec, rows: Rows) -> RowDiagnostics:
     lines, (weight, residual, influence) = fit_rows(spec, rows, spec.n_covariates)
     sse, df, leverage = lines.residuals.total, lines.residuals.df, influence.leverage
     n_fitted = (weight > 0).sum(dtype=df.dtype) - df
@@ -58,7 +58,7 @@ def _row_fits(spec: Spec, rows: Rows) -> RowFits:
     studentized = scaled / jnp.sqrt(variance_without)
     fits = rows.columns[-1] - residual, residual, studentized, leverage, cook
     has_line = by_row(lines.is_fitted, rows.group)
-    return RowFits._make(jnp.where(has_line, values, jnp.nan) for values in fits)
+    return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
 
 
 def residuals_of(study: Study, dataset: int) -> np.ndarray:
@@ -71,9 +71,9 @@ def residuals_of(study: Study, dataset: int) -> np.ndarray:
 def used_rows(study: Study, rows: Encoded) -> UsedRows:
     n_subgroups = int(rows.segment.max()) + 1
     n_outcomes, parts, has_design = len(rows.y), [], np.append(rows.has_design(), False)
-    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.sums.spec.classical):
+    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.spec.classical):
         with study.backend.for_statistics().active():
-            fits: RowFits = read_to_host(reader_of(data, _row_fits), data.operands())
+            fits: RowDiagnostics = read_to_host(reader_of(data, _row_fits), data.operands())
         used = np.nonzero(has_design[positions][:, None] & ~np.isnan(data.y))
         subgroup, outcome, row = used
         position = positions[subgroup, row]

@@ -22,7 +22,7 @@ from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import NativeTable, sources_of
 
 
-class Settings(NamedTuple):
+class ScreenOptions(NamedTuple):
     """As `screen` takes them."""
 
     test: str
@@ -38,7 +38,7 @@ class NamedScreen(NamedTuple):
     table: NativeTable
     roles: Roles
     """Without y, the x were paired with each other."""
-    settings: Settings
+    settings: ScreenOptions
     contrast: str
     n_rows: int
     n_dropped: int
@@ -52,7 +52,7 @@ def screen_table(
     *,
     devices: Devices,
     reference: Label,
-    settings: Settings,
+    settings: ScreenOptions,
 ) -> NamedScreen:
     """A column may be among both x and y. Without y, each x is the outcome of every other."""
     for name in {roles.group, *roles.adjust} & {*roles.x, *roles.y}:

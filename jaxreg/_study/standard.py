@@ -1,7 +1,7 @@
 """The statistics that every analysis has."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,16 +65,17 @@ def standard_findings(study: Study, options: Options) -> tuple[Fit, np.ndarray, 
     """The fit, the groups that have fitted values, and the findings in their columns' order."""
     standard = study.compute(_standard_of, options.request_for(study))
     comparison, slopes, crossing, is_fitted = standard
+    titles = _FOCAL_TITLES if study.spec.is_focal else _CURVE_TITLES if study.spec.bends else {}
 
-    def test(name: str, **display: Any) -> Finding:
-        title = (
-            _FOCAL_TITLES if study.spec.is_focal else _CURVE_TITLES if study.spec.bends else {}
-        ).get(name)
-        return Finding(name, title or name.replace("_", " "), getattr(comparison, name), **display)
+    def test(name: str, has_own_status: bool = False) -> Finding:
+        title = titles.get(name, name.replace("_", " "))
+        return Finding(name, title, getattr(comparison, name), has_own_status=has_own_status)
 
-    def of_pairs(name: str, title: str, result: PyTree, **display: Any) -> Finding:
-        title = _FOCAL_TITLES.get(name, title) if study.spec.is_focal else title
-        return Finding(name, title, options.by_pair(result), by_pair=True, **display)
+    def of_pairs(
+        name: str, title: str, result: PyTree, has_own_status: bool = False, in_digest: bool = False
+    ) -> Finding:
+        title, result = titles.get(name, title), options.by_pair(result)
+        return Finding(name, title, result, True, has_own_status, in_digest)
 
     findings = [
         test("equal_lines"),
@@ -128,14 +129,14 @@ def group_fits_of(model: Model, request: Request) -> GroupFits:
     )
 
 
-class Bands(NamedTuple):
+class Differences(NamedTuple):
     pointwise: Effect
     simultaneous: Effect
 
 
-def bands_of(model: Model, request: Request) -> Bands:
+def bands_of(model: Model, request: Request) -> Differences:
     one_point = Request(request.alpha, request.points, pairs=request.pairs, is_grid=True)
-    return Bands(differences_of(model, one_point), differences_of(model, request))
+    return Differences(differences_of(model, one_point), differences_of(model, request))
 
 
 def nested_at_zero(model: Model, _: Request) -> NestedModels:

@@ -28,7 +28,7 @@ from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._study.accumulation import merged, solved, table_sums
 from jaxreg._study.bases import on_basis
-from jaxreg._tables.crossing import Crossing
+from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded, Encoder
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
@@ -36,7 +36,7 @@ from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import Sources
 
 T = TypeVar("T")
-Datasets = slice | list[int] | np.ndarray
+Selection = slice | list[int] | np.ndarray
 EVERY = slice(None)
 
 
@@ -68,7 +68,7 @@ class Study:
     """The controls that have a dummy for each level."""
     curve_x: np.ndarray | None = None
     """The user's x, where `rows` has a curve's basis in its place."""
-    crossing: Crossing | None = None
+    crossing: CrossedFactors | None = None
 
     @property
     def spec(self) -> Spec:
@@ -94,14 +94,17 @@ class Study:
     def is_date(self, column: Label) -> bool:
         return self.times.get(column) == "date"
 
-    def compute(self, statistic: Statistic[T], request: Request, datasets: Datasets = EVERY) -> T:
+    def unit_of(self, column: Label) -> str:
+        return "day" if column in self.times else "unit"
+
+    def compute(self, statistic: Statistic[T], request: Request, datasets: Selection = EVERY) -> T:
         """A statistic of these datasets, as NumPy arrays in float64."""
         sums = take(self.sums, datasets)
         with self.backend.for_statistics().active():
             operands = request.operands(sums.spec)
             return run_to_host(from_operands(statistic), fit=sums.operand(), **operands)
 
-    def observed(self, datasets: Datasets | int, groups: Index = EVERY) -> np.ndarray:
+    def observed(self, datasets: Selection | int, groups: Index = EVERY) -> np.ndarray:
         """Each covariate's (least, greatest) over these groups; infinite if they have no rows."""
         extent = take(extent_of(self.sums.moments), datasets)
         low, high = extent.low[..., groups, :], extent.high[..., groups, :]

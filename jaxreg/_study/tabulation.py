@@ -83,12 +83,12 @@ def _keyed(
 
 def _groups(findings: Findings) -> np.ndarray:
     """Whose lines a fit shows."""
-    return objects([0, 1] if findings.options.is_focal else findings.study.groups)
+    return objects([0, 1] if findings.is_focal else findings.study.groups)
 
 
 def _pair_labels(findings: Findings) -> Columns:
     pairs = findings.options.pairs
-    reference, group = _groups(findings)[[[0], [1]] if findings.options.is_focal else pairs.T]
+    reference, group = _groups(findings)[[[0], [1]] if findings.is_focal else pairs.T]
     contrast = objects([findings.naming.contrast(pair) for pair in range(len(pairs))])
     return {"contrast": contrast, "group": group, "reference": reference}
 
@@ -162,13 +162,13 @@ def terms_table(findings: Findings) -> NativeTable | None:
 
 
 def models_table(findings: Findings) -> NativeTable | None:
-    if findings.options.is_focal:
+    if findings.is_focal:
         return None
     nested, groups = findings.nested(), findings.study.groups
     models = jax.tree.map(
         lambda *leaves: np.stack(leaves, 1), nested.a, nested.b, nested.c, nested.d
     )
-    if findings.study.sums.spec.is_clustered:  # These errors would ignore the clusters.
+    if findings.study.spec.is_clustered:  # These errors would ignore the clusters.
         models = models._replace(
             intercept_stderr=models.intercept * np.nan, slope_stderr=models.slope * np.nan
         )
@@ -228,7 +228,7 @@ def overall_table(findings: Findings) -> NativeTable | None:
 def residuals_table(findings: Findings) -> NativeTable:
     used = used_rows(findings.study, findings.study.rows)
     columns = {"position": used.position}
-    if not findings.options.is_focal:
+    if not findings.is_focal:
         columns["group"] = objects(findings.study.groups)[used.group]
     return _keyed(findings, used.dataset, columns | used.fits._asdict())
 

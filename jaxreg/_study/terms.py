@@ -19,13 +19,13 @@ from jaxreg._inference.contrasts import joint_tests
 from jaxreg._inference.hypotheses import ModelTest
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.study import Study
-from jaxreg._tables.crossing import Crossing
+from jaxreg._tables.crossing import CrossedFactors
 
 ASPECTS = ("level", "slope")
 _NEGLIGIBLE = 1e-9
 
 
-class Terms(NamedTuple):
+class FactorTests(NamedTuple):
     factors: list[tuple[Label, ...]]
     """Of each term."""
     tests: ModelTest
@@ -38,7 +38,7 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     return rows[(sizes > _NEGLIGIBLE).sum() :]
 
 
-def _contrasts(crossing: Crossing, term: tuple[int, ...], has_line: np.ndarray) -> np.ndarray:
+def _contrasts(crossing: CrossedFactors, term: tuple[int, ...], has_line: np.ndarray) -> np.ndarray:
     """On the groups, with a row of zeros for each contrast that is lost."""
     means = [np.ones((1, len(levels))) / len(levels) ** 0.5 for levels in crossing.levels]
     every = functools.reduce(
@@ -55,7 +55,7 @@ def _tested(sums: Sums, contrasts: Array) -> ModelTest:
     return jax.vmap(lambda of_term: stacked(*joint_tests(model, of_term)))(contrasts)
 
 
-def terms_of(study: Study, crossing: Crossing, has_line: np.ndarray) -> Terms:
+def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> FactorTests:
     """`has_line` says which of each dataset's groups have a line with errors."""
     count = len(crossing.factors)
     terms = [
@@ -68,4 +68,4 @@ def terms_of(study: Study, crossing: Crossing, has_line: np.ndarray) -> Terms:
     contrasts = padded[0] if len(patterns) == 1 else padded[pattern.ravel()]
     with study.backend.for_statistics().active():
         tests = run_to_host(_tested, fit=study.sums.operand(), contrasts=operand(contrasts, 3))
-    return Terms([tuple(crossing.factors[i] for i in term) for term in terms], tests)
+    return FactorTests([tuple(crossing.factors[i] for i in term) for term in terms], tests)

@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,12 +12,13 @@ from jaxreg._core.dates import as_times
 from jaxreg._core.types import Label
 from jaxreg._tables.labels import Labels, factorize, is_missing, without_missing
 
-Column: TypeAlias = Any
-"""A narwhals series, or a NumPy array."""
+Column: TypeAlias = nw.Series | np.ndarray
 NativeColumn: TypeAlias = Any
 """Whatever the user's table holds: a list, an array, or any library's series."""
-Library: TypeAlias = Any
-"""The table's `nw.Implementation`, or None for a dict or records."""
+Library: TypeAlias = Literal[
+    nw.Implementation.PANDAS, nw.Implementation.POLARS, nw.Implementation.PYARROW
+]
+"""A table's. A dict or records have none."""
 _NAME = "value"
 """Every series goes by this, since Polars would take a name such as ^g$ for a pattern."""
 
@@ -33,6 +34,10 @@ def _plain_arrow(values: NativeColumn) -> NativeColumn:
     if arrow.types.is_dictionary(kind) and kind.value_type in plain:
         return values.cast(arrow.dictionary(kind.index_type, plain[kind.value_type], kind.ordered))
     return values.cast(plain[kind]) if kind in plain else values
+
+
+def _arrow_series(values: NativeColumn) -> nw.Series:
+    return nw.from_native(_plain_arrow(values), series_only=True).alias(_NAME)
 
 
 def _plain_pandas(values: NativeColumn) -> NativeColumn:
@@ -183,7 +188,7 @@ def _codes_and_distinct(column: nw.Series) -> tuple[np.ndarray, nw.Series]:
     native = column.to_native()
     if column.implementation.is_pyarrow():
         encoded = native.dictionary_encode().unify_dictionaries().combine_chunks()
-        return encoded.indices.fill_null(-1).to_numpy(), as_column(_NAME, encoded.dictionary)
+        return encoded.indices.fill_null(-1).to_numpy(), _arrow_series(encoded.dictionary)
     distinct = column.unique().drop_nulls()
     codes = native.replace_strict(distinct.to_native(), list(range(len(distinct))), default=-1)
     return codes.to_numpy(), distinct
@@ -216,7 +221,7 @@ def _labels_of(column: Column) -> Labels:
         return Labels(codes.astype(np.int32), distinct.tolist(), declared)
     if column.implementation.is_pyarrow() and declared is not None:
         native = column.to_native()
-        column = as_column(_NAME, native.cast(native.type.value_type))
+        column = _arrow_series(native.cast(native.type.value_type))
     if column.null_count() == len(column):
         return Labels(np.full(len(column), -1, np.int32), [], declared)
     if (few := _few_labels(column)) is not None:
@@ -225,7 +230,7 @@ def _labels_of(column: Column) -> Labels:
     return without_missing(codes, _levels(distinct))._replace(declared=declared)
 
 
-def series_of(values: list[Label], library: Library) -> Column:
+def series_of(values: list[Label], library: Library) -> nw.Series:
     """Labels as a library's column. Those that no one type holds become text."""
     if {np.datetime64, np.timedelta64} & set(map(type, values)):
         with contextlib.suppress(TypeError, ValueError):
@@ -238,18 +243,17 @@ def series_of(values: list[Label], library: Library) -> Column:
         return nw.new_series(_NAME, text, backend=library)
 
 
-def joined(parts: Sequence[Column], library: Library) -> Column:
+def joined(parts: Sequence[Column], library: Library | None) -> Column:
     """A stream's parts of one column, whose type may have changed on the way."""
     if len(parts) == 1:
         return parts[0]
     if library is None:
         return np.concatenate([p.to_numpy() if isinstance(p, nw.Series) else p for p in parts])
-    if all(
-        isinstance(part, nw.Series)
-        and (part.implementation, part.dtype) == (library, parts[0].dtype)
-        for part in parts
+    series = [part for part in parts if isinstance(part, nw.Series)]
+    if len(series) == len(parts) and all(
+        (part.implementation, part.dtype) == (library, parts[0].dtype) for part in series
     ):
-        return nw.concat([part.to_frame() for part in parts]).get_column(_NAME)
+        return nw.concat([part.to_frame() for part in series]).get_column(_NAME)
     values = [
         value
         for part in parts

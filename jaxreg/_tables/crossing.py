@@ -17,7 +17,7 @@ Cell = tuple[int, ...]
 MAX_GROUPS = 100
 
 
-class Crossing(NamedTuple):
+class CrossedFactors(NamedTuple):
     factors: tuple[Label, ...]
     levels: list[list[Label]]
     """Each factor's, with its reference first."""
@@ -72,7 +72,7 @@ class CellEncoder:
         every: list[Label] = [*np.ndindex(shape), None]
         return without_missing(cell, [every[key] for key in np.array(keys, int)])
 
-    def crossing(self, seen: Sequence[Cell], reference: Label) -> tuple[Crossing, np.ndarray]:
+    def crossing(self, seen: Sequence[Cell], reference: Label) -> tuple[CrossedFactors, np.ndarray]:
         """From the cells in the order of their codes: the layout, and those codes in its order."""
         levels = [registry.in_order() for registry in self._registries]
         for factor, own in zip(self._factors, levels):
@@ -100,4 +100,4 @@ class CellEncoder:
         ]
         cells = [tuple(rank[code] for rank, code in zip(ranks, cell)) for cell in seen]
         order = sorted(range(len(cells)), key=cells.__getitem__)
-        return Crossing(self._factors, levels, sorted(cells)), np.array(order)
+        return CrossedFactors(self._factors, levels, sorted(cells)), np.array(order)

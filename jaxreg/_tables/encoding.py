@@ -13,7 +13,7 @@ from jaxreg._core.text import option
 from jaxreg._core.types import Label
 from jaxreg._tables.annotated import Outcomes, dense_blocks
 from jaxreg._tables.columns import is_factor, labels_of, numbers_of, times_of
-from jaxreg._tables.crossing import MAX_GROUPS, Cell, CellEncoder, Crossing
+from jaxreg._tables.crossing import MAX_GROUPS, Cell, CellEncoder, CrossedFactors
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.labels import Labels, Registry, factorize, with_first
 from jaxreg._tables.roles import Roles
@@ -213,7 +213,7 @@ class Encoder:
             self._keys.append(frame.take(self.roles.by, example[before:]))
         return segment
 
-    def groups(self, reference: Label) -> tuple[list[Label], np.ndarray, Crossing | None]:
+    def groups(self, reference: Label) -> tuple[list[Label], np.ndarray, CrossedFactors | None]:
         """The labels with the reference first, their codes, and the layout of crossed factors."""
         if self.roles.focal is not None:
             return [None], np.zeros(1, int), None

@@ -17,7 +17,10 @@ from jaxreg._tables.sources import NativeTable, Source
 
 class Frame:
     def __init__(
-        self, columns: dict[Label, Column], library: Library, outcomes: Outcomes | None = None
+        self,
+        columns: dict[Label, Column],
+        library: Library | None,
+        outcomes: Outcomes | None = None,
     ) -> None:
         """`outcomes` are those columns, if they came as one block."""
         self.columns, self.library, self.outcomes = columns, library, outcomes
@@ -72,7 +75,9 @@ class Frame:
         if self.library is None:
             arrays = {n: c.to_numpy() if isinstance(c, nw.Series) else c for n, c in keys.items()}
             return arrays | results
-        columns = {name: nw.maybe_reset_index(column) for name, column in keys.items()}
+        columns = {
+            n: nw.maybe_reset_index(c) if isinstance(c, nw.Series) else c for n, c in keys.items()
+        }
         for name, values in results.items():
             is_labels = values.dtype.kind == "O"
             columns[name] = series_of(values.tolist(), self.library) if is_labels else values

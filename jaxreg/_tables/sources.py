@@ -24,7 +24,7 @@ class Source(NamedTuple):
     names: list[Label]
     columns: Callable[[Sequence[Label]], list[NativeColumn]]
     """The native columns of these names."""
-    library: Library
+    library: Library | None
     block: Callable[[Sequence[Label]], Outcomes | None] = lambda names: None
     """A copy of these columns as floats, if the library can give them all at once."""
     first_rows: Callable[[Sequence[Label], int], list[NativeColumn]] | None = None

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.algebra import polynomial
+
 _Terms = tuple[Array, Array, Array]
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _HALF_STEP = (1, 1 / 64, -19 / 2**13, 631 / 2**19, -174317 / 2**27, 20491783 / 2**33)
@@ -19,13 +21,6 @@ _STIRLING_FROM = 8
 
 def is_double(value: Array) -> bool:
     return value.dtype.itemsize == 8
-
-
-def _polynomial(coefficients: tuple[float, ...], z: Array) -> Array:
-    result = jnp.full_like(z, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = result * z + coefficient
-    return result
 
 
 def stirling_error(a: Array) -> Array:
@@ -37,7 +32,7 @@ def stirling_error(a: Array) -> Array:
     shift = (small + 0.5) * jnp.log(shifted / small) - _STIRLING_FROM
     shift += jnp.log(shifted ** (_STIRLING_FROM - 1) / rising)
     inverse = 1 / jnp.where(is_small, shifted, a)
-    return inverse * _polynomial(_STIRLING, inverse**2) + jnp.where(is_small, shift, 0)
+    return inverse * polynomial(_STIRLING, inverse**2) + jnp.where(is_small, shift, 0)
 
 
 def deviance(excess: Array, ratio: Array) -> Array:
@@ -46,7 +41,7 @@ def deviance(excess: Array, ratio: Array) -> Array:
     small = jnp.where(near, excess, 0)
     r = small / (2 + small)
     terms = tuple(2 / (2 * k + 3) for k in range(15 if is_double(excess) else 7))
-    series = r * (small - r**2 * _polynomial(terms, r**2))
+    series = r * (small - r**2 * polynomial(terms, r**2))
     return jnp.where(near, series, excess - jnp.log(ratio))
 
 
@@ -81,7 +76,7 @@ def half_step_ratio(a: Array) -> Array:
     small, w = jnp.where(is_small, a, 1), jnp.where(is_small, a + _STIRLING_FROM, a) - 0.25
     steps = range(_STIRLING_FROM)
     shift = math.prod(small + i for i in steps) / math.prod(small + (i + 0.5) for i in steps)
-    return jnp.sqrt(w) * _polynomial(_HALF_STEP, 1 / w**2) * jnp.where(is_small, shift, 1)
+    return jnp.sqrt(w) * polynomial(_HALF_STEP, 1 / w**2) * jnp.where(is_small, shift, 1)
 
 
 def log_peak(a: Array, b: Array) -> Array:

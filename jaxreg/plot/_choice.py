@@ -10,7 +10,6 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core.status import has_numbers
 from jaxreg._study.finding import Topic
 from jaxreg._study.findings import Findings, HasFindings, findings_of
 from jaxreg.plot import _style
@@ -53,7 +52,7 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
                 region, "Where the groups differ, in the plane of the two covariates.", "regions"
             )
         ]
-    if findings.options.is_focal:
+    if findings.is_focal:
         return [ranked] if findings.has_only_slopes else _focal_panels(findings)
     line = "curve" if findings.study.spec.is_curve else "line"
     data = _Panel(
@@ -66,7 +65,7 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
             f"The data, with each group's {findings.naming.slope} drawn through its own means."
         )
         return [data._replace(caption=caption), *[ranked] * ("slope_difference" in findings)]
-    compared = np.flatnonzero(has_numbers(findings.pair_status[0])).tolist()
+    compared = findings.compared_pairs(0)
     if len(compared) > MAX_NAMED:
         return [data, ranked]
     if len(compared) > _MAX_CURVES:
@@ -99,7 +98,7 @@ def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:
     strata = list(dict.fromkeys(cell[:-1] for cell in crossing.cells))
     if len(strata) > _MAX_STRATA:
         return None
-    compared = np.flatnonzero(has_numbers(findings.pair_status[0])).tolist()
+    compared = findings.compared_pairs(0)
     has_one_each, panels = len(crossing.levels[-1]) == 2, []
     for levels in strata:
         panels.append(

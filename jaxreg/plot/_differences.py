@@ -9,7 +9,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from jaxreg._core.batching import take
-from jaxreg._core.status import has_numbers
 from jaxreg._core.text import Span, confidence
 from jaxreg._core.types import Label
 from jaxreg._inference.region_types import Stretch
@@ -18,7 +17,7 @@ from jaxreg._study.findings import HasFindings
 from jaxreg.plot import _style
 from jaxreg.plot._focal import draw_distribution
 from jaxreg.plot._selection import Dataset, Pair, pair_position
-from jaxreg.plot._style import Entry
+from jaxreg.plot._style import Entry, Look
 
 _MARGIN = 0.04
 
@@ -30,7 +29,7 @@ def _widened(observed: Span, size: int) -> np.ndarray:
 
 def _sides(dataset: Dataset, pair: int) -> dict[int, tuple[str, str]]:
     """For each sign, the colour of the group that is higher, and words that say so."""
-    if dataset.findings.options.is_focal:
+    if dataset.findings.is_focal:
         return {1: (_style.ORANGE, "positive"), -1: (_style.BLUE, "negative")}
     reference, other = dataset.findings.options.pairs[pair]
     return {
@@ -71,7 +70,7 @@ def _shade(
         if part.low < part.high:
             # A browser would fade a transparent hatch twice over, so these colours are opaque.
             colour = 1 - (alpha if is_filled else 0.5) * (1 - np.array(to_rgb(colours[part.sign])))
-            look: Any = {"color": colour, "linewidth": 0, "fill": is_filled, "zorder": 0}
+            look: Look = {"color": colour, "linewidth": 0, "fill": is_filled, "zorder": 0}
             ax.axvspan(part.low, part.high, hatch=None if is_filled else "///", **look, **place)
 
 
@@ -84,7 +83,7 @@ _EXTRAPOLATED = (
 def _draw_ranges(ax: Axes, dataset: Dataset, pair: int, coverage: Coverage) -> list[Entry]:
     entries: list[Entry] = []
     for row, (group, span) in enumerate(zip(dataset.findings.options.pairs[pair], coverage)):
-        look: Any = {
+        look: Look = {
             "linewidth": 4,
             "solid_capstyle": "butt",
             "transform": ax.get_xaxis_transform(),
@@ -136,12 +135,12 @@ def difference(
     shared = np.unique(grid.clip(*coverage.both[:2])) if coverage.overlaps else grid[:0]
     ax.plot(shared, np.interp(shared, grid, pointwise.estimate), color="black", linewidth=2)
     ax.axhline(0, color="black", linewidth=0.7)
-    ax.margins(y=0.16 if findings.options.is_focal else 0.09)
+    ax.margins(y=0.16 if findings.is_focal else 0.09)
     entries: list[Entry] = [(inner, f"{level} pointwise")]
     if findings.is_simultaneous:
         entries.append((outer, f"{level} simultaneous"))
     dataset.mark_dates(ax.xaxis)
-    if findings.options.is_focal:
+    if findings.is_focal:
         entries.append(draw_distribution(dataset, ax))
     else:
         entries += _draw_ranges(ax, dataset, position, coverage)
@@ -169,7 +168,7 @@ def pair_regions(analysis: HasFindings, ax: Axes | None = None) -> Axes:
     """For one dataset of many groups: a strip for each pair, coloured where a group is higher."""
     dataset = Dataset.of(analysis, None, None, 1)
     findings, naming = dataset.findings, dataset.findings.naming
-    pairs = np.flatnonzero(has_numbers(findings.pair_status[0])).tolist()
+    pairs = findings.compared_pairs(0)
     if not pairs:
         dataset.require(findings.pair_status[0, 0])
     ax, n = _style.axes(ax, 2.4 + 0.2 * len(pairs)), len(pairs)
@@ -239,7 +238,7 @@ def region(
     x, _, group = dataset.points()
     for code, wide, high in zip(findings.options.pairs[position], across, up):
         (colour, marker, _), shown = _style.group_style(code), x[group == code]
-        look: Any = {"s": 9, "color": colour, "marker": marker, "alpha": 0.7, "linewidths": 0}
+        look: Look = {"s": 9, "color": colour, "marker": marker, "alpha": 0.7, "linewidths": 0}
         ax.scatter(shown[:, 0], shown[:, 1], rasterized=len(shown) > 5000, **look)
         size = wide.high - wide.low, high.high - high.low
         box = Rectangle((wide.low, high.low), *size, fill=False, color=colour, linestyle=":")

@@ -1,7 +1,5 @@
 """The data, the fitted lines and the residuals."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -17,6 +15,7 @@ from jaxreg._tables.crossing import Cell
 from jaxreg.plot import _style
 from jaxreg.plot._focal import focal_lines
 from jaxreg.plot._selection import Dataset
+from jaxreg.plot._style import Look
 
 
 def _scatter(
@@ -46,7 +45,7 @@ def _draw_bands(dataset: Dataset, ax: Axes) -> None:
     heights = findings.heights(grid[:, None], dataset.position)
     alpha = min(0.16, 0.55 / len(groups))
     for group, (low, high) in zip(groups, spans):
-        look: Any = {"color": dataset.style(group)[0], "alpha": alpha, "linewidth": 0}
+        look: Look = {"color": dataset.style(group)[0], "alpha": alpha, "linewidth": 0}
         inside = (low <= grid) & (grid <= high)
         ax.fill_between(grid, heights.low[group], heights.high[group], inside, **look)
 
@@ -101,7 +100,7 @@ def lines(
         ax: The axes to draw on. The default is a new figure.
     """
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
-    if dataset.findings.options.is_focal:
+    if dataset.findings.is_focal:
         return focal_lines(dataset, _style.axes(ax))
     return _draw_lines(dataset, _style.axes(ax), dataset.lines(), dataset.title, True, True)
 
@@ -129,7 +128,7 @@ def models(
         ax: Four axes. A new figure has them two by two.
     """
     dataset = Dataset.of(analysis, subgroup, outcome, 1)
-    if dataset.findings.options.is_focal:
+    if dataset.findings.is_focal:
         raise ValueError("plot.models needs groups, and this analysis has a focal variable.")
     dataset.require(dataset.findings.fit.status[dataset.position])
     if ax is None:
@@ -163,10 +162,8 @@ def residuals(
             "Residuals need the rows, and a stream of tables keeps none. Pass one table."
         )
     x, y, group = dataset.points()
-    fitted, residual = (
-        dataset.fitted(x, group),
-        residuals_of(dataset.findings.study, dataset.position),
-    )
+    fitted = dataset.fitted(x, group)
+    residual = residuals_of(dataset.findings.study, dataset.position)
     fitted = np.where(np.isnan(fitted), y - residual, fitted)
     ax = _style.axes(ax)
     ax.axhline(0, color=_style.GREY, linewidth=0.8)

@@ -1,7 +1,5 @@
 """The data and the fitted lines of a focal variable."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -9,7 +7,7 @@ from matplotlib.lines import Line2D
 from jaxreg._core.text import position
 from jaxreg.plot import _style
 from jaxreg.plot._selection import Dataset
-from jaxreg.plot._style import Entry
+from jaxreg.plot._style import Entry, Look
 
 _MOST_LINES = 8
 
@@ -48,5 +46,5 @@ def draw_distribution(dataset: Dataset, ax: Axes) -> Entry:
     study = dataset.findings.study
     x = study.x[0][study.rows_of(dataset.position)]
     counts, edges = np.histogram(x, min(int(2 * x.size**0.5), 60))
-    look: Any = {"fill": True, "color": "#999999", "transform": ax.get_xaxis_transform()}
+    look: Look = {"fill": True, "color": "#999999", "transform": ax.get_xaxis_transform()}
     return ax.stairs(0.1 * counts / counts.max(), edges, **look), "rows"

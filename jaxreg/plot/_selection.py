@@ -86,10 +86,8 @@ class Dataset(NamedTuple):
     @property
     def groups(self) -> list[int]:
         """Those that are drawn."""
-        crossing, codes = (
-            self.findings.study.crossing,
-            np.flatnonzero(self.findings.fit.count[self.position]).tolist(),
-        )
+        crossing = self.findings.study.crossing
+        codes = np.flatnonzero(self.findings.fit.count[self.position]).tolist()
         return [
             g
             for g in codes
@@ -131,7 +129,7 @@ class Dataset(NamedTuple):
     def lines(self) -> Fit:
         """A line whose height is lost goes through its group's means."""
         fit: Fit = take(self.findings.fit, self.position)
-        if self.findings.options.is_focal:
+        if self.findings.is_focal:
             return fit
         mean = self.findings.study.sums.moments.mean[self.position]
         _, zero = self.findings.covariates_at(np.ones((1, len(self.x))), self.position)
@@ -165,11 +163,9 @@ class Dataset(NamedTuple):
         findings, study = self.findings, self.findings.study
         if study.read_rows is None:
             return Scatter(np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0, int))
-        rows, outcome, keep = (
-            study.rows,
-            self.position % len(study.roles.y),
-            study.rows_of(self.position),
-        )
+        rows = study.rows
+        outcome = self.position % len(study.roles.y)
+        keep = study.rows_of(self.position)
         x, y = np.stack([column[keep] for column in study.x], -1), rows.y[outcome][keep]
         group, slopes = rows.group[keep], findings.fit.adjust_slope
         if keep.any() and (rows.absorbed or not self.has_heights):

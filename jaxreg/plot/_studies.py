@@ -30,10 +30,8 @@ def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = 
             "This plot is for one number of one dataset. Bootstrap a statistic that returns just "
             "that."
         )
-    replicates, (estimate, low, high) = (
-        np.ravel(fields[0]),
-        (np.ravel(leaf)[0] for leaf in fields[1:]),
-    )
+    replicates = np.ravel(fields[0])
+    (estimate, low, high) = (np.ravel(leaf)[0] for leaf in fields[1:])
     kept = replicates[np.isfinite(replicates)]
     if not kept.size:
         raise ValueError("There is nothing to draw: every resample was degenerate.")

@@ -26,6 +26,8 @@ Entry = tuple[Artist, str]
 """A line of a legend."""
 Panels = Axes | np.ndarray
 """One axes, or an array of them."""
+Look = dict[str, Any]
+"""Keywords for Matplotlib."""
 Dash = Literal["-", "--", "-.", ":"]
 _DASHES: tuple[Dash, ...] = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv<>P"
@@ -132,7 +134,7 @@ def finish(
     return ax
 
 
-def below(n_columns: int) -> dict[str, Any]:
+def below(n_columns: int) -> Look:
     """A legend's options for sitting under the axes, where it hides nothing."""
     return {
         "loc": "upper center",
@@ -142,13 +144,13 @@ def below(n_columns: int) -> dict[str, Any]:
     }
 
 
-def beside(title: str, n_entries: int = 0) -> dict[str, Any]:
+def beside(title: str, n_entries: int = 0) -> Look:
     """A legend's options for standing to the right of the axes."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     return {"title": short(title), "ncols": 1 + n_entries // 18, **place}
 
 
-def dots(count: int) -> dict[str, Any]:
+def dots(count: int) -> Look:
     """The more points there are, the smaller and fainter."""
     crowding = min(1, (200 / max(count, 1)) ** 0.5)
     size, alpha = 4 + 18 * crowding, max(0.7 * crowding, 0.15)

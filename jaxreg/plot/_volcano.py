@@ -1,15 +1,14 @@
 """Many outcomes' estimates against their evidence."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._core.text import counted, listed
 from jaxreg._study.findings import HasFindings, findings_of
 from jaxreg.plot import _style
-from jaxreg.plot._estimates import Estimates, adjustment, asked_for
+from jaxreg.plot._estimates import Drawn, adjustment, asked_for
 from jaxreg.plot._selection import Pair
+from jaxreg.plot._style import Look
 
 _N_NAMED, _LINE_HEIGHT, _MAX_LETTERS = 10, 0.055, 20
 
@@ -31,11 +30,11 @@ def volcano(
         ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
-    shown = Estimates.of(findings, effect, asked := asked_for(findings, None, pair))
+    shown = Drawn.of(findings, effect, asked := asked_for(findings, None, pair))
     evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
     ax, method = _style.axes(ax, 5.2), adjustment(findings, effect)
     size = float(np.clip(4000 / shown.size, 5, 20))
-    look: Any = {"linewidths": 0, "rasterized": shown.size > 2000}
+    look: Look = {"linewidths": 0, "rasterized": shown.size > 2000}
     entries = [
         (
             ax.scatter(shown.estimate[kept], evidence[kept], size, colour, marker=mark, **look),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._across.screening.design import NO_TEST, Design, PairTest
+from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign
 from jaxreg._across.screening.welch import InGroups
 from jaxreg._core.algebra import divide, dot, invert, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
@@ -29,7 +29,7 @@ from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import log_f_upper, squared_normal_score
 
 
-class Projection(NamedTuple):
+class ControlSpace(NamedTuple):
     """Onto what the groups' levels leave of the controls."""
 
     columns: Array
@@ -44,7 +44,7 @@ class Projection(NamedTuple):
     status: Array
 
     @staticmethod
-    def of(design: Design) -> "Projection":
+    def of(design: SortedDesign) -> "ControlSpace":
         """From the parallel lines on a covariate of zeros, which takes nothing away."""
         spec, rows = design.spec.classical, design.rows(jnp.zeros(design.group.shape, design.dtype))
         [model], _ = read_regressions(
@@ -56,7 +56,7 @@ class Projection(NamedTuple):
         inverse, root = common.inverse, jnp.sqrt(common.inverse.scale)
         floors = common.floors.each(lambda floor: (root * inverse.rounding(floor))[1:])
         aliasing = factorisation.aliasing
-        return Projection(
+        return ControlSpace(
             (root * matmul(columns, inverse.rows.T))[:, 1:],
             (root * inverse.orthogonal(common.loading.level[0] - common.loading.level[1]))[1:],
             floors,
@@ -101,17 +101,19 @@ class _Centred(NamedTuple):
     groups: Groups
 
     @staticmethod
-    def of(design: Design, variable: Array, n_free: int) -> "_Centred":
+    def of(design: SortedDesign, variable: Array, n_free: int) -> "_Centred":
         moments = moments_of(design.spec, design.rows(variable := design.arranged(variable)))
         values = centred(variable[:, None], moments, design.group, design.group >= 0)[:, 0]
         return _Centred(values, moments, groups_of(moments, n_free))
 
-    def left(self, projection: Projection, along: Array) -> Unexplained:
+    def left(self, projection: ControlSpace, along: Array) -> Unexplained:
         floors = self.groups.in_all(floors_of(self.moments)).each(lambda floor: floor[0])
         squares = Unexplained(total(self.moments.cross[:, 0, 0]), floors)
         return squares.less(dot(along, along), along, projection.floors)
 
-    def unit(self, design: Design, projection: Projection, values: Array, along: Array) -> Unit:
+    def unit(
+        self, design: SortedDesign, projection: ControlSpace, values: Array, along: Array
+    ) -> Unit:
         """`along` are its coordinates on the projection's columns."""
         left, means = self.left(projection, along), means_about(self.moments, self.moments.mean[0])
         gap = (means[1, 0] - means[0, 0] - dot(along, projection.gap)) / _gap_stderr(
@@ -126,13 +128,13 @@ class _Centred(NamedTuple):
         )
 
 
-def _gap_stderr(design: Design, projection: Projection) -> Array:
+def _gap_stderr(design: SortedDesign, projection: ControlSpace) -> Array:
     """Of the groups' adjusted difference, if the error variance were 1."""
     counts = jnp.stack([(design.group == code).sum(dtype=design.dtype) for code in range(2)])
     return jnp.sqrt(total(divide(1.0, counts)) + dot(projection.gap, projection.gap))
 
 
-def as_outcome(design: Design, projection: Projection, y: Array) -> Unit:
+def as_outcome(design: SortedDesign, projection: ControlSpace, y: Array) -> Unit:
     outcome = _Centred.of(design, y, 0)
     along = vecmat(outcome.values, projection.columns) if design.spec.n_controls else projection.gap
     residuals = outcome.values - matvec(projection.columns, along)
@@ -146,7 +148,7 @@ def _smaller(unit: Unit) -> int:
     return int(unit.values[1].shape[-1] < unit.values[0].shape[-1])
 
 
-def _in_groups(test: str, design: Design, projection: Projection, x: Unit) -> InGroups:
+def _in_groups(test: str, design: SortedDesign, projection: ControlSpace, x: Unit) -> InGroups:
     columns, controls = [jnp.concatenate(x.values)], projection.columns
     if x.slope_weights is not None:
         columns.append(jnp.concatenate([w * part for w, part in zip(x.slope_weights, x.values)]))
@@ -165,7 +167,7 @@ def _in_groups(test: str, design: Design, projection: Projection, x: Unit) -> In
     return InGroups.of(model, tested, design.spans[smaller], left[order], has_controls)
 
 
-def as_covariate(test: str, design: Design, projection: Projection, x: Array) -> Unit:
+def as_covariate(test: str, design: SortedDesign, projection: ControlSpace, x: Array) -> Unit:
     covariate = _Centred.of(design, x, 0 if test == "ancova" else 1)
     first, second = (
         vecmat(covariate.values[span], projection.columns[span])
@@ -207,7 +209,7 @@ def as_covariate(test: str, design: Design, projection: Projection, x: Array) ->
     )
 
 
-def _df(test: str, projection: Projection) -> Array:
+def _df(test: str, projection: ControlSpace) -> Array:
     return projection.df - (1 if test == "ancova" else 2)
 
 
@@ -271,7 +273,7 @@ def complete_scores(test: str, x: Unit, y: Unit, is_by_y: bool) -> Array:
 
 
 def complete_scores_at(
-    test: str, design: Design, projection: Projection, pvalues: np.ndarray
+    test: str, design: SortedDesign, projection: ControlSpace, pvalues: np.ndarray
 ) -> Array:
     q, df = _df_num(test), jnp.maximum(_df(test, projection), 1)
     if not design.is_separate:
@@ -280,7 +282,9 @@ def complete_scores_at(
     return jnp.asarray(deviates**2 if q == 1 else -np.log(pvalues), design.dtype)
 
 
-def complete_test(test: str, design: Design, projection: Projection, x: Unit, y: Unit) -> PairTest:
+def complete_test(
+    test: str, design: SortedDesign, projection: ControlSpace, x: Unit, y: Unit
+) -> PairTest:
     ratio, df = _ratio(test, x, y), _df(test, projection)
     variance = jnp.where(ratio.is_tested, ratio.residual, 1) / jnp.maximum(df, 1)
     f, df, variance = ratio.welch or (ratio.extra / _df_num(test) / variance, df, variance)

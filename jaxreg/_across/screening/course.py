@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._across.screening.design import Design, PairTest, listed
-from jaxreg._across.screening.partners import Partners
+from jaxreg._across.screening.design import PairTest, SortedDesign, listed
+from jaxreg._across.screening.partners import BestPartners
 from jaxreg._across.screening.ranking import Found, Totals, best_first
 from jaxreg._across.screening.shortlist import Entries, Shortlist
 from jaxreg._across.screening.tiles import (
@@ -55,7 +55,7 @@ def _panels(variables: AnyArray) -> Iterator[Panel]:
 
 
 class Course(NamedTuple):
-    design: Design
+    design: SortedDesign
     test: str
     goal: Goal
     size: int
@@ -83,10 +83,8 @@ class Course(NamedTuple):
                     parts, totals = parts + found, [_added([*totals, counted])]
                 if sum(part.x_index.size for part in parts) > max(4 * self.size, _FEWEST_MERGED):
                     best, n_failed = best_first(parts, self.goal.best_per, self.size)
-                    parts, totals = (
-                        [best],
-                        [totals[0]._replace(n_tests=totals[0].n_tests - n_failed)],
-                    )
+                    parts = [best]
+                    totals = [totals[0]._replace(n_tests=totals[0].n_tests - n_failed)]
         return parts, totals[0]
 
     def _empty(self, variables: Variables) -> Progress:
@@ -94,7 +92,7 @@ class Course(NamedTuple):
         below = jax.tree.map(lambda zero: np.full((n_devices, len(rungs)), zero), Count.known(0))
         if best_per is not None:
             own = variables.x if best_per == "x" else variables.y
-            return Progress(Partners.empty(len(own), dtype, n_devices), below)
+            return Progress(BestPartners.empty(len(own), dtype, n_devices), below)
         # Welch's scores are only close to their p-values' order, so some more pairs are tested.
         top = self.size + self.design.is_separate * (16 + self.size // 8)
         return Progress(
@@ -108,10 +106,8 @@ class Course(NamedTuple):
         complete, empty = CompleteSearch.of(variables), self._empty(variables)
         assert complete.x.is_irregular is not None
         searches: list[Search] = [complete, IncompleteSearch.of(variables, complete.x.is_irregular)]
-        settings, stretch = (
-            (self.placement, self.goal),
-            _TILES_BETWEEN_NEWS * self.placement.n_devices,
-        )
+        settings = (self.placement, self.goal)
+        stretch = _TILES_BETWEEN_NEWS * self.placement.n_devices
         if is_tracing():
             yield from (
                 (s, advanced(empty, s, variables, np.int32(0), s.n_tiles, *settings))
@@ -132,10 +128,8 @@ class Course(NamedTuple):
     ) -> tuple[list[Found], Totals]:
         """A search's candidates, in parts of bounded memory."""
         candidates, totals = _candidates(kept, self.goal.best_per)
-        count, step = (
-            candidates[0].size,
-            max(_VALUES_AT_ONCE // search.values_for_a_test(variables), 1),
-        )
+        count = candidates[0].size
+        step = max(_VALUES_AT_ONCE // search.values_for_a_test(variables), 1)
         if not is_tracing():
             candidates = jax.device_get(candidates)
             count = min(bucket(int((candidates[0] >= 0).sum()), 64, 4), count)
@@ -171,7 +165,7 @@ def _candidates(
             Entries(*map(jnp.ravel, lists.entries)).best_first(), slice(lists.top)
         )
         return (x_index, y_index, 0 * x_index), totals
-    best = reduce(Partners.joined, (take(lists, device) for device in range(len(each))))
+    best = reduce(BestPartners.joined, (take(lists, device) for device in range(len(each))))
     own = listed(best.strength >= 0)
     partner, counts = (
         jnp.where(own < 0, spare, values[own]) for spare, values in zip((-1, 0), best[1:])

@@ -23,7 +23,7 @@ NO_TEST = -1.0
 """The score of a pair that cannot be tested. No other is negative."""
 
 
-class Design(Result):
+class SortedDesign(Result):
     """The rows of group 0, then those of group 1, so that a group's products need only its own."""
 
     order: Array
@@ -40,7 +40,7 @@ class Design(Result):
     @staticmethod
     def of(
         room: tuple[int, int], dtype: np.dtype, covariance: str, group: Array, adjust: Array | None
-    ) -> "Design":
+    ) -> "SortedDesign":
         group = as_codes(group, 2)
         is_used = True if adjust is None else ~jnp.isnan(adjust).any(-1)
         order = jnp.concatenate([listed((group == g) & is_used)[:n] for g, n in enumerate(room)])
@@ -48,7 +48,7 @@ class Design(Result):
         # Under jit a stray code cannot raise. As in `fit`, it then leaves no result.
         codes = jnp.where((group > 1).any(), -1, codes)
         controls = None if adjust is None else _at(adjust.astype(dtype), order)
-        return Design(order, codes, controls, room[0], dtype, covariance)
+        return SortedDesign(order, codes, controls, room[0], dtype, covariance)
 
     @property
     def spec(self) -> Spec:

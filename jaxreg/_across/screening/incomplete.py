@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._across.screening.design import Design, pair_test
+from jaxreg._across.screening.design import SortedDesign, pair_test
 from jaxreg._core.algebra import crossprod, diagonal, divide, outer
 from jaxreg._core.batching import stacked, take
 from jaxreg._fitting.grouping import with_ones
@@ -54,7 +54,7 @@ def _group_moments(x: Array, y: Array, controls: Array, group: Array) -> Moments
     return from_sums(count.astype(jnp.int32), count, centre, first, second, extent, noise)
 
 
-def incomplete_scores(test: str, design: Design, x: Array, y: Array) -> Array:
+def incomplete_scores(test: str, design: SortedDesign, x: Array, y: Array) -> Array:
     """-log p for every x against every y, which are arranged."""
     controls = design.controls
     controls = jnp.zeros((design.group.size, 0), design.dtype) if controls is None else controls

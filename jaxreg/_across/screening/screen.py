@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxreg._across.screening.course import Course
-from jaxreg._across.screening.design import TESTS, Design, room_for_groups
+from jaxreg._across.screening.design import TESTS, SortedDesign, room_for_groups
 from jaxreg._across.screening.ranking import LEVEL, Screen, ranked, rungs_for
 from jaxreg._across.screening.tiles import Goal
 from jaxreg._core import checks, platforms
@@ -91,7 +91,7 @@ def screen(
     platform = platforms.of_device(devices[0]) if devices else platforms.holding(data)
     in_precision = jax.enable_x64(data.dtype == np.float64)
     with notices.showing(progress), platforms.tracing_for(platform), in_precision:
-        design = run(bind(Design.of, room, data.dtype, covariance), **shared)
+        design = run(bind(SortedDesign.of, room, data.dtype, covariance), **shared)
         course = Course(design, test, goal, size, placement)
         found = course.run(data.x, None if y is None else data.y, progress)
         result = ranked(*found, Count.known(n_pairs), goal, correction, size)

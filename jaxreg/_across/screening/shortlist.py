@@ -53,10 +53,8 @@ class Shortlist(NamedTuple):
     @staticmethod
     def empty(top: int, dtype: np.dtype, n_devices: int) -> "Shortlist":
         """One for each device, along a first axis."""
-        types, room = (
-            (f"int{8 * dtype.itemsize}", "int32", "int32"),
-            2 * top + sizes().offered_runs * RUN,
-        )
+        types = (f"int{8 * dtype.itemsize}", "int32", "int32")
+        room = 2 * top + sizes().offered_runs * RUN
         entries = Entries._make(np.full(room, NOBODY, kind) for kind in types)
         one = Shortlist._make([entries, np.int32(0), take(entries, 0), Count.known(0)])
         return jax.tree.map(lambda leaf: np.stack([leaf] * n_devices), one)

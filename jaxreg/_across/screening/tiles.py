@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._across.screening.complete import (
-    Projection,
+    ControlSpace,
     Unit,
     as_covariate,
     as_outcome,
@@ -16,9 +16,9 @@ from jaxreg._across.screening.complete import (
     complete_scores_at,
     complete_test,
 )
-from jaxreg._across.screening.design import NO_TEST, Design, PairTest, listed, pair_test
+from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign, listed, pair_test
 from jaxreg._across.screening.incomplete import incomplete_scores
-from jaxreg._across.screening.partners import Partners
+from jaxreg._across.screening.partners import BestPartners
 from jaxreg._across.screening.shortlist import RUN, Shortlist
 from jaxreg._core import reductions
 from jaxreg._core.batching import Operand, operand, take
@@ -37,7 +37,7 @@ class Variables(Result):
     x: AnyArray
     """(m, rows), in the user's order of rows."""
     y: AnyArray
-    design: Design
+    design: SortedDesign
     shift: AnyArray | np.int32 | None
     """If y are some of the x: what is added to an x's position to get its own among them."""
     test: str = static()
@@ -80,7 +80,7 @@ def _places(number: Array, size: int, count: Array | int) -> Array:
 class CompleteSearch(Result):
     """All the pairs, of which those with missing values have no test here."""
 
-    projection: Projection
+    projection: ControlSpace
     x: Unit
     y: Unit
     n_tiles: AnyArray
@@ -89,7 +89,7 @@ class CompleteSearch(Result):
     @staticmethod
     def of(variables: Variables) -> "CompleteSearch":
         design, shape = Operand(variables.design, ()), _fitted(sizes().screen_tile, variables)
-        shared = {"design": design, "projection": Operand(run(Projection.of, design=design), ())}
+        shared = {"design": design, "projection": Operand(run(ControlSpace.of, design=design), ())}
         x = run(bind(as_covariate, variables.test), **shared, x=operand(variables.x, 1))
         y = run(as_outcome, **shared, y=operand(variables.y, 1))
         n_tiles = -(-len(x.gap) // shape[0]) * -(-len(y.gap) // shape[1])
@@ -181,7 +181,7 @@ class IncompleteSearch(Result):
         return jnp.asarray(-np.log(pvalues), variables.design.dtype)
 
 
-def _lacks_rows(design: Design, variable: Array) -> Array:
+def _lacks_rows(design: SortedDesign, variable: Array) -> Array:
     return design.lacks_rows(design.arranged(variable))
 
 
@@ -194,7 +194,7 @@ class Goal(NamedTuple):
 
 
 class Progress(NamedTuple):
-    kept: Shortlist | Partners
+    kept: Shortlist | BestPartners
     below: Count
     """For each rung."""
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import divide, invert, matmul
+from jaxreg._inference.gap import satterthwaite
 from jaxreg._inference.wald import johansen
 
 
@@ -54,8 +55,8 @@ class InGroups(NamedTuple):
         if len(roots) == 1:
             parts = first * self.shares[0, 0], second * (1 - self.shares[0, 0])
             variance = parts[0] + parts[1]
-            doubt = sum(part**2 * weight for part, weight in zip(parts, divide(1.0, self.df)))
-            return roots[0] ** 2 / variance, variance**2 / doubt, variance
+            df = satterthwaite(jnp.stack(parts, -1), variance[..., None], self.df)
+            return roots[0] ** 2 / variance, df, variance
         rest = jnp.eye(len(roots), dtype=first.dtype) - self.shares
         terms = jnp.stack([first * self.shares, second * rest])
         inverse = invert(terms[0] + terms[1])

@@ -383,6 +383,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "sqrt": np.sqrt,
     "square": np.square,
     "stop_gradient": unchanged,
+    "optimization_barrier": unchanged,
     "sub": operator.sub,
     "tan": np.tan,
     "xor": np.bitwise_xor,

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from jaxreg._fitting.rows import Spec
-from jaxreg._study.checks.residuals import Residuals, ratio
+from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _LEAST_SHARE = 0.005
 """Of the residual variance. In a large table, less than this is clear and yet harmless."""
 
 
-def curvature(residuals: Residuals, spec: Spec) -> np.ndarray:
+def curvature(residuals: RowResiduals, spec: Spec) -> np.ndarray:
     """Each dataset's p-value for each covariate, (datasets, r). It is 1 where nothing is seen."""
     covariates = residuals.covariates
     if spec.is_curve:
@@ -35,7 +35,7 @@ def _tail(score: np.ndarray, variance: np.ndarray, df: np.ndarray) -> np.ndarray
 
 
 def _pvalues(
-    residuals: Residuals, x: np.ndarray, power: int, basis: list[np.ndarray]
+    residuals: RowResiduals, x: np.ndarray, power: int, basis: list[np.ndarray]
 ) -> np.ndarray:
     cell, sums = residuals.cell, residuals.sums
     x = x * ratio(np.ones(1), np.sqrt(ratio(sums(x**2), sums(1))))[cell]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxreg._study.checks.residuals import Residuals, ratio
+from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _FEWEST_LABELS = 5
 """With fewer, the column is a control that was left out, and could not be a cluster."""
@@ -22,7 +22,7 @@ class Likeness(NamedTuple):
     n_labels: np.ndarray
 
 
-def likeness(residuals: Residuals, codes: np.ndarray) -> list[Likeness]:
+def likeness(residuals: RowResiduals, codes: np.ndarray) -> list[Likeness]:
     """F tests of a level, and then of a slope on the first covariate, for each label.
 
     `codes` may be of the first rows only. A label with one row says nothing, and is left out.

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxreg._core.batching import take
 from jaxreg._inference.judging import Effect
-from jaxreg._study.checks.residuals import LEVEL, Residuals, ratio, residuals_in_blocks
+from jaxreg._study.checks.residuals import LEVEL, RowResiduals, ratio, residuals_in_blocks
 from jaxreg._study.options import Options
 from jaxreg._study.standard import standard_findings
 from jaxreg._study.study import Study
@@ -47,7 +47,7 @@ class Outliers(NamedTuple):
     """For each pair, without them all."""
 
 
-def furthest(residuals: Residuals) -> Furthest:
+def furthest(residuals: RowResiduals) -> Furthest:
     """Leverage leaves out the controls. Only pooled errors pool the groups' variances."""
     cell, dataset, sums = residuals.cell, residuals.dataset, residuals.sums
     leverage = ratio(np.ones(1), sums(1))[cell]

@@ -24,7 +24,7 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Residuals:
+class RowResiduals:
     """Of the separate lines, for each used row of some datasets. A cell is a dataset's group."""
 
     rows: Encoded
@@ -90,19 +90,19 @@ class Residuals:
         return of_cells.reshape(self.fit.count.shape).sum(1)
 
 
-def residuals_in_blocks(study: Study, rows: Encoded, fit: Fit) -> Iterator[Residuals]:
+def residuals_in_blocks(study: Study, rows: Encoded, fit: Fit) -> Iterator[RowResiduals]:
     """A block has whole outcomes. A group without a line and errors has no residuals."""
     has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
     for dataset, position, values in _blocks(study, rows, fit):
         keep = has_line[dataset, rows.group[position]] & np.isfinite(values)
         if keep.any():
-            yield Residuals(rows, fit, dataset[keep], position[keep], values[keep])
+            yield RowResiduals(rows, fit, dataset[keep], position[keep], values[keep])
 
 
 def _blocks(study: Study, rows: Encoded, fit: Fit) -> Iterator[tuple[np.ndarray, ...]]:
     """Only absorbed levels need the rows to be fitted again. Otherwise the slopes are enough."""
     n_outcomes, solved = len(rows.y), study.sums.solved
-    if study.sums.spec.absorbs:
+    if study.spec.absorbs:
         start = 0
         for y in dense_blocks(rows.y):
             dataset, position, _, fits = used_rows(study, rows._replace(y=y))

@@ -50,7 +50,7 @@ def _checks(study: Study, options: Options, fit: Fit) -> Checks:
     rows, n, level = study.rows, study.n_datasets, LEVEL / study.n_datasets
     two_values = _two_values(study)
     is_measured = ~np.isin(np.arange(n), list(two_values))
-    columns = {} if study.sums.spec.is_clustered else _possible_clusters(study)
+    columns = {} if study.spec.is_clustered else _possible_clusters(study)
     bends, first = np.ones((n, len(study.x) + study.spec.is_focal)), Furthest.none(n)
     dependence: dict[int, Dependence] = {}
     for residuals in residuals_in_blocks(study, rows, fit):

@@ -21,17 +21,17 @@ from jaxreg._inference.request import Request
 from jaxreg._resampling.bootstrap import studentizing_covariance
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.plan import Plan
-from jaxreg._resampling.replicates import Bootstrap, Bootstrapping, Question
-from jaxreg._resampling.rounds import Share
+from jaxreg._resampling.replicates import Bootstrap, BootstrapTask, Question
+from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.elementwise import sealed
+from jaxreg._runtime.elementwise import as_single_operations
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.padding import bucket
 from jaxreg._study.batches import Part, in_order, padded_datasets
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
-from jaxreg._study.study import Datasets, Study
+from jaxreg._study.study import Selection, Study
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.labels import factorize
 
@@ -65,13 +65,13 @@ def _resample(
     cluster = None if rows.cluster is None else Factor(rows.cluster, plan.n_clusters)
     x = plan.spec.outward(jnp.stack(rows.x, -1))
     arrays = x, rows.y, rows.group, rows.weights, controls, cluster
-    with sealed(not question.is_under_nulls(plan.scheme)):  # That takes a gradient.
-        task = Bootstrapping(question, plan, key, None, anchors, alpha, *arrays)
-        return task.conclude(task.measure(Share()))
+    with as_single_operations(not question.is_under_nulls(plan.scheme)):  # That takes a gradient.
+        task = BootstrapTask(question, plan, key, None, anchors, alpha, *arrays)
+        return task.conclude(task.measure(Portion()))
 
 
 def _spec_for(study: Study, options: Options) -> Spec:
-    spec = study.sums.spec
+    spec = study.spec
     if options.interval != "studentized":
         return spec.classical  # The estimates are the same under every covariance.
     if spec.covariance == "pooled":
@@ -79,9 +79,9 @@ def _spec_for(study: Study, options: Options) -> Spec:
     return spec
 
 
-def _method(study: Study, options: Options, every: list[Limits], datasets: Datasets) -> str:
+def _method(study: Study, options: Options, every: list[Limits], datasets: Selection) -> str:
     method = "BCa" if options.interval == "bca" else options.interval
-    units = " of whole clusters" * study.sums.spec.is_clustered
+    units = " of whole clusters" * study.spec.is_clustered
     errors = f", with {_spec_for(study, options).covariance} errors" * (method == "studentized")
     lost = max(
         limits.n_degenerate[has_numbers(limits.status)].max(initial=0)
@@ -98,7 +98,7 @@ def _method(study: Study, options: Options, every: list[Limits], datasets: Datas
     )
 
 
-def _warning(options: Options, every: list[Limits], datasets: Datasets) -> str | None:
+def _warning(options: Options, every: list[Limits], datasets: Selection) -> str | None:
     count = sum((limits.status == Status.LOST_RESAMPLES).sum() for limits in take(every, datasets))
     if not count:
         return None

@@ -1,0 +1,242 @@
+"""Time each trick of the package against the plain code that it stands for.
+
+A trick stays while it gains a tenth. With arguments, run only the cases whose names contain one of
+them, and just print.
+"""
+
+import contextlib
+import multiprocessing
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxreg
+from benchmarks import cases, controls, pages
+from benchmarks.harness import random_rows, timed
+from benchmarks.resampling import slope_gap
+from jaxreg._core.platforms import Sizes
+from jaxreg._fitting.grouping import group_crossprods
+
+Run = Callable[[], Any]
+_SECONDS_FOR_A_VERSION = 1.5
+
+
+class Trick(NamedTuple):
+    description: str
+    switch: str
+    """The name in the package that turns it off, when it is replaced by `plain`."""
+    plain: object = 0
+
+
+def _never(*_: object) -> bool:
+    return False
+
+
+def _compiled(function: Callable[..., Any], *arguments: Any) -> Run:
+    jax.clear_caches()  # Otherwise another version's trace would be used again.
+    arguments = jax.device_put(arguments)
+    return partial(jax.jit(function).lower(*arguments).compile(), *arguments)
+
+
+def _compare(*shape: int, n_groups: int = 2, **options: Any) -> Run:
+    compare = partial(jaxreg.compare, n_groups=n_groups, **options)
+    return _compiled(compare, *random_rows(*shape, g=n_groups))
+
+
+def _many_groups() -> Run:
+    def test(*rows: Any) -> Any:
+        return jaxreg.equal_lines(jaxreg.fit(*rows, n_groups=50))
+
+    return _compiled(test, *random_rows(1000, 500, g=50))
+
+
+def _slope_test(x: Any, y: Any, group: Any, adjust: Any = None, **options: Any) -> Run:
+    def test(*rows: Any) -> Any:
+        fit = jaxreg.fit(*rows[:3], adjust=rows[3], **options)
+        return jaxreg.slope_difference(fit).pvalue
+
+    return _compiled(test, x, y, group, adjust)
+
+
+def _outcomes(n_outcomes: int, n_rows: int) -> tuple[np.ndarray, ...]:
+    x, _, group = random_rows(n_rows)
+    return x, np.random.default_rng(1).normal(size=(n_outcomes, n_rows)), group
+
+
+def _own_controls() -> Run:
+    return _slope_test(*random_rows(10_000, 100), random_rows(10_000, 100, 10)[1])
+
+
+def _bootstrap(*rows: Any) -> Run:
+    def limits(key: Any, *rows: Any) -> Any:
+        return jaxreg.bootstrap(key, slope_gap, *rows, interval="percentile")
+
+    return _compiled(limits, jax.random.key(0), *rows)
+
+
+def _westfall_young() -> Run:
+    options: Any = {"hypothesis": "equal_slopes", "covariance": "pooled", "n_resamples": 999}
+    test = partial(jaxreg.westfall_young, **options)
+    return _compiled(test, jax.random.key(0), *_outcomes(2000, 200))
+
+
+def _with_rows_first(weights: Any, *others: Any) -> Any:
+    return group_crossprods(weights.T, *others)
+
+
+def _labelled() -> Run:
+    table = cases.large_table(5_000_000)
+    return lambda: cases.analyzed(table)["equal_slopes_pvalue"].to_numpy()
+
+
+def _equal_lines() -> Run:
+    def pvalues(*rows: Any) -> Any:
+        return jaxreg.equal_lines(jaxreg.fit(*rows)).pvalue
+
+    return _compiled(pvalues, *random_rows(200_000, 20))
+
+
+def _from_numpy() -> Run:
+    return partial(jaxreg.compare, *random_rows(100_000, 100))
+
+
+CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
+    "`compare`, 100,000 x 100": (
+        partial(_compare, 100_000, 100),
+        [
+            Trick(
+                "Ending XLA's chains of copied arithmetic",
+                "_core.steering.computed_once",
+                lambda v: v,
+            ),
+            Trick("Summing short rows as integers", "_fitting.passes._is_short", _never),
+            Trick("A table of critical values", "_inference.compare._TABLED_DF"),
+            Trick("F tests from the gap's t ratios", "_inference.compare._has_one_gap", _never),
+            Trick("Adding two slices", "_core.algebra._UNROLLED"),
+        ],
+    ),
+    "`compare`, 100,000 x 100, NumPy input": (
+        _from_numpy,
+        [Trick("Reading NumPy's memory in place", "_runtime.engine.has_large", _never)],
+    ),
+    "`equal_lines`, 1,000 x 500, 50 groups": (
+        _many_groups,
+        [Trick("Extra sums of squares", "_inference.hypotheses._has_shortcut", _never)],
+    ),
+    "Slope test, 100,000 x 100, HC3": (
+        lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),
+        [Trick("Fusing a few cross-products", "_fitting.grouping._FUSED_COLUMNS")],
+    ),
+    "`equal_lines`, 200,000 x 20": (
+        _equal_lines,
+        [Trick("Unrolling two pivots", "_core.algebra._UNROLLED_PIVOTS")],
+    ),
+    "Slope test, 20,000 outcomes on 500 rows": (
+        lambda: _slope_test(*_outcomes(20_000, 500)),
+        [Trick("One fused pass over an outcome", "_fitting.outcomes._MAX_FUSED_SUMS")],
+    ),
+    "The same, 5 controls": (
+        lambda: _slope_test(*controls.outcomes(5)),
+        [Trick("Selecting each row's group", "_fitting.grouping._SELECTED_GROUPS")],
+    ),
+    "The same, 5% of y missing": (
+        lambda: _slope_test(*controls.with_missing()),
+        [Trick("Products with masks", "_fitting.incomplete._MAX_PRODUCTS")],
+    ),
+    "The same, 2,000 outcomes, 50 absorbed levels": (
+        lambda: _slope_test(*_outcomes(2000, 500), absorb=np.arange(500) % 50),
+        [Trick("Keeping the dummies", "_fitting.design._MOST_KEPT_DUMMIES")],
+    ),
+    "Slope test, 10,000 x 100, 10 controls of their own": (
+        _own_controls,
+        [Trick("Products with the rows last", "_fitting.controls.weighted_sums", _with_rows_first)],
+    ),
+    "`bootstrap`, 9,999 x 1,000": (
+        lambda: _bootstrap(*random_rows(1000)),
+        [
+            Trick("Storing the random bits", "_core.steering.kept_in_memory", lambda f, v, _: f(v)),
+            Trick("One fused pass over the drawn rows", "_resampling.pairs._MAX_FUSED_SUMS"),
+        ],
+    ),
+    "`bootstrap`, the same for 200 outcomes": (
+        lambda: _bootstrap(*_outcomes(200, 1000)),
+        [
+            Trick(
+                "Quantiles by counting", "_core.sorting.sizes", lambda: Sizes(sorted_values=2**31)
+            ),
+        ],
+    ),
+    "`westfall_young`, 2,000 outcomes x 200": (
+        _westfall_young,
+        [
+            Trick("Ranks by comparing", "_resampling.draws._MOST_COMPARED"),
+            Trick("Adding many slices", "_resampling.projections._added", lambda t: t.sum(0)),
+        ],
+    ),
+    "`analyze`, 5 million rows": (
+        _labelled,
+        [Trick("Comparing with a few labels", "_tables.columns._few_labels", lambda _: None)],
+    ),
+}
+
+
+def _without(trick: Trick | None) -> contextlib.AbstractContextManager[object]:
+    return mock.patch(f"jaxreg.{trick.switch}", trick.plain) if trick else contextlib.nullcontext()
+
+
+def _median_times(versions: list[tuple[Trick | None, Run]]) -> list[float]:
+    """The versions take turns, so that the machine's noise falls on them all."""
+    turns, end = [], time.perf_counter() + _SECONDS_FOR_A_VERSION * len(versions)
+    while len(turns) < 5 or time.perf_counter() < end:
+        turns.append([])
+        for trick, run in versions:
+            with _without(trick):
+                turns[-1].append(timed(run)[0])
+    return list(map(statistics.median, zip(*turns)))
+
+
+def measure(name: str) -> list[list[str]]:
+    jax.config.update("jax_platforms", "cpu")
+    jaxreg.enable_float64()
+    (make, tricks), versions, results = CASES[name], [], []
+    for trick in (None, *tricks):
+        with _without(trick):
+            versions.append((trick, run := make()))
+            results.append(jax.tree.leaves([run() for _ in range(3)][-1]))
+        for ours, plain in zip(results[0], results[-1], strict=True):
+            np.testing.assert_allclose(ours, plain, 1e-5, 1e-9)
+    ours, *plain = _median_times(versions)
+    return [
+        [
+            name * (trick is tricks[0]),
+            trick.description,
+            f"`{trick.switch}`",
+            f"{seconds / ours:.2f}x",
+        ]
+        for trick, seconds in zip(tricks, plain)
+    ]
+
+
+def main(wanted: list[str]) -> None:
+    rows = []
+    for name in CASES:
+        if not wanted or any(part in name for part in wanted):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                for row in pool.submit(measure, name).result():
+                    print(" | ".join(row), flush=True)
+                    rows.append(row)
+    if not wanted:
+        header = ["Case", "Trick", "See", "Gain"]
+        pages.write("performance.md", pages.markdown(header, rows), "tricks")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
