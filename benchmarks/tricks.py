@@ -97,13 +97,6 @@ def _labelled() -> Run:
     return lambda: cases.analyzed(table)["equal_slopes_pvalue"].to_numpy()
 
 
-def _equal_lines() -> Run:
-    def pvalues(*rows: Any) -> Any:
-        return jaxreg.equal_lines(jaxreg.fit(*rows)).pvalue
-
-    return _compiled(pvalues, *random_rows(200_000, 20))
-
-
 def _from_numpy() -> Run:
     return partial(jaxreg.compare, *random_rows(100_000, 100))
 
@@ -134,10 +127,6 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     "Slope test, 100,000 x 100, HC3": (
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),
         [Trick("Fusing a few cross-products", "_fitting.grouping._FUSED_COLUMNS")],
-    ),
-    "`equal_lines`, 200,000 x 20": (
-        _equal_lines,
-        [Trick("Unrolling two pivots", "_core.algebra._UNROLLED_PIVOTS")],
     ),
     "Slope test, 20,000 outcomes on 500 rows": (
         lambda: _slope_test(*_outcomes(20_000, 500)),

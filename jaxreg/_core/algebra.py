@@ -15,6 +15,7 @@ from jax import Array, lax
 T = TypeVar("T")
 _UNROLLED = 2
 _UNROLLED_PIVOTS = 2
+"""A CPU gains nothing by it, but an accelerator's programs for two lines then have no loop."""
 _LONG, _TALL = 5, 1024
 _FLOAT32_RUN = 256
 """A running sum loses digits as it grows, so in float32 longer ones are made in runs of this."""
