@@ -94,7 +94,7 @@ def _against_pyfixest(
     import pandas as pd
 
     x, y, group = random_rows(rows)
-    table = pd.DataFrame({"x": x, "y": y - 0.2 * group * x, "group": group, **columns})
+    table = pd.DataFrame({"x": x, "y": y - 0.2 * group * x, "group": group, **columns}, copy=False)
 
     def ours() -> dict[str, Any]:
         found = jaxreg.analyze(table, y="y", x="x", group="group", progress=False, **options).table

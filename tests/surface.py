@@ -23,7 +23,7 @@ INTERNAL = {
     "Sums",
     "Term",
 }
-INTERNAL |= {"CompleteSearch", "Design", "IncompleteSearch", "Variables"}
+INTERNAL |= {"CompleteSearch", "SortedDesign", "IncompleteSearch", "Variables"}
 TABLES = ("table", "pairs", "lines", "models", "differences", "overall", "residuals", "warnings")
 TABLES += ("regions", "terms")
 

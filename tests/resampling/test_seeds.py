@@ -7,6 +7,7 @@ import pytest
 import jaxreg
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
+from jaxreg._resampling.draws import heads
 from tests.helpers import close
 
 KEY, N_ROWS, N_RESAMPLES = jax.random.key(3), 30, 199
@@ -123,3 +124,9 @@ def test_step_down_by_definition(covariance):
     close(result.statistic, observed)
     close(result.pvalue, (1 + (permuted >= observed[:, None]).sum(1)) / 200)
     close(result.adjusted_pvalue[order], stepped)
+
+
+def test_random_bits_are_stored_even_for_a_key_that_the_compiler_knows():
+    """The loop that runs once keeps XLA from drawing them again in every gather."""
+    program = jax.jit(lambda resample: heads(KEY, resample, 64)).lower(0).compile()
+    assert " while(" in program.as_text()

@@ -103,6 +103,7 @@ def of_any(a, b):
         a.max(0),
         a.min(1),
         lax.stop_gradient(a),
+        lax.optimization_barrier(a),
         jnp.broadcast_to(a, (2, 8, 8)),
     ]
     return [
@@ -195,6 +196,5 @@ def test_those_uses_reach_every_rule():
 
     traces = (jax.make_jaxpr(uses_of(dtype))(*np.ones((2, 8, 8), dtype)) for dtype in DTYPES)
     reached = set().union(*(names(trace.jaxpr) for trace in traces))
-    assert {*primitives.RULES, *indexing.RULES} - reached <= {
-        "polynomial"
-    }  # Only later JAX has it.
+    only_in_later_jax = {"polynomial"}
+    assert {*primitives.RULES, *indexing.RULES} - reached <= only_in_later_jax
