@@ -24,8 +24,8 @@ from jaxreg._files.sheets import (
     in_usual_layout,
 )
 
-Cell = int | float | str | bool | datetime.time | datetime.date | datetime.timedelta
-Grid = list[list[Cell]]
+Value = int | float | str | bool | datetime.time | datetime.date | datetime.timedelta
+Grid = list[list[Value]]
 
 
 def _text(value: object) -> str:

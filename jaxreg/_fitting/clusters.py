@@ -197,9 +197,8 @@ def _rounding_allowance(design: Factorisation) -> float:
 def _own_floor(design: Factorisation) -> Array:
     groups = design.groups
     of_ones = jnp.sqrt(8 * jnp.finfo(groups.weight.dtype).eps * lax.stop_gradient(groups.weight))
-    return _rounding_allowance(design) * jnp.concatenate(
-        [of_ones[:, None], groups.floors.no_digits], -1
-    )
+    floors = jnp.concatenate([of_ones[:, None], groups.floors.no_digits], -1)
+    return _rounding_allowance(design) * floors
 
 
 def _lines_without(

@@ -109,9 +109,8 @@ class _Fitting:
 
     def _sums_of_residuals(self, coefficients: Coefficients) -> "_OfResiduals":
         spec, clustering = self.spec, self.regression.clustering
-        needs_matrix = spec.levels_span_clusters or (
-            spec.is_sandwich and self.regression.kept_weights is None
-        )
+        makes_weights = spec.is_sandwich and self.regression.kept_weights is None
+        needs_matrix = spec.levels_span_clusters or makes_weights
 
         def terms(
             rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients

@@ -319,16 +319,8 @@ def checked_data(
 ) -> Data:
     """Check the arguments that every function of rows shares."""
     factors = listed_factors(absorb)
-    check_indexes(
-        multiple,
-        x=x,
-        y=y,
-        group=group,
-        weights=weights,
-        adjust=adjust,
-        cluster=cluster,
-        absorb=factors,
-    )
+    coded = {"group": group, "cluster": cluster, "absorb": factors}
+    check_indexes(multiple, x=x, y=y, **coded, weights=weights, adjust=adjust)
     times = checks.times_in(x)
     x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
     if multiple and (x.ndim < 2 or x.shape[-1] == 0):

@@ -127,7 +127,7 @@ def _distances(shares: Array, real: Array) -> Array:
     return reductions.sums([jnp.where(below < n, 2 * (below + through - n) * shares, 0)])[0]
 
 
-class _Terms(NamedTuple):
+class _Contribution(NamedTuple):
     """What some pairs of one group's rows add to its sum."""
 
     by_row: Array
@@ -135,14 +135,14 @@ class _Terms(NamedTuple):
     correction: Array
 
     @staticmethod
-    def of(angles: _Angles, axis: int, lower: Array, upper: Array, n_rows: int) -> "_Terms":
+    def of(angles: _Angles, axis: int, lower: Array, upper: Array, n_rows: int) -> "_Contribution":
         by_pair = _summed_features(angles, axis)
         by_row = jax.ops.segment_sum(by_pair, jnp.stack([lower, upper], -1).ravel(), n_rows)
         # Quadruples with both rows in common add pi/2 - |t - t'|, in place of the two kernels.
         near, is_steep, real = (jnp.moveaxis(values, axis, 0) for values in angles)
         n = real.sum(-1).astype(near.dtype)
         in_common = n**2 - _distances(jnp.where(is_steep, 1 - near, near), real)
-        return _Terms(by_row, np.pi / 2 * in_common.sum() - (by_pair**2).sum())
+        return _Contribution(by_row, np.pi / 2 * in_common.sum() - (by_pair**2).sum())
 
     def total(self) -> Array:
         return (self.by_row**2).sum() + self.correction
@@ -160,9 +160,9 @@ def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
         for rows in (lower, upper)
     )
 
-    def slab(index: Array) -> _Terms:
+    def slab(index: Array) -> _Contribution:
         pairs = lower[index], upper[index]
-        return _Terms.of(_Angles.of(first, second, *pairs), 0, *pairs, first.x.size)
+        return _Contribution.of(_Angles.of(first, second, *pairs), 0, *pairs, first.x.size)
 
     needed = -(-(first.n * (first.n - 1) // 2) // height)
     return placement.sum_steps(slab, n_slabs, needed).total()
@@ -176,7 +176,7 @@ def both_exact_sums(first: Sample, second: Sample) -> Array:
     sides = (angles, first), (angles._replace(is_steep=~angles.is_steep), second)
     return jnp.stack(
         [
-            _Terms.of(own, axis, *sample.pairs()[:2], sample.x.size).total()
+            _Contribution.of(own, axis, *sample.pairs()[:2], sample.x.size).total()
             for axis, (own, sample) in enumerate(sides)
         ]
     )

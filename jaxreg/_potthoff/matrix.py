@@ -116,7 +116,7 @@ def _matrices(
 ) -> PotthoffMatrix:
     def for_design(first: Sample, second: Sample) -> PotthoffMatrix:
         total = count_quadruples(first, second)
-        (quadruples, real) = first_quadruples(first, second, size)
+        quadruples, real = first_quadruples(first, second, size)
         cramped = first_status((total.value() > size, Status.INVALID_INPUT))
         status = worst(design_status(first, second, total.value()), cramped)
         real &= has_numbers(status)

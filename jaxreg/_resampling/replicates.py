@@ -182,10 +182,10 @@ class BootstrapTask:
         n_lost = (~kept).sum(-1)
         enough = (n_resamples - n_lost >= draws.fewest_resamples(alpha, 2)) & is_known
         enough &= jnp.logical_not(lacks_units)
-        is_doubtful = draws.too_many_lost(n_lost, n_resamples, alpha) | ~enough
+        is_unreliable = draws.too_many_lost(n_lost, n_resamples, alpha) | ~enough
         warning = first_status(
             (lacks_units, Status.TOO_FEW_CLUSTERS),
-            ((is_doubtful & is_known).any(), Status.LOST_RESAMPLES),
+            ((is_unreliable & is_known).any(), Status.LOST_RESAMPLES),
         )
         is_whole = _lacks_a_line(self._status) & is_known.all()
 

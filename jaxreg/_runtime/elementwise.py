@@ -22,7 +22,7 @@ from jaxreg._core.settings import numpy_promotion, set_to
 
 Elementwise = Callable[..., Array]
 _call = Primitive("elementwise")
-_is_single: ContextVar[bool] = ContextVar("is_sealed", default=False)
+_is_single: ContextVar[bool] = ContextVar("is_single", default=False)
 
 
 def elementwise(function: Elementwise) -> Elementwise:

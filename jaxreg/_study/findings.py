@@ -29,7 +29,7 @@ from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options
 from jaxreg._study.residuals import Reversal, reversal
 from jaxreg._study.standard import (
-    Differences,
+    GapsAtPoints,
     GroupFits,
     Outline,
     bands_of,
@@ -275,7 +275,7 @@ class Findings:
     def outline(self, dataset: int) -> Outline:
         return take(self.study.compute(outline_of, Request(), [dataset]), 0)
 
-    def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> Differences:
+    def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> GapsAtPoints:
         """The differences at points (n, r), with axes (datasets, pairs, n)."""
         request = self._along(self.options.request_for(self.study, datasets), points)
         return self.options.by_pair(self.study.compute(bands_of, request, datasets))
@@ -296,7 +296,7 @@ class Findings:
         return request._replace(points=self.study.spec.as_points(points), is_grid=True)
 
     @cached_property
-    def differences(self) -> Differences | None:
+    def differences(self) -> GapsAtPoints | None:
         return None if self.options.points is None else self.bands(self.options.points)
 
     @cached_property

@@ -75,7 +75,9 @@ def standard_findings(study: Study, options: Options) -> tuple[Fit, np.ndarray, 
         name: str, title: str, result: PyTree, has_own_status: bool = False, in_digest: bool = False
     ) -> Finding:
         title, result = titles.get(name, title), options.by_pair(result)
-        return Finding(name, title, result, True, has_own_status, in_digest)
+        return Finding(
+            name, title, result, by_pair=True, has_own_status=has_own_status, in_digest=in_digest
+        )
 
     findings = [
         test("equal_lines"),
@@ -129,14 +131,14 @@ def group_fits_of(model: Model, request: Request) -> GroupFits:
     )
 
 
-class Differences(NamedTuple):
+class GapsAtPoints(NamedTuple):
     pointwise: Effect
     simultaneous: Effect
 
 
-def bands_of(model: Model, request: Request) -> Differences:
+def bands_of(model: Model, request: Request) -> GapsAtPoints:
     one_point = Request(request.alpha, request.points, pairs=request.pairs, is_grid=True)
-    return Differences(differences_of(model, one_point), differences_of(model, request))
+    return GapsAtPoints(differences_of(model, one_point), differences_of(model, request))
 
 
 def nested_at_zero(model: Model, _: Request) -> NestedModels:

@@ -35,7 +35,7 @@ def adjustment(findings: Findings, name: str) -> str:
     return METHODS[findings.options.correction]
 
 
-class Drawn(NamedTuple):
+class Intervals(NamedTuple):
     """What is drawn, from the smallest estimate to the largest."""
 
     estimate: np.ndarray
@@ -47,7 +47,7 @@ class Drawn(NamedTuple):
     pair: np.ndarray
 
     @staticmethod
-    def of(findings: Findings, name: str, asked: np.ndarray) -> "Drawn":
+    def of(findings: Findings, name: str, asked: np.ndarray) -> "Intervals":
         offered = [f.name for f in findings if f.is_effect and f.result.estimate.ndim == 2]
         effect = findings[checks.option("effect", name, offered)]
         drawn = asked & np.isfinite(effect.estimate)
@@ -62,7 +62,7 @@ class Drawn(NamedTuple):
             pvalue = effect.pvalue
         is_significant = pvalue < findings.options.alpha
         numbers = effect.estimate, effect.low, effect.high, effect.pvalue
-        every = Drawn(*numbers, is_significant, *np.indices(drawn.shape))
+        every = Intervals(*numbers, is_significant, *np.indices(drawn.shape))
         return take(take(every, drawn), np.argsort(effect.estimate[drawn]))
 
     @property

@@ -11,7 +11,7 @@ from jaxreg._core.text import confidence, listed
 from jaxreg._core.types import Label, PyTree
 from jaxreg._study.findings import Findings, HasFindings, findings_of
 from jaxreg.plot import _style
-from jaxreg.plot._estimates import Drawn, adjustment, asked_for, is_over_pairs
+from jaxreg.plot._estimates import Intervals, adjustment, asked_for, is_over_pairs
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Entry, Look
 
@@ -41,7 +41,7 @@ def forest(
         ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
-    shown = Drawn.of(findings, effect, asked := asked_for(findings, outcome, pair))
+    shown = Intervals.of(findings, effect, asked := asked_for(findings, outcome, pair))
     n = shown.size
     ax = _style.axes(ax, 2.6 + 0.2 * n if n <= MAX_NAMED else 6)
     overall = _overall(findings, effect, shown)
@@ -68,7 +68,7 @@ def forest(
     )
 
 
-def _overall(findings: Findings, effect: str, shown: Drawn) -> PooledEffect | None:
+def _overall(findings: Findings, effect: str, shown: Intervals) -> PooledEffect | None:
     outcomes = shown.dataset % len(findings.study.roles.y)
     if not shown.has_one_pair or np.ptp(outcomes) or not findings.is_pooled:
         return None
@@ -97,7 +97,7 @@ def _draw_overall(
     return [(ticks, "shrunken"), (diamond, "overall effect"), (reach, "a new subgroup")]
 
 
-def _limits(shown: Drawn, overall: PooledEffect | None) -> tuple[float, float]:
+def _limits(shown: Intervals, overall: PooledEffect | None) -> tuple[float, float]:
     """The axis takes in zero, and leaves out the wildest of many intervals."""
     ends = np.concatenate([shown.low, shown.high, shown.estimate, [0]])
     shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]
@@ -108,7 +108,7 @@ def _limits(shown: Drawn, overall: PooledEffect | None) -> tuple[float, float]:
     return min(left, 0) - margin, max(right, 0) + margin
 
 
-def _draw_intervals(ax: Axes, shown: Drawn, level: str) -> Entry:
+def _draw_intervals(ax: Axes, shown: Intervals, level: str) -> Entry:
     label = f"{level} interval"
     if shown.size <= _MAX_BARS:
         width = np.clip(150 / shown.size, 0.5, 1.4)
@@ -118,7 +118,7 @@ def _draw_intervals(ax: Axes, shown: Drawn, level: str) -> Entry:
     return ax.fill_betweenx(rank, low, high, color="#D5D5D5", linewidth=0), f"typical {label}"
 
 
-def _draw_estimates(ax: Axes, shown: Drawn, method: str, size: float) -> list[Entry]:
+def _draw_estimates(ax: Axes, shown: Intervals, method: str, size: float) -> list[Entry]:
     look: Look = {"linewidths": 0, "zorder": 3, "rasterized": shown.size > 2000}
     return [
         (
@@ -133,7 +133,7 @@ def _draw_estimates(ax: Axes, shown: Drawn, method: str, size: float) -> list[En
     ]
 
 
-def _name_rows(ax: Axes, shown: Drawn, findings: Findings) -> str:
+def _name_rows(ax: Axes, shown: Intervals, findings: Findings) -> str:
     """Name each row if they are few, and return the axis's label."""
     label = ", ".join([*findings.naming.dataset_columns, *["pair"] * (not shown.has_one_pair)])
     if shown.size > MAX_NAMED:

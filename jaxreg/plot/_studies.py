@@ -31,7 +31,7 @@ def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = 
             "that."
         )
     replicates = np.ravel(fields[0])
-    (estimate, low, high) = (np.ravel(leaf)[0] for leaf in fields[1:])
+    estimate, low, high = (np.ravel(leaf)[0] for leaf in fields[1:])
     kept = replicates[np.isfinite(replicates)]
     if not kept.size:
         raise ValueError("There is nothing to draw: every resample was degenerate.")

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from jaxreg._core.text import counted, listed
 from jaxreg._study.findings import HasFindings, findings_of
 from jaxreg.plot import _style
-from jaxreg.plot._estimates import Drawn, adjustment, asked_for
+from jaxreg.plot._estimates import Intervals, adjustment, asked_for
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Look
 
@@ -30,7 +30,7 @@ def volcano(
         ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
-    shown = Drawn.of(findings, effect, asked := asked_for(findings, None, pair))
+    shown = Intervals.of(findings, effect, asked := asked_for(findings, None, pair))
     evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
     ax, method = _style.axes(ax, 5.2), adjustment(findings, effect)
     size = float(np.clip(4000 / shown.size, 5, 20))
