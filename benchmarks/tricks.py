@@ -47,9 +47,8 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Run:
     return partial(jax.jit(function).lower(*arguments).compile(), *arguments)
 
 
-def _compare(*shape: int, n_groups: int = 2, **options: Any) -> Run:
-    compare = partial(jaxreg.compare, n_groups=n_groups, **options)
-    return _compiled(compare, *random_rows(*shape, g=n_groups))
+def _compare() -> Run:
+    return _compiled(jaxreg.compare, *random_rows(100_000, 100))
 
 
 def _many_groups() -> Run:
@@ -117,7 +116,7 @@ def _from_numpy() -> Run:
 
 CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     "`compare`, 100,000 x 100": (
-        partial(_compare, 100_000, 100),
+        _compare,
         [
             Trick(
                 "Ending XLA's chains of copied arithmetic",

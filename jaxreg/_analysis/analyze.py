@@ -54,7 +54,7 @@ def analyze(
     adjust: Names | None = None,
     absorb: Names | None = None,
     curve: str = "line",
-    knots: int | Sequence[Place] | ArrayLike = N_KNOTS,
+    knots: Knots = N_KNOTS,
     covariance: str = POOLED,
     cluster: Label = None,
     shrink_variances: bool = False,
