@@ -6,6 +6,7 @@ names contain one of them, and leaves the table in docs/devices.md alone.
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,12 @@ from benchmarks.accelerators.targets import SETTINGS, TARGETS, Target
 HEADER = ["Program", "Device", "Kernels", "Loop steps", "Scratch", "Estimated traffic"]
 
 
+def _ending(code: int) -> str:
+    if code == -signal.SIGPROF:
+        return "ran out of time"
+    return f"crashed the compiler ({signal.strsignal(-code)})" if code < 0 else "failed"
+
+
 def compile_for(folder: str, wanted: list[str], target: Target) -> list[dict[str, Any]]:
     offline = ["unshare", "--net", *["--map-root-user"] * (os.geteuid() != 0)]
     module = [f"{folder}/{target.plugin}/bin/python", "-m", "benchmarks.accelerators.compiler"]
@@ -25,7 +32,7 @@ def compile_for(folder: str, wanted: list[str], target: Target) -> list[dict[str
     ended = subprocess.run(command, env=os.environ | SETTINGS, stdout=subprocess.PIPE, text=True)
     programs = list(map(json.loads, ended.stdout.splitlines()))
     if ended.returncode or not programs:
-        programs.append({"name": "the last program", "faults": ["failed, or ran out of time"]})
+        programs.append({"name": "the last program", "faults": [_ending(ended.returncode)]})
     return programs
 
 

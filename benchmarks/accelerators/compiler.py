@@ -3,6 +3,7 @@
 `make accelerators` runs this in the target's own environment, with no network.
 """
 
+import functools
 import hashlib
 import json
 import os
@@ -10,6 +11,7 @@ import re
 import signal
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 SECONDS_FOR_A_PROGRAM = 300
 """Of processor time, over all threads, so that a busy machine fails none."""
-_REMEMBERED = Path(sys.prefix) / "compiled"
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%?([\w.-]+) \(.*?^}", re.M | re.S)
 _LOOP = re.compile(r" while\(.*?condition=%?([\w.-]+), body=%?([\w.-]+)(.*)")
 _KERNEL = re.compile(r" (?:fusion|custom-call|sort|scatter)\(")
@@ -69,6 +70,18 @@ def _sharding(target: Target) -> Any:
     return jax.NamedSharding(jax.sharding.Mesh(topology.devices[:1], ("device",)), jax.P())
 
 
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@functools.cache
+def _remembered() -> Path:
+    """The folder for what these very compilers have made for these very devices."""
+    installed = sorted(f"{each.name} {each.version}" for each in metadata.distributions())
+    compilers = [name for name in installed if name.startswith(("jaxlib", "libtpu", "nvidia"))]
+    return Path(sys.prefix, "compiled", _digest(f"{compilers} {A100} {SETTINGS}"))
+
+
 def _compiled(program: "Program", sharding: Any) -> dict[str, Any]:
     """A program that this environment has compiled before, to the letter, is not compiled again."""
     import jax
@@ -79,9 +92,7 @@ def _compiled(program: "Program", sharding: Any) -> dict[str, Any]:
         program.arguments,
     )
     lowered = jax.jit(program.function).lower(*arguments)
-    path = (
-        _REMEMBERED / hashlib.sha256(f"{jax.__version__} {lowered.as_text()}".encode()).hexdigest()
-    )
+    path = _remembered() / _digest(f"{jax.__version__} {lowered.as_text()}")
     if path.exists():
         return json.loads(path.read_text())
     compiled = lowered.compile()
@@ -92,7 +103,7 @@ def _compiled(program: "Program", sharding: Any) -> dict[str, Any]:
         "input": sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments)),
         "seconds": round(time.process_time() - start, 1),
     }
-    _REMEMBERED.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(found))
     return found
 

@@ -204,8 +204,9 @@ class Permutations:
         of_own = ByRefitting(self._own(self.design), self.root).under(places)
         at_once = self.room // (2 * places.size)
         lacking = _in_tiles(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
-        slots = jnp.full(len(errors), -1).at[which].set(jnp.arange(len(which)))
-        return lambda tile, i: jnp.where(slots[i] < 0, of_complete(tile), lacking[slots[i]].T)
+        # From 1, as the TPU's compiler crashes on a scatter whose places and values are one range.
+        slots = jnp.zeros(len(errors), int).at[which].set(1 + jnp.arange(len(which)))
+        return lambda tile, i: jnp.where(slots[i] > 0, lacking[slots[i] - 1].T, of_complete(tile))
 
     def measure(self, portion: Portion) -> Array:
         """How many permutations were as extreme, had a lesser outcome that was, and failed, (3, p).
