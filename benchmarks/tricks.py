@@ -24,7 +24,6 @@ from benchmarks.harness import random_rows, timed
 from benchmarks.resampling import slope_gap
 from jaxreg._core.platforms import Sizes
 from jaxreg._fitting.grouping import group_crossprods
-from jaxreg._inference.gap import satterthwaite
 
 Run = Callable[[], Any]
 _SECONDS_FOR_A_VERSION = 1.5
@@ -92,17 +91,11 @@ def _with_rows_first(weights: Any, *others: Any) -> Any:
     return group_crossprods(weights.T, *others)
 
 
-def _welch_screen() -> Run:
-    x, y = np.random.default_rng(0).normal(size=(2, 2048, 200))
+def _splines() -> Run:
+    def test(*rows: Any) -> Any:
+        return jaxreg.equal_lines(jaxreg.fit_curve(*rows)).pvalue
 
-    def pvalues(*variables: Any) -> Any:
-        return jaxreg.screen(*variables, np.arange(200) % 2, covariance="separate").pvalue
-
-    return _compiled(pvalues, x, y)
-
-
-def _guarded_df(parts: Any, variance: Any, df: Any) -> Any:
-    return satterthwaite(jax.numpy.stack(parts, -1), variance[..., None], df)
+    return _compiled(test, *random_rows(1000, 2000))
 
 
 def _labelled() -> Run:
@@ -126,7 +119,6 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
             Trick("Summing short rows as integers", "_fitting.passes._is_short", _never),
             Trick("A table of critical values", "_inference.compare._TABLED_DF"),
             Trick("F tests from the gap's t ratios", "_inference.compare._has_one_gap", _never),
-            Trick("Adding two slices", "_core.algebra._UNROLLED"),
         ],
     ),
     "`compare`, 100,000 x 100, NumPy input": (
@@ -139,7 +131,10 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     ),
     "Slope test, 100,000 x 100, HC3": (
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),
-        [Trick("Fusing a few cross-products", "_fitting.grouping._FUSED_COLUMNS")],
+        [
+            Trick("Fusing a few cross-products", "_fitting.grouping._FUSED_COLUMNS"),
+            Trick("Adding two slices", "_core.algebra._UNROLLED"),
+        ],
     ),
     "Slope test, 20,000 outcomes on 500 rows": (
         lambda: _slope_test(*_outcomes(20_000, 500)),
@@ -168,12 +163,10 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
             Trick("One fused pass over the drawn rows", "_resampling.pairs._MAX_FUSED_SUMS"),
         ],
     ),
-    "`bootstrap`, the same for 200 outcomes": (
-        lambda: _bootstrap(*_outcomes(200, 1000)),
+    "Splines, 1,000 x 2,000": (
+        _splines,
         [
-            Trick(
-                "Quantiles by counting", "_core.sorting.sizes", lambda: Sizes(sorted_values=2**31)
-            ),
+            Trick("Knots by counting", "_core.sorting.sizes", lambda: Sizes(sorted_values=2**31)),
         ],
     ),
     "`westfall_young`, 2,000 outcomes x 200": (
@@ -182,10 +175,6 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
             Trick("Ranks by comparing", "_resampling.draws._MOST_COMPARED"),
             Trick("Adding many slices", "_resampling.projections._added", lambda t: t.sum(0)),
         ],
-    ),
-    '`screen`, 2,048 x 2,048, `"separate"`': (
-        _welch_screen,
-        [Trick("Welch's df in one division", "_across.screening.welch._two_parts_df", _guarded_df)],
     ),
     "`analyze`, 5 million rows": (
         _labelled,

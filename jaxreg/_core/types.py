@@ -13,6 +13,8 @@ AnyArray: TypeAlias = Array | np.ndarray
 Label: TypeAlias = Hashable
 """A column's name, or a value that names a group or subgroup."""
 Index: TypeAlias = int | slice | AnyArray | list[int] | tuple[Any, ...]
+Selection: TypeAlias = slice | list[int] | np.ndarray
+"""Some of the datasets along a first axis."""
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 """For a function that keeps NumPy arrays on the host."""
 

@@ -69,8 +69,8 @@ def all_equal(lines: Lines, terms: Terms, status: Array) -> Wald:
     if n_groups == 2:
         return of_contrasts(lines, terms, jnp.array([[-1, 1]], terms.value.dtype), size, status)
     # Contrasts with the best-known group are the least correlated.
-    variance = jnp.where(lines.usable, total(jnp.log(diagonal(terms.blocks))), jnp.inf)
-    base, rank = jnp.argmin(variance), jnp.arange(n_groups - 1)
+    log_variance = jnp.where(lines.usable, total(jnp.log(diagonal(terms.blocks))), jnp.inf)
+    base, rank = jnp.argmin(log_variance), jnp.arange(n_groups - 1)
     others, codes = rank + (rank >= base), jnp.arange(n_groups)
     contrast = (others[:, None] == codes).astype(terms.value.dtype) - (base == codes)
     contrast *= lines.usable[others, None]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import platforms, reductions, steering
+from jaxreg._core.algebra import polynomial
 from jaxreg._core.sorting import sort_kept
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample
@@ -59,9 +60,7 @@ def _smaller_angle(a: Array, b: Array) -> Array:
     short, long = jnp.minimum(a, b), jnp.maximum(a, b)
     is_wide = short > math.tan(math.pi / 8) * long
     tangent = jnp.where(is_wide, short - long, short) / jnp.where(is_wide, short + long, long)
-    series = jnp.zeros_like(tangent)
-    for k in reversed(range(18)):
-        series = 2 / math.pi / (2 * k + 1) - series * tangent**2
+    series = polynomial([2 / math.pi / (2 * k + 1) for k in range(18)], -(tangent**2))
     return steering.computed_once(jnp.where(is_wide, 0.5, 0) + tangent * series)
 
 

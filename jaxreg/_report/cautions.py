@@ -8,6 +8,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted, label_text, listed, option, position
+from jaxreg._core.types import Selection
 from jaxreg._fitting.clusters import ClusterMeat
 from jaxreg._fitting.moments import extent_of
 from jaxreg._report import assumptions, crossed, overall, wording
@@ -15,7 +16,7 @@ from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
-from jaxreg._study.study import EVERY, Selection
+from jaxreg._study.study import EVERY
 from jaxreg._tables.labels import as_number
 
 _FEW_CLUSTERS, _FEW_IN_A_GROUP, _FEW_FOR_A_RESTRICTION = 30, 10, 15

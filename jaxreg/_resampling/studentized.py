@@ -92,7 +92,8 @@ def inverted(observed: WithErrors, ratios: UnderNulls, kept: Array, alpha: Array
 
     def is_inside(side: Array, share: Array) -> Array:
         is_beyond = ratios.exceeds(-side * distance(share)[:, None]) & kept
-        return (is_beyond.sum(-1, dtype=jnp.int32) >= needed) | (share == 0)
+        is_estimate = share == 0  # It is inside even if no resample could be fitted.
+        return (is_beyond.sum(-1, dtype=jnp.int32) >= needed) | is_estimate
 
     def limit(side: Array) -> Array:
         start = jnp.zeros_like(observed.value)

@@ -9,14 +9,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.precision import under_callers_setting
-from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Devices
 
 T = TypeVar("T")
-Selection = slice | np.ndarray
-"""Some of the datasets along a first axis."""
 
 
 def gathered(

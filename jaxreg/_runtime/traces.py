@@ -16,8 +16,8 @@ from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.precision import needs_float64
 from jaxreg._core.settings import numpy_promotion
-from jaxreg._core.types import PyTree
-from jaxreg._runtime.chunks import Selection, gathered
+from jaxreg._core.types import PyTree, Selection
+from jaxreg._runtime.chunks import gathered
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.elementwise import as_single_operations
 from jaxreg._runtime.evaluator.primitives import UnsupportedError

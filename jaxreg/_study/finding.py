@@ -6,10 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from jaxreg._core.types import PyTree
+from jaxreg._core.types import PyTree, Selection
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.region_types import CurveRegion
-from jaxreg._study.study import Selection
 
 Topic = Literal["lines", "effects", "regions"]
 """What a section of a report and its figures are both about."""

@@ -13,7 +13,7 @@ from jaxreg._across.pooling import PooledEffect, pool_effects
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Span
-from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._fitting.diagnosis import Faults
 from jaxreg._fitting.model import Fit
 from jaxreg._inference.differences import differences_of, lines_along
@@ -42,7 +42,7 @@ from jaxreg._study.standard import (
     scanned_regions,
     standard_findings,
 )
-from jaxreg._study.study import EVERY, Selection, Study
+from jaxreg._study.study import EVERY, Study
 from jaxreg._study.terms import FactorTests, terms_of
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
 from jaxreg._core.dates import as_days, as_times
-from jaxreg._core.types import Label
+from jaxreg._core.types import Label, Selection
 from jaxreg._inference.request import Request
-from jaxreg._study.study import EVERY, Selection, Study
+from jaxreg._study.study import EVERY, Study
 
 T = TypeVar("T")
 Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]

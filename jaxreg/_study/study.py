@@ -14,7 +14,7 @@ from jaxreg._across.shrinkage import mean_squares_of, priors_of
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.text import Span, listed
-from jaxreg._core.types import Index, Label
+from jaxreg._core.types import Index, Label, Selection
 from jaxreg._fitting.curves import Curve
 from jaxreg._fitting.datasets import Distinct
 from jaxreg._fitting.factors import Factor, refuse_many_dummies
@@ -36,7 +36,6 @@ from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import Sources
 
 T = TypeVar("T")
-Selection = slice | list[int] | np.ndarray
 EVERY = slice(None)
 
 

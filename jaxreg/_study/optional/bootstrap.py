@@ -11,6 +11,7 @@ from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted
+from jaxreg._core.types import Selection
 from jaxreg._fitting.factors import Factor
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.rows import Spec
@@ -31,7 +32,7 @@ from jaxreg._runtime.padding import bucket
 from jaxreg._study.batches import Part, in_order, padded_datasets
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
-from jaxreg._study.study import Selection, Study
+from jaxreg._study.study import Study
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.labels import factorize
 
