@@ -29,8 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if error.name not in _EXTRAS:
             raise
         message = (
-            f"This needs {error.name}. From the jaxreg checkout, run: pip install "
-            f'".[{_EXTRAS[error.name]}]"'
+            f'This needs {error.name}. To add it, run: pip install "jaxreg[{_EXTRAS[error.name]}]"'
         )
     except OSError as error:
         message = f"{error.filename}: {error.strerror}." if error.filename else str(error)

@@ -61,7 +61,7 @@ def find_device(device: DeviceLike) -> jax.Device:
     except (RuntimeError, IndexError, ValueError):
         seen = ", ".join(f"{local.platform}:{i}" for i, local in enumerate(jax.local_devices()))
         extra = {"gpu": "cuda13", "cuda": "cuda13", "tpu": "tpu"}.get(platform)
-        mend = f' From the jaxreg checkout, pip install ".[{extra}]" adds support.' if extra else ""
+        mend = f' To add support, run: pip install "jaxreg[{extra}]"' if extra else ""
         raise ValueError(f"There is no device {device!r} here; JAX sees {seen}.{mend}") from None
 
 

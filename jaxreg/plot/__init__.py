@@ -8,7 +8,7 @@ try:
     import matplotlib  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        'Plots need matplotlib. From the jaxreg checkout, run: pip install ".[plot]"',
+        'Plots need matplotlib. To add it, run: pip install "jaxreg[plot]"',
         name=error.name,
     ) from None
 

@@ -113,7 +113,7 @@ def test_names_like_patterns_and_dates_pass_through_the_command(file, capsys):
 def test_a_missing_extra_names_its_install_command(file, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert main(["compare", file, *COMPARE, "--plot", "out.png"]) == 2
-    assert 'pip install ".[plot]"' in capsys.readouterr().err
+    assert 'pip install "jaxreg[plot]"' in capsys.readouterr().err
 
 
 def test_every_option_of_analyze_has_a_flag():
