@@ -70,6 +70,9 @@ class Answer:
 
     def _among_pairs(self, n_differ: int, n_pairs: int, what: str) -> str:
         method = f"({self.findings.options.pair_method}'s method)"
+        if n_pairs == 1:
+            verb = "differs" if n_differ else "does not clearly differ"
+            return f"the one pair that can be compared {verb}{what} {method}:"
         if not n_differ:
             return (
                 f"none of the {n_pairs:,} pairs clearly differs{what} {method}. At the strongest,"

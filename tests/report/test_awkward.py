@@ -52,3 +52,13 @@ def test_awkward_tables(options, n_groups):
                 getattr(analysis, name) is None or getattr(analysis, name).shape[1]
                 for name in TABLES
             )
+
+
+@pytest.mark.parametrize(("gap", "verb"), [(5, "differs"), (0, "does not clearly differ")])
+def test_a_stray_label_leaves_one_pair(gap, verb):
+    x, noise = np.random.default_rng(0).normal(size=(2, 20))
+    y = np.concatenate([noise, noise + gap * (1 + x), [0]])
+    table = {"x": [*x, *x, 0], "y": y, "g": ["a"] * 20 + ["b"] * 20 + ["c"]}
+    text = " ".join(str(jaxreg.analyze(table, y="y", x="x", group="g")).split())
+    assert f"The one pair that can be compared {verb} in slope (Tukey's method): the slope" in text
+    assert f"rows' x, the one pair that can be compared {verb} (Tukey's method): " in text
