@@ -24,6 +24,7 @@ from benchmarks.harness import random_rows, timed
 from benchmarks.resampling import slope_gap
 from jaxreg._core.platforms import Sizes
 from jaxreg._fitting.grouping import group_crossprods
+from jaxreg._inference.gap import satterthwaite
 
 Run = Callable[[], Any]
 _SECONDS_FOR_A_VERSION = 1.5
@@ -96,6 +97,19 @@ def _splines() -> Run:
         return jaxreg.equal_lines(jaxreg.fit_curve(*rows)).pvalue
 
     return _compiled(test, *random_rows(1000, 2000))
+
+
+def _welch_screen() -> Run:
+    x, y = np.random.default_rng(0).normal(size=(2, 4096, 200))
+
+    def pvalues(*variables: Any) -> Any:
+        return jaxreg.screen(*variables, np.arange(200) % 2, covariance="separate").pvalue
+
+    return _compiled(pvalues, x, y)
+
+
+def _guarded_df(parts: Any, variance: Any, df: Any) -> Any:
+    return satterthwaite(jax.numpy.stack(parts, -1), variance[..., None], df)
 
 
 def _labelled() -> Run:
@@ -175,6 +189,10 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
             Trick("Ranks by comparing", "_resampling.draws._MOST_COMPARED"),
             Trick("Adding many slices", "_resampling.projections._added", lambda t: t.sum(0)),
         ],
+    ),
+    '`screen`, 4,096 x 4,096, `"separate"`': (
+        _welch_screen,
+        [Trick("Welch's df in one division", "_across.screening.welch._two_parts_df", _guarded_df)],
     ),
     "`analyze`, 5 million rows": (
         _labelled,

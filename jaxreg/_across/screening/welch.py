@@ -11,8 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import divide, invert, matmul
-from jaxreg._inference.gap import satterthwaite
 from jaxreg._inference.wald import johansen
+
+
+def _two_parts_df(parts: tuple[Array, Array], variance: Array, df: Array) -> Array:
+    """`gap.satterthwaite` with one division and no guards, since it runs for every pair."""
+    weight = divide(1.0, df)
+    return variance**2 / (parts[0] ** 2 * weight[0] + parts[1] ** 2 * weight[1])
 
 
 class InGroups(NamedTuple):
@@ -55,8 +60,7 @@ class InGroups(NamedTuple):
         if len(roots) == 1:
             parts = first * self.shares[0, 0], second * (1 - self.shares[0, 0])
             variance = parts[0] + parts[1]
-            df = satterthwaite(jnp.stack(parts, -1), variance[..., None], self.df)
-            return roots[0] ** 2 / variance, df, variance
+            return roots[0] ** 2 / variance, _two_parts_df(parts, variance, self.df), variance
         rest = jnp.eye(len(roots), dtype=first.dtype) - self.shares
         terms = jnp.stack([first * self.shares, second * rest])
         inverse = invert(terms[0] + terms[1])
