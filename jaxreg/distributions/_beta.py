@@ -5,13 +5,14 @@ forms are those of DiDonato and Morris (1992): nothing large is subtracted, at a
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.algebra import polynomial
+from jaxreg._core.types import as_constant
 
 _Terms = tuple[Array, Array, Array]
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
@@ -111,7 +112,7 @@ def tail_over_density(
         constant = below * (shared * unit + below * (m * above + last))
         return numerator / (constant + below * below * above * tail), None
 
-    levels = cast(Array, np.arange(depth, 0, -1, dtype=x.dtype))
+    levels = as_constant(np.arange(depth, 0, -1, dtype=x.dtype))
     tail, _ = lax.scan(level, jnp.zeros_like(distance), levels, unroll=True)
     return 1 / (a * unit * (distance + 1) + tail)
 
@@ -134,7 +135,7 @@ def area_over_density(middle: Point, width: Array) -> Array:
         even *= 1 / (k + 2)
         return (odd, even, area + even * (1 / (k + 3))), None
 
-    orders = cast(Array, np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype))
+    orders = as_constant(np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype))
     ones = jnp.ones_like(tilt)
     (*_, area), _ = lax.scan(two_terms, (0 * ones, ones, ones), orders, unroll=True)
     return 2 * (p + q) * area

@@ -7,7 +7,7 @@ then one short sum, which is accurate in the far tail too. All arguments are sca
 
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import matvec
 from jaxreg._core.roots import false_position
+from jaxreg._core.types import as_constant
 from jaxreg.distributions._beta import deviance
 from jaxreg.distributions._quantiles import t_quantile
 from jaxreg.distributions._tails import at_the_ends, half
@@ -131,7 +132,7 @@ def _range_integrand() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def largest_of_pairs(k: Array) -> LargestT:
     """For all the differences among k independent means: the studentized range over root 2."""
     k = jnp.where(k >= 2, k, jnp.nan)
-    weight, below, within = (cast(Array, part.astype(k.dtype)) for part in _range_integrand())
+    weight, below, within = (as_constant(part.astype(k.dtype)) for part in _range_integrand())
     terms = weight * jnp.exp((k - 1) * below) * -jnp.expm1((k - 1) * within)
     return LargestT.of(k * terms.sum(-1), k * (k - 1) / 2)
 
