@@ -23,7 +23,7 @@ from benchmarks import cases, controls, pages
 from benchmarks.harness import random_rows, timed
 from benchmarks.resampling import slope_gap
 from jaxreg._core.platforms import Sizes
-from jaxreg._fitting.grouping import group_crossprods
+from jaxreg._fitting.moments.grouping import group_crossprods
 from jaxreg._inference.gap import satterthwaite
 
 Run = Callable[[], Any]

@@ -9,8 +9,10 @@ from jaxreg._analysis.result import Analysis
 from jaxreg._core.precision import enable_float64, precision
 from jaxreg._core.status import Status
 from jaxreg._fitting.fit import fit, fit_curve, fit_focal, fit_multiple, fit_segments, merge
-from jaxreg._fitting.model import Fit
+from jaxreg._fitting.state import Fit
 from jaxreg._fitting.summaries import fit_summary
+from jaxreg._inference.anova.nested import nested_models
+from jaxreg._inference.anova.variances import equal_variances
 from jaxreg._inference.compare import Comparison, compare, summarize
 from jaxreg._inference.contrasts import contrast
 from jaxreg._inference.differences import band, difference
@@ -28,22 +30,20 @@ from jaxreg._inference.hypotheses import (
     equal_lines,
     equal_slopes,
 )
-from jaxreg._inference.judging import Effect
 from jaxreg._inference.linearity import linearity
-from jaxreg._inference.nested import nested_models
-from jaxreg._inference.region_types import Region, RegionKind
-from jaxreg._inference.regions import crossing_point, johnson_neyman
+from jaxreg._inference.regions.johnson_neyman import crossing_point, johnson_neyman
+from jaxreg._inference.regions.results import Region, RegionKind
+from jaxreg._inference.t_tests import Effect
 from jaxreg._inference.tally import tally
-from jaxreg._inference.variances import equal_variances
 from jaxreg._planning.power import mean_square_errors, power, sample_size
 from jaxreg._planning.simulation import simulate
 from jaxreg._potthoff.bound import potthoff_bound
 from jaxreg._potthoff.intercepts import potthoff_intercepts
 from jaxreg._potthoff.matrix import potthoff_matrix
 from jaxreg._potthoff.slopes import potthoff_slopes
-from jaxreg._resampling.bootstrap import bootstrap
-from jaxreg._resampling.permutation import permutation_test, westfall_young
-from jaxreg._resampling.sup_t import bootstrap_band
+from jaxreg._resampling.bootstrap.bootstrap import bootstrap
+from jaxreg._resampling.bootstrap.sup_t import bootstrap_band
+from jaxreg._resampling.permutation.permutation import permutation_test, westfall_young
 from jaxreg._runtime.chunks import map_chunks
 from jaxreg._runtime.engine import engine
 from jaxreg._self_check import self_check

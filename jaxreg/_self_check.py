@@ -11,7 +11,7 @@ from jaxreg import datasets, distributions
 from jaxreg._core.precision import PRECISIONS
 from jaxreg._core.types import AnyArray
 from jaxreg._inference.compare import Comparison, compare
-from jaxreg._inference.region_types import Region
+from jaxreg._inference.regions.results import Region
 from jaxreg._potthoff.intercepts import potthoff_intercepts
 from jaxreg._report.document import Heading, Table, as_text
 from jaxreg._runtime.devices import Backend, DeviceLike, find_device, has_float64

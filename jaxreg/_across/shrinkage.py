@@ -18,8 +18,8 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status
 from jaxreg._core.text import option
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.lines import Lines, Prior
-from jaxreg._fitting.model import Both, Fit, Sums, fit_of, run_on_sums, sums_of
+from jaxreg._fitting.least_squares.lines import Lines, Prior
+from jaxreg._fitting.state import Both, Fit, Sums, fit_of, run_on_sums, sums_of
 from jaxreg._runtime.engine import run
 
 _SHIFT, _NEWTON_STEPS = 10, 8

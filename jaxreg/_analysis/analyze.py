@@ -19,14 +19,14 @@ from jaxreg._core.dates import kinds_in, refuse_other_times
 from jaxreg._core.precision import precision as precision_of
 from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
-from jaxreg._fitting.factors import POOLED, checked_covariance
-from jaxreg._fitting.focal_rows import focal_spec
-from jaxreg._fitting.knots import N_KNOTS, CurveChoice, checked_curve
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.factors import POOLED, checked_covariance
+from jaxreg._fitting.design.focal_product import focal_spec
+from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._inference.request import Codes, Request, Within, checked_pairs, checked_request
+from jaxreg._resampling.bootstrap.intervals import INTERVALS
+from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples
-from jaxreg._resampling.intervals import INTERVALS
-from jaxreg._resampling.plan import checked_scheme
 from jaxreg._runtime.devices import DeviceLike, choose_backend
 from jaxreg._study.findings import find
 from jaxreg._study.optional import OPTIONAL

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxreg._core.types import Label
-from jaxreg._fitting.model import Fit, with_controls
+from jaxreg._fitting.state import Fit, with_controls
 from jaxreg._report import digest, single
 from jaxreg._report.caution import Caution, listing
 from jaxreg._report.cautions import all_cautions

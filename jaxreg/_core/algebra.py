@@ -229,3 +229,8 @@ def invert(cross: Array, floor: Array | None = None) -> Inverse:
     if size <= _UNROLLED_PIVOTS:
         return functools.reduce(lambda so_far, index: step(index, so_far), range(size), empty)
     return loops.fori_loop(0, size, step, empty)
+
+
+def finite(centre: Array) -> Array:
+    """A centre to subtract, or 0: an infinite value must reach the sums, and not become NaN."""
+    return lax.stop_gradient(jnp.where(jnp.isfinite(centre), centre, 0))

@@ -5,16 +5,18 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.datasets import run_on_data
-from jaxreg._fitting.factors import POOLED, Absorb, LevelCounts, checked_count
-from jaxreg._fitting.focal_rows import checked_focal_data
-from jaxreg._fitting.knots import N_KNOTS, with_curve
-from jaxreg._fitting.model import Fit, Sums, fit_of, sums_of
-from jaxreg._fitting.moments import combine, flagged_invalid
-from jaxreg._fitting.passes import segment_layout, segment_moments
-from jaxreg._fitting.reading import read_rest
-from jaxreg._fitting.rows import Spec, as_codes, check_indexes, checked_data, rows_of
-from jaxreg._fitting.summing import Segments
+from jaxreg._fitting.batches.dispatch import run_on_data
+from jaxreg._fitting.batches.own_designs import read_rest
+from jaxreg._fitting.design.data import check_indexes, checked_data
+from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts, checked_count
+from jaxreg._fitting.design.focal_product import checked_focal_data
+from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.rows import as_codes, rows_of
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.moments.moments import combine, flagged_invalid
+from jaxreg._fitting.moments.passes import segment_layout, segment_moments
+from jaxreg._fitting.moments.summing import Segments
+from jaxreg._fitting.state import Fit, Sums, fit_of, sums_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader

@@ -9,10 +9,10 @@ from jaxreg._core import checks
 from jaxreg._core.algebra import outer
 from jaxreg._core.batching import operand
 from jaxreg._core.precision import in_type
-from jaxreg._fitting.factors import COVARIANCES
-from jaxreg._fitting.model import Fit, Sums, fit_of
-from jaxreg._fitting.moments import Extent, from_sums
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.factors import COVARIANCES
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.moments.moments import Extent, from_sums
+from jaxreg._fitting.state import Fit, Sums, fit_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 

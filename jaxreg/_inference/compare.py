@@ -9,19 +9,20 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import platforms
 from jaxreg._core.result import Result
-from jaxreg._fitting.datasets import run_on_data
-from jaxreg._fitting.factors import POOLED, Absorb, LevelCounts
-from jaxreg._fitting.model import Fit, Model
-from jaxreg._fitting.rows import Spec, checked_data
+from jaxreg._fitting.batches.dispatch import run_on_data
+from jaxreg._fitting.design.data import checked_data
+from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Fit, Model
 from jaxreg._inference import effects, hypotheses
-from jaxreg._inference.family import Family
+from jaxreg._inference.anova.variances import variances_test
 from jaxreg._inference.gap import Axis, Estimate, Gap, gaps_of
 from jaxreg._inference.hypotheses import FTest, ModelTest, tested
-from jaxreg._inference.judging import Effect, t_ratio
-from jaxreg._inference.region_types import AnyRegion, Region
-from jaxreg._inference.regions import regions_of
+from jaxreg._inference.multiplicity.families import Family
+from jaxreg._inference.regions.johnson_neyman import regions_of
+from jaxreg._inference.regions.results import AnyRegion, Region
 from jaxreg._inference.request import Pairs, Request, Within, checked_request, from_operands, infer
-from jaxreg._inference.variances import variances_test
+from jaxreg._inference.t_tests import Effect, t_ratio
 from jaxreg._inference.wald import Wald
 
 RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)

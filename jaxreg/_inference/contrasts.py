@@ -12,14 +12,14 @@ from jaxreg._core.algebra import dot, matmul, quadratic, some
 from jaxreg._core.batching import operand, take
 from jaxreg._core.precision import in_type
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.lines import Lines, status_of
-from jaxreg._fitting.model import Fit, Model, Sums, of_groups, run_on_sums, sums_of
+from jaxreg._fitting.least_squares.lines import Lines, status_of
+from jaxreg._fitting.state import Fit, Model, Sums, of_groups, run_on_sums, sums_of
 from jaxreg._inference import wald
-from jaxreg._inference.family import pointwise
 from jaxreg._inference.gap import Estimate, satterthwaite
 from jaxreg._inference.hypotheses import ModelTest, all_tested
-from jaxreg._inference.judging import Effect, judge
+from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request, checked_request
+from jaxreg._inference.t_tests import Effect, judge
 from jaxreg._inference.wald import Terms, Wald
 
 

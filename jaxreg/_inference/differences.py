@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.model import Fit, Model, sums_of
-from jaxreg._inference.family import Statements, family_of, pointwise
+from jaxreg._fitting.state import Fit, Model, sums_of
 from jaxreg._inference.gap import Gap, for_pairs, gaps_of, line_of
-from jaxreg._inference.judging import Effect, judge
+from jaxreg._inference.multiplicity.families import Statements, family_of, pointwise
 from jaxreg._inference.request import Pairs, Request, Within, infer
+from jaxreg._inference.t_tests import Effect, judge
 from jaxreg._runtime.padding import trimmed
 
 

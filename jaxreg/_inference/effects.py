@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxreg._core import checks
 from jaxreg._core.status import blank
-from jaxreg._fitting.lines import Lines
-from jaxreg._fitting.model import Fit, Model, of_groups, sums_of
-from jaxreg._fitting.rows import Spec
-from jaxreg._inference.family import family_of, pointwise
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.state import Fit, Model, of_groups, sums_of
 from jaxreg._inference.gap import Gap, Position, for_pairs, gaps_between, gaps_of, line_of
-from jaxreg._inference.judging import Effect, judge
+from jaxreg._inference.multiplicity.families import family_of, pointwise
 from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
+from jaxreg._inference.t_tests import Effect, judge
 
 
 def _position(model: Model, local: Array, status: Array) -> Array:

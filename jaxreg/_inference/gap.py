@@ -15,10 +15,15 @@ from jaxreg._core.algebra import diagonal, divide, dot, invert, some, total
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._core.types import PyTree, as_constant
-from jaxreg._fitting.errors import SANDWICH_ROUNDINGS, Covariance, Errors, Loading
-from jaxreg._fitting.lines import Lines, status_of
-from jaxreg._fitting.model import Model
-from jaxreg._fitting.shares import ClusterShares
+from jaxreg._fitting.estimates.block_covariance import (
+    SANDWICH_ROUNDINGS,
+    Covariance,
+    Errors,
+    Loading,
+)
+from jaxreg._fitting.estimates.cluster_shares import ClusterShares
+from jaxreg._fitting.least_squares.lines import Lines, status_of
+from jaxreg._fitting.state import Model
 from jaxreg._inference.request import Codes, Request
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from jaxreg._core.algebra import divide, quadratic, total
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, worst
-from jaxreg._fitting.model import Fit, Model
+from jaxreg._fitting.state import Fit, Model
 from jaxreg._inference import wald
 from jaxreg._inference.request import Request, infer
 from jaxreg._inference.wald import Wald

@@ -5,12 +5,14 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.batching import operand
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.datasets import reader_of, run_on_data
-from jaxreg._fitting.factors import POOLED, Absorb, LevelCounts
-from jaxreg._fitting.knots import N_KNOTS, with_curve
-from jaxreg._fitting.model import Model, Sums
-from jaxreg._fitting.reading import moments_of, read_sums
-from jaxreg._fitting.rows import Rows, Spec, checked_data
+from jaxreg._fitting.batches.dispatch import reader_of, run_on_data
+from jaxreg._fitting.batches.own_designs import moments_of, read_sums
+from jaxreg._fitting.design.data import checked_data
+from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
+from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Model, Sums
 from jaxreg._inference import wald
 from jaxreg._inference.hypotheses import ModelTest, model_test
 from jaxreg._inference.request import Request

@@ -15,8 +15,8 @@ from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
-from jaxreg._fitting.model import Fit, Model, Sums, run_on_sums, sums_of
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Fit, Model, Sums, run_on_sums, sums_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_with_nan

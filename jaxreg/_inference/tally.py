@@ -4,7 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core.result import Result
-from jaxreg._fitting.model import Fit, Model
+from jaxreg._fitting.state import Fit, Model
 from jaxreg._inference.differences import differences_of
 from jaxreg._inference.gap import gaps_of
 from jaxreg._inference.request import Pairs, Request, Within, infer

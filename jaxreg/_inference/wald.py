@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import Inverse, diagonal, divide, dot, invert, matmul, outer, total
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.errors import SANDWICH_ROUNDINGS
-from jaxreg._fitting.lines import Lines
+from jaxreg._fitting.estimates.block_covariance import SANDWICH_ROUNDINGS
+from jaxreg._fitting.least_squares.lines import Lines
 
 
 class Wald(NamedTuple):

@@ -14,10 +14,10 @@ from jaxreg._core.batching import operand
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status
-from jaxreg._fitting.moments import Extent, from_sums
-from jaxreg._fitting.rows import Spec
-from jaxreg._fitting.solver import solve
-from jaxreg._fitting.variants import Variant
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.least_squares.solver import solve
+from jaxreg._fitting.moments.moments import Extent, from_sums
 from jaxreg._inference.gap import Gap, gap_between
 from jaxreg._planning.population import Population, checked_population, named_lines, per_group
 from jaxreg._runtime.compilation import bind

@@ -11,7 +11,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted, listed, number
-from jaxreg._inference.judging import Effect
+from jaxreg._inference.t_tests import Effect
 from jaxreg._report import crossed, focal, wording
 from jaxreg._report.causes import Causes
 from jaxreg._study.coverage import is_covered

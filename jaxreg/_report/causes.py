@@ -10,10 +10,10 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed, option, position
 from jaxreg._core.types import Label
-from jaxreg._fitting.aliasing import Known
-from jaxreg._fitting.clusters import ClusterMeat
-from jaxreg._fitting.diagnosis import Faults
-from jaxreg._fitting.variants import variants_of
+from jaxreg._fitting.covariance.clusters import ClusterMeat
+from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.least_squares.diagnosis import Faults
+from jaxreg._fitting.least_squares.null_space import Known
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
 

@@ -9,7 +9,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
-from jaxreg._fitting.moments import extent_of
+from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._report import assumptions, crossed, levels, overall
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution

@@ -7,7 +7,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import number, position
-from jaxreg._inference.region_types import Stretch
+from jaxreg._inference.regions.results import Stretch
 from jaxreg._inference.request import Request
 from jaxreg._report import wording
 from jaxreg._report.causes import Causes

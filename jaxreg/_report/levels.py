@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import counted, label_text, option, some_of
 from jaxreg._core.types import Selection
-from jaxreg._fitting.clusters import ClusterMeat
+from jaxreg._fitting.covariance.clusters import ClusterMeat
 from jaxreg._report.caution import Caution
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.findings import Findings

@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import Span, confidence, counted, interval, listed, number, position, pvalue
-from jaxreg._fitting.factors import may_span_clusters
+from jaxreg._fitting.design.factors import may_span_clusters
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table

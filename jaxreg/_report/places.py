@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.text import confidence, listed, number, position
-from jaxreg._inference.region_types import RegionKind, Stretch
+from jaxreg._inference.regions.results import RegionKind, Stretch
 from jaxreg._report import focal, wording
 from jaxreg._report.document import Block, Table, first_rows
 from jaxreg._study.coverage import Coverage, is_covered

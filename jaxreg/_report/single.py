@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Number, label_text, number, position, pvalue
-from jaxreg._inference.nested import MODEL_NAMES, ResidualSum
+from jaxreg._inference.anova.nested import MODEL_NAMES, ResidualSum
 from jaxreg._report import assumptions, crossed, focal, methods, places, wording
 from jaxreg._report.answer import Answer
 from jaxreg._report.causes import Causes

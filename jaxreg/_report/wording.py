@@ -16,7 +16,7 @@ from jaxreg._core.text import (
     some_of,
 )
 from jaxreg._core.types import Label, PyTree
-from jaxreg._inference.region_types import CrossingPoint, Stretch
+from jaxreg._inference.regions.results import CrossingPoint, Stretch
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.findings import Findings
 

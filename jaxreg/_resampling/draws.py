@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxreg._core import checks, reductions, steering
 from jaxreg._core.platforms import sizes
-from jaxreg._fitting.rows import Rows
+from jaxreg._fitting.design.rows import Rows
 from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")

@@ -14,13 +14,15 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
-from jaxreg._fitting.datasets import Distinct, HostSums, sums_on_host
-from jaxreg._fitting.lines import Lines
-from jaxreg._fitting.model import Both, Sums
-from jaxreg._fitting.moments import Moments, combine, extent_of, no_rows, shifted
-from jaxreg._fitting.passes import segment_layout, segment_moments
-from jaxreg._fitting.rows import MIN_SHARING, Data, Rows, Spec
-from jaxreg._fitting.variants import Variant, variants_of
+from jaxreg._fitting.batches.dispatch import Distinct, HostSums, sums_on_host
+from jaxreg._fitting.design.data import MIN_SHARING, Data
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.moments.moments import Moments, combine, extent_of, no_rows, shifted
+from jaxreg._fitting.moments.passes import segment_layout, segment_moments
+from jaxreg._fitting.state import Both, Sums
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run, run_to_host

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import operand, take
-from jaxreg._fitting.focal_rows import with_product
-from jaxreg._fitting.knots import CurveChoice, placed
+from jaxreg._fitting.design.focal_product import with_product
+from jaxreg._fitting.design.knots import CurveChoice, placed
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host

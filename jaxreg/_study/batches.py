@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._fitting.factors import Factor, ranks
-from jaxreg._fitting.rows import Data, Spec
+from jaxreg._fitting.design.data import Data
+from jaxreg._fitting.design.factors import Factor, ranks
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._runtime.padding import bucket
 from jaxreg._tables.encoding import Encoded
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.text import Span
 from jaxreg._core.types import AnyArray
-from jaxreg._inference.region_types import Stretch
+from jaxreg._inference.regions.results import Stretch
 
 
 class Coverage(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreg._core.types import PyTree, Selection
 from jaxreg._inference.hypotheses import FTest, ModelTest
-from jaxreg._inference.region_types import CurveRegion
+from jaxreg._inference.regions.results import CurveRegion
 
 Topic = Literal["lines", "effects", "regions"]
 """What a section of a report and its figures are both about."""

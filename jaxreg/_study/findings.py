@@ -14,14 +14,14 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Span
 from jaxreg._core.types import AnyArray, PyTree, Selection
-from jaxreg._fitting.diagnosis import Faults
-from jaxreg._fitting.model import Fit
+from jaxreg._fitting.least_squares.diagnosis import Faults
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.anova.nested import NestedModels
 from jaxreg._inference.differences import differences_of, lines_along
 from jaxreg._inference.effects import PAIR_EFFECTS
-from jaxreg._inference.judging import Effect
-from jaxreg._inference.nested import NestedModels
-from jaxreg._inference.region_types import CurveRegion, RegionKind, Stretch, as_stretches
+from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, as_stretches
 from jaxreg._inference.request import Request
+from jaxreg._inference.t_tests import Effect
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming import Naming

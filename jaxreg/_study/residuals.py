@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._fitting.basis import is_whole
-from jaxreg._fitting.datasets import reader_of
-from jaxreg._fitting.grouping import by_row
-from jaxreg._fitting.reading import fit_rows
-from jaxreg._fitting.rows import Rows, Spec
+from jaxreg._fitting.batches.dispatch import reader_of
+from jaxreg._fitting.batches.own_designs import fit_rows
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares.basis import is_whole
+from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._runtime.engine import read_to_host
 from jaxreg._study.batches import padded_subgroups
 from jaxreg._study.study import Study

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.status import has_numbers
-from jaxreg._fitting.model import Sums
-from jaxreg._inference.family import family_of
+from jaxreg._fitting.state import Sums
 from jaxreg._inference.gap import Gap, for_pairs, gaps_of
-from jaxreg._inference.judging import Effect, judge
+from jaxreg._inference.multiplicity.families import family_of
 from jaxreg._inference.request import Request
+from jaxreg._inference.t_tests import Effect, judge
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.findings import Findings
 

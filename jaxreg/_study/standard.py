@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.curves import Curve
-from jaxreg._fitting.diagnosis import Faults, faults_of
-from jaxreg._fitting.model import Fit, Model
-from jaxreg._fitting.moments import extent_of
+from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.least_squares.diagnosis import Faults, faults_of
+from jaxreg._fitting.moments.moments import extent_of
+from jaxreg._fitting.state import Fit, Model
+from jaxreg._inference.anova.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
 from jaxreg._inference.effects import (
@@ -22,11 +23,10 @@ from jaxreg._inference.effects import (
     slope_differences_of,
 )
 from jaxreg._inference.gap import for_pairs, gaps_of
-from jaxreg._inference.judging import Effect
-from jaxreg._inference.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
-from jaxreg._inference.region_types import AnyRegion, CrossingPoint
-from jaxreg._inference.regions import crossings_from, region_of
+from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
+from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
 from jaxreg._inference.request import Request
+from jaxreg._inference.t_tests import Effect
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
 from jaxreg._study.study import Study

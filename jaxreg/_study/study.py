@@ -15,13 +15,13 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.text import Span, listed
 from jaxreg._core.types import Index, Label, Selection
-from jaxreg._fitting.curves import Curve
-from jaxreg._fitting.datasets import Distinct
-from jaxreg._fitting.factors import Factor, refuse_many_dummies
-from jaxreg._fitting.knots import CurveChoice
-from jaxreg._fitting.model import Sums
-from jaxreg._fitting.moments import Moments, extent_of
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.batches.dispatch import Distinct
+from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
+from jaxreg._fitting.design.knots import CurveChoice
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.moments.moments import Moments, extent_of
+from jaxreg._fitting.state import Sums
 from jaxreg._inference.request import Request, Statistic, from_operands
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host

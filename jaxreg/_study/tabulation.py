@@ -11,9 +11,9 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.text import label_text
 from jaxreg._core.types import AnyArray, Label
-from jaxreg._fitting.model import Fit
-from jaxreg._inference.nested import NestedModel
-from jaxreg._inference.region_types import RegionKind
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.anova.nested import NestedModel
+from jaxreg._inference.regions.results import RegionKind
 from jaxreg._study.finding import fields_of
 from jaxreg._study.findings import Findings
 from jaxreg._study.residuals import row_diagnostics, used_rows

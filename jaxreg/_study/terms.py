@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.types import Label
-from jaxreg._fitting.model import Sums
+from jaxreg._fitting.state import Sums
 from jaxreg._inference.contrasts import joint_tests
 from jaxreg._inference.hypotheses import ModelTest
 from jaxreg._runtime.engine import run_to_host

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch, Rectangle
 from jaxreg._core.batching import take
 from jaxreg._core.text import Span, confidence
 from jaxreg._core.types import Label
-from jaxreg._inference.region_types import Stretch
+from jaxreg._inference.regions.results import Stretch
 from jaxreg._study.coverage import Coverage, cut
 from jaxreg._study.findings import HasFindings
 from jaxreg.plot import _style

@@ -7,8 +7,8 @@ from matplotlib.lines import Line2D
 from jaxreg._core.batching import take
 from jaxreg._core.text import label_text, number
 from jaxreg._core.types import Label
-from jaxreg._fitting.model import Fit
-from jaxreg._inference.nested import MODEL_NAMES, NestedModel
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.anova.nested import MODEL_NAMES, NestedModel
 from jaxreg._study.findings import HasFindings
 from jaxreg._study.residuals import residuals_of
 from jaxreg._tables.crossing import Cell

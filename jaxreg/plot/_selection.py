@@ -11,8 +11,8 @@ from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.types import Label
-from jaxreg._fitting.model import Fit
-from jaxreg._inference.nested import NestedModel
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.anova.nested import NestedModel
 from jaxreg._study.findings import Findings, HasFindings, findings_of
 from jaxreg._study.residuals import residuals_of
 from jaxreg._tables.crossing import Cell

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxreg._core.text import interval, number
-from jaxreg._resampling.replicates import Bootstrap
+from jaxreg._resampling.bootstrap.replicates import Bootstrap
 from jaxreg.plot import _style
 
 

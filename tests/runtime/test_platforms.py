@@ -10,7 +10,7 @@ from benchmarks.accelerators import compiler
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
 from jaxreg._core.sorting import order_statistics, quantiles
-from tests.fitting.test_outcomes import outcomes
+from tests.fitting.batches.test_outcomes import outcomes
 from tests.helpers import close, same, two_groups
 
 GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)

@@ -18,13 +18,14 @@ from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign
 from jaxreg._across.screening.welch import InGroups
 from jaxreg._core.algebra import divide, dot, invert, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
-from jaxreg._fitting.design import read_regressions
-from jaxreg._fitting.factorisation import Groups, groups_of
-from jaxreg._fitting.grouping import centred
-from jaxreg._fitting.moments import Floors, Moments, floors_of, means_about
-from jaxreg._fitting.reading import moments_of, one_dataset
-from jaxreg._fitting.solver import Unexplained
-from jaxreg._fitting.variants import Variant
+from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
+from jaxreg._fitting.batches.regressions import read_regressions
+from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.least_squares.factorisation import Groups, groups_of
+from jaxreg._fitting.least_squares.solver import Unexplained
+from jaxreg._fitting.moments.grouping import centred
+from jaxreg._fitting.moments.moments import Moments, floors_of, means_about
+from jaxreg._fitting.moments.tolerances import Floors
 from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import log_f_upper, squared_normal_score
 

@@ -10,12 +10,13 @@ from jaxreg._core import checks
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.model import Model
-from jaxreg._fitting.reading import read_model
-from jaxreg._fitting.rows import Rows, Spec, as_codes
+from jaxreg._fitting.batches.own_designs import read_model
+from jaxreg._fitting.design.rows import Rows, as_codes
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Model
 from jaxreg._inference.gap import gap_between
 from jaxreg._inference.hypotheses import lines_ratio
-from jaxreg._inference.judging import t_ratio
+from jaxreg._inference.t_tests import t_ratio
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
 TESTS = ("equal_slopes", "equal_lines", "ancova")

@@ -13,9 +13,9 @@ from jax import Array
 from jaxreg._across.screening.design import SortedDesign, pair_test
 from jaxreg._core.algebra import crossprod, diagonal, divide, outer
 from jaxreg._core.batching import stacked, take
-from jaxreg._fitting.grouping import with_ones
-from jaxreg._fitting.model import Sums
-from jaxreg._fitting.moments import Extent, Moments, from_sums
+from jaxreg._fitting.moments.grouping import with_ones
+from jaxreg._fitting.moments.moments import Extent, Moments, from_sums
+from jaxreg._fitting.state import Sums
 
 
 class _Centred(NamedTuple):

@@ -16,7 +16,7 @@ from jaxreg._core.counts import Count
 from jaxreg._core.settings import is_tracing, on_own_devices
 from jaxreg._core.text import option
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.rows import checked_data
+from jaxreg._fitting.design.data import checked_data
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run

@@ -8,7 +8,7 @@ and clustered ones. Both make it cautious. `linearity` is the exact test.
 import numpy as np
 from scipy import special
 
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _LEAST_SHARE = 0.005

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxreg._core.batching import take
-from jaxreg._inference.judging import Effect
+from jaxreg._inference.t_tests import Effect
 from jaxreg._study.checks.budget import affordable_refits, whole
 from jaxreg._study.checks.residuals import LEVEL, RowResiduals, ratio, residuals_in_blocks
 from jaxreg._study.options import Options

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._fitting.model import Fit
+from jaxreg._fitting.state import Fit
 from jaxreg._inference.request import Request
 from jaxreg._study.checks.budget import Sample
 from jaxreg._study.residuals import row_residuals, used_rows

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.types import Label
-from jaxreg._fitting.model import Fit
+from jaxreg._fitting.state import Fit
 from jaxreg._runtime.engine import for_one_use
 from jaxreg._study.checks import labels, shape
 from jaxreg._study.checks.budget import Sample, sample_of

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _ALPHA = 0.05

@@ -12,17 +12,16 @@ from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted
 from jaxreg._core.types import Selection
-from jaxreg._fitting.factors import Factor
-from jaxreg._fitting.model import Model
-from jaxreg._fitting.rows import Spec
+from jaxreg._fitting.design.factors import Factor
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Model
 from jaxreg._inference import effects
-from jaxreg._inference.gap import Codes
-from jaxreg._inference.judging import Effect
-from jaxreg._inference.request import Request
-from jaxreg._resampling.bootstrap import studentizing_covariance
+from jaxreg._inference.request import Codes, Request
+from jaxreg._inference.t_tests import Effect
+from jaxreg._resampling.bootstrap.bootstrap import studentizing_covariance
+from jaxreg._resampling.bootstrap.plan import Plan
+from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapTask, Question
 from jaxreg._resampling.draws import as_words, too_many_lost
-from jaxreg._resampling.plan import Plan
-from jaxreg._resampling.replicates import Bootstrap, BootstrapTask, Question
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.elementwise import as_single_operations

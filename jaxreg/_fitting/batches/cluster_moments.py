@@ -1,0 +1,104 @@
+"""Clustered errors from each cluster's moments, which one reading of the rows gives.
+
+Without controls that is the quickest way. A bootstrap of clusters needs no more, either.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat
+from jaxreg._fitting.batches.regressions import clustering_of
+from jaxreg._fitting.covariance.clusters import (
+    Changes,
+    ClusterMeat,
+    Clusters,
+    ClusterSums,
+    Scores,
+    Spread,
+)
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares.factorisation import Factorisation, factorise, groups_of
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.solver import Coefficients, lines_of, solve_outcome
+from jaxreg._fitting.moments.controls import (
+    WithOutcome,
+    controls_for,
+    moments_for,
+    read_all_moments,
+    split_moments,
+)
+from jaxreg._fitting.moments.grouping import with_ones
+from jaxreg._fitting.moments.moments import Moments, means_about
+from jaxreg._fitting.moments.passes import segment_layout, segment_moments
+from jaxreg._fitting.moments.summing import OneDataset, Segments
+from jaxreg._fitting.state import Both, Sums
+
+
+def cluster_moments(rows: Rows, spec: Spec) -> Moments:
+    """Of all the variables, with a first axis of clusters."""
+    assert rows.cluster is not None
+    codes, count = jnp.asarray(rows.cluster.codes), rows.cluster.count
+    moments = segment_moments(rows, segment_layout(rows, codes, count, spec), spec)
+    if not spec.n_controls:
+        return moments
+    clusters = Segments.of(rows._replace(cluster=None), spec.n_controls, codes, count)
+    return read_all_moments(clusters, moments)
+
+
+def clustered_sums(spec: Spec, every: Moments, parts: Moments, times: Array) -> Sums:
+    """The sums of these clusters, each taken a number of times, without their rows."""
+    of_line, controls, with_y = every, None, None
+    if spec.n_controls:
+        of_line, controls, with_y = split_moments(every, spec.n_covariates)
+
+    def fitted(variant: Variant) -> tuple[Lines, Changes, Spread]:
+        (spec, n_free, _), moments = variant, moments_for(variant, of_line)
+        design = factorise(
+            spec, groups_of(moments, n_free), moments, controls_for(variant, controls), None
+        )
+        products = None if with_y is None else WithOutcome(with_y)
+        solution = solve_outcome(design, moments, products)
+        lines, coefficients = lines_of(spec, design, moments, solution), solution.coefficients
+        of_cluster = partial(_from_moments, design, coefficients, moments_for(variant, every))
+        own, scores = jax.vmap(of_cluster)(moments_for(variant, parts))
+        datasets = OneDataset(drawn := Clusters(times.astype(every.mean.dtype), own), 1)
+        clustering = clustering_of(spec, datasets, drawn, design)
+        return lines, *clustering.sums(spec, datasets, design, scores, lines)
+
+    (lines, of_lines, spread), (parallel, of_parallel, _) = map(fitted, variants_of(spec))
+    meat = ClusterMeat(of_lines, of_parallel, spread)
+    return Sums(of_line, spec, Both(lines, parallel), meat, controls, with_y)
+
+
+def _from_moments(
+    design: Factorisation, coefficients: Coefficients, whole: Moments, part: Moments
+) -> tuple[ClusterSums, Scores]:
+    """One cluster's sums without its rows, from the moments of all the variables."""
+    groups, (n_groups, k) = design.groups, whole.mean.shape
+    offset = with_ones(means_about(part, whole.mean) - means_about(whole, whole.mean))
+    cross = jnp.pad(part.cross, ((0, 0), (1, 0), (1, 0)))
+    cross += part.weight[:, None, None] * outer(offset, offset)
+    cross = jnp.where((groups.usable & (part.count > 0))[:, None, None], cross, 0)
+    # From the ones and the centred variables to the columns of the basis, and the residuals.
+    own, rest = slice(1 + groups.n_free), slice(1 + groups.n_free, -1)
+    identity = jnp.broadcast_to(jnp.eye(k + 1, dtype=cross.dtype), (n_groups, k + 1, k + 1))
+    on_x, columns = identity[:, 1 : own.stop], [identity[:, own]]
+    to_residual = identity[:, -1] - vecmat(coefficients.own, on_x)
+    if design.common is not None and coefficients.common is not None:
+        columns.append(identity[:, rest] + matmul(transposed(design.common.loading.slope), on_x))
+        to_residual -= vecmat(coefficients.common, columns[1])
+    to_basis = jnp.concatenate([*columns, to_residual[:, None]], 1)
+    cross, has_common = matmul(matmul(to_basis, cross), transposed(to_basis)), len(columns) > 1
+    rows = groups.kept(part.count).astype(cross.dtype)
+    own_scores = jnp.concatenate([cross[:, own, -1], cross[:, -1:, -1]], -1)
+    return (
+        ClusterSums(
+            rows, cross[:, own, :-1], total(cross[:, rest, rest], 0) if has_common else None
+        ),
+        Scores(own_scores, total(cross[:, rest, -1], 0) if has_common else None),
+    )

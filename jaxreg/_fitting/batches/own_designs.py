@@ -1,0 +1,246 @@
+"""From one dataset's rows to its `Sums`: the moments, the design, the outcome, the residuals."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import divide, scaled, total
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.batches.cluster_moments import cluster_moments, clustered_sums
+from jaxreg._fitting.batches.regressions import (
+    Parameters,
+    Regression,
+    read_design,
+    read_regressions,
+    width_of,
+)
+from jaxreg._fitting.covariance import clusters
+from jaxreg._fitting.covariance.clusters import Changes, ClusterMeat, Spread
+from jaxreg._fitting.covariance.sandwich import Sandwich, sandwich_weights
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares import absorption
+from jaxreg._fitting.least_squares.basis import Basis, Influence, influence_of
+from jaxreg._fitting.least_squares.factorisation import Factorisation
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.solver import (
+    Coefficients,
+    Solution,
+    Unexplained,
+    finite_outcome,
+    fit_common,
+    lines_of,
+    solve_outcome,
+)
+from jaxreg._fitting.moments.controls import WithOutcome, centred_outcome, moments_for
+from jaxreg._fitting.moments.grouping import group_sums
+from jaxreg._fitting.moments.layout import by_group
+from jaxreg._fitting.moments.moments import Moments
+from jaxreg._fitting.moments.passes import read_moments
+from jaxreg._fitting.moments.summing import Datasets, OneDataset
+from jaxreg._fitting.state import Both, Model, Sums
+
+
+class _Fitting:
+    """One model on its way through the rows of an outcome."""
+
+    def __init__(
+        self, spec: Spec, datasets: Datasets, regression: Regression, moments: Moments
+    ) -> None:
+        self.spec, self.datasets, self.regression = spec, datasets, regression
+        self.parameters, self.moments = regression.parameters, moments
+        self.factorisation = regression.parameters.factorisation
+        self._level_effects: Array | None = None
+
+    def _centred(self, rows: Rows, parameters: Parameters, moments: Moments) -> tuple[Basis, Array]:
+        basis = self.regression.basis(rows, parameters)
+        return basis, centred_outcome(rows.columns[-1], moments, basis.group, basis.used)
+
+    def residuals(
+        self, rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients
+    ) -> tuple[Basis, Array]:
+        basis, y = self._centred(rows, parameters, moments)
+        residuals = basis.residuals(y, coefficients)
+        if self._level_effects is None:
+            return basis, residuals
+        return basis, absorption.less_level_means(basis, residuals, self._level_effects)
+
+    def solved(self, with_controls: WithOutcome | None) -> "_Solved":
+        each, known = self.datasets.each, (self.factorisation, self.moments)
+        if self.spec.absorbs:
+            solution = self._solved_within_levels()
+        else:
+            solution = each(solve_outcome)(*known, with_controls)
+        sums = self._sums_of_residuals(coefficients := solution.coefficients)
+        if sums.sse is not None:
+            solution = each(Solution.with_squares)(solution, sums.sse)
+        lines = each(partial(lines_of, self.spec))(*known, solution)
+        if (clustering := self.regression.clustering) is not None and sums.scores is not None:
+            scores = clusters.scores_from(self.spec, *sums.scores)
+            meat = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
+            return _Solved(lines, coefficients, *meat)
+        if self.spec.covariance == "HC1":
+            factor = divide(total(self.factorisation.groups.n_rows), self.factorisation.df)
+            return _Solved(lines, coefficients, each(scaled)(sums.sandwich, factor))
+        return _Solved(lines, coefficients, sums.sandwich)
+
+    def _solved_within_levels(self) -> Solution:
+        levels, known = self.regression.levels, (self.parameters, self.moments)
+        datasets = absorption.for_columns(self.spec, self.datasets)
+        assert levels is not None
+
+        def level_means(values: Callable[..., tuple[Basis, Array]], *given: PyTree) -> Array:
+            return datasets.sum(lambda *a: absorption.mean_terms(*values(*a), levels), *given)
+
+        def products(rows: Rows, parameters: Parameters, moments: Moments) -> tuple[Array, Array]:
+            basis, y = self._centred(rows, parameters, moments)
+            y = absorption.less_level_means(basis, y, means)
+            assert basis.columns is not None
+            with_ones = jnp.pad(basis.columns.sums(basis.weight * y), (1, 0))
+            return with_ones, (basis.weight * y**2).sum()
+
+        means = level_means(self._centred, *known)
+        sums = datasets.sum(products, *known)
+        solution = datasets.each(_absorbed_solution)(self.factorisation, self.moments, *sums)
+        self._level_effects = level_means(self.residuals, *known, solution.coefficients)
+        return solution
+
+    def _sums_of_residuals(self, coefficients: Coefficients) -> "_OfResiduals":
+        spec, clustering = self.spec, self.regression.clustering
+        makes_weights = spec.is_sandwich and self.regression.kept_weights is None
+        needs_matrix = spec.levels_span_clusters or makes_weights
+
+        def terms(
+            rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients
+        ) -> _OfResiduals:
+            basis, residuals = self.residuals(rows, parameters, moments, coefficients)
+            sums, factorisation = _OfResiduals(), parameters.factorisation
+            if spec.absorbs and needs_matrix:
+                basis = self.regression.whole_basis(rows, parameters)
+            if spec.absorbs or spec.n_controls:  # This spares each group's products with them.
+                sse = group_sums(basis.weight * residuals**2, basis.group, spec.n_groups)
+                sums = sums._replace(sse=sse)
+            if spec.is_sandwich:
+                weights = self.regression.kept_weights
+                weights = weights or sandwich_weights(spec, basis, factorisation, False)
+                sums = sums._replace(sandwich=weights.times(residuals, basis, factorisation))
+            if clustering is not None:
+                count = len(clustering.clusters.times)
+                sums = sums._replace(scores=clusters.score_terms(spec, basis, residuals, count))
+            return sums
+
+        if not spec.needs_residuals:
+            return _OfResiduals()
+        is_narrow = spec.absorbs and not needs_matrix
+        datasets = absorption.for_columns(spec, self.datasets) if is_narrow else self.datasets
+        return datasets.sum(terms, self.parameters, self.moments, coefficients)
+
+
+class _OfResiduals(NamedTuple):
+    sse: Array | None = None
+    sandwich: Sandwich | None = None
+    scores: tuple | None = None
+
+
+class _Solved(NamedTuple):
+    lines: Lines
+    coefficients: Coefficients
+    meat: Sandwich | Changes | None
+    spread: Spread | None = None
+
+
+def _absorbed_solution(
+    design: Factorisation, moments: Moments, products: Array, squares: Array
+) -> Solution:
+    """Each group's squares will be from the residuals, so only y's own rounding is in doubt."""
+    assert design.common is not None
+    is_finite, floors = finite_outcome(moments, design.groups)
+    holds = (is_finite == design.groups.usable).all()
+    products, squares = (jnp.where(holds, sums, 0) for sums in (products, squares))
+    in_all = Unexplained(squares, design.groups.in_all(floors))
+    slopes, in_all = fit_common(design.common, products, in_all)
+    coefficients = Coefficients(jnp.zeros_like(design.groups.centre), slopes)
+    return Solution(coefficients, Unexplained(0 * floors.no_digits, floors), in_all)
+
+
+def read_outcome(
+    spec: Spec,
+    datasets: Datasets,
+    design: Both[Regression],
+    moments: Moments,
+    with_controls: WithOutcome | None,
+) -> Sums:
+    """Without the controls' own moments, which are the design's."""
+    first, second = variants_of(spec)
+    lines = _Fitting(first.spec, datasets, design.lines, moments).solved(with_controls)
+    by_group = with_controls and WithOutcome(with_controls.by_group)  # Its groups may be others.
+    parallel = _Fitting(
+        second.spec, datasets, design.parallel, moments_for(second, moments)
+    ).solved(by_group)
+    meat: Both[Sandwich] | ClusterMeat | None = None
+    match lines.meat, parallel.meat, lines.spread:
+        case Changes() as of_lines, Changes() as of_parallel, Spread() as spread:
+            meat = ClusterMeat(of_lines, of_parallel, spread)
+        case Sandwich() as own, Sandwich() as common, None:
+            meat = Both(own, common)
+    with_y = None if with_controls is None else with_controls.by_group
+    return Sums(moments, spec, Both(lines.lines, parallel.lines), meat, with_controls=with_y)
+
+
+def read_rest(spec: Spec, datasets: Datasets, moments: Moments) -> Sums:
+    """Given the moments of x and y."""
+    if spec.is_plain:
+        return Sums(moments, spec)
+    design, with_controls = read_design(spec, datasets, moments)
+    sums = read_outcome(spec, datasets, design, moments, with_controls)
+    return sums._replace(controls=design.lines.parameters.controls)
+
+
+def one_dataset(spec: Spec, rows: Rows) -> OneDataset[Rows]:
+    n_dummies = sum(factor.count for factor in rows.absorbed[1:])
+    return OneDataset(rows.with_cells(spec), width_of(spec, n_dummies))
+
+
+def moments_of(spec: Spec, rows: Rows) -> Moments:
+    return read_moments(rows, by_group(rows.group, spec.n_groups), spec.n_groups, spec.n_covariates)
+
+
+def read_sums(spec: Spec, rows: Rows) -> Sums:
+    moments = moments_of(spec, rows)
+    if spec.is_clustered and not (spec.n_controls or spec.absorbs):
+        parts = cluster_moments(rows, spec)
+        return clustered_sums(spec, moments, parts, jnp.ones_like(parts.weight[:, 0]))
+    return read_rest(spec, one_dataset(spec, rows), moments)
+
+
+def read_model(rows: Rows, spec: Spec) -> Model:
+    return read_sums(spec, rows).model()
+
+
+class RowFit(NamedTuple):
+    """For each row. One that the model does not use has a weight and a residual of 0."""
+
+    weight: Array
+    residual: Array
+    influence: Influence
+
+
+def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[Lines, RowFit]:
+    """The classical model with this many free covariates, and its rows' residuals."""
+    spec, rows = spec.classical, rows._replace(cluster=None)
+    datasets, moments = one_dataset(spec, rows), moments_of(spec, rows)
+    [regression], with_controls = read_regressions(datasets, moments, [Variant(spec, n_free)])
+    fitting = _Fitting(spec, datasets, regression, moments)
+    solved = fitting.solved(with_controls)
+
+    def of_block(rows: Rows) -> RowFit:
+        _, residuals = fitting.residuals(rows, fitting.parameters, moments, solved.coefficients)
+        basis = regression.whole_basis(rows, fitting.parameters)
+        influence = influence_of(basis, fitting.factorisation)
+        return RowFit(basis.weight, residuals, influence._replace(on_own=None, on_common=None))
+
+    return solved.lines, datasets.map(of_block)

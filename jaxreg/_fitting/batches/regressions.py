@@ -1,0 +1,211 @@
+"""Reading all that depends on the design alone, for both of its models."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import scaled, total
+from jaxreg._fitting.covariance import clusters
+from jaxreg._fitting.covariance.clusters import Changes, ClusterCounts, Clusters, Scores, Spread
+from jaxreg._fitting.covariance.sandwich import SandwichWeights, sandwich_weights
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares import absorption
+from jaxreg._fitting.least_squares.absorption import GroupSums, Levels
+from jaxreg._fitting.least_squares.basis import Basis, GroupMeans, basis_of
+from jaxreg._fitting.least_squares.columns import Columns
+from jaxreg._fitting.least_squares.factorisation import Factorisation, Groups, factorise, groups_of
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.moments.controls import (
+    Controls,
+    WithOutcome,
+    controls_for,
+    moments_for,
+    read_controls,
+)
+from jaxreg._fitting.moments.grouping import is_scattered
+from jaxreg._fitting.moments.moments import Moments
+from jaxreg._fitting.moments.summing import Datasets
+from jaxreg._fitting.state import Both
+
+_MOST_KEPT_DUMMIES = 2**20
+"""Up to this many values, a matrix product serves many outcomes sooner than the codes do."""
+
+
+class Parameters(NamedTuple):
+    """What the work on a dataset's rows needs to know of that dataset."""
+
+    moments: Moments
+    controls: Controls | None
+    factorisation: Factorisation
+
+
+class ClusterDesign(NamedTuple):
+    clusters: Clusters
+    counts: ClusterCounts
+    factor: Array
+    """Turns the sum of the clusters' squared changes into a variance."""
+
+    def sums(
+        self, spec: Spec, datasets: Datasets, design: Factorisation, scores: Scores, lines: Lines
+    ) -> tuple[Changes, Spread]:
+        every, sse = self.clusters._replace(scores=scores), lines.residuals.sse
+        changes, spread = clusters.cluster_sums(spec, datasets, every, design, self.counts, sse)
+        squares = datasets.each(scaled)((changes.products, changes.of_controls), self.factor)
+        return changes._replace(products=squares[0], of_controls=squares[1]), spread
+
+
+class Regression(NamedTuple):
+    """One model, before it meets an outcome."""
+
+    parameters: Parameters
+    levels: Levels | None = None
+    clustering: ClusterDesign | None = None
+    kept_basis: Basis | None = None
+    """For many outcomes. For one, each block of rows makes its own as it is read."""
+    kept_weights: SandwichWeights | None = None
+
+    def basis(self, rows: Rows, parameters: Parameters) -> Basis:
+        moments, controls, factorisation = parameters
+        if self.kept_basis is not None:
+            return self.kept_basis
+        if self.levels is None:
+            return basis_of(rows, moments, controls, factorisation)
+        centring = GroupMeans(moments, controls, factorisation.groups)
+        return absorption.absorbed_basis(self.levels, rows, centring)
+
+    def whole_basis(self, rows: Rows, parameters: Parameters) -> Basis:
+        """With `common` written out."""
+        basis = self.basis(rows, parameters)
+        if self.levels is None or basis.common is not None:
+            return basis
+        return absorption.demeaned(basis, self.levels, rows)
+
+    def kept(self, spec: Spec, rows: Rows) -> "Regression":
+        """With all that is the same for every outcome of these rows."""
+        if not spec.needs_residuals:
+            return self
+        basis = self.whole_basis(rows, self.parameters)
+        factorisation = self.parameters.factorisation
+        weights = sandwich_weights(spec, basis, factorisation, True) if spec.is_sandwich else None
+        clustering = self.clustering
+        if clustering is not None and spec.covariance == "CR3":
+            every, counts, _ = clustering
+            solvers = clusters.jackknife_solvers(spec, factorisation, counts, every.parts)
+            parts = every.parts._replace(own=None, common=None)
+            clustering = clustering._replace(clusters=Clusters(every.times, parts, solvers))
+        if basis.columns is not None and basis.common is not None:
+            if basis.common.size <= _MOST_KEPT_DUMMIES:
+                basis = basis._replace(columns=Columns((), basis.columns.matrix()))
+            if not spec.levels_span_clusters:
+                basis = basis._replace(common=None)
+        return self._replace(clustering=clustering, kept_basis=basis, kept_weights=weights)
+
+
+def width_of(spec: Spec, n_dummies: int = 0) -> int:
+    """About how many values the work on one row holds."""
+    size = 1 + spec.n_covariates + spec.n_controls + n_dummies
+    if spec.absorbs:
+        return 2 * (size + spec.n_groups * (1 + spec.n_covariates))
+    return size * (size if is_scattered(spec.n_groups) else spec.n_groups)
+
+
+def read_regressions(
+    datasets: Datasets, moments: Moments, variants: Sequence[Variant]
+) -> tuple[list[Regression], WithOutcome | None]:
+    """One for each variant. `moments` are those of the rows' columns.
+
+    If the rows have an outcome, its products with the controls are read on the way.
+    """
+    own = [moments_for(variant, moments) for variant in variants]
+    groups = [datasets.each(partial(groups_of, n_free=v.n_free))(m) for v, m in zip(variants, own)]
+    controls = pooled = with_outcome = None
+    if variants[0].spec.n_controls:
+        controls, pooled, with_outcome = read_controls(datasets, moments, groups[0].usable)
+
+    def regression(i: int, variant: Variant) -> Regression:
+        at_hand = pooled if i == 0 and variant.n_free else None
+        return _regression(
+            variant.spec, datasets, groups[i], own[i], controls_for(variant, controls), at_hand
+        )
+
+    return [regression(*each) for each in enumerate(variants)], with_outcome
+
+
+def read_design(
+    spec: Spec, datasets: Datasets, moments: Moments
+) -> tuple[Both[Regression], WithOutcome | None]:
+    regressions, with_outcome = read_regressions(datasets, moments, variants_of(spec))
+    return Both(*regressions), with_outcome
+
+
+def _regression(
+    spec: Spec,
+    datasets: Datasets,
+    groups: Groups,
+    moments: Moments,
+    controls: Controls | None,
+    pooled: Array | None,
+) -> Regression:
+    if spec.absorbs:
+        centring = GroupMeans(moments, controls, groups)
+        factorisation, levels = absorption.factorise_absorbed(spec, datasets, centring)
+    else:
+        factorisation = datasets.each(partial(factorise, spec))(groups, moments, controls, pooled)
+        levels = None
+    regression = Regression(Parameters(moments, controls, factorisation), levels)
+    if spec.absorbs and (groups.n_free or spec.covariance == "separate"):
+        regression = _with_group_sums(spec, datasets, regression)
+    return _with_clustering(spec, datasets, regression) if spec.is_clustered else regression
+
+
+def _with_group_sums(spec: Spec, datasets: Datasets, regression: Regression) -> Regression:
+    def terms(rows: Rows, parameters: Parameters) -> GroupSums:
+        basis = regression.whole_basis(rows, parameters)
+        return absorption.group_sums(spec, basis, parameters.factorisation)
+
+    parameters = regression.parameters
+    completed = absorption.with_group_sums(
+        parameters.factorisation, datasets.sum(terms, parameters)
+    )
+    return regression._replace(parameters=parameters._replace(factorisation=completed))
+
+
+def _with_clustering(spec: Spec, datasets: Datasets, regression: Regression) -> Regression:
+    is_jackknife, factorisation = spec.covariance == "CR3", regression.parameters.factorisation
+
+    def terms(rows: Rows, parameters: Parameters) -> tuple[tuple, Array]:
+        basis = (regression.whole_basis if is_jackknife else regression.basis)(rows, parameters)
+        is_singleton = clusters.singletons(spec, basis, parameters.factorisation)
+        parts = clusters.part_terms(spec, basis, is_singleton, rows.cluster)
+        return parts, is_singleton.sum(dtype=jnp.int32)
+
+    summing = datasets.for_products() if is_jackknife else absorption.for_columns(spec, datasets)
+    sums, n_singletons = summing.sum(terms, regression.parameters)
+    parts = clusters.parts_from(spec, factorisation.groups.n_free, *sums)
+    every = Clusters(jnp.ones_like(parts.rows[:, 0]), parts)
+    clustering = clustering_of(spec, datasets, every, factorisation, n_singletons)
+    return regression._replace(clustering=clustering)
+
+
+def clustering_of(
+    spec: Spec,
+    datasets: Datasets,
+    every: Clusters,
+    factorisation: Factorisation,
+    n_singletons: Array | int = 0,
+) -> ClusterDesign:
+    """CR1 counts neither singletons, nor the coefficients of levels that nest in the clusters."""
+    counts, df = clusters.count_clusters(spec, datasets, every, factorisation), factorisation.df
+    n_rows = total(factorisation.groups.n_rows) - n_singletons
+    if spec.absorbs and spec.covariance == "CR1":
+        sizes = tuple(factor.count for factor in datasets.items.absorbed[1:])
+        is_nested = absorption.nested_in_clusters(spec, datasets)
+        count_nested = datasets.each(partial(absorption.nested_coefficients, sizes))
+        df += count_nested(factorisation, is_nested, n_singletons)
+    factor = clusters.cluster_factor(spec.covariance, counts.in_all, n_rows.astype(df.dtype), df)
+    return ClusterDesign(every, counts, factor)

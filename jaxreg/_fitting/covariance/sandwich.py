@@ -1,0 +1,74 @@
+"""The HC sandwiches, with the small-sample corrections of MacKinnon and White (1985)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import crossprod, matmul, outer
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares.basis import Basis, influence_of
+from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part
+from jaxreg._fitting.moments.grouping import group_crossprods, group_grams, interacted
+
+_MAX_KEPT_PRODUCTS = 2**24
+
+
+class Sandwich(NamedTuple):
+    """Sums over the rows of products of their pulls, times their squared residuals."""
+
+    products: Array
+    """Either (1, p, p), for all the levels and slopes. Or, if that would be more values, each
+    group's (g, s, s), for its own level and slopes and then the common slopes."""
+    of_controls: Array | None
+
+
+class SandwichWeights(NamedTuple):
+    """For each row, with the correction for its leverage. They depend on the design alone."""
+
+    pulls: Array
+    products: Array | None
+    """Of the pulls, flat. With them, the sandwiches of many outcomes are one matrix product."""
+    of_controls: Array | None
+    """The squared pulls on the controls' slopes."""
+
+    def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
+        size, n_cells = self.pulls.shape[1], 1 if _is_dense(design) else len(design.groups.n_rows)
+        if self.products is None:
+            products = group_grams(self.pulls * residuals[:, None], basis.group, n_cells)
+        else:
+            products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
+        of_controls = self.of_controls
+        return Sandwich(
+            products.reshape(n_cells, size, size),
+            None if of_controls is None else crossprod(residuals**2, of_controls),
+        )
+
+
+def _is_dense(design: Factorisation) -> bool:
+    n_groups, n_own = design.groups.squares.shape
+    n_common = 0 if design.common is None else len(design.common.cross)
+    return n_common > 0 and n_groups * n_own**2 <= (n_own + n_common) ** 2
+
+
+def sandwich_weights(
+    spec: Spec, basis: Basis, design: Factorisation, is_shared: bool
+) -> SandwichWeights:
+    influence = influence_of(basis, design)
+    on_own, on_common = influence.on_own, influence.on_common
+    if not _is_dense(design):
+        pulls = jnp.concatenate([part for part in (on_own, on_common) if part is not None], -1)
+    else:
+        assert design.common is not None and on_common is not None
+        pulls = matmul(on_common, design.common.loading.flat().T)
+        pulls += 0 if on_own is None else interacted(on_own, basis.group, spec.n_groups)
+    of_controls = None if on_common is None else controls_part(spec, design.groups, on_common)
+    if spec.covariance in ("HC2", "HC3"):
+        room = (jnp.sqrt(influence.room) if spec.covariance == "HC2" else influence.room)[:, None]
+        pulls, of_controls = pulls / room, None if of_controls is None else of_controls / room
+    keeps_products = is_shared and pulls.size * pulls.shape[1] <= _MAX_KEPT_PRODUCTS
+    return SandwichWeights(
+        pulls,
+        outer(pulls, pulls).reshape(len(pulls), -1) if keeps_products else None,
+        None if of_controls is None else of_controls**2,
+    )

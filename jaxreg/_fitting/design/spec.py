@@ -1,0 +1,111 @@
+"""TODO."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.dates import TimeKind
+from jaxreg._core.text import option
+from jaxreg._core.types import Numbers
+from jaxreg._fitting.design.factors import CLUSTERED, Factor, may_span_clusters
+
+_MOST_JACKKNIFE_VALUES = 2**28
+
+
+class Spec(NamedTuple):
+    """The model's structure, which is fixed while tracing."""
+
+    n_groups: int
+    n_covariates: int
+    multiple: bool
+    """Whether the user's x has an axis of covariates."""
+    covariance: str
+    n_controls: int = 0
+    absorbs: bool = False
+    levels_span_clusters: bool = False
+    """Whether the largest absorbed factor's levels may span clusters."""
+    times: frozenset[TimeKind] = frozenset()
+    """What x was given as, if not as plain numbers. Only then may a value of x be so."""
+    curve: str = "line"
+    """For any other, the covariates are the basis of that curve in the user's one x."""
+    is_focal: bool = False
+    """If so there is one group, with the covariates x, the focal variable and their product."""
+
+    @property
+    def with_focal(self) -> "Spec":
+        return self._replace(n_groups=1, n_covariates=3, multiple=True, is_focal=True)
+
+    @property
+    def compared(self) -> "Spec":
+        """As the statistics see it. A unit of a focal variable is the gap between two lines."""
+        return self._replace(n_groups=2, n_covariates=1, multiple=False) if self.is_focal else self
+
+    @property
+    def is_curve(self) -> bool:
+        return self.curve != "line"
+
+    @property
+    def bends(self) -> bool:
+        """Whether it is a curve with no one slope, as a line in log x has."""
+        return self.is_curve and self.multiple
+
+    @property
+    def has_point_axis(self) -> bool:
+        """Whether a user's value of x has an axis of covariates."""
+        return self.multiple and not (self.is_curve or self.is_focal)
+
+    @property
+    def has_one_x(self) -> bool:
+        return self.is_curve or self.is_focal or self.n_covariates == 1
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.covariance.startswith("HC")
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.covariance in CLUSTERED
+
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether the rows are read again once the model is solved."""
+        return self.is_sandwich or self.is_clustered or self.absorbs
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the moments of x and y are all that the model needs."""
+        return not (self.n_controls or self.needs_residuals)
+
+    @property
+    def classical(self) -> "Spec":
+        return self._replace(covariance="pooled")
+
+    def with_levels(self, absorbed: Sequence[Factor], clusters: Factor) -> "Spec":
+        """Once it is known how absorbed factors, of which the largest is first, meet clusters."""
+        spans = may_span_clusters(absorbed[0].codes, clusters.codes)
+        size = 1 + self.n_groups * (1 + self.n_covariates) + self.n_controls
+        size += sum(factor.count for factor in absorbed[1:])
+        n_values = size * (clusters.count * size + spans * clusters.codes.shape[-1])
+        if self.covariance == "CR3" and n_values > _MOST_JACKKNIFE_VALUES:
+            raise ValueError(
+                f"CR3 would hold {n_values * 8e-9:.0f} GB or more, to leave each cluster out of a "
+                f"model of {size} columns. Use {option('covariance', 'CR1')}, or absorb fewer "
+                "factors."
+            )
+        return self._replace(levels_span_clusters=spans)
+
+    def inward(self, x: Array) -> Array:
+        """A user's value of x, with an axis of covariates."""
+        if not self.has_point_axis:
+            return x[..., None]
+        return jnp.broadcast_to(x, (*x.shape[:-1], self.n_covariates))
+
+    def as_points(self, x: Numbers) -> Numbers:
+        """The inverse of `inward`."""
+        return x if self.has_point_axis else x[..., 0]
+
+    def outward(self, x: Numbers) -> Numbers:
+        """A value for each covariate, in the shape that the user expects."""
+        return x if self.multiple else x[..., 0]

@@ -1,0 +1,22 @@
+"""Which variables are at fault in a dataset that could not be fitted."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxreg._core.algebra import diagonal, invert
+from jaxreg._fitting.moments.moments import Moments, floors_of, variables
+
+
+class Faults(NamedTuple):
+    """Flags for each group's covariates, (g, r)."""
+
+    is_constant: Array
+    is_collinear: Array
+    """A combination of the covariates before it."""
+
+
+def faults_of(moments: Moments) -> Faults:
+    x = variables(moments, slice(-1))
+    floor = floors_of(x).no_digits
+    return Faults(diagonal(x.cross) <= floor**2, ~invert(x.cross, floor).is_kept)

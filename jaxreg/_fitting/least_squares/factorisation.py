@@ -1,0 +1,260 @@
+"""All of least squares that does not depend on the outcome.
+
+One solver serves every model. The first `n_free` covariates get a slope in each group, and the
+other covariates and the controls a common one. So Alvord's model A has n_free = r, and the parallel
+lines of model C have 0. In the shapes, m counts the variables with a common slope.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import (
+    Inverse,
+    diagonal,
+    divide,
+    invert,
+    matmul,
+    some,
+    total,
+    transposed,
+)
+from jaxreg._core.status import Status, first_status, worst
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.estimates.block_covariance import Covariance, Errors, Loading
+from jaxreg._fitting.least_squares.lines import Centres, Shares
+from jaxreg._fitting.least_squares.null_space import Aliasing, Drift
+from jaxreg._fitting.moments.controls import Controls, controls_in
+from jaxreg._fitting.moments.moments import (
+    Moments,
+    extent_of,
+    floors_of,
+    joined,
+    means_about,
+    origin_of,
+    variables,
+)
+from jaxreg._fitting.moments.tolerances import Floors, noise_of
+
+
+class Groups(NamedTuple):
+    """The design of each group's own level and slopes. It is 0 for a group that is not usable."""
+
+    status: Array
+    n_rows: Array
+    weight: Array
+    cross: Array
+    """Of the free covariates, (g, r, r)."""
+    inverse: Inverse
+    floors: Floors
+    """(g, r)"""
+    centre: Array
+    """Their means, from the origin, (g, r)."""
+
+    @property
+    def usable(self) -> Array:
+        return self.status == Status.OK.value
+
+    @property
+    def n_free(self) -> int:
+        return self.centre.shape[-1]
+
+    @property
+    def squares(self) -> Array:
+        """Of the ones and the free covariates, (g, 1 + r)."""
+        return jnp.concatenate([self.weight[:, None], diagonal(self.cross)], -1)
+
+    def kept(self, values: Array) -> Array:
+        return jnp.where(self.usable.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+
+    def in_all(self, floors: Floors) -> Floors:
+        """From each group's floors, those of a sum over the groups."""
+        return floors.each(lambda floor: jnp.sqrt(total(self.kept(floor) ** 2, 0)))
+
+    def inherited(self, slopes: Array) -> Floors:
+        """What a regression on x, with slopes (g, r, m), takes over of x's rounding, (g, m)."""
+        return self.floors.each(lambda floor: total(jnp.abs(slopes) * floor[:, :, None], -2))
+
+
+class Common(NamedTuple):
+    """The variables with a common slope, less their regressions on what is solved for before."""
+
+    cross: Array
+    """Over all the usable groups, (m, m)."""
+    floors: Floors
+    inverse: Inverse
+    loading: Loading
+    """How each group's level and slopes depend on the common slopes."""
+    by_group: tuple[Array, Floors] | None
+    """Each group's `cross` and `floors`. None with absorbed factors."""
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the lines have fewer estimates, which then stand in for the common slopes."""
+        n_groups, n_free, size = self.loading.slope.shape
+        return size > n_groups * (1 + n_free)
+
+    def drift(self, groups: Groups) -> Drift:
+        floor = self.floors.no_digits
+        return Drift.of(self.loading, self.inverse, floor, groups.squares, groups.centre)
+
+
+class Factorisation(NamedTuple):
+    groups: Groups
+    common: Common | None
+    design: Errors
+    shares: Shares | None
+    df: Array
+    group_df: Array
+    status: Array
+    """A failure that the design causes, LOW_PRECISION, or OK."""
+    aliasing: Aliasing | None
+
+
+def groups_of(moments: Moments, n_free: int) -> Groups:
+    """A group needs n_free + 2 rows for slopes of its own, and a single row for a level."""
+    x = variables(moments, slice(extent_of(moments).low.shape[-1]))
+    free, squares = variables(x, slice(n_free)), diagonal(x.cross)
+    floors = floors_of(free)
+    inverse = invert(free.cross, floors.no_digits)
+    status = first_status(
+        (~jnp.isfinite(total(squares) + moments.weight), Status.NON_FINITE),
+        (moments.count < (n_free + 2 if n_free else 1), Status.TOO_FEW_ROWS),
+        (some(squares[:, :n_free] <= floors.no_digits**2), Status.CONSTANT_COVARIATE),
+        (some(~inverse.is_kept), Status.COLLINEAR),
+    )
+    centre = means_about(free, origin_of(free))
+    groups = Groups(status, x.count, x.weight, free.cross, inverse, floors, centre)
+    return jax.tree.map(groups.kept, groups)._replace(status=status)
+
+
+def centres_of(moments: Moments, groups: Groups) -> Centres:
+    origin, weight = origin_of(moments), groups.weight
+    mean = groups.kept(means_about(moments, origin))
+    return Centres(origin, mean, divide(total(weight[:, None] * mean, 0), total(weight)))
+
+
+def common_moments(moments: Moments, controls: Controls | None, n_free: int) -> Controls | None:
+    """Of the covariates that are not free, and then the controls."""
+    r = extent_of(moments).low.shape[-1]
+    if n_free == r:
+        return controls
+    x = variables(moments, slice(r))
+    every = x if controls is None else joined(x, *controls)
+    return controls_in(every, n_free)
+
+
+def level_loading(moments: Moments, groups: Groups) -> Array:
+    """A level is taken with the common variables at their grand mean, and not at its group's."""
+    _, mean, grand_mean = centres_of(moments, groups)
+    return grand_mean - mean
+
+
+def _common(groups: Groups, given: Controls, pooled: Array | None) -> Common:
+    """What each group's x leaves of the variables is pooled over the groups, as their slope is."""
+    moments, with_x = given.moments, groups.kept(given.with_x)
+    left, own_floors = groups.kept(moments.cross), floors_of(moments).each(groups.kept)
+    if pooled is None:
+        pooled, floors = total(left, 0), groups.in_all(own_floors)
+    else:
+        of_sums = Floors.of(noise_of(diagonal(pooled), total(groups.n_rows)))
+        floors = groups.in_all(floors_of(moments, with_sums=False)).each(jnp.hypot, of_sums)
+    on_x = with_x
+    if groups.n_free:
+        on_x = transposed(groups.inverse.times_rows(transposed(with_x)))
+        size, inherited = on_x.shape[-1], groups.inherited(on_x)
+        left -= matmul(transposed(with_x), on_x)
+        pooled -= matmul(with_x.reshape(-1, size).T, on_x.reshape(-1, size))
+        own_floors = own_floors.each(jnp.add, inherited)
+        floors = floors.each(jnp.add, groups.in_all(inherited))
+    loading = Loading(level_loading(moments, groups), -on_x)
+    return Common(pooled, floors, invert(pooled, floors.no_digits), loading, (left, own_floors))
+
+
+def design_errors(spec: Spec, groups: Groups, common: Common | None) -> Errors:
+    """The estimates' covariance if the error variance were 1."""
+    (n_groups, r), dtype = groups.centre.shape, groups.weight.dtype
+    own = divide(1.0, groups.weight), jnp.zeros_like(groups.centre), groups.inverse.matrix()
+    blocks = Covariance(*map(jnp.zeros_like, own)) if spec.absorbs else Covariance(*own)
+    if common is None:
+        nothing = Loading.of(jnp.zeros((n_groups, 1 + r, 0), dtype))
+        return Errors(blocks, nothing, jnp.zeros((0, 0), dtype))
+    of_controls = controls_part(spec, groups, common.inverse.diagonal())
+    if not common.is_reduced:
+        return Errors(blocks, common.loading, common.inverse.matrix(), of_controls=of_controls)
+    shared = common.inverse.between_rows(common.loading.flat())
+    return Errors(blocks, Loading.identity(n_groups, r, dtype), shared, of_controls=of_controls)
+
+
+def controls_part(spec: Spec, groups: Groups, values: Array) -> Array | None:
+    """Of values for the common variables. Only the separate lines report the controls' slopes."""
+    return values[..., -spec.n_controls :] if spec.n_controls and groups.n_free else None
+
+
+def _shares(spec: Spec, groups: Groups, common: Common | None) -> Shares:
+    if common is None:
+        return Shares(jnp.zeros((len(groups.n_rows), 0, 0), groups.weight.dtype), None)
+    assert common.by_group is not None
+    inverse, (left, _) = common.inverse.matrix(), common.by_group
+    reach = common.inverse.times_rows(common.loading.flat()) if common.is_reduced else inverse
+    of_controls = controls_part(spec, groups, total(matmul(inverse, left) * inverse))
+    return Shares(matmul(matmul(reach, left), reach.T), of_controls)
+
+
+def design_status(moments: Moments, groups: Groups, common: Common | None, df: Array) -> Array:
+    is_infinite = some(groups.status == Status.NON_FINITE.value)
+    is_rough = some(_loses_digits(groups.inverse, groups.floors))
+    if common is not None:
+        is_infinite |= ~jnp.isfinite(total(diagonal(common.cross)))
+        is_rough |= _loses_digits(common.inverse, common.floors)
+    return first_status(
+        (some(extent_of(moments).is_invalid), Status.INVALID_INPUT),
+        (is_infinite, Status.NON_FINITE),
+        (some(groups.usable) & (df < 1), Status.TOO_FEW_ROWS),
+        (is_rough, Status.LOW_PRECISION),
+    )
+
+
+def _loses_digits(inverse: Inverse, floors: Floors) -> Array:
+    """Whether any variable, given those before it, has less variation left than its floor."""
+    return some(inverse.rounding(floors.few_digits) ** 2 * inverse.scale > 1)
+
+
+def covariates_status(groups: Groups, common: Common, n_common: int) -> Array:
+    """Covariates with a common slope come ahead of the controls, and none may be dropped."""
+    is_constant = (diagonal(common.cross) <= common.floors.no_digits**2)[:n_common]
+    return first_status(
+        (~some(groups.usable), Status.OK),
+        (some(is_constant), Status.CONSTANT_COVARIATE),
+        (some(~common.inverse.is_kept[:n_common]), Status.COLLINEAR),
+    )
+
+
+def factorise(
+    spec: Spec, groups: Groups, moments: Moments, controls: Controls | None, pooled: Array | None
+) -> Factorisation:
+    """`moments` has the covariates first. `pooled` is as from `read_controls`, if it is at hand."""
+    given = common_moments(moments, controls, groups.n_free)
+    common = given and _common(groups, given, pooled)
+    group_df = groups.kept(groups.n_rows - (groups.n_free + 1))
+    df = total(group_df) - (0 if common is None else common.inverse.rank)
+    status, aliasing = design_status(moments, groups, common, df), None
+    if common is not None:
+        assert common.by_group is not None
+        group_df -= total(total(common.by_group[0] * common.inverse.matrix()))
+        if n_common := spec.n_covariates - groups.n_free:
+            status = worst(status, covariates_status(groups, common, n_common))
+        if controls is not None:
+            aliasing = Aliasing.of(common.drift(groups), groups.usable)
+    return Factorisation(
+        groups,
+        common,
+        design_errors(spec, groups, common),
+        _shares(spec, groups, common) if spec.covariance == "separate" else None,
+        df.astype(groups.weight.dtype),
+        group_df.astype(groups.weight.dtype),
+        status,
+        aliasing,
+    )

@@ -1,0 +1,158 @@
+"""From a design's factorisation and an outcome's moments to the lines."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import dot, matvec, quadratic, some, total, vecmat
+from jaxreg._core.status import Status, first_status, has_numbers
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.least_squares.factorisation import (
+    Common,
+    Factorisation,
+    Groups,
+    centres_of,
+    controls_part,
+    factorise,
+    groups_of,
+)
+from jaxreg._fitting.least_squares.lines import GroupResiduals, Lines
+from jaxreg._fitting.moments.controls import Controls, WithOutcome, controls_for, moments_for
+from jaxreg._fitting.moments.moments import Moments, floors_of, variables
+from jaxreg._fitting.moments.tolerances import Floors
+
+
+class Coefficients(NamedTuple):
+    """On the columns of a `Basis`, of which each part is orthogonal to the other."""
+
+    own: Array
+    """(g, r)"""
+    common: Array | None
+    """(m,)"""
+
+
+class Unexplained(NamedTuple):
+    """A residual sum of squares, with what rounding alone could make of it."""
+
+    squares: Array
+    floors: Floors
+
+    @property
+    def value(self) -> Array:
+        return jnp.where(self.squares > self.floors.no_digits**2, self.squares, 0)
+
+    @property
+    def is_rough(self) -> Array:
+        return self.value < self.floors.few_digits**2
+
+    def less(self, explained: Array, slopes: Array, floors: Floors) -> "Unexplained":
+        """After a regression with these slopes, on variables with these floors."""
+        inherited = floors.each(lambda floor: dot(floor, jnp.abs(slopes)))
+        return Unexplained(self.squares - explained, self.floors.each(jnp.add, inherited))
+
+
+class Solution(NamedTuple):
+    coefficients: Coefficients
+    in_groups: Unexplained
+    in_all: Unexplained
+
+    def with_squares(self, sse: Array) -> "Solution":
+        """With each group's sum of squares as read from the residuals."""
+        squares = jnp.where(jnp.isfinite(sse) & (self.in_all.value > 0), sse, 0)
+        return self._replace(in_groups=self.in_groups._replace(squares=squares))
+
+
+def finite_outcome(moments: Moments, groups: Groups) -> tuple[Array, Floors]:
+    """Which usable groups have finite values of y, and y's floors in them."""
+    is_finite = groups.usable & jnp.isfinite(moments.cross[:, -1, -1])
+    floors = floors_of(variables(moments, slice(-1, None)))
+    return is_finite, floors.each(lambda floor: jnp.where(is_finite, floor[:, 0], 0))
+
+
+def fit_common(common: Common, products: Array, left: Unexplained) -> tuple[Array, Unexplained]:
+    """The common slopes, and what they leave of the outcome's squares over all groups."""
+    slopes = common.inverse.times(products)
+    return slopes, left.less(common.inverse.quadratic(products), slopes, common.floors)
+
+
+def solve_outcome(
+    design: Factorisation, moments: Moments, with_controls: WithOutcome | None
+) -> Solution:
+    groups, common, r = design.groups, design.common, design.groups.n_free
+    is_finite, floors = finite_outcome(moments, groups)
+    with_y = jnp.where(is_finite[:, None], moments.cross[..., -1], 0)
+    own, in_groups = with_y[:, :r], Unexplained(with_y[:, -1], floors)
+    if r:
+        own = groups.inverse.times(with_y[:, :r])
+        in_groups = in_groups.less(groups.inverse.quadratic(with_y[:, :r]), own, groups.floors)
+    slopes, in_all = None, Unexplained(total(in_groups.value), groups.in_all(in_groups.floors))
+    if common is not None:
+        assert common.by_group is not None
+        products, pooled = with_y[:, r:-1], None
+        if with_controls is not None:
+            by_group = jnp.where(is_finite[:, None], with_controls.by_group, 0)
+            products = jnp.concatenate([products, by_group], -1)
+            pooled = with_controls.pooled
+        through_x = vecmat(with_y[:, :r], common.loading.slope)
+        pooled = total(products, 0) if pooled is None else jnp.where(is_finite.any(), pooled, 0)
+        slopes, in_all = fit_common(common, pooled + total(through_x, 0), in_all)
+        cross, own_floors = common.by_group
+        explained = 2 * matvec(products + through_x, slopes) - quadratic(cross, slopes)
+        in_groups = in_groups.less(explained, slopes, own_floors)
+    return Solution(Coefficients(own, slopes), in_groups, in_all)
+
+
+def lines_of(spec: Spec, design: Factorisation, moments: Moments, solution: Solution) -> Lines:
+    groups, ((slope, common_slope), in_groups, in_all) = design.groups, solution
+    is_infinite = ~jnp.isfinite(moments.cross[:, -1, -1])
+    group_status = jnp.where(is_infinite, jnp.int8(Status.NON_FINITE), groups.status)
+    centres = centres_of(moments, groups._replace(status=group_status))
+    level, reported = centres.mean[:, -1], jnp.zeros(0, slope.dtype)
+    if design.common is not None and common_slope is not None:
+        level += matvec(design.common.loading.level, common_slope)
+        slope += matvec(design.common.loading.slope, common_slope)
+        of_controls = controls_part(spec, groups, common_slope)
+        n_common = 0 if spec.absorbs else spec.n_covariates - groups.n_free
+        reported = common_slope[:n_common] if of_controls is None else of_controls
+    status = first_status(
+        (design.status == Status.INVALID_INPUT.value, design.status),
+        (some(is_infinite), Status.NON_FINITE),
+        (~has_numbers(design.status), design.status),
+        (some(groups.usable) & (in_all.value == 0), Status.PERFECT_FIT),
+        (in_all.is_rough, Status.LOW_PRECISION),
+        (True, design.status),
+    )
+    return Lines(
+        centres=centres,
+        level=level,
+        slope=slope,
+        common_slope=reported,
+        design=design.design,
+        shares=design.shares,
+        residuals=GroupResiduals(
+            in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_rough
+        ),
+        group_status=group_status,
+        pair_status=status,
+        aliasing=design.aliasing,
+    )
+
+
+@partial(jax.jit, static_argnums=0, inline=True)  # Programs of one model share this trace.
+def solve(
+    variant: Variant,
+    moments: Moments,
+    controls: Controls | None = None,
+    with_controls: Array | None = None,
+    of_x: Moments | None = None,
+) -> Lines:
+    """Both steps, from moments alone. Given x's own, outcomes that share them share the first."""
+    (spec, n_free, _), moments = variant, moments_for(variant, moments)
+    of_x = moments if of_x is None else moments_for(variant, of_x)
+    design = factorise(spec, groups_of(of_x, n_free), of_x, controls_for(variant, controls), None)
+    products = None if with_controls is None else WithOutcome(with_controls)
+    return lines_of(spec, design, moments, solve_outcome(design, moments, products))

@@ -1,0 +1,196 @@
+"""Families of statements, and the critical value and p-value that hold over a family."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.algebra import total
+from jaxreg._core.result import Result, static
+from jaxreg._core.roots import bisect, false_position
+from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._inference.gap import Axis, Gap, Position
+from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
+from jaxreg._inference.multiplicity.pieces import Pieces
+from jaxreg._inference.request import PAIRWISE, Request
+from jaxreg.distributions._quantiles import f_quantile, t_quantile
+from jaxreg.distributions._tails import f_upper, t_upper
+
+_ARC_RULE = np.polynomial.legendre.leggauss(48)
+
+
+class Rule(Protocol):
+    """How a t ratio is judged."""
+
+    def pvalue(self, t: Array, df: Array) -> Array: ...
+
+    def critical(self, alpha: Array, df: Array) -> Array: ...
+
+
+class Statements(Protocol):
+    """A family, which may have another rule at each x and for each slope."""
+
+    def at(self, x: Array) -> Rule: ...
+
+    def along(self, covariate: Position) -> Rule: ...
+
+
+class Family(Result):
+    """Scheffe's bound in q dimensions (Potthoff 1964), or one for a range of x.
+
+    Over a range the gap traces a path of length `arc`. For a line the bound is then exact, and for
+    a curve it is Hotelling's tube. Each is then split by Bonferroni's inequality over `copies` such
+    families.
+    """
+
+    copies: Array | int = 1
+    arc: Array | None = None
+    traced_q: Array | None = None
+    static_q: int = static(default=1)
+    """Used where q does not depend on which groups are present: 1 and 2 have fast forms."""
+    max_df: int | None = static(default=None)
+    """If set, every df is a whole number up to this, and quantiles are looked up in a table."""
+
+    @property
+    def _q(self) -> Array | int:
+        return self.static_q if self.traced_q is None else self.traced_q
+
+    @property
+    def _is_pointwise(self) -> bool:
+        return self.traced_q is None and self.static_q == 1
+
+    @property
+    def _is_tube(self) -> bool:
+        return self.static_q > 2
+
+    def at(self, x: Array) -> "Family":
+        return self
+
+    def along(self, covariate: Position) -> "Family":
+        return self
+
+    def pvalue(self, t: Array, df: Array) -> Array:
+        """The smallest alpha at which the interval leaves out zero."""
+        if self.arc is not None:
+            p = (_tube_tail if self._is_tube else _arc_tail)(jnp.abs(t), self.arc, df)
+        elif self._is_pointwise:
+            p = 2 * t_upper(jnp.abs(t), df)
+        else:
+            p = f_upper(t**2 / self._q, self._q, df)
+        return jnp.minimum(self.copies * p, 1)
+
+    def critical(self, alpha: Array, df: Array) -> Array:
+        """The multiple of the standard error on each side of the estimate."""
+        alpha = alpha / self.copies
+        if self._is_pointwise and self.max_df is not None:
+            table = t_quantile(alpha / 2, jnp.arange(self.max_df + 1, dtype=df.dtype))
+            return table.at[df.astype(jnp.int32)].get(mode="clip")
+        if self._is_pointwise:
+            return t_quantile(alpha / 2, df)
+        if self.arc is not None and self._is_tube:
+            beyond = jnp.sqrt(2 * f_quantile(alpha / (1 + self.arc / jnp.pi), 2, df))
+            return false_position(_tube_excess, (self.arc, df, alpha), 0 * beyond, beyond)
+        scheffe = jnp.sqrt(self._q * f_quantile(alpha, self._q, df))
+        if (arc := self.arc) is None:
+            return scheffe
+        return bisect(_arc_excess, (arc, df, alpha), 0 * (arc + scheffe), 1.001 * scheffe)
+
+
+class Hotelling(Result):
+    """A family over x under CR3, where the gap's whole covariance is estimated and not one scale.
+
+    In d dimensions on Wishart df v, Hotelling's T^2 is v / (v - d + 1) times what it would be with
+    one scale on v - d + 1 df. So t is shrunk by the root of that, and judged on those df.
+    """
+
+    family: Family
+    dimensions: int = static()
+
+    def _reduced(self, df: Array) -> tuple[Array, Array]:
+        """The df that are left, and the factor by which a critical value grows."""
+        left = jnp.maximum(df - self.dimensions + 1, 1)
+        return left, jnp.sqrt((left + self.dimensions - 1) / left)
+
+    def at(self, x: Array) -> "Hotelling":
+        return self
+
+    def along(self, covariate: Position) -> "Hotelling":
+        return self
+
+    def pvalue(self, t: Array, df: Array) -> Array:
+        left, widening = self._reduced(df)
+        return self.family.pvalue(t / widening, left)
+
+    def critical(self, alpha: Array, df: Array) -> Array:
+        left, widening = self._reduced(df)
+        return widening * self.family.critical(alpha, left)
+
+
+def _arc_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
+    arc, df, alpha = setting
+    return _arc_tail(c, arc, df) - alpha
+
+
+def _arc_tail(c: Array, arc: Array, df: Array) -> Array:
+    """P(|t| > c somewhere on an arc), after Wynn and Bloomfield (1971)."""
+    nodes, weights = (jnp.asarray(part, c.dtype) for part in _ARC_RULE)
+    reach = (jnp.pi - arc) / 2
+    cosine = jnp.cos(reach[..., None] * (1 + nodes) / 2)
+    beyond = f_upper((c[..., None] / cosine) ** 2 / 2, 2, df[..., None])
+    return (arc * f_upper(c**2 / 2, 2, df) + reach * (weights * beyond).sum(-1)) / jnp.pi
+
+
+def _tube_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
+    length, df, alpha = setting
+    return jnp.log(_tube_tail(c, length, df) / alpha)
+
+
+def _tube_tail(c: Array, length: Array, df: Array) -> Array:
+    """A close bound on P(|t| > c somewhere on a path), after Hotelling (1939) and Naiman (1986)."""
+    return length / jnp.pi * f_upper(c**2 / 2, 2, df) + 2 * t_upper(c, df)
+
+
+def pointwise(request: Request) -> Family:
+    """The family of a single statement."""
+    return Family(max_df=request.max_df)
+
+
+def _path_length(gap: Gap, curve: Curve | None, within: Array) -> Array:
+    if curve is not None and gap.slope.size > 1:
+        return Pieces.of(gap, curve, within).length()
+    low, high = Axis.of(gap).angle(within if curve is None else curve.scaled(within))
+    return high - low
+
+
+def family_of(
+    lines: Lines, request: Request, gap: Gap | None = None, curve: Curve | None = None
+) -> Statements:
+    """The family that a request asks for. Groups that could not be fitted do not count.
+
+    Only a request with a range needs the pair's gap, and any curve.
+    """
+    if request.method in PAIRWISE and lines.usable.size > 2:
+        return (tukey if request.method == "tukey" else Dunnett.of)(lines, request.n_outcomes)
+    family = _with_one_scale(lines, request, gap, curve)
+    if lines.cluster_shares is None or not request.over_x:
+        return family
+    # A path is crossed in two dimensions at a time: the gap, and its change along the path.
+    return Hotelling(family, lines.n_free + 1 if family.arc is None else 2)
+
+
+def _with_one_scale(lines: Lines, request: Request, gap: Gap | None, curve: Curve | None) -> Family:
+    usable, arc = lines.usable, None
+    per_pair = lines.n_free + 1 if request.over_x else 1
+    family = Family(request.n_outcomes, static_q=per_pair, max_df=request.max_df)
+    if request.within is not None:
+        assert gap is not None
+        arc = _path_length(gap, curve, request.within)
+    if not request.over_pairs or usable.size == 2:
+        return family._replace(arc=arc)
+    if arc is None and request.method is None:
+        groups = jnp.maximum(total(usable.astype(lines.level.dtype)), 2)
+        return family._replace(traced_q=per_pair * (groups - 1))
+    n_pairs = usable[np.array(request.pairs or [(0, 1)])].all(-1).sum().astype(lines.level.dtype)
+    return family._replace(arc=arc, copies=request.n_outcomes * jnp.maximum(n_pairs, 1))

@@ -1,0 +1,101 @@
+"""Tukey's and Dunnett's families: some pairs of groups, each compared once."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import dot, matmul, matvec, total
+from jaxreg._core.batching import take
+from jaxreg._core.result import Result, static
+from jaxreg._fitting.estimates.block_covariance import Covariance, Errors
+from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg.distributions._correlated import largest_of_correlated
+from jaxreg.distributions._largest import LargestT, largest_of_pairs
+from jaxreg.distributions._quantiles import t_quantile
+from jaxreg.distributions._tails import t_upper
+
+_NORMAL_DF = 1e6
+
+
+class Largest(Result):
+    """Judges a t ratio against the largest of its family, and by Bonferroni over `copies`."""
+
+    distribution: LargestT
+    copies: int = static()
+    by_scores: bool = static(default=False)
+    """Under CR3 each ratio has an error of its own, and not one that they share. It is then judged
+    as the normal deviate with the same tail."""
+
+    def pvalue(self, t: Array, df: Array) -> Array:
+        if self.by_scores:
+            normal = jnp.full_like(df, _NORMAL_DF)
+            t, df = t_quantile(t_upper(jnp.abs(t), df), normal), normal
+        return jnp.minimum(self.copies * self.distribution.upper(jnp.abs(t), df), 1)
+
+    def critical(self, alpha: Array, df: Array) -> Array:
+        if not self.by_scores:
+            return self.distribution.quantile(alpha / self.copies, df)
+        normal = jnp.full(df.shape, _NORMAL_DF, df.dtype)
+        return t_quantile(
+            t_upper(self.distribution.quantile(alpha / self.copies, normal), normal), df
+        )
+
+    def at(self, x: Array) -> "Largest":
+        return self
+
+    def along(self, covariate: Array | int) -> "Largest":
+        return self
+
+
+def tukey(lines: Lines, copies: int) -> Largest:
+    """For all pairs of the usable groups. Each possible number of them is a constant table."""
+    sizes = jnp.arange(2, lines.usable.size + 1, dtype=lines.level.dtype)
+    n_usable = lines.usable.sum(dtype=jnp.int32)
+    distribution = take(jax.vmap(largest_of_pairs)(sizes), jnp.maximum(n_usable - 2, 0))
+    return Largest(distribution, copies, lines.cluster_shares is not None)
+
+
+class Dunnett(Result):
+    """For each usable group against group 0. The contrasts' correlations depend on x."""
+
+    errors: Errors
+    origin: Array
+    centre: Array
+    usable: Array
+    copies: int = static()
+
+    @staticmethod
+    def of(lines: Lines, copies: int) -> "Dunnett":
+        origin = lines.centres.origin[: lines.n_free]
+        return Dunnett(lines.errors, origin, lines.centre, lines.usable, copies)
+
+    def at(self, x: Array) -> Largest:
+        """For the gaps at one x, (r,), or each at its own, (pairs, r)."""
+        local = jnp.broadcast_to(x - self.origin, self.centre[1:].shape)
+        return self._of_contrasts(1, local - self.centre[0], local - self.centre[1:])
+
+    def along(self, covariate: Array | int) -> Largest:
+        """For the differences in one slope."""
+        is_it = jnp.arange(self.origin.size) == covariate
+        unit = jnp.broadcast_to(is_it.astype(self.centre.dtype), self.centre[1:].shape)
+        return self._of_contrasts(0, unit, unit)
+
+    def _of_contrasts(self, height: int, first: Array, others: Array) -> Largest:
+        """A contrast takes `height` times each line's level, and these multiples of its slopes."""
+
+        def between(block: Covariance, u: Array, v: Array) -> Array:
+            of_level = height * (block.level + dot(block.cross, u + v))
+            return of_level + dot(matvec(block.slope, u), v)
+
+        def loading(groups: int | slice, u: Array) -> Array:
+            level, slope = take(self.errors.loading, groups)
+            return height * level + total(slope * u[..., None], -2)
+
+        blocks, _, shared = self.errors.unpacked()
+        covariance = between(take(blocks, 0), first[:, None], first[None])
+        own = between(take(blocks, slice(1, None)), others, others)
+        covariance += jnp.where(jnp.eye(len(own), dtype=bool), own, 0)
+        if shared.size:
+            through = loading(slice(1, None), others) - loading(0, first)
+            covariance += matmul(matmul(through, shared), through.T)
+        return Largest(largest_of_correlated(covariance, self.usable[1:]), self.copies)

@@ -1,0 +1,193 @@
+"""Johnson-Neyman regions: where a band leaves out zero."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.algebra import outer
+from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.state import Fit, Model, sums_of
+from jaxreg._inference.gap import Axis, Gap, for_pairs, gaps_of
+from jaxreg._inference.multiplicity.families import family_of
+from jaxreg._inference.multiplicity.pairwise import Dunnett
+from jaxreg._inference.regions.results import (
+    AnyRegion,
+    Band,
+    CrossingPoint,
+    QuadraticRegion,
+    Region,
+    RegionKind,
+    Shape,
+    crossing_from,
+    kind_where,
+    region_from,
+)
+from jaxreg._inference.regions.scan import scanned_shape
+from jaxreg._inference.regions.stretches import curve_region
+from jaxreg._inference.request import Pairs, Request, Within, infer
+
+
+def solved_shape(axis: Axis, c: Array) -> Shape:
+    """Where |t| > c, from the roots of Rogosa's (1980) eq. 24 on the standard scale."""
+    t0, t1 = axis.t_level, axis.t_slope
+    leading, constant = (t1 - c) * (t1 + c), (t0 - c) * (t0 + c)
+    exists = leading + t0**2 > 0
+    root = c * jnp.sqrt(jnp.where(exists, leading + t0**2, 1))
+    # The form of the quadratic formula that subtracts nothing.
+    q = -(t0 * t1 + jnp.where(t0 * t1 < 0, -root, root))
+    endless = jnp.where(q > 0, -jnp.inf, jnp.inf)
+    far = jnp.where(leading == 0, endless, q / jnp.where(leading == 0, 1, leading))
+    ends, outside = (axis.x(far), axis.x(constant / q)), leading > 0
+    kind = kind_where((~exists, RegionKind.EMPTY), (outside, RegionKind.OUTSIDE))
+    signs = jnp.where(outside, -t1, t0), jnp.where(outside, t1, t0)
+    return Shape(kind, jnp.minimum(*ends), jnp.maximum(*ends), *map(jnp.sign, signs))
+
+
+def clipped(shape: Shape, within: Array) -> Shape:
+    """The part of a region that lies in a range."""
+    kind, low, high, sign_low, sign_high = shape
+    start, end = within
+    outside = kind == RegionKind.OUTSIDE.value
+    left, right = outside & (start < low), outside & (end > high)
+    cases = [left & right, left, right]
+    new_low = jnp.select(cases, [low, start, jnp.maximum(high, start)], jnp.maximum(low, start))
+    new_high = jnp.select(cases, [high, jnp.minimum(low, end), end], jnp.minimum(high, end))
+    empty = (kind == RegionKind.EMPTY.value) | (outside & ~left & ~right) | (new_low > new_high)
+    return Shape(
+        kind_where((empty, RegionKind.EMPTY), (left & right, RegionKind.OUTSIDE)),
+        new_low,
+        new_high,
+        jnp.where(right & ~left, sign_high, sign_low),
+        jnp.where(left & ~right, sign_low, sign_high),
+    )
+
+
+def _status(status: Array, within: Array | None) -> Array:
+    if within is None:
+        return status
+    return worst(status, first_status((~(within[0] <= within[1]), Status.INVALID_INPUT)))
+
+
+def region_with(gap: Gap, c: Array, within: Array | None) -> Region:
+    """The region of one covariate in which |t| exceeds a fixed c."""
+    shape = solved_shape(axis := Axis.of(gap), c)
+    shape = shape if within is None else clipped(shape, within)
+    return region_from(shape, _status(axis.status, within), within, None)
+
+
+def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
+    """gap^2 - c^2 variance > 0, about the centre of accuracy (Potthoff 1964, eqs. 3.6, 5.4)."""
+    bound, status = gap.covariance.scaled(c**2), gap.status
+    return QuadraticRegion(
+        centre=blank(status, gap.origin + gap.centre),
+        quadratic=blank(status, outer(gap.slope, gap.slope) - bound.slope),
+        linear=blank(status, gap.level * gap.slope - bound.cross),
+        constant=blank(status, gap.level**2 - bound.level),
+        status=status,
+        _line=(gap.level, gap.slope),
+        _band=band,
+    )
+
+
+def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = None) -> AnyRegion:
+    """Given a straight curve as `scanned`, a line's region is found as a curve's is."""
+    family, curve = family_of(model.lines, request, gap, model.curve), scanned or model.curve
+    # The critical value changes with x under Welch's df, and with Dunnett's correlations.
+    changes = gap.parts is not None or isinstance(family, Dunnett)
+    band = Band(gap, family, request.alpha) if changes else None
+    if band is not None and curve is not None:
+        return curve_region(gap, curve, band, request.within)
+    if band is not None and model.spec.n_covariates == 1:
+        shape, status = scanned_shape(band, request.within), Axis.of(gap).status
+        return region_from(shape, _status(status, request.within), request.within, band)
+    df = gap.df if band is None else gap.at_centre().df
+    c = family.at(gap.origin + gap.centre).critical(request.alpha, df)
+    if curve is not None:
+        return curve_region(gap, curve, c, request.within)
+    if model.spec.n_covariates == 1:
+        return region_with(gap, c, request.within)
+    return _quadratic_region(gap, c, band)
+
+
+def regions_of(model: Model, request: Request) -> AnyRegion:
+    return for_pairs(partial(region_of, model, request), gaps_of(model, request))
+
+
+def johnson_neyman(
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    simultaneous: bool | str = False,
+    within: Within = None,
+    pairs: Pairs = None,
+    n_outcomes: int = 1,
+) -> AnyRegion:
+    """The values of x at which the groups differ: where `band` with these options excludes zero.
+
+    It is a `Region` for one covariate, a `QuadraticRegion` for more, and a `CurveRegion` for a
+    curve. The default region holds for one x chosen in advance. To speak of all its points
+    together, pass `simultaneous=True`.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        simultaneous, pairs, n_outcomes: As in `difference`.
+        within: As in `band`.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
+    >>> region = jaxreg.johnson_neyman(fitted, simultaneous=True)
+    >>> print(f"{jaxreg.RegionKind(region.kind).name} ({region.low:.2f}, {region.high:.2f})")
+    INSIDE (1.63, 3.48)
+    """
+    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    return infer(regions_of, fit, alpha=alpha, within=within, **options)
+
+
+def _crossing(model: Model, gap: Gap, pointwise: Region, reference: Array) -> CrossingPoint:
+    axis, lines = Axis.of(gap), model.own_lines()
+    meets = has_numbers(pointwise.status) & (axis.t_slope != 0)
+    x = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
+    height = lines.level_at(lines.local(x[None]), reference) + lines.centres.origin[-1]
+    return crossing_from(jnp.where(meets, x, jnp.nan), jnp.where(meets, height, jnp.nan), pointwise)
+
+
+def crossings_from(model: Model, request: Request, pointwise: AnyRegion) -> CrossingPoint:
+    references = 0 if request.pairs is None else np.array(request.pairs, np.int32)[:, 0]
+    return for_pairs(partial(_crossing, model), gaps_of(model, request), pointwise, references)
+
+
+def crossings_of(model: Model, request: Request) -> CrossingPoint:
+    return crossings_from(model, request, regions_of(model, request))
+
+
+def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> CrossingPoint:
+    """The x at which the lines cross, with Fieller's confidence set.
+
+    The set is the complement of the pointwise region. It is bounded only if the slopes differ
+    significantly.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+
+    >>> import jaxreg
+    >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
+    >>> print(f"{jaxreg.crossing_point(fitted).estimate:.3f}")
+    0.758
+    """
+    if sums_of(fit).spec.is_curve:
+        raise ValueError(
+            "crossing_point is for straight lines, and this fit has curves, which may cross more "
+            "than once. Use johnson_neyman: they may cross anywhere outside its stretches."
+        )
+    if (n_covariates := sums_of(fit).spec.compared.n_covariates) != 1:
+        raise ValueError(
+            f"crossing_point needs one covariate, and this fit has {n_covariates}. "
+            "Use johnson_neyman."
+        )
+    return infer(crossings_of, fit, alpha=alpha, pairs=pairs)

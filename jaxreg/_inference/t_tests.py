@@ -1,0 +1,70 @@
+"""From an estimate to an `Effect`: its t test and confidence interval."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.result import Result
+from jaxreg._core.status import blank, has_numbers
+from jaxreg._inference.gap import Estimate
+from jaxreg._inference.multiplicity.families import Rule
+
+
+class Effect(Result):
+    """An estimate with its t test and confidence interval.
+
+    Attributes:
+        estimate, stderr: For a difference, the later group minus the reference.
+        statistic, df, pvalue: The two-sided t test of zero. In a simultaneous family the p-value
+            is adjusted, so it is below alpha exactly when the interval leaves out zero.
+        low, high: The interval.
+        at: The value of x that the estimate is for.
+        status: A `Status` code.
+    """
+
+    estimate: Array
+    stderr: Array
+    statistic: Array
+    df: Array
+    pvalue: Array
+    low: Array
+    high: Array
+    at: Array
+    status: Array
+
+
+class TRatio(NamedTuple):
+    stderr: Array
+    t: Array
+    df: Array
+
+
+def t_ratio(estimate: Estimate) -> TRatio:
+    # Harmless stand-ins keep a bad dataset's NaN out of the gradients of shared inputs.
+    variance = jnp.where(has_numbers(estimate.status), estimate.variance, 1)
+    precision = jax.lax.rsqrt(variance)
+    return TRatio(
+        variance * precision,
+        estimate.value * precision,
+        jnp.where(estimate.df > 0, estimate.df, 1),
+    )
+
+
+def judge(estimate: Estimate, at: Array, family: Rule, alpha: Array) -> Effect:
+    """An estimate's test and interval within a family of statements."""
+    ratio, defined = t_ratio(estimate), partial(blank, estimate.status)
+    margin = family.critical(alpha, ratio.df) * ratio.stderr
+    return Effect(
+        estimate=defined(estimate.value),
+        stderr=defined(ratio.stderr),
+        statistic=defined(ratio.t),
+        df=defined(ratio.df),
+        pvalue=defined(family.pvalue(ratio.t, ratio.df)),
+        low=defined(estimate.value - margin),
+        high=defined(estimate.value + margin),
+        at=at,
+        status=estimate.status,
+    )

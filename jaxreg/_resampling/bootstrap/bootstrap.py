@@ -1,0 +1,117 @@
+"""The bootstrap of any function of a `Fit`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._core.batching import Operand
+from jaxreg._core.precision import under_callers_setting
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.design.factors import POOLED, Default
+from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.state import Fit, Model
+from jaxreg._resampling import draws
+from jaxreg._resampling.bootstrap import intervals
+from jaxreg._resampling.bootstrap.plan import checked_plan, checked_rows, run
+from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapTask, Question
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.placement import Devices
+
+
+def studentizing_covariance(scheme: str, is_focal: bool) -> Default:
+    """It allows for as much unequal variance as the scheme's resamples have."""
+    return Default("HC3" if scheme == "wild" or is_focal else "separate")
+
+
+def bootstrap(
+    key: Array,
+    statistic: Callable[[Fit], PyTree],
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike | None = None,
+    *,
+    focal: ArrayLike | None = None,
+    n_resamples: int = 9999,
+    scheme: str = "pairs",
+    interval: str = "bca",
+    alpha: float = 0.05,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = POOLED,
+    cluster: ArrayLike | None = None,
+    n_clusters: int | None = None,
+    multiple: bool = False,
+    curve: str = "line",
+    knots: ArrayLike = N_KNOTS,
+    keep_replicates: bool = False,
+    block_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Bootstrap `statistic`, a function from one dataset's `Fit` to an array or pytree.
+
+    Every dataset uses the same key, so a batch equals a loop. Define `statistic` once: a new
+    function object compiles again.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        statistic: A JAX function from one dataset's `Fit` to an array or pytree.
+        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        focal: In place of `group`, as in `fit_focal`. All its rows are then one group.
+        n_resamples: How many resamples to draw.
+        scheme: "pairs" draws rows within groups. "residual" keeps x and draws leverage-corrected
+            residuals within groups. "wild" keeps each residual at its row and flips its sign.
+            With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
+        interval: "bca", "percentile", "basic" or "studentized". Only the last holds its level in
+            small groups or with few clusters. Its statistic must return an `Effect`, or a pytree of
+            them, and its default covariance is "separate", or "HC3" for the wild scheme
+            and a focal variable.
+        alpha: One less the confidence level.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        curve, knots: As in `fit_curve`. Every resample keeps the data's knots.
+        keep_replicates: Whether to return every resample's statistic.
+        block_size: Resamples in memory at once. It does not change the answer.
+        devices: Share the resamples among these devices.
+        progress: Whether to show a bar. The default does so on a terminal or in a notebook, for
+            long runs.
+
+    >>> import jax, jaxreg
+    >>> slope_gap = lambda fit: fit.slope[1] - fit.slope[0]
+    >>> data = jaxreg.datasets.arrays("whiteside")
+    >>> result = jaxreg.bootstrap(jax.random.key(0), slope_gap, *data, interval="percentile")
+    >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
+    0.12 (0.05, 0.19)
+    >>> effect = jaxreg.slope_difference
+    >>> result = jaxreg.bootstrap(jax.random.key(0), effect, *data, interval="studentized")
+    >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
+    0.12 (0.04, 0.19)
+    """
+    key = checks.key(key)
+    if not callable(statistic):
+        raise TypeError(f"statistic must be a function of a Fit, got {type(statistic).__name__}.")
+    if interval == "studentized" and isinstance(covariance, Default):
+        covariance = studentizing_covariance(scheme, focal is not None)
+    design = weights, adjust, covariance, cluster, n_clusters
+    data = checked_rows(x, y, group, focal, n_groups, design, multiple, curve, knots)
+    alpha = checks.probability("alpha", alpha)
+    plan = checked_plan(
+        data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
+    )
+    if checks.option("interval", interval, intervals.INTERVALS) == "bca" and data.spec.is_sandwich:
+        raise ValueError(
+            f'interval="bca" takes rows out of the moments, which covariance={covariance!r} does '
+            'not allow. Use interval="studentized" or "percentile", or covariance="separate".'
+        )
+    of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
+    question = Question(of_the_model, interval, bool(keep_replicates))
+    task, others = partial(bind, BootstrapTask, question), {"alpha": Operand(alpha, ())}
+    return run(plan, task, key, data, others, progress, question.n_fits(scheme))
+
+
+def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: Model) -> PyTree:
+    return under_callers_setting(statistic, is_x64, model.fit())

@@ -1,0 +1,232 @@
+"""How a bootstrap is run: its scheme, what its outcomes share, and how much is done at once."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks, platforms
+from jaxreg._core.batching import Operand, Operands, batch_shape, operand
+from jaxreg._fitting.batches.own_designs import read_sums
+from jaxreg._fitting.design.data import Data, checked_data
+from jaxreg._fitting.design.focal_product import checked_focal_data
+from jaxreg._fitting.design.knots import with_curve
+from jaxreg._fitting.design.rows import Rows, as_codes
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Model, Sums
+from jaxreg._resampling import draws
+from jaxreg._resampling.bootstrap.clusters import ClusterPairs
+from jaxreg._resampling.bootstrap.pairs import Pairs, is_counted, n_terms
+from jaxreg._resampling.bootstrap.residuals import FixedDesign
+from jaxreg._resampling.rounds import Job, Portion, Task
+from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import Devices, Placement, common_mask, either
+
+T = TypeVar("T")
+SCHEMES = ("pairs", "residual", "wild")
+_ROWS_A_MODEL = 128
+"""Solving a model takes about as much memory as resampling this many rows."""
+_WINDOWS = 16
+"""The largest group's rows are rounded up to one of this many shares of all."""
+
+
+class Plan(NamedTuple):
+    """It is fixed while tracing."""
+
+    spec: Spec
+    scheme: str
+    n_resamples: int
+    n_rows: int
+    n_clusters: int = 0
+    placement: Placement = Placement()
+    block_size: int | None = None
+    at_once: int = 1
+    """Datasets."""
+    window: int | None = None
+    """If outcomes share their rows, at least as many as the largest group has."""
+    is_for_numpy: bool = False
+    """NumPy fuses nothing, so it is always quicker by counts."""
+
+    @property
+    def is_counted(self) -> bool:
+        prefers_counts = self.window is not None or self.is_for_numpy
+        is_of_rows = self.scheme == "pairs" and not self.n_clusters
+        return is_of_rows and is_counted(self.spec, self.window or self.n_rows, prefers_counts)
+
+    @property
+    def rows_a_model(self) -> int:
+        """Clustered errors solve one more model for each cluster."""
+        size = max(_ROWS_A_MODEL, n_terms(self.spec)[0] * self.spec.n_groups)
+        return size * (self.n_clusters if self.spec.is_clustered else 1)
+
+    def _load(self) -> tuple[int, int]:
+        """One resample's work in rows: what its outcomes share, and each one's own."""
+        spec, (of_design, of_outcome) = self.spec, n_terms(self.spec)
+        if self.n_clusters and self.scheme == "pairs":
+            return 0, max(self.rows_a_model, self.n_clusters * spec.n_groups * of_design)
+        if self.is_counted and self.window:
+            return self.n_rows + self.rows_a_model, 2 * of_outcome + 2
+        is_refitted = self.scheme == "pairs" and not self.is_counted
+        return 0, self.n_rows * (1 + is_refitted * spec.n_controls) + self.rows_a_model
+
+    def block(self, n_fits: int) -> int:
+        """How many resamples are in memory together, if each is fitted this many times."""
+        shared, own = self._load()
+        load = shared + own * self.at_once * n_fits
+        return self.block_size or platforms.sizes().resampled_rows // load
+
+    @property
+    def nanoseconds(self) -> float:
+        """For one resample of one dataset."""
+        shared, own = self._load()
+        of_design, of_outcome = n_terms(self.spec)
+        products = self.n_rows * (of_outcome + of_design / (self.at_once if self.window else 1))
+        speed = 15 if self.spec.needs_residuals or self.n_clusters else 5
+        return speed * (shared / self.at_once + own) + self.is_counted * products / 20
+
+    def for_datasets(self, n_datasets: int, sizes: platforms.Sizes) -> "Plan":
+        tabled = self.is_counted * self.spec.n_groups * (self.window or self.n_rows)
+        tabled *= n_terms(self.spec)[1] if self.window else sum(n_terms(self.spec))
+        largest = max(self.n_resamples, self.n_rows, self._load()[1], tabled // 8)
+        at_once = min(sizes.replicates // largest, n_datasets, sizes.resampled_datasets)
+        return self._replace(at_once=max(at_once, 1))
+
+
+class Resamples:
+    """One dataset's. `shared` is the mask of used rows, if the plan has a window."""
+
+    def __init__(
+        self, plan: Plan, rows: Rows, key: Array, shared: Array | None, anchors: Array | None = None
+    ) -> None:
+        self._anchors = anchors
+        self.plan, self.sums, self._key = plan, read_sums(plan.spec, rows), key
+        self.units = (
+            ClusterPairs(rows, self.sums, key)
+            if rows.cluster
+            else Pairs(rows, self.sums, key, shared, plan.window or plan.n_rows)
+        )
+
+    def model(self, sums: Sums) -> Model:
+        return sums._replace(anchors=self._anchors).model()
+
+    @cached_property
+    def fixed_design(self) -> FixedDesign:
+        return FixedDesign(self.units.rows, self.sums)
+
+    def of_scheme(self) -> Callable[[Array], Sums]:
+        """The function from a resample's number to its sums."""
+        if self.plan.scheme == "wild":
+            return self.fixed_design.flipped(self.units.signs())
+        if isinstance(self.units, ClusterPairs):
+            return self.units.resamples()
+        if self.plan.scheme == "pairs":
+            return self.units.resamples(self.plan.is_counted)
+        return self.fixed_design.drawn(self.units.strata, self._key)
+
+    def each(self, function: Callable[[Array], T], portion: Portion, n_fits: int = 1) -> T:
+        """`function` of the numbers of this portion's resamples, along a new last axis."""
+        plan, (first, count) = self.plan, portion.of(self.plan.n_resamples)
+        block = plan.block(n_fits)
+        return draws.in_blocks(lambda b: function(first + b), count, block, plan.placement)
+
+    def jackknifed(self, statistic: Callable[[Sums], T], portion: Portion) -> T:
+        """The same for this portion of the rows or clusters, without each in turn."""
+        plan, without = self.plan, self.units.jackknife()
+        first, count = portion.of(n_units := self.units.strata.codes.size)
+        load = plan.rows_a_model * (1 + plan.at_once // (8 if plan.window else 1))
+        block = platforms.sizes().resampled_rows // load
+
+        def left_out(unit: Array) -> T:
+            return statistic(without((first + unit) % n_units))
+
+        return draws.in_blocks(left_out, count, block, Placement())
+
+
+def checked_scheme(scheme: str, is_clustered: bool) -> str:
+    if checks.option("scheme", scheme, SCHEMES) == "residual" and is_clustered:
+        raise ValueError(
+            'scheme="residual" draws single rows, which would break up the clusters. Use "pairs" '
+            'or "wild".'
+        )
+    return scheme
+
+
+def checked_rows(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike | None,
+    focal: ArrayLike | None,
+    n_groups: int,
+    design: tuple[ArrayLike | None, ArrayLike | None, str, ArrayLike | None, int | None],
+    multiple: bool,
+    curve: str,
+    knots: ArrayLike,
+) -> Data:
+    """`design` is the weights, controls, covariance, clusters and their number."""
+    if group is not None and focal is None:
+        data = checked_data(x, y, group, n_groups, *design, multiple=multiple)
+    elif focal is not None and group is None:
+        data = checked_focal_data(x, y, focal, *design, multiple=multiple)
+    else:
+        raise TypeError("Give either group or focal, and not both.")
+    return with_curve(data, curve, knots)
+
+
+def checked_plan(
+    data: Data, scheme: str, n_resamples: int, block_size: int | None, devices: Devices
+) -> Plan:
+    if data.y.shape[-1] == 0:
+        raise ValueError("There are no rows to resample.")
+    return Plan(
+        data.spec,
+        checked_scheme(scheme, data.cluster is not None),
+        n_resamples,
+        data.y.shape[-1],
+        data.cluster.count if data.cluster else 0,
+        Placement.of(devices, **data.operands()),
+        draws.checked_block(block_size),
+    )
+
+
+@compiled()
+def _shared_rows(data: Data) -> tuple[Array, Array, Array]:
+    """The rows that any outcome uses, whether all use them all, and the largest group's size."""
+    n_groups, shape = data.spec.n_groups, batch_shape(data.design_operands())
+    used = data.map(lambda rows: rows.used(n_groups))
+    shared, agree = common_mask(used, shape)
+    group = as_codes(cast(Array, data.group), n_groups)
+    is_member = group[..., None, :] == np.arange(n_groups, dtype=np.int32)[:, None]
+    return shared, agree, (is_member & shared[..., None, :]).sum(-1).max(initial=1)
+
+
+def run(
+    plan: Plan,
+    task: Callable[[Plan], Callable[..., Task[T]]],
+    key: Array,
+    data: Data,
+    others: Operands,
+    progress: bool | None,
+    n_fits: int = 1,
+) -> T:
+    """`task(plan)` takes one dataset's key, shared rows, anchors, `others` and arrays."""
+
+    def with_rows(shared: Array | None, window: int | None) -> T:
+        common = {"key": Operand(key, ()), "shared": operand(shared, 1)}
+        operands = common | {"anchors": operand(data.anchors, 1)} | others | data.operands()
+        n_datasets = math.prod(batch_shape(operands))
+        sized = plan._replace(window=window).for_datasets(n_datasets, platforms.sizes_for(operands))
+        cost = sized.nanoseconds * n_fits
+        job = Job(task(sized), plan.placement, sized.at_once, plan.n_resamples, cost)
+        return job.run(operands, progress)
+
+    has_own_rows = batch_shape(data.design_operands()) == data.shape or 0 in data.shape
+    if has_own_rows or data.cluster or plan.placement.datasets is not None:
+        return with_rows(None, None)
+    shared, agree, largest = _shared_rows(data)
+    step = -(-plan.n_rows // _WINDOWS)
+    window = plan.n_rows if checks.is_traced(largest) else -(-int(largest) // step) * step
+    return either(agree, partial(with_rows, shared, window), partial(with_rows, None, None))

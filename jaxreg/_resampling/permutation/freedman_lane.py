@@ -1,0 +1,273 @@
+"""One family of outcomes under the same permutations of their null models' residuals."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core import loops
+from jaxreg._core.algebra import divide
+from jaxreg._core.batching import take
+from jaxreg._core.platforms import sizes
+from jaxreg._core.result import Result
+from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.batches.incomplete import incomplete_sums, suits_masks
+from jaxreg._fitting.batches.own_designs import fit_rows, read_sums
+from jaxreg._fitting.batches.shared_designs import complete_sums, shared_design
+from jaxreg._fitting.design.rows import Rows, rows_of
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.moments.grouping import by_row, group_sums
+from jaxreg._fitting.state import Sums
+from jaxreg._inference import hypotheses
+from jaxreg._resampling import draws
+from jaxreg._resampling.permutation.projections import (
+    ModelSpace,
+    TestColumns,
+    less_projection,
+    space_of,
+)
+from jaxreg._resampling.permutation.statistics import ByProducts, ByRefitting, Evidence, evidence_of
+from jaxreg._resampling.rounds import Portion
+from jaxreg._runtime.placement import Placement
+
+RATIOS = {
+    "equal_lines": hypotheses.lines_ratio,
+    "equal_slopes": hypotheses.slopes_ratio,
+    "ancova": hypotheses.adjusted_means_ratio,
+}
+
+
+class PermutationTest(Result):
+    """A test by permutation.
+
+    Attributes:
+        statistic: The observed F.
+        pvalue: (1 + as extreme) / (1 + resamples), which is never zero.
+        adjusted_pvalue: Over the outcomes. It is None except from `westfall_young`.
+        n_degenerate: The permutations that could not be fitted. They count as extreme.
+        status: A `Status` code.
+    """
+
+    statistic: Array
+    pvalue: Array
+    adjusted_pvalue: Array | None
+    n_degenerate: Array
+    status: Array
+
+
+class PermutationPlan(NamedTuple):
+    spec: Spec
+    hypothesis: str
+    n_resamples: int
+    block_size: int | None
+    placement: Placement
+    at_once: int
+    """Datasets."""
+
+
+def _tiled(values: Array, filling: float, most: int) -> Array:
+    """Along the first axis, as (tiles, at most `most`, ...)."""
+    n_tiles = -(-len(values) // max(most, 1))
+    spare = -len(values) % n_tiles
+    padding = jnp.full((spare, *values.shape[1:]), filling, values.dtype)
+    return jnp.concatenate([values, padding]).reshape(n_tiles, -1, *values.shape[1:])
+
+
+def _in_tiles(function: Callable[[Array], PyTree], values: Array, most: int) -> PyTree:
+    """`function` of each row of `values`."""
+    if len(values) <= most:
+        return jax.vmap(function)(values)
+    results = lax.map(jax.vmap(function), _tiled(values, 0, most))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(values)], results)
+
+
+class Permutations:
+    """`outcomes` is (p, rows), or None for the one that is among the rows' arrays.
+
+    `incomplete` lists those that may lack a value in a row of the design. A missing value moves
+    with the permutation like any other, so they need a design of their own each time.
+    """
+
+    def __init__(
+        self,
+        settings: PermutationPlan,
+        key: Array,
+        anchors: Array | None,
+        outcomes: Array | None,
+        incomplete: Array | None,
+        *arrays: PyTree,
+    ) -> None:
+        self.settings, self.key, self.anchors, self.incomplete = settings, key, anchors, incomplete
+        self.spec, self.is_single = (spec := settings.spec), outcomes is None
+        rows = rows_of(spec, None, *arrays)
+        *x, y = rows.columns
+        self.given = rows._replace(columns=tuple(x)).only(
+            ~jnp.isnan(y) | rows.invalid(spec.n_groups)
+        )
+        self.outcomes = y[None] if outcomes is None else outcomes.astype(y.dtype)
+        self.design, self.order = draws.in_group_order(
+            self.given, self.given.used(spec.n_groups), spec.n_groups
+        )
+        self.root = jnp.sqrt(self.design.weights_of(self.design.group >= 0))
+        self.room = sizes().resampled_rows // settings.at_once
+        self.observed = self._by_outcome(self._complete(self.given), self._own(self.given))
+
+    def _by_outcome(
+        self, complete: Callable[[Array], PyTree], incomplete: Callable[[Array], PyTree]
+    ) -> PyTree:
+        at_once = self.room // len(self.order)
+        every = _in_tiles(complete, self.outcomes, at_once)
+        if (which := self.incomplete) is None:
+            return every
+        some = _in_tiles(incomplete, self.outcomes[which], at_once // (1 + self.spec.n_controls))
+        return jax.tree.map(lambda a, b: a.at[which].set(b), every, some)
+
+    def _judged(self, sums: Sums) -> Evidence:
+        model = sums._replace(anchors=self.anchors).model()
+        return evidence_of(self.spec, RATIOS[self.settings.hypothesis](model))
+
+    def _complete(self, design: Rows) -> Callable[[Array], Evidence]:
+        _, shared = shared_design(self.spec, design)
+        return lambda y: self._judged(complete_sums(self.spec, shared, y)[0])
+
+    def _own(self, design: Rows) -> Callable[[Array], Evidence]:
+        read = incomplete_sums if suits_masks(self.spec, len(design.group)) else read_sums
+        return lambda y: self._judged(read(self.spec, design.with_column(y)))
+
+    def _null_model(self) -> tuple[Spec, Rows]:
+        """Parallel lines when slopes are under test, and otherwise a single line."""
+        n_groups = self.spec.n_groups if self.settings.hypothesis == "equal_slopes" else 1
+        group = jnp.minimum(self.design.group, n_groups - 1)
+        return self.spec.classical._replace(n_groups=n_groups), self.design._replace(group=group)
+
+    def _errors(self, null_columns: Array) -> Array:
+        """The null model's residuals, times the roots of the weights, (p, rows).
+
+        F does not change when that model's fit is added back, so they stand in for y.
+        """
+        spec, rows = self._null_model()
+
+        def complete(y: Array) -> Array:
+            y = y[self.order]
+            moved = jnp.where(rows.group >= 0, y - y[0], 0)
+            return self._scaled(less_projection((self.root * moved)[None], null_columns)[0])
+
+        def incomplete(y: Array) -> Array:
+            _, fitted = fit_rows(spec, rows.with_column(y[self.order]), 0)
+            is_missing = (rows.group >= 0) & (fitted.weight == 0)
+            return self._scaled(jnp.where(is_missing, jnp.nan, self.root * fitted.residual))
+
+        return self._by_outcome(complete, incomplete)
+
+    def _scaled(self, errors: Array) -> Array:
+        """For Welch's test, in units of the root mean square of their group's.
+
+        Otherwise a noisy group's would be outliers among the rest, and would thin the tail of the
+        permuted statistic.
+        """
+        if self.spec.covariance != "separate":
+            return errors
+        group, is_present = self.design.group, ~jnp.isnan(errors)
+        squares, count = (
+            group_sums(jnp.where(is_present, terms, 0), group, self.spec.n_groups)
+            for terms in (errors**2, jnp.ones_like(errors))
+        )
+        return errors / by_row(jnp.where(squares > 0, jnp.sqrt(divide(squares, count)), 1), group)
+
+    def _luck(self, resample: Array) -> Array:
+        """A permutation sorts the used rows by this."""
+        luck = draws.words(self.key, resample, len(self.order))
+        return jnp.where(self.design.group >= 0, luck, ~jnp.uint32(0))
+
+    def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
+        spec = self.spec
+        if spec.is_sandwich:
+            return ByRefitting(self._complete(self.design), self.root)
+        n_free = 0 if self.settings.hypothesis == "ancova" else spec.n_covariates
+        return ByProducts(spec, TestColumns.of(spec, null, space_of(spec, self.design, n_free)))
+
+    def _most_permutations(self, tester: ByProducts | ByRefitting) -> int:
+        n_rows = len(self.order)
+        if self.is_single:
+            return self.room // (8 * n_rows)
+        each = n_rows * (tester.width // 2 if isinstance(tester, ByProducts) else 8)
+        return min(self.room // each, sizes().shared_permutations)
+
+    def _strengths(
+        self, tester: ByProducts | ByRefitting, errors: Array, resamples: Array
+    ) -> Callable[[Array, Array], Array]:
+        """For a tile of errors and their outcomes' positions, (permutations, outcomes)."""
+        luck = jax.vmap(self._luck)(resamples)
+        if self.is_single:
+            _, permuted = lax.sort((luck, jnp.broadcast_to(errors, luck.shape)), num_keys=1)
+            return lambda *_: tester.of_permuted(permuted)[:, None]
+        of_complete = tester.under(places := jax.vmap(draws.ranks_of)(luck))
+        if (which := self.incomplete) is None:
+            return lambda tile, _: of_complete(tile)
+        of_own = ByRefitting(self._own(self.design), self.root).under(places)
+        at_once = self.room // (2 * places.size)
+        lacking = _in_tiles(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
+        # From 1, as the TPU's compiler crashes on a scatter whose places and values are one range.
+        slots = jnp.zeros(len(errors), int).at[which].set(1 + jnp.arange(len(which)))
+        return lambda tile, i: jnp.where(slots[i] > 0, lacking[slots[i] - 1].T, of_complete(tile))
+
+    def measure(self, portion: Portion) -> Array:
+        """How many permutations were as extreme, had a lesser outcome that was, and failed, (3, p).
+
+        The outcomes are in the order of their evidence.
+        """
+        settings, null = self.settings, space_of(*self._null_model(), 0)
+        errors, tester, ranking = self._errors(null.columns()), self._tester(null), self._ranking()
+        first, count = portion.of(settings.n_resamples)
+        n_blocks = -(-count // (settings.block_size or max(self._most_permutations(tester), 1)))
+        block = -(-count // n_blocks)
+        observed = self.observed.strength[ranking]
+        threshold = observed * (1 - jnp.finfo(observed.dtype).eps ** 0.6)  # Ties are as extreme.
+        tiled = partial(_tiled, most=self.room // (block * tester.width))
+        tiles = tiled(errors[ranking], 0), tiled(ranking, 0), tiled(threshold, jnp.nan)
+
+        def count_block(index: Array) -> Array:
+            place = index * block + jnp.arange(block, dtype=jnp.int32)
+            is_real = (place < count) & (first + place < settings.n_resamples)
+            strengths = self._strengths(tester, errors, first + place)
+
+            def count_tile(largest: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+                return _step_down(largest, strengths(*tile[:2]), tile[2], is_real)
+
+            start = jnp.full(block, -1, errors.dtype)
+            if len(tiles[0]) == 1:
+                return count_tile(start, take(tiles, 0))[1]
+            counts = loops.scan(count_tile, start, tiles)[1]
+            return lax.collapse(counts.swapaxes(0, 1), 1)[:, : len(errors)]
+
+        return settings.placement.sum_steps(count_block, n_blocks, jnp.int32(n_blocks))
+
+    def _ranking(self) -> Array:
+        _, strength, status = self.observed
+        return jnp.argsort(jnp.where(has_numbers(status), strength, -1)).astype(jnp.int32)
+
+    def conclude(self, counts: Array) -> PermutationTest:
+        (statistic, _, status), ranking = self.observed, self._ranking()
+        pvalue, stepped = (1 + counts[:2]).astype(statistic.dtype) / (1 + self.settings.n_resamples)
+        stepped = lax.cummax(jnp.where(has_numbers(status)[ranking], stepped, 0), reverse=True)
+        pvalue, stepped, failed = take((pvalue, stepped, counts[2]), jnp.argsort(ranking))
+        failed = jnp.where(has_numbers(status), failed, self.settings.n_resamples)
+        tests = PermutationTest(
+            statistic, blank(status, pvalue), blank(status, stepped), failed, status
+        )
+        return take(tests, 0)._replace(adjusted_pvalue=None) if self.is_single else tests
+
+
+def _step_down(
+    largest: Array, strength: Array, threshold: Array, is_real: Array
+) -> tuple[Array, Array]:
+    """For a tile of (permutations, outcomes), given each permutation's largest strength so far."""
+    failed = jnp.isnan(strength)
+    strength = jnp.where(jnp.isnan(threshold), -1, jnp.where(failed, jnp.inf, strength))
+    so_far = jnp.maximum(lax.cummax(strength, 1), largest[:, None])
+    flags = jnp.stack([strength >= threshold, so_far >= threshold, failed]) & is_real[:, None]
+    return so_far[:, -1], flags.sum(1, dtype=jnp.int32)

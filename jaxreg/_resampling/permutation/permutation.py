@@ -1,0 +1,194 @@
+"""Freedman-Lane permutation tests with a studentised statistic, and their max-T adjustment."""
+
+import math
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks, platforms
+from jaxreg._core.batching import Operand, batch_shape, operand
+from jaxreg._core.types import AnyArray
+from jaxreg._fitting.design.data import Data, check_indexes, checked_data
+from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._resampling import draws
+from jaxreg._resampling.permutation.freedman_lane import (
+    RATIOS,
+    PermutationPlan,
+    Permutations,
+    PermutationTest,
+)
+from jaxreg._resampling.rounds import Job
+from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.engine import is_on_host
+from jaxreg._runtime.padding import bucket
+from jaxreg._runtime.placement import Devices, Placement, either
+
+_MAX_RESAMPLES = 2 * 10**9
+"""They are counted in 32 bits."""
+_WORTH_PREPARING = 128
+"""Preparing complete outcomes takes as long as some 40 permutations of them."""
+
+
+@compiled()
+def _lack_rows(data: Data, outcomes: AnyArray) -> Array:
+    """Which outcomes are missing in a row that any dataset's design uses."""
+    used = data.map(lambda rows: rows.used(data.spec.n_groups))
+    is_lacking = (jnp.isnan(outcomes) & used[..., None, :]).any(-1)
+    return is_lacking.reshape(-1, outcomes.shape[-2]).any(0)
+
+
+def _nanoseconds(data: Data, n_outcomes: int, n_incomplete: int) -> float:
+    """For one permutation: the sort, the products with the design, and the designs of their own."""
+    spec, n_rows = data.spec, data.y.shape[-1]
+    size = spec.n_groups * (1 + spec.n_covariates) + spec.n_controls
+    each = n_rows * (3 + size / 5) if spec.is_sandwich else n_rows * size / 20
+    return 80 * n_rows + n_outcomes * (50 + each) + n_incomplete * (n_rows + size) * size * 3
+
+
+def _run(
+    key: Array,
+    data: Data,
+    outcomes: AnyArray | None,
+    hypothesis: str,
+    n_resamples: int,
+    block_size: int | None,
+    devices: Devices,
+    progress: bool | None,
+) -> PermutationTest:
+    if data.y.shape[-1] == 0:
+        raise ValueError("There are no rows to permute.")
+    operands = {"outcomes": operand(outcomes, 2), **data.operands()}
+    n_outcomes = 1 if outcomes is None else outcomes.shape[-2]
+    sizes = platforms.sizes_for(operands)
+    fitting = sizes.resampled_rows // (data.y.shape[-1] * n_outcomes)
+    at_once = max(min(math.prod(batch_shape(operands)), sizes.resampled_datasets // 4, fitting), 1)
+    settings = PermutationPlan(
+        data.spec,
+        checks.option("hypothesis", hypothesis, RATIOS),
+        checks.count("n_resamples", n_resamples, 1, _MAX_RESAMPLES),
+        draws.checked_block(block_size),
+        Placement.of(devices, **operands),
+        at_once,
+    )
+    key, task = checks.key(key), bind(Permutations, settings)
+
+    def run(incomplete: np.ndarray | None) -> PermutationTest:
+        cost = _nanoseconds(data, n_outcomes, 0 if incomplete is None else len(incomplete))
+        job = Job(task, settings.placement, at_once, settings.n_resamples, cost, is_counting=True)
+        if incomplete is None and n_outcomes > 1 and not data.spec.is_sandwich:
+            job = job._replace(fewest=_WORTH_PREPARING)
+        given = {
+            "key": Operand(key, ()),
+            "anchors": operand(data.anchors, 1),
+            "outcomes": operands["outcomes"],
+        }
+        return job.run(given | {"incomplete": Operand(incomplete, ())} | operands, progress)
+
+    if outcomes is None or (is_on_host(outcomes) and not np.isnan(np.asarray(outcomes)).any()):
+        return run(None)
+    if checks.is_traced(is_lacking := _lack_rows(data, outcomes)):
+        every = np.arange(n_outcomes, dtype=np.int32)
+        return either(is_lacking.any(), partial(run, every), partial(run, None))
+    which = np.flatnonzero(is_lacking).astype(np.int32)
+    # Repeating some lets nearby numbers of them share a program.
+    return run(np.resize(which, min(bucket(len(which), 4, 2), n_outcomes)) if len(which) else None)
+
+
+def permutation_test(
+    key: Array,
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    hypothesis: str = "equal_lines",
+    n_resamples: int = 9999,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "separate",
+    multiple: bool = False,
+    curve: str = "line",
+    knots: ArrayLike = N_KNOTS,
+    block_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> PermutationTest:
+    """Permute the null model's residuals (Freedman and Lane 1983) and recompute a robust F.
+
+    By default residuals are scaled by their group's spread and Welch's p-values are compared, which
+    holds the size when the groups' variances differ, even in small groups. If the variance changes
+    with x and the groups are large, use `covariance="HC3"`.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        x, y, group, n_groups, weights, adjust: As in `fit`.
+        hypothesis: "equal_lines", "equal_slopes" or "ancova".
+        n_resamples: How many resamples to draw.
+        covariance: As in `fit`, but not "CR1" or "CR3": permuting rows would break up clusters.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        curve, knots: As in `fit_curve`.
+        block_size, devices, progress: As in `bootstrap`.
+
+    >>> import jax, jaxreg
+    >>> data = jaxreg.datasets.arrays("whiteside")
+    >>> print(jaxreg.permutation_test(jax.random.key(0), *data, n_resamples=999).pvalue)
+    0.001
+    """
+    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
+    data = with_curve(data, curve, knots)
+    return _run(key, data, None, hypothesis, n_resamples, block_size, devices, progress)
+
+
+def westfall_young(
+    key: Array,
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    hypothesis: str = "equal_lines",
+    n_resamples: int = 9999,
+    n_groups: int = 2,
+    weights: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    covariance: str = "separate",
+    multiple: bool = False,
+    curve: str = "line",
+    knots: ArrayLike = N_KNOTS,
+    block_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> PermutationTest:
+    """`permutation_test` for outcomes y (..., outcomes, rows) that share their rows.
+
+    `adjusted_pvalue` is the step-down max-T adjustment (Westfall and Young 1993). It controls the
+    family-wise error, and costs less power than Holm's when the outcomes are correlated.
+
+    Args:
+        key: One JAX random key, such as `jax.random.key(0)`.
+        x, group, n_groups, weights, adjust: As in `fit`.
+        y: The outcomes, (..., outcomes, rows).
+        hypothesis, covariance: As in `permutation_test`.
+        n_resamples: How many resamples to draw.
+        multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        curve, knots: As in `fit_curve`.
+        block_size, devices, progress: As in `bootstrap`.
+
+    >>> import jax, jaxreg
+    >>> x, y, group = jaxreg.datasets.arrays("whiteside")
+    >>> result = jaxreg.westfall_young(jax.random.key(0), x, [y, y**2], group, n_resamples=999)
+    >>> print(result.adjusted_pvalue)
+    [0.001 0.001]
+    """
+    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust)
+    outcomes = checks.array("y", y)
+    if outcomes.ndim < 2 or outcomes.shape[-2] == 0:
+        raise ValueError(f"y must have shape (..., outcomes, rows), got {outcomes.shape}.")
+    stand_in = np.zeros(outcomes.shape[-1], checks.float_type(outcomes))
+    data = checked_data(
+        x, stand_in, group, n_groups, weights, adjust, covariance, multiple=multiple
+    )
+    data = with_curve(data, curve, knots)
+    return _run(key, data, outcomes, hypothesis, n_resamples, block_size, devices, progress)

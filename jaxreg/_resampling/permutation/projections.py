@@ -1,0 +1,171 @@
+"""A hypothesis's F ratio, from an outcome's projections on orthonormal columns of the design.
+
+Permuting an outcome equals permuting those columns the other way. So a block of permutations meets
+all the outcomes in one matrix product. This serves complete outcomes without a sandwich.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total
+from jaxreg._core.status import Status, first_status
+from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
+from jaxreg._fitting.batches.regressions import read_regressions
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.least_squares.basis import Basis
+from jaxreg._fitting.least_squares.factorisation import Factorisation
+from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, with_ones
+from jaxreg._fitting.moments.tolerances import noise_of
+from jaxreg._inference.wald import Wald, johansen
+
+_MOST_SLICES = 32
+
+
+class ModelSpace(NamedTuple):
+    """Orthonormal columns that span a model, for outcomes times the root of their weights."""
+
+    own: Array
+    """For each row's own group, (rows, 1 + r). Those of other groups are 0 there."""
+    common: Array
+    """(rows, m)"""
+    basis: Basis
+    design: Factorisation
+
+    def columns(self) -> Array:
+        own = interacted(self.own, self.basis.group, len(self.design.group_df))
+        return jnp.concatenate([own, self.common], -1)
+
+
+def _unit_rows(inverse: Inverse) -> Array:
+    """They turn variables into orthonormal ones, and skipped ones into 0."""
+    return inverse.rows * jnp.sqrt(inverse.scale)[..., None]
+
+
+def _orthonormal(columns: Array) -> Array:
+    """A second pass restores the digits that the first lost."""
+    for _ in range(2):
+        cross = crossprod(columns, columns)
+        inverse = invert(cross, jnp.sqrt(noise_of(jnp.diagonal(cross))))
+        columns = matmul(columns, _unit_rows(inverse).T)
+    return columns
+
+
+def space_of(spec: Spec, design: Rows, n_free: int) -> ModelSpace:
+    """Of the model in which this many covariates have a slope in each group."""
+    datasets, moments = one_dataset(spec, design), moments_of(spec, design)
+    [regression], _ = read_regressions(datasets, moments, [Variant(spec, n_free)])
+    basis = regression.basis(design, regression.parameters)
+    factors = regression.parameters.factorisation
+    root, groups = jnp.sqrt(basis.weight)[:, None], factors.groups
+    level = by_row(jnp.sqrt(divide(1.0, groups.weight)), basis.group)
+    slopes = total(by_row(_unit_rows(groups.inverse), basis.group) * basis.own[:, None])
+    common = jnp.zeros((len(root), 0), root.dtype)
+    if basis.common is not None and factors.common is not None:
+        common = _orthonormal(root * matmul(basis.common, _unit_rows(factors.common.inverse).T))
+    return ModelSpace(root * jnp.column_stack([level, slopes]), common, basis, factors)
+
+
+def less_projection(values: Array, columns: Array) -> Array:
+    """What orthonormal columns leave of each row of `values`, in two passes."""
+    for _ in range(2):
+        values -= matmul(crossprod(values, columns, axis=1), columns.T)
+    return values
+
+
+class TestColumns(NamedTuple):
+    """A design, as a test needs it."""
+
+    columns: Array
+    """First those under test, then those that make up the larger model with them, (k, rows)."""
+    n_tested: int
+    rank: Array | int
+    """Of those under test. It is less than their number if a group is empty."""
+    full: ModelSpace
+    is_separate: bool
+
+    @staticmethod
+    def of(spec: Spec, null: ModelSpace, full: ModelSpace) -> "TestColumns":
+        basis, groups = full.basis, full.design.groups
+        n_groups, root = spec.n_groups, jnp.sqrt(basis.weight)[:, None]
+        has_levels = len(null.design.group_df) == n_groups
+        added = root * (basis.own if has_levels else with_ones(basis.own))
+        # The heaviest group is the reference, since it is not empty.
+        reference = jnp.argmax(groups.weight).astype(basis.group.dtype)
+        others = jnp.where(basis.group == reference, -1, basis.group - (basis.group > reference))
+        added = interacted(jnp.where(others[:, None] < 0, 0, added), others, n_groups - 1)
+        rest = null.columns()
+        tested = _orthonormal(less_projection(added.T, rest).T)
+        size = tested.shape[1]
+        if is_separate := spec.covariance == "separate":
+            parts = (interacted(part, basis.group, n_groups) for part in (full.own, full.common))
+            rest = jnp.concatenate(list(parts), -1)
+        rank = size if n_groups == 2 else size // (n_groups - 1) * (groups.usable.sum() - 1)
+        return TestColumns(jnp.concatenate([tested, rest], -1).T, size, rank, full, is_separate)
+
+    @property
+    def members(self) -> Array:
+        """What the squares of an outcome are multiplied by, for each variance, (g or 1, rows)."""
+        group, dtype = self.full.basis.group, self.columns.dtype
+        if not self.is_separate:
+            return jnp.ones((1, len(group)), dtype)
+        return (group == jnp.arange(len(self.full.design.group_df))[:, None]).astype(dtype)
+
+    def ratio(self, products: Array, squares: Array) -> Wald:
+        """From products with `columns`, (k, ...), and sums of squares by `members`, (g, ...)."""
+        tested, design = products[: self.n_tested], self.full.design
+        q = jnp.maximum(self.rank, 1).astype(products.dtype)
+        noise = len(self.columns) * noise_of(squares)
+        if not self.is_separate:
+            sse = squares[0] - _sum_of_squares(products)
+            status = first_status((sse <= noise[0], Status.PERFECT_FIT))
+            return Wald(
+                _sum_of_squares(tested) / sse * (design.df / q), self.rank, design.df, status
+            )
+        sse = squares - self._explained_in_groups(products[self.n_tested :])
+        columns = self.columns[: self.n_tested].T
+        shares = group_crossprods(columns, columns, self.full.basis.group, len(squares))
+
+        def welch(tested: Array, sse: Array) -> tuple[Array, Array, Array]:
+            parts = divide(sse, design.group_df)[:, None, None] * shares
+            inverse = invert(total(parts, 0))
+            divisor, df = johansen(inverse, parts, design.group_df, q)
+            status = first_status((inverse.rank < self.rank, Status.PERFECT_FIT))
+            return inverse.quadratic(tested) / divisor, df, status
+
+        for _ in range(tested.ndim - 1):
+            welch = jax.vmap(welch, 1)
+        statistic, df, status = welch(tested, jnp.where(sse > noise, sse, 0))
+        return Wald(statistic, self.rank, df, status)
+
+    def _explained_in_groups(self, products: Array) -> Array:
+        n_groups, (_, n_own), common = len(self.members), self.full.own.shape, self.full.common
+        own, by_group = jnp.split(products, [n_groups * n_own])
+        explained = _sum_of_squares(own.reshape(n_groups, n_own, *own.shape[1:]).swapaxes(0, 1))
+        if not common.size:
+            return explained
+        by_group = by_group.reshape(n_groups, common.shape[1], -1)
+        slopes = total(by_group, 0)
+        cross = group_crossprods(common, common, self.full.basis.group, n_groups)
+        fitted = matmul(cross.reshape(-1, len(slopes)), slopes).reshape(by_group.shape)
+        return explained + _added(((2 * by_group - fitted) * slopes).swapaxes(0, 1)).reshape(
+            explained.shape
+        )
+
+
+def _added(terms: Array) -> Array:
+    """Along the first axis. Adding slices fuses with what makes them, where a reduce would not."""
+    while len(terms) > 1:
+        size = -(-len(terms) // _MOST_SLICES)
+        padded = jnp.pad(terms, [(0, -len(terms) % size)] + [(0, 0)] * (terms.ndim - 1))
+        terms = functools.reduce(jnp.add, jnp.split(padded, len(padded) // size))
+    return terms[0]
+
+
+def _sum_of_squares(products: Array) -> Array:
+    return _added(products**2)

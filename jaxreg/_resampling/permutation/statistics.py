@@ -1,0 +1,87 @@
+"""How strongly permuted errors speak against a hypothesis, by either of two ways to the F ratio."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import crossprod, divide
+from jaxreg._core.status import blank
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._inference.wald import Wald
+from jaxreg._resampling.draws import inverse
+from jaxreg._resampling.permutation.projections import TestColumns
+from jaxreg.distributions._tails import f_upper, log_f_upper
+
+Strengths = Callable[[Array], Array]
+"""From errors (outcomes, rows) to their strengths (permutations, outcomes)."""
+
+
+class Evidence(NamedTuple):
+    statistic: Array
+    strength: Array
+    """What permutations are compared by. It is never negative."""
+    status: Array
+
+
+def evidence_of(spec: Spec, ratio: Wald) -> Evidence:
+    statistic, (_, q, df, status) = blank(ratio.status, ratio.statistic), ratio
+    if spec.covariance != "separate":
+        return Evidence(statistic, statistic, status)
+    # Welch's df differ from one permutation to the next, so their F are not comparable.
+    if isinstance(q, int) and q <= 2:
+        return Evidence(statistic, -log_f_upper(statistic, 1 if q == 1 else 2, df), status)
+    return Evidence(statistic, -jnp.log(f_upper(statistic, q, df)), status)
+
+
+class ByProducts(NamedTuple):
+    """For complete outcomes without a sandwich."""
+
+    spec: Spec
+    projection: TestColumns
+
+    @property
+    def width(self) -> int:
+        """The values that one permutation of one outcome holds."""
+        return 2 * len(self.projection.columns)
+
+    def of_permuted(self, errors: Array) -> Array:
+        """From (permutations, rows)."""
+        products = crossprod(self.projection.columns, errors.T, axis=1)
+        return self._strength(products, crossprod(self.projection.members, errors.T**2, axis=1))
+
+    def under(self, places: Array) -> Strengths:
+        """Each error is to move to its place. In its stead, that row of the design comes to it."""
+        columns, members = self.projection.columns[:, places], self.projection.members[1:, places]
+
+        def strengths(errors: Array) -> Array:
+            in_all, later = (errors**2).sum(1), crossprod(members, errors.T**2, axis=2)
+            squares = jnp.concatenate([(in_all - later.sum(0))[None], later])
+            return self._strength(crossprod(columns, errors.T, axis=2), squares)
+
+        return strengths
+
+    def _strength(self, products: Array, squares: Array) -> Array:
+        return evidence_of(self.spec, self.projection.ratio(products, squares)).strength
+
+
+class ByRefitting(NamedTuple):
+    """With the same methods, for any test of an outcome."""
+
+    test: Callable[[Array], Evidence]
+    root: Array
+    """Of each row's weight."""
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.root)
+
+    def of_permuted(self, errors: Array) -> Array:
+        y = divide(errors, self.root).reshape(-1, len(self.root))
+        return jax.vmap(self.test)(y).strength.reshape(errors.shape[:-1])
+
+    def under(self, places: Array) -> Strengths:
+        sources = jax.vmap(inverse)(places)
+        return lambda errors: self.of_permuted(errors[:, sources]).T

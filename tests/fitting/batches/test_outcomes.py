@@ -1,0 +1,121 @@
+"""Outcomes that share a design get what each would get alone."""
+
+import math
+from fractions import Fraction
+
+import jax
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg._core import reductions
+from jaxreg._core.platforms import Sizes
+from jaxreg._fitting.batches import dispatch
+from jaxreg._runtime import shortcuts
+from tests.helpers import close, same
+
+
+def outcomes(seed, n_groups=2, shape=(24,)):
+    """A design with unused rows, and outcomes of which a third have some fault."""
+    rng = np.random.default_rng(seed)
+    group = rng.permutation(np.arange(60) % n_groups)
+    x, y = rng.normal(size=60), rng.normal(size=(*shape, 60)) + group
+    weights, controls = rng.uniform(0.5, 2, 60), rng.normal(size=(60, 2))
+    x[0], group[1], weights[2], controls[3, 0] = np.nan, -1, 0, np.nan
+    flat = y.reshape(-1, 60)
+    flat[:, :2], flat[1, ::4], flat[2], flat[3, 9] = np.nan, np.nan, np.nan, np.inf
+    flat[4], flat[5], flat[6, np.nanargmax(x)] = 0.1, 1 + 2 * x, np.nan
+    flat[7, group == 1], flat[8] = np.nan, flat[8] * np.exp(3 * rng.normal(size=60))
+    return x, y, group, weights, controls
+
+
+def alone(function, x, y, group, **options):
+    """With a design for each outcome, nothing is shared."""
+    with jaxreg.engine("numpy"):
+        return function(np.broadcast_to(x, y.shape), y, group, **options)
+
+
+def same_fit(actual, expected):
+    """Of 17 groups in 60 rows some always lack a line, so nothing is pooled over them all."""
+    same(actual, expected, 1e-9, 1e-10, r"residual_variance|\.df" * (actual.count.shape[-1] == 17))
+    for name in ("count", "x_min", "x_max"):
+        np.testing.assert_array_equal(getattr(actual, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize(
+    ("n_groups", "covariance"), [(2, "pooled"), (3, "HC3"), (12, "separate"), (17, "pooled")]
+)
+def test_with_weights_controls_and_missing_values(n_groups, covariance):
+    for seed in range(3):
+        x, y, group, weights, controls = outcomes(seed, n_groups)
+        options = {"n_groups": n_groups, "weights": weights, "adjust": controls}
+        with jaxreg.engine("numpy"):
+            fit = jaxreg.fit(x, y, group, covariance=covariance, **options)
+        same_fit(fit, alone(jaxreg.fit, x, y, group, covariance=covariance, **options))
+
+
+def test_under_jit_with_several_designs(monkeypatch):
+    monkeypatch.setattr(shortcuts, "sizes", lambda: Sizes(read_values=8 * 4 * 60))  # Several turns
+    x, y, group, *_ = outcomes(0, shape=(2, 12))
+    designs = np.stack([x, x**2])[:, None]
+    expected = alone(jaxreg.fit, designs, y, group)
+    same_fit(jax.jit(jaxreg.fit)(designs, y, group), expected)
+    with jaxreg.engine("numpy"):
+        same_fit(jaxreg.fit(designs, y, group), expected)
+
+
+def test_only_incomplete_outcomes_are_read_again(monkeypatch):
+    x, y, group, *_ = outcomes(0)
+    seen, at = [], dispatch.rows_at
+    monkeypatch.setattr(dispatch, "rows_at", lambda *given: seen.append(given[1]) or at(*given))
+    with jaxreg.engine("numpy"):
+        jaxreg.compare(x, y, group)
+    assert set(seen[0][0].tolist()) - {8} == {1, 2, 3, 6, 7}
+
+
+@pytest.mark.slow
+def test_gradients_pass_over_missing_values():
+    x, y, group, *_ = outcomes(0)
+    y = y[[0, 1, 6, *range(9, 24)]]
+
+    def total(x, y, shape):
+        return jaxreg.equal_slopes(
+            jaxreg.fit(jax.numpy.broadcast_to(x, shape), y, group)
+        ).pvalue.sum()
+
+    shared, apart = (jax.grad(total, (0, 1))(x, y, shape) for shape in (x.shape, y.shape))
+    assert np.isfinite(shared[0]).all()
+    same(shared, apart)
+
+
+def test_large_offsets_cost_no_digits(precision):
+    x, y, group, *_ = outcomes(0)
+    offset = 1e12 if precision == "float64" else 1e3
+    x, y = ((values + offset).astype(precision) for values in (x, y[9:]))
+    with jaxreg.engine("numpy"):
+        fit = jaxreg.fit(x, y, group)
+    with jaxreg.precision("float64"):
+        expected = alone(jaxreg.fit, x.astype(float) - offset, y.astype(float) - offset, group)
+    eps = np.finfo(precision).eps
+    close(fit.slope, expected.slope, 0, 8 * eps)
+    close(fit.slope_stderr, expected.slope_stderr, 8 * eps)
+
+
+def test_bounded_sums_are_within_their_stated_error():
+    rng = np.random.default_rng(0)
+    terms = rng.uniform(-1, 1, (6, 2048)) * np.array([[1e-280], [1e-3], [1], [3], [1e300], [0]])
+    terms[2], terms[3] = np.nextafter(1, 0), -3
+    bounds = np.abs(terms).max(-1)
+    [found] = reductions.bounded_sums([terms], [bounds])
+    for total, row, bound in zip(found.tolist(), terms, bounds):
+        error = abs(Fraction(total) - sum(map(Fraction, row)))
+        assert error <= 2 * row.size * math.ulp(1.0) * bound
+    assert np.isnan(reductions.bounded_sums([terms[:1]], [np.array([np.inf])])[0]).all()
+
+
+def test_a_lone_extreme_value_does_not_hide_collinearity():
+    """The rounding of short sums grows with their largest term."""
+    rng, group = np.random.default_rng(0), np.arange(2000) % 2
+    x = np.where(np.arange(2000) < 4, rng.normal(size=(40, 2000)), 0.1)
+    fit = jaxreg.fit_multiple(np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group)
+    assert (fit.status == jaxreg.Status.COLLINEAR).all()

@@ -1,0 +1,265 @@
+"""Clustered errors, against R, a jackknife by refitting, and their own limits."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import jaxreg
+from jaxreg import Status
+from jaxreg._fitting.design.factors import checked_clusters
+from tests.helpers import at, close, from_r, near_rate, real, same, words
+
+CASES = {
+    "pupils": ("pupils", {"cluster": "school"}),
+    "weighted": ("pupils", {"cluster": "school", "adjust": "minority", "weights": "w"}),
+    "minority": ("pupils", {"cluster": "school", "by": "minority"}),
+    "chicks": ("chicks", {"cluster": "Chick", "pairs": "reference"}),
+}
+KINDS = ["CR1", "CR3"]
+
+
+def clustered(seed, shape=(), n=60, n_clusters=12, n_groups=2):
+    rng = np.random.default_rng(seed)
+    cluster, group = rng.integers(0, n_clusters, n), np.arange(n) % n_groups
+    x, y = rng.normal(size=(2, *shape, n)) + rng.normal(size=(2, *shape, n_clusters))[..., cluster]
+    return (x, y, group), cluster
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("case", CASES)
+def test_against_r(case, kind):
+    (name, options), expected = CASES[case], from_r()["clusters"][case][kind]
+    table, roles = real(name)
+    analysis = jaxreg.analyze(table, **roles, **options, covariance=kind, at=[1])
+    n = np.size(expected["slope_stderr"])
+    row, pairs, gaps = analysis.table.iloc[-1], analysis.pairs[-n:], analysis.differences[-n:]
+    close(pairs.slope_difference_stderr, expected["slope_stderr"], 1e-8)
+    close(pairs.ancova_stderr, expected["ancova_stderr"], 1e-8)
+    close(gaps.stderr, expected["stderr_at_1"], 1e-8)
+    for test in ("equal_slopes", "equal_lines", "equal_adjusted_means", "equal_variances"):
+        q, df = row[f"{test}_df_num"], row[f"{test}_df_den"]
+        is_hotelling = kind == "CR3" and q > 1  # test_levels.py checks those df.
+        assert df <= expected["df"] - q + 1 if is_hotelling else df == expected["df"]
+        statistic = expected[test] * (df / (df + q - 1) if is_hotelling else 1)
+        close(row[f"{test}_statistic"], statistic, 1e-8)
+        tail = stats.f.sf(statistic, q, df)
+        close(row[f"{test}_pvalue"], tail, 1e-7)
+    assert {*pairs.ancova_df, *gaps.df, row.clusters - 1} == {expected["df"]}
+
+
+@pytest.mark.slow
+def test_the_jackknife_by_refitting_with_two_covariates_and_the_clusters_own_levels(precision):
+    (x, y, group), cluster = clustered(0, (2,), 90, 9, 3)
+    x, y, weights = x.T + 50, y[0], np.exp(y[1] / 3)
+    options = {"n_groups": 3, "adjust": np.eye(9)[cluster]}
+
+    def estimates(**more):
+        fit = jaxreg.fit_multiple(x, y, group, **options, **more)
+        return jaxreg.difference(fit, np.array([50.5, 49.0])), jaxreg.ancova(fit)
+
+    found = estimates(weights=weights, cluster=cluster)
+    with jaxreg.precision("float64"):
+        without = estimates(weights=weights * (cluster != np.arange(-1, 9)[:, None]))
+    for ours, theirs in zip(found, jax.device_get(without)):
+        expected = np.sqrt(8 / 9 * ((theirs.estimate[1:] - theirs.estimate[0]) ** 2).sum(0))
+        close(ours.stderr, expected, 1e-9 if precision == "float64" else 2e-3)
+
+
+def test_clusters_of_one_row_give_the_hc_sandwiches():
+    data, _ = clustered(1)
+    for kind, sandwich, factor in (("CR1", "HC1", 1), ("CR3", "HC3", np.sqrt(59 / 60))):
+        fit = jaxreg.fit(*data, cluster=np.arange(60), covariance=kind)
+        plain = jaxreg.fit(*data, covariance=sandwich)
+        close(fit.intercept_stderr, factor * plain.intercept_stderr)
+        close(jaxreg.adjusted_means(fit).stderr, factor * jaxreg.adjusted_means(plain).stderr)
+
+
+@pytest.mark.slow
+def test_every_door_gives_the_same_and_the_region_follows_the_band():
+    (x, y, group), cluster = clustered(2, (3,))
+    cluster[:4], y = -1, y + group * (1 + 2 * x)
+    expected = jaxreg.compare(x, y, group, cluster=cluster)
+    assert expected.fit.covariance == "CR3"
+    assert (expected.fit.count.sum(-1) == 56).all()
+    assert (expected.fit.n_clusters == len({*cluster[4:]})).all()
+    same(jaxreg.compare(x, y, group, cluster=cluster * 10**9), expected)
+    own_names = np.where(cluster < 0, -7, cluster + 100 * np.arange(3)[:, None])
+    assert checked_clusters(own_names, None).codes.max() < 12
+    same(jaxreg.compare(x, y, group, cluster=own_names), expected)
+    long = [
+        np.broadcast_to(a, x.shape).ravel() for a in (x, y, group, np.arange(3)[:, None], cluster)
+    ]
+    fits = jaxreg.fit_segments(*long[:4], n_segments=3, cluster=long[4])
+    same(jaxreg.summarize(fits), expected)
+    table = pd.DataFrame(dict(zip("xygsc", long))).replace({"c": {-1: np.nan}})
+    analysis = jaxreg.analyze(table, y="y", x="x", group="g", by="s", cluster="c", linearity=True)
+    same(jaxreg.summarize(analysis.fit), expected)
+    assert list(analysis.table.rows_dropped) == [4] * 3
+    close(analysis.table.linearity_pvalue, jaxreg.linearity(x, y, group, cluster=cluster).pvalue)
+    assert analysis.models.slope_stderr.isna().all()
+    edge = jaxreg.difference(expected.fit, expected.simultaneous_region.high, simultaneous=True)
+    close(edge.pvalue, 0.05)
+
+
+@pytest.mark.slow
+def test_under_jit_and_grad():
+    (x, y, group), cluster = clustered(3)
+
+    def stderr(y, cluster, **options):
+        return jaxreg.ancova(jaxreg.fit(x, y, group, cluster=cluster, **options)).stderr
+
+    compiled = jax.jit(lambda y, cluster: stderr(y, cluster, n_clusters=12))
+    close(compiled(y, cluster), stderr(y, cluster))
+    assert np.isnan(compiled(y, cluster + 1))
+    step = 1e-6 * np.eye(60)[7]
+    slope = (compiled(y + step, cluster) - compiled(y - step, cluster)) / 2e-6
+    close(jax.grad(compiled)(y, cluster)[7], slope, 1e-5)
+    with pytest.raises(ValueError, match="Pass n_clusters"):
+        jax.jit(stderr)(y, cluster)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_too_few_clusters(kind):
+    (x, y, group), cluster = clustered(4, n_groups=3)
+    codes = np.stack([cluster, 0 * cluster, group, np.where(group == 2, 0, cluster), cluster % 2])
+    result = jaxreg.compare(x, y, group, n_groups=3, cluster=codes, covariance=kind)
+    assert list(result.status) == [Status.OK] + [Status.TOO_FEW_CLUSTERS] * 4
+    assert np.isnan(result.equal_slopes.pvalue[1:]).all()
+    assert list(np.isfinite(result.average_distance.pvalue[3])) == [True, False, False]
+    close(result.fit.slope, np.tile(result.fit.slope[0], (5, 1)))
+    four = jaxreg.compare(x, y, group, n_groups=3, cluster=cluster % 4, covariance=kind)
+    assert (four.equal_slopes.status, four.equal_lines.status) == (0, Status.TOO_FEW_CLUSTERS)
+
+
+def test_a_cluster_that_a_line_cannot_spare():
+    (x, y, group), cluster = clustered(5)
+    x = np.where((group == 1) & (cluster != cluster[1]), 2.0, x)
+    assert jaxreg.fit(x, y, group, cluster=cluster).status == Status.TOO_FEW_CLUSTERS
+    (x, _, _), _ = clustered(5)
+    control = np.where(cluster == 3, x**2, group)
+    assert (
+        jaxreg.fit(x, y, group, cluster=cluster, adjust=control).status == Status.TOO_FEW_CLUSTERS
+    )
+
+
+def test_a_group_of_one_row_still_counts_among_ancovas_rows():
+    (x, y, group), cluster = clustered(11)
+    group[0] = 2
+    fit = jaxreg.fit(x, y, group, n_groups=3, cluster=cluster, covariance="CR1")
+    model = sm.OLS(y, np.column_stack([np.ones(60), group == 1, group == 2, x]))
+    expected = model.fit(cov_type="cluster", cov_kwds={"groups": cluster}).bse[1]
+    close(jaxreg.ancova(fit).stderr, [expected, np.nan, np.nan], gaps=True)
+
+
+def test_what_cannot_honour_clusters_refuses_them():
+    data, cluster = clustered(6)
+    fit, table = jaxreg.fit(*data, cluster=cluster), dict(zip("xygc", (*data, cluster)))
+    roles, key = {"y": "y", "x": "x", "group": "g", "cluster": "c"}, jax.random.key(0)
+    for call, message in [
+        (lambda: jaxreg.fit(*data, cluster=cluster, covariance="pooled"), "would ignore cluster"),
+        (lambda: jaxreg.analyze(table, **roles, covariance="HC3"), "would ignore cluster"),
+        (lambda: jaxreg.fit(*data, covariance="CR1"), "needs cluster"),
+        (lambda: jaxreg.fit(*data, n_clusters=3), "needs cluster"),
+        (lambda: jaxreg.fit(*data, cluster=cluster, n_clusters=3), "n_clusters=3 is too few"),
+        (lambda: jaxreg.fit(*data, cluster=cluster[1:]), "cluster has shape"),
+        (lambda: jaxreg.merge(fit, fit), "cannot be merged"),
+        (lambda: jaxreg.nested_models(fit), "has clusters"),
+        (lambda: jaxreg.analyze(table, **roles, potthoff=True), "cannot honour"),
+        (lambda: jaxreg.analyze(iter([table]), **roles), "cluster needs the rows"),
+        (lambda: jaxreg.bootstrap(key, abs, *data, cluster=cluster, scheme="residual"), "break up"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_the_report_counts_the_clusters_and_warns_of_few():
+    table, roles = real("pupils")
+    report = words(jaxreg.analyze(table, **roles, cluster="school"))
+    assert "clustered by school (160 clusters)" in report
+    assert "Warnings" not in report
+    few = words(jaxreg.analyze(table[:300], **roles, cluster="school"))
+    assert "There are only 9 clusters of school" in few
+    assert "a group lies in a single cluster of sex" in words(
+        jaxreg.analyze(table, **roles, cluster="sex")
+    )
+
+
+def test_the_size_holds_where_the_unclustered_test_fails():
+    (x, y, group), cluster = clustered(7, (1500,), 240, 30)
+    group = cluster % 2
+    near_rate(jaxreg.ancova(jaxreg.fit(x, y, group, cluster=cluster)).pvalue < 0.05, 0.05)
+    assert np.mean(jaxreg.ancova(jaxreg.fit(x, y, group)).pvalue < 0.05) > 0.25
+
+
+def gap_and_error(fit):
+    effect = jaxreg.ancova(fit)
+    return effect.estimate, effect.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_the_bootstrap_draws_whole_clusters(is_nested):
+    """Every replicate is the fit of some clusters, each taken a whole number of times."""
+    (x, y, group), cluster = clustered(8, n=48, n_clusters=4)
+    group = cluster % 2 if is_nested else group
+    options = {"cluster": cluster, "n_resamples": 199, "keep_replicates": True}
+    result = jaxreg.bootstrap(jax.random.key(0), gap_and_error, x, y, group, **options)
+    draws = np.indices([4] * 4).reshape(4, -1).T
+    draws = draws[(draws % 2 == [0, 0, 1, 1]).all(1)] if is_nested else draws
+    copies = np.where(draws[..., None] == cluster, np.arange(4)[:, None], -1).reshape(
+        len(draws), -1
+    )
+    possible = gap_and_error(jaxreg.fit(*(np.tile(a, 4) for a in (x, y, group)), cluster=copies))
+    distance = np.abs(np.array(result.replicates)[:, :, None] - np.array(possible)[:, None])
+    is_kept = np.isfinite(np.array(result.replicates)).all(0)
+    assert is_kept.mean() > 0.5
+    assert np.nanmin(distance.sum(0)[is_kept], -1).max() < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["pairs", "wild"])
+def test_the_bootstrap_is_near_the_sandwich_and_the_same_in_a_table(scheme):
+    (x, y, _), cluster = clustered(9, n=400, n_clusters=50)
+    data, options = (x, y, cluster % 2), {"cluster": cluster, "scheme": scheme, "n_resamples": 999}
+    result = jaxreg.bootstrap(jax.random.key(0), gap_and_error, *data, **options)
+    close(result.stderr[0], result.estimate[1], 0.15)
+    table = dict(zip("xygc", (*data, cluster)))
+    roles = {"y": "y", "x": "x", "group": "g", "scheme": scheme, "bootstrap": 999}
+    found = jaxreg.analyze(table, **roles, cluster="c").table
+    close(
+        [found[f"ancova_bootstrap_{end}"][0] for end in ("low", "high")],
+        [result.low[0], result.high[0]],
+    )
+    lone = jaxreg.analyze(table | {"c": cluster % 2}, **roles, cluster="c").table
+    assert lone["ancova_bootstrap_status"][0] == "too few clusters"
+
+
+@pytest.mark.slow
+def test_the_bootstrap_band_with_clusters():
+    (x, y, group), cluster = clustered(10, n=300, n_clusters=40)
+    options = {"cluster": cluster, "n_resamples": 499}
+    found = jaxreg.bootstrap_band(jax.random.key(0), x, y, group, [-1.0, 1.0], **options)
+    band = at(
+        jaxreg.band(jaxreg.fit(x, y, group, cluster=cluster), [-1.0, 1.0], within=(-1, 1)), ...
+    )
+    close(found.band.stderr, band.stderr)
+    close(found.critical, (band.high[0] - band.estimate[0]) / band.stderr[0], 0.15)
+
+
+@pytest.mark.parametrize("covariance", ["CR1", "CR3"])
+def test_subjects_of_one_row_count_neither_absorbed_nor_as_dummies(covariance):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(18), [4] * 12 + [1] * 6)
+    (x, y), group = rng.normal(size=(2, 54)), np.arange(54) % 2
+    dummies = (subject[:, None] == np.arange(1, 18)).astype(float)
+
+    def slopes(rows=slice(None), **options):
+        data, own = (x[rows], y[rows], group[rows]), {k: v[rows] for k, v in options.items()}
+        return jaxreg.slope_difference(
+            jaxreg.fit(*data, cluster=subject[rows], covariance=covariance, **own)
+        )
+
+    assert slopes(adjust=dummies).df == slopes(absorb=subject).df == 11
+    same(slopes(adjust=dummies), slopes(slice(48), adjust=dummies))
