@@ -17,7 +17,7 @@ CASES = {
     "R² 0.99": (200, 100, 0, 0.1),
     "R² 0.9999": (200, 100, 0, 0.01),
 }
-Errors = dict[str, tuple[Any, Any]]
+BlockCovariance = dict[str, tuple[Any, Any]]
 """For each family, its values and the scale that their error is measured on."""
 
 
@@ -25,7 +25,7 @@ def _slope_gap(fit: jaxreg.Fit) -> jax.Array:
     return fit.slope[1] - fit.slope[0]
 
 
-def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[Errors, np.ndarray]:
+def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[BlockCovariance, np.ndarray]:
     result = jaxreg.compare(x, y, group)
     effect, region, fit = result.safer_ancova, result.simultaneous_region, result.fit
     robust = [
@@ -34,7 +34,7 @@ def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[Errors, n
     ]
     tests = [result.equal_lines.pvalue, result.equal_slopes.pvalue, result.equal_variances.pvalue]
     near = np.abs(np.asarray(region.low) - np.asarray(effect.at)) < 3
-    found: Errors = {
+    found: BlockCovariance = {
         "Slopes, in standard errors": (fit.slope, fit.slope_stderr),
         "Effects and limits, in standard errors": ([effect.estimate, effect.low], effect.stderr),
         "Standard errors, relative": (effect.stderr, effect.stderr),

@@ -57,7 +57,7 @@ def _engine_error() -> float:
         with engine(name):
             result = _least_squares("rogosa")
         # What rounding took from the means is itself rounding, and differs.
-        result = result._replace(fit=result.fit._replace(_sums=None))
+        result = result._replace(fit=result.fit._replace(_state=None))
         leaves = jax.tree.leaves(jax.device_get(result))
         results.append(np.concatenate([leaf.ravel() for leaf in leaves], dtype=float))
     evaluated, compiled = results

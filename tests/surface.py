@@ -15,13 +15,13 @@ INTERNAL = {
     "Count",
     "Data",
     "Dunnett",
-    "Errors",
+    "BlockCovariance",
     "Factor",
-    "Family",
-    "Hotelling",
+    "Scheffe",
+    "HotellingBand",
     "Largest",
     "Request",
-    "Sums",
+    "FitState",
     "Term",
 }
 INTERNAL |= {"CompleteSearch", "SortedDesign", "IncompleteSearch", "Variables"}

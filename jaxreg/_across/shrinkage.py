@@ -18,8 +18,8 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status
 from jaxreg._core.text import option
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.least_squares.lines import Lines, Prior
-from jaxreg._fitting.state import Both, Fit, Sums, fit_of, run_on_sums, sums_of
+from jaxreg._fitting.least_squares.lines import Prior, SolvedLines
+from jaxreg._fitting.state import BothModels, Fit, FitState, fit_of, run_on_state, state_of
 from jaxreg._runtime.engine import run
 
 _SHIFT, _NEWTON_STEPS = 10, 8
@@ -83,23 +83,23 @@ def _prior(mean_squares: MeanSquares) -> Prior:
     return jax.tree.map(partial(jnp.full_like, df), prior)
 
 
-def _mean_squares(lines: Lines) -> MeanSquares:
+def _mean_squares(lines: SolvedLines) -> MeanSquares:
     sse, df, status = lines.residuals.total, lines.residuals.df, lines.pair_status
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_INPUT.value)
     df = jnp.where(is_broken | ~jnp.isfinite(sse), 0, jnp.maximum(df, 0))
     return divide(sse, df), df
 
 
-def mean_squares_of(sums: Sums) -> Both[MeanSquares]:
-    model = sums.model()
-    return Both(_mean_squares(model.lines), _mean_squares(model.parallel))
+def mean_squares_of(state: FitState) -> BothModels[MeanSquares]:
+    model = state.model()
+    return BothModels(_mean_squares(model.lines), _mean_squares(model.parallel))
 
 
-def priors_of(mean_squares: Both[MeanSquares]) -> Both[Prior]:
+def priors_of(mean_squares: BothModels[MeanSquares]) -> BothModels[Prior]:
     """The separate lines and the parallel ones each have their own."""
     stacked = jax.tree.map(lambda *both: jnp.stack(both), *mean_squares)
     priors = jax.vmap(_prior)(stacked)
-    return Both(take(priors, 0), take(priors, 1))
+    return BothModels(take(priors, 0), take(priors, 1))
 
 
 def refuse_other_covariances(covariance: str) -> None:
@@ -110,8 +110,8 @@ def refuse_other_covariances(covariance: str) -> None:
         )
 
 
-def _with_prior(sums: Sums, prior: PyTree) -> Fit:
-    return fit_of(sums._replace(prior=prior), sums.anchors)
+def _with_prior(state: FitState, prior: PyTree) -> Fit:
+    return fit_of(state._replace(prior=prior), state.anchors)
 
 
 def shrink_variances(fit: Fit) -> Fit:
@@ -131,13 +131,13 @@ def shrink_variances(fit: Fit) -> Fit:
     >>> print(fitted.df[0], jaxreg.shrink_variances(fitted).df[0] > 12)
     8.0 True
     """
-    sums = sums_of(fit)
-    refuse_other_covariances(sums.spec.covariance)
-    if not sums.shape or sums.shape[-1] < 2:
+    state = state_of(fit)
+    refuse_other_covariances(state.spec.covariance)
+    if not state.shape or state.shape[-1] < 2:
         raise ValueError(
             "shrink_variances borrows from other outcomes, so the fit needs several on its last "
-            f"dataset axis. This one's axes are {sums.shape}."
+            f"dataset axis. This one's axes are {state.shape}."
         )
-    mean_squares = run(mean_squares_of, fit=sums._replace(controls=None).operand())
-    prior = run(priors_of, outcomes=Operand(mean_squares, sums.shape[:-1]))
-    return run_on_sums(_with_prior, sums, prior=Operand(prior, sums.shape))
+    mean_squares = run(mean_squares_of, fit=state._replace(controls=None).operand())
+    prior = run(priors_of, outcomes=Operand(mean_squares, state.shape[:-1]))
+    return run_on_state(_with_prior, state, prior=Operand(prior, state.shape))

@@ -191,16 +191,16 @@ class Inverse(NamedTuple):
     def diagonal(self) -> Array:
         return vecmat(self.scale, self.rows**2)
 
-    def rounding(self, floor: Array) -> Array:
-        """What each row inherits of the variables' `floor`."""
-        return floor if self._is_scalar else matvec(jnp.abs(self.rows), floor)
+    def rounding(self, tolerance: Array) -> Array:
+        """What each row inherits of the variables' `tolerance`."""
+        return tolerance if self._is_scalar else matvec(jnp.abs(self.rows), tolerance)
 
 
-def invert(cross: Array, floor: Array | None = None) -> Inverse:
+def invert(cross: Array, tolerance: Array | None = None) -> Inverse:
     """By Gram and Schmidt's process, a variable at a time.
 
-    `floor` is the root of the rounding error in each diagonal entry. A variable is skipped if what
-    is left of it is within the error that it inherits from those before it, in any units.
+    `tolerance` is the root of the rounding error in each diagonal entry. A variable is skipped if
+    what is left of it is within the error that it inherits from those before it, in any units.
     """
     size = cross.shape[-1]
     position = jnp.arange(size)
@@ -215,7 +215,7 @@ def invert(cross: Array, floor: Array | None = None) -> Inverse:
         slopes = jnp.where(scale > 0, along * scale, 0)
         row = here - vecmat(slopes, rows)
         left = total(jnp.where(here, products, 0) - slopes * along)
-        own = scale_of(left, 0.0 if floor is None else dot(jnp.abs(row), floor))
+        own = scale_of(left, 0.0 if tolerance is None else dot(jnp.abs(row), tolerance))
         if size < _LONG:
             rows = jnp.where(here[:, None], row[..., None, :], rows)
         else:
@@ -224,7 +224,9 @@ def invert(cross: Array, floor: Array | None = None) -> Inverse:
 
     if size <= 1:
         squares = cross.reshape(cross.shape[:-1])
-        return Inverse(jnp.ones_like(cross), scale_of(squares, 0.0 if floor is None else floor))
+        return Inverse(
+            jnp.ones_like(cross), scale_of(squares, 0.0 if tolerance is None else tolerance)
+        )
     empty = Inverse(jnp.zeros_like(cross), jnp.zeros_like(cross[..., 0]))
     if size <= _UNROLLED_PIVOTS:
         return functools.reduce(lambda so_far, index: step(index, so_far), range(size), empty)

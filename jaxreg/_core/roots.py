@@ -13,10 +13,10 @@ from jaxreg._core.types import PyTree
 
 _SECANTS = 12
 Function = Callable[[PyTree, Array], Array]
-Solver = Callable[[Function, PyTree, Array, Array], Array]
+BlockInverse = Callable[[Function, PyTree, Array, Array], Array]
 
 
-def _with_implicit_gradient(solver: Solver) -> Solver:
+def _with_implicit_gradient(solver: BlockInverse) -> BlockInverse:
     """The root's gradient is in `parameters`, so the function must close over no arrays."""
     wrapped = jax.custom_jvp(solver, nondiff_argnums=(0,))
 

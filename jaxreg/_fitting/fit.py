@@ -6,7 +6,7 @@ from jaxreg._core import checks
 from jaxreg._core.batching import operand
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.dispatch import run_on_data
-from jaxreg._fitting.batches.own_designs import read_rest
+from jaxreg._fitting.batches.own_designs import fit_from_moments
 from jaxreg._fitting.design.data import check_indexes, checked_data
 from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts, checked_count
 from jaxreg._fitting.design.focal_product import checked_focal_data
@@ -16,7 +16,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.moments import combine, flagged_invalid
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import Segments
-from jaxreg._fitting.state import Fit, Sums, fit_of, sums_of
+from jaxreg._fitting.state import Fit, FitState, fit_of, state_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader
@@ -218,11 +218,11 @@ def fit_segments(
     checks.same_rows(y=data.y.shape, segment=codes.shape)
     n_segments = checked_count("segment", codes, n_segments)
     rows = data.operands() | {"segment": operand(codes, 1)}
-    sums = run_on_rows(Reader(bind(_read_segments, data.spec, n_segments)), _as_read, rows)
-    return run(fit_of, fit=sums.operand())
+    state = run_on_rows(Reader(bind(_fit_segments, data.spec, n_segments)), _as_read, rows)
+    return run(fit_of, fit=state.operand())
 
 
-def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
+def _fit_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> FitState:
     rows, segment = rows_of(spec, *arrays[:-1]), as_codes(arrays[-1], n_segments)
     layout = segment_layout(rows, segment, n_segments, spec)
     moments = segment_moments(rows, layout, spec)
@@ -230,16 +230,16 @@ def _read_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> Sums:
     stray = (segment >= n_segments).any()
     moments = flagged_invalid(moments, stray)
     if spec.is_plain:
-        return Sums(moments, spec)
+        return FitState(moments, spec)
     rows = rows.only((segment >= 0) & (segment < n_segments))
     width = 1 + spec.n_covariates + spec.n_controls + sum(f.count for f in rows.absorbed[1:])
     width += spec.absorbs * spec.n_groups * (1 + spec.n_covariates)
     segments = Segments.of(rows, width, segment, n_segments)
-    return read_rest(spec, segments._replace(items=segments.items.with_cells(spec)), moments)
+    return fit_from_moments(spec, segments._replace(items=segments.items.with_cells(spec)), moments)
 
 
-def _as_read(sums: Sums) -> Sums:
-    return sums
+def _as_read(state: FitState) -> FitState:
+    return state
 
 
 def merge(fit_a: Fit, fit_b: Fit) -> Fit:
@@ -253,7 +253,7 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     >>> print(jaxreg.merge(a, jaxreg.fit([2, 3], [6, 7], [1, 1])).slope.round(3))
     [0.5 2.5]
     """
-    first, second = sums_of(fit_a, "fit_a"), sums_of(fit_b, "fit_b")
+    first, second = state_of(fit_a, "fit_a"), state_of(fit_b, "fit_b")
     if first.prior is not None or second.prior is not None:
         raise ValueError("Merge the fits first, and then use shrink_variances.")
     for spec in (first.spec, second.spec):
@@ -276,12 +276,12 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
             f"Only fits of one model merge: fit_a has {_described(first)}; fit_b has "
             f"{_described(second)}."
         )
-    first, second = (sums._replace(solved=None) for sums in (first, second))
+    first, second = (state._replace(solved=None) for state in (first, second))
     return run(_merged, fit_a=first.operand(), fit_b=second.operand())
 
 
-def _described(sums: Sums) -> str:
-    spec = sums.spec
+def _described(state: FitState) -> str:
+    spec = state.spec
     return (
         f"{spec.n_groups} groups, x of shape {(spec.n_covariates,) * spec.multiple}, "
         f"{spec.n_controls} controls and "
@@ -289,5 +289,5 @@ def _described(sums: Sums) -> str:
     )
 
 
-def _merged(first: Sums, second: Sums) -> Fit:
-    return fit_of(Sums.of(first.spec, combine(first.all_moments(), second.all_moments())))
+def _merged(first: FitState, second: FitState) -> Fit:
+    return fit_of(FitState.of(first.spec, combine(first.all_moments(), second.all_moments())))

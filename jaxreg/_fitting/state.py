@@ -16,13 +16,13 @@ from jaxreg._core.settings import is_tracing
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.covariance import estimators
-from jaxreg._fitting.covariance.clusters import Changes, ClusterMeat
+from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErrors
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.design import focal_lines
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import variants_of
-from jaxreg._fitting.least_squares.lines import Lines, Prior, fitted_status, omnibus_status
+from jaxreg._fitting.least_squares.lines import Prior, SolvedLines, fitted_status, omnibus_status
 from jaxreg._fitting.least_squares.solver import solve
 from jaxreg._fitting.moments.controls import Controls, all_moments, controls_in, split_moments
 from jaxreg._fitting.moments.moments import Moments, extent_of, variables
@@ -32,46 +32,46 @@ from jaxreg._runtime.engine import run
 T = TypeVar("T")
 
 
-class Both(NamedTuple, Generic[T]):
+class BothModels(NamedTuple, Generic[T]):
     """For the model with a line for each group, and for the parallel lines."""
 
     lines: T
     parallel: T
 
 
-class Sums(Result):
+class FitState(Result):
     """All that a model needs from its rows. Its size does not depend on how many they are."""
 
     moments: Moments
     """Of the covariates and the outcome."""
     spec: Spec = static()
-    solved: Both[Lines] | None = None
+    solved: BothModels[SolvedLines] | None = None
     """None if `spec.is_plain`, where solving again is cheaper than the memory."""
-    meat: Both[Sandwich] | ClusterMeat | None = None
+    robust: BothModels[Sandwich] | ClusteredErrors | None = None
     controls: Controls | None = None
     """No statistic reads them, so they need not be repeated for every outcome."""
     with_controls: Array | None = None
     """The outcome's cross-products with them, (..., g, c)."""
     anchors: Array | None = None
     """A curve's knots, or the x and focal value about which their product was taken."""
-    prior: Both[Prior] | None = None
+    prior: BothModels[Prior] | None = None
     """If the variances are shrunk."""
 
     @staticmethod
-    def of(spec: Spec, every: Moments, design: Moments | None = None) -> "Sums":
+    def of(spec: Spec, every: Moments, design: Moments | None = None) -> "FitState":
         """For one dataset, from the moments of all its variables.
 
         `design` is the same without y. Outcomes that share it then share its factorisation.
         """
         if not spec.n_controls and design is None:
-            return Sums(every, spec)
+            return FitState(every, spec)
         moments, controls, with_y, of_x, r = every, None, None, None, spec.n_covariates
         if spec.n_controls:
             moments, controls, with_y = split_moments(every, r)
         if design is not None:
             of_x, controls = variables(design, slice(r)), controls and controls_in(design, r)
         solved = (solve(variant, moments, controls, with_y, of_x) for variant in variants_of(spec))
-        return Sums(moments, spec, Both(*solved), None, controls, with_y)
+        return FitState(moments, spec, BothModels(*solved), None, controls, with_y)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,46 +134,46 @@ class Fit(Result):
     df: Array
     group_status: Array
     status: Array
-    _sums: Sums
+    _state: FitState
 
     @property
     def moments(self) -> Moments:
-        sums = self._sums._replace(solved=None, meat=None)
-        if sums.controls is None or _is_from_table(sums.moments.mean):
-            return sums.all_moments()
-        return run(Sums.all_moments, fit=sums.operand())
+        state = self._state._replace(solved=None, robust=None)
+        if state.controls is None or _is_from_table(state.moments.mean):
+            return state.all_moments()
+        return run(FitState.all_moments, fit=state.operand())
 
     @property
     def count(self) -> Array:
-        return self._sums.moments.count
+        return self._state.moments.count
 
     @property
     def x_min(self) -> Array:
-        return self._observed(extent_of(self._sums.moments).low)
+        return self._observed(extent_of(self._state.moments).low)
 
     @property
     def x_max(self) -> Array:
-        return self._observed(extent_of(self._sums.moments).high)
+        return self._observed(extent_of(self._state.moments).high)
 
     @property
     def knots(self) -> Array | None:
-        return self._sums.anchors if self._sums.spec.is_curve else None
+        return self._state.anchors if self._state.spec.is_curve else None
 
     @property
     def n_clusters(self) -> Array | None:
-        if not isinstance(meat := self._sums.meat, ClusterMeat):
+        if not isinstance(robust := self._state.robust, ClusteredErrors):
             return None
-        return meat.parallel.n_clusters.astype(np.int32)
+        return robust.parallel.n_clusters.astype(np.int32)
 
     @property
     def covariance(self) -> str:
-        return self._sums.spec.covariance
+        return self._state.spec.covariance
 
     def _observed(self, bound: Array) -> Array:
         if _is_from_table(bound):
-            return _observed(self._sums.spec, self.count, bound, self.knots)
+            return _observed(self._state.spec, self.count, bound, self.knots)
         arrays = {"count": operand(self.count, 1), "bound": operand(bound, 2)}
-        return run(bind(_observed, self._sums.spec), **arrays, knots=operand(self.knots, 1))
+        return run(bind(_observed, self._state.spec), **arrays, knots=operand(self.knots, 1))
 
 
 def _is_from_table(values: Array) -> bool:
@@ -186,23 +186,23 @@ def _observed(spec: Spec, count: Array, bound: Array, knots: Array | None) -> Ar
     return x if knots is None else Curve(spec.curve, knots).x_of(x)
 
 
-def sums_of(fit: Fit, name: str = "fit") -> Sums:
+def state_of(fit: Fit, name: str = "fit") -> FitState:
     """A user's `Fit`, checked, as the package computes from it."""
     if not isinstance(fit, Fit):
         hint = "Pass its .fit." if hasattr(fit, "fit") else "Make one with jaxreg.fit."
         raise TypeError(f"{name} must be a Fit, got {type(fit).__name__}. {hint}")
-    return fit._sums
+    return fit._state
 
 
 def of_groups(fit: Fit, function: str, instead: str) -> Fit:
     """The same fit, unless it has a focal variable."""
-    if sums_of(fit).spec.is_focal:
+    if state_of(fit).spec.is_focal:
         raise ValueError(f"{function} needs groups, and this fit has a focal variable. {instead}")
     return fit
 
 
-def fit_of(sums: Sums, anchors: Array | None = None) -> Fit:
-    return sums._replace(anchors=anchors).model().fit()
+def fit_of(state: FitState, anchors: Array | None = None) -> Fit:
+    return state._replace(anchors=anchors).model().fit()
 
 
 def with_controls(result: T, controls: Controls | None) -> T:
@@ -211,33 +211,35 @@ def with_controls(result: T, controls: Controls | None) -> T:
     def completed(node: PyTree) -> PyTree:
         if not isinstance(node, Fit) or controls is None:
             return node
-        sums, n_axes = node._sums, controls.moments.count.ndim - 1
-        if sums.shape == controls.moments.count.shape[:-1]:
-            return node._replace(_sums=sums._replace(controls=controls))
+        state, n_axes = node._state, controls.moments.count.ndim - 1
+        if state.shape == controls.moments.count.shape[:-1]:
+            return node._replace(_state=state._replace(controls=controls))
         repeated = jax.tree.map(
-            lambda a: np.broadcast_to(a, sums.shape + a.shape[n_axes:]), controls
+            lambda a: np.broadcast_to(a, state.shape + a.shape[n_axes:]), controls
         )
-        return node._replace(_sums=sums._replace(controls=repeated))
+        return node._replace(_state=state._replace(controls=repeated))
 
     return jax.tree.map(completed, result, is_leaf=lambda node: isinstance(node, Fit))
 
 
-def run_on_sums(statistic: Callable[..., T], sums: Sums, **operands: Operand) -> T:
+def run_on_state(statistic: Callable[..., T], state: FitState, **operands: Operand) -> T:
     """`run`, which is spared the controls' moments where the host holds them for many outcomes."""
-    if sums.controls is None or not isinstance(sums.controls.with_x, np.ndarray) or is_tracing():
-        return run(statistic, fit=sums.operand(), **operands)
-    result = run(statistic, fit=sums._replace(controls=None).operand(), **operands)
-    return with_controls(result, sums.controls)
+    if state.controls is None or not isinstance(state.controls.with_x, np.ndarray) or is_tracing():
+        return run(statistic, fit=state.operand(), **operands)
+    result = run(statistic, fit=state._replace(controls=None).operand(), **operands)
+    return with_controls(result, state.controls)
 
 
 class Model:
     """One dataset's solved models, with their errors."""
 
-    def __init__(self, sums: Sums, solver: Callable[[bool], Lines] | None = None) -> None:
-        self.sums, self.moments, self.meat = sums, sums.moments, sums.meat
-        self.spec, self.curve = sums.spec.compared, sums.curve
-        self._solver = solver or cache(partial(_solved, sums))
-        self.solved = self._with_errors(self._solver(False), self.meat and self.meat.lines)
+    def __init__(
+        self, state: FitState, solver: Callable[[bool], SolvedLines] | None = None
+    ) -> None:
+        self.state, self.moments, self.robust = state, state.moments, state.robust
+        self.spec, self.curve = state.spec.compared, state.curve
+        self._solver = solver or cache(partial(_solved, state))
+        self.solved = self._with_errors(self._solver(False), self.robust and self.robust.lines)
         """It differs from `lines` only for a focal variable."""
         self.lines = self._compared(self.solved)
         """Model A: a line for each group."""
@@ -246,7 +248,7 @@ class Model:
         self.slopes_status = omnibus_status(self.lines, self.fitted_status, of_slopes=True)
 
     @cached_property
-    def parallel(self) -> Lines:
+    def parallel(self) -> SolvedLines:
         """Model C: one slope for all groups, even those that have no line of their own.
 
         Do not first ask for it inside a loop's body.
@@ -255,19 +257,19 @@ class Model:
         if self.spec.covariance != "pooled":  # A lone row has no error variance of its own.
             lone = first_status((self.moments.count == 1, Status.TOO_FEW_ROWS))
             parallel = parallel._replace(group_status=worst(parallel.group_status, lone))
-        return self._compared(self._with_errors(parallel, self.meat and self.meat.parallel))
+        return self._compared(self._with_errors(parallel, self.robust and self.robust.parallel))
 
-    def _compared(self, solved: Lines) -> Lines:
-        anchors = self.sums.anchors
+    def _compared(self, solved: SolvedLines) -> SolvedLines:
+        anchors = self.state.anchors
         return (
             focal_lines.per_unit(solved, anchors)
             if self.spec.is_focal and anchors is not None
             else solved
         )
 
-    def own_lines(self, focal_values: Array | None = None) -> Lines:
+    def own_lines(self, focal_values: Array | None = None) -> SolvedLines:
         """For their heights. Those of a focal variable are at 0 and 1, unless others are given."""
-        if not self.spec.is_focal or (anchors := self.sums.anchors) is None:
+        if not self.spec.is_focal or (anchors := self.state.anchors) is None:
             return self.lines
         values = jnp.arange(2) if focal_values is None else focal_values
         return focal_lines.at_focal(self.solved, anchors, values.astype(anchors.dtype))
@@ -281,18 +283,22 @@ class Model:
         """With the pooled covariance, to which sums of squares belong."""
         if self.spec.covariance == "pooled":
             return self
-        return Model(self.sums._replace(spec=self.sums.spec.classical, meat=None), self._solver)
+        return Model(self.state._replace(spec=self.state.spec.classical, robust=None), self._solver)
 
     @property
     def unmoderated(self) -> "Model":
         """The classical model, on its own residuals alone."""
-        return self.classical if self.sums.prior is None else Model(self.sums._replace(prior=None))
+        return (
+            self.classical if self.state.prior is None else Model(self.state._replace(prior=None))
+        )
 
-    def _with_errors(self, lines: Lines, meat: Sandwich | Changes | None) -> Lines:
-        if isinstance(meat, Changes):
-            return estimators.clustered(lines, meat)
-        if meat is not None:
-            return estimators.sandwich(lines, meat)
+    def _with_errors(
+        self, lines: SolvedLines, robust: Sandwich | ClusterCovariance | None
+    ) -> SolvedLines:
+        if isinstance(robust, ClusterCovariance):
+            return estimators.clustered(lines, robust)
+        if robust is not None:
+            return estimators.sandwich(lines, robust)
         if self.spec.covariance == "separate":
             return estimators.separate(lines)
         return estimators.pooled(lines)
@@ -350,17 +356,17 @@ class Model:
             df=blank(self.fitted_status, lines.residuals.df if lines.prior is None else lines.df),
             group_status=group_status,
             status=self.status,
-            _sums=self.sums,
+            _state=self.state,
         )
 
 
-def _solved(sums: Sums, is_parallel: bool) -> Lines:
-    if sums.solved is None:
-        lines = solve(variants_of(sums.spec)[is_parallel], sums.moments)
+def _solved(state: FitState, is_parallel: bool) -> SolvedLines:
+    if state.solved is None:
+        lines = solve(variants_of(state.spec)[is_parallel], state.moments)
     else:
-        lines = sums.solved[is_parallel]
-    lines = lines if sums.prior is None else lines.moderated(sums.prior[is_parallel])
-    return lines if sums.curve is None else sums.curve.diagnosed(lines, extent_of(sums.moments))
+        lines = state.solved[is_parallel]
+    lines = lines if state.prior is None else lines.moderated(state.prior[is_parallel])
+    return lines if state.curve is None else state.curve.diagnosed(lines, extent_of(state.moments))
 
 
 def _kept(keep: Array, value: Array) -> Array:

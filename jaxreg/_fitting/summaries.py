@@ -12,7 +12,7 @@ from jaxreg._core.precision import in_type
 from jaxreg._fitting.design.factors import COVARIANCES
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.moments import Extent, from_sums
-from jaxreg._fitting.state import Fit, Sums, fit_of
+from jaxreg._fitting.state import Fit, FitState, fit_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
@@ -84,4 +84,4 @@ def _fit(spec: Spec, dtype: np.dtype, *summaries: Array) -> Fit:
     unknown = jnp.where(n[:, None] > 0, jnp.nan, jnp.full((), jnp.inf, dtype))
     extent, centre = Extent(unknown, -unknown, ~is_valid), jnp.where(jnp.isfinite(mean), mean, 0)
     moments = from_sums(n.astype(jnp.int32), n, centre, jnp.zeros_like(mean), cross, extent)
-    return fit_of(Sums(moments, spec))
+    return fit_of(FitState(moments, spec))

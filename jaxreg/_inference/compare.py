@@ -16,14 +16,14 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.state import Fit, Model
 from jaxreg._inference import effects, hypotheses
 from jaxreg._inference.anova.variances import variances_test
-from jaxreg._inference.gap import Axis, Estimate, Gap, gaps_of
+from jaxreg._inference.gap import Estimate, Gap, StandardScale, gaps_of
 from jaxreg._inference.hypotheses import FTest, ModelTest, tested
-from jaxreg._inference.multiplicity.families import Family
+from jaxreg._inference.multiplicity.families import Scheffe
 from jaxreg._inference.regions.johnson_neyman import regions_of
 from jaxreg._inference.regions.results import AnyRegion, Region
 from jaxreg._inference.request import Pairs, Request, Within, checked_request, from_operands, infer
 from jaxreg._inference.t_tests import Effect, t_ratio
-from jaxreg._inference.wald import Wald
+from jaxreg._inference.wald import FRatio
 
 RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)
 _TABLED_DF = 1024
@@ -74,15 +74,15 @@ def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
     def squared(estimate: Estimate) -> ModelTest:
         ratio = t_ratio(estimate)
         return tested(
-            Wald(ratio.t**2, 1, gap.df, estimate.status), Family().pvalue(ratio.t, ratio.df)
+            FRatio(ratio.t**2, 1, gap.df, estimate.status), Scheffe().pvalue(ratio.t, ratio.df)
         )
 
-    axis = Axis.of(gap)
+    axis = StandardScale.of(gap)
     return _LineTests(
-        tested(Wald((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, axis.status)),
+        tested(FRatio((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, axis.status)),
         squared(gap.slope_along(0)),
         squared(gap.at(zero)),
-        tested(Wald(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue),
+        tested(FRatio(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue),
     )
 
 

@@ -12,18 +12,18 @@ from jaxreg._core.algebra import dot, matmul, quadratic, some
 from jaxreg._core.batching import operand, take
 from jaxreg._core.precision import in_type
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.least_squares.lines import Lines, status_of
-from jaxreg._fitting.state import Fit, Model, Sums, of_groups, run_on_sums, sums_of
+from jaxreg._fitting.least_squares.lines import SolvedLines, status_of
+from jaxreg._fitting.state import Fit, FitState, Model, of_groups, run_on_state, state_of
 from jaxreg._inference import wald
 from jaxreg._inference.gap import Estimate, satterthwaite
 from jaxreg._inference.hypotheses import ModelTest, all_tested
 from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request, checked_request
-from jaxreg._inference.t_tests import Effect, judge
-from jaxreg._inference.wald import Terms, Wald
+from jaxreg._inference.t_tests import Effect, t_test
+from jaxreg._inference.wald import FRatio, Terms
 
 
-def _status(lines: Lines, weights: Array, of_slopes: bool) -> Array:
+def _status(lines: SolvedLines, weights: Array, of_slopes: bool) -> Array:
     """For weights (q, g). Only the groups that they involve count."""
     is_involved = (weights != 0).any(0)
     status = status_of(lines, jnp.where(is_involved, lines.group_status, jnp.int8(Status.OK)))
@@ -34,7 +34,7 @@ def _status(lines: Lines, weights: Array, of_slopes: bool) -> Array:
 
 
 def _combined(
-    lines: Lines, terms: Terms, weights: Array, status: Array, which: Array | int
+    lines: SolvedLines, terms: Terms, weights: Array, status: Array, which: Array | int
 ) -> Estimate:
     value, errors = dot(weights, terms.value[:, which]), lines.errors
     own = weights**2 * terms.blocks[:, which, which]
@@ -48,8 +48,8 @@ def _combined(
     )
 
 
-def _contrast(sums: Sums, weights: Array, request: Request, *varying: Array | None) -> Effect:
-    model = sums.model()
+def _contrast(state: FitState, weights: Array, request: Request, *varying: Array | None) -> Effect:
+    model = state.model()
     request, lines = request.completed(model, *varying), model.lines
     weights, rule = weights.astype(lines.level.dtype), pointwise(request)
     is_wrong = some(~jnp.isfinite(weights)) | ~some(weights != 0)
@@ -60,10 +60,10 @@ def _contrast(sums: Sums, weights: Array, request: Request, *varying: Array | No
         status = worst(status, model.status_at(covariates))
         height = _combined(lines, wald.levels(lines, lines.local(covariates)), weights, status, 0)
         height = height._replace(value=height.value + weights.sum() * lines.centres.origin[-1])
-        return judge(height, model.spec.as_points(request.points), rule, request.alpha)
+        return t_test(height, model.spec.as_points(request.points), rule, request.alpha)
     slopes = jax.vmap(partial(_combined, lines, wald.slopes(lines), weights, status))
     nowhere = jnp.full(lines.n_free, jnp.nan, weights.dtype)
-    effects = judge(slopes(jnp.arange(lines.n_free)), nowhere, rule, request.alpha)
+    effects = t_test(slopes(jnp.arange(lines.n_free)), nowhere, rule, request.alpha)
     return effects if model.spec.multiple else take(effects, 0)
 
 
@@ -86,8 +86,8 @@ def contrast(
     >>> print(f"{jaxreg.contrast(fitted, [0.5, 0.5]).estimate:.3f}")
     -0.336
     """
-    sums = sums_of(of_groups(fit, "contrast", "Use difference or slope_difference."))
-    spec, weights = sums.spec, checks.array("weights", weights)
+    state = state_of(of_groups(fit, "contrast", "Use difference or slope_difference."))
+    spec, weights = state.spec, checks.array("weights", weights)
     if weights.shape[-1:] != (spec.n_groups,):
         raise ValueError(
             f"weights needs one for each of the {spec.n_groups} groups on its last axis, got shape "
@@ -102,8 +102,8 @@ def contrast(
         if at is None
         else checked_request(spec, alpha=alpha, at=at)
     )
-    request, weights = in_type((request, weights), checks.float_type(sums.moments.mean))
-    return run_on_sums(_contrast, sums, weights=operand(weights, 1), **request.operands(spec))
+    request, weights = in_type((request, weights), checks.float_type(state.moments.mean))
+    return run_on_state(_contrast, state, weights=operand(weights, 1), **request.operands(spec))
 
 
 def joint_tests(model: Model, contrasts: Array) -> list[ModelTest]:
@@ -114,7 +114,7 @@ def joint_tests(model: Model, contrasts: Array) -> list[ModelTest]:
     lines, contrasts = model.lines, contrasts.astype(model.lines.level.dtype)
     rank = (contrasts != 0).any(1).sum()
 
-    def ratio(terms: Terms, of_slopes: bool) -> Wald:
+    def ratio(terms: Terms, of_slopes: bool) -> FRatio:
         status = worst(
             _status(lines, contrasts, of_slopes), first_status((rank == 0, Status.TOO_FEW_ROWS))
         )

@@ -7,15 +7,15 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.state import Fit, Model, sums_of
+from jaxreg._fitting.state import Fit, Model, state_of
 from jaxreg._inference.gap import Gap, for_pairs, gaps_of, line_of
-from jaxreg._inference.multiplicity.families import Statements, family_of, pointwise
+from jaxreg._inference.multiplicity.families import Multiplicity, multiplicity_of, pointwise
 from jaxreg._inference.request import Pairs, Request, Within, infer
-from jaxreg._inference.t_tests import Effect, judge
+from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.padding import trimmed
 
 
-def effects_along(model: Model, request: Request, gap: Gap, family: Statements) -> Effect:
+def effects_along(model: Model, request: Request, gap: Gap, multiplicity: Multiplicity) -> Effect:
     """The gap at the request's point, or at each point of its grid."""
 
     def at(x: Array) -> Effect:
@@ -25,14 +25,16 @@ def effects_along(model: Model, request: Request, gap: Gap, family: Statements) 
             covered = (request.within[0] <= x[0]) & (x[0] <= request.within[1])
             status = worst(status, first_status((~covered, Status.INVALID_INPUT)))
         estimate = estimate._replace(status=worst(estimate.status, status))
-        return judge(estimate, model.spec.as_points(x), family.at(covariates), request.alpha)
+        return t_test(estimate, model.spec.as_points(x), multiplicity.at(covariates), request.alpha)
 
     return (jax.vmap(at) if request.is_grid else at)(request.points)
 
 
 def differences_of(model: Model, request: Request) -> Effect:
     def of_pair(gap: Gap) -> Effect:
-        return effects_along(model, request, gap, family_of(model.lines, request, gap, model.curve))
+        return effects_along(
+            model, request, gap, multiplicity_of(model.lines, request, gap, model.curve)
+        )
 
     return for_pairs(of_pair, gaps_of(model, request))
 
@@ -111,5 +113,5 @@ def band(
     grid = checks.array("grid", grid)
     effects = infer(differences_of, fit, grid=grid, alpha=alpha, within=within, **options)
     return trimmed(
-        effects, effects.estimate.ndim - 1, grid.shape[-1 - sums_of(fit).spec.has_point_axis]
+        effects, effects.estimate.ndim - 1, grid.shape[-1 - state_of(fit).spec.has_point_axis]
     )

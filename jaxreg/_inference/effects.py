@@ -9,12 +9,12 @@ from jax import Array
 from jaxreg._core import checks
 from jaxreg._core.status import blank
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.lines import Lines
-from jaxreg._fitting.state import Fit, Model, of_groups, sums_of
+from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._fitting.state import Fit, Model, of_groups, state_of
 from jaxreg._inference.gap import Gap, Position, for_pairs, gaps_between, gaps_of, line_of
-from jaxreg._inference.multiplicity.families import family_of, pointwise
+from jaxreg._inference.multiplicity.families import multiplicity_of, pointwise
 from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
-from jaxreg._inference.t_tests import Effect, judge
+from jaxreg._inference.t_tests import Effect, t_test
 
 
 def _position(model: Model, local: Array, status: Array) -> Array:
@@ -23,18 +23,18 @@ def _position(model: Model, local: Array, status: Array) -> Array:
 
 
 def _judged_pairs(
-    model: Model, request: Request, lines: Lines, place: Callable[[Gap], Array] | None = None
+    model: Model, request: Request, lines: SolvedLines, place: Callable[[Gap], Array] | None = None
 ) -> Effect:
     """Each pair's gap between `lines`, at its own centre or at the offset that `place` gives."""
     separate = gaps_of(model, request)
     gaps = separate if lines is model.lines else gaps_between(lines, request)
     offset = (lambda gap: jnp.zeros_like(gap.centre)) if place is None else place
-    family = family_of(lines, request)
-    rule = family.at(for_pairs(lambda gap: gap.origin + gap.centre + offset(gap), gaps))
+    multiplicity = multiplicity_of(lines, request)
+    rule = multiplicity.at(for_pairs(lambda gap: gap.origin + gap.centre + offset(gap), gaps))
 
     def of_pair(gap: Gap, of_separate: Gap) -> Effect:
         at = _position(model, of_separate.centre + offset(of_separate), of_separate.status)
-        return judge(gap.off_centre(offset(gap)), at, rule, request.alpha)
+        return t_test(gap.off_centre(offset(gap)), at, rule, request.alpha)
 
     return for_pairs(of_pair, gaps, separate)
 
@@ -126,14 +126,14 @@ def average_distance(
 
 
 def slope_differences_of(model: Model, request: Request) -> Effect:
-    family, gaps = family_of(model.lines, request), gaps_of(model, request)
+    multiplicity, gaps = multiplicity_of(model.lines, request), gaps_of(model, request)
 
     def along(index: Position) -> Effect:
-        rule = family.along(index)
+        rule = multiplicity.along(index)
 
         def of_pair(gap: Gap) -> Effect:
             nowhere = jnp.full_like(gap.level, jnp.nan)
-            return judge(gap.slope_along(index), nowhere, rule, request.alpha)
+            return t_test(gap.slope_along(index), nowhere, rule, request.alpha)
 
         return for_pairs(of_pair, gaps)
 
@@ -174,7 +174,7 @@ def slope_difference(
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     2.00 (-0.03, 4.02)
     """
-    if (spec := sums_of(fit).spec).bends:
+    if (spec := state_of(fit).spec).bends:
         raise ValueError(
             f"A {spec.curve} has no one slope. Use equal_slopes to test that the curves are "
             "parallel, and difference or band for the gap along x."
@@ -187,7 +187,7 @@ def adjusted_means_of(model: Model, request: Request) -> Effect:
         line = line_of(model.parallel, group)
         mean = model.parallel.centres.grand_mean[: model.spec.n_covariates]
         at = _position(model, mean, line.status)
-        return judge(line.at_centre(), at, pointwise(request), request.alpha)
+        return t_test(line.at_centre(), at, pointwise(request), request.alpha)
 
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
@@ -200,7 +200,7 @@ def own_slopes_of(model: Model, request: Request) -> Effect:
         line = line_of(lines, group)
 
         def along(index: Position) -> Effect:
-            return judge(
+            return t_test(
                 line.slope_along(index), jnp.nan * line.level, pointwise(request), request.alpha
             )
 

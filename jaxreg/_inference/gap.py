@@ -17,12 +17,12 @@ from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._core.types import PyTree, as_constant
 from jaxreg._fitting.estimates.block_covariance import (
     SANDWICH_ROUNDINGS,
-    Covariance,
-    Errors,
+    BlockCovariance,
+    LineCovariance,
     Loading,
 )
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
-from jaxreg._fitting.least_squares.lines import Lines, status_of
+from jaxreg._fitting.least_squares.lines import SolvedLines, status_of
 from jaxreg._fitting.state import Model
 from jaxreg._inference.request import Codes, Request
 
@@ -56,15 +56,15 @@ class Gap(NamedTuple):
     """The gap at `centre`."""
     slope: Array
     """(r,)"""
-    covariance: Covariance
-    parts: Covariance | None
+    covariance: LineCovariance
+    parts: LineCovariance | None
     """Each group's term of `covariance`, where their variances are estimated apart."""
     group_df: Array
     df: Array
     status: Array
     slope_status: Array | None = None
     """Where the slopes may be known although the heights are not."""
-    rounding: Covariance | None = None
+    rounding: LineCovariance | None = None
     """For a sandwich: a variance under this is zero, as where all the rows at one x have one y."""
 
     def at(self, x: Array) -> Estimate:
@@ -85,7 +85,7 @@ class Gap(NamedTuple):
         )
 
     def _estimate(
-        self, value: Array, variance_in: Callable[[Covariance], Array], status: Array
+        self, value: Array, variance_in: Callable[[LineCovariance], Array], status: Array
     ) -> Estimate:
         variance, df = variance_in(self.covariance), self.df
         if self.parts is not None:
@@ -97,8 +97,8 @@ class Gap(NamedTuple):
 
 
 def _covariance(
-    lines: Lines, errors: Errors, signs: Signs, at: Array
-) -> tuple[Covariance, Covariance | None]:
+    lines: SolvedLines, errors: BlockCovariance, signs: Signs, at: Array
+) -> tuple[LineCovariance, LineCovariance | None]:
     """The covariance of a sum of lines at `at`, and its parts."""
     blocks, loadings = [], []
     for sign, group in signs.items():
@@ -107,7 +107,7 @@ def _covariance(
         loadings.append([sign * part for part in take(errors.loading, group).moved(by)])
     loading = Loading(*(functools.reduce(jnp.add, terms) for terms in zip(*loadings)))
     shared = [loading.covariance(errors.shared)] if errors.shared.size else []
-    covariance = functools.reduce(Covariance.plus, blocks + shared)
+    covariance = functools.reduce(LineCovariance.plus, blocks + shared)
     if errors.shared_parts is None:
         return covariance, None
     parts, codes = loading.covariance(errors.shared_parts), jnp.arange(len(errors.shared_parts))
@@ -116,7 +116,7 @@ def _covariance(
     return covariance, parts
 
 
-def _rounding(lines: Lines, signs: Signs, at: Array) -> Covariance | None:
+def _rounding(lines: SolvedLines, signs: Signs, at: Array) -> LineCovariance | None:
     """Some roundings of the covariance that these groups' own mean square would give."""
     if not lines.errors.is_robust or lines.errors.shared_parts is not None:
         return None
@@ -130,7 +130,7 @@ def _rounding(lines: Lines, signs: Signs, at: Array) -> Covariance | None:
     )
 
 
-def _combination(lines: Lines, signs: Signs, centre: Array) -> Gap:
+def _combination(lines: SolvedLines, signs: Signs, centre: Array) -> Gap:
     groups = signs.values()
 
     def signed(value: Callable[[Position], Array]) -> Array:
@@ -163,7 +163,7 @@ def _combination(lines: Lines, signs: Signs, centre: Array) -> Gap:
     return steering.computed_once(gap)
 
 
-def gap_between(lines: Lines, reference: Position, other: Position) -> Gap:
+def gap_between(lines: SolvedLines, reference: Position, other: Position) -> Gap:
     """`other` minus `reference`, about the centre of accuracy (Rogosa 1980, eq. 4).
 
     That is the x at which the design estimates the gap best. It does not depend on y.
@@ -180,13 +180,13 @@ _PAIR_AXES = Gap(None, 0, 0, 0, 0, 0, None, None, 0, 0, 0)  # type: ignore[arg-t
 """Which fields differ by pair. Where df does not, neither do critical values."""
 
 
-def _least_own_df(lines: Lines, shares: ClusterShares, pair: Array) -> Array:
+def _least_own_df(lines: SolvedLines, shares: ClusterShares, pair: Array) -> Array:
     """Satterthwaite's df of a pair's gap: the least over its level and slopes."""
     own = jnp.eye(1 + lines.n_free, dtype=lines.level.dtype)
     return jax.vmap(shares.among(pair).df)(jnp.concatenate([-own, own], 1)[:, None]).min()
 
 
-def _joint_own_df(lines: Lines, shares: ClusterShares, pair: Array) -> Array:
+def _joint_own_df(lines: SolvedLines, shares: ClusterShares, pair: Array) -> Array:
     """The Wishart df of the covariance of a pair's whole gap, as in the test of equal lines.
 
     That counts G equal clusters as G. One less keeps the band's level if the few are also noisy.
@@ -199,10 +199,10 @@ def _joint_own_df(lines: Lines, shares: ClusterShares, pair: Array) -> Array:
     return shares.among(pair).df(lax.collapse(contrasts, 1)) - 1
 
 
-OwnDf = Callable[[Lines, ClusterShares, Array], Array]
+OwnDf = Callable[[SolvedLines, ClusterShares, Array], Array]
 
 
-def _own_df(lines: Lines, request: Request) -> OwnDf | None:
+def _own_df(lines: SolvedLines, request: Request) -> OwnDf | None:
     """Under CR3, a family's tail is so far out that only the clusters which carry a gap count."""
     if lines.cluster_shares is None:
         return None
@@ -211,7 +211,7 @@ def _own_df(lines: Lines, request: Request) -> OwnDf | None:
     return _least_own_df if request.over_pairs and lines.level.size > 2 else None
 
 
-def gaps_between(lines: Lines, request: Request) -> Gap:
+def gaps_between(lines: SolvedLines, request: Request) -> Gap:
     """Every pair's gap, for `for_pairs`."""
     pairs = np.array(request.pairs or [(0, 1)], np.int32)
     if request.pairs is None:
@@ -248,13 +248,13 @@ def for_pairs(function: Callable[..., T], gaps: Gap, *others: PyTree) -> T:
     return jax.vmap(function, tuple(map(axes, (gaps, *others))))(gaps, *others)
 
 
-def line_of(lines: Lines, group: Position) -> Gap:
+def line_of(lines: SolvedLines, group: Position) -> Gap:
     """One group's own line, as its gap from y = 0."""
     gap = _combination(lines, {1: group}, lines.centre[group])
     return gap._replace(level=gap.level + lines.centres.origin[-1])
 
 
-class Axis(NamedTuple):
+class StandardScale(NamedTuple):
     """For one covariate, the scale on which t = (t_level + t_slope s) / sqrt(1 + s^2).
 
     s = (x - gap centre - shift) / scale is 0 where the gap's variance is least.
@@ -270,7 +270,7 @@ class Axis(NamedTuple):
     """That of the gap where its variance is least, and so of what needs it at every x."""
 
     @staticmethod
-    def of(gap: Gap) -> "Axis":
+    def of(gap: Gap) -> "StandardScale":
         # As in `t_ratio`, stand-ins keep a bad dataset's NaN out of shared gradients.
         valid = has_numbers(gap.status)
         slope_variance = jnp.where(valid, gap.covariance.slope[0, 0], 1)
@@ -280,7 +280,9 @@ class Axis(NamedTuple):
         precision, slope_precision = lax.rsqrt(variance), lax.rsqrt(slope_variance)
         t_level, t_slope = least.value * precision, gap.slope[0] * slope_precision
         scale = variance * precision * slope_precision
-        return Axis(shift, scale, t_level, t_slope, gap.origin[0], gap.centre[0], least.status)
+        return StandardScale(
+            shift, scale, t_level, t_slope, gap.origin[0], gap.centre[0], least.status
+        )
 
     def x(self, s: Array) -> Array:
         return self.origin + (self.centre + self.shift + self.scale * s)

@@ -17,7 +17,7 @@ from jaxreg._core.status import blank, worst
 from jaxreg._fitting.state import Fit, Model
 from jaxreg._inference import wald
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import Wald
+from jaxreg._inference.wald import FRatio
 from jaxreg._runtime.compilation import bind
 from jaxreg.distributions._tails import f_upper
 
@@ -54,7 +54,7 @@ class ModelTest(FTest):
         return _share(self) if self._classical_share is None else self._classical_share
 
 
-def _share(test: FTest | Wald) -> Array:
+def _share(test: FTest | FRatio) -> Array:
     explained = test.statistic * test.df_num
     return explained / (explained + test.df_den)
 
@@ -62,7 +62,7 @@ def _share(test: FTest | Wald) -> Array:
 TestType = TypeVar("TestType", bound=FTest)
 
 
-def judged(kind: type[TestType], ratio: Wald, pvalue: Array) -> TestType:
+def judged(kind: type[TestType], ratio: FRatio, pvalue: Array) -> TestType:
     defined = partial(blank, ratio.status)
     return kind(
         statistic=defined(ratio.statistic),
@@ -73,7 +73,7 @@ def judged(kind: type[TestType], ratio: Wald, pvalue: Array) -> TestType:
     )
 
 
-def _upper_tail(ratio: Wald) -> Array:
+def _upper_tail(ratio: FRatio) -> Array:
     """NaN if the ratio has failed."""
     df_den = jnp.where(ratio.df_den > 0, ratio.df_den, 1)
     f, df_den = steering.computed_once((blank(ratio.status, ratio.statistic), df_den))
@@ -81,24 +81,24 @@ def _upper_tail(ratio: Wald) -> Array:
     return jnp.where(jnp.isnan(f), jnp.nan, tail)
 
 
-def tested(ratio: Wald, pvalue: Array | None = None) -> ModelTest:
+def tested(ratio: FRatio, pvalue: Array | None = None) -> ModelTest:
     test = judged(ModelTest, ratio, ratio.statistic if pvalue is None else pvalue)
     return test._replace(pvalue=_upper_tail(ratio)) if pvalue is None else test
 
 
-def all_tested(*ratios: Wald) -> list[ModelTest]:
+def all_tested(*ratios: FRatio) -> list[ModelTest]:
     """Stacked, the tests share one compiled copy of the tail function."""
     dtype = ratios[0].statistic.dtype
     together = stacked(*(r._replace(df_num=jnp.asarray(r.df_num, dtype)) for r in ratios))
     return list(map(tested, ratios, jnp.unstack(_upper_tail(together))))
 
 
-RatioOf = Callable[[Model], Wald]
+RatioOf = Callable[[Model], FRatio]
 
 
 def with_effect_size(test: ModelTest, model: Model, ratio_of: RatioOf) -> ModelTest:
     """A robust or moderated test takes its partial eta squared from the classical one."""
-    if model.spec.covariance == "pooled" and model.sums.prior is None:
+    if model.spec.covariance == "pooled" and model.state.prior is None:
         return test
     return test._replace(_classical_share=blank(test.status, _share(ratio_of(model.unmoderated))))
 
@@ -112,9 +112,9 @@ def _has_shortcut(model: Model) -> bool:
     return model.spec.is_plain and model.spec.covariance == "pooled" and model.spec.n_groups > 2
 
 
-def _over_error(model: Model, extra: Array, per_group: int) -> Wald:
+def _over_error(model: Model, extra: Array, per_group: int) -> FRatio:
     q = per_group * jnp.maximum(model.lines.usable.sum() - 1, 1).astype(extra.dtype)
-    return Wald(divide(extra / q, model.lines.variance), q, model.lines.df, model.status)
+    return FRatio(divide(extra / q, model.lines.variance), q, model.lines.df, model.status)
 
 
 def _slopes_sum_of_squares(model: Model) -> Array:
@@ -123,7 +123,7 @@ def _slopes_sum_of_squares(model: Model) -> Array:
     return total(jnp.where(lines.usable, apart, 0))
 
 
-def lines_ratio(model: Model) -> Wald:
+def lines_ratio(model: Model) -> FRatio:
     if not _has_shortcut(model):
         return wald.all_equal(model.lines, wald.levels_and_slopes(model.lines), model.status)
     means = adjusted_means_ratio(model)
@@ -131,18 +131,18 @@ def lines_ratio(model: Model) -> Wald:
     return _over_error(model, _slopes_sum_of_squares(model) + extra, model.spec.n_covariates + 1)
 
 
-def slopes_ratio(model: Model) -> Wald:
+def slopes_ratio(model: Model) -> FRatio:
     if not _has_shortcut(model):
         return wald.all_equal(model.lines, wald.slopes(model.lines), model.slopes_status)
     return _over_error(model, _slopes_sum_of_squares(model), model.spec.n_covariates)
 
 
-def intercepts_ratio(model: Model, at: Array) -> Wald:
+def intercepts_ratio(model: Model, at: Array) -> FRatio:
     status = worst(model.status, model.status_at(at))
     return wald.all_equal(model.lines, wald.levels(model.lines, model.lines.local(at)), status)
 
 
-def adjusted_means_ratio(model: Model) -> Wald:
+def adjusted_means_ratio(model: Model) -> FRatio:
     lines = model.parallel
     return wald.all_equal(lines, wald.levels(lines, lines.centre), model.parallel_status)
 

@@ -6,13 +6,13 @@ from jax.typing import ArrayLike
 from jaxreg._core.batching import operand
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.batches.dispatch import reader_of, run_on_data
-from jaxreg._fitting.batches.own_designs import moments_of, read_sums
+from jaxreg._fitting.batches.own_designs import fit_dataset, moments_of
 from jaxreg._fitting.design.data import checked_data
 from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
 from jaxreg._fitting.design.knots import N_KNOTS, with_curve
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Model, Sums
+from jaxreg._fitting.state import FitState, Model
 from jaxreg._inference import wald
 from jaxreg._inference.hypotheses import ModelTest, model_test
 from jaxreg._inference.request import Request
@@ -24,7 +24,7 @@ def with_squares(spec: Spec) -> Spec:
     return spec._replace(n_covariates=2 * spec.n_covariates, multiple=True, curve="line")
 
 
-def _bends_ratio(model: Model) -> wald.Wald:
+def _bends_ratio(model: Model) -> wald.FRatio:
     lines, status = model.lines, model.fitted_status
     n_straight = 1 if model.spec.bends else model.spec.n_covariates // 2
     if lines.aliasing is not None:
@@ -73,17 +73,17 @@ def linearity(
     data = checked_data(x, y, group, *design, multiple=multiple)
     if (data := with_curve(data, curve, knots)).spec.bends:
         return run_on_data(_linearity, data, anchors=operand(data.anchors, 1))
-    return run_on_rows(reader_of(data, _read_with_squares), _linearity, data.operands())
+    return run_on_rows(reader_of(data, _fit_with_squares), _linearity, data.operands())
 
 
-def _read_with_squares(spec: Spec, rows: Rows) -> Sums:
+def _fit_with_squares(spec: Spec, rows: Rows) -> FitState:
     r, n_groups = spec.n_covariates, spec.n_groups
     # Squares about each group's own mean span the same model, and stay well conditioned.
     mean = moments_of(spec, rows).mean
     squares = [(rows.columns[i] - mean[rows.group.clip(0, n_groups - 1), i]) ** 2 for i in range(r)]
     curved = rows._replace(columns=(*rows.columns[:r], *squares, *rows.columns[r:]))
-    return read_sums(with_squares(spec), curved)
+    return fit_dataset(with_squares(spec), curved)
 
 
-def _linearity(sums: Sums, anchors: Array | None = None) -> ModelTest:
-    return straightness_test(sums._replace(anchors=anchors).model())
+def _linearity(state: FitState, anchors: Array | None = None) -> ModelTest:
+    return straightness_test(state._replace(anchors=anchors).model())

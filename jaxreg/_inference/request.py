@@ -16,7 +16,7 @@ from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Fit, Model, Sums, run_on_sums, sums_of
+from jaxreg._fitting.state import Fit, FitState, Model, run_on_state, state_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_with_nan
@@ -48,7 +48,7 @@ class Request(Result):
     n_outcomes: int = static(default=1)
     is_grid: bool = static(default=False)
     max_df: int | None = static(default=None)
-    """See `Family.max_df`."""
+    """See `Scheffe.max_df`."""
 
     def operands(self, spec: Spec) -> Operands:
         """The part that all datasets share, then the points and the range, which may differ."""
@@ -193,20 +193,22 @@ Statistic = Callable[[Model, Request], T]
 
 def infer(statistic: Statistic[T], fit: Fit, **arguments: Any) -> T:
     """Check a user's fit and the arguments of `checked_request`, and run on every dataset."""
-    sums = sums_of(fit)
-    request = in_type(checked_request(sums.spec, **arguments), checks.float_type(sums.moments.mean))
-    if request.is_grid and is_on_host((sums, request)):
-        request = request.padded(sums.spec)
-    return run_on_sums(from_operands(statistic), sums, **request.operands(sums.spec))
+    state = state_of(fit)
+    request = in_type(
+        checked_request(state.spec, **arguments), checks.float_type(state.moments.mean)
+    )
+    if request.is_grid and is_on_host((state, request)):
+        request = request.padded(state.spec)
+    return run_on_state(from_operands(statistic), state, **request.operands(state.spec))
 
 
 def from_operands(statistic: Statistic[T]) -> Callable[..., T]:
-    """As the engine calls it: on one dataset's `Sums` and its part of `Request.operands`."""
+    """As the engine calls it: on one dataset's `FitState` and its part of `Request.operands`."""
     return bind(_solve_and_apply, statistic)
 
 
 def _solve_and_apply(
-    statistic: Statistic[T], sums: Sums, request: Request, *varying: Array | None
+    statistic: Statistic[T], state: FitState, request: Request, *varying: Array | None
 ) -> T:
-    model = sums.model()
+    model = state.model()
     return statistic(model, request.completed(model, *varying))

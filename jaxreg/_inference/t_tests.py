@@ -10,7 +10,7 @@ from jax import Array
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._inference.gap import Estimate
-from jaxreg._inference.multiplicity.families import Rule
+from jaxreg._inference.multiplicity.families import NullDistribution
 
 
 class Effect(Result):
@@ -53,16 +53,16 @@ def t_ratio(estimate: Estimate) -> TRatio:
     )
 
 
-def judge(estimate: Estimate, at: Array, family: Rule, alpha: Array) -> Effect:
+def t_test(estimate: Estimate, at: Array, multiplicity: NullDistribution, alpha: Array) -> Effect:
     """An estimate's test and interval within a family of statements."""
     ratio, defined = t_ratio(estimate), partial(blank, estimate.status)
-    margin = family.critical(alpha, ratio.df) * ratio.stderr
+    margin = multiplicity.critical(alpha, ratio.df) * ratio.stderr
     return Effect(
         estimate=defined(estimate.value),
         stderr=defined(ratio.stderr),
         statistic=defined(ratio.t),
         df=defined(ratio.df),
-        pvalue=defined(family.pvalue(ratio.t, ratio.df)),
+        pvalue=defined(multiplicity.pvalue(ratio.t, ratio.df)),
         low=defined(estimate.value - margin),
         high=defined(estimate.value + margin),
         at=at,

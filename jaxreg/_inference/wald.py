@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxreg._core.algebra import Inverse, diagonal, divide, dot, invert, matmul, outer, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.block_covariance import SANDWICH_ROUNDINGS
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.lines import SolvedLines
 
 
-class Wald(NamedTuple):
+class FRatio(NamedTuple):
     """An F ratio that is waiting for its p-value."""
 
     statistic: Array
@@ -35,25 +35,25 @@ class Terms(NamedTuple):
     """(g, d, shared)"""
 
 
-def levels(lines: Lines, at: Array) -> Terms:
+def levels(lines: SolvedLines, at: Array) -> Terms:
     errors = lines.errors.moved(at - lines.centre)
     blocks, loading = errors.blocks.level[:, None, None], errors.loading.level[:, None]
     return Terms(lines.level_at(at)[:, None], blocks, loading)
 
 
-def slopes(lines: Lines, first: int = 0) -> Terms:
+def slopes(lines: SolvedLines, first: int = 0) -> Terms:
     blocks = lines.errors.blocks.slope[:, first:, first:]
     loading = lines.errors.loading.slope[:, first:]
     return Terms(lines.slope[:, first:], blocks, loading)
 
 
-def best_known_x(lines: Lines) -> Array:
+def best_known_x(lines: SolvedLines) -> Array:
     """Whole lines can be compared at any x. Near the centre of accuracy it is best conditioned."""
     variance = diagonal(lines.design.blocks.slope)
     return divide(total(variance * lines.centre, 0), total(variance, 0))
 
 
-def levels_and_slopes(lines: Lines) -> Terms:
+def levels_and_slopes(lines: SolvedLines) -> Terms:
     at = best_known_x(lines)
     level, slope = levels(lines, at), slopes(lines)
     cross = lines.errors.blocks.moved(at - lines.centre).cross
@@ -64,7 +64,7 @@ def levels_and_slopes(lines: Lines) -> Terms:
     )
 
 
-def all_equal(lines: Lines, terms: Terms, status: Array) -> Wald:
+def all_equal(lines: SolvedLines, terms: Terms, status: Array) -> FRatio:
     """Test that the terms are the same in every usable group."""
     n_groups, size = terms.value.shape
     if n_groups == 2:
@@ -78,7 +78,7 @@ def all_equal(lines: Lines, terms: Terms, status: Array) -> Wald:
     return of_contrasts(lines, terms, contrast, size * (lines.usable.sum() - 1), status)
 
 
-def all_zero(lines: Lines, terms: Terms, status: Array) -> Wald:
+def all_zero(lines: SolvedLines, terms: Terms, status: Array) -> FRatio:
     """Test that the terms are zero in every usable group."""
     contrast = jnp.diag(lines.usable).astype(terms.value.dtype)
     return of_contrasts(lines, terms, contrast, terms.value.shape[1] * lines.usable.sum(), status)
@@ -97,8 +97,8 @@ def johansen(inverse: Inverse, parts: Array, group_df: Array, q: Array) -> tuple
 
 
 def of_contrasts(
-    lines: Lines, terms: Terms, contrast: Array, rank: Array | int, status: Array
-) -> Wald:
+    lines: SolvedLines, terms: Terms, contrast: Array, rank: Array | int, status: Array
+) -> FRatio:
     """Test that these combinations of the groups are zero. Rows past the rank must be zeros."""
     n_groups, size = len(terms.value), len(contrast) * terms.value.shape[1]
     value = total(contrast[..., None] * terms.value, 1).reshape(size)
@@ -112,16 +112,18 @@ def of_contrasts(
 
     covariance = total(blocks, 0) + through(lines.errors.shared)
 
-    def floor(n_roundings: int) -> Array:
+    def tolerance(n_roundings: int) -> Array:
         """A sandwich may be singular, which rounding would hide."""
         rounding = n_roundings * jnp.finfo(value.dtype).eps * jnp.abs(diagonal(covariance))
         return jnp.sqrt(lax.stop_gradient(rounding))
 
     if lines.cluster_df is None:
-        inverse = invert(covariance, floor(SANDWICH_ROUNDINGS) if lines.errors.is_robust else None)
+        inverse = invert(
+            covariance, tolerance(SANDWICH_ROUNDINGS) if lines.errors.is_robust else None
+        )
         status = worst(status, first_status((inverse.rank < rank, Status.PERFECT_FIT)))
     else:
-        inverse = invert(covariance, floor(1024))
+        inverse = invert(covariance, tolerance(1024))
         is_few = jnp.minimum(inverse.rank, lines.cluster_df) < rank
         status = worst(status, first_status((is_few, Status.TOO_FEW_CLUSTERS)))
     q = jnp.maximum(rank, 1).astype(value.dtype)
@@ -136,4 +138,4 @@ def of_contrasts(
         divisor = jnp.where(is_enough := df > 0.999, divide(q * wishart, df), 1)
         status = worst(status, first_status((~is_enough, Status.TOO_FEW_CLUSTERS)))
     statistic = inverse.quadratic(value) / divisor
-    return Wald(statistic, rank if isinstance(rank, int) else q, df, status)
+    return FRatio(statistic, rank if isinstance(rank, int) else q, df, status)

@@ -10,10 +10,10 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed, option, position
 from jaxreg._core.types import Label
-from jaxreg._fitting.covariance.clusters import ClusterMeat
+from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.least_squares.diagnosis import Faults
-from jaxreg._fitting.least_squares.null_space import Known
+from jaxreg._fitting.least_squares.null_space import Estimable
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
 
@@ -79,10 +79,10 @@ class Causes:
         return f"the knots at {places} tie, or are not inside the range of {x}, {ends}; {mend}"
 
     def _has_clustered_noise(self) -> bool:
-        sums = self._findings.study.sums
-        if not sums.spec.is_clustered or sums.solved is None:
+        state = self._findings.study.state
+        if not state.spec.is_clustered or state.solved is None:
             return False
-        lines = sums.solved.parallel if self._is_parallel else sums.solved.lines
+        lines = state.solved.parallel if self._is_parallel else state.solved.lines
         return bool(lines.residuals.total[self._dataset] > 0)
 
     def _first(self, flags: ArrayLike, names: Sequence[Label]) -> str:
@@ -105,9 +105,9 @@ class Causes:
         return f"a group has too few distinct rows to estimate its errors under {covariance}"
 
     def _too_few_clusters(self) -> str:
-        meat, name = self._findings.study.sums.meat, label_text(self._roles.cluster)
-        assert isinstance(meat, ClusterMeat)
-        changes = take(meat.parallel if self._is_parallel else meat.lines, self._dataset)
+        robust, name = self._findings.study.state.robust, label_text(self._roles.cluster)
+        assert isinstance(robust, ClusteredErrors)
+        changes = take(robust.parallel if self._is_parallel else robust.lines, self._dataset)
         if changes.n_clusters == 1:
             return f"all the rows lie in one cluster of {name}"
         if (changes.in_group == 1).any():
@@ -153,8 +153,8 @@ class Causes:
         others = [other for other in (*self._roles.adjust, *self._roles.absorb) if other != name]
         return ", with the other controls," * bool(others)
 
-    def _culprits(self) -> Known | None:
-        if (solved := self._findings.study.sums.solved) is None:
+    def _culprits(self) -> Estimable | None:
+        if (solved := self._findings.study.state.solved) is None:
             return None
         aliasing = (solved.parallel if self._is_parallel else solved.lines).aliasing
         return aliasing and take(aliasing.culprit, self._dataset)
@@ -173,7 +173,7 @@ class Causes:
 
     def _infinite(self) -> str:
         study, roles = self._findings.study, self._roles
-        moments = take(study.sums.moments, self._dataset)
+        moments = take(study.state.moments, self._dataset)
         if not np.isfinite(moments.weight).all():
             return label_text(roles.weights)
         *of_x, of_y = moments.cross.diagonal(0, 1, 2).T

@@ -136,7 +136,7 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
 
 def _may_extrapolate(findings: Findings) -> np.ndarray:
     """Whether any group lacks data at the mean x, as one must if two do not overlap."""
-    extent, count = extent_of(findings.study.sums.moments), findings.fit.count
+    extent, count = extent_of(findings.study.state.moments), findings.fit.count
     if findings.is_focal:
         return np.zeros(len(count), bool)
     if findings.study.spec.bends:
@@ -151,7 +151,7 @@ def _may_extrapolate(findings: Findings) -> np.ndarray:
 
 def _has_short_range(findings: Findings, datasets: Selection = EVERY) -> np.ndarray:
     """For curves that bend: the groups whose data cover only part of the range of x."""
-    extent = take(extent_of(findings.study.sums.moments), datasets)
+    extent = take(extent_of(findings.study.state.moments), datasets)
     has_curve = findings.is_fitted[datasets]
     low, high = (np.where(has_curve, ends[..., 0], np.nan) for ends in extent[:2])
     whole = np.fmax.reduce(high, 1) - np.fmin.reduce(low, 1)

@@ -58,7 +58,7 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
 
 def _shrinking(findings: Findings) -> Iterator[str]:
     study, df = findings.study, np.asarray(findings.fit.df)
-    is_open = study.spec.covariance == "pooled" and study.sums.prior is None
+    is_open = study.spec.covariance == "pooled" and study.state.prior is None
     if (
         is_open
         and len(study.roles.y) >= _MANY_OUTCOMES

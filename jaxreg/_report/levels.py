@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import counted, label_text, option, some_of
 from jaxreg._core.types import Selection
-from jaxreg._fitting.covariance.clusters import ClusterMeat
+from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._report.caution import Caution
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.findings import Findings
@@ -62,8 +62,8 @@ def _oversized(findings: Findings, dataset: int) -> str:
 
 
 def undercoverage(findings: Findings) -> Iterator[Caution]:
-    options, meat, spec = findings.options, findings.study.sums.meat, findings.study.spec
-    units = meat.parallel.in_group if isinstance(meat, ClusterMeat) else findings.fit.count
+    options, robust, spec = findings.options, findings.study.state.robust, findings.study.spec
+    units = robust.parallel.in_group if isinstance(robust, ClusteredErrors) else findings.fit.count
     count = np.where(units > 0, units, np.inf)
 
     def below(least: int, has_limits: np.ndarray, what: str, mend: str) -> Caution:
@@ -106,13 +106,13 @@ def undercoverage(findings: Findings) -> Iterator[Caution]:
 
 
 def about_clusters(findings: Findings) -> Iterator[Caution]:
-    study, fit, meat = findings.study, findings.fit, findings.study.sums.meat
-    if not isinstance(meat, ClusterMeat):
+    study, fit, robust = findings.study, findings.fit, findings.study.state.robust
+    if not isinstance(robust, ClusteredErrors):
         return
     name, is_cr1 = label_text(study.roles.cluster), fit.covariance == "CR1"
     is_tested = has_numbers(findings["ancova"].status) | has_numbers(findings.slopes_status)
-    count = np.asarray(meat.parallel.n_clusters, int)
-    in_group = np.asarray(meat.parallel.in_group, int)
+    count = np.asarray(robust.parallel.n_clusters, int)
+    in_group = np.asarray(robust.parallel.in_group, int)
     is_thin = (in_group > 0) & (in_group < FEW_IN_A_GROUP) & (in_group < count[:, None])
     effective = findings.checks.effective_clusters
     advice = f" {option('covariance', 'CR3')} is safer." * is_cr1

@@ -102,7 +102,7 @@ def _absorbed(findings: Findings) -> Iterator[str]:
 
 def _errors(findings: Findings, dataset: int | None) -> str:
     covariance = findings.study.spec.covariance
-    if (prior := findings.study.sums.prior) is not None:
+    if (prior := findings.study.state.prior) is not None:
         df = np.asarray(prior.lines.df)
         gain = f" (prior df {number(df[0], 3)})" * bool(df.min() == df.max())
         return (

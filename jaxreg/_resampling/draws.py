@@ -90,7 +90,7 @@ class Strata:
         return below(words(key, resample, self.codes.size), self._own_size)
 
 
-def heads(key: Array, resample: Array, size: int) -> Array:
+def coin_flips(key: Array, resample: Array, size: int) -> Array:
     return words(key, resample, size) >> 31 == 1
 
 
@@ -111,13 +111,13 @@ def inverse(permutation: Array) -> Array:
     return positions.at[permutation].set(positions)
 
 
-def ranks_of(luck: Array) -> Array:
+def ranks_of(sort_keys: Array) -> Array:
     """Each one's place in a stable sort."""
-    positions = jnp.arange(len(luck), dtype=jnp.int32)
-    if len(luck) > _MOST_COMPARED:
-        return inverse(lax.sort((luck, positions), num_keys=1)[1])
-    is_earlier = (luck == luck[:, None]) & (positions < positions[:, None])
-    return reductions.counts([(luck < luck[:, None]) | is_earlier])[0]
+    positions = jnp.arange(len(sort_keys), dtype=jnp.int32)
+    if len(sort_keys) > _MOST_COMPARED:
+        return inverse(lax.sort((sort_keys, positions), num_keys=1)[1])
+    is_earlier = (sort_keys == sort_keys[:, None]) & (positions < positions[:, None])
+    return reductions.counts([(sort_keys < sort_keys[:, None]) | is_earlier])[0]
 
 
 def fewest_resamples(alpha: float | Array, tails: int) -> float | Array:

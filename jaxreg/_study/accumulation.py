@@ -14,15 +14,15 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
-from jaxreg._fitting.batches.dispatch import Distinct, HostSums, sums_on_host
+from jaxreg._fitting.batches.dispatch import Distinct, HostState, state_on_host
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.moments import Moments, combine, extent_of, no_rows, shifted
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
-from jaxreg._fitting.state import Both, Sums
+from jaxreg._fitting.state import BothModels, FitState
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run, run_to_host
@@ -37,47 +37,47 @@ _SMALL_CHUNK = 2**12
 _MANY_SUBGROUPS = 2**14
 
 
-def table_sums(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> HostSums:
+def fit_table(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> HostState:
     if isinstance(table.y, SparseOutcomes):
         blocks = (table._replace(y=y) for y in dense_blocks(table.y))
-        return _side_by_side([table_sums(block, n_subgroups, spec, backend) for block in blocks])
+        return _side_by_side([fit_table(block, n_subgroups, spec, backend) for block in blocks])
     with backend.active():
         if spec.is_plain and len(table.y) < MIN_SHARING:
             each = [_scattered(table, y, n_subgroups, spec, backend) for y in range(len(table.y))]
-            return HostSums(
-                Sums(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *each), spec), None
+            return HostState(
+                FitState(jax.tree.map(lambda *leaves: np.stack(leaves, 1), *each), spec), None
             )
-        read = _read_in_float32 if backend.precision == "float32" else sums_on_host
+        read = _read_in_float32 if backend.precision == "float32" else state_on_host
         batches = padded_subgroups(table, n_subgroups, spec)
         return _joined([Part(batch.codes, read(batch.data)) for batch in batches])
 
 
-def _side_by_side(blocks: list[HostSums]) -> HostSums:
+def _side_by_side(blocks: list[HostState]) -> HostState:
     """Of further outcomes of the same subgroups."""
 
-    def turned(stored: HostSums) -> HostSums:
+    def turned(stored: HostState) -> HostState:
         controls = stored.controls and stored.controls._replace(position=stored.controls.position.T)
-        return HostSums(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stored.sums), controls)
+        return HostState(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stored.state), controls)
 
-    ends = np.cumsum([0, *(block.sums.shape[1] for block in blocks)])
+    ends = np.cumsum([0, *(block.state.shape[1] for block in blocks)])
     return turned(
         _joined([Part(np.arange(*span), turned(b)) for span, b in zip(pairwise(ends), blocks)])
     )
 
 
-def _joined(parts: list[Part[HostSums]]) -> HostSums:
+def _joined(parts: list[Part[HostState]]) -> HostState:
     if len(parts) == 1:
         return parts[0].values
-    sums = in_order([Part(codes, stored.sums) for codes, stored in parts])
+    state = in_order([Part(codes, stored.state) for codes, stored in parts])
     tables = [Part(codes, stored.controls) for codes, stored in parts if stored.controls]
     if not tables:
-        return HostSums(sums, None)
+        return HostState(state, None)
     starts = np.cumsum([0, *(len(table.values.with_x) for _, table in tables)])
     positions = [Part(codes, own.position + start) for (codes, own), start in zip(tables, starts)]
     values = jax.tree.map(
         lambda *leaves: np.concatenate(leaves), *(own.values for _, own in tables)
     )
-    return HostSums(sums, Distinct(values, in_order(positions)))
+    return HostState(state, Distinct(values, in_order(positions)))
 
 
 def finite_means(values: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
@@ -90,7 +90,7 @@ def _in_float64(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, tree)
 
 
-def _read_in_float32(data: Data) -> HostSums:
+def _read_in_float32(data: Data) -> HostState:
     """Each subgroup's means are taken from its values before they are rounded, and put back."""
     spec, used = data.spec, np.asarray(data.group) >= 0
     if data.weights is not None:
@@ -105,22 +105,22 @@ def _read_in_float32(data: Data) -> HostSums:
     moved = data._replace(
         x=spec.outward(x), y=data.y - y_shift, adjust=adjust if spec.n_controls else None
     )
-    sums, controls = _in_float64(sums_on_host(moved))
+    state, controls = _in_float64(state_on_host(moved))
     x_shift, z_shift = np.split(shift.repeat(y_shift.shape[1], 1), [spec.n_covariates], -1)
     shift = np.concatenate([x_shift, y_shift], -1)
 
-    def moved_back(lines: Lines, variant: Variant) -> Lines:
+    def moved_back(lines: SolvedLines, variant: Variant) -> SolvedLines:
         own = np.concatenate([x_shift[..., : variant.spec.n_covariates], y_shift], -1)
         return lines._replace(centres=lines.centres._replace(origin=lines.centres.origin + own))
 
-    solved = sums.solved and Both(*map(moved_back, sums.solved, variants_of(spec)))
-    sums = sums._replace(moments=shifted(sums.moments, shift[..., None, :]), solved=solved)
+    solved = state.solved and BothModels(*map(moved_back, state.solved, variants_of(spec)))
+    state = state._replace(moments=shifted(state.moments, shift[..., None, :]), solved=solved)
     if controls is None:
-        return HostSums(sums, None)
+        return HostState(state, None)
     (values, position), own = controls, np.zeros((len(controls.values.with_x), spec.n_controls))
     own[position] = z_shift
     values = values._replace(moments=shifted(values.moments, own[:, None], has_covariates=False))
-    return HostSums(sums, Distinct(values, position))
+    return HostState(state, Distinct(values, position))
 
 
 def _add(spec: Spec, so_far: Moments, rows: Rows, segment: jax.Array) -> Moments:
@@ -198,10 +198,10 @@ def _grown(moments: Moments, like: Moments) -> Moments:
     return grown
 
 
-def solved(moments: Moments, spec: Spec, backend: Backend) -> HostSums:
+def solved(moments: Moments, spec: Spec, backend: Backend) -> HostState:
     """From the moments of all the variables."""
     if spec.is_plain:
-        return HostSums(Sums(moments, spec), None)
+        return HostState(FitState(moments, spec), None)
     with backend.for_statistics().active():
         every = Operand(moments, moments.count.shape[:-1])
-        return HostSums.of(run_to_host(bind(Sums.of, spec), moments=every))
+        return HostState.of(run_to_host(bind(FitState.of, spec), moments=every))

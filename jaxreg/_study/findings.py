@@ -256,7 +256,7 @@ class Findings:
 
         The other gaps are each at its subgroup's own x, and so vary even among identical lines.
         """
-        moments = self.study.sums.moments
+        moments = self.study.state.moments
         weight = np.where(self.is_fitted, moments.weight, 0)[..., None]
         total = (weight * np.where(weight > 0, moments.mean[..., :-1], 0)).sum((0, 1))
         mean = total[: len(self.study.roles.x)] / (weight.sum() or 1)

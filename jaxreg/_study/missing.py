@@ -24,7 +24,7 @@ def _lacking(study: Study) -> dict[Label, np.ndarray]:
 
 def why_no_rows(study: Study) -> str | None:
     """The cause, if no dataset has a row to use."""
-    if study.sums.moments.count.any():
+    if study.state.moments.count.any():
         return None
     if study.read_rows is None:
         return "every row lacks a value in one of the columns"

@@ -12,7 +12,7 @@ from jaxreg._fitting.batches.dispatch import reader_of
 from jaxreg._fitting.batches.own_designs import fit_rows
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.basis import is_whole
+from jaxreg._fitting.least_squares.basis import is_exactly_one
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._runtime.engine import read_to_host
 from jaxreg._study.batches import padded_subgroups
@@ -45,10 +45,10 @@ def row_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     lines, (weight, residual, influence) = fit_rows(spec, rows, spec.n_covariates)
     sse, df, leverage = lines.residuals.total, lines.residuals.df, influence.leverage
     n_fitted = (weight > 0).sum(dtype=df.dtype) - df
-    room = jnp.where(is_whole(leverage), jnp.nan, 1 - leverage)
-    scaled = jnp.where(sse > 0, residual * jnp.sqrt(weight / room), jnp.nan)
+    one_minus_leverage = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    scaled = jnp.where(sse > 0, residual * jnp.sqrt(weight / one_minus_leverage), jnp.nan)
     variance_without = jnp.maximum(sse - scaled**2, 0) / jnp.where(df > 1, df - 1, jnp.nan)
-    cook = scaled**2 * df / sse * leverage / room / n_fitted
+    cook = scaled**2 * df / sse * leverage / one_minus_leverage / n_fitted
     studentized = scaled / jnp.sqrt(variance_without)
     fits = rows.columns[-1] - residual, residual, studentized, leverage, cook
     has_line = by_row(lines.is_fitted, rows.group)

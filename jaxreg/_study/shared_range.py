@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.status import has_numbers
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._inference.gap import Gap, for_pairs, gaps_of
-from jaxreg._inference.multiplicity.families import family_of
+from jaxreg._inference.multiplicity.families import multiplicity_of
 from jaxreg._inference.request import Request
-from jaxreg._inference.t_tests import Effect, judge
+from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.findings import Findings
 
@@ -30,14 +30,14 @@ class Averages(NamedTuple):
     is_replaced: np.ndarray
 
 
-def _gaps_at(sums: Sums, request: Request, covariates: Array) -> Effect:
+def _gaps_at(state: FitState, request: Request, covariates: Array) -> Effect:
     """Each pair's gap at its own values of the model's covariates."""
-    model = sums.model()
+    model = state.model()
     request = request.completed(model, None, None, None)
-    rule = family_of(model.lines, request).at(covariates)
+    rule = multiplicity_of(model.lines, request).at(covariates)
 
     def of_pair(gap: Gap, own: Array) -> Effect:
-        return judge(gap.at(own), jnp.full_like(gap.level, jnp.nan), rule, request.alpha)
+        return t_test(gap.at(own), jnp.full_like(gap.level, jnp.nan), rule, request.alpha)
 
     return for_pairs(of_pair, gaps_of(model, request), covariates)
 
@@ -95,7 +95,7 @@ def _evaluated(findings: Findings, dataset: int, means: np.ndarray) -> Effect:
     with study.backend.for_statistics().active():
         effects = run_to_host(
             _gaps_at,
-            fit=take(study.sums, [dataset]).operand(),
+            fit=take(study.state, [dataset]).operand(),
             request=Operand(request, ()),
             covariates=Operand(means[0] if options.is_one_pair else means, ()),
         )

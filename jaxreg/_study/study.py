@@ -21,12 +21,12 @@ from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
 from jaxreg._fitting.design.knots import CurveChoice
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.moments import Moments, extent_of
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._inference.request import Request, Statistic, from_operands
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
-from jaxreg._study.accumulation import merged, solved, table_sums
+from jaxreg._study.accumulation import fit_table, merged, solved
 from jaxreg._study.bases import on_basis
 from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded, Encoder
@@ -55,7 +55,7 @@ class Study:
     """The subgroups' `by` columns, in their own types."""
     sizes: np.ndarray
     """Each subgroup's rows, the dropped ones included."""
-    sums: Sums
+    state: FitState
     """On the host in float64, with an axis of datasets."""
     control_moments: Distinct | None
     backend: Backend
@@ -71,7 +71,7 @@ class Study:
 
     @property
     def spec(self) -> Spec:
-        return self.sums.spec
+        return self.state.spec
 
     @property
     def x(self) -> list[np.ndarray]:
@@ -88,7 +88,7 @@ class Study:
 
     @property
     def n_datasets(self) -> int:
-        return self.sums.shape[0]
+        return self.state.shape[0]
 
     def is_date(self, column: Label) -> bool:
         return self.times.get(column) == "date"
@@ -98,19 +98,19 @@ class Study:
 
     def compute(self, statistic: Statistic[T], request: Request, datasets: Selection = EVERY) -> T:
         """A statistic of these datasets, as NumPy arrays in float64."""
-        sums = take(self.sums, datasets)
+        state = take(self.state, datasets)
         with self.backend.for_statistics().active():
-            operands = request.operands(sums.spec)
-            return run_to_host(from_operands(statistic), fit=sums.operand(), **operands)
+            operands = request.operands(state.spec)
+            return run_to_host(from_operands(statistic), fit=state.operand(), **operands)
 
     def observed(self, datasets: Selection | int, groups: Index = EVERY) -> np.ndarray:
         """Each covariate's (least, greatest) over these groups; infinite if they have no rows."""
-        extent = take(extent_of(self.sums.moments), datasets)
+        extent = take(extent_of(self.state.moments), datasets)
         low, high = extent.low[..., groups, :], extent.high[..., groups, :]
         ends = np.stack([low.min(-2), high.max(-2)], -1)[..., : len(self.roles.x), :]
-        if self.sums.anchors is None or not self.spec.is_curve:
+        if self.state.anchors is None or not self.spec.is_curve:
             return ends
-        curve, ends = Curve(self.spec.curve, self.sums.anchors[datasets]), ends[..., 0, :]
+        curve, ends = Curve(self.spec.curve, self.state.anchors[datasets]), ends[..., 0, :]
         return np.where(np.isfinite(ends), curve.x_of(ends), ends)[..., None, :]
 
     @cached_property
@@ -134,7 +134,7 @@ class Study:
 
     def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
         """A curve's interior knots, and the range between its outer ones."""
-        knots = np.asarray(self.sums.anchors)[dataset]
+        knots = np.asarray(self.state.anchors)[dataset]
         return knots[1:-1], Span(knots[0], knots[-1], self.is_date(self.roles.x[0]))
 
     def rows_of(self, dataset: int) -> np.ndarray:
@@ -153,7 +153,7 @@ class Study:
 
     def centred_anchors(self) -> Array | None:
         """Each dataset's, for `centred_rows`."""
-        if (anchors := self.sums.anchors) is None or self.backend.precision == "float64":
+        if (anchors := self.state.anchors) is None or self.backend.precision == "float64":
             return anchors
         columns = self.rows.x[: 1 + self.spec.is_focal]
         shift = np.stack([cell_means(column, self.rows.segment) for column in columns], -1)
@@ -165,21 +165,21 @@ class Study:
         If the rows are copies of some datasets, `copied` says of which.
         """
         n_subgroups = len(self.subgroups) if copied is None else copied.size
-        sums, controls = table_sums(rows, n_subgroups, spec, self.backend).flattened()
+        state, controls = fit_table(rows, n_subgroups, spec, self.backend).flattened()
         if copied is not None:
-            anchors, prior = take((self.sums.anchors, self.sums.prior), copied)
-            sums = sums._replace(anchors=anchors, prior=prior)
-        study = dataclasses.replace(self, sums=sums, control_moments=controls)
-        return study.shrunk() if copied is None and self.sums.prior is not None else study
+            anchors, prior = take((self.state.anchors, self.state.prior), copied)
+            state = state._replace(anchors=anchors, prior=prior)
+        study = dataclasses.replace(self, state=state, control_moments=controls)
+        return study.shrunk() if copied is None and self.state.prior is not None else study
 
     def shrunk(self) -> "Study":
         """With the variances moderated over each subgroup's outcomes."""
         with self.backend.for_statistics().active():
-            each = run_to_host(mean_squares_of, fit=self.sums.operand())
+            each = run_to_host(mean_squares_of, fit=self.state.operand())
             families = jax.tree.map(lambda leaf: leaf.reshape(len(self.subgroups), -1), each)
             prior = run_to_host(priors_of, outcomes=Operand(families, (len(self.subgroups),)))
         return dataclasses.replace(
-            self, sums=self.sums._replace(prior=jax.tree.map(np.ravel, prior))
+            self, state=self.state._replace(prior=jax.tree.map(np.ravel, prior))
         )
 
 
@@ -235,7 +235,7 @@ def read_study(
             spec = _spec_for(spec, encoder, table)
             # Moments can be put in order later, which spares coding the rows again.
             if is_stream or (spec.is_plain and not has_basis):
-                latest = table_sums(table, encoder.n_subgroups, spec, backend).all_moments()
+                latest = fit_table(table, encoder.n_subgroups, spec, backend).all_moments()
                 moments = latest if moments is None else merged(moments, latest, backend)
             bar.update(frame.size)
     if table is None:
@@ -250,10 +250,10 @@ def read_study(
         read_rows, anchors = partial(_as_they_are, rows), anchors.repeat(len(roles.y), 0)
         spec = spec._replace(n_covariates=len(rows.x))
     if moments is None:
-        stored = table_sums(read_rows(), len(subgroups), spec, backend)
+        stored = fit_table(read_rows(), len(subgroups), spec, backend)
     else:
         stored = solved(_in_order(moments, subgroup_codes, group_codes), spec, backend)
-    sums, control_moments = stored.flattened()
+    state, control_moments = stored.flattened()
     taken = *roles.y, *roles.x, *roles.compared, *roles.by, roles.weights
     return Study(
         roles=encoder.roles,
@@ -263,7 +263,7 @@ def read_study(
         subgroups=subgroups,
         keys=keys,
         sizes=sizes[subgroup_codes],
-        sums=sums._replace(anchors=anchors),
+        state=state._replace(anchors=anchors),
         control_moments=control_moments,
         backend=backend,
         read_rows=None if is_stream else read_rows,

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.types import Label
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import joint_tests
 from jaxreg._inference.hypotheses import ModelTest
 from jaxreg._runtime.engine import run_to_host
@@ -50,8 +50,8 @@ def _contrasts(crossing: CrossedFactors, term: tuple[int, ...], has_line: np.nda
     return np.where(np.abs(kept) > _NEGLIGIBLE, kept, 0)
 
 
-def _tested(sums: Sums, contrasts: Array) -> ModelTest:
-    model = sums.model()
+def _tested(state: FitState, contrasts: Array) -> ModelTest:
+    model = state.model()
     return jax.vmap(lambda of_term: stacked(*joint_tests(model, of_term)))(contrasts)
 
 
@@ -67,5 +67,5 @@ def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> Fa
     padded = np.array([[np.pad(c, ((0, most - len(c)), (0, 0))) for c in own] for own in found])
     contrasts = padded[0] if len(patterns) == 1 else padded[pattern.ravel()]
     with study.backend.for_statistics().active():
-        tests = run_to_host(_tested, fit=study.sums.operand(), contrasts=operand(contrasts, 3))
+        tests = run_to_host(_tested, fit=study.state.operand(), contrasts=operand(contrasts, 3))
     return FactorTests([tuple(crossing.factors[i] for i in term) for term in terms], tests)

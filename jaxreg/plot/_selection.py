@@ -131,7 +131,7 @@ class Dataset(NamedTuple):
         fit: Fit = take(self.findings.fit, self.position)
         if self.findings.is_focal:
             return fit
-        mean = self.findings.study.sums.moments.mean[self.position]
+        mean = self.findings.study.state.moments.mean[self.position]
         _, zero = self.findings.covariates_at(np.ones((1, len(self.x))), self.position)
         rise = np.reshape(fit.slope, (len(mean), -1)) * (mean[:, :-1] - zero)
         is_lost = fit.group_status == Status.SLOPES_ONLY

@@ -7,7 +7,7 @@ import pytest
 import jaxreg
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
-from jaxreg._resampling.draws import heads
+from jaxreg._resampling.draws import coin_flips
 from tests.helpers import close
 
 KEY, N_ROWS, N_RESAMPLES = jax.random.key(3), 30, 199
@@ -36,8 +36,8 @@ def hat(design):
 
 def with_hc3(design, y):
     """The first coefficient, and its standard error, for each row of y."""
-    pull, room = np.linalg.pinv(design)[0], 1 - hat(design).diagonal()
-    return y @ pull, np.linalg.norm((y - y @ hat(design)) * pull / room, axis=-1)
+    influence, room = np.linalg.pinv(design)[0], 1 - hat(design).diagonal()
+    return y @ influence, np.linalg.norm((y - y @ hat(design)) * influence / room, axis=-1)
 
 
 def slope_gap(fit):
@@ -128,5 +128,5 @@ def test_step_down_by_definition(covariance):
 
 def test_random_bits_are_stored_even_for_a_key_that_the_compiler_knows():
     """The loop that runs once keeps XLA from drawing them again in every gather."""
-    program = jax.jit(lambda resample: heads(KEY, resample, 64)).lower(0).compile()
+    program = jax.jit(lambda resample: coin_flips(KEY, resample, 64)).lower(0).compile()
     assert " while(" in program.as_text()

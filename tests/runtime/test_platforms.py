@@ -25,7 +25,7 @@ def calls():
     key, (x, y, group) = jax.random.key(0), two_groups(0, (3, 45))
     design, many, codes, *_ = outcomes(0)
     return {
-        "outcomes": lambda: jaxreg.fit(design, many, codes)._replace(_sums=None),
+        "outcomes": lambda: jaxreg.fit(design, many, codes)._replace(_state=None),
         "groups": lambda: jaxreg.fit(
             np.tile(x, 4), np.tile(y, 4), np.arange(180) % 20, n_groups=20
         ),

@@ -19,13 +19,13 @@ from jaxreg._across.screening.welch import InGroups
 from jaxreg._core.algebra import divide, dot, invert, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
-from jaxreg._fitting.batches.regressions import read_regressions
+from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.variants import Variant
-from jaxreg._fitting.least_squares.factorisation import Groups, groups_of
-from jaxreg._fitting.least_squares.solver import Unexplained
+from jaxreg._fitting.least_squares.factorisation import OwnLines, groups_of
+from jaxreg._fitting.least_squares.solver import ResidualSquares
 from jaxreg._fitting.moments.grouping import centred
-from jaxreg._fitting.moments.moments import Moments, floors_of, means_about
-from jaxreg._fitting.moments.tolerances import Floors
+from jaxreg._fitting.moments.moments import Moments, means_about, tolerances_of
+from jaxreg._fitting.moments.tolerances import Tolerances
 from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import log_f_upper, squared_normal_score
 
@@ -37,7 +37,7 @@ class ControlSpace(NamedTuple):
     """They are orthonormal, or 0 for a control that repeats others, (rows, c)."""
     gap: Array
     """Each one's difference between the groups' means."""
-    floors: Floors
+    tolerances: Tolerances
     df: Array
     """What the groups and the controls leave."""
     knows_gap: Array
@@ -48,24 +48,26 @@ class ControlSpace(NamedTuple):
     def of(design: SortedDesign) -> "ControlSpace":
         """From the parallel lines on a covariate of zeros, which takes nothing away."""
         spec, rows = design.spec.classical, design.rows(jnp.zeros(design.group.shape, design.dtype))
-        [model], _ = read_regressions(
+        [model], _ = factorise_variants(
             one_dataset(spec, rows), moments_of(spec, rows), [Variant(spec, 0)]
         )
         factorisation = model.parameters.factorisation
         common, columns = factorisation.common, model.basis(rows, model.parameters).common
         assert common is not None and columns is not None
         inverse, root = common.inverse, jnp.sqrt(common.inverse.scale)
-        floors = common.floors.each(lambda floor: (root * inverse.rounding(floor))[1:])
+        tolerances = common.tolerances.each(
+            lambda tolerance: (root * inverse.rounding(tolerance))[1:]
+        )
         aliasing = factorisation.aliasing
         return ControlSpace(
             (root * matmul(columns, inverse.rows.T))[:, 1:],
             (root * inverse.orthogonal(common.loading.level[0] - common.loading.level[1]))[1:],
-            floors,
+            tolerances,
             factorisation.df,
             jnp.array(True) if aliasing is None else aliasing.of_gap(0, 1).line,
             first_status(
                 (factorisation.status == Status.NON_FINITE.value, Status.NON_FINITE),
-                (some(floors.few_digits > 1), Status.LOW_PRECISION),
+                (some(tolerances.low_precision > 1), Status.LOW_PRECISION),
             ),
         )
 
@@ -78,9 +80,9 @@ class Unit(NamedTuple):
     length: Array
     gap: Array
     """Its adjusted difference between the groups, over the root of that one's unit variance."""
-    floor: Array
+    tolerance: Array
     """The length that rounding could give a residual; infinite if the variable is unusable."""
-    rough_floor: Array
+    low_precision: Array
     """The length under which a residual has lost most of its digits."""
     slope_weights: Array | None = None
     """For x: they turn the groups' products into the root of the slopes' extra sum of squares."""
@@ -99,7 +101,7 @@ class _Centred(NamedTuple):
 
     values: Array
     moments: Moments
-    groups: Groups
+    groups: OwnLines
 
     @staticmethod
     def of(design: SortedDesign, variable: Array, n_free: int) -> "_Centred":
@@ -107,10 +109,12 @@ class _Centred(NamedTuple):
         values = centred(variable[:, None], moments, design.group, design.group >= 0)[:, 0]
         return _Centred(values, moments, groups_of(moments, n_free))
 
-    def left(self, projection: ControlSpace, along: Array) -> Unexplained:
-        floors = self.groups.in_all(floors_of(self.moments)).each(lambda floor: floor[0])
-        squares = Unexplained(total(self.moments.cross[:, 0, 0]), floors)
-        return squares.less(dot(along, along), along, projection.floors)
+    def left(self, projection: ControlSpace, along: Array) -> ResidualSquares:
+        tolerances = self.groups.in_all(tolerances_of(self.moments)).each(
+            lambda tolerance: tolerance[0]
+        )
+        squares = ResidualSquares(total(self.moments.cross[:, 0, 0]), tolerances)
+        return squares.less(dot(along, along), along, projection.tolerances)
 
     def unit(
         self, design: SortedDesign, projection: ControlSpace, values: Array, along: Array
@@ -123,9 +127,13 @@ class _Centred(NamedTuple):
         is_usable = self.groups.usable.all() & (left.value > 0) & jnp.isfinite(self.values).all()
         length = jnp.sqrt(jnp.where(is_usable, left.value, 1))
         first, second = (jnp.where(is_usable, values[span] / length, 0) for span in design.spans)
-        floor, rough_floor = left.floors.each(lambda floor: floor / length)
+        tolerance, low_precision = left.tolerances.each(lambda tolerance: tolerance / length)
         return Unit(
-            (first, second), length, gap / length, jnp.where(is_usable, floor, jnp.inf), rough_floor
+            (first, second),
+            length,
+            gap / length,
+            jnp.where(is_usable, tolerance, jnp.inf),
+            low_precision,
         )
 
 
@@ -180,7 +188,7 @@ def as_covariate(test: str, design: SortedDesign, projection: ControlSpace, x: A
     left, squares = covariate.left(projection, along), covariate.moments.cross[:, 0, 0]
     varies = (
         covariate.groups.usable.all()
-        & (squares > floors_of(covariate.moments).no_digits[:, 0] ** 2).any()
+        & (squares > tolerances_of(covariate.moments).singular[:, 0] ** 2).any()
     )
     is_usable = has_numbers(projection.status) & (_df(test, projection) >= 1)
     is_usable &= projection.knows_gap | (test == "equal_slopes")
@@ -188,24 +196,28 @@ def as_covariate(test: str, design: SortedDesign, projection: ControlSpace, x: A
         # What is left of x in the second group alone, once the common slope is taken out too.
         between, own = squares[1] - dot(second, along), squares[1] - dot(second, second)
         cross = jnp.array([[left.value, between], [between, own]])
-        floors = floors_of(covariate.moments).each(lambda floor: floor[1, 0])
-        floors = Unexplained(own, floors).less(0 * own, second, projection.floors).floors
-        floors = left.floors.each(lambda *each: jnp.stack(each), floors)
-        inverse = invert(cross, floors.no_digits)
+        tolerances = tolerances_of(covariate.moments).each(lambda tolerance: tolerance[1, 0])
+        tolerances = (
+            ResidualSquares(own, tolerances).less(0 * own, second, projection.tolerances).tolerances
+        )
+        tolerances = left.tolerances.each(lambda *each: jnp.stack(each), tolerances)
+        inverse = invert(cross, tolerances.singular)
         (slope, _), root = inverse.rows[1], jnp.sqrt(inverse.scale[1])
         is_usable &= inverse.is_kept[1]
         unit = unit._replace(
             slope_weights=jnp.stack([slope, slope + 1]) * root * unit.length,
             slope_length=divide(1.0, root),
-            rough_floor=jnp.where(
-                inverse.rounding(floors.few_digits)[1] * root > 1, jnp.inf, unit.rough_floor
+            low_precision=jnp.where(
+                inverse.rounding(tolerances.low_precision)[1] * root > 1,
+                jnp.inf,
+                unit.low_precision,
             ),
         )
     if design.is_separate:
         unit = unit._replace(in_groups=(in_groups := _in_groups(test, design, projection, unit)))
         is_usable &= (in_groups.df >= 0.5).all()
     return unit._replace(
-        floor=jnp.where(is_usable, unit.floor, jnp.inf),
+        tolerance=jnp.where(is_usable, unit.tolerance, jnp.inf),
         is_irregular=varies & (left.value == 0) & jnp.isfinite(left.squares),
     )
 
@@ -238,16 +250,16 @@ def _ratio(test: str, x: Unit, y: Unit, is_by_y: bool = False) -> _Ratio:
     if x.slope_weights is not None:
         slopes.append(x.slope_weights[0] * products[0] + x.slope_weights[1] * products[1])
         own.append(x.slope_weights[smaller] * own[0])
-    roots, floor = slopes[1:], 4 * (x.floor + y.floor) ** 2
+    roots, tolerance = slopes[1:], 4 * (x.tolerance + y.tolerance) ** 2
     if test != "equal_slopes":
         roots.append((y.gap - x.gap * slopes[0]) * lax.rsqrt(1 + x.gap**2))
     residual, extra = 1 - _sum_of_squares(slopes), _sum_of_squares(roots)
     if x.in_groups is None or y.in_smaller is None:
-        return _Ratio(extra, residual, roots[-1], residual > floor, None)
+        return _Ratio(extra, residual, roots[-1], residual > tolerance, None)
     first = x.in_groups.residual(y.values[smaller], y.in_smaller, slopes, own)
-    first, second = (jnp.where(sse > floor, sse, 0) for sse in (first, residual - first))
+    first, second = (jnp.where(sse > tolerance, sse, 0) for sse in (first, residual - first))
     welch = x.in_groups.ratio(roots, (first, second))
-    return _Ratio(extra, residual, roots[-1], (residual > floor) & (welch[2] > 0), welch)
+    return _Ratio(extra, residual, roots[-1], (residual > tolerance) & (welch[2] > 0), welch)
 
 
 def _sum_of_squares(values: list[Array]) -> Array:
@@ -293,10 +305,10 @@ def complete_test(
         unit_stderr = y.length * _gap_stderr(design, projection) * jnp.sqrt(1 + x.gap**2)
     else:
         unit_stderr = y.length / x.slope_length
-    floor = y.rough_floor + x.rough_floor * jnp.sqrt(1 - jnp.minimum(ratio.residual, 1))
+    tolerance = y.low_precision + x.low_precision * jnp.sqrt(1 - jnp.minimum(ratio.residual, 1))
     status = first_status(
         (~ratio.is_tested, Status.PERFECT_FIT),
-        ((ratio.residual < floor**2) | (x.rough_floor > 1), Status.LOW_PRECISION),
+        ((ratio.residual < tolerance**2) | (x.low_precision > 1), Status.LOW_PRECISION),
         (True, projection.status),
     )
     return PairTest.of(

@@ -10,7 +10,7 @@ from jaxreg._core import checks
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.batches.own_designs import read_model
+from jaxreg._fitting.batches.own_designs import model_of
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.state import Model
@@ -77,7 +77,7 @@ class SortedDesign(Result):
 
     def model(self, x: Array, y: Array) -> Model:
         """Of arranged variables."""
-        return read_model(self.rows(x, y), self.spec)
+        return model_of(self.rows(x, y), self.spec)
 
 
 def _at(values: Array, positions: Array) -> Array:

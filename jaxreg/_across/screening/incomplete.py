@@ -15,7 +15,7 @@ from jaxreg._core.algebra import crossprod, diagonal, divide, outer
 from jaxreg._core.batching import stacked, take
 from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.moments import Extent, Moments, from_sums
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 
 
 class _Centred(NamedTuple):
@@ -61,6 +61,6 @@ def incomplete_scores(test: str, design: SortedDesign, x: Array, y: Array) -> Ar
 
     def score(x: Array, y: Array) -> Array:
         groups = (_group_moments(*take((x, y, controls, design.group), s)) for s in design.spans)
-        return pair_test(test, Sums.of(design.spec, stacked(*groups)).model()).evidence
+        return pair_test(test, FitState.of(design.spec, stacked(*groups)).model()).evidence
 
     return jax.vmap(jax.vmap(score, (None, 0)), (0, None))(x, y)

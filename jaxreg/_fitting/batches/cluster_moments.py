@@ -12,18 +12,18 @@ from jax import Array
 from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat
 from jaxreg._fitting.batches.regressions import clustering_of
 from jaxreg._fitting.covariance.clusters import (
-    Changes,
-    ClusterMeat,
+    ClusterCovariance,
+    ClusteredErrors,
     Clusters,
     ClusterSums,
+    MeanSquareCovariance,
     Scores,
-    Spread,
 )
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.least_squares.factorisation import Factorisation, factorise, groups_of
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import Coefficients, lines_of, solve_outcome
 from jaxreg._fitting.moments.controls import (
     WithOutcome,
@@ -36,7 +36,7 @@ from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.moments import Moments, means_about
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import OneDataset, Segments
-from jaxreg._fitting.state import Both, Sums
+from jaxreg._fitting.state import BothModels, FitState
 
 
 def cluster_moments(rows: Rows, spec: Spec) -> Moments:
@@ -50,13 +50,13 @@ def cluster_moments(rows: Rows, spec: Spec) -> Moments:
     return read_all_moments(clusters, moments)
 
 
-def clustered_sums(spec: Spec, every: Moments, parts: Moments, times: Array) -> Sums:
+def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> FitState:
     """The sums of these clusters, each taken a number of times, without their rows."""
     of_line, controls, with_y = every, None, None
     if spec.n_controls:
         of_line, controls, with_y = split_moments(every, spec.n_covariates)
 
-    def fitted(variant: Variant) -> tuple[Lines, Changes, Spread]:
+    def fitted(variant: Variant) -> tuple[SolvedLines, ClusterCovariance, MeanSquareCovariance]:
         (spec, n_free, _), moments = variant, moments_for(variant, of_line)
         design = factorise(
             spec, groups_of(moments, n_free), moments, controls_for(variant, controls), None
@@ -71,8 +71,8 @@ def clustered_sums(spec: Spec, every: Moments, parts: Moments, times: Array) -> 
         return lines, *clustering.sums(spec, datasets, design, scores, lines)
 
     (lines, of_lines, spread), (parallel, of_parallel, _) = map(fitted, variants_of(spec))
-    meat = ClusterMeat(of_lines, of_parallel, spread)
-    return Sums(of_line, spec, Both(lines, parallel), meat, controls, with_y)
+    robust = ClusteredErrors(of_lines, of_parallel, spread)
+    return FitState(of_line, spec, BothModels(lines, parallel), robust, controls, with_y)
 
 
 def _from_moments(

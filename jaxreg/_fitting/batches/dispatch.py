@@ -12,12 +12,12 @@ from jax import Array
 from jaxreg._core.batching import Operand, batch_shape, take
 from jaxreg._core.platforms import holding, tracing_for
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.incomplete import incomplete_sums, suits_masks
-from jaxreg._fitting.batches.own_designs import read_sums
+from jaxreg._fitting.batches.incomplete import fit_incomplete, suits_masks
+from jaxreg._fitting.batches.own_designs import fit_dataset
 from jaxreg._fitting.batches.regressions import width_of
 from jaxreg._fitting.batches.shared_designs import (
     SharedDesign,
-    complete_sums,
+    fit_complete,
     is_fused,
     shared_design,
 )
@@ -26,7 +26,7 @@ from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.moments import Moments
-from jaxreg._fitting.state import Sums, run_on_sums
+from jaxreg._fitting.state import FitState, run_on_state
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host, read_in_stages, read_to_host, run_on_rows
 from jaxreg._runtime.shortcuts import Reader, Stages, rows_at
@@ -36,7 +36,7 @@ _VIEWED_BYTES = 2**22
 """Past this, a design's moments are not copied for each outcome, but held as a NumPy view."""
 
 
-def reader_of(data: Data, function: Callable[[Spec, Rows], PyTree] = read_sums) -> Reader:
+def reader_of(data: Data, function: Callable[[Spec, Rows], PyTree] = fit_dataset) -> Reader:
     """For the engine, from a function of one dataset's spec and rows."""
     spec, n_dummies = data.spec, sum(factor.count for factor in data.absorbed[1:])
     with tracing_for(holding(data)):
@@ -49,26 +49,26 @@ def _read(function: Callable[[Spec, Rows], T], spec: Spec, *arrays: PyTree) -> T
     return function(spec, rows_of(spec, *arrays))
 
 
-def _read_design(
+def _shared_design(
     spec: Spec, dtype: np.dtype, *arrays: PyTree
 ) -> tuple[Controls | None, SharedDesign]:
     return shared_design(spec, rows_of(spec, *arrays, dtype=dtype))
 
 
-def _completed(controls: Controls | None, sums: Sums) -> Sums:
-    return sums._replace(controls=controls)
+def _completed(controls: Controls | None, state: FitState) -> FitState:
+    return state._replace(controls=controls)
 
 
 def _stages(data: Data) -> Stages:
     spec = data.spec
     width = 1 + spec.is_clustered * (spec.n_controls + spec.n_covariates + 2)
-    read_design, read_outcome = bind(_read_design, spec, data.dtype), bind(complete_sums, spec)
+    factorise_design, fit_outcome = bind(_shared_design, spec, data.dtype), bind(fit_complete, spec)
     again, has_one_design = reader_of(data), math.prod(batch_shape(data.design_operands())) == 1
     with tracing_for(holding(data)):
         if has_one_design and suits_masks(spec, data.y.shape[-1]):
             moments = spec.n_groups * (spec.n_covariates + spec.n_controls) ** 2
-            again = Reader(bind(_read, incomplete_sums, spec), 1 + moments // data.y.shape[-1])
-    return Stages(read_design, read_outcome, _completed, 0 if is_fused(spec) else width, again)
+            again = Reader(bind(_read, fit_incomplete, spec), 1 + moments // data.y.shape[-1])
+    return Stages(factorise_design, fit_outcome, _completed, 0 if is_fused(spec) else width, again)
 
 
 class Distinct(NamedTuple):
@@ -89,25 +89,27 @@ class Distinct(NamedTuple):
         return jax.tree.map(lambda a: np.broadcast_to(a, shape + a.shape[len(shape) :]), chosen)
 
 
-class HostSums(NamedTuple):
-    """Many datasets' sums on the host, with the controls' moments apart."""
+class HostState(NamedTuple):
+    """Many datasets' fits on the host, with the controls' moments apart."""
 
-    sums: Sums
+    state: FitState
     controls: Distinct | None
 
     @staticmethod
-    def of(sums: Sums) -> "HostSums":
-        position = np.arange(math.prod(sums.shape)).reshape(sums.shape)
-        controls = sums.controls and Distinct(_flat(sums.controls, position.ndim), position)
-        return HostSums(sums._replace(controls=None), controls)
+    def of(state: FitState) -> "HostState":
+        position = np.arange(math.prod(state.shape)).reshape(state.shape)
+        controls = state.controls and Distinct(_flat(state.controls, position.ndim), position)
+        return HostState(state._replace(controls=None), controls)
 
     def all_moments(self) -> Moments:
-        return self.sums._replace(controls=self.controls and self.controls.for_each()).all_moments()
+        return self.state._replace(
+            controls=self.controls and self.controls.for_each()
+        ).all_moments()
 
-    def flattened(self) -> "HostSums":
+    def flattened(self) -> "HostState":
         """With one axis of datasets."""
         controls = self.controls and self.controls._replace(position=self.controls.position.ravel())
-        return HostSums(_flat(self.sums, len(self.sums.shape)), controls)
+        return HostState(_flat(self.state, len(self.state.shape)), controls)
 
 
 def _flat(tree: T, n_axes: int) -> T:
@@ -116,22 +118,22 @@ def _flat(tree: T, n_axes: int) -> T:
     )
 
 
-def sums_on_host(data: Data) -> HostSums:
+def state_on_host(data: Data) -> HostState:
     rows, shape = data.operands(), data.shape
     if not data.shares_design:
-        return HostSums.of(read_to_host(reader_of(data), rows))
-    controls, sums, holds = read_in_stages(stages := _stages(data), rows)
+        return HostState.of(read_to_host(reader_of(data), rows))
+    controls, state, holds = read_in_stages(stages := _stages(data), rows)
     designs = batch_shape(data.design_operands())
     position = np.arange(n_designs := math.prod(designs)).reshape(designs)
     position, controls = np.broadcast_to(position, shape).copy(), _flat(controls, len(designs))
     if (failed := np.nonzero(~np.asarray(holds)))[0].size:
-        again: Sums = read_to_host(stages.again, rows_at(rows, failed))
-        lacks_rows = (np.asarray(sums.moments.count)[failed] != again.moments.count).any(-1)
-        sums = jax.tree.map(partial(_replaced, failed), sums, again._replace(controls=None))
+        again: FitState = read_to_host(stages.again, rows_at(rows, failed))
+        lacks_rows = (np.asarray(state.moments.count)[failed] != again.moments.count).any(-1)
+        state = jax.tree.map(partial(_replaced, failed), state, again._replace(controls=None))
         position[take(failed, lacks_rows)] = n_designs + np.arange(lacks_rows.sum())
         own = again.controls if lacks_rows.all() else take(again.controls, lacks_rows)
         controls = jax.tree.map(lambda *parts: np.concatenate(parts), controls, own)
-    return HostSums(sums, controls and Distinct(controls, position))
+    return HostState(state, controls and Distinct(controls, position))
 
 
 def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray) -> np.ndarray:
@@ -141,17 +143,17 @@ def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray)
 
 
 def run_on_data(statistic: Callable[..., T], data: Data, **operands: Operand) -> T:
-    """`statistic(sums, *operands)` for every dataset, on the engine's terms."""
+    """`statistic(state, *operands)` for every dataset, on the engine's terms."""
     reader = reader_of(data)
     if not data.shares_design:
         return run_on_rows(reader, statistic, data.operands(), **operands)
     if not is_on_host((data, operands)):
         shared = reader._replace(stages=_stages(data))
         return run_on_rows(shared, statistic, data.operands(), **operands)
-    sums, distinct = sums_on_host(data)
+    state, distinct = state_on_host(data)
     if distinct is None:
-        return run_on_sums(statistic, sums, **operands)
+        return run_on_state(statistic, state, **operands)
     controls = distinct.for_each()
     if controls.moments.cross.nbytes < _VIEWED_BYTES:
         controls = jax.device_put(controls)
-    return run_on_sums(statistic, sums._replace(controls=controls), **operands)
+    return run_on_state(statistic, state._replace(controls=controls), **operands)

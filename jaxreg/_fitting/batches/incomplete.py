@@ -19,8 +19,8 @@ from jaxreg._fitting.moments.controls import read_all_moments
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, is_scattered
 from jaxreg._fitting.moments.moments import Extent, Moments, extent_of, from_sums
 from jaxreg._fitting.moments.outer_products import centred_rows, from_triangles
-from jaxreg._fitting.moments.tolerances import noise_of
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.moments.tolerances import rounding_error
+from jaxreg._fitting.state import FitState
 
 _MAX_MAGNIFICATION = 256
 _MAX_PRODUCTS = 2**22
@@ -32,8 +32,8 @@ def suits_masks(spec: Spec, n_rows: int) -> bool:
     return is_small and spec.n_controls > 0 and not spec.needs_residuals
 
 
-def incomplete_sums(spec: Spec, rows: Rows) -> Sums:
-    """As `read_sums`."""
+def fit_incomplete(spec: Spec, rows: Rows) -> FitState:
+    """As `fit_dataset`."""
     moments, holds = _masked_moments(spec, rows)
 
     def read_exactly(state: tuple[Moments, Array]) -> tuple[Moments, Array]:
@@ -45,7 +45,7 @@ def incomplete_sums(spec: Spec, rows: Rows) -> Sums:
     # Under `vmap` a conditional would run for all. This loop is skipped if no outcome needs it.
     start = moments._replace(_extent=None), holds
     exact, _ = loops.while_loop(lambda state: ~state[1], read_exactly, start)
-    return Sums.of(spec, exact._replace(_extent=extent_of(moments)))
+    return FitState.of(spec, exact._replace(_extent=extent_of(moments)))
 
 
 def _masked_moments(spec: Spec, rows: Rows) -> tuple[Moments, Array]:
@@ -65,7 +65,7 @@ def _masked_moments(spec: Spec, rows: Rows) -> tuple[Moments, Array]:
 
     first, second = cross[:, 0, 1:], cross[:, 1:, 1:]
     centre, about = jnp.column_stack([centre, y_centre]), diagonal(second)
-    extent, noise = _extent(spec, rows, used), noise_of(about, count)
+    extent, noise = _extent(spec, rows, used), rounding_error(about, count)
     moments = from_sums(count, cross[:, 0, 0], centre, first, second, extent, noise)
     return moments, (about <= _MAX_MAGNIFICATION * diagonal(moments.cross)).all()
 

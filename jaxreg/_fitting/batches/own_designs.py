@@ -1,4 +1,4 @@
-"""From one dataset's rows to its `Sums`: the moments, the design, the outcome, the residuals."""
+"""Least squares for a dataset with a design of its own."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,16 +9,20 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, scaled, total
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.cluster_moments import cluster_moments, clustered_sums
+from jaxreg._fitting.batches.cluster_moments import cluster_moments, fit_clusters
 from jaxreg._fitting.batches.regressions import (
     Parameters,
     Regression,
-    read_design,
-    read_regressions,
+    factorise_design,
+    factorise_variants,
     width_of,
 )
 from jaxreg._fitting.covariance import clusters
-from jaxreg._fitting.covariance.clusters import Changes, ClusterMeat, Spread
+from jaxreg._fitting.covariance.clusters import (
+    ClusterCovariance,
+    ClusteredErrors,
+    MeanSquareCovariance,
+)
 from jaxreg._fitting.covariance.sandwich import Sandwich, sandwich_weights
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -26,11 +30,11 @@ from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.least_squares import absorption
 from jaxreg._fitting.least_squares.basis import Basis, Influence, influence_of
 from jaxreg._fitting.least_squares.factorisation import Factorisation
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import (
     Coefficients,
+    ResidualSquares,
     Solution,
-    Unexplained,
     finite_outcome,
     fit_common,
     lines_of,
@@ -42,7 +46,7 @@ from jaxreg._fitting.moments.layout import by_group
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.moments.passes import read_moments
 from jaxreg._fitting.moments.summing import Datasets, OneDataset
-from jaxreg._fitting.state import Both, Model, Sums
+from jaxreg._fitting.state import BothModels, FitState, Model
 
 
 class _Fitting:
@@ -81,8 +85,8 @@ class _Fitting:
         lines = each(partial(lines_of, self.spec))(*known, solution)
         if (clustering := self.regression.clustering) is not None and sums.scores is not None:
             scores = clusters.scores_from(self.spec, *sums.scores)
-            meat = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
-            return _Solved(lines, coefficients, *meat)
+            robust = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
+            return _Solved(lines, coefficients, *robust)
         if self.spec.covariance == "HC1":
             factor = divide(total(self.factorisation.groups.n_rows), self.factorisation.df)
             return _Solved(lines, coefficients, each(scaled)(sums.sandwich, factor))
@@ -147,10 +151,10 @@ class _OfResiduals(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    lines: Lines
+    lines: SolvedLines
     coefficients: Coefficients
-    meat: Sandwich | Changes | None
-    spread: Spread | None = None
+    robust: Sandwich | ClusterCovariance | None
+    spread: MeanSquareCovariance | None = None
 
 
 def _absorbed_solution(
@@ -158,22 +162,22 @@ def _absorbed_solution(
 ) -> Solution:
     """Each group's squares will be from the residuals, so only y's own rounding is in doubt."""
     assert design.common is not None
-    is_finite, floors = finite_outcome(moments, design.groups)
+    is_finite, tolerances = finite_outcome(moments, design.groups)
     holds = (is_finite == design.groups.usable).all()
     products, squares = (jnp.where(holds, sums, 0) for sums in (products, squares))
-    in_all = Unexplained(squares, design.groups.in_all(floors))
+    in_all = ResidualSquares(squares, design.groups.in_all(tolerances))
     slopes, in_all = fit_common(design.common, products, in_all)
     coefficients = Coefficients(jnp.zeros_like(design.groups.centre), slopes)
-    return Solution(coefficients, Unexplained(0 * floors.no_digits, floors), in_all)
+    return Solution(coefficients, ResidualSquares(0 * tolerances.singular, tolerances), in_all)
 
 
-def read_outcome(
+def fit_outcome(
     spec: Spec,
     datasets: Datasets,
-    design: Both[Regression],
+    design: BothModels[Regression],
     moments: Moments,
     with_controls: WithOutcome | None,
-) -> Sums:
+) -> FitState:
     """Without the controls' own moments, which are the design's."""
     first, second = variants_of(spec)
     lines = _Fitting(first.spec, datasets, design.lines, moments).solved(with_controls)
@@ -181,23 +185,29 @@ def read_outcome(
     parallel = _Fitting(
         second.spec, datasets, design.parallel, moments_for(second, moments)
     ).solved(by_group)
-    meat: Both[Sandwich] | ClusterMeat | None = None
-    match lines.meat, parallel.meat, lines.spread:
-        case Changes() as of_lines, Changes() as of_parallel, Spread() as spread:
-            meat = ClusterMeat(of_lines, of_parallel, spread)
+    robust: BothModels[Sandwich] | ClusteredErrors | None = None
+    match lines.robust, parallel.robust, lines.spread:
+        case (
+            ClusterCovariance() as of_lines,
+            ClusterCovariance() as of_parallel,
+            MeanSquareCovariance() as spread,
+        ):
+            robust = ClusteredErrors(of_lines, of_parallel, spread)
         case Sandwich() as own, Sandwich() as common, None:
-            meat = Both(own, common)
+            robust = BothModels(own, common)
     with_y = None if with_controls is None else with_controls.by_group
-    return Sums(moments, spec, Both(lines.lines, parallel.lines), meat, with_controls=with_y)
+    return FitState(
+        moments, spec, BothModels(lines.lines, parallel.lines), robust, with_controls=with_y
+    )
 
 
-def read_rest(spec: Spec, datasets: Datasets, moments: Moments) -> Sums:
+def fit_from_moments(spec: Spec, datasets: Datasets, moments: Moments) -> FitState:
     """Given the moments of x and y."""
     if spec.is_plain:
-        return Sums(moments, spec)
-    design, with_controls = read_design(spec, datasets, moments)
-    sums = read_outcome(spec, datasets, design, moments, with_controls)
-    return sums._replace(controls=design.lines.parameters.controls)
+        return FitState(moments, spec)
+    design, with_controls = factorise_design(spec, datasets, moments)
+    state = fit_outcome(spec, datasets, design, moments, with_controls)
+    return state._replace(controls=design.lines.parameters.controls)
 
 
 def one_dataset(spec: Spec, rows: Rows) -> OneDataset[Rows]:
@@ -209,16 +219,16 @@ def moments_of(spec: Spec, rows: Rows) -> Moments:
     return read_moments(rows, by_group(rows.group, spec.n_groups), spec.n_groups, spec.n_covariates)
 
 
-def read_sums(spec: Spec, rows: Rows) -> Sums:
+def fit_dataset(spec: Spec, rows: Rows) -> FitState:
     moments = moments_of(spec, rows)
     if spec.is_clustered and not (spec.n_controls or spec.absorbs):
         parts = cluster_moments(rows, spec)
-        return clustered_sums(spec, moments, parts, jnp.ones_like(parts.weight[:, 0]))
-    return read_rest(spec, one_dataset(spec, rows), moments)
+        return fit_clusters(spec, moments, parts, jnp.ones_like(parts.weight[:, 0]))
+    return fit_from_moments(spec, one_dataset(spec, rows), moments)
 
 
-def read_model(rows: Rows, spec: Spec) -> Model:
-    return read_sums(spec, rows).model()
+def model_of(rows: Rows, spec: Spec) -> Model:
+    return fit_dataset(spec, rows).model()
 
 
 class RowFit(NamedTuple):
@@ -229,11 +239,11 @@ class RowFit(NamedTuple):
     influence: Influence
 
 
-def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[Lines, RowFit]:
+def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[SolvedLines, RowFit]:
     """The classical model with this many free covariates, and its rows' residuals."""
     spec, rows = spec.classical, rows._replace(cluster=None)
     datasets, moments = one_dataset(spec, rows), moments_of(spec, rows)
-    [regression], with_controls = read_regressions(datasets, moments, [Variant(spec, n_free)])
+    [regression], with_controls = factorise_variants(datasets, moments, [Variant(spec, n_free)])
     fitting = _Fitting(spec, datasets, regression, moments)
     solved = fitting.solved(with_controls)
 

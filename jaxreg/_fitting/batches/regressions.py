@@ -9,7 +9,13 @@ from jax import Array
 
 from jaxreg._core.algebra import scaled, total
 from jaxreg._fitting.covariance import clusters
-from jaxreg._fitting.covariance.clusters import Changes, ClusterCounts, Clusters, Scores, Spread
+from jaxreg._fitting.covariance.clusters import (
+    ClusterCounts,
+    ClusterCovariance,
+    Clusters,
+    MeanSquareCovariance,
+    Scores,
+)
 from jaxreg._fitting.covariance.sandwich import SandwichWeights, sandwich_weights
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -18,8 +24,13 @@ from jaxreg._fitting.least_squares import absorption
 from jaxreg._fitting.least_squares.absorption import GroupSums, Levels
 from jaxreg._fitting.least_squares.basis import Basis, GroupMeans, basis_of
 from jaxreg._fitting.least_squares.columns import Columns
-from jaxreg._fitting.least_squares.factorisation import Factorisation, Groups, factorise, groups_of
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.factorisation import (
+    Factorisation,
+    OwnLines,
+    factorise,
+    groups_of,
+)
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.controls import (
     Controls,
     WithOutcome,
@@ -30,7 +41,7 @@ from jaxreg._fitting.moments.controls import (
 from jaxreg._fitting.moments.grouping import is_scattered
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.moments.summing import Datasets
-from jaxreg._fitting.state import Both
+from jaxreg._fitting.state import BothModels
 
 _MOST_KEPT_DUMMIES = 2**20
 """Up to this many values, a matrix product serves many outcomes sooner than the codes do."""
@@ -51,8 +62,13 @@ class ClusterDesign(NamedTuple):
     """Turns the sum of the clusters' squared changes into a variance."""
 
     def sums(
-        self, spec: Spec, datasets: Datasets, design: Factorisation, scores: Scores, lines: Lines
-    ) -> tuple[Changes, Spread]:
+        self,
+        spec: Spec,
+        datasets: Datasets,
+        design: Factorisation,
+        scores: Scores,
+        lines: SolvedLines,
+    ) -> tuple[ClusterCovariance, MeanSquareCovariance]:
         every, sse = self.clusters._replace(scores=scores), lines.residuals.sse
         changes, spread = clusters.cluster_sums(spec, datasets, every, design, self.counts, sse)
         squares = datasets.each(scaled)((changes.products, changes.of_controls), self.factor)
@@ -95,9 +111,9 @@ class Regression(NamedTuple):
         clustering = self.clustering
         if clustering is not None and spec.covariance == "CR3":
             every, counts, _ = clustering
-            solvers = clusters.jackknife_solvers(spec, factorisation, counts, every.parts)
+            inverses = clusters.jackknife_inverses(spec, factorisation, counts, every.parts)
             parts = every.parts._replace(own=None, common=None)
-            clustering = clustering._replace(clusters=Clusters(every.times, parts, solvers))
+            clustering = clustering._replace(clusters=Clusters(every.times, parts, inverses))
         if basis.columns is not None and basis.common is not None:
             if basis.common.size <= _MOST_KEPT_DUMMIES:
                 basis = basis._replace(columns=Columns((), basis.columns.matrix()))
@@ -114,7 +130,7 @@ def width_of(spec: Spec, n_dummies: int = 0) -> int:
     return size * (size if is_scattered(spec.n_groups) else spec.n_groups)
 
 
-def read_regressions(
+def factorise_variants(
     datasets: Datasets, moments: Moments, variants: Sequence[Variant]
 ) -> tuple[list[Regression], WithOutcome | None]:
     """One for each variant. `moments` are those of the rows' columns.
@@ -136,17 +152,17 @@ def read_regressions(
     return [regression(*each) for each in enumerate(variants)], with_outcome
 
 
-def read_design(
+def factorise_design(
     spec: Spec, datasets: Datasets, moments: Moments
-) -> tuple[Both[Regression], WithOutcome | None]:
-    regressions, with_outcome = read_regressions(datasets, moments, variants_of(spec))
-    return Both(*regressions), with_outcome
+) -> tuple[BothModels[Regression], WithOutcome | None]:
+    regressions, with_outcome = factorise_variants(datasets, moments, variants_of(spec))
+    return BothModels(*regressions), with_outcome
 
 
 def _regression(
     spec: Spec,
     datasets: Datasets,
-    groups: Groups,
+    groups: OwnLines,
     moments: Moments,
     controls: Controls | None,
     pooled: Array | None,

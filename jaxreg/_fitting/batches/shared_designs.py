@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxreg._core import reductions, steering
 from jaxreg._core.algebra import crossprod, finite
-from jaxreg._fitting.batches.own_designs import moments_of, one_dataset, read_outcome
-from jaxreg._fitting.batches.regressions import Regression, read_design
+from jaxreg._fitting.batches.own_designs import fit_outcome, moments_of, one_dataset
+from jaxreg._fitting.batches.regressions import Regression, factorise_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.controls import Controls, WithOutcome, weighted_deviations
@@ -27,7 +27,7 @@ from jaxreg._fitting.moments.grouping import (
 )
 from jaxreg._fitting.moments.moments import Moments, with_variable
 from jaxreg._fitting.moments.summing import OneDataset
-from jaxreg._fitting.state import Both, Sums
+from jaxreg._fitting.state import BothModels, FitState
 
 _CENTRE_ROWS = 5
 _MAX_MAGNIFICATION = 32
@@ -47,7 +47,7 @@ class SharedDesign(NamedTuple):
     """A few rows of each group."""
     controls: Array | None = None
     """Centred and weighted in the same way, (rows, c)."""
-    models: Both[Regression] | None = None
+    models: BothModels[Regression] | None = None
 
 
 def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, SharedDesign]:
@@ -59,7 +59,7 @@ def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, SharedDesign
     design = SharedDesign(moments, group, line, sampled_rows(group, spec.n_groups))
     if spec.is_plain:
         return None, design
-    models, _ = read_design(spec, dataset := one_dataset(spec, rows), moments)
+    models, _ = factorise_design(spec, dataset := one_dataset(spec, rows), moments)
 
     def kept(model: Regression) -> Regression:
         model = model.kept(spec, dataset.items)
@@ -67,7 +67,7 @@ def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, SharedDesign
 
     controls = models.lines.parameters.controls
     weighted = controls and weighted_deviations(rows, controls)
-    return controls, design._replace(controls=weighted, models=Both(*map(kept, models)))
+    return controls, design._replace(controls=weighted, models=BothModels(*map(kept, models)))
 
 
 def sampled_rows(group: Array, n_groups: int) -> Array:
@@ -96,9 +96,9 @@ def is_fused(spec: Spec) -> bool:
     return spec.is_plain and spec.n_groups * (spec.n_covariates + 2) <= _MAX_FUSED_SUMS
 
 
-def complete_sums(
+def fit_complete(
     spec: Spec, design: SharedDesign, y: Array, centre: Array | None = None
-) -> tuple[Sums, Array]:
+) -> tuple[FitState, Array]:
     """The sums but for `controls`, and whether they hold. They do not if y is missing in a row.
 
     `centre` is near each group's mean, if that is known.
@@ -114,9 +114,9 @@ def complete_sums(
     moments = with_variable(shared, centre, with_line[:, 0], with_line[:, 1:], squares)
     holds = (squares <= _MAX_MAGNIFICATION * moments.cross[:, -1, -1]).all()
     if design.models is None:
-        return Sums(moments, spec), holds
+        return FitState(moments, spec), holds
     rows = OneDataset(Rows((y,), group, None), None)
-    return read_outcome(spec, rows, design.models, moments, with_controls), holds
+    return fit_outcome(spec, rows, design.models, moments, with_controls), holds
 
 
 def _in_groups(design: SharedDesign) -> Array:

@@ -27,17 +27,17 @@ from jaxreg._core.algebra import (
 )
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.estimates.block_covariance import Covariance, Loading
+from jaxreg._fitting.estimates.block_covariance import LineCovariance, Loading
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
-from jaxreg._fitting.least_squares.basis import Basis, influence_of, is_whole
+from jaxreg._fitting.least_squares.basis import Basis, influence_of, is_exactly_one
 from jaxreg._fitting.least_squares.columns import side_by_side
 from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part
-from jaxreg._fitting.least_squares.null_space import Drift
+from jaxreg._fitting.least_squares.null_space import NullSpace
 from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.summing import ByCode, Datasets
 
 
-class Changes(NamedTuple):
+class ClusterCovariance(NamedTuple):
     """Sums over the clusters that have rows in one model. Counts are floats too."""
 
     products: Array
@@ -55,7 +55,7 @@ class Changes(NamedTuple):
     """For CR3."""
 
 
-class Spread(NamedTuple):
+class MeanSquareCovariance(NamedTuple):
     """For the groups' mean squared residuals."""
 
     rows: Array
@@ -64,10 +64,10 @@ class Spread(NamedTuple):
     """Of the clusters' changes in those means, (g, g)."""
 
 
-class ClusterMeat(NamedTuple):
-    lines: Changes
-    parallel: Changes
-    spread: Spread
+class ClusteredErrors(NamedTuple):
+    lines: ClusterCovariance
+    parallel: ClusterCovariance
+    spread: MeanSquareCovariance
 
 
 class ClusterSums(NamedTuple):
@@ -90,7 +90,7 @@ class Scores(NamedTuple):
     common: Array | None
 
 
-class Solver(NamedTuple):
+class BlockInverse(NamedTuple):
     """The inverse of a design's cross-products: of each group's own block, then of what is left."""
 
     own: Inverse | None
@@ -107,7 +107,7 @@ class Clusters(NamedTuple):
     times: Array
     """How often each is in the dataset."""
     parts: ClusterSums
-    solvers: Solver | None = None
+    inverses: BlockInverse | None = None
     """CR3's, where they are kept for many outcomes."""
     scores: Scores | None = None
 
@@ -130,11 +130,11 @@ def _jackknifed(basis: Basis) -> Array:
 def singletons(spec: Spec, basis: Basis, design: Factorisation) -> Array:
     """The rows that a level or a control of their own fits exactly. They carry no information."""
     if basis.level_leverage is not None:
-        return is_whole(basis.level_leverage)
+        return is_exactly_one(basis.level_leverage)
     if not spec.n_controls:
         return jnp.zeros_like(basis.used)
     influence = influence_of(basis, design)
-    return is_whole(influence.leverage) & ~influence.fixes_line
+    return is_exactly_one(influence.leverage) & ~influence.fixes_line
 
 
 def part_terms(
@@ -192,13 +192,13 @@ def scores_from(spec: Spec, own: Array, common: list[Array]) -> Scores:
 
 def _own_cross(design: Factorisation) -> Array:
     groups = design.groups
-    return Covariance(groups.weight, jnp.zeros_like(groups.centre), groups.cross).matrix()
+    return LineCovariance(groups.weight, jnp.zeros_like(groups.centre), groups.cross).matrix()
 
 
-def _whole(spec: Spec, design: Factorisation) -> Solver:
+def _whole(spec: Spec, design: Factorisation) -> BlockInverse:
     own = None if spec.absorbs else invert(_own_cross(design))
     nothing = jnp.zeros(spec.n_groups, bool)
-    return Solver(own, None, design.common and design.common.inverse, nothing, nothing[0])
+    return BlockInverse(own, None, design.common and design.common.inverse, nothing, nothing[0])
 
 
 def _rounding_allowance(design: Factorisation) -> float:
@@ -206,11 +206,11 @@ def _rounding_allowance(design: Factorisation) -> float:
     return float(2 * jnp.finfo(design.groups.weight.dtype).eps ** -0.25) ** 0.5
 
 
-def _own_floor(design: Factorisation) -> Array:
+def _own_tolerance(design: Factorisation) -> Array:
     groups = design.groups
     of_ones = jnp.sqrt(8 * jnp.finfo(groups.weight.dtype).eps * lax.stop_gradient(groups.weight))
-    floors = jnp.concatenate([of_ones[:, None], groups.floors.no_digits], -1)
-    return _rounding_allowance(design) * floors
+    tolerances = jnp.concatenate([of_ones[:, None], groups.tolerances.singular], -1)
+    return _rounding_allowance(design) * tolerances
 
 
 def _lines_without(
@@ -222,46 +222,50 @@ def _lines_without(
     """
     if spec.absorbs or part.own is None:
         return None, (in_group < 2) & (part.rows > 0)
-    own = invert(_own_cross(design) - part.own[..., : 1 + design.groups.n_free], _own_floor(design))
+    own = invert(
+        _own_cross(design) - part.own[..., : 1 + design.groups.n_free], _own_tolerance(design)
+    )
     return own, ((in_group < 2) | some(~own.is_kept)) & (part.rows > 0)
 
 
-def _without(spec: Spec, design: Factorisation, in_group: Array, part: ClusterSums) -> Solver:
+def _without(spec: Spec, design: Factorisation, in_group: Array, part: ClusterSums) -> BlockInverse:
     groups, common, through = design.groups, design.common, None
     own, lacks_line = _lines_without(spec, design, in_group, part)
     if common is None or part.common is None:
-        return Solver(own, None, None, lacks_line, jnp.zeros((), bool))
+        return BlockInverse(own, None, None, lacks_line, jnp.zeros((), bool))
     cross, loading = common.cross - part.common, common.loading
-    floor = _rounding_allowance(design) * common.floors.no_digits
+    tolerance = _rounding_allowance(design) * common.tolerances.singular
     if own is not None and part.own is not None:
         mixed = -part.own[..., 1 + groups.n_free :]
         through = transposed(own.times_rows(transposed(mixed)))
         cross -= matmul(lax.collapse(mixed, 0, 2).T, lax.collapse(through, 0, 2))
-        floor += total(vecmat(_own_floor(design), jnp.abs(through)), 0)
+        tolerance += total(vecmat(_own_tolerance(design), jnp.abs(through)), 0)
         loading = Loading.of(loading.matrix() - through)
-    inverse = invert(cross, floor)
+    inverse = invert(cross, tolerance)
     if design.aliasing is None:
         is_confounded = inverse.rank < common.inverse.rank
     else:
-        drift = Drift.of(loading, inverse, floor, groups.squares, groups.centre)
-        is_confounded = design.aliasing.is_worsened_by(drift, groups.usable)
-    return Solver(own, through, inverse, lacks_line, is_confounded & ~some(lacks_line))
+        null_space = NullSpace.of(loading, inverse, tolerance, groups.squares, groups.centre)
+        is_confounded = design.aliasing.is_worsened_by(null_space, groups.usable)
+    return BlockInverse(own, through, inverse, lacks_line, is_confounded & ~some(lacks_line))
 
 
-def _change(design: Factorisation, solver: Solver, scores: Scores) -> tuple[Array, Array | None]:
+def _change(
+    design: Factorisation, inverse: BlockInverse, scores: Scores
+) -> tuple[Array, Array | None]:
     """In the groups' levels and slopes, (p,), and in the common slopes."""
     change, common = jnp.zeros_like(design.groups.squares), None
-    if solver.own is not None:
-        change += solver.own.times(scores.own[:, :-1])
-    if solver.common is not None and scores.common is not None and design.common is not None:
+    if inverse.own is not None:
+        change += inverse.own.times(scores.own[:, :-1])
+    if inverse.common is not None and scores.common is not None and design.common is not None:
         products, loading = scores.common, design.common.loading.matrix()
-        if solver.through is not None:
-            products -= total(vecmat(scores.own[:, :-1], solver.through), 0)
-            loading -= solver.through
-        common = solver.common.times(products)
+        if inverse.through is not None:
+            products -= total(vecmat(scores.own[:, :-1], inverse.through), 0)
+            loading -= inverse.through
+        common = inverse.common.times(products)
         change += matvec(loading, common)
     return jnp.where(
-        (design.groups.usable & ~solver.lacks_line)[:, None], change, 0
+        (design.groups.usable & ~inverse.lacks_line)[:, None], change, 0
     ).ravel(), common
 
 
@@ -310,37 +314,39 @@ def count_clusters(
     return counts._replace(needed_by_group=needed)
 
 
-def jackknife_solvers(
+def jackknife_inverses(
     spec: Spec, design: Factorisation, counts: ClusterCounts, parts: ClusterSums
-) -> Solver:
+) -> BlockInverse:
     return jax.vmap(partial(_without, spec, design, counts.in_group))(parts)
 
 
 def _sums(
     spec: Spec, clusters: Clusters, design: Factorisation, counts: ClusterCounts, sse: Array
-) -> tuple[Changes, Spread]:
-    (times, parts, solvers, scores), is_jackknife = clusters, spec.covariance == "CR3"
+) -> tuple[ClusterCovariance, MeanSquareCovariance]:
+    (times, parts, inverses, scores), is_jackknife = clusters, spec.covariance == "CR3"
     assert scores is not None
     if is_jackknife:
-        solvers = solvers or jackknife_solvers(spec, design, counts, parts)
-        change, common = jax.vmap(partial(_change, design))(solvers, scores)
+        inverses = inverses or jackknife_inverses(spec, design, counts, parts)
+        change, common = jax.vmap(partial(_change, design))(inverses, scores)
     else:
-        solvers = _whole(spec, design)
-        change, common = jax.vmap(partial(_change, design, solvers))(scores)
+        inverses = _whole(spec, design)
+        change, common = jax.vmap(partial(_change, design, inverses))(scores)
     times = jnp.where((parts.rows > 0).any(1), times, 0)
     common = None if common is None else controls_part(spec, design.groups, common)
     excess = scores.own[..., -1] - parts.rows * divide(sse, counts.rows)
     spread = divide(excess, counts.rows - parts.rows * is_jackknife)
-    changes = Changes(
+    changes = ClusterCovariance(
         crossprod(times[:, None] * change, change),
         None if common is None else crossprod(times, common**2),
         times.sum(),
         _counts(clusters).in_group,
-        (times[:, None] * solvers.lacks_line).sum(0),
-        (times * solvers.is_confounded).sum(),
+        (times[:, None] * inverses.lacks_line).sum(0),
+        (times * inverses.is_confounded).sum(),
         None,
     )
-    return changes, Spread(_counts(clusters).rows, crossprod(times[:, None] * spread, spread))
+    return changes, MeanSquareCovariance(
+        _counts(clusters).rows, crossprod(times[:, None] * spread, spread)
+    )
 
 
 def cluster_factor(kind: str, n_clusters: Array, n_rows: Array, df: Array) -> Array:
@@ -357,7 +363,7 @@ def cluster_sums(
     design: Factorisation,
     counts: ClusterCounts,
     sse: Array,
-) -> tuple[Changes, Spread]:
+) -> tuple[ClusterCovariance, MeanSquareCovariance]:
     """`sse` is each group's. The changes are not yet scaled by `cluster_factor`."""
     sums = partial(_sums, spec)
     changes, spread = _over(datasets, clusters).sum(sums, design, counts._replace(shares=None), sse)

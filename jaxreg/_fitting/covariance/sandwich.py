@@ -26,16 +26,19 @@ class Sandwich(NamedTuple):
 class SandwichWeights(NamedTuple):
     """For each row, with the correction for its leverage. They depend on the design alone."""
 
-    pulls: Array
+    influences: Array
     products: Array | None
     """Of the pulls, flat. With them, the sandwiches of many outcomes are one matrix product."""
     of_controls: Array | None
     """The squared pulls on the controls' slopes."""
 
     def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
-        size, n_cells = self.pulls.shape[1], 1 if _is_dense(design) else len(design.groups.n_rows)
+        size, n_cells = (
+            self.influences.shape[1],
+            1 if _is_dense(design) else len(design.groups.n_rows),
+        )
         if self.products is None:
-            products = group_grams(self.pulls * residuals[:, None], basis.group, n_cells)
+            products = group_grams(self.influences * residuals[:, None], basis.group, n_cells)
         else:
             products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
         of_controls = self.of_controls
@@ -57,18 +60,25 @@ def sandwich_weights(
     influence = influence_of(basis, design)
     on_own, on_common = influence.on_own, influence.on_common
     if not _is_dense(design):
-        pulls = jnp.concatenate([part for part in (on_own, on_common) if part is not None], -1)
+        influences = jnp.concatenate([part for part in (on_own, on_common) if part is not None], -1)
     else:
         assert design.common is not None and on_common is not None
-        pulls = matmul(on_common, design.common.loading.flat().T)
-        pulls += 0 if on_own is None else interacted(on_own, basis.group, spec.n_groups)
+        influences = matmul(on_common, design.common.loading.flat().T)
+        influences += 0 if on_own is None else interacted(on_own, basis.group, spec.n_groups)
     of_controls = None if on_common is None else controls_part(spec, design.groups, on_common)
     if spec.covariance in ("HC2", "HC3"):
-        room = (jnp.sqrt(influence.room) if spec.covariance == "HC2" else influence.room)[:, None]
-        pulls, of_controls = pulls / room, None if of_controls is None else of_controls / room
-    keeps_products = is_shared and pulls.size * pulls.shape[1] <= _MAX_KEPT_PRODUCTS
+        one_minus_leverage = (
+            jnp.sqrt(influence.one_minus_leverage)
+            if spec.covariance == "HC2"
+            else influence.one_minus_leverage
+        )[:, None]
+        influences, of_controls = (
+            influences / one_minus_leverage,
+            None if of_controls is None else of_controls / one_minus_leverage,
+        )
+    keeps_products = is_shared and influences.size * influences.shape[1] <= _MAX_KEPT_PRODUCTS
     return SandwichWeights(
-        pulls,
-        outer(pulls, pulls).reshape(len(pulls), -1) if keeps_products else None,
+        influences,
+        outer(influences, influences).reshape(len(influences), -1) if keeps_products else None,
         None if of_controls is None else of_controls**2,
     )

@@ -13,7 +13,7 @@ from jax import Array
 from jaxreg._core.algebra import invert, matmul, some
 from jaxreg._core.status import Status, first_status
 from jaxreg._core.types import Numbers
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.moments import Extent
 
 
@@ -66,7 +66,7 @@ class Curve(NamedTuple):
         bends = through(knots / knots[-1], along[:, None] / knots[-1])
         return jnp.where(self.has_distinct_knots, bends, 0)
 
-    def diagnosed(self, lines: Lines, extent: Extent) -> Lines:
+    def diagnosed(self, lines: SolvedLines, extent: Extent) -> SolvedLines:
         """With statuses that speak of x, and not of the basis."""
         low, high = extent.low[:, 0], extent.high[:, 0]
         groups, overall = lines.group_status, lines.pair_status

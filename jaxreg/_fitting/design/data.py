@@ -45,7 +45,7 @@ class Data(Result):
     cluster: Factor | None = None
     absorbed: tuple[Factor, ...] = ()
     anchors: AnyArray | None = None
-    """As in `Sums`, if x is a basis."""
+    """As in `FitState`, if x is a basis."""
 
     def operands(self) -> Operands:
         factors = {f"absorb[{i}]": factor for i, factor in enumerate(self.absorbed)}

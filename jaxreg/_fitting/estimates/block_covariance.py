@@ -13,7 +13,7 @@ SANDWICH_ROUNDINGS = 64
 """A sandwich's variance counts as zero within this many roundings of its scale."""
 
 
-class Covariance(NamedTuple):
+class LineCovariance(NamedTuple):
     """The covariance of a line's level at some x, and of its slopes."""
 
     level: Array
@@ -23,16 +23,16 @@ class Covariance(NamedTuple):
     slope: Array
     """(..., r, r)"""
 
-    def moved(self, by: Array) -> "Covariance":
+    def moved(self, by: Array) -> "LineCovariance":
         """The same, with the level taken `by` further along x."""
         if by.size == 0:
             return self
         cross = self.cross + matvec(self.slope, by)
-        return Covariance(self.level + dot(self.cross + cross, by), cross, self.slope)
+        return LineCovariance(self.level + dot(self.cross + cross, by), cross, self.slope)
 
-    def scaled(self, factor: Array) -> "Covariance":
+    def scaled(self, factor: Array) -> "LineCovariance":
         level, cross, slope = self
-        return Covariance(
+        return LineCovariance(
             level * factor, cross * factor[..., None], slope * factor[..., None, None]
         )
 
@@ -41,8 +41,8 @@ class Covariance(NamedTuple):
         level, cross, slope = self
         return jnp.block([[level[..., None, None], cross[..., None, :]], [cross[..., None], slope]])
 
-    def plus(self, other: "Covariance") -> "Covariance":
-        return Covariance(*(a + b for a, b in zip(self, other)))
+    def plus(self, other: "LineCovariance") -> "LineCovariance":
+        return LineCovariance(*(a + b for a, b in zip(self, other)))
 
 
 class Loading(NamedTuple):
@@ -76,16 +76,16 @@ class Loading(NamedTuple):
         """The same for one group after another, (p, shared)."""
         return lax.collapse(self.matrix(), 0, 2)
 
-    def covariance(self, shared: Array) -> Covariance:
+    def covariance(self, shared: Array) -> LineCovariance:
         through = matmul(self.slope, shared)
         slope = matmul(through, jnp.swapaxes(self.slope, -1, -2))
-        return Covariance(quadratic(shared, self.level), matvec(through, self.level), slope)
+        return LineCovariance(quadratic(shared, self.level), matvec(through, self.level), slope)
 
 
-class Errors(Result):
+class BlockCovariance(Result):
     """The covariance of all the lines: each group's block, plus loading @ shared @ loading'."""
 
-    blocks: Covariance
+    blocks: LineCovariance
     """With a first axis of groups, as `loading` has."""
     loading: Loading
     shared: Array
@@ -97,21 +97,21 @@ class Errors(Result):
     """The variances of the controls' slopes, (c,)."""
 
     @staticmethod
-    def dense(covariance: Array, n_groups: int, of_controls: Array | None) -> "Errors":
+    def dense(covariance: Array, n_groups: int, of_controls: Array | None) -> "BlockCovariance":
         """From the covariance of every level and slope with every other, (p, p)."""
         r, dtype = len(covariance) // n_groups - 1, covariance.dtype
-        blocks = Covariance(*(jnp.zeros((n_groups, *[r] * rank), dtype) for rank in range(3)))
-        return Errors(
+        blocks = LineCovariance(*(jnp.zeros((n_groups, *[r] * rank), dtype) for rank in range(3)))
+        return BlockCovariance(
             blocks, Loading.identity(n_groups, r, dtype), covariance, True, None, of_controls
         )
 
-    def moved(self, by: Array) -> "Errors":
+    def moved(self, by: Array) -> "BlockCovariance":
         return self._replace(blocks=self.blocks.moved(by), loading=self.loading.moved(by))
 
-    def unpacked(self) -> tuple[Covariance, Loading, Array]:
+    def unpacked(self) -> tuple[LineCovariance, Loading, Array]:
         return self.blocks, self.loading, self.shared
 
-    def within_groups(self) -> Covariance:
+    def within_groups(self) -> LineCovariance:
         return (
             self.blocks.plus(self.loading.covariance(self.shared))
             if self.shared.size

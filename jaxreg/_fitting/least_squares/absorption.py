@@ -26,11 +26,11 @@ from jaxreg._fitting.least_squares.basis import (
     GroupMeans,
     centred_basis,
     influence_of,
-    is_whole,
+    is_exactly_one,
 )
 from jaxreg._fitting.least_squares.columns import Columns, Term, at_codes, side_by_side
 from jaxreg._fitting.least_squares.factorisation import (
-    Common,
+    CommonSlopes,
     Factorisation,
     common_moments,
     controls_part,
@@ -39,13 +39,13 @@ from jaxreg._fitting.least_squares.factorisation import (
     factorise,
     level_loading,
 )
-from jaxreg._fitting.least_squares.lines import Shares
+from jaxreg._fitting.least_squares.lines import GroupTerms
 from jaxreg._fitting.least_squares.null_space import Aliasing
 from jaxreg._fitting.moments import grouping
 from jaxreg._fitting.moments.grouping import group_crossprods, group_grams, with_ones
-from jaxreg._fitting.moments.moments import floors_of
+from jaxreg._fitting.moments.moments import tolerances_of
 from jaxreg._fitting.moments.summing import ByCode, Datasets
-from jaxreg._fitting.moments.tolerances import Floors, noise_of
+from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
 class Levels(NamedTuple):
@@ -108,7 +108,9 @@ def _with_shifts(levels: Levels, datasets: Datasets, centring: GroupMeans) -> Le
 
     sums = datasets.sum(sums_by_cell, centring)
     share, is_ones = sums[:, :1], jnp.arange(sums.shape[1]) == 0
-    return levels._replace(shifts=jnp.where(is_ones | is_whole(share), 0, divide(sums, 1 - share)))
+    return levels._replace(
+        shifts=jnp.where(is_ones | is_exactly_one(share), 0, divide(sums, 1 - share))
+    )
 
 
 def mean_terms(basis: Basis, y: Array, levels: Levels) -> ByCode:
@@ -167,28 +169,30 @@ def _factorisation(
     own = Loading.of(jnp.eye(n_lines, dtype=dtype).reshape(1 + r, n_groups, -1).swapaxes(0, 1))
     mean_dummies = matmul(divide(groups.weight, weight)[None], own.level)
     level = in_place(own.level - mean_dummies, 1) + (jnp.arange(size) == 0)
-    of_x = groups.floors.each(lambda floor: in_place(floor.T.ravel(), 1 + n_groups))
-    floors = Floors.of(noise_of(squares, total(groups.n_rows))).each(jnp.add, of_x)
+    of_x = groups.tolerances.each(lambda tolerance: in_place(tolerance.T.ravel(), 1 + n_groups))
+    tolerances = Tolerances.of(rounding_error(squares, total(groups.n_rows))).each(jnp.add, of_x)
     if given is not None:
         level += in_place(level_loading(given.moments, groups), size - n_given)
-        stored = groups.in_all(floors_of(given.moments, with_sums=False))
-        floors = floors.each(lambda floor, more: floor + in_place(more, size - n_given), stored)
+        stored = groups.in_all(tolerances_of(given.moments, with_sums=False))
+        tolerances = tolerances.each(
+            lambda tolerance, more: tolerance + in_place(more, size - n_given), stored
+        )
     loading = Loading(level, in_place(own.slope, 1))
-    common = Common(cross, floors, invert(cross, floors.no_digits), loading, None)
+    common = CommonSlopes(cross, tolerances, invert(cross, tolerances.singular), loading, None)
     assert size > n_lines and common.is_reduced
     df = total(groups.n_rows) - n_levels - jnp.maximum(common.inverse.rank - 1, 0)
     status = design_status(moments, groups, common, df := df.astype(dtype))
     if not r:  # As with dummies, x must have a slope before the levels are counted.
         plain = spec.classical._replace(n_controls=0, absorbs=False)
         status = worst(status, factorise(plain, groups, moments, None, None).status)
-    aliasing = Aliasing.of(common.drift(groups), groups.usable)
+    aliasing = Aliasing.of(common.null_space(groups), groups.usable)
     design = design_errors(spec, groups, common)
     return Factorisation(groups, common, design, None, df, 0 * groups.weight, status, aliasing)
 
 
 class GroupSums(NamedTuple):
     leverage: Array
-    shares: Shares | None
+    shares: GroupTerms | None
 
 
 def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
@@ -199,10 +203,10 @@ def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
         return group_crossprods(values, jnp.ones_like(basis.weight), basis.group, spec.n_groups)
 
     if spec.covariance == "separate":
-        pulls = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
-        of_controls = controls_part(spec, design.groups, pulls)
-        shares = Shares(
-            group_grams(matmul(pulls, common.loading.flat().T), basis.group, spec.n_groups),
+        influences = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
+        of_controls = controls_part(spec, design.groups, influences)
+        shares = GroupTerms(
+            group_grams(matmul(influences, common.loading.flat().T), basis.group, spec.n_groups),
             None if of_controls is None else by_group(of_controls**2),
         )
     return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), shares)

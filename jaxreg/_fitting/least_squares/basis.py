@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._core.algebra import divide, dot, matmul, matvec, vecmat
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.least_squares.columns import Columns
-from jaxreg._fitting.least_squares.factorisation import Factorisation, Groups
+from jaxreg._fitting.least_squares.factorisation import Factorisation, OwnLines
 from jaxreg._fitting.least_squares.solver import Coefficients
 from jaxreg._fitting.moments.controls import Controls, centred_covariates
 from jaxreg._fitting.moments.grouping import by_row, centred, with_ones
@@ -23,7 +23,7 @@ class Basis(NamedTuple):
     own: Array
     """The free covariates less their group's mean, (rows, r)."""
     common: Array | None
-    """What is left of the variables with a common slope, as in `Common`, (rows, m)."""
+    """What is left of the variables with a common slope, as in `CommonSlopes`, (rows, m)."""
     cluster: Array | None
     columns: Columns | None = None
     """With absorbed factors, those of `common` after the ones, but with their levels' means in."""
@@ -52,7 +52,7 @@ class GroupMeans(NamedTuple):
 
     moments: Moments
     controls: Controls | None
-    groups: Groups
+    groups: OwnLines
 
 
 def centred_basis(rows: Rows, centring: GroupMeans) -> Basis:
@@ -95,17 +95,17 @@ class Influence(NamedTuple):
     """Whether it alone fixes part of its group's line."""
 
     @property
-    def room(self) -> Array:
+    def one_minus_leverage(self) -> Array:
         """1 - leverage, but NaN for a row that alone fixes part of its group's line.
 
         It is 1 for a row that alone fixes a control's slope or an absorbed level. Its residual is
         then zero, and says nothing of the groups.
         """
-        room = jnp.where(is_whole(self.leverage), 1, 1 - self.leverage)
-        return jnp.where(self.fixes_line, jnp.nan, room)
+        one_minus_leverage = jnp.where(is_exactly_one(self.leverage), 1, 1 - self.leverage)
+        return jnp.where(self.fixes_line, jnp.nan, one_minus_leverage)
 
 
-def is_whole(leverage: Array) -> Array:
+def is_exactly_one(leverage: Array) -> Array:
     return 1 - leverage < 1024 * jnp.finfo(leverage.dtype).eps
 
 
@@ -116,11 +116,11 @@ def influence_of(basis: Basis, design: Factorisation) -> Influence:
     on_own = weight * jnp.concatenate([on_level[:, None], on_slope], -1)
     in_group = dot(on_own, with_ones(basis.own))
     if basis.common is None or design.common is None:
-        return Influence(on_own, None, in_group, is_whole(in_group))
+        return Influence(on_own, None, in_group, is_exactly_one(in_group))
     on_common = weight * matmul(basis.common, design.common.inverse.matrix())
     leverage = dot(on_common, basis.common)
     if basis.level_leverage is None:
-        return Influence(on_own, on_common, in_group + leverage, is_whole(in_group))
+        return Influence(on_own, on_common, in_group + leverage, is_exactly_one(in_group))
     # The first column is the ones, which the levels account for.
     leverage += basis.level_leverage - on_common[:, 0]
-    return Influence(None, on_common, leverage, is_whole(in_group))
+    return Influence(None, on_common, leverage, is_exactly_one(in_group))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxreg._core.algebra import diagonal, invert
-from jaxreg._fitting.moments.moments import Moments, floors_of, variables
+from jaxreg._fitting.moments.moments import Moments, tolerances_of, variables
 
 
 class Faults(NamedTuple):
@@ -18,5 +18,5 @@ class Faults(NamedTuple):
 
 def faults_of(moments: Moments) -> Faults:
     x = variables(moments, slice(-1))
-    floor = floors_of(x).no_digits
-    return Faults(diagonal(x.cross) <= floor**2, ~invert(x.cross, floor).is_kept)
+    tolerance = tolerances_of(x).singular
+    return Faults(diagonal(x.cross) <= tolerance**2, ~invert(x.cross, tolerance).is_kept)

@@ -23,23 +23,23 @@ from jaxreg._core.algebra import (
 )
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.estimates.block_covariance import Covariance, Errors, Loading
-from jaxreg._fitting.least_squares.lines import Centres, Shares
-from jaxreg._fitting.least_squares.null_space import Aliasing, Drift
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
+from jaxreg._fitting.least_squares.lines import Centres, GroupTerms
+from jaxreg._fitting.least_squares.null_space import Aliasing, NullSpace
 from jaxreg._fitting.moments.controls import Controls, controls_in
 from jaxreg._fitting.moments.moments import (
     Moments,
     extent_of,
-    floors_of,
     joined,
     means_about,
     origin_of,
+    tolerances_of,
     variables,
 )
-from jaxreg._fitting.moments.tolerances import Floors, noise_of
+from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
-class Groups(NamedTuple):
+class OwnLines(NamedTuple):
     """The design of each group's own level and slopes. It is 0 for a group that is not usable."""
 
     status: Array
@@ -48,7 +48,7 @@ class Groups(NamedTuple):
     cross: Array
     """Of the free covariates, (g, r, r)."""
     inverse: Inverse
-    floors: Floors
+    tolerances: Tolerances
     """(g, r)"""
     centre: Array
     """Their means, from the origin, (g, r)."""
@@ -69,26 +69,28 @@ class Groups(NamedTuple):
     def kept(self, values: Array) -> Array:
         return jnp.where(self.usable.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
 
-    def in_all(self, floors: Floors) -> Floors:
+    def in_all(self, tolerances: Tolerances) -> Tolerances:
         """From each group's floors, those of a sum over the groups."""
-        return floors.each(lambda floor: jnp.sqrt(total(self.kept(floor) ** 2, 0)))
+        return tolerances.each(lambda tolerance: jnp.sqrt(total(self.kept(tolerance) ** 2, 0)))
 
-    def inherited(self, slopes: Array) -> Floors:
+    def inherited(self, slopes: Array) -> Tolerances:
         """What a regression on x, with slopes (g, r, m), takes over of x's rounding, (g, m)."""
-        return self.floors.each(lambda floor: total(jnp.abs(slopes) * floor[:, :, None], -2))
+        return self.tolerances.each(
+            lambda tolerance: total(jnp.abs(slopes) * tolerance[:, :, None], -2)
+        )
 
 
-class Common(NamedTuple):
+class CommonSlopes(NamedTuple):
     """The variables with a common slope, less their regressions on what is solved for before."""
 
     cross: Array
     """Over all the usable groups, (m, m)."""
-    floors: Floors
+    tolerances: Tolerances
     inverse: Inverse
     loading: Loading
     """How each group's level and slopes depend on the common slopes."""
-    by_group: tuple[Array, Floors] | None
-    """Each group's `cross` and `floors`. None with absorbed factors."""
+    by_group: tuple[Array, Tolerances] | None
+    """Each group's `cross` and `tolerances`. None with absorbed factors."""
 
     @property
     def is_reduced(self) -> bool:
@@ -96,16 +98,16 @@ class Common(NamedTuple):
         n_groups, n_free, size = self.loading.slope.shape
         return size > n_groups * (1 + n_free)
 
-    def drift(self, groups: Groups) -> Drift:
-        floor = self.floors.no_digits
-        return Drift.of(self.loading, self.inverse, floor, groups.squares, groups.centre)
+    def null_space(self, groups: OwnLines) -> NullSpace:
+        tolerance = self.tolerances.singular
+        return NullSpace.of(self.loading, self.inverse, tolerance, groups.squares, groups.centre)
 
 
 class Factorisation(NamedTuple):
-    groups: Groups
-    common: Common | None
-    design: Errors
-    shares: Shares | None
+    groups: OwnLines
+    common: CommonSlopes | None
+    design: BlockCovariance
+    shares: GroupTerms | None
     df: Array
     group_df: Array
     status: Array
@@ -113,24 +115,24 @@ class Factorisation(NamedTuple):
     aliasing: Aliasing | None
 
 
-def groups_of(moments: Moments, n_free: int) -> Groups:
+def groups_of(moments: Moments, n_free: int) -> OwnLines:
     """A group needs n_free + 2 rows for slopes of its own, and a single row for a level."""
     x = variables(moments, slice(extent_of(moments).low.shape[-1]))
     free, squares = variables(x, slice(n_free)), diagonal(x.cross)
-    floors = floors_of(free)
-    inverse = invert(free.cross, floors.no_digits)
+    tolerances = tolerances_of(free)
+    inverse = invert(free.cross, tolerances.singular)
     status = first_status(
         (~jnp.isfinite(total(squares) + moments.weight), Status.NON_FINITE),
         (moments.count < (n_free + 2 if n_free else 1), Status.TOO_FEW_ROWS),
-        (some(squares[:, :n_free] <= floors.no_digits**2), Status.CONSTANT_COVARIATE),
+        (some(squares[:, :n_free] <= tolerances.singular**2), Status.CONSTANT_COVARIATE),
         (some(~inverse.is_kept), Status.COLLINEAR),
     )
     centre = means_about(free, origin_of(free))
-    groups = Groups(status, x.count, x.weight, free.cross, inverse, floors, centre)
+    groups = OwnLines(status, x.count, x.weight, free.cross, inverse, tolerances, centre)
     return jax.tree.map(groups.kept, groups)._replace(status=status)
 
 
-def centres_of(moments: Moments, groups: Groups) -> Centres:
+def centres_of(moments: Moments, groups: OwnLines) -> Centres:
     origin, weight = origin_of(moments), groups.weight
     mean = groups.kept(means_about(moments, origin))
     return Centres(origin, mean, divide(total(weight[:, None] * mean, 0), total(weight)))
@@ -146,85 +148,93 @@ def common_moments(moments: Moments, controls: Controls | None, n_free: int) -> 
     return controls_in(every, n_free)
 
 
-def level_loading(moments: Moments, groups: Groups) -> Array:
+def level_loading(moments: Moments, groups: OwnLines) -> Array:
     """A level is taken with the common variables at their grand mean, and not at its group's."""
     _, mean, grand_mean = centres_of(moments, groups)
     return grand_mean - mean
 
 
-def _common(groups: Groups, given: Controls, pooled: Array | None) -> Common:
+def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSlopes:
     """What each group's x leaves of the variables is pooled over the groups, as their slope is."""
     moments, with_x = given.moments, groups.kept(given.with_x)
-    left, own_floors = groups.kept(moments.cross), floors_of(moments).each(groups.kept)
+    left, own_tolerances = groups.kept(moments.cross), tolerances_of(moments).each(groups.kept)
     if pooled is None:
-        pooled, floors = total(left, 0), groups.in_all(own_floors)
+        pooled, tolerances = total(left, 0), groups.in_all(own_tolerances)
     else:
-        of_sums = Floors.of(noise_of(diagonal(pooled), total(groups.n_rows)))
-        floors = groups.in_all(floors_of(moments, with_sums=False)).each(jnp.hypot, of_sums)
+        of_sums = Tolerances.of(rounding_error(diagonal(pooled), total(groups.n_rows)))
+        tolerances = groups.in_all(tolerances_of(moments, with_sums=False)).each(jnp.hypot, of_sums)
     on_x = with_x
     if groups.n_free:
         on_x = transposed(groups.inverse.times_rows(transposed(with_x)))
         size, inherited = on_x.shape[-1], groups.inherited(on_x)
         left -= matmul(transposed(with_x), on_x)
         pooled -= matmul(with_x.reshape(-1, size).T, on_x.reshape(-1, size))
-        own_floors = own_floors.each(jnp.add, inherited)
-        floors = floors.each(jnp.add, groups.in_all(inherited))
+        own_tolerances = own_tolerances.each(jnp.add, inherited)
+        tolerances = tolerances.each(jnp.add, groups.in_all(inherited))
     loading = Loading(level_loading(moments, groups), -on_x)
-    return Common(pooled, floors, invert(pooled, floors.no_digits), loading, (left, own_floors))
+    return CommonSlopes(
+        pooled, tolerances, invert(pooled, tolerances.singular), loading, (left, own_tolerances)
+    )
 
 
-def design_errors(spec: Spec, groups: Groups, common: Common | None) -> Errors:
+def design_errors(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> BlockCovariance:
     """The estimates' covariance if the error variance were 1."""
     (n_groups, r), dtype = groups.centre.shape, groups.weight.dtype
     own = divide(1.0, groups.weight), jnp.zeros_like(groups.centre), groups.inverse.matrix()
-    blocks = Covariance(*map(jnp.zeros_like, own)) if spec.absorbs else Covariance(*own)
+    blocks = LineCovariance(*map(jnp.zeros_like, own)) if spec.absorbs else LineCovariance(*own)
     if common is None:
         nothing = Loading.of(jnp.zeros((n_groups, 1 + r, 0), dtype))
-        return Errors(blocks, nothing, jnp.zeros((0, 0), dtype))
+        return BlockCovariance(blocks, nothing, jnp.zeros((0, 0), dtype))
     of_controls = controls_part(spec, groups, common.inverse.diagonal())
     if not common.is_reduced:
-        return Errors(blocks, common.loading, common.inverse.matrix(), of_controls=of_controls)
+        return BlockCovariance(
+            blocks, common.loading, common.inverse.matrix(), of_controls=of_controls
+        )
     shared = common.inverse.between_rows(common.loading.flat())
-    return Errors(blocks, Loading.identity(n_groups, r, dtype), shared, of_controls=of_controls)
+    return BlockCovariance(
+        blocks, Loading.identity(n_groups, r, dtype), shared, of_controls=of_controls
+    )
 
 
-def controls_part(spec: Spec, groups: Groups, values: Array) -> Array | None:
+def controls_part(spec: Spec, groups: OwnLines, values: Array) -> Array | None:
     """Of values for the common variables. Only the separate lines report the controls' slopes."""
     return values[..., -spec.n_controls :] if spec.n_controls and groups.n_free else None
 
 
-def _shares(spec: Spec, groups: Groups, common: Common | None) -> Shares:
+def _shares(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> GroupTerms:
     if common is None:
-        return Shares(jnp.zeros((len(groups.n_rows), 0, 0), groups.weight.dtype), None)
+        return GroupTerms(jnp.zeros((len(groups.n_rows), 0, 0), groups.weight.dtype), None)
     assert common.by_group is not None
     inverse, (left, _) = common.inverse.matrix(), common.by_group
     reach = common.inverse.times_rows(common.loading.flat()) if common.is_reduced else inverse
     of_controls = controls_part(spec, groups, total(matmul(inverse, left) * inverse))
-    return Shares(matmul(matmul(reach, left), reach.T), of_controls)
+    return GroupTerms(matmul(matmul(reach, left), reach.T), of_controls)
 
 
-def design_status(moments: Moments, groups: Groups, common: Common | None, df: Array) -> Array:
+def design_status(
+    moments: Moments, groups: OwnLines, common: CommonSlopes | None, df: Array
+) -> Array:
     is_infinite = some(groups.status == Status.NON_FINITE.value)
-    is_rough = some(_loses_digits(groups.inverse, groups.floors))
+    is_imprecise = some(_loses_digits(groups.inverse, groups.tolerances))
     if common is not None:
         is_infinite |= ~jnp.isfinite(total(diagonal(common.cross)))
-        is_rough |= _loses_digits(common.inverse, common.floors)
+        is_imprecise |= _loses_digits(common.inverse, common.tolerances)
     return first_status(
         (some(extent_of(moments).is_invalid), Status.INVALID_INPUT),
         (is_infinite, Status.NON_FINITE),
         (some(groups.usable) & (df < 1), Status.TOO_FEW_ROWS),
-        (is_rough, Status.LOW_PRECISION),
+        (is_imprecise, Status.LOW_PRECISION),
     )
 
 
-def _loses_digits(inverse: Inverse, floors: Floors) -> Array:
-    """Whether any variable, given those before it, has less variation left than its floor."""
-    return some(inverse.rounding(floors.few_digits) ** 2 * inverse.scale > 1)
+def _loses_digits(inverse: Inverse, tolerances: Tolerances) -> Array:
+    """Whether any variable, given those before it, has less variation left than its tolerance."""
+    return some(inverse.rounding(tolerances.low_precision) ** 2 * inverse.scale > 1)
 
 
-def covariates_status(groups: Groups, common: Common, n_common: int) -> Array:
+def covariates_status(groups: OwnLines, common: CommonSlopes, n_common: int) -> Array:
     """Covariates with a common slope come ahead of the controls, and none may be dropped."""
-    is_constant = (diagonal(common.cross) <= common.floors.no_digits**2)[:n_common]
+    is_constant = (diagonal(common.cross) <= common.tolerances.singular**2)[:n_common]
     return first_status(
         (~some(groups.usable), Status.OK),
         (some(is_constant), Status.CONSTANT_COVARIATE),
@@ -233,7 +243,7 @@ def covariates_status(groups: Groups, common: Common, n_common: int) -> Array:
 
 
 def factorise(
-    spec: Spec, groups: Groups, moments: Moments, controls: Controls | None, pooled: Array | None
+    spec: Spec, groups: OwnLines, moments: Moments, controls: Controls | None, pooled: Array | None
 ) -> Factorisation:
     """`moments` has the covariates first. `pooled` is as from `read_controls`, if it is at hand."""
     given = common_moments(moments, controls, groups.n_free)
@@ -247,7 +257,7 @@ def factorise(
         if n_common := spec.n_covariates - groups.n_free:
             status = worst(status, covariates_status(groups, common, n_common))
         if controls is not None:
-            aliasing = Aliasing.of(common.drift(groups), groups.usable)
+            aliasing = Aliasing.of(common.null_space(groups), groups.usable)
     return Factorisation(
         groups,
         common,

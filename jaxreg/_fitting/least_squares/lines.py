@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg._core.algebra import divide, dot, least, some, total
 from jaxreg._core.status import Status, has_numbers, worst
 from jaxreg._core.types import Index
-from jaxreg._fitting.estimates.block_covariance import Errors
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
 from jaxreg._fitting.least_squares.null_space import Aliasing
 
@@ -35,7 +35,7 @@ class GroupResiduals(NamedTuple):
     df: Array
     group_df: Array
     """Each group's share of `df`: its rows less their leverage, (g,)."""
-    is_rough: Array
+    is_imprecise: Array
     """Whether a group's `sse` has lost most of its digits, (g,)."""
 
     @property
@@ -53,14 +53,14 @@ class Prior(NamedTuple):
     """Of all the outcomes together, which no estimate can have more than."""
 
 
-class Shares(NamedTuple):
-    """Each group's term of two fields of `Lines.design`."""
+class GroupTerms(NamedTuple):
+    """Each group's term of two fields of `SolvedLines.design`."""
 
     shared: Array
     of_controls: Array | None
 
 
-class Lines(NamedTuple):
+class SolvedLines(NamedTuple):
     """The estimates of one model, their covariance, and what can be trusted."""
 
     centres: Centres
@@ -70,9 +70,9 @@ class Lines(NamedTuple):
     """(g, r)"""
     common_slope: Array
     """Of the controls, (c,); for parallel lines, of the covariates."""
-    design: Errors
+    design: BlockCovariance
     """The covariance if the error variance were 1."""
-    shares: Shares | None
+    shares: GroupTerms | None
     """Only where the groups' variances are estimated apart."""
     residuals: GroupResiduals
     group_status: Array
@@ -81,7 +81,7 @@ class Lines(NamedTuple):
     """The status of a comparison between usable groups."""
     aliasing: Aliasing | None
     """None without controls or absorbed factors."""
-    estimated: Errors | None = None
+    estimated: BlockCovariance | None = None
     cluster_df: Array | None = None
     """The clusters less one, if the errors allow for them."""
     cluster_shares: ClusterShares | None = None
@@ -89,7 +89,7 @@ class Lines(NamedTuple):
     prior: Prior | None = None
 
     @property
-    def errors(self) -> Errors:
+    def errors(self) -> BlockCovariance:
         """The estimated covariance, once an estimator has been chosen."""
         return self.estimated or self.design
 
@@ -127,7 +127,7 @@ class Lines(NamedTuple):
         weight = divide(self.residuals.df, self.residuals.df + self.prior.df)
         return weight * own + (1 - weight) * self.prior.variance
 
-    def moderated(self, prior: Prior) -> "Lines":
+    def moderated(self, prior: Prior) -> "SolvedLines":
         """With a prior, even a perfect fit has an error to be tested against."""
         is_mended = (self.pair_status == Status.PERFECT_FIT.value) & (prior.df > 0)
         status = jnp.where(is_mended, jnp.int8(Status.OK), self.pair_status)
@@ -140,7 +140,7 @@ class Lines(NamedTuple):
         return self.level[group] + dot(self.slope[group], x - self.centre[group])
 
 
-def status_of(lines: Lines, group_status: Array) -> Array:
+def status_of(lines: SolvedLines, group_status: Array) -> Array:
     """The status of a result that needs groups with these statuses. A group's failure is first."""
     overall = lines.pair_status
     fatal = (overall == Status.INVALID_INPUT.value) | (overall == Status.NON_FINITE.value)
@@ -149,7 +149,7 @@ def status_of(lines: Lines, group_status: Array) -> Array:
     return jnp.where(some(has_failed), first_failure, overall)
 
 
-def fitted_status(lines: Lines, count: Array) -> Array:
+def fitted_status(lines: SolvedLines, count: Array) -> Array:
     """Whether all groups could be fitted. Empty ones are passed over while two are left."""
     if count.size == 2:
         return status_of(lines, lines.group_status)
@@ -157,7 +157,7 @@ def fitted_status(lines: Lines, count: Array) -> Array:
     return status_of(lines, jnp.where(passed_over, jnp.int8(Status.OK), lines.group_status))
 
 
-def omnibus_status(lines: Lines, fitted: Array, of_slopes: bool = False) -> Array:
+def omnibus_status(lines: SolvedLines, fitted: Array, of_slopes: bool = False) -> Array:
     """The status of a comparison of all groups' lines, or of their slopes alone."""
     if lines.aliasing is None:
         return fitted

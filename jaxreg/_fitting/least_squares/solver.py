@@ -12,18 +12,18 @@ from jaxreg._core.status import Status, first_status, has_numbers
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.least_squares.factorisation import (
-    Common,
+    CommonSlopes,
     Factorisation,
-    Groups,
+    OwnLines,
     centres_of,
     controls_part,
     factorise,
     groups_of,
 )
-from jaxreg._fitting.least_squares.lines import GroupResiduals, Lines
+from jaxreg._fitting.least_squares.lines import GroupResiduals, SolvedLines
 from jaxreg._fitting.moments.controls import Controls, WithOutcome, controls_for, moments_for
-from jaxreg._fitting.moments.moments import Moments, floors_of, variables
-from jaxreg._fitting.moments.tolerances import Floors
+from jaxreg._fitting.moments.moments import Moments, tolerances_of, variables
+from jaxreg._fitting.moments.tolerances import Tolerances
 
 
 class Coefficients(NamedTuple):
@@ -35,30 +35,30 @@ class Coefficients(NamedTuple):
     """(m,)"""
 
 
-class Unexplained(NamedTuple):
+class ResidualSquares(NamedTuple):
     """A residual sum of squares, with what rounding alone could make of it."""
 
     squares: Array
-    floors: Floors
+    tolerances: Tolerances
 
     @property
     def value(self) -> Array:
-        return jnp.where(self.squares > self.floors.no_digits**2, self.squares, 0)
+        return jnp.where(self.squares > self.tolerances.singular**2, self.squares, 0)
 
     @property
-    def is_rough(self) -> Array:
-        return self.value < self.floors.few_digits**2
+    def is_imprecise(self) -> Array:
+        return self.value < self.tolerances.low_precision**2
 
-    def less(self, explained: Array, slopes: Array, floors: Floors) -> "Unexplained":
+    def less(self, explained: Array, slopes: Array, tolerances: Tolerances) -> "ResidualSquares":
         """After a regression with these slopes, on variables with these floors."""
-        inherited = floors.each(lambda floor: dot(floor, jnp.abs(slopes)))
-        return Unexplained(self.squares - explained, self.floors.each(jnp.add, inherited))
+        inherited = tolerances.each(lambda tolerance: dot(tolerance, jnp.abs(slopes)))
+        return ResidualSquares(self.squares - explained, self.tolerances.each(jnp.add, inherited))
 
 
 class Solution(NamedTuple):
     coefficients: Coefficients
-    in_groups: Unexplained
-    in_all: Unexplained
+    in_groups: ResidualSquares
+    in_all: ResidualSquares
 
     def with_squares(self, sse: Array) -> "Solution":
         """With each group's sum of squares as read from the residuals."""
@@ -66,30 +66,35 @@ class Solution(NamedTuple):
         return self._replace(in_groups=self.in_groups._replace(squares=squares))
 
 
-def finite_outcome(moments: Moments, groups: Groups) -> tuple[Array, Floors]:
+def finite_outcome(moments: Moments, groups: OwnLines) -> tuple[Array, Tolerances]:
     """Which usable groups have finite values of y, and y's floors in them."""
     is_finite = groups.usable & jnp.isfinite(moments.cross[:, -1, -1])
-    floors = floors_of(variables(moments, slice(-1, None)))
-    return is_finite, floors.each(lambda floor: jnp.where(is_finite, floor[:, 0], 0))
+    tolerances = tolerances_of(variables(moments, slice(-1, None)))
+    return is_finite, tolerances.each(lambda tolerance: jnp.where(is_finite, tolerance[:, 0], 0))
 
 
-def fit_common(common: Common, products: Array, left: Unexplained) -> tuple[Array, Unexplained]:
+def fit_common(
+    common: CommonSlopes, products: Array, left: ResidualSquares
+) -> tuple[Array, ResidualSquares]:
     """The common slopes, and what they leave of the outcome's squares over all groups."""
     slopes = common.inverse.times(products)
-    return slopes, left.less(common.inverse.quadratic(products), slopes, common.floors)
+    return slopes, left.less(common.inverse.quadratic(products), slopes, common.tolerances)
 
 
 def solve_outcome(
     design: Factorisation, moments: Moments, with_controls: WithOutcome | None
 ) -> Solution:
     groups, common, r = design.groups, design.common, design.groups.n_free
-    is_finite, floors = finite_outcome(moments, groups)
+    is_finite, tolerances = finite_outcome(moments, groups)
     with_y = jnp.where(is_finite[:, None], moments.cross[..., -1], 0)
-    own, in_groups = with_y[:, :r], Unexplained(with_y[:, -1], floors)
+    own, in_groups = with_y[:, :r], ResidualSquares(with_y[:, -1], tolerances)
     if r:
         own = groups.inverse.times(with_y[:, :r])
-        in_groups = in_groups.less(groups.inverse.quadratic(with_y[:, :r]), own, groups.floors)
-    slopes, in_all = None, Unexplained(total(in_groups.value), groups.in_all(in_groups.floors))
+        in_groups = in_groups.less(groups.inverse.quadratic(with_y[:, :r]), own, groups.tolerances)
+    slopes, in_all = (
+        None,
+        ResidualSquares(total(in_groups.value), groups.in_all(in_groups.tolerances)),
+    )
     if common is not None:
         assert common.by_group is not None
         products, pooled = with_y[:, r:-1], None
@@ -100,13 +105,15 @@ def solve_outcome(
         through_x = vecmat(with_y[:, :r], common.loading.slope)
         pooled = total(products, 0) if pooled is None else jnp.where(is_finite.any(), pooled, 0)
         slopes, in_all = fit_common(common, pooled + total(through_x, 0), in_all)
-        cross, own_floors = common.by_group
+        cross, own_tolerances = common.by_group
         explained = 2 * matvec(products + through_x, slopes) - quadratic(cross, slopes)
-        in_groups = in_groups.less(explained, slopes, own_floors)
+        in_groups = in_groups.less(explained, slopes, own_tolerances)
     return Solution(Coefficients(own, slopes), in_groups, in_all)
 
 
-def lines_of(spec: Spec, design: Factorisation, moments: Moments, solution: Solution) -> Lines:
+def lines_of(
+    spec: Spec, design: Factorisation, moments: Moments, solution: Solution
+) -> SolvedLines:
     groups, ((slope, common_slope), in_groups, in_all) = design.groups, solution
     is_infinite = ~jnp.isfinite(moments.cross[:, -1, -1])
     group_status = jnp.where(is_infinite, jnp.int8(Status.NON_FINITE), groups.status)
@@ -123,10 +130,10 @@ def lines_of(spec: Spec, design: Factorisation, moments: Moments, solution: Solu
         (some(is_infinite), Status.NON_FINITE),
         (~has_numbers(design.status), design.status),
         (some(groups.usable) & (in_all.value == 0), Status.PERFECT_FIT),
-        (in_all.is_rough, Status.LOW_PRECISION),
+        (in_all.is_imprecise, Status.LOW_PRECISION),
         (True, design.status),
     )
-    return Lines(
+    return SolvedLines(
         centres=centres,
         level=level,
         slope=slope,
@@ -134,7 +141,7 @@ def lines_of(spec: Spec, design: Factorisation, moments: Moments, solution: Solu
         design=design.design,
         shares=design.shares,
         residuals=GroupResiduals(
-            in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_rough
+            in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_imprecise
         ),
         group_status=group_status,
         pair_status=status,
@@ -149,7 +156,7 @@ def solve(
     controls: Controls | None = None,
     with_controls: Array | None = None,
     of_x: Moments | None = None,
-) -> Lines:
+) -> SolvedLines:
     """Both steps, from moments alone. Given x's own, outcomes that share them share the first."""
     (spec, n_free, _), moments = variant, moments_for(variant, moments)
     of_x = moments if of_x is None else moments_for(variant, of_x)

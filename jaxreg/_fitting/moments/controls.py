@@ -24,7 +24,7 @@ from jaxreg._fitting.moments.moments import (
     without_last_covariate,
 )
 from jaxreg._fitting.moments.summing import Datasets
-from jaxreg._fitting.moments.tolerances import noise_of
+from jaxreg._fitting.moments.tolerances import rounding_error
 
 
 class Controls(NamedTuple):
@@ -106,7 +106,7 @@ def _from_products(
     moments: Moments, centre: Array, usable: Array, products: tuple[Array, ...]
 ) -> ReadControls:
     (with_line, pooled, second), r = products, extent_of(moments).low.shape[-1]
-    first, noise = with_line[:, 0], noise_of(diagonal(second), moments.count)
+    first, noise = with_line[:, 0], rounding_error(diagonal(second), moments.count)
     own = from_sums(moments.count, moments.weight, centre, first, second, extent_of(moments), noise)
     offset = jnp.where(usable[:, None], divide(first, moments.weight[:, None]), 0)
     with_y = WithOutcome(with_line[:, -1]) if moments.mean.shape[-1] > r else None

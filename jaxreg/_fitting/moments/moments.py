@@ -13,7 +13,7 @@ from jaxreg._core.algebra import diagonal, divide, outer, total
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
 from jaxreg._core.types import as_constant
-from jaxreg._fitting.moments.tolerances import Floors, noise_of
+from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
 class Moments(Result):
@@ -68,10 +68,10 @@ def origin_of(moments: Moments) -> Array:
     return moments.mean[jnp.argmax(moments.weight)]
 
 
-def floors_of(moments: Moments, with_sums: bool = True) -> Floors:
+def tolerances_of(moments: Moments, with_sums: bool = True) -> Tolerances:
     """Each allows for the rounding of the data themselves, and by default for that of the sums."""
     stored = moments.weight[..., None] * (jnp.finfo(moments.mean.dtype).eps * moments.mean) ** 2
-    return Floors.of(moments._noise if with_sums else 0.0, stored)
+    return Tolerances.of(moments._noise if with_sums else 0.0, stored)
 
 
 def variables(moments: Moments, which: slice) -> Moments:
@@ -131,7 +131,7 @@ def from_sums(
     """Moments from the sums of deviations from `centre`, and of their products."""
     offset = divide(first, weight[..., None])
     mean = lax.stop_gradient(centre + offset)
-    noise += noise_of(diagonal(second))
+    noise += rounding_error(diagonal(second))
     cross = second - outer(offset, first)
     return Moments(count, weight, mean, cross, (centre - mean) + offset, noise, extent)
 

@@ -10,23 +10,23 @@ _ROUNDINGS = 8
 """A sum of squares is trusted to this many roundings of what went into it."""
 
 
-class Floors(NamedTuple):
+class Tolerances(NamedTuple):
     """Root sums of squares under which a variable has no digits left, and under three."""
 
-    no_digits: Array
-    few_digits: Array
+    singular: Array
+    low_precision: Array
 
     @staticmethod
-    def of(noise: Array | float, stored: Array | float = 0.0) -> "Floors":
+    def of(noise: Array | float, stored: Array | float = 0.0) -> "Tolerances":
         """From the rounding of a sum of squares, and the sum of the data's squared roundings."""
         noise, stored = lax.stop_gradient((noise, stored))
-        return Floors(jnp.sqrt(noise + 4 * stored), 16 * jnp.sqrt(noise + 1024 * stored))
+        return Tolerances(jnp.sqrt(noise + 4 * stored), 16 * jnp.sqrt(noise + 1024 * stored))
 
-    def each(self, function: Callable[..., Array], *others: "Floors") -> "Floors":
-        return Floors(*map(function, self, *others))
+    def each(self, function: Callable[..., Array], *others: "Tolerances") -> "Tolerances":
+        return Tolerances(*map(function, self, *others))
 
 
-def noise_of(squares: Array, n_terms: Array | None = None) -> Array:
+def rounding_error(squares: Array, n_terms: Array | None = None) -> Array:
     """The rounding of sums of squares. A float64 matrix product's grows with its length."""
     noise = _ROUNDINGS * jnp.finfo(squares.dtype).eps * jnp.abs(squares)
     if n_terms is None or squares.dtype.itemsize < 8:

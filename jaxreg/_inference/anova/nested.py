@@ -10,8 +10,8 @@ from jaxreg._core.algebra import dot, invert, matmul, matvec, total
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._fitting.estimates.block_covariance import Loading
-from jaxreg._fitting.least_squares.lines import Lines
-from jaxreg._fitting.state import Fit, Model, of_groups, sums_of
+from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._fitting.state import Fit, Model, of_groups, state_of
 from jaxreg._inference import wald
 from jaxreg._inference.hypotheses import (
     ModelTest,
@@ -21,7 +21,7 @@ from jaxreg._inference.hypotheses import (
     slopes_ratio,
 )
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import Wald
+from jaxreg._inference.wald import FRatio
 
 MODEL_NAMES = {
     "a": "A: separate lines",
@@ -90,7 +90,7 @@ class _Coefficients(NamedTuple):
     slope_variance: Array
 
 
-def _restricted(lines: Lines, at: Array, alike: Array | None) -> _Coefficients:
+def _restricted(lines: SolvedLines, at: Array, alike: Array | None) -> _Coefficients:
     """Least squares given that some combinations of a line's level and slopes agree in all groups.
 
     `alike` holds them, (g, d, 1 + r). The covariance is in Joseph's form, which subtracts no two
@@ -115,7 +115,7 @@ def _restricted(lines: Lines, at: Array, alike: Array | None) -> _Coefficients:
     return _Coefficients(value[:, 0], value[:, 1:], variance[:, 0], variance[:, 1:])
 
 
-def _all_models(lines: Lines, at: Array) -> dict[str, _Coefficients]:
+def _all_models(lines: SolvedLines, at: Array) -> dict[str, _Coefficients]:
     n_groups, r = lines.slope.shape
     own = jnp.broadcast_to(jnp.eye(1 + r, dtype=lines.level.dtype), (n_groups, 1 + r, 1 + r))
 
@@ -136,12 +136,12 @@ class ResidualSum(NamedTuple):
     df: Array
 
 
-def _restrictions(model: Model, at: Array) -> dict[str, Wald]:
+def _restrictions(model: Model, at: Array) -> dict[str, FRatio]:
     """The test of each smaller model against model A."""
     return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
 
 
-def _residual_sums(model: Model, restrictions: dict[str, Wald]) -> dict[str, ResidualSum]:
+def _residual_sums(model: Model, restrictions: dict[str, FRatio]) -> dict[str, ResidualSum]:
     lines = model.lines
     sse, status = lines.residuals.total, model.fitted_status
     sums = {"a": ResidualSum(blank(status, sse), blank(status, lines.residuals.df))}
@@ -225,7 +225,7 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
     >>> print(f"pooled slope {models.c.slope[0]:.1f}, SSE {models.c.sse:.1f}")
     pooled slope 2.5, SSE 3.8
     """
-    if sums_of(fit).spec.is_clustered:
+    if state_of(fit).spec.is_clustered:
         raise ValueError(
             "nested_models takes the rows to be independent, and this fit has clusters. For its "
             "tests, use equal_lines, equal_slopes and equal_intercepts."

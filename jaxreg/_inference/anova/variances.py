@@ -8,41 +8,43 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, some, total
 from jaxreg._core.status import Status, first_status, has_numbers, worst
-from jaxreg._fitting.covariance.clusters import ClusterMeat, cluster_factor
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.covariance.clusters import ClusteredErrors, cluster_factor
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.state import Fit, Model, of_groups
 from jaxreg._inference.hypotheses import FTest, judged
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import Terms, Wald, all_equal
+from jaxreg._inference.wald import FRatio, Terms, all_equal
 from jaxreg.distributions._tails import f_upper
 
 
-def _variance_ratio(variance: Array, df: Array, status: Array) -> Wald:
-    return Wald(variance[1] / variance[0], df[1], df[0], status)
+def _variance_ratio(variance: Array, df: Array, status: Array) -> FRatio:
+    return FRatio(variance[1] / variance[0], df[1], df[0], status)
 
 
-def _bartlett(lines: Lines, counted: Array, variance: Array, df: Array, status: Array) -> Wald:
+def _bartlett(
+    lines: SolvedLines, counted: Array, variance: Array, df: Array, status: Array
+) -> FRatio:
     k = jnp.maximum(counted.sum() - 1, 1).astype(df.dtype)
     excess = jnp.where(counted, divide(variance, lines.residuals.mean_square) - 1, 0)
     correction = 1 + (total(counted / df) - divide(1.0, lines.residuals.df)) / (3 * k)
     statistic = total(df * (excess - jnp.log1p(excess))) / correction / k
-    return Wald(statistic, k, jnp.full_like(k, jnp.inf), status)
+    return FRatio(statistic, k, jnp.full_like(k, jnp.inf), status)
 
 
-def _of_squared_residuals(model: Model, meat: ClusterMeat, status: Array) -> Wald:
+def _of_squared_residuals(model: Model, robust: ClusteredErrors, status: Array) -> FRatio:
     """The clustered Wald test that the squared residuals have one mean in all groups."""
-    lines, dtype = model.lines, meat.spread.rows.dtype
-    count = jnp.where(lines.usable, meat.spread.rows, 0)
+    lines, dtype = model.lines, robust.spread.rows.dtype
+    count = jnp.where(lines.usable, robust.spread.rows, 0)
     df = total(count - lines.usable)
-    factor = cluster_factor(model.spec.covariance, meat.lines.n_clusters, total(count), df)
+    factor = cluster_factor(model.spec.covariance, robust.lines.n_clusters, total(count), df)
     mean = divide(lines.residuals.sse, count)[:, None]
     terms = Terms(mean, jnp.zeros_like(mean)[..., None], jnp.eye(count.size, dtype=dtype)[:, None])
-    errors = lines.errors._replace(shared=factor * meat.spread.products)
+    errors = lines.errors._replace(shared=factor * robust.spread.products)
     shares = lines.cluster_shares and lines.cluster_shares.of_levels()
     return all_equal(lines._replace(estimated=errors, cluster_shares=shares), terms, status)
 
 
-def _tested(ratio: Wald, is_two_sided: Array | bool) -> FTest:
+def _tested(ratio: FRatio, is_two_sided: Array | bool) -> FTest:
     # The tail beyond the ratio is the smaller one, unless the ratio lies near the median.
     f, df_num, df_den, _ = ratio
     is_upper = (f >= 1) | jnp.logical_not(is_two_sided)
@@ -56,11 +58,11 @@ def variances_test(model: Model, _: Request | None = None) -> FTest:
     in_groups = first_status(
         (some(usable & (residuals.group_df < 0.5)), Status.TOO_FEW_ROWS),
         (some(usable & (residuals.sse == 0)), Status.PERFECT_FIT),
-        (some(residuals.is_rough), Status.LOW_PRECISION),
+        (some(residuals.is_imprecise), Status.LOW_PRECISION),
     )
     status = worst(model.fitted_status, in_groups)
-    if isinstance(model.meat, ClusterMeat):
-        return _tested(_of_squared_residuals(model, model.meat, status), False)
+    if isinstance(model.robust, ClusteredErrors):
+        return _tested(_of_squared_residuals(model, model.robust, status), False)
     counted = usable & has_numbers(status)
     df = jnp.where(counted, residuals.group_df, 1)
     variance = jnp.where(counted, residuals.sse, 1) / df

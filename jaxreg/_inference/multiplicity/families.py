@@ -10,8 +10,8 @@ from jaxreg._core.algebra import total
 from jaxreg._core.result import Result, static
 from jaxreg._core.roots import bisect, false_position
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.least_squares.lines import Lines
-from jaxreg._inference.gap import Axis, Gap, Position
+from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._inference.gap import Gap, Position, StandardScale
 from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
 from jaxreg._inference.multiplicity.pieces import Pieces
 from jaxreg._inference.request import PAIRWISE, Request
@@ -21,7 +21,7 @@ from jaxreg.distributions._tails import f_upper, t_upper
 _ARC_RULE = np.polynomial.legendre.leggauss(48)
 
 
-class Rule(Protocol):
+class NullDistribution(Protocol):
     """How a t ratio is judged."""
 
     def pvalue(self, t: Array, df: Array) -> Array: ...
@@ -29,15 +29,15 @@ class Rule(Protocol):
     def critical(self, alpha: Array, df: Array) -> Array: ...
 
 
-class Statements(Protocol):
+class Multiplicity(Protocol):
     """A family, which may have another rule at each x and for each slope."""
 
-    def at(self, x: Array) -> Rule: ...
+    def at(self, x: Array) -> NullDistribution: ...
 
-    def along(self, covariate: Position) -> Rule: ...
+    def along(self, covariate: Position) -> NullDistribution: ...
 
 
-class Family(Result):
+class Scheffe(Result):
     """Scheffe's bound in q dimensions (Potthoff 1964), or one for a range of x.
 
     Over a range the gap traces a path of length `arc`. For a line the bound is then exact, and for
@@ -65,10 +65,10 @@ class Family(Result):
     def _is_tube(self) -> bool:
         return self.static_q > 2
 
-    def at(self, x: Array) -> "Family":
+    def at(self, x: Array) -> "Scheffe":
         return self
 
-    def along(self, covariate: Position) -> "Family":
+    def along(self, covariate: Position) -> "Scheffe":
         return self
 
     def pvalue(self, t: Array, df: Array) -> Array:
@@ -98,14 +98,14 @@ class Family(Result):
         return bisect(_arc_excess, (arc, df, alpha), 0 * (arc + scheffe), 1.001 * scheffe)
 
 
-class Hotelling(Result):
+class HotellingBand(Result):
     """A family over x under CR3, where the gap's whole covariance is estimated and not one scale.
 
     In d dimensions on Wishart df v, Hotelling's T^2 is v / (v - d + 1) times what it would be with
     one scale on v - d + 1 df. So t is shrunk by the root of that, and judged on those df.
     """
 
-    family: Family
+    family: Scheffe
     dimensions: int = static()
 
     def _reduced(self, df: Array) -> tuple[Array, Array]:
@@ -113,10 +113,10 @@ class Hotelling(Result):
         left = jnp.maximum(df - self.dimensions + 1, 1)
         return left, jnp.sqrt((left + self.dimensions - 1) / left)
 
-    def at(self, x: Array) -> "Hotelling":
+    def at(self, x: Array) -> "HotellingBand":
         return self
 
-    def along(self, covariate: Position) -> "Hotelling":
+    def along(self, covariate: Position) -> "HotellingBand":
         return self
 
     def pvalue(self, t: Array, df: Array) -> Array:
@@ -152,21 +152,21 @@ def _tube_tail(c: Array, length: Array, df: Array) -> Array:
     return length / jnp.pi * f_upper(c**2 / 2, 2, df) + 2 * t_upper(c, df)
 
 
-def pointwise(request: Request) -> Family:
+def pointwise(request: Request) -> Scheffe:
     """The family of a single statement."""
-    return Family(max_df=request.max_df)
+    return Scheffe(max_df=request.max_df)
 
 
 def _path_length(gap: Gap, curve: Curve | None, within: Array) -> Array:
     if curve is not None and gap.slope.size > 1:
         return Pieces.of(gap, curve, within).length()
-    low, high = Axis.of(gap).angle(within if curve is None else curve.scaled(within))
+    low, high = StandardScale.of(gap).angle(within if curve is None else curve.scaled(within))
     return high - low
 
 
-def family_of(
-    lines: Lines, request: Request, gap: Gap | None = None, curve: Curve | None = None
-) -> Statements:
+def multiplicity_of(
+    lines: SolvedLines, request: Request, gap: Gap | None = None, curve: Curve | None = None
+) -> Multiplicity:
     """The family that a request asks for. Groups that could not be fitted do not count.
 
     Only a request with a range needs the pair's gap, and any curve.
@@ -177,13 +177,15 @@ def family_of(
     if lines.cluster_shares is None or not request.over_x:
         return family
     # A path is crossed in two dimensions at a time: the gap, and its change along the path.
-    return Hotelling(family, lines.n_free + 1 if family.arc is None else 2)
+    return HotellingBand(family, lines.n_free + 1 if family.arc is None else 2)
 
 
-def _with_one_scale(lines: Lines, request: Request, gap: Gap | None, curve: Curve | None) -> Family:
+def _with_one_scale(
+    lines: SolvedLines, request: Request, gap: Gap | None, curve: Curve | None
+) -> Scheffe:
     usable, arc = lines.usable, None
     per_pair = lines.n_free + 1 if request.over_x else 1
-    family = Family(request.n_outcomes, static_q=per_pair, max_df=request.max_df)
+    family = Scheffe(request.n_outcomes, static_q=per_pair, max_df=request.max_df)
     if request.within is not None:
         assert gap is not None
         arc = _path_length(gap, curve, request.within)

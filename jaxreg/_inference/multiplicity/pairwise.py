@@ -7,8 +7,8 @@ from jax import Array
 from jaxreg._core.algebra import dot, matmul, matvec, total
 from jaxreg._core.batching import take
 from jaxreg._core.result import Result, static
-from jaxreg._fitting.estimates.block_covariance import Covariance, Errors
-from jaxreg._fitting.least_squares.lines import Lines
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg.distributions._correlated import largest_of_correlated
 from jaxreg.distributions._largest import LargestT, largest_of_pairs
 from jaxreg.distributions._quantiles import t_quantile
@@ -47,7 +47,7 @@ class Largest(Result):
         return self
 
 
-def tukey(lines: Lines, copies: int) -> Largest:
+def tukey(lines: SolvedLines, copies: int) -> Largest:
     """For all pairs of the usable groups. Each possible number of them is a constant table."""
     sizes = jnp.arange(2, lines.usable.size + 1, dtype=lines.level.dtype)
     n_usable = lines.usable.sum(dtype=jnp.int32)
@@ -58,14 +58,14 @@ def tukey(lines: Lines, copies: int) -> Largest:
 class Dunnett(Result):
     """For each usable group against group 0. The contrasts' correlations depend on x."""
 
-    errors: Errors
+    errors: BlockCovariance
     origin: Array
     centre: Array
     usable: Array
     copies: int = static()
 
     @staticmethod
-    def of(lines: Lines, copies: int) -> "Dunnett":
+    def of(lines: SolvedLines, copies: int) -> "Dunnett":
         origin = lines.centres.origin[: lines.n_free]
         return Dunnett(lines.errors, origin, lines.centre, lines.usable, copies)
 
@@ -83,7 +83,7 @@ class Dunnett(Result):
     def _of_contrasts(self, height: int, first: Array, others: Array) -> Largest:
         """A contrast takes `height` times each line's level, and these multiples of its slopes."""
 
-        def between(block: Covariance, u: Array, v: Array) -> Array:
+        def between(block: LineCovariance, u: Array, v: Array) -> Array:
             of_level = height * (block.level + dot(block.cross, u + v))
             return of_level + dot(matvec(block.slope, u), v)
 

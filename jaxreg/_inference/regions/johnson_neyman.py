@@ -9,9 +9,9 @@ from jax import Array
 from jaxreg._core.algebra import outer
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.state import Fit, Model, sums_of
-from jaxreg._inference.gap import Axis, Gap, for_pairs, gaps_of
-from jaxreg._inference.multiplicity.families import family_of
+from jaxreg._fitting.state import Fit, Model, state_of
+from jaxreg._inference.gap import Gap, StandardScale, for_pairs, gaps_of
+from jaxreg._inference.multiplicity.families import multiplicity_of
 from jaxreg._inference.multiplicity.pairwise import Dunnett
 from jaxreg._inference.regions.results import (
     AnyRegion,
@@ -30,7 +30,7 @@ from jaxreg._inference.regions.stretches import curve_region
 from jaxreg._inference.request import Pairs, Request, Within, infer
 
 
-def solved_shape(axis: Axis, c: Array) -> Shape:
+def solved_shape(axis: StandardScale, c: Array) -> Shape:
     """Where |t| > c, from the roots of Rogosa's (1980) eq. 24 on the standard scale."""
     t0, t1 = axis.t_level, axis.t_slope
     leading, constant = (t1 - c) * (t1 + c), (t0 - c) * (t0 + c)
@@ -73,7 +73,7 @@ def _status(status: Array, within: Array | None) -> Array:
 
 def region_with(gap: Gap, c: Array, within: Array | None) -> Region:
     """The region of one covariate in which |t| exceeds a fixed c."""
-    shape = solved_shape(axis := Axis.of(gap), c)
+    shape = solved_shape(axis := StandardScale.of(gap), c)
     shape = shape if within is None else clipped(shape, within)
     return region_from(shape, _status(axis.status, within), within, None)
 
@@ -94,17 +94,20 @@ def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
 
 def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = None) -> AnyRegion:
     """Given a straight curve as `scanned`, a line's region is found as a curve's is."""
-    family, curve = family_of(model.lines, request, gap, model.curve), scanned or model.curve
+    multiplicity, curve = (
+        multiplicity_of(model.lines, request, gap, model.curve),
+        scanned or model.curve,
+    )
     # The critical value changes with x under Welch's df, and with Dunnett's correlations.
-    changes = gap.parts is not None or isinstance(family, Dunnett)
-    band = Band(gap, family, request.alpha) if changes else None
+    changes = gap.parts is not None or isinstance(multiplicity, Dunnett)
+    band = Band(gap, multiplicity, request.alpha) if changes else None
     if band is not None and curve is not None:
         return curve_region(gap, curve, band, request.within)
     if band is not None and model.spec.n_covariates == 1:
-        shape, status = scanned_shape(band, request.within), Axis.of(gap).status
+        shape, status = scanned_shape(band, request.within), StandardScale.of(gap).status
         return region_from(shape, _status(status, request.within), request.within, band)
     df = gap.df if band is None else gap.at_centre().df
-    c = family.at(gap.origin + gap.centre).critical(request.alpha, df)
+    c = multiplicity.at(gap.origin + gap.centre).critical(request.alpha, df)
     if curve is not None:
         return curve_region(gap, curve, c, request.within)
     if model.spec.n_covariates == 1:
@@ -148,7 +151,7 @@ def johnson_neyman(
 
 
 def _crossing(model: Model, gap: Gap, pointwise: Region, reference: Array) -> CrossingPoint:
-    axis, lines = Axis.of(gap), model.own_lines()
+    axis, lines = StandardScale.of(gap), model.own_lines()
     meets = has_numbers(pointwise.status) & (axis.t_slope != 0)
     x = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
     height = lines.level_at(lines.local(x[None]), reference) + lines.centres.origin[-1]
@@ -180,12 +183,12 @@ def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Cro
     >>> print(f"{jaxreg.crossing_point(fitted).estimate:.3f}")
     0.758
     """
-    if sums_of(fit).spec.is_curve:
+    if state_of(fit).spec.is_curve:
         raise ValueError(
             "crossing_point is for straight lines, and this fit has curves, which may cross more "
             "than once. Use johnson_neyman: they may cross anywhere outside its stretches."
         )
-    if (n_covariates := sums_of(fit).spec.compared.n_covariates) != 1:
+    if (n_covariates := state_of(fit).spec.compared.n_covariates) != 1:
         raise ValueError(
             f"crossing_point needs one covariate, and this fit has {n_covariates}. "
             "Use johnson_neyman."

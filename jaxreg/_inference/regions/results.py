@@ -18,7 +18,7 @@ from jaxreg._core.result import Result
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._inference.gap import Estimate, Gap
-from jaxreg._inference.multiplicity.families import Statements
+from jaxreg._inference.multiplicity.families import Multiplicity
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
@@ -58,13 +58,13 @@ class Band(NamedTuple):
     """What a region keeps when only its band can say which points are in it."""
 
     gap: Gap
-    family: Statements
+    multiplicity: Multiplicity
     alpha: Array
 
     def margin(self, estimate: Estimate, x: Array) -> Array:
         """Positive where the band leaves out zero, given the gap at x."""
         t = estimate.value / jnp.sqrt(estimate.variance)
-        return self.alpha - self.family.at(x).pvalue(t, estimate.df)
+        return self.alpha - self.multiplicity.at(x).pvalue(t, estimate.df)
 
     def sign(self, x: Array) -> Array:
         estimate = self.gap.at(x)

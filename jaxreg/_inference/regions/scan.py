@@ -8,27 +8,27 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.roots import bisect
-from jaxreg._inference.gap import Axis
+from jaxreg._inference.gap import StandardScale
 from jaxreg._inference.regions.results import Band, RegionKind, Shape, kind_where
 
 _GRID, _ZOOM = 49, 17
 
 
 @partial(jax.vmap, in_axes=(None, 0))
-def _margins(along: tuple[Band, Axis], angle: Array) -> Array:
+def _margins(along: tuple[Band, StandardScale], angle: Array) -> Array:
     band, axis = along
     offset = axis.shift + axis.scale * jnp.tan(angle)
     return band.margin(band.gap.off_centre(offset[None]), axis.x(jnp.tan(angle))[None])
 
 
 def scanned_shape(band: Band, within: Array | None) -> Shape:
-    """Scan the angle of `Axis`, then bisect the first and last changes of significance.
+    """Scan the angle of `StandardScale`, then bisect the first and last changes of significance.
 
     In that angle t is one sinusoid and each group's share of the variance another, so a coarse
     grid sees every broad feature. The narrow ones are at the crossing and at the least p-value,
     and both are added to the grid.
     """
-    axis, dtype = Axis.of(band.gap), band.alpha.dtype
+    axis, dtype = StandardScale.of(band.gap), band.alpha.dtype
     limits = jnp.array([-jnp.inf, jnp.inf], dtype) if within is None else within
     steepest = jnp.pi / 2 - 16 * jnp.finfo(dtype).eps
     start, end = lax.stop_gradient(jnp.clip(axis.angle(limits), -steepest, steepest))

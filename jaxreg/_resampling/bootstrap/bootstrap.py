@@ -17,7 +17,7 @@ from jaxreg._fitting.state import Fit, Model
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals
 from jaxreg._resampling.bootstrap.plan import checked_plan, checked_rows, run
-from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapTask, Question
+from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
@@ -108,9 +108,9 @@ def bootstrap(
             'not allow. Use interval="studentized" or "percentile", or covariance="separate".'
         )
     of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
-    question = Question(of_the_model, interval, bool(keep_replicates))
-    task, others = partial(bind, BootstrapTask, question), {"alpha": Operand(alpha, ())}
-    return run(plan, task, key, data, others, progress, question.n_fits(scheme))
+    settings = BootstrapSettings(of_the_model, interval, bool(keep_replicates))
+    task, others = partial(bind, BootstrapTask, settings), {"alpha": Operand(alpha, ())}
+    return run(plan, task, key, data, others, progress, settings.n_fits(scheme))
 
 
 def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: Model) -> PyTree:

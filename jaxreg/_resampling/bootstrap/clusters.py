@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.batching import take
-from jaxreg._fitting.batches.cluster_moments import cluster_moments, clustered_sums
+from jaxreg._fitting.batches.cluster_moments import cluster_moments, fit_clusters
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.moments.moments import Moments, pool, repeated, without
-from jaxreg._fitting.state import Sums
-from jaxreg._resampling.draws import Strata, heads, times_drawn
+from jaxreg._fitting.state import FitState
+from jaxreg._resampling.draws import Strata, coin_flips, times_drawn
 
 
 class ClusterPairs:
     """If every cluster lies within a group they are drawn within groups, and otherwise from all."""
 
-    def __init__(self, rows: Rows, sums: Sums, key: Array) -> None:
-        self._original, self._key, n_groups = sums, key, sums.spec.n_groups
-        self.rows, parts = rows.only(rows.used(n_groups)), cluster_moments(rows, sums.spec)
+    def __init__(self, rows: Rows, state: FitState, key: Array) -> None:
+        self._original, self._key, n_groups = state, key, state.spec.n_groups
+        self.rows, parts = rows.only(rows.used(n_groups)), cluster_moments(rows, state.spec)
         in_group = parts.count > 0
         stratum = jnp.where((in_group.sum(1) <= 1).all(), in_group.argmax(1), 0)
         stratum = jnp.where(in_group.any(1), stratum, n_groups).astype(jnp.int32)
@@ -29,23 +29,23 @@ class ClusterPairs:
         self.lacks_units = (in_group.sum(0) == 1).any()
         self._parts = take(parts, self._order)
 
-    def resamples(self) -> Callable[[Array], Sums]:
-        """The function from a resample's number to its sums."""
+    def resamples(self) -> Callable[[Array], FitState]:
+        """The function from a resample's number to its fit."""
 
-        def resampled(resample: Array) -> Sums:
+        def resampled(resample: Array) -> FitState:
             drawn = self.strata.draw(self._key, resample)
             times = times_drawn(drawn, self.strata.codes >= 0, drawn.size)
-            return self._sums(jax.vmap(pool, 1)(jax.vmap(repeated)(self._parts, times)), times)
+            return self._fit(jax.vmap(pool, 1)(jax.vmap(repeated)(self._parts, times)), times)
 
         return resampled
 
-    def jackknife(self) -> Callable[[Array], Sums]:
-        """The function from a cluster to the sums without it."""
+    def jackknife(self) -> Callable[[Array], FitState]:
+        """The function from a cluster to the fit without it."""
         every = self._original.all_moments()
 
-        def left_out(cluster: Array) -> Sums:
+        def left_out(cluster: Array) -> FitState:
             times = (jnp.arange(self._order.size) != cluster).astype(jnp.int32)
-            return self._sums(without(every, take(self._parts, cluster)), times)
+            return self._fit(without(every, take(self._parts, cluster)), times)
 
         return left_out
 
@@ -53,10 +53,10 @@ class ClusterPairs:
         """The function from a resample's number to each row's coin, which is its cluster's."""
         assert self.rows.cluster is not None
         place = jnp.argsort(self._order)[self.rows.cluster.codes]
-        return lambda resample: heads(self._key, resample, self._order.size)[place]
+        return lambda resample: coin_flips(self._key, resample, self._order.size)[place]
 
-    def _sums(self, moments: Moments, times: Array) -> Sums:
+    def _fit(self, moments: Moments, times: Array) -> FitState:
         spec = self._original.spec
         if spec.is_clustered:
-            return clustered_sums(spec, moments, self._parts, times)
-        return Sums.of(spec, moments)
+            return fit_clusters(spec, moments, self._parts, times)
+        return FitState.of(spec, moments)

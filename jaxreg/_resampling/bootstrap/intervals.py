@@ -26,8 +26,8 @@ def acceleration(changes: Array, group: Array, n_groups: int) -> Array:
         return jax.ops.segment_sum(values.T, group, n_groups)[group].T
 
     n = in_group(kept.astype(changes.dtype))
-    pull = jnp.where(kept, divide((n - 1) * (divide(in_group(changes), n) - changes), n), 0)
-    return divide((pull**3).sum(-1), 6 * (pull**2).sum(-1) ** 1.5)
+    influence = jnp.where(kept, divide((n - 1) * (divide(in_group(changes), n) - changes), n), 0)
+    return divide((influence**3).sum(-1), 6 * (influence**2).sum(-1) ** 1.5)
 
 
 def bca_levels(estimate: Array, replicates: Array, kept: Array, skew: Array, tails: Array) -> Array:

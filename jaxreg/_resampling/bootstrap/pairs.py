@@ -11,8 +11,8 @@ from jaxreg._core import reductions
 from jaxreg._core.algebra import crossprod, finite
 from jaxreg._core.batching import take
 from jaxreg._core.platforms import sizes
-from jaxreg._fitting.batches.own_designs import moments_of, one_dataset, read_rest
-from jaxreg._fitting.batches.shared_designs import complete_sums, shared_design
+from jaxreg._fitting.batches.own_designs import fit_from_moments, moments_of, one_dataset
+from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
@@ -20,8 +20,8 @@ from jaxreg._fitting.moments.layout import by_group, products
 from jaxreg._fitting.moments.moments import extent_of, from_sums, with_variable
 from jaxreg._fitting.moments.outer_products import CentredRows, centred_rows, from_triangles
 from jaxreg._fitting.moments.passes import moments_about
-from jaxreg._fitting.state import Sums
-from jaxreg._resampling.draws import Strata, heads, in_group_order, picked, times_drawn
+from jaxreg._fitting.state import FitState
+from jaxreg._resampling.draws import Strata, coin_flips, in_group_order, picked, times_drawn
 
 _MAX_FUSED_SUMS = 36
 _MAX_TABLED_VALUES = 2**24
@@ -54,29 +54,29 @@ class Pairs:
     lacks_units = False
 
     def __init__(
-        self, rows: Rows, sums: Sums, key: Array, shared: Array | None, window: int
+        self, rows: Rows, state: FitState, key: Array, shared: Array | None, window: int
     ) -> None:
-        self._spec, self._key, self._window = (spec := sums.spec), key, window
+        self._spec, self._key, self._window = (spec := state.spec), key, window
         self._is_shared = shared is not None
         used = rows.used(spec.n_groups) if shared is None else shared
         self.rows, _ = in_group_order(rows, used, spec.n_groups)
-        self.strata, self._original = Strata(self.rows.group, spec.n_groups), sums.moments
+        self.strata, self._original = Strata(self.rows.group, spec.n_groups), state.moments
         (*x, y), group = self.rows.columns, self.rows.group
         design = self.rows._replace(columns=tuple(x))
-        self._of_x = moments_of(spec, design) if self._is_shared else sums.moments
+        self._of_x = moments_of(spec, design) if self._is_shared else state.moments
         self._centred, self._centre = centred_rows(design, spec.n_groups)
-        self._y_centre = finite(sums.moments.mean[:, -1])
+        self._y_centre = finite(state.moments.mean[:, -1])
         self._y = jnp.where(group >= 0, y - by_row(self._y_centre, group), 0)
 
-    def resamples(self, by_counts: bool) -> Callable[[Array], Sums]:
-        """The function from a resample's number to its sums."""
+    def resamples(self, by_counts: bool) -> Callable[[Array], FitState]:
+        """The function from a resample's number to its fit."""
         if by_counts:
             return self._by_counts()
         is_fused = _has_few_sums(self._spec) and not self._spec.is_sandwich
         return self._fused() if is_fused else self._refitted
 
-    def jackknife(self) -> Callable[[Array], Sums]:
-        """The function from a row to the sums without it."""
+    def jackknife(self) -> Callable[[Array], FitState]:
+        """The function from a row to the fit without it."""
         n_groups, group, (_, values) = self._spec.n_groups, self.rows.group, self._centred
         weighted, y = self._centred.weighted, self._y
         down, across = jnp.tril_indices(values.shape[1])
@@ -85,10 +85,10 @@ class Pairs:
             _outcome_terms(self._centred, y), jnp.ones_like(y), group, n_groups
         )
 
-        def without(row: Array) -> Sums:
+        def without(row: Array) -> FitState:
             own, own_y = take((self._centred, y), row[None])
             here = (jnp.arange(n_groups) == group[row])[:, None]
-            return self._sums(
+            return self._fit(
                 of_design - jnp.where(here, own.triangles(), 0),
                 of_outcome - jnp.where(here, _outcome_terms(own, own_y), 0),
                 self.strata.sizes - here[:, 0],
@@ -98,9 +98,9 @@ class Pairs:
 
     def signs(self) -> Callable[[Array], Array]:
         """The function from a resample's number to each row's coin."""
-        return lambda resample: heads(self._key, resample, self._y.size)
+        return lambda resample: coin_flips(self._key, resample, self._y.size)
 
-    def _by_counts(self) -> Callable[[Array], Sums]:
+    def _by_counts(self) -> Callable[[Array], FitState]:
         """The counts of a block of resamples meet the rows' terms in a matrix product."""
         n_groups, window, group = self._spec.n_groups, self._window, self.rows.group
         places = self.strata.starts[:, None] + jnp.arange(window, dtype=jnp.int32)
@@ -113,19 +113,19 @@ class Pairs:
         of_outcome = by_group(_outcome_terms(self._centred, self._y))
         start = window * jnp.maximum(group, 0)
 
-        def resampled(resample: Array) -> Sums:
+        def resampled(resample: Array) -> FitState:
             drawn = start + self.strata.draw_within(self._key, resample)
             times = times_drawn(drawn, group >= 0, n_groups * window).reshape(n_groups, window)
             totals = partial(jax.vmap(crossprod), times.astype(self._y.dtype))
             if self._spec.n_controls:
-                return self._sums(totals(of_design), totals(of_outcome))
+                return self._fit(totals(of_design), totals(of_outcome))
             # With a product for each kind of sum, no outcome's have to be transposed.
             kinds = [totals(terms) for terms in jnp.unstack(of_outcome, axis=-1)]
-            return self._sums(totals(of_design), jnp.stack(kinds, -1))
+            return self._fit(totals(of_design), jnp.stack(kinds, -1))
 
         return resampled
 
-    def _fused(self) -> Callable[[Array], Sums]:
+    def _fused(self) -> Callable[[Array], FitState]:
         """For a few sums, one pass over the drawn rows is quicker."""
         n_groups, (weight, values), group = self._spec.n_groups, self._centred, self.rows.group
         weights = None if self.rows.weights is None else weight
@@ -137,30 +137,30 @@ class Pairs:
             columns = [jnp.ones((), weight.dtype), *rows.columns]
             return products([weight * column for column in columns], columns)[weights is None :]
 
-        def resampled(resample: Array) -> Sums:
+        def resampled(resample: Array) -> FitState:
             drawn = picked(centred, self.strata.draw(self._key, resample))
             # All the groups in one loop keep the processor's adders busy.
             totals = reductions.sums([term for own in members for term in terms(drawn, own)])
             sums = jnp.stack(totals).reshape(n_groups, -1)
             if weights is None:
                 sums = jnp.column_stack([self.strata.sizes.astype(sums.dtype), sums])
-            return self._sums(*jnp.split(sums, n_terms(self._spec)[:1], 1))
+            return self._fit(*jnp.split(sums, n_terms(self._spec)[:1], 1))
 
         return resampled
 
-    def _refitted(self, resample: Array) -> Sums:
+    def _refitted(self, resample: Array) -> FitState:
         """The original means are near a resample's, so one pass gives its moments."""
         spec, original = self._spec, self._original
         rows = picked(self.rows, self.strata.draw(self._key, resample))
         if self._is_shared:
             controls, design = shared_design(spec, rows._replace(columns=rows.columns[:-1]))
-            sums, _ = complete_sums(spec, design, rows.columns[-1], self._y_centre)
-            return sums._replace(controls=controls)
+            state, _ = fit_complete(spec, design, rows.columns[-1], self._y_centre)
+            return state._replace(controls=controls)
         layout = by_group(rows.group, spec.n_groups)
         moments = moments_about(rows, layout, original.mean, original.count, extent_of(original))
-        return read_rest(spec, one_dataset(spec, rows), moments)
+        return fit_from_moments(spec, one_dataset(spec, rows), moments)
 
-    def _sums(self, of_design: Array, of_outcome: Array, count: Array | None = None) -> Sums:
+    def _fit(self, of_design: Array, of_outcome: Array, count: Array | None = None) -> FitState:
         """From each group's sums of the rows' terms. The design is solved apart from y."""
         spec = self._spec
         square = from_triangles(of_design, self._centred.values.shape[1])
@@ -171,8 +171,8 @@ class Pairs:
         with_y = of_outcome[:, 1:-1] - (design.mean - self._centre) * first[:, None]
         every = with_variable(design, self._y_centre, first, with_y, squares)
         if spec.is_plain and not self._is_shared:
-            return Sums(every, spec)
-        return Sums.of(spec, every, design)
+            return FitState(every, spec)
+        return FitState.of(spec, every, design)
 
 
 def _outcome_terms(rows: CentredRows, y: Array) -> Array:

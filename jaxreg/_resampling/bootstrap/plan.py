@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand
-from jaxreg._fitting.batches.own_designs import read_sums
+from jaxreg._fitting.batches.own_designs import fit_dataset
 from jaxreg._fitting.design.data import Data, checked_data
 from jaxreg._fitting.design.focal_product import checked_focal_data
 from jaxreg._fitting.design.knots import with_curve
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Model, Sums
+from jaxreg._fitting.state import FitState, Model
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap.clusters import ClusterPairs
 from jaxreg._resampling.bootstrap.pairs import Pairs, is_counted, n_terms
@@ -103,22 +103,22 @@ class Resamples:
         self, plan: Plan, rows: Rows, key: Array, shared: Array | None, anchors: Array | None = None
     ) -> None:
         self._anchors = anchors
-        self.plan, self.sums, self._key = plan, read_sums(plan.spec, rows), key
+        self.plan, self.state, self._key = plan, fit_dataset(plan.spec, rows), key
         self.units = (
-            ClusterPairs(rows, self.sums, key)
+            ClusterPairs(rows, self.state, key)
             if rows.cluster
-            else Pairs(rows, self.sums, key, shared, plan.window or plan.n_rows)
+            else Pairs(rows, self.state, key, shared, plan.window or plan.n_rows)
         )
 
-    def model(self, sums: Sums) -> Model:
-        return sums._replace(anchors=self._anchors).model()
+    def model(self, state: FitState) -> Model:
+        return state._replace(anchors=self._anchors).model()
 
     @cached_property
     def fixed_design(self) -> FixedDesign:
-        return FixedDesign(self.units.rows, self.sums)
+        return FixedDesign(self.units.rows, self.state)
 
-    def of_scheme(self) -> Callable[[Array], Sums]:
-        """The function from a resample's number to its sums."""
+    def of_scheme(self) -> Callable[[Array], FitState]:
+        """The function from a resample's number to its fit."""
         if self.plan.scheme == "wild":
             return self.fixed_design.flipped(self.units.signs())
         if isinstance(self.units, ClusterPairs):
@@ -133,7 +133,7 @@ class Resamples:
         block = plan.block(n_fits)
         return draws.in_blocks(lambda b: function(first + b), count, block, plan.placement)
 
-    def jackknifed(self, statistic: Callable[[Sums], T], portion: Portion) -> T:
+    def jackknifed(self, statistic: Callable[[FitState], T], portion: Portion) -> T:
         """The same for this portion of the rows or clusters, without each in turn."""
         plan, without = self.plan, self.units.jackknife()
         first, count = portion.of(n_units := self.units.strata.codes.size)

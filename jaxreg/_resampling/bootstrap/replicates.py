@@ -14,7 +14,7 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.rows import rows_of
-from jaxreg._fitting.state import Model, Sums
+from jaxreg._fitting.state import FitState, Model
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals, studentized
@@ -46,7 +46,7 @@ class Bootstrap(Result):
     status: Array
 
 
-class Question(NamedTuple):
+class BootstrapSettings(NamedTuple):
     """It is fixed while tracing."""
 
     statistic: Callable[[Model], PyTree]
@@ -101,7 +101,7 @@ def _estimates_and_errors(effects: PyTree) -> tuple[PyTree, PyTree]:
 class BootstrapTask:
     def __init__(
         self,
-        question: Question,
+        settings: BootstrapSettings,
         plan: Plan,
         key: Array,
         shared: Array | None,
@@ -109,23 +109,23 @@ class BootstrapTask:
         alpha: Array,
         *arrays: PyTree,
     ) -> None:
-        self._question, self._plan = question, plan
+        self._settings, self._plan = settings, plan
         self._resamples = Resamples(
             plan, rows := rows_of(plan.spec, None, *arrays), key, shared, anchors
         )
         self._dtype = rows.columns[0].dtype
         self._alpha = jnp.asarray(alpha, self._dtype)
         # The data, the resamples and the jackknife share this trace.
-        self._evaluated = jax.jit(lambda sums: self._evaluate(sums))
-        self._estimate, errors, self._status = self._evaluated(self._resamples.sums)
+        self._evaluated = jax.jit(lambda state: self._evaluate(state))
+        self._estimate, errors, self._status = self._evaluated(self._resamples.state)
         values, self._unflatten = ravel_pytree(self._estimate)
         self._observed = WithErrors(values, ravel_pytree(errors)[0])
 
-    def _evaluate(self, sums: Sums) -> tuple[PyTree, PyTree, Array]:
+    def _evaluate(self, state: FitState) -> tuple[PyTree, PyTree, Array]:
         """The statistic, its standard errors if they are needed, and the fit's status."""
-        model = self._resamples.model(sums)
-        values, errors = self._question.statistic(model), None
-        if self._question.interval == "studentized":
+        model = self._resamples.model(state)
+        values, errors = self._settings.statistic(model), None
+        if self._settings.interval == "studentized":
             values, errors = _estimates_and_errors(values)
         # A group without a line leaves some statistics, such as ANCOVA. The others are NaN anyway.
         status = jnp.where(_lacks_a_line(model.status), Status.OK.value, model.status)
@@ -134,20 +134,20 @@ class BootstrapTask:
         )
         return values, errors, model.status
 
-    def _flat(self, sums: Sums) -> WithErrors:
-        values, errors, _ = self._evaluated(sums)
+    def _flat(self, state: FitState) -> WithErrors:
+        values, errors, _ = self._evaluated(state)
         return WithErrors(ravel_pytree(values)[0], ravel_pytree(errors)[0])
 
     def measure(self, portion: Portion) -> _Measured:
-        resamples, interval = self._resamples, self._question.interval
+        resamples, interval = self._resamples, self._settings.interval
         resampled = resamples.of_scheme()
         values, errors = resamples.each(lambda b: self._flat(resampled(b)), portion)
         if interval == "bca":
-            left_out = resamples.jackknifed(lambda sums: self._flat(sums).value, portion)
+            left_out = resamples.jackknifed(lambda state: self._flat(state).value, portion)
             return _Measured(values, jackknifed=left_out)
         if interval != "studentized":
             return _Measured(values)
-        if not self._question.is_under_nulls(self._plan.scheme):
+        if not self._settings.is_under_nulls(self._plan.scheme):
             return _Measured(values, errors)
         design, signs = resamples.fixed_design, resamples.units.signs()
         ratios = studentized.under_nulls(design, signs, self._flat, self._observed)
@@ -167,7 +167,7 @@ class BootstrapTask:
             skew = intervals.acceleration(changes, strata, self._plan.spec.n_groups)
             levels = intervals.bca_levels(estimate, replicates, kept, skew, tails)
         limits = quantiles(replicates, kept, levels)
-        is_basic = self._question.interval == "basic"
+        is_basic = self._settings.interval == "basic"
         return 2 * estimate[:, None] - limits[:, ::-1] if is_basic else limits
 
     def conclude(self, measured: _Measured) -> Bootstrap:
@@ -194,7 +194,7 @@ class BootstrapTask:
             return unflatten(jnp.where(enough, values, jnp.nan))
 
         replicates, lost = None, unflatten(n_lost.astype(self._dtype))
-        if self._question.keep_replicates:
+        if self._settings.keep_replicates:
             replicates = jax.vmap(unflatten, 1, -1)(jnp.where(kept, resampled.replicates, jnp.nan))
         return Bootstrap(
             estimate=self._estimate,

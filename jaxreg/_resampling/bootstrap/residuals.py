@@ -10,57 +10,62 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, finite
 from jaxreg._fitting.batches.own_designs import fit_rows
-from jaxreg._fitting.batches.shared_designs import complete_sums, shared_design
+from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.moments.grouping import by_row, group_sums
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._resampling.draws import Strata
 
 
 class FixedDesign:
     """The group of a row that is not used must be -1."""
 
-    def __init__(self, rows: Rows, sums: Sums) -> None:
-        self._spec, self._group = (spec := sums.spec), rows.group
+    def __init__(self, rows: Rows, state: FitState) -> None:
+        self._spec, self._group = (spec := state.spec), rows.group
         *x, y = rows.columns
         self._controls, self._design = shared_design(spec, rows._replace(columns=tuple(x)))
-        self._centre, self.y = finite(sums.moments.mean[:, -1]), jnp.where(rows.group >= 0, y, 0)
+        self._centre, self.y = finite(state.moments.mean[:, -1]), jnp.where(rows.group >= 0, y, 0)
         _, (self.weight, self.residual, self.influence) = fit_rows(spec, rows, spec.n_covariates)
         self.fitted = self.y - self.residual
         # A residual is smaller than its error by the root of 1 - leverage.
-        room = self.influence.room
-        self.errors = jnp.where(room > 0, self.residual / jnp.sqrt(room), 0)
+        one_minus_leverage = self.influence.one_minus_leverage
+        self.errors = jnp.where(
+            one_minus_leverage > 0, self.residual / jnp.sqrt(one_minus_leverage), 0
+        )
 
-    def sums(self, y: Array) -> Sums:
-        sums, _ = complete_sums(self._spec, self._design, y, self._centre)
-        return sums._replace(controls=self._controls)
+    def fit(self, y: Array) -> FitState:
+        state, _ = fit_complete(self._spec, self._design, y, self._centre)
+        return state._replace(controls=self._controls)
 
-    def drawn(self, strata: Strata, key: Array) -> Callable[[Array], Sums]:
+    def drawn(self, strata: Strata, key: Array) -> Callable[[Array], FitState]:
         """The residual scheme: errors are drawn within groups, in units of their weights."""
         root = jnp.sqrt(jnp.where(self.weight > 0, self.weight, 1))
         scaled = self.errors * root
         totals = group_sums(scaled, self._group, self._spec.n_groups)
         scaled -= by_row(divide(totals, strata.sizes.astype(totals.dtype)), self._group)
 
-        def resampled(resample: Array) -> Sums:
+        def resampled(resample: Array) -> FitState:
             drawn = scaled.at[strata.draw(key, resample)].get(mode="clip")
-            return self.sums(self.fitted + drawn / root)
+            return self.fit(self.fitted + drawn / root)
 
         return resampled
 
-    def flipped(self, heads: Callable[[Array], Array]) -> Callable[[Array], Sums]:
-        """The wild scheme: each error stays in its row, with the sign that `heads` gives it."""
-        return lambda b: self.sums(self.fitted + jnp.where(heads(b), self.errors, -self.errors))
+    def flipped(self, coin_flips: Callable[[Array], Array]) -> Callable[[Array], FitState]:
+        """The wild scheme: each error stays in its row, with the sign that `coin_flips` gives it."""
+        fitted, errors = self.fitted, self.errors
+        return lambda b: self.fit(fitted + jnp.where(coin_flips(b), errors, -errors))
 
-    def under_null(self, pull: Array) -> tuple[Array, Array, Array]:
-        """For an estimate that moves by `pull` with each y: the fit that holds it 1 lower.
+    def under_null(self, influence: Array) -> tuple[Array, Array, Array]:
+        """For an estimate that moves by `influence` with each y: the fit that holds it 1 lower.
 
         This gives how much lower its fitted values are, the free fit's residuals, and what is added
         to those. The last two are divided by 1 - the restricted leverage, as for HC3.
         """
-        per_weight = divide(pull, self.weight)
-        shift = divide(per_weight, (pull * per_weight).sum())
-        room = 1 - self.influence.leverage + pull * shift
-        is_free = room > 1024 * jnp.finfo(room.dtype).eps
-        residual, per_unit = (jnp.where(is_free, part / room, 0) for part in (self.residual, shift))
+        per_weight = divide(influence, self.weight)
+        shift = divide(per_weight, (influence * per_weight).sum())
+        one_minus_leverage = 1 - self.influence.leverage + influence * shift
+        is_free = one_minus_leverage > 1024 * jnp.finfo(one_minus_leverage.dtype).eps
+        residual, per_unit = (
+            jnp.where(is_free, part / one_minus_leverage, 0) for part in (self.residual, shift)
+        )
         return shift, residual, per_unit

@@ -15,7 +15,7 @@ from jax import Array
 from jaxreg._core.algebra import divide
 from jaxreg._core.roots import halved
 from jaxreg._core.sorting import neighbours_at
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._resampling.bootstrap.residuals import FixedDesign
 from jaxreg._resampling.draws import n_in_tail
 
@@ -56,29 +56,29 @@ class UnderNulls(NamedTuple):
 
 def under_nulls(
     design: FixedDesign,
-    heads: Callable[[Array], Array],
-    estimates: Callable[[Sums], WithErrors],
+    coin_flips: Callable[[Array], Array],
+    estimates: Callable[[FitState], WithErrors],
     observed: WithErrors,
 ) -> Callable[[Array], UnderNulls]:
     """The function from a resample's number to its t ratios. Three fits give each."""
-    pulls = jax.jacrev(lambda y: estimates(design.sums(y)).value)(design.y)
-    nulls = jax.vmap(design.under_null)(jnp.where(jnp.isfinite(pulls), pulls, 0))
-    steps = jnp.array([-1, 0, 1], pulls.dtype)
+    influences = jax.jacrev(lambda y: estimates(design.fit(y)).value)(design.y)
+    nulls = jax.vmap(design.under_null)(jnp.where(jnp.isfinite(influences), influences, 0))
+    steps = jnp.array([-1, 0, 1], influences.dtype)
 
     def for_statistic(sign: Array, which: Array, null: tuple[Array, Array, Array]) -> UnderNulls:
         (shift, residual, per_unit), unit = null, observed.stderr[which]
 
         def refit(d: Array) -> tuple[Array, Array]:
             y = design.fitted - d * unit * shift + sign * (residual + d * unit * per_unit)
-            value, stderr = estimates(design.sums(y))
+            value, stderr = estimates(design.fit(y))
             return (value[which] - observed.value[which]) / unit + d, (stderr[which] / unit) ** 2
 
         (low, level, high), (below, u, above) = jax.vmap(refit)(steps)
         return UnderNulls(level, (high - low) / 2, u, (above - below) / 2, (above + below) / 2 - u)
 
     def resampled(resample: Array) -> UnderNulls:
-        sign = jnp.where(heads(resample), 1, -1).astype(pulls.dtype)
-        return jax.vmap(for_statistic, (None, 0, 0))(sign, jnp.arange(len(pulls)), nulls)
+        sign = jnp.where(coin_flips(resample), 1, -1).astype(influences.dtype)
+        return jax.vmap(for_statistic, (None, 0, 0))(sign, jnp.arange(len(influences)), nulls)
 
     return resampled
 

@@ -17,7 +17,7 @@ from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._inference.differences import effects_along
-from jaxreg._inference.gap import Axis, Gap, for_pairs, gaps_of
+from jaxreg._inference.gap import Gap, StandardScale, for_pairs, gaps_of
 from jaxreg._inference.multiplicity.pieces import Pieces
 from jaxreg._inference.regions.johnson_neyman import region_with
 from jaxreg._inference.regions.results import CurveRegion, Region
@@ -52,7 +52,7 @@ class BootstrapBand(Result):
 
 
 class _Empirical:
-    """Stands in for a `Family`, with the resampled distribution of the largest |t|."""
+    """Stands in for a `Scheffe`, with the resampled distribution of the largest |t|."""
 
     def __init__(self, largest: Array) -> None:
         kept = jnp.isfinite(largest)
@@ -74,7 +74,7 @@ class _Empirical:
 
 def _peak_of_a_line(gap: Gap, within: Array) -> Array:
     """It is at an end, or where the sinusoid peaks."""
-    axis = Axis.of(gap)
+    axis = StandardScale.of(gap)
     ends = axis.angle(within)
     peak = jnp.clip(jnp.nan_to_num(jnp.arctan(axis.t_slope / axis.t_level)), *ends)
     angles = jnp.append(ends, peak)
@@ -167,7 +167,7 @@ class _BandTask:
         self._resamples = Resamples(plan, rows_of(plan.spec, None, *arrays), key, shared, anchors)
         if low is None:
             low, high = jnp.nanmin(points), jnp.nanmax(points)
-        self._model = self._resamples.model(self._resamples.sums)
+        self._model = self._resamples.model(self._resamples.state)
         self._n_resamples = plan.n_resamples
         self._request = request.completed(self._model, points, low, high)
         self._truth = gaps_of(self._model, self._request)
@@ -186,17 +186,17 @@ class _BandTask:
     def conclude(self, largest: Array) -> BootstrapBand:
         model = self._model
         request = self._request
-        family = _Empirical(largest[: self._n_resamples])
-        lost = self._n_resamples - family.size
+        multiplicity = _Empirical(largest[: self._n_resamples])
+        lost = self._n_resamples - multiplicity.size
         scarce = first_status(
-            (family.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS),
+            (multiplicity.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS),
             (draws.too_many_lost(lost, self._n_resamples, request.alpha), Status.LOST_RESAMPLES),
         )
-        critical = family.critical(request.alpha, model.lines.df)
+        critical = multiplicity.critical(request.alpha, model.lines.df)
 
         def for_pair(gap: Gap) -> tuple[Effect, Region | CurveRegion]:
             gap = gap._replace(status=worst(gap.status, scarce))
-            band = effects_along(model, request, gap, family)
+            band = effects_along(model, request, gap, multiplicity)
             if model.curve is not None:
                 return band, curve_region(gap, model.curve, critical, request.within)
             return band, region_with(gap, critical, request.within)

@@ -15,13 +15,13 @@ from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.incomplete import incomplete_sums, suits_masks
-from jaxreg._fitting.batches.own_designs import fit_rows, read_sums
-from jaxreg._fitting.batches.shared_designs import complete_sums, shared_design
+from jaxreg._fitting.batches.incomplete import fit_incomplete, suits_masks
+from jaxreg._fitting.batches.own_designs import fit_dataset, fit_rows
+from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.grouping import by_row, group_sums
-from jaxreg._fitting.state import Sums
+from jaxreg._fitting.state import FitState
 from jaxreg._inference import hypotheses
 from jaxreg._resampling import draws
 from jaxreg._resampling.permutation.projections import (
@@ -30,7 +30,12 @@ from jaxreg._resampling.permutation.projections import (
     less_projection,
     space_of,
 )
-from jaxreg._resampling.permutation.statistics import ByProducts, ByRefitting, Evidence, evidence_of
+from jaxreg._resampling.permutation.statistics import (
+    ByProducts,
+    ByRefitting,
+    PermutationStatistic,
+    statistic_of,
+)
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.placement import Placement
 
@@ -113,29 +118,29 @@ class Permutations:
             self.given, self.given.used(spec.n_groups), spec.n_groups
         )
         self.root = jnp.sqrt(self.design.weights_of(self.design.group >= 0))
-        self.room = sizes().resampled_rows // settings.at_once
+        self.budget = sizes().resampled_rows // settings.at_once
         self.observed = self._by_outcome(self._complete(self.given), self._own(self.given))
 
     def _by_outcome(
         self, complete: Callable[[Array], PyTree], incomplete: Callable[[Array], PyTree]
     ) -> PyTree:
-        at_once = self.room // len(self.order)
+        at_once = self.budget // len(self.order)
         every = _in_tiles(complete, self.outcomes, at_once)
         if (which := self.incomplete) is None:
             return every
         some = _in_tiles(incomplete, self.outcomes[which], at_once // (1 + self.spec.n_controls))
         return jax.tree.map(lambda a, b: a.at[which].set(b), every, some)
 
-    def _judged(self, sums: Sums) -> Evidence:
-        model = sums._replace(anchors=self.anchors).model()
-        return evidence_of(self.spec, RATIOS[self.settings.hypothesis](model))
+    def _judged(self, state: FitState) -> PermutationStatistic:
+        model = state._replace(anchors=self.anchors).model()
+        return statistic_of(self.spec, RATIOS[self.settings.hypothesis](model))
 
-    def _complete(self, design: Rows) -> Callable[[Array], Evidence]:
+    def _complete(self, design: Rows) -> Callable[[Array], PermutationStatistic]:
         _, shared = shared_design(self.spec, design)
-        return lambda y: self._judged(complete_sums(self.spec, shared, y)[0])
+        return lambda y: self._judged(fit_complete(self.spec, shared, y)[0])
 
-    def _own(self, design: Rows) -> Callable[[Array], Evidence]:
-        read = incomplete_sums if suits_masks(self.spec, len(design.group)) else read_sums
+    def _own(self, design: Rows) -> Callable[[Array], PermutationStatistic]:
+        read = fit_incomplete if suits_masks(self.spec, len(design.group)) else fit_dataset
         return lambda y: self._judged(read(self.spec, design.with_column(y)))
 
     def _null_model(self) -> tuple[Spec, Rows]:
@@ -178,10 +183,10 @@ class Permutations:
         )
         return errors / by_row(jnp.where(squares > 0, jnp.sqrt(divide(squares, count)), 1), group)
 
-    def _luck(self, resample: Array) -> Array:
+    def _random_sort_keys(self, resample: Array) -> Array:
         """A permutation sorts the used rows by this."""
-        luck = draws.words(self.key, resample, len(self.order))
-        return jnp.where(self.design.group >= 0, luck, ~jnp.uint32(0))
+        sort_keys = draws.words(self.key, resample, len(self.order))
+        return jnp.where(self.design.group >= 0, sort_keys, ~jnp.uint32(0))
 
     def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
         spec = self.spec
@@ -193,23 +198,25 @@ class Permutations:
     def _most_permutations(self, tester: ByProducts | ByRefitting) -> int:
         n_rows = len(self.order)
         if self.is_single:
-            return self.room // (8 * n_rows)
+            return self.budget // (8 * n_rows)
         each = n_rows * (tester.width // 2 if isinstance(tester, ByProducts) else 8)
-        return min(self.room // each, sizes().shared_permutations)
+        return min(self.budget // each, sizes().shared_permutations)
 
-    def _strengths(
+    def _scores(
         self, tester: ByProducts | ByRefitting, errors: Array, resamples: Array
     ) -> Callable[[Array, Array], Array]:
         """For a tile of errors and their outcomes' positions, (permutations, outcomes)."""
-        luck = jax.vmap(self._luck)(resamples)
+        sort_keys = jax.vmap(self._random_sort_keys)(resamples)
         if self.is_single:
-            _, permuted = lax.sort((luck, jnp.broadcast_to(errors, luck.shape)), num_keys=1)
+            _, permuted = lax.sort(
+                (sort_keys, jnp.broadcast_to(errors, sort_keys.shape)), num_keys=1
+            )
             return lambda *_: tester.of_permuted(permuted)[:, None]
-        of_complete = tester.under(places := jax.vmap(draws.ranks_of)(luck))
+        of_complete = tester.under(places := jax.vmap(draws.ranks_of)(sort_keys))
         if (which := self.incomplete) is None:
             return lambda tile, _: of_complete(tile)
         of_own = ByRefitting(self._own(self.design), self.root).under(places)
-        at_once = self.room // (2 * places.size)
+        at_once = self.budget // (2 * places.size)
         lacking = _in_tiles(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
         # From 1, as the TPU's compiler crashes on a scatter whose places and values are one range.
         slots = jnp.zeros(len(errors), int).at[which].set(1 + jnp.arange(len(which)))
@@ -225,18 +232,18 @@ class Permutations:
         first, count = portion.of(settings.n_resamples)
         n_blocks = -(-count // (settings.block_size or max(self._most_permutations(tester), 1)))
         block = -(-count // n_blocks)
-        observed = self.observed.strength[ranking]
+        observed = self.observed.score[ranking]
         threshold = observed * (1 - jnp.finfo(observed.dtype).eps ** 0.6)  # Ties are as extreme.
-        tiled = partial(_tiled, most=self.room // (block * tester.width))
+        tiled = partial(_tiled, most=self.budget // (block * tester.width))
         tiles = tiled(errors[ranking], 0), tiled(ranking, 0), tiled(threshold, jnp.nan)
 
         def count_block(index: Array) -> Array:
             place = index * block + jnp.arange(block, dtype=jnp.int32)
             is_real = (place < count) & (first + place < settings.n_resamples)
-            strengths = self._strengths(tester, errors, first + place)
+            scores = self._scores(tester, errors, first + place)
 
             def count_tile(largest: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-                return _step_down(largest, strengths(*tile[:2]), tile[2], is_real)
+                return _step_down(largest, scores(*tile[:2]), tile[2], is_real)
 
             start = jnp.full(block, -1, errors.dtype)
             if len(tiles[0]) == 1:
@@ -247,8 +254,8 @@ class Permutations:
         return settings.placement.sum_steps(count_block, n_blocks, jnp.int32(n_blocks))
 
     def _ranking(self) -> Array:
-        _, strength, status = self.observed
-        return jnp.argsort(jnp.where(has_numbers(status), strength, -1)).astype(jnp.int32)
+        _, score, status = self.observed
+        return jnp.argsort(jnp.where(has_numbers(status), score, -1)).astype(jnp.int32)
 
     def conclude(self, counts: Array) -> PermutationTest:
         (statistic, _, status), ranking = self.observed, self._ranking()
@@ -263,11 +270,11 @@ class Permutations:
 
 
 def _step_down(
-    largest: Array, strength: Array, threshold: Array, is_real: Array
+    largest: Array, score: Array, threshold: Array, is_real: Array
 ) -> tuple[Array, Array]:
     """For a tile of (permutations, outcomes), given each permutation's largest strength so far."""
-    failed = jnp.isnan(strength)
-    strength = jnp.where(jnp.isnan(threshold), -1, jnp.where(failed, jnp.inf, strength))
-    so_far = jnp.maximum(lax.cummax(strength, 1), largest[:, None])
-    flags = jnp.stack([strength >= threshold, so_far >= threshold, failed]) & is_real[:, None]
+    failed = jnp.isnan(score)
+    score = jnp.where(jnp.isnan(threshold), -1, jnp.where(failed, jnp.inf, score))
+    so_far = jnp.maximum(lax.cummax(score, 1), largest[:, None])
+    flags = jnp.stack([score >= threshold, so_far >= threshold, failed]) & is_real[:, None]
     return so_far[:, -1], flags.sum(1, dtype=jnp.int32)

@@ -14,15 +14,15 @@ from jax import Array
 from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total
 from jaxreg._core.status import Status, first_status
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
-from jaxreg._fitting.batches.regressions import read_regressions
+from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.least_squares.basis import Basis
 from jaxreg._fitting.least_squares.factorisation import Factorisation
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, with_ones
-from jaxreg._fitting.moments.tolerances import noise_of
-from jaxreg._inference.wald import Wald, johansen
+from jaxreg._fitting.moments.tolerances import rounding_error
+from jaxreg._inference.wald import FRatio, johansen
 
 _MOST_SLICES = 32
 
@@ -51,7 +51,7 @@ def _orthonormal(columns: Array) -> Array:
     """A second pass restores the digits that the first lost."""
     for _ in range(2):
         cross = crossprod(columns, columns)
-        inverse = invert(cross, jnp.sqrt(noise_of(jnp.diagonal(cross))))
+        inverse = invert(cross, jnp.sqrt(rounding_error(jnp.diagonal(cross))))
         columns = matmul(columns, _unit_rows(inverse).T)
     return columns
 
@@ -59,7 +59,7 @@ def _orthonormal(columns: Array) -> Array:
 def space_of(spec: Spec, design: Rows, n_free: int) -> ModelSpace:
     """Of the model in which this many covariates have a slope in each group."""
     datasets, moments = one_dataset(spec, design), moments_of(spec, design)
-    [regression], _ = read_regressions(datasets, moments, [Variant(spec, n_free)])
+    [regression], _ = factorise_variants(datasets, moments, [Variant(spec, n_free)])
     basis = regression.basis(design, regression.parameters)
     factors = regression.parameters.factorisation
     root, groups = jnp.sqrt(basis.weight)[:, None], factors.groups
@@ -116,15 +116,15 @@ class TestColumns(NamedTuple):
             return jnp.ones((1, len(group)), dtype)
         return (group == jnp.arange(len(self.full.design.group_df))[:, None]).astype(dtype)
 
-    def ratio(self, products: Array, squares: Array) -> Wald:
+    def ratio(self, products: Array, squares: Array) -> FRatio:
         """From products with `columns`, (k, ...), and sums of squares by `members`, (g, ...)."""
         tested, design = products[: self.n_tested], self.full.design
         q = jnp.maximum(self.rank, 1).astype(products.dtype)
-        noise = len(self.columns) * noise_of(squares)
+        noise = len(self.columns) * rounding_error(squares)
         if not self.is_separate:
             sse = squares[0] - _sum_of_squares(products)
             status = first_status((sse <= noise[0], Status.PERFECT_FIT))
-            return Wald(
+            return FRatio(
                 _sum_of_squares(tested) / sse * (design.df / q), self.rank, design.df, status
             )
         sse = squares - self._explained_in_groups(products[self.n_tested :])
@@ -141,7 +141,7 @@ class TestColumns(NamedTuple):
         for _ in range(tested.ndim - 1):
             welch = jax.vmap(welch, 1)
         statistic, df, status = welch(tested, jnp.where(sse > noise, sse, 0))
-        return Wald(statistic, self.rank, df, status)
+        return FRatio(statistic, self.rank, df, status)
 
     def _explained_in_groups(self, products: Array) -> Array:
         n_groups, (_, n_own), common = len(self.members), self.full.own.shape, self.full.common

@@ -10,30 +10,32 @@ from jax import Array
 from jaxreg._core.algebra import crossprod, divide
 from jaxreg._core.status import blank
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._inference.wald import Wald
+from jaxreg._inference.wald import FRatio
 from jaxreg._resampling.draws import inverse
 from jaxreg._resampling.permutation.projections import TestColumns
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
-Strengths = Callable[[Array], Array]
+Scores = Callable[[Array], Array]
 """From errors (outcomes, rows) to their strengths (permutations, outcomes)."""
 
 
-class Evidence(NamedTuple):
+class PermutationStatistic(NamedTuple):
     statistic: Array
-    strength: Array
+    score: Array
     """What permutations are compared by. It is never negative."""
     status: Array
 
 
-def evidence_of(spec: Spec, ratio: Wald) -> Evidence:
+def statistic_of(spec: Spec, ratio: FRatio) -> PermutationStatistic:
     statistic, (_, q, df, status) = blank(ratio.status, ratio.statistic), ratio
     if spec.covariance != "separate":
-        return Evidence(statistic, statistic, status)
+        return PermutationStatistic(statistic, statistic, status)
     # Welch's df differ from one permutation to the next, so their F are not comparable.
     if isinstance(q, int) and q <= 2:
-        return Evidence(statistic, -log_f_upper(statistic, 1 if q == 1 else 2, df), status)
-    return Evidence(statistic, -jnp.log(f_upper(statistic, q, df)), status)
+        return PermutationStatistic(
+            statistic, -log_f_upper(statistic, 1 if q == 1 else 2, df), status
+        )
+    return PermutationStatistic(statistic, -jnp.log(f_upper(statistic, q, df)), status)
 
 
 class ByProducts(NamedTuple):
@@ -50,27 +52,27 @@ class ByProducts(NamedTuple):
     def of_permuted(self, errors: Array) -> Array:
         """From (permutations, rows)."""
         products = crossprod(self.projection.columns, errors.T, axis=1)
-        return self._strength(products, crossprod(self.projection.members, errors.T**2, axis=1))
+        return self._score(products, crossprod(self.projection.members, errors.T**2, axis=1))
 
-    def under(self, places: Array) -> Strengths:
+    def under(self, places: Array) -> Scores:
         """Each error is to move to its place. In its stead, that row of the design comes to it."""
         columns, members = self.projection.columns[:, places], self.projection.members[1:, places]
 
-        def strengths(errors: Array) -> Array:
+        def scores(errors: Array) -> Array:
             in_all, later = (errors**2).sum(1), crossprod(members, errors.T**2, axis=2)
             squares = jnp.concatenate([(in_all - later.sum(0))[None], later])
-            return self._strength(crossprod(columns, errors.T, axis=2), squares)
+            return self._score(crossprod(columns, errors.T, axis=2), squares)
 
-        return strengths
+        return scores
 
-    def _strength(self, products: Array, squares: Array) -> Array:
-        return evidence_of(self.spec, self.projection.ratio(products, squares)).strength
+    def _score(self, products: Array, squares: Array) -> Array:
+        return statistic_of(self.spec, self.projection.ratio(products, squares)).score
 
 
 class ByRefitting(NamedTuple):
     """With the same methods, for any test of an outcome."""
 
-    test: Callable[[Array], Evidence]
+    test: Callable[[Array], PermutationStatistic]
     root: Array
     """Of each row's weight."""
 
@@ -80,8 +82,8 @@ class ByRefitting(NamedTuple):
 
     def of_permuted(self, errors: Array) -> Array:
         y = divide(errors, self.root).reshape(-1, len(self.root))
-        return jax.vmap(self.test)(y).strength.reshape(errors.shape[:-1])
+        return jax.vmap(self.test)(y).score.reshape(errors.shape[:-1])
 
-    def under(self, places: Array) -> Strengths:
+    def under(self, places: Array) -> Scores:
         sources = jax.vmap(inverse)(places)
         return lambda errors: self.of_permuted(errors[:, sources]).T

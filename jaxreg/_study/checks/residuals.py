@@ -154,7 +154,7 @@ def residuals_in_blocks(
     study: Study, rows: Encoded, fit: Fit, sample: Sample
 ) -> Iterator[RowResiduals]:
     """A block has whole outcomes. A group without a line and errors has no residuals."""
-    if study.sums.prior is not None:  # Residuals have their own df, whatever the tests borrow.
+    if study.state.prior is not None:  # Residuals have their own df, whatever the tests borrow.
         fit = study.compute(unmoderated_fit, Request())
     has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
     of_outcomes = partial(_fitted_again, study) if study.spec.absorbs else _from_slopes(study, fit)
@@ -176,7 +176,7 @@ def _fitted_again(study: Study, rows: Encoded, chosen: np.ndarray, outcomes: np.
 
 
 def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
-    solved = study.sums.solved
+    solved = study.state.solved
     slopes = fit.slope if solved is None else solved.lines.slope
     if study.spec.is_focal and solved is None:  # Its fit shows two lines, and not its slopes.
         slopes = study.compute(solved_slopes, Request())

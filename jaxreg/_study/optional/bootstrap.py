@@ -20,7 +20,7 @@ from jaxreg._inference.request import Codes, Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling.bootstrap.bootstrap import studentizing_covariance
 from jaxreg._resampling.bootstrap.plan import Plan
-from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapTask, Question
+from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
@@ -58,15 +58,20 @@ def _effects(pairs: Codes, is_studentized: bool, model: Model) -> dict[str, Effe
 
 
 def _resample(
-    question: Question, plan: Plan, rows: Encoded, anchors: Array | None, key: Array, alpha: Array
+    settings: BootstrapSettings,
+    plan: Plan,
+    rows: Encoded,
+    anchors: Array | None,
+    key: Array,
+    alpha: Array,
 ) -> Bootstrap:
     """One dataset's bootstrap."""
     controls = rows.controls.T if plan.spec.n_controls else None
     cluster = None if rows.cluster is None else Factor(rows.cluster, plan.n_clusters)
     x = plan.spec.outward(jnp.stack(rows.x, -1))
     arrays = x, rows.y, rows.group, rows.weights, controls, cluster
-    with as_single_operations(not question.is_under_nulls(plan.scheme)):  # That takes a gradient.
-        task = BootstrapTask(question, plan, key, None, anchors, alpha, *arrays)
+    with as_single_operations(not settings.is_under_nulls(plan.scheme)):  # That takes a gradient.
+        task = BootstrapTask(settings, plan, key, None, anchors, alpha, *arrays)
         return task.conclude(task.measure(Portion()))
 
 
@@ -125,7 +130,9 @@ def _with_own_clusters(rows: Encoded) -> tuple[Encoded, int]:
 
 def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
     is_studentized = options.interval == "studentized"
-    question = Question(bind(_effects, options.request.pairs, is_studentized), options.interval)
+    settings = BootstrapSettings(
+        bind(_effects, options.request.pairs, is_studentized), options.interval
+    )
     (every, n_clusters), parts = _with_own_clusters(study.centred_rows()), []
     plan = Plan(
         _spec_for(study, options), options.scheme, options.optional["bootstrap"], 0, n_clusters
@@ -139,7 +146,7 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
         for datasets, rows in padded_datasets(
             every, len(study.subgroups), sizes().table_resampled_rows
         ):
-            resample = bind(_resample, question, plan._replace(n_rows=rows.group.shape[-1]))
+            resample = bind(_resample, settings, plan._replace(n_rows=rows.group.shape[-1]))
             own = {
                 "rows": Operand(rows, datasets.shape),
                 "anchors": operand(take(anchors, datasets), 1),

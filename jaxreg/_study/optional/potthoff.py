@@ -143,7 +143,7 @@ def _method(_: Selection) -> str:
 
 
 def rank_tests(study: Study, options: Options) -> list[Finding]:
-    if (largest := study.sums.moments.count.max()) > MAX_ROWS:
+    if (largest := study.state.moments.count.max()) > MAX_ROWS:
         raise ValueError(
             f"Potthoff's tests take at most {MAX_ROWS:,} rows in a group, and one has {largest:,}. "
             'At that size use covariance="separate".'

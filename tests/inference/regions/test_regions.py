@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxreg
 from jaxreg import RegionKind
-from jaxreg._inference.gap import Axis
+from jaxreg._inference.gap import StandardScale
 from jaxreg._inference.regions.johnson_neyman import solved_shape
 from tests.helpers import close, two_groups
 
@@ -52,7 +52,7 @@ def test_a_tiny_group_can_split_a_welch_region():
 @pytest.mark.parametrize(("level", "slope"), [(3.0, 2.0), (-3.0, 2.0), (3.0, -2.0)])
 def test_a_slope_on_the_threshold_gives_a_half_line(level, slope):
     zero, one, level, slope = jnp.array([0.0, 1.0, level, slope])
-    shape = solved_shape(Axis(zero, one, level, slope, zero, zero), 2.0)
+    shape = solved_shape(StandardScale(zero, one, level, slope, zero, zero), 2.0)
     edge = (4 - level**2) / (2 * level * slope)
     assert (shape.kind, shape.sign_low) == (RegionKind.INSIDE, np.sign(level))
     close(shape[1:3], [edge, np.inf] if level * slope > 0 else [-np.inf, edge])
