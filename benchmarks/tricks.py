@@ -23,8 +23,8 @@ from benchmarks import cases, controls, pages
 from benchmarks.harness import random_rows, timed
 from benchmarks.resampling import slope_gap
 from jaxreg._core.platforms import Sizes
+from jaxreg._fitting.estimates.wald import satterthwaite
 from jaxreg._fitting.moments.grouping import group_crossprods
-from jaxreg._inference.gap import satterthwaite
 
 Run = Callable[[], Any]
 _SECONDS_FOR_A_VERSION = 1.5
@@ -141,7 +141,7 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     ),
     "`equal_lines`, 1,000 x 500, 50 groups": (
         _many_groups,
-        [Trick("Extra sums of squares", "_inference.hypotheses._has_shortcut", _never)],
+        [Trick("Cochran's Q", "_inference.contrast_matrices._are_many_and_independent", _never)],
     ),
     "Slope test, 100,000 x 100, HC3": (
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),

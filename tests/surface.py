@@ -15,7 +15,6 @@ INTERNAL = {
     "Count",
     "Data",
     "Dunnett",
-    "BlockCovariance",
     "Factor",
     "Scheffe",
     "HotellingBand",

@@ -18,8 +18,10 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status
 from jaxreg._core.text import option
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.least_squares.lines import Prior, SolvedLines
-from jaxreg._fitting.state import BothModels, Fit, FitState, fit_of, run_on_state, state_of
+from jaxreg._fitting.covariance.estimators import Prior
+from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._fitting.least_squares_model import fit_of, model_from
+from jaxreg._fitting.state import BothModels, Fit, FitState, run_on_state, state_of
 from jaxreg._runtime.engine import run
 
 _SHIFT, _NEWTON_STEPS = 10, 8
@@ -84,15 +86,15 @@ def _prior(mean_squares: MeanSquares) -> Prior:
 
 
 def _mean_squares(lines: SolvedLines) -> MeanSquares:
-    sse, df, status = lines.residuals.total, lines.residuals.df, lines.pair_status
+    sse, df, status = lines.residuals.total, lines.residuals.df, lines.estimability.pair_status
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_INPUT.value)
     df = jnp.where(is_broken | ~jnp.isfinite(sse), 0, jnp.maximum(df, 0))
     return divide(sse, df), df
 
 
 def mean_squares_of(state: FitState) -> BothModels[MeanSquares]:
-    model = state.model()
-    return BothModels(_mean_squares(model.lines), _mean_squares(model.parallel))
+    model = model_from(state)
+    return BothModels(_mean_squares(model.solved(False)), _mean_squares(model.solved(True)))
 
 
 def priors_of(mean_squares: BothModels[MeanSquares]) -> BothModels[Prior]:
@@ -111,7 +113,7 @@ def refuse_other_covariances(covariance: str) -> None:
 
 
 def _with_prior(state: FitState, prior: PyTree) -> Fit:
-    return fit_of(state._replace(prior=prior), state.anchors)
+    return fit_of(state._replace(prior=prior))
 
 
 def shrink_variances(fit: Fit) -> Fit:

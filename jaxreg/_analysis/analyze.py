@@ -23,7 +23,8 @@ from jaxreg._fitting.design.factors import POOLED, checked_covariance
 from jaxreg._fitting.design.focal_product import focal_spec
 from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._inference.request import Codes, Request, Within, checked_pairs, checked_request
+from jaxreg._fitting.estimates.gap import Codes
+from jaxreg._inference.request import Request, Within, checked_pairs, checked_request
 from jaxreg._resampling.bootstrap.intervals import INTERVALS
 from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples

@@ -23,9 +23,12 @@ _FLOAT32_RUN = 256
 """A running sum loses digits as it grows, so in float32 longer ones are made in runs of this."""
 
 
-def total(values: Array, axis: int = -1) -> Array:
-    """Sum over a short axis. Adding slices fuses with the neighbours, where a reduce would not."""
-    if not 0 < values.shape[axis] <= _UNROLLED:
+def total(values: Array, axis: int = -1, most_slices: int | None = None) -> Array:
+    """Sum over a short axis. Adding slices fuses with the neighbours, where a reduce would not.
+
+    Each slice lengthens the program, so only a sum over very many datasets asks for more than two.
+    """
+    if not 0 < values.shape[axis] <= (most_slices or _UNROLLED):
         return values.sum(axis, dtype=values.dtype)
     return functools.reduce(lax.add, _slices(values, axis))
 

@@ -13,10 +13,11 @@ from jaxreg._fitting.design.focal_product import checked_focal_data
 from jaxreg._fitting.design.knots import N_KNOTS, with_curve
 from jaxreg._fitting.design.rows import as_codes, rows_of
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares_model import fit_of
 from jaxreg._fitting.moments.moments import combine, flagged_invalid
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import Segments
-from jaxreg._fitting.state import Fit, FitState, fit_of, state_of
+from jaxreg._fitting.state import Fit, FitState, state_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader

@@ -11,8 +11,9 @@ from jaxreg._core.batching import operand
 from jaxreg._core.precision import in_type
 from jaxreg._fitting.design.factors import COVARIANCES
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares_model import fit_of
 from jaxreg._fitting.moments.moments import Extent, from_sums
-from jaxreg._fitting.state import Fit, FitState, fit_of
+from jaxreg._fitting.state import Fit, FitState
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 

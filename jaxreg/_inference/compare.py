@@ -12,18 +12,20 @@ from jaxreg._core.result import Result
 from jaxreg._fitting.batches.dispatch import run_on_data
 from jaxreg._fitting.design.data import checked_data
 from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Fit, Model
+from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._fitting.estimates.wald import Wald, f_ratio
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit
 from jaxreg._inference import effects, hypotheses
 from jaxreg._inference.anova.variances import variances_test
-from jaxreg._inference.gap import Estimate, Gap, StandardScale, gaps_of
 from jaxreg._inference.hypotheses import FTest, ModelTest, tested
 from jaxreg._inference.multiplicity.families import Scheffe
 from jaxreg._inference.regions.johnson_neyman import regions_of
 from jaxreg._inference.regions.results import AnyRegion, Region
 from jaxreg._inference.request import Pairs, Request, Within, checked_request, from_operands, infer
+from jaxreg._inference.standard_scale import StandardScale
 from jaxreg._inference.t_tests import Effect, t_ratio
-from jaxreg._inference.wald import FRatio
 
 RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)
 _TABLED_DF = 1024
@@ -68,28 +70,27 @@ class _LineTests(NamedTuple):
     equal_adjusted_means: ModelTest
 
 
-def _tests_of_two_lines(gap: Gap, ancova: Effect, zero: Array) -> _LineTests:
-    """For two groups and one covariate, each F ratio is made of the gap's own t ratios."""
+def _tests_of_two_lines(model: Model, ancova: Effect, zero: Array) -> _LineTests:
+    """For two groups and one covariate, each Wald statistic is a sum of squared t ratios."""
+    gap, df = model.gaps(None), model.lines.df_rule.df
 
     def squared(estimate: Estimate) -> ModelTest:
-        ratio = t_ratio(estimate)
-        return tested(
-            FRatio(ratio.t**2, 1, gap.df, estimate.status), Scheffe().pvalue(ratio.t, ratio.df)
-        )
+        _, t, t_df = t_ratio(estimate)
+        return tested(f_ratio(Wald(t**2, 1, estimate.status), df), Scheffe().pvalue(t, t_df))
 
-    axis = StandardScale.of(gap)
+    scale = StandardScale.of(gap)
     return _LineTests(
-        tested(FRatio((axis.t_level**2 + axis.t_slope**2) / 2, 2, gap.df, axis.status)),
+        tested(f_ratio(Wald(scale.t_level**2 + scale.t_slope**2, 2, scale.status), df)),
         squared(gap.slope_along(0)),
         squared(gap.at(zero)),
-        tested(FRatio(ancova.statistic**2, 1, ancova.df, ancova.status), ancova.pvalue),
+        tested(f_ratio(Wald(ancova.statistic**2, 1, ancova.status), ancova.df), ancova.pvalue),
     )
 
 
-def _has_one_gap(spec: Spec, request: Request) -> bool:
+def _has_one_gap(model: Model, request: Request) -> bool:
     """Whether two lines are compared, on the same df at every x."""
-    has_plain_df = spec.covariance != "separate" and not spec.is_clustered
-    return request.pairs is None and spec.n_covariates == 1 and has_plain_df
+    is_one_line = request.pairs is None and model.spec.n_covariates == 1
+    return is_one_line and model.lines.df_rule.is_classical
 
 
 def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
@@ -100,8 +101,8 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
         partial(hypotheses.intercepts_ratio, at=zero),
         hypotheses.adjusted_means_ratio,
     ]
-    if _has_one_gap(model.spec, request):
-        tests = list(_tests_of_two_lines(gaps_of(model, request), ancova, zero))
+    if _has_one_gap(model, request):
+        tests = list(_tests_of_two_lines(model, ancova, zero))
     else:
         tests = hypotheses.all_tested(*(ratio_of(model) for ratio_of in ratios))
     return _LineTests(
@@ -109,13 +110,13 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
     )
 
 
-def comparison_of(model: Model, request: Request) -> Comparison[AnyRegion]:
+def comparison_of(model: LeastSquaresModel, request: Request) -> Comparison[AnyRegion]:
     one_point = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
     ancova = effects.ancova_of(model, one_point)
     return Comparison(
         fit=model.fit(),
         **_line_tests(model, request, ancova)._asdict(),
-        equal_variances=None if model.spec.is_focal else variances_test(model),
+        equal_variances=variances_test(model) if model.spec.offers("equal_variances") else None,
         ancova=ancova,
         safer_ancova=effects.safer_ancova_of(model, one_point),
         average_distance=effects.average_distance_of(model, one_point),

@@ -7,9 +7,15 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.state import Fit, Model, state_of
-from jaxreg._inference.gap import Gap, for_pairs, gaps_of, line_of
-from jaxreg._inference.multiplicity.families import Multiplicity, multiplicity_of, pointwise
+from jaxreg._fitting.estimates.gap import Gap, for_pairs
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.multiplicity.families import (
+    Multiplicity,
+    gaps_of,
+    multiplicity_of,
+    pointwise,
+)
 from jaxreg._inference.request import Pairs, Request, Within, infer
 from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.padding import trimmed
@@ -45,7 +51,7 @@ def lines_along(model: Model, request: Request) -> Effect:
     lines = model.own_lines(request.focal)
 
     def of_group(group: Array) -> Effect:
-        return effects_along(model, request, line_of(lines, group), pointwise(request))
+        return effects_along(model, request, lines.line(group), pointwise(request))
 
     return jax.vmap(of_group)(jnp.arange(len(lines.level)))
 

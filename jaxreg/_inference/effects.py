@@ -9,10 +9,12 @@ from jax import Array
 from jaxreg._core import checks
 from jaxreg._core.status import blank
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.state import Fit, Model, of_groups, state_of
-from jaxreg._inference.gap import Gap, Position, for_pairs, gaps_between, gaps_of, line_of
-from jaxreg._inference.multiplicity.families import multiplicity_of, pointwise
+from jaxreg._fitting.estimates.block_covariance import Position
+from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.gap import Gap, for_pairs
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.multiplicity.families import gaps_of, in_family, multiplicity_of, pointwise
 from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
 from jaxreg._inference.t_tests import Effect, t_test
 
@@ -23,11 +25,13 @@ def _position(model: Model, local: Array, status: Array) -> Array:
 
 
 def _judged_pairs(
-    model: Model, request: Request, lines: SolvedLines, place: Callable[[Gap], Array] | None = None
+    model: Model, request: Request, lines: Estimates, place: Callable[[Gap], Array] | None = None
 ) -> Effect:
     """Each pair's gap between `lines`, at its own centre or at the offset that `place` gives."""
-    separate = gaps_of(model, request)
-    gaps = separate if lines is model.lines else gaps_between(lines, request)
+    separate = model.gaps(request.pairs)
+    gaps = in_family(
+        lines, separate if lines is model.lines else lines.gaps(request.pairs), request
+    )
     offset = (lambda gap: jnp.zeros_like(gap.centre)) if place is None else place
     multiplicity = multiplicity_of(lines, request)
     rule = multiplicity.at(for_pairs(lambda gap: gap.origin + gap.centre + offset(gap), gaps))
@@ -142,7 +146,8 @@ def slope_differences_of(model: Model, request: Request) -> Effect:
     return along(0)
 
 
-PAIR_EFFECTS: dict[str, Statistic[Effect]] = {
+EffectOf = Callable[[Model, Request], Effect]
+PAIR_EFFECTS: dict[str, EffectOf] = {
     "slope_difference": slope_differences_of,
     "ancova": ancova_of,
     "safer_ancova": safer_ancova_of,
@@ -150,10 +155,9 @@ PAIR_EFFECTS: dict[str, Statistic[Effect]] = {
 }
 
 
-def pair_effects(spec: Spec) -> dict[str, Statistic[Effect]]:
+def pair_effects(spec: Spec) -> dict[str, EffectOf]:
     """Those that this model has."""
-    lacking = "slope_difference" if spec.bends else None
-    return {name: effect for name, effect in PAIR_EFFECTS.items() if name != lacking}
+    return {name: effect for name, effect in PAIR_EFFECTS.items() if spec.offers(name)}
 
 
 def slope_difference(
@@ -174,17 +178,13 @@ def slope_difference(
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     2.00 (-0.03, 4.02)
     """
-    if (spec := state_of(fit).spec).bends:
-        raise ValueError(
-            f"A {spec.curve} has no one slope. Use equal_slopes to test that the curves are "
-            "parallel, and difference or band for the gap along x."
-        )
+    state_of(fit).spec.require("slope_difference")
     return _infer_pairs(slope_differences_of, fit, alpha, pairs, simultaneous)
 
 
 def adjusted_means_of(model: Model, request: Request) -> Effect:
     def of_group(group: Array) -> Effect:
-        line = line_of(model.parallel, group)
+        line = model.parallel.line(group)
         mean = model.parallel.centres.grand_mean[: model.spec.n_covariates]
         at = _position(model, mean, line.status)
         return t_test(line.at_centre(), at, pointwise(request), request.alpha)
@@ -197,7 +197,7 @@ def own_slopes_of(model: Model, request: Request) -> Effect:
     lines = model.own_lines()
 
     def of_group(group: Array) -> Effect:
-        line = line_of(lines, group)
+        line = lines.line(group)
 
         def along(index: Position) -> Effect:
             return t_test(
@@ -223,8 +223,5 @@ def adjusted_means(fit: Fit, *, alpha: float = 0.05) -> Effect:
     >>> print(means.estimate.round(3))
     [ 9.  18.8]
     """
-    return infer(
-        adjusted_means_of,
-        of_groups(fit, "adjusted_means", "Use ancova for its slope."),
-        alpha=alpha,
-    )
+    state_of(fit).spec.require("adjusted_means")
+    return infer(adjusted_means_of, fit, alpha=alpha)

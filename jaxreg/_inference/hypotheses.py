@@ -10,14 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import steering
-from jaxreg._core.algebra import divide, quadratic, total
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, worst
-from jaxreg._fitting.state import Fit, Model
-from jaxreg._inference import wald
+from jaxreg._fitting.estimates.wald import FRatio
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.contrast_matrices import all_coincident, all_equal, all_parallel, heights
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import FRatio
 from jaxreg._runtime.compilation import bind
 from jaxreg.distributions._tails import f_upper
 
@@ -97,54 +97,33 @@ RatioOf = Callable[[Model], FRatio]
 
 
 def with_effect_size(test: ModelTest, model: Model, ratio_of: RatioOf) -> ModelTest:
-    """A robust or moderated test takes its partial eta squared from the classical one."""
-    if model.spec.covariance == "pooled" and model.state.prior is None:
+    """Partial eta squared is that of the analysis of variance, whichever test this is."""
+    if (anova := model.anova) is model:
         return test
-    return test._replace(_classical_share=blank(test.status, _share(ratio_of(model.unmoderated))))
+    share = jnp.nan * test.statistic if anova is None else _share(ratio_of(anova))
+    return test._replace(_classical_share=blank(test.status, share))
 
 
 def model_test(model: Model, ratio_of: RatioOf) -> ModelTest:
     return with_effect_size(tested(ratio_of(model)), model, ratio_of)
 
 
-def _has_shortcut(model: Model) -> bool:
-    """With one variance and no controls, many groups' extra sums need no large matrix."""
-    return model.spec.is_plain and model.spec.covariance == "pooled" and model.spec.n_groups > 2
-
-
-def _over_error(model: Model, extra: Array, per_group: int) -> FRatio:
-    q = per_group * jnp.maximum(model.lines.usable.sum() - 1, 1).astype(extra.dtype)
-    return FRatio(divide(extra / q, model.lines.variance), q, model.lines.df, model.status)
-
-
-def _slopes_sum_of_squares(model: Model) -> Array:
-    lines = model.lines
-    apart = quadratic(model.moments.cross[:, :-1, :-1], lines.slope - model.parallel.common_slope)
-    return total(jnp.where(lines.usable, apart, 0))
-
-
 def lines_ratio(model: Model) -> FRatio:
-    if not _has_shortcut(model):
-        return wald.all_equal(model.lines, wald.levels_and_slopes(model.lines), model.status)
-    means = adjusted_means_ratio(model)
-    extra = means.statistic * means.df_num * model.parallel.variance
-    return _over_error(model, _slopes_sum_of_squares(model) + extra, model.spec.n_covariates + 1)
+    return all_coincident(model.lines, model.status)
 
 
 def slopes_ratio(model: Model) -> FRatio:
-    if not _has_shortcut(model):
-        return wald.all_equal(model.lines, wald.slopes(model.lines), model.slopes_status)
-    return _over_error(model, _slopes_sum_of_squares(model), model.spec.n_covariates)
+    return all_parallel(model.lines, model.slopes_status)
 
 
 def intercepts_ratio(model: Model, at: Array) -> FRatio:
     status = worst(model.status, model.status_at(at))
-    return wald.all_equal(model.lines, wald.levels(model.lines, model.lines.local(at)), status)
+    return all_equal(model.lines, heights(model.lines, model.lines.local(at)), status)
 
 
 def adjusted_means_ratio(model: Model) -> FRatio:
     lines = model.parallel
-    return wald.all_equal(lines, wald.levels(lines, lines.centre), model.parallel_status)
+    return all_equal(lines, heights(lines, lines.centre), model.parallel_status)
 
 
 def _test(ratio_of: RatioOf, model: Model, _: Request) -> ModelTest:

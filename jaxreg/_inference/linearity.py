@@ -12,8 +12,11 @@ from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
 from jaxreg._fitting.design.knots import N_KNOTS, with_curve
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import FitState, Model
-from jaxreg._inference import wald
+from jaxreg._fitting.estimates.wald import FRatio
+from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import FitState
+from jaxreg._inference.contrast_matrices import all_zero, slopes
 from jaxreg._inference.hypotheses import ModelTest, model_test
 from jaxreg._inference.request import Request
 from jaxreg._runtime.engine import run_on_rows
@@ -24,13 +27,13 @@ def with_squares(spec: Spec) -> Spec:
     return spec._replace(n_covariates=2 * spec.n_covariates, multiple=True, curve="line")
 
 
-def _bends_ratio(model: Model) -> wald.FRatio:
+def _bends_ratio(model: Model) -> FRatio:
     lines, status = model.lines, model.fitted_status
     n_straight = 1 if model.spec.bends else model.spec.n_covariates // 2
-    if lines.aliasing is not None:
-        is_lost = (lines.usable & ~lines.aliasing.alone.slope).any()
+    if (aliasing := lines.estimability.aliasing) is not None:
+        is_lost = (lines.usable & ~aliasing.alone.slope).any()
         status = worst(status, first_status((is_lost, Status.COLLINEAR)))
-    return wald.all_zero(lines, wald.slopes(lines, n_straight), status)
+    return all_zero(lines, slopes(lines, n_straight), status)
 
 
 def straightness_test(model: Model, _: Request | None = None) -> ModelTest:
@@ -86,4 +89,4 @@ def _fit_with_squares(spec: Spec, rows: Rows) -> FitState:
 
 
 def _linearity(state: FitState, anchors: Array | None = None) -> ModelTest:
-    return straightness_test(state._replace(anchors=anchors).model())
+    return straightness_test(model_from(state, anchors))

@@ -16,14 +16,15 @@ from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Fit, FitState, Model, run_on_state, state_of
+from jaxreg._fitting.estimates.gap import Codes
+from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit, FitState, run_on_state, state_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_with_nan
 
 T = TypeVar("T")
-Codes = tuple[tuple[int, int], ...] | None
-"""Each pair's (reference, other), or None for the one pair of two groups."""
 Pairs = str | Sequence[tuple[int, int]] | None
 Within = tuple[ArrayLike, ArrayLike] | None
 PAIRWISE = ("tukey", "dunnett")
@@ -66,7 +67,7 @@ class Request(Result):
         self, model: Model, points: Array | None, low: Array | None, high: Array | None
     ) -> "Request":
         """From one dataset's `operands`, in its float type and with an axis of covariates."""
-        dtype = model.moments.mean.dtype
+        dtype = model.dtype
         if low is None and self.over_x and model.curve is not None:
             low, high = model.curve.knots[0], model.curve.knots[-1]
         return self._replace(
@@ -187,8 +188,8 @@ def checked_request(
     )
 
 
-Statistic = Callable[[Model, Request], T]
-"""A function of one dataset."""
+Statistic = Callable[[LeastSquaresModel, Request], T]
+"""A function of one dataset. Most need no more of it than any `Model` has."""
 
 
 def infer(statistic: Statistic[T], fit: Fit, **arguments: Any) -> T:
@@ -210,5 +211,5 @@ def from_operands(statistic: Statistic[T]) -> Callable[..., T]:
 def _solve_and_apply(
     statistic: Statistic[T], state: FitState, request: Request, *varying: Array | None
 ) -> T:
-    model = state.model()
+    model = model_from(state)
     return statistic(model, request.completed(model, *varying))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
-from jaxreg._inference.gap import Estimate
+from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._inference.multiplicity.families import NullDistribution
 
 

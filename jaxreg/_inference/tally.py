@@ -4,9 +4,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core.result import Result
-from jaxreg._fitting.state import Fit, Model
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit
 from jaxreg._inference.differences import differences_of
-from jaxreg._inference.gap import gaps_of
 from jaxreg._inference.request import Pairs, Request, Within, infer
 
 
@@ -34,7 +34,7 @@ def tally_of(model: Model, request: Request) -> Tally:
         below=(gap.high < 0).sum(-1),
         undecided=undecided.sum(-1),
         undecided_above=(undecided & (gap.estimate > 0)).sum(-1),
-        status=gaps_of(model, request).status,
+        status=model.gaps(request.pairs).status,
     )
 
 

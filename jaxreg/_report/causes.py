@@ -12,8 +12,8 @@ from jaxreg._core.text import Number, label_text, listed, option, position
 from jaxreg._core.types import Label
 from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.estimates.estimability import Estimable
 from jaxreg._fitting.least_squares.diagnosis import Faults
-from jaxreg._fitting.least_squares.null_space import Estimable
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
 
@@ -156,7 +156,7 @@ class Causes:
     def _culprits(self) -> Estimable | None:
         if (solved := self._findings.study.state.solved) is None:
             return None
-        aliasing = (solved.parallel if self._is_parallel else solved.lines).aliasing
+        aliasing = (solved.parallel if self._is_parallel else solved.lines).estimability.aliasing
         return aliasing and take(aliasing.culprit, self._dataset)
 
     def _variable(self, place: Number) -> Label:

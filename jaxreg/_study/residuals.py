@@ -51,7 +51,7 @@ def row_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     cook = scaled**2 * df / sse * leverage / one_minus_leverage / n_fitted
     studentized = scaled / jnp.sqrt(variance_without)
     fits = rows.columns[-1] - residual, residual, studentized, leverage, cook
-    has_line = by_row(lines.is_fitted, rows.group)
+    has_line = by_row(lines.estimability.is_fitted, rows.group)
     return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
 
 

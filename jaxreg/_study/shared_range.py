@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.status import has_numbers
+from jaxreg._fitting.estimates.gap import Gap, for_pairs
+from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.state import FitState
-from jaxreg._inference.gap import Gap, for_pairs, gaps_of
-from jaxreg._inference.multiplicity.families import multiplicity_of
+from jaxreg._inference.multiplicity.families import gaps_of, multiplicity_of
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.engine import run_to_host
@@ -32,7 +33,7 @@ class Averages(NamedTuple):
 
 def _gaps_at(state: FitState, request: Request, covariates: Array) -> Effect:
     """Each pair's gap at its own values of the model's covariates."""
-    model = state.model()
+    model = model_from(state)
     request = request.completed(model, None, None, None)
     rule = multiplicity_of(model.lines, request).at(covariates)
 

@@ -10,9 +10,12 @@ from jax import Array
 
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.estimates.gap import for_pairs
 from jaxreg._fitting.least_squares.diagnosis import Faults, faults_of
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.moments import extent_of
-from jaxreg._fitting.state import Fit, Model
+from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
@@ -22,7 +25,7 @@ from jaxreg._inference.effects import (
     pair_effects,
     slope_differences_of,
 )
-from jaxreg._inference.gap import for_pairs, gaps_of
+from jaxreg._inference.multiplicity.families import gaps_of
 from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
 from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
 from jaxreg._inference.request import Request
@@ -51,9 +54,9 @@ class _Standard(NamedTuple):
     is_fitted: Array
 
 
-def _standard_of(model: Model, request: Request) -> _Standard:
+def _standard_of(model: LeastSquaresModel, request: Request) -> _Standard:
     comparison, crossing = comparison_of(model, request), None
-    if model.spec.n_covariates == 1 and not model.spec.is_curve:
+    if model.spec.offers("crossing_point"):
         crossing = crossings_from(model, request, comparison.region)
         crossing = crossing._replace(_region=None)  # The comparison holds it already.
     one_point = Request(request.alpha, pairs=request.pairs)
@@ -96,7 +99,7 @@ def standard_findings(study: Study, options: Options) -> tuple[Fit, np.ndarray, 
     return comparison.fit, np.asarray(is_fitted), [f for f in findings if f.result is not None]
 
 
-def scanned_regions(model: Model, request: Request) -> AnyRegion:
+def scanned_regions(model: LeastSquaresModel, request: Request) -> AnyRegion:
     """Of lines, over the data's range."""
     extent = extent_of(model.moments)
     line = Curve("line", jnp.stack([extent.low.min(), extent.high.max()]))
@@ -114,13 +117,13 @@ class GroupFits(NamedTuple):
     r_squared: Array
 
 
-def group_fits_of(model: Model, request: Request) -> GroupFits:
-    residuals = model.lines.residuals
+def group_fits_of(model: LeastSquaresModel, request: Request) -> GroupFits:
+    residuals = model.residuals
     is_known = model.is_fitted & (residuals.group_df >= 0.5)
     sse, squares = jnp.where(is_known, residuals.sse, jnp.nan), model.moments.cross[:, -1, -1]
     return GroupFits(
         own_slopes_of(model, request),
-        None if model.spec.is_focal else adjusted_means_of(model, request),
+        adjusted_means_of(model, request) if model.spec.offers("adjusted_means") else None,
         jnp.sqrt(sse / residuals.group_df),
         1 - sse / squares,
     )
@@ -136,7 +139,7 @@ def bands_of(model: Model, request: Request) -> GapsAtPoints:
     return GapsAtPoints(differences_of(model, one_point), differences_of(model, request))
 
 
-def nested_at_zero(model: Model, _: Request) -> NestedModels:
+def nested_at_zero(model: LeastSquaresModel, _: Request) -> NestedModels:
     return nested_of(model, model.zero)
 
 
@@ -148,9 +151,9 @@ class Outline(NamedTuple):
     parallel_variance: Array
 
 
-def outline_of(model: Model, request: Request) -> Outline:
+def outline_of(model: LeastSquaresModel, request: Request) -> Outline:
     models = residual_sums_of(model, model.zero)
-    return Outline(adjusted_means_of(model, request).estimate, models, model.parallel.variance)
+    return Outline(adjusted_means_of(model, request).estimate, models, model.parallel.dispersion)
 
 
 def covariates_of(model: Model, request: Request) -> tuple[Array, Array]:
@@ -163,13 +166,13 @@ def focal_at_zero(model: Model, request: Request) -> Effect:
     return differences_of(model, request._replace(points=model.zero))
 
 
-def solved_slopes(model: Model, _: Request) -> Array:
-    return model.solved.slope
+def solved_slopes(model: LeastSquaresModel, _: Request) -> Array:
+    return model.as_fitted.slope
 
 
-def diagnosis_of(model: Model, _: Request) -> Faults:
+def diagnosis_of(model: LeastSquaresModel, _: Request) -> Faults:
     return faults_of(model.moments)
 
 
-def unmoderated_fit(model: Model, _: Request) -> Fit:
-    return model.unmoderated.fit()
+def unmoderated_fit(model: LeastSquaresModel, _: Request) -> Fit:
+    return model.anova.fit()

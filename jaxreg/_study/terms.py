@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.types import Label
+from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import joint_tests
 from jaxreg._inference.hypotheses import ModelTest
@@ -51,7 +52,7 @@ def _contrasts(crossing: CrossedFactors, term: tuple[int, ...], has_line: np.nda
 
 
 def _tested(state: FitState, contrasts: Array) -> ModelTest:
-    model = state.model()
+    model = model_from(state)
     return jax.vmap(lambda of_term: stacked(*joint_tests(model, of_term)))(contrasts)
 
 

@@ -21,6 +21,7 @@ from jaxreg._core.status import Status, first_status, has_numbers
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
 from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.estimates.wald import FRatio, classical_ratio
 from jaxreg._fitting.least_squares.factorisation import OwnLines, groups_of
 from jaxreg._fitting.least_squares.solver import ResidualSquares
 from jaxreg._fitting.moments.grouping import centred
@@ -230,7 +231,7 @@ def _df_num(test: str) -> Literal[1, 2]:
     return 2 if test == "equal_lines" else 1
 
 
-class _Ratio(NamedTuple):
+class _PairSums(NamedTuple):
     """Of a pair, in units of y's sum of squares."""
 
     extra: Array
@@ -238,12 +239,13 @@ class _Ratio(NamedTuple):
     residual: Array
     root: Array
     """Of the extra sum, with the estimate's sign, if that is of one estimate."""
-    is_tested: Array
-    welch: tuple[Array, Array, Array] | None
-    """F, its df and the root's variance, if the groups' variances are estimated apart."""
+    tolerance: Array
+    """A residual sum within this is rounding. It is infinite if either variable is unusable."""
+    welch: tuple[FRatio, Array] | None
+    """F and the root's variance, if the groups' variances are estimated apart."""
 
 
-def _ratio(test: str, x: Unit, y: Unit, is_by_y: bool = False) -> _Ratio:
+def _pair_sums(test: str, x: Unit, y: Unit, is_by_y: bool = False) -> _PairSums:
     sides = zip(y.values, x.values) if is_by_y else zip(x.values, y.values)
     products = [jnp.matmul(*parts, precision=lax.Precision.HIGHEST) for parts in sides]
     slopes, own = [products[0] + products[1]], [products[smaller := _smaller(x)]]
@@ -255,11 +257,11 @@ def _ratio(test: str, x: Unit, y: Unit, is_by_y: bool = False) -> _Ratio:
         roots.append((y.gap - x.gap * slopes[0]) * lax.rsqrt(1 + x.gap**2))
     residual, extra = 1 - _sum_of_squares(slopes), _sum_of_squares(roots)
     if x.in_groups is None or y.in_smaller is None:
-        return _Ratio(extra, residual, roots[-1], residual > tolerance, None)
+        return _PairSums(extra, residual, roots[-1], tolerance, None)
     first = x.in_groups.residual(y.values[smaller], y.in_smaller, slopes, own)
-    first, second = (jnp.where(sse > tolerance, sse, 0) for sse in (first, residual - first))
-    welch = x.in_groups.ratio(roots, (first, second))
-    return _Ratio(extra, residual, roots[-1], (residual > tolerance) & (welch[2] > 0), welch)
+    sse = jnp.stack([first, residual - first])
+    sse = jnp.where((sse > tolerance) & (residual > tolerance), sse, 0)
+    return _PairSums(extra, residual, roots[-1], tolerance, x.in_groups.ratio(roots, sse))
 
 
 def _sum_of_squares(values: list[Array]) -> Array:
@@ -273,12 +275,12 @@ def complete_scores(test: str, x: Unit, y: Unit, is_by_y: bool) -> Array:
     """
 
     def score(x: Unit, y: Unit) -> Array:
-        ratio = _ratio(test, x, y, is_by_y)
-        if ratio.welch is None:
-            return jnp.where(ratio.is_tested, ratio.extra / ratio.residual, NO_TEST)
-        f, df, _ = ratio.welch
+        sums = _pair_sums(test, x, y, is_by_y)
+        if sums.welch is None:  # All these pairs have the same df.
+            return jnp.where(sums.residual > sums.tolerance, sums.extra / sums.residual, NO_TEST)
+        (f, _, df, status), _ = sums.welch
         evidence = squared_normal_score(f, df) if _df_num(test) == 1 else -log_f_upper(f, 2, df)
-        return jnp.where(ratio.is_tested, jnp.abs(evidence), NO_TEST)
+        return jnp.where(status == Status.OK.value, jnp.abs(evidence), NO_TEST)
 
     if is_by_y:
         return jax.vmap(lambda y: jax.vmap(lambda x: score(x, y))(x))(y)
@@ -298,19 +300,21 @@ def complete_scores_at(
 def complete_test(
     test: str, design: SortedDesign, projection: ControlSpace, x: Unit, y: Unit
 ) -> PairTest:
-    ratio, df = _ratio(test, x, y), _df(test, projection)
-    variance = jnp.where(ratio.is_tested, ratio.residual, 1) / jnp.maximum(df, 1)
-    f, df, variance = ratio.welch or (ratio.extra / _df_num(test) / variance, df, variance)
+    sums, df = _pair_sums(test, x, y), jnp.maximum(_df(test, projection), 1)
+    (f, _, df, status), variance = sums.welch or (
+        classical_ratio(sums.extra, _df_num(test), sums.residual, df, sums.tolerance),
+        jnp.maximum(sums.residual, 0) / df,
+    )
     if test == "ancova" or x.slope_length is None:
         unit_stderr = y.length * _gap_stderr(design, projection) * jnp.sqrt(1 + x.gap**2)
     else:
         unit_stderr = y.length / x.slope_length
-    tolerance = y.low_precision + x.low_precision * jnp.sqrt(1 - jnp.minimum(ratio.residual, 1))
+    tolerance = y.low_precision + x.low_precision * jnp.sqrt(1 - jnp.minimum(sums.residual, 1))
     status = first_status(
-        (~ratio.is_tested, Status.PERFECT_FIT),
-        ((ratio.residual < tolerance**2) | (x.low_precision > 1), Status.LOW_PRECISION),
+        (~has_numbers(status), status),
+        ((sums.residual < tolerance**2) | (x.low_precision > 1), Status.LOW_PRECISION),
         (True, projection.status),
     )
     return PairTest.of(
-        test, ratio.root * unit_stderr, jnp.sqrt(variance) * unit_stderr, f, df, status
+        test, sums.root * unit_stderr, jnp.sqrt(variance) * unit_stderr, f, df, status
     )

@@ -10,11 +10,11 @@ from jaxreg._core import checks
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.batches.own_designs import model_of
+from jaxreg._fitting.batches.own_designs import fit_dataset
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Model
-from jaxreg._inference.gap import gap_between
+from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.model import Model
 from jaxreg._inference.hypotheses import lines_ratio
 from jaxreg._inference.t_tests import t_ratio
 from jaxreg.distributions._tails import f_upper, log_f_upper
@@ -77,7 +77,7 @@ class SortedDesign(Result):
 
     def model(self, x: Array, y: Array) -> Model:
         """Of arranged variables."""
-        return model_of(self.rows(x, y), self.spec)
+        return model_from(fit_dataset(self.spec, self.rows(x, y)))
 
 
 def _at(values: Array, positions: Array) -> Array:
@@ -130,7 +130,7 @@ def pair_test(test: str, model: Model) -> PairTest:
     if test == "equal_lines":
         f, _, df, status = lines_ratio(model)
         return PairTest.of(test, f, f, f, df, status)
-    gap = gap_between(model.parallel if test == "ancova" else model.lines, 0, 1)
+    gap = (model.parallel if test == "ancova" else model.lines).gap(0, 1)
     difference = gap.at_centre() if test == "ancova" else gap.slope_along(0)
     stderr, t, df = t_ratio(difference)
     return PairTest.of(test, difference.value, stderr, t**2, df, difference.status)

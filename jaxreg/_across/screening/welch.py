@@ -10,14 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.algebra import divide, invert, matmul
-from jaxreg._inference.wald import johansen
-
-
-def _two_parts_df(parts: tuple[Array, Array], variance: Array, df: Array) -> Array:
-    """`gap.satterthwaite` with one division and no guards, since it runs for every pair."""
-    weight = divide(1.0, df)
-    return variance**2 / (parts[0] ** 2 * weight[0] + parts[1] ** 2 * weight[1])
+from jaxreg._core.algebra import divide, matmul, total
+from jaxreg._fitting.estimates.wald import FRatio, welch_ratio
+from jaxreg._fitting.least_squares.solver import explained_in_groups
 
 
 class InGroups(NamedTuple):
@@ -49,21 +44,11 @@ class InGroups(NamedTuple):
         """The smaller group's sum of squares. `products` serve if there are no `columns`."""
         if self.columns is not None:
             products = [jnp.matmul(c, y, precision=lax.Precision.HIGHEST) for c in self.columns]
-        for i, (slope, product) in enumerate(zip(slopes, products)):
-            fitted = sum(self.gram[i, j] * other for j, other in enumerate(slopes))
-            squares += slope * (fitted - 2 * product)
-        return squares
+        in_smaller = jnp.stack(products)[None]
+        return squares - explained_in_groups(jnp.stack(slopes), in_smaller, self.gram[None])[0]
 
-    def ratio(self, roots: list[Array], sse: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        """F and its df, and the first estimate's variance. That is 0 if there is no test."""
-        first, second = (each * weight for each, weight in zip(sse, divide(1.0, self.df)))
-        if len(roots) == 1:
-            parts = first * self.shares[0, 0], second * (1 - self.shares[0, 0])
-            variance = parts[0] + parts[1]
-            return roots[0] ** 2 / variance, _two_parts_df(parts, variance, self.df), variance
-        rest = jnp.eye(len(roots), dtype=first.dtype) - self.shares
-        terms = jnp.stack([first * self.shares, second * rest])
-        inverse = invert(terms[0] + terms[1])
-        divisor, df = johansen(inverse, terms, self.df, jnp.asarray(len(roots), first.dtype))
-        variance = jnp.where(inverse.rank == len(roots), terms[0, 0, 0] + terms[1, 0, 0], 0)
-        return inverse.quadratic(jnp.stack(roots)) / divisor, df, variance
+    def ratio(self, roots: list[Array], sse: Array) -> tuple[FRatio, Array]:
+        """From both groups' sums of squares: F, and the first estimate's variance."""
+        shares = jnp.stack([self.shares, jnp.eye(len(roots), dtype=sse.dtype) - self.shares])
+        terms = sse[:, None, None] * (divide(1.0, self.df)[:, None, None] * shares)
+        return welch_ratio(jnp.stack(roots), terms, self.df, len(roots)), total(terms[:, 0, 0])

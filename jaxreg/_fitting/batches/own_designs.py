@@ -46,7 +46,7 @@ from jaxreg._fitting.moments.layout import by_group
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.moments.passes import read_moments
 from jaxreg._fitting.moments.summing import Datasets, OneDataset
-from jaxreg._fitting.state import BothModels, FitState, Model
+from jaxreg._fitting.state import BothModels, FitState
 
 
 class _Fitting:
@@ -225,10 +225,6 @@ def fit_dataset(spec: Spec, rows: Rows) -> FitState:
         parts = cluster_moments(rows, spec)
         return fit_clusters(spec, moments, parts, jnp.ones_like(parts.weight[:, 0]))
     return fit_from_moments(spec, one_dataset(spec, rows), moments)
-
-
-def model_of(rows: Rows, spec: Spec) -> Model:
-    return fit_dataset(spec, rows).model()
 
 
 class RowFit(NamedTuple):

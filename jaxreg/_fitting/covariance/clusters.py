@@ -246,7 +246,7 @@ def _without(spec: Spec, design: Factorisation, in_group: Array, part: ClusterSu
         is_confounded = inverse.rank < common.inverse.rank
     else:
         null_space = NullSpace.of(loading, inverse, tolerance, groups.squares, groups.centre)
-        is_confounded = design.aliasing.is_worsened_by(null_space, groups.usable)
+        is_confounded = null_space.loses_more_than(design.aliasing, groups.usable)
     return BlockInverse(own, through, inverse, lacks_line, is_confounded & ~some(lacks_line))
 
 

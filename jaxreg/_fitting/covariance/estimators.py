@@ -1,110 +1,181 @@
-"""The estimators of the lines' covariance: pooled, separate, and the HC and CR sandwiches."""
+"""The estimators of the covariance V of least-squares coefficients, each with its rule for df.
+
+Each turns `SolvedLines` into `Estimates`. With U = (X'WX)^-1 they are
+
+    pooled, moderated:  s^2 U
+    separate:           the sum over groups of s_g^2 U (X_g'W_g X_g) U
+    HC0 to HC3:         the sum over rows in `sandwich.py`
+    CR1 and CR3:        the sum over clusters in `clusters.py`
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import diagonal, divide, matmul, scaled, total, transposed
-from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.covariance.clusters import ClusterCovariance
+from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
+from jaxreg._core.status import Status
+from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErrors, cluster_factor
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
+from jaxreg._fitting.estimates.cluster_shares import ClusterShares
+from jaxreg._fitting.estimates.df_rules import (
+    ClusterDf,
+    DfRule,
+    HotellingDf,
+    WelchDf,
+    moderated_df,
+    residual_df,
+)
+from jaxreg._fitting.estimates.estimates import Estimates, ZeroVariance
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.tolerances import rounding_error
 
+_SANDWICH_ROUNDINGS, _CLUSTER_ROUNDINGS = 64, 1024
+"""A sandwich may be singular, which rounding would hide. See `ZeroVariance`."""
 
-def pooled(lines: SolvedLines) -> SolvedLines:
-    """One error variance for all groups."""
-    design, variance = lines.design, lines.variance
-    shared, of_controls = scaled((design.shared, design.of_controls), variance)
-    errors = BlockCovariance(
-        design.blocks.scaled(variance), design.loading, shared, of_controls=of_controls
+
+class Prior(NamedTuple):
+    """Of the error variance, from other outcomes."""
+
+    variance: Array
+    df: Array
+    """It may be infinite."""
+    all_df: Array
+    """Of all the outcomes together, which no estimate can have more than."""
+
+
+def _zero_variance(lines: SolvedLines, in_joint_tests: int, in_estimates: int) -> ZeroVariance:
+    return ZeroVariance(lines.residuals.sse, lines.residuals.group_df, in_joint_tests, in_estimates)
+
+
+def pooled(lines: SolvedLines, variance: Array | None = None) -> Estimates:
+    """One error variance for all groups: the residual mean square, unless it is known."""
+    variance = lines.residuals.mean_square if variance is None else variance
+    df_rule = residual_df(lines.residuals.df)
+    return lines.estimates(
+        lines.unscaled.scaled(variance), df_rule, lines.estimability, dispersion=variance
     )
-    return lines._replace(estimated=errors)
 
 
-def separate(lines: SolvedLines) -> SolvedLines:
+def moderated(lines: SolvedLines, prior: Prior) -> Estimates:
+    """Smyth's (2004) posterior variance, (df s^2 + df_0 s_0^2) / (df + df_0).
+
+    With a prior, even a perfect fit has an error to be tested against.
+    """
+    df, status = lines.residuals.df, lines.estimability.pair_status
+    weight = divide(df, df + prior.df)
+    variance = weight * lines.residuals.mean_square + (1 - weight) * prior.variance
+    is_mended = (status == Status.PERFECT_FIT.value) & (prior.df > 0)
+    status = jnp.where(is_mended, jnp.int8(Status.OK), status)
+    return pooled(lines, variance)._replace(
+        df_rule=moderated_df(df, prior.df, prior.all_df),
+        estimability=lines.estimability._replace(pair_status=status),
+    )
+
+
+def separate(lines: SolvedLines) -> Estimates:
     """An error variance for each group, on its share of the residual degrees of freedom."""
-    assert lines.shares is not None
-    (blocks, loading, _), (shared, of_controls) = lines.design.unpacked(), lines.shares
-    variance = divide(lines.residuals.sse, lines.residuals.group_df)
-    parts = variance[:, None, None] * shared
-    of_controls = None if of_controls is None else total(variance[:, None] * of_controls, 0)
-    status = first_status(
-        ((lines.usable & (lines.residuals.group_df < 0.5)).any(), Status.TOO_FEW_ROWS),
-        ((lines.residuals.is_imprecise & (lines.residuals.sse > 0)).any(), Status.LOW_PRECISION),
+    assert lines.group_terms is not None
+    unscaled, residuals, (shared, of_controls) = lines.unscaled, lines.residuals, lines.group_terms
+    variance = divide(residuals.sse, residuals.group_df)
+    shared_terms = variance[:, None, None] * shared
+    covariance = BlockCovariance(
+        unscaled.blocks.scaled(variance),
+        unscaled.loading,
+        total(shared_terms, 0),
+        None if of_controls is None else total(variance[:, None] * of_controls, 0),
     )
-    return lines._replace(
-        estimated=BlockCovariance(
-            blocks.scaled(variance), loading, total(parts, 0), True, parts, of_controls
-        ),
-        pair_status=worst(lines.pair_status, status),
+    estimability = lines.estimability.failing(
+        ((lines.estimability.usable & (residuals.group_df < 0.5)).any(), Status.TOO_FEW_ROWS),
+        ((residuals.is_imprecise & (residuals.sse > 0)).any(), Status.LOW_PRECISION),
     )
+    df_rule = WelchDf(residuals.df, shared_terms, residuals.group_df)
+    zero_variance = _zero_variance(lines, _SANDWICH_ROUNDINGS, 0)
+    return lines.estimates(covariance, df_rule, estimability, zero_variance)
 
 
-def sandwich(lines: SolvedLines, robust: Sandwich) -> SolvedLines:
-    is_broken = jnp.isnan(robust.products[:, 0, 0]).any()
-    products, of_controls = jax.tree.map(lambda sums: jnp.where(is_broken, 0, sums), robust)
+def sandwich(lines: SolvedLines, sums: Sandwich) -> Estimates:
+    """The heteroskedasticity-consistent covariance, on the residual df."""
+    is_broken = jnp.isnan(sums.products[:, 0, 0]).any()
+    products, of_controls = jax.tree.map(lambda values: jnp.where(is_broken, 0, values), sums)
     if len(products) == 1:
-        errors = BlockCovariance.dense(products[0], len(lines.level), of_controls)
+        covariance = BlockCovariance.dense(products[0], len(lines.level), of_controls)
     else:
-        errors = _from_groups(lines, products)._replace(of_controls=of_controls)
-    status = first_status((is_broken, Status.TOO_FEW_ROWS))
-    return lines._replace(estimated=errors, pair_status=worst(lines.pair_status, status))
+        covariance = _from_groups(lines, products)._replace(of_controls=of_controls)
+    return lines.estimates(
+        covariance,
+        residual_df(lines.residuals.df),
+        lines.estimability.failing((is_broken, Status.TOO_FEW_ROWS)),
+        _zero_variance(lines, _SANDWICH_ROUNDINGS, _SANDWICH_ROUNDINGS),
+    )
 
 
 def _from_groups(lines: SolvedLines, products: Array) -> BlockCovariance:
-    free, common = slice(1, 1 + lines.n_free), slice(1 + lines.n_free, None)
+    n_own = 1 + lines.slope.shape[-1]
+    free, common = slice(1, n_own), slice(n_own, None)
     blocks = LineCovariance(products[:, 0, 0], products[:, 0, free], products[:, free, free])
     # A group's own estimates now covary with the common slopes. Doubling the loading says so.
-    level, slope = lines.design.loading
+    level, slope = lines.unscaled.loading
     loading = Loading(
         jnp.concatenate([level, products[:, 0, common]], -1),
         jnp.concatenate([slope, products[:, free, common]], -1),
     )
     shared = total(products[:, common, common], 0)
     identity = jnp.eye(len(shared), dtype=products.dtype)
-    return BlockCovariance(
-        blocks, loading, jnp.block([[shared, identity], [identity, 0 * identity]]), True
+    doubled = jnp.block([[shared, identity], [identity, 0 * identity]])
+    return BlockCovariance(blocks, loading, doubled)
+
+
+def _cluster_df(n_clusters: Array, shares: ClusterShares | None) -> DfRule:
+    return ClusterDf(n_clusters - 1) if shares is None else HotellingDf(n_clusters - 1, shares)
+
+
+def clustered(lines: SolvedLines, sums: ClusterCovariance) -> Estimates:
+    """The cluster-robust covariance. A group needs two clusters that move its line."""
+    estimates = lines.estimates(
+        BlockCovariance.dense(sums.products, len(lines.level), sums.of_controls),
+        _cluster_df(sums.n_clusters, sums.shares),
+        lines.estimability,
+        _zero_variance(lines, _CLUSTER_ROUNDINGS, _SANDWICH_ROUNDINGS),
     )
-
-
-def clustered(lines: SolvedLines, changes: ClusterCovariance) -> SolvedLines:
-    errors = BlockCovariance.dense(changes.products, len(lines.level), changes.of_controls)
-    of_slopes, of_gaps = _are_noise(lines, errors, changes.n_clusters)
-    is_alone = lines.usable & ((changes.in_group < 2) | (changes.needed_by_group > 0) | of_slopes)
-    is_few = (changes.n_clusters < 2 + lines.n_free) | (changes.needed_by_all > 0)
-    has_errors = lines.usable & ~is_alone
-    status = first_status(
+    of_slopes, of_gaps = _are_rounding(estimates, lines.residuals.sse > 0, sums.n_clusters)
+    is_alone = estimates.usable & ((sums.in_group < 2) | (sums.needed_by_group > 0) | of_slopes)
+    is_few = (sums.n_clusters < 2 + estimates.n_free) | (sums.needed_by_all > 0)
+    has_errors = estimates.usable & ~is_alone
+    estimability = lines.estimability.failing_groups(is_alone, Status.TOO_FEW_CLUSTERS).failing(
         (is_few, Status.TOO_FEW_CLUSTERS),
         ((of_gaps & has_errors & has_errors[:, None]).any(), Status.PERFECT_FIT),
     )
-    return lines._replace(
-        estimated=errors,
-        group_status=worst(lines.group_status, first_status((is_alone, Status.TOO_FEW_CLUSTERS))),
-        pair_status=worst(lines.pair_status, status),
-        cluster_df=changes.n_clusters - 1,
-        cluster_shares=changes.shares,
-    )
+    return estimates._replace(estimability=estimability)
 
 
-def _are_noise(
-    lines: SolvedLines, errors: BlockCovariance, n_clusters: Array
-) -> tuple[Array, Array]:
+def _are_rounding(lines: Estimates, has_error: Array, n_clusters: Array) -> tuple[Array, Array]:
     """Which groups' slopes, (g,), and which pairs' gaps, (g, g), no cluster moves past rounding."""
     codes = jnp.arange(len(lines.level), dtype=jnp.int32)
     to_mean = lines.centres.grand_mean[: lines.n_free] - lines.centre
-    loading = errors.loading.moved(to_mean).matrix().swapaxes(0, 1)
-    between = matmul(matmul(loading, errors.shared), transposed(loading))
-    own = diagonal(between)
-    classical = diagonal(lines.design.moved(to_mean).within_groups().matrix()).T * lines.variance
+    loading = lines.covariance.loading.moved(to_mean).matrix().swapaxes(0, 1)
+    between = matmul(matmul(loading, lines.covariance.shared), transposed(loading))
+    own, unscaled = diagonal(between), lines.unscaled.moved(to_mean).within_groups()
+    classical = diagonal(unscaled.matrix()).T * lines.dispersion
     noise = rounding_error(jnp.maximum(own, classical), n_clusters)
     is_noise = own[:, :, None] + own[:, None] - 2 * between <= noise[:, :, None] + noise[:, None]
-    has_error = lines.residuals.sse > 0
     of_slopes = (own <= noise)[1:].any(0) & has_error
     is_pair = (codes[:, None] != codes) & (has_error | has_error[:, None])
-    if lines.aliasing is None:
+    if (aliasing := lines.estimability.aliasing) is None:
         return of_slopes, is_pair & is_noise.any(0)
-    known = lines.aliasing.of_gap(codes[:, None], codes)
+    known = aliasing.of_gap(codes[:, None], codes)
     of_gaps = (is_noise[0] & known.line) | (is_noise[1:].any(0) & known.slope)
-    return of_slopes & lines.aliasing.alone.slope, is_pair & of_gaps
+    return of_slopes & aliasing.alone.slope, is_pair & of_gaps
+
+
+def mean_squares(kind: str, lines: Estimates, sse: Array, errors: ClusteredErrors) -> Estimates:
+    """The groups' mean squared residuals as levels, with their cluster-robust covariance."""
+    count, n_clusters = jnp.where(lines.usable, errors.spread.rows, 0), errors.lines.n_clusters
+    factor = cluster_factor(kind, n_clusters, total(count), total(count - lines.usable))
+    df_rule = _cluster_df(n_clusters, errors.lines.shares and errors.lines.shares.of_levels())
+    means, covariance = divide(sse, count)[:, None], factor * errors.spread.products
+    return Estimates.dense(means, covariance, df_rule, count[:0])._replace(
+        estimability=lines.estimability, zero_variance=lines.zero_variance
+    )

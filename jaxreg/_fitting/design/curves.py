@@ -13,8 +13,8 @@ from jax import Array
 from jaxreg._core.algebra import invert, matmul, some
 from jaxreg._core.status import Status, first_status
 from jaxreg._core.types import Numbers
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.moments.moments import Extent
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.estimates.estimability import Estimability
 
 
 class Curve(NamedTuple):
@@ -23,6 +23,10 @@ class Curve(NamedTuple):
     kind: str
     knots: Array
     """The least x, the interior knots, and the greatest x. A polynomial's are evenly spaced."""
+
+    @staticmethod
+    def of(spec: Spec, anchors: Array | None) -> "Curve | None":
+        return Curve(spec.curve, anchors) if spec.is_curve and anchors is not None else None
 
     def scaled(self, x: Array) -> Array:
         """The first column. A log that does not exist is -inf, since NaN would drop its row."""
@@ -66,24 +70,25 @@ class Curve(NamedTuple):
         bends = through(knots / knots[-1], along[:, None] / knots[-1])
         return jnp.where(self.has_distinct_knots, bends, 0)
 
-    def diagnosed(self, lines: SolvedLines, extent: Extent) -> SolvedLines:
-        """With statuses that speak of x, and not of the basis."""
-        low, high = extent.low[:, 0], extent.high[:, 0]
-        groups, overall = lines.group_status, lines.pair_status
+    def diagnosed(
+        self, statuses: Estimability, low: Array, high: Array, is_parallel: bool
+    ) -> Estimability:
+        """Statuses that speak of x, and not of the basis, given each group's range of it."""
+        groups, overall, aliasing = statuses
         if self.kind == "log":
             is_infinite = [status == Status.NON_FINITE.value for status in (groups, overall)]
             lacks_log = low == -jnp.inf
             groups = first_status((is_infinite[0] & lacks_log, Status.NOT_POSITIVE), (True, groups))
             is_cause = is_infinite[1] & some(lacks_log)
             overall = first_status((is_cause, Status.NOT_POSITIVE), (True, overall))
-        elif lines.n_free:
+        elif not is_parallel:
             is_singular = _is_singular(groups) & (low < high)
             spans = (
                 (low < self.knots[1]) & (high > self.knots[-2]) if self.kind == "spline" else True
             )
             groups = first_status(
                 (is_singular & ~self.has_distinct_knots, Status.BAD_KNOTS),
-                ((is_singular | lines.usable) & jnp.logical_not(spans), Status.SHORT_RANGE),
+                ((is_singular | statuses.usable) & jnp.logical_not(spans), Status.SHORT_RANGE),
                 (is_singular, Status.TOO_FEW_VALUES),
                 (True, groups),
             )
@@ -91,10 +96,10 @@ class Curve(NamedTuple):
             is_singular = _is_singular(overall) & some(low < high)
             overall = first_status(
                 (is_singular & ~self.has_distinct_knots, Status.BAD_KNOTS),
-                (is_singular & (lines.aliasing is None), Status.TOO_FEW_VALUES),
+                (is_singular & (aliasing is None), Status.TOO_FEW_VALUES),
                 (True, overall),
             )
-        return lines._replace(group_status=groups, pair_status=overall)
+        return Estimability(groups, overall, aliasing)
 
 
 def _is_singular(status: Array) -> Array:

@@ -9,23 +9,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import matvec
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
-from jaxreg._fitting.least_squares.lines import Centres, GroupResiduals, SolvedLines
-from jaxreg._fitting.least_squares.null_space import Aliasing, Estimable
+from jaxreg._fitting.estimates.estimability import Aliasing, Estimability, Estimable
+from jaxreg._fitting.estimates.estimates import Centres, Estimates
 
 
-def per_unit(solved: SolvedLines, anchors: Array) -> SolvedLines:
-    """A line of zeros, and that change. Two real lines' gap would lose digits in some units."""
+def compared_lines(spec: Spec, solved: Estimates, anchors: Array | None) -> Estimates:
+    """The lines whose gaps are the effects: the groups' own, or a line of zeros and that change.
+
+    The gap between the lines at two real values of f would lose digits in some units.
+    """
+    if not spec.is_focal or anchors is None:
+        return solved
     steps = jnp.array([0, 1], anchors.dtype)
     return _as_lines(solved, anchors, 0 * steps, steps)
 
 
-def at_focal(solved: SolvedLines, anchors: Array, values: Array) -> SolvedLines:
+def shown_lines(
+    spec: Spec, solved: Estimates, anchors: Array | None, values: Array | None
+) -> Estimates:
+    """The lines whose heights are y: the groups' own, or those at `values` of f (0 and 1)."""
+    if not spec.is_focal or anchors is None:
+        return solved
+    values = (jnp.arange(2) if values is None else values).astype(anchors.dtype)
     steps = (values - solved.centres.origin[1]) - solved.centre[0, 1]
     return _as_lines(solved, anchors, jnp.ones_like(steps), steps)
 
 
-def _weights(solved: SolvedLines, anchors: Array) -> tuple[Array, Array]:
+def _weights(solved: Estimates, anchors: Array) -> tuple[Array, Array]:
     """On the solved level and slopes: for the line at the mean f, and for its change.
 
     Each has a row for the level at the mean x. With a product, a second is for the slope.
@@ -40,39 +52,38 @@ def _weights(solved: SolvedLines, anchors: Array) -> tuple[Array, Array]:
     return jnp.stack(line), jnp.stack([on_focal + x * on_product, on_product])
 
 
-def _as_lines(solved: SolvedLines, anchors: Array, heights: Array, steps: Array) -> SolvedLines:
+def _as_lines(solved: Estimates, anchors: Array, heights: Array, steps: Array) -> Estimates:
     """Each is `heights` times the line at the mean f, plus `steps` times its change."""
     line, change = _weights(solved, anchors)
     loading = Loading.of(heights[:, None, None] * line + steps[:, None, None] * change)
-    (count, r, _), dtype = loading.slope.shape, steps.dtype
-    estimates = jnp.append(solved.level, solved.slope)
+    (count, n_free, _), [coefficients] = loading.slope.shape, solved.coefficients
 
     def each(values: Array) -> Array:
         return jnp.repeat(values, count, 0)
 
-    def errors(given: BlockCovariance) -> BlockCovariance:
-        nothing = LineCovariance(*(jnp.zeros((count, *[r] * rank), dtype) for rank in range(3)))
-        return given._replace(
-            blocks=nothing, loading=loading, shared=given.within_groups().matrix()[0]
-        )
+    def covariance(given: BlockCovariance) -> BlockCovariance:
+        nothing = LineCovariance.zeros(count, n_free, steps.dtype)
+        shared = given.within_groups().matrix()[0]
+        return BlockCovariance(nothing, loading, shared, given.of_controls)
 
     origin, mean, grand_mean = (jnp.stack([a[..., 0], a[..., -1]], -1) for a in solved.centres)
-    sse, total, df, group_df, is_imprecise = solved.residuals
+    (group_status, pair_status, aliasing), zero = solved.estimability, solved.zero_variance
     return solved._replace(
         centres=Centres(origin, each(mean), grand_mean),
-        level=matvec(loading.level, estimates),
-        slope=matvec(loading.slope, estimates),
-        design=errors(solved.design),
-        estimated=errors(solved.errors),
-        residuals=GroupResiduals(each(sse), total, df, each(group_df), each(is_imprecise)),
-        group_status=each(solved.group_status),
-        aliasing=solved.aliasing and _aliasing(solved.aliasing, count),
+        level=matvec(loading.level, coefficients),
+        slope=matvec(loading.slope, coefficients),
+        covariance=covariance(solved.covariance),
+        estimability=Estimability(
+            each(group_status), pair_status, aliasing and _aliasing(aliasing, count)
+        ),
+        unscaled=covariance(solved.unscaled),
+        zero_variance=zero and zero._replace(sse=each(zero.sse), df=each(zero.df)),
     )
 
 
 def _aliasing(solved: Aliasing, count: int) -> Aliasing:
     """Absorbing subjects, say, takes f's own slope and leaves its product's."""
-    on_x, on_focal, *on_product = jnp.unstack(solved.known_slopes[0])
+    on_x, on_focal, *on_product = jnp.unstack(solved.each_slope[0])
     has_product, codes = on_product[0] if on_product else True, jnp.arange(count, dtype=jnp.int32)
     alone = Estimable(on_x & has_product, solved.alone.line[0])
     like = Estimable(

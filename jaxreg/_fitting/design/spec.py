@@ -12,6 +12,13 @@ from jaxreg._core.types import Numbers
 from jaxreg._fitting.design.factors import CLUSTERED, Factor, may_span_clusters
 
 _MOST_JACKKNIFE_VALUES = 2**28
+_WITHOUT_GROUPS = {
+    "adjusted_means": "Use ancova for its slope.",
+    "contrast": "Use difference or slope_difference.",
+    "equal_variances": 'If in doubt, use "HC3".',
+    "nested_models": "Use equal_lines and equal_slopes.",
+}
+"""The statistics that need groups, and what to do with a focal variable instead."""
 
 
 class Spec(NamedTuple):
@@ -54,11 +61,61 @@ class Spec(NamedTuple):
     @property
     def has_point_axis(self) -> bool:
         """Whether a user's value of x has an axis of covariates."""
-        return self.multiple and not (self.is_curve or self.is_focal)
+        return self.multiple and not self.has_basis
 
     @property
     def has_one_x(self) -> bool:
-        return self.is_curve or self.is_focal or self.n_covariates == 1
+        return self.has_basis or self.n_covariates == 1
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether the covariates are made from the user's columns, about `anchors`."""
+        return self.is_curve or self.is_focal
+
+    @property
+    def n_variables(self) -> int:
+        """How many of the user's columns the covariates are made from. They come first."""
+        return 2 if self.is_focal else 1 if self.is_curve else self.n_covariates
+
+    @property
+    def effect_covariates(self) -> range:
+        """Those whose slopes are the effect under study. None are, where groups are compared."""
+        return range(1, 3) if self.is_focal else range(0)
+
+    @property
+    def covariance_for_unequal_variances(self) -> str:
+        return "HC3" if self.is_focal else "separate"
+
+    def offers(self, statistic: str) -> bool:
+        """Whether the public function of this name has a meaning for this design."""
+        return self._refusal(statistic) is None
+
+    def require(self, statistic: str) -> None:
+        if (refusal := self._refusal(statistic)) is not None:
+            raise ValueError(refusal)
+
+    def _refusal(self, statistic: str) -> str | None:
+        match statistic:
+            case _ if self.is_focal and statistic in _WITHOUT_GROUPS:
+                instead = _WITHOUT_GROUPS[statistic]
+                return f"{statistic} needs groups, and this fit has a focal variable. {instead}"
+            case "slope_difference" if self.bends:
+                return (
+                    f"A {self.curve} has no one slope. Use equal_slopes to test that the curves "
+                    "are parallel, and difference or band for the gap along x."
+                )
+            case "crossing_point" if self.is_curve:
+                return (
+                    "crossing_point is for straight lines, and this fit has curves, which may "
+                    "cross more than once. Use johnson_neyman: they may cross anywhere outside its "
+                    "stretches."
+                )
+            case "crossing_point" if not self.has_one_x:
+                return (
+                    f"crossing_point needs one covariate, and this fit has {self.n_covariates}. "
+                    "Use johnson_neyman."
+                )
+        return None
 
     @property
     def is_sandwich(self) -> bool:

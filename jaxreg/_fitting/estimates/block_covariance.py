@@ -1,16 +1,20 @@
 """The covariance of all the groups' lines: a block for each, plus a low-rank shared part."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxreg._core.algebra import dot, matmul, matvec, quadratic, total
-from jaxreg._core.result import Result, static
+from jaxreg._core.algebra import dot, matmul, matvec, quadratic, scaled, total, transposed
+from jaxreg._core.batching import take
 
-SANDWICH_ROUNDINGS = 64
-"""A sandwich's variance counts as zero within this many roundings of its scale."""
+Position = int | Array
+"""Of a group or covariate."""
+Signs = dict[int, Position]
+"""A sum of lines, as the group that goes with each sign."""
 
 
 class LineCovariance(NamedTuple):
@@ -22,6 +26,11 @@ class LineCovariance(NamedTuple):
     """(..., r)"""
     slope: Array
     """(..., r, r)"""
+
+    @staticmethod
+    def zeros(n_groups: int, n_free: int, dtype: DTypeLike) -> "LineCovariance":
+        shapes = (n_groups,), (n_groups, n_free), (n_groups, n_free, n_free)
+        return LineCovariance(*(jnp.zeros(shape, dtype) for shape in shapes))
 
     def moved(self, by: Array) -> "LineCovariance":
         """The same, with the level taken `by` further along x."""
@@ -82,38 +91,102 @@ class Loading(NamedTuple):
         return LineCovariance(quadratic(shared, self.level), matvec(through, self.level), slope)
 
 
-class BlockCovariance(Result):
-    """The covariance of all the lines: each group's block, plus loading @ shared @ loading'."""
+class ContrastCovariance(NamedTuple):
+    """L V L', the covariance of q contrasts, with its factors."""
+
+    total: Array
+    """(q, q)"""
+    contrasts: Array
+    """The columns L_g of L that belong to each group, (g, q, 1 + r)."""
+    weighted: Array
+    """L_g B_g, in the same shape."""
+    loading: Array
+    """L A, (q, shared)."""
+
+    def by_group(self, shared_terms: Array) -> Array:
+        """Each group's term of `total`, (g, q, q), given its term of S."""
+        own = matmul(self.weighted, transposed(self.contrasts))
+        if not shared_terms.size:
+            return own
+        return own + matmul(matmul(self.loading, shared_terms), self.loading.T)
+
+
+class GapCovariance(NamedTuple):
+    """The covariance of a signed sum of a few groups' lines, with its terms."""
+
+    total: LineCovariance
+    groups: list[Position]
+    blocks: list[LineCovariance]
+    loading: Loading
+
+    def by_group(self, shared_terms: Array) -> LineCovariance:
+        """Each group's term of `total`, along a first axis, given its term of S."""
+        terms, codes = self.loading.covariance(shared_terms), jnp.arange(len(shared_terms))
+        for group, block in zip(self.groups, self.blocks):
+            terms = terms.plus(block.scaled(codes == group))
+        return terms
+
+
+class BlockCovariance(NamedTuple):
+    """V = diag(B_1, ..., B_g) + A S A', the covariance of all the levels and slopes."""
 
     blocks: LineCovariance
-    """With a first axis of groups, as `loading` has."""
+    """B, with a first axis of groups."""
     loading: Loading
+    """A, with a first axis of groups."""
     shared: Array
-    """(shared, shared)"""
-    is_robust: bool = static(default=False)
-    shared_parts: Array | None = None
-    """Each group's term of `shared`, where the groups' variances are estimated apart."""
+    """S, (shared, shared)."""
     of_controls: Array | None = None
     """The variances of the controls' slopes, (c,)."""
 
     @staticmethod
-    def dense(covariance: Array, n_groups: int, of_controls: Array | None) -> "BlockCovariance":
-        """From the covariance of every level and slope with every other, (p, p)."""
-        r, dtype = len(covariance) // n_groups - 1, covariance.dtype
-        blocks = LineCovariance(*(jnp.zeros((n_groups, *[r] * rank), dtype) for rank in range(3)))
+    def dense(
+        covariance: Array, n_groups: int, of_controls: Array | None = None
+    ) -> "BlockCovariance":
+        """From V itself, (p, p): then B = 0, A = I and S = V."""
+        n_free, dtype = len(covariance) // n_groups - 1, covariance.dtype
         return BlockCovariance(
-            blocks, Loading.identity(n_groups, r, dtype), covariance, True, None, of_controls
+            LineCovariance.zeros(n_groups, n_free, dtype),
+            Loading.identity(n_groups, n_free, dtype),
+            covariance,
+            of_controls,
         )
+
+    def scaled(self, factor: Array) -> "BlockCovariance":
+        shared, of_controls = scaled((self.shared, self.of_controls), factor)
+        return BlockCovariance(self.blocks.scaled(factor), self.loading, shared, of_controls)
 
     def moved(self, by: Array) -> "BlockCovariance":
+        """The same, with each group's level taken `by` further along x."""
         return self._replace(blocks=self.blocks.moved(by), loading=self.loading.moved(by))
 
-    def unpacked(self) -> tuple[LineCovariance, Loading, Array]:
-        return self.blocks, self.loading, self.shared
-
     def within_groups(self) -> LineCovariance:
-        return (
-            self.blocks.plus(self.loading.covariance(self.shared))
-            if self.shared.size
-            else self.blocks
-        )
+        """The blocks on the diagonal of V."""
+        if not self.shared.size:
+            return self.blocks
+        return self.blocks.plus(self.loading.covariance(self.shared))
+
+    def of_contrasts(self, contrasts: Array) -> ContrastCovariance:
+        """For L of shape (q, g, 1 + r)."""
+        by_group, flat = contrasts.swapaxes(0, 1), lax.collapse(contrasts, 1)
+        weighted = matmul(by_group, self.blocks.matrix())
+        covariance, loading = matmul(lax.collapse(weighted.swapaxes(0, 1), 1), flat.T), flat[:, :0]
+        if self.shared.size:
+            loading = matmul(flat, self.loading.flat())
+            covariance += matmul(matmul(loading, self.shared), loading.T)
+        return ContrastCovariance(covariance, by_group, weighted, loading)
+
+    def of_lines(self, signs: Signs, offset: Callable[[Position], Array]) -> GapCovariance:
+        """For a signed sum of lines, with each one's level taken `offset(group)` further along x.
+
+        It costs the same however many other groups there are.
+        """
+        blocks, loadings = [], []
+        for sign, group in signs.items():
+            by = offset(group)
+            blocks.append(take(self.blocks, group).moved(by))
+            loadings.append([sign * part for part in take(self.loading, group).moved(by)])
+        loading = Loading(*(functools.reduce(jnp.add, terms) for terms in zip(*loadings)))
+        shared = [loading.covariance(self.shared)] if self.shared.size else []
+        covariance = functools.reduce(LineCovariance.plus, blocks + shared)
+        return GapCovariance(covariance, list(signs.values()), blocks, loading)

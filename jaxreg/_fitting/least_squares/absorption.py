@@ -34,13 +34,12 @@ from jaxreg._fitting.least_squares.factorisation import (
     Factorisation,
     common_moments,
     controls_part,
-    design_errors,
     design_status,
     factorise,
     level_loading,
+    unscaled_covariance,
 )
 from jaxreg._fitting.least_squares.lines import GroupTerms
-from jaxreg._fitting.least_squares.null_space import Aliasing
 from jaxreg._fitting.moments import grouping
 from jaxreg._fitting.moments.grouping import group_crossprods, group_grams, with_ones
 from jaxreg._fitting.moments.moments import tolerances_of
@@ -185,18 +184,18 @@ def _factorisation(
     if not r:  # As with dummies, x must have a slope before the levels are counted.
         plain = spec.classical._replace(n_controls=0, absorbs=False)
         status = worst(status, factorise(plain, groups, moments, None, None).status)
-    aliasing = Aliasing.of(common.null_space(groups), groups.usable)
-    design = design_errors(spec, groups, common)
-    return Factorisation(groups, common, design, None, df, 0 * groups.weight, status, aliasing)
+    aliasing = common.null_space(groups).aliasing(groups.usable)
+    unscaled = unscaled_covariance(spec, groups, common)
+    return Factorisation(groups, common, unscaled, None, df, 0 * groups.weight, status, aliasing)
 
 
 class GroupSums(NamedTuple):
     leverage: Array
-    shares: GroupTerms | None
+    group_terms: GroupTerms | None
 
 
 def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
-    influence, common, shares = influence_of(basis, design), design.common, None
+    influence, common, terms = influence_of(basis, design), design.common, None
     assert common is not None and influence.on_common is not None
 
     def by_group(values: Array) -> Array:
@@ -205,15 +204,17 @@ def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
     if spec.covariance == "separate":
         influences = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
         of_controls = controls_part(spec, design.groups, influences)
-        shares = GroupTerms(
+        terms = GroupTerms(
             group_grams(matmul(influences, common.loading.flat().T), basis.group, spec.n_groups),
             None if of_controls is None else by_group(of_controls**2),
         )
-    return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), shares)
+    return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), terms)
 
 
 def with_group_sums(design: Factorisation, sums: GroupSums) -> Factorisation:
-    return design._replace(group_df=design.groups.n_rows - sums.leverage, shares=sums.shares)
+    return design._replace(
+        group_df=design.groups.n_rows - sums.leverage, group_terms=sums.group_terms
+    )
 
 
 def nested_in_clusters(spec: Spec, datasets: Datasets) -> Array:

@@ -24,8 +24,10 @@ from jaxreg._core.algebra import (
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
-from jaxreg._fitting.least_squares.lines import Centres, GroupTerms
-from jaxreg._fitting.least_squares.null_space import Aliasing, NullSpace
+from jaxreg._fitting.estimates.estimability import Aliasing
+from jaxreg._fitting.estimates.estimates import Centres
+from jaxreg._fitting.least_squares.lines import GroupTerms
+from jaxreg._fitting.least_squares.null_space import NullSpace
 from jaxreg._fitting.moments.controls import Controls, controls_in
 from jaxreg._fitting.moments.moments import (
     Moments,
@@ -106,8 +108,8 @@ class CommonSlopes(NamedTuple):
 class Factorisation(NamedTuple):
     groups: OwnLines
     common: CommonSlopes | None
-    design: BlockCovariance
-    shares: GroupTerms | None
+    unscaled: BlockCovariance
+    group_terms: GroupTerms | None
     df: Array
     group_df: Array
     status: Array
@@ -177,7 +179,9 @@ def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSl
     )
 
 
-def design_errors(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> BlockCovariance:
+def unscaled_covariance(
+    spec: Spec, groups: OwnLines, common: CommonSlopes | None
+) -> BlockCovariance:
     """The estimates' covariance if the error variance were 1."""
     (n_groups, r), dtype = groups.centre.shape, groups.weight.dtype
     own = divide(1.0, groups.weight), jnp.zeros_like(groups.centre), groups.inverse.matrix()
@@ -201,7 +205,7 @@ def controls_part(spec: Spec, groups: OwnLines, values: Array) -> Array | None:
     return values[..., -spec.n_controls :] if spec.n_controls and groups.n_free else None
 
 
-def _shares(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> GroupTerms:
+def _group_terms(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> GroupTerms:
     if common is None:
         return GroupTerms(jnp.zeros((len(groups.n_rows), 0, 0), groups.weight.dtype), None)
     assert common.by_group is not None
@@ -257,12 +261,12 @@ def factorise(
         if n_common := spec.n_covariates - groups.n_free:
             status = worst(status, covariates_status(groups, common, n_common))
         if controls is not None:
-            aliasing = Aliasing.of(common.null_space(groups), groups.usable)
+            aliasing = common.null_space(groups).aliasing(groups.usable)
     return Factorisation(
         groups,
         common,
-        design_errors(spec, groups, common),
-        _shares(spec, groups, common) if spec.covariance == "separate" else None,
+        unscaled_covariance(spec, groups, common),
+        _group_terms(spec, groups, common) if spec.covariance == "separate" else None,
         df.astype(groups.weight.dtype),
         group_df.astype(groups.weight.dtype),
         status,

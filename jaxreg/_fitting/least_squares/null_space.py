@@ -12,24 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import Inverse, matmul, some, total, transposed
-from jaxreg._core.status import Status, first_status
 from jaxreg._fitting.estimates.block_covariance import Loading
+from jaxreg._fitting.estimates.estimability import Aliasing, Estimable
 from jaxreg._fitting.moments.tolerances import rounding_error
-
-
-class Estimable(NamedTuple):
-    """Whether an estimate exists: one of slopes, and one that needs a height too."""
-
-    slope: Array
-    line: Array
-
-    @property
-    def slope_status(self) -> Array:
-        return first_status((~self.slope, Status.COLLINEAR))
-
-    @property
-    def line_status(self) -> Array:
-        return first_status((~self.slope, Status.COLLINEAR), (~self.line, Status.SLOPES_ONLY))
 
 
 class NullSpace(NamedTuple):
@@ -71,50 +56,14 @@ class NullSpace(NamedTuple):
         harm = 2 * moves(self.values - self.values[jnp.argmax(usable)]) + moves(self.values)
         return Estimable(harm.at[0].set(0).max(0).argmax(), harm.max(0).argmax())
 
-
-class Aliasing(NamedTuple):
-    """For each group."""
-
-    alone: Estimable
-    like: Estimable
-    """The first usable group that drifts in the same way."""
-    culprit: Estimable
-    """A position among the variables with a common slope."""
-    known_slopes: Array
-    """Each by itself, (g, r)."""
-
-    @staticmethod
-    def of(null_space: NullSpace, usable: Array) -> "Aliasing":
-        alike = null_space.vanishes(null_space.values[:, None] - null_space.values)
+    def aliasing(self, usable: Array) -> Aliasing:
+        alike = self.vanishes(self.values[:, None] - self.values)
         like = Estimable(*(jnp.argmax(flags & usable, -1).astype(jnp.int32) for flags in alike))
-        known_slopes = ~null_space.moves(null_space.values)[:, 1:]
-        return Aliasing(
-            null_space.vanishes(null_space.values), like, null_space.culprits(usable), known_slopes
-        )
+        each_slope = ~self.moves(self.values)[:, 1:]
+        return Aliasing(self.vanishes(self.values), like, self.culprits(usable), each_slope)
 
-    def of_line(self, group: Array | int) -> Estimable:
-        return Estimable(*(flags[group] for flags in self.alone))
-
-    def of_gap(self, first: Array | int, second: Array | int) -> Estimable:
-        return Estimable(*(like[first] == like[second] for like in self.like))
-
-    def of_contrasts(self, weights: Array) -> Estimable:
-        """For weights on the groups, (q, g). They must cancel among those that drift alike."""
-        rounding = 64 * jnp.finfo(weights.dtype).eps * jnp.abs(weights).sum(-1, keepdims=True)
-
-        def cancel(like: Array, is_alone: Array) -> Array:
-            sums = matmul(weights, (like[:, None] == like).astype(weights.dtype))
-            return (is_alone | (jnp.abs(sums) <= rounding) | (jnp.abs(weights) <= rounding)).all()
-
-        return Estimable(*map(cancel, self.like, self.alone))
-
-    def of_all_gaps(self, usable: Array) -> Estimable:
-        return Estimable(*(~some(usable & (like != jnp.argmax(usable))) for like in self.like))
-
-    def is_worsened_by(self, null_space: NullSpace, usable: Array) -> Array:
-        """Whether a gap or a slope is lost that is known here."""
-        slopes, lines = (
-            null_space.vanishes(null_space.values - null_space.values[like]) for like in self.like
-        )
-        loses_slope = self.alone.slope & ~null_space.vanishes(null_space.values).slope
+    def loses_more_than(self, before: Aliasing, usable: Array) -> Array:
+        """Whether a gap or a slope that was estimable before is not so here."""
+        slopes, lines = (self.vanishes(self.values - self.values[like]) for like in before.like)
+        loses_slope = before.alone.slope & ~self.vanishes(self.values).slope
         return some(usable & (~slopes.slope | ~lines.line | loses_slope))

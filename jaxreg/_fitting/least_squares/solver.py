@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.algebra import dot, matvec, quadratic, some, total, vecmat
+from jaxreg._core.algebra import dot, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.least_squares.factorisation import (
     CommonSlopes,
     Factorisation,
@@ -81,6 +82,18 @@ def fit_common(
     return slopes, left.less(common.inverse.quadratic(products), slopes, common.tolerances)
 
 
+def explained_in_groups(
+    slopes: Array, products: Array, cross: Array, most_slices: int | None = None
+) -> Array:
+    """What common slopes b take from each group's sum of squares: 2 b'X_g'y_g - b'X_g'X_g b.
+
+    `slopes` are (m, ...), their `products` with y (g, m, ...) and their `cross`-products (g, m, m).
+    """
+    flat = cross.reshape(-1, len(slopes))
+    fitted = matvec(flat, slopes) if slopes.ndim == 1 else matmul(flat, lax.collapse(slopes, 1))
+    return total((2 * products - fitted.reshape(products.shape)) * slopes, 1, most_slices)
+
+
 def solve_outcome(
     design: Factorisation, moments: Moments, with_controls: WithOutcome | None
 ) -> Solution:
@@ -106,7 +119,7 @@ def solve_outcome(
         pooled = total(products, 0) if pooled is None else jnp.where(is_finite.any(), pooled, 0)
         slopes, in_all = fit_common(common, pooled + total(through_x, 0), in_all)
         cross, own_tolerances = common.by_group
-        explained = 2 * matvec(products + through_x, slopes) - quadratic(cross, slopes)
+        explained = explained_in_groups(slopes, products + through_x, cross)
         in_groups = in_groups.less(explained, slopes, own_tolerances)
     return Solution(Coefficients(own, slopes), in_groups, in_all)
 
@@ -138,14 +151,12 @@ def lines_of(
         level=level,
         slope=slope,
         common_slope=reported,
-        design=design.design,
-        shares=design.shares,
+        unscaled=design.unscaled,
+        group_terms=design.group_terms,
         residuals=GroupResiduals(
             in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_imprecise
         ),
-        group_status=group_status,
-        pair_status=status,
-        aliasing=design.aliasing,
+        estimability=Estimability(group_status, status, design.aliasing),
     )
 
 

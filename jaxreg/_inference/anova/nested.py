@@ -1,18 +1,26 @@
 """Alvord's four nested models and their analysis of variance."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core.algebra import dot, invert, matmul, matvec, total
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
-from jaxreg._fitting.estimates.block_covariance import Loading
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.state import Fit, Model, of_groups, state_of
-from jaxreg._inference import wald
+from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.wald import FRatio
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.contrast_matrices import (
+    best_known_x,
+    between_groups,
+    heights,
+    slopes,
+    whole_lines,
+)
 from jaxreg._inference.hypotheses import (
     ModelTest,
     all_tested,
@@ -21,7 +29,6 @@ from jaxreg._inference.hypotheses import (
     slopes_ratio,
 )
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import FRatio
 
 MODEL_NAMES = {
     "a": "A: separate lines",
@@ -90,45 +97,41 @@ class _Coefficients(NamedTuple):
     slope_variance: Array
 
 
-def _restricted(lines: SolvedLines, at: Array, alike: Array | None) -> _Coefficients:
-    """Least squares given that some combinations of a line's level and slopes agree in all groups.
+def _restricted(
+    lines: Estimates, covariance: Array, wanted: Array, alike: Array | None
+) -> _Coefficients:
+    """Restricted least squares: b - V L' (L V L')^-1 L b, where L b = 0 says that `alike` agree.
 
-    `alike` holds them, (g, d, 1 + r). The covariance is in Joseph's form, which subtracts no two
-    variances, so an x far from the data costs no digits.
+    `wanted` and `alike` are each group's rows. The covariance is in Joseph's form, which subtracts
+    no two variances, so an x far from the data costs no digits.
     """
-    (blocks, loading, shared), (n_groups, r) = lines.design.unpacked(), lines.slope.shape
-    identity = Loading.identity(n_groups, r, lines.level.dtype)
-    covariance = matmul(blocks.matrix(), identity.matrix()).reshape(len(identity.flat()), -1)
-    covariance += matmul(matmul(loading.flat(), shared), loading.flat().T)
-    wanted = identity.moved(at - lines.centre).flat()
+    n_groups, n_own = lines.coefficients.shape
+    each = jnp.eye(n_groups, dtype=covariance.dtype)
+    wanted = lax.collapse(between_groups(each, wanted), 1)
     if alike is not None:
-        each = matmul(alike, identity.matrix())
-        best = jnp.argmax(jnp.where(lines.usable, lines.residuals.group_df, -1))
-        zero = jnp.where(lines.usable[:, None, None], each - each[best], 0).reshape(-1, len(wanted))
+        best = jnp.argmin(jnp.where(lines.usable, lines.unscaled.blocks.level, jnp.inf))
+        weights = jnp.where(lines.usable[:, None], each - each[best], 0)
+        zero = lax.collapse(between_groups(weights, alike), 1)
         with_zero = matmul(covariance, zero.T)
         wanted -= matmul(
             invert(matmul(zero, with_zero)).times_rows(matmul(wanted, with_zero)), zero
         )
-    estimates = jnp.concatenate([lines.level[:, None], lines.slope], -1).ravel()
-    value = matvec(wanted, estimates).reshape(n_groups, 1 + r)
-    variance = dot(matmul(wanted, covariance), wanted).reshape(n_groups, 1 + r)
+    value = matvec(wanted, lines.coefficients.ravel()).reshape(n_groups, n_own)
+    variance = dot(matmul(wanted, covariance), wanted).reshape(n_groups, n_own)
     return _Coefficients(value[:, 0], value[:, 1:], variance[:, 0], variance[:, 1:])
 
 
-def _all_models(lines: SolvedLines, at: Array) -> dict[str, _Coefficients]:
-    n_groups, r = lines.slope.shape
-    own = jnp.broadcast_to(jnp.eye(1 + r, dtype=lines.level.dtype), (n_groups, 1 + r, 1 + r))
-
-    def height_and_slopes(x: Array) -> Array:
-        return Loading.of(own).moved(x - lines.centre).matrix()
-
-    restrictions = {
-        "a": None,
-        "b": height_and_slopes(wald.best_known_x(lines)),
-        "c": own[:, 1:],
-        "d": height_and_slopes(at)[:, :1],
+def _all_models(lines: Estimates, at: Array) -> dict[str, _Coefficients]:
+    every = jnp.eye(lines.coefficients.size, dtype=at.dtype).reshape(-1, *lines.coefficients.shape)
+    restricted = partial(
+        _restricted, lines, lines.unscaled.of_contrasts(every).total, whole_lines(lines, at)
+    )
+    return {
+        "a": restricted(None),
+        "b": restricted(whole_lines(lines, best_known_x(lines))),
+        "c": restricted(slopes(lines)),
+        "d": restricted(heights(lines, at)),
     }
-    return {letter: _restricted(lines, at, alike) for letter, alike in restrictions.items()}
 
 
 class ResidualSum(NamedTuple):
@@ -136,41 +139,42 @@ class ResidualSum(NamedTuple):
     df: Array
 
 
-def _restrictions(model: Model, at: Array) -> dict[str, FRatio]:
+def _restrictions(model: LeastSquaresModel, at: Array) -> dict[str, FRatio]:
     """The test of each smaller model against model A."""
     return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
 
 
-def _residual_sums(model: Model, restrictions: dict[str, FRatio]) -> dict[str, ResidualSum]:
-    lines = model.lines
-    sse, status = lines.residuals.total, model.fitted_status
-    sums = {"a": ResidualSum(blank(status, sse), blank(status, lines.residuals.df))}
+def _residual_sums(
+    model: LeastSquaresModel, restrictions: dict[str, FRatio]
+) -> dict[str, ResidualSum]:
+    sse, status = model.residuals.total, model.fitted_status
+    sums = {"a": ResidualSum(blank(status, sse), blank(status, model.residuals.df))}
     for letter, (f, df_num, _, status) in restrictions.items():
-        extra = f * lines.variance * df_num
+        extra = f * model.lines.dispersion * df_num
         sums[letter] = ResidualSum(
-            blank(status, sse + extra), blank(status, lines.residuals.df + df_num)
+            blank(status, sse + extra), blank(status, model.residuals.df + df_num)
         )
     return sums
 
 
-def residual_sums_of(model: Model, at: Array) -> dict[str, ResidualSum]:
+def residual_sums_of(model: LeastSquaresModel, at: Array) -> dict[str, ResidualSum]:
     """For models "a" to "d". It takes far less tracing than their coefficients do."""
     model = model.classical
     return _residual_sums(model, _restrictions(model, at))
 
 
-def _at_point(model: Model, request: Request) -> NestedModels:
+def _at_point(model: LeastSquaresModel, request: Request) -> NestedModels:
     return nested_of(model, model.covariates_at(request.points))
 
 
-def nested_of(model: Model, covariates: Array) -> NestedModels:
+def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
     model = model.classical
     lines, moments, status = model.lines, model.moments, model.status
     at, kept = lines.local(covariates), lines.usable
     uncorrected = total(moments.cross[:, -1, -1] + moments.weight * moments.mean[:, -1] ** 2)
 
     def row(test: ModelTest) -> AnovaRow:
-        mean_square = test.statistic * lines.variance
+        mean_square = test.statistic * lines.dispersion
         return AnovaRow(
             **vars(test), sum_of_squares=mean_square * test.df_num, mean_square=mean_square
         )
@@ -181,19 +185,19 @@ def nested_of(model: Model, covariates: Array) -> NestedModels:
     def finish(coefficients: _Coefficients, letter: str) -> NestedModel:
         sse, df = residuals[letter]
         has_slope = has_line = kept & has_numbers(status)
-        if lines.aliasing is not None:
-            alone, is_compared = lines.aliasing.alone, has_numbers(model.slopes_status)
+        if (aliasing := lines.estimability.aliasing) is not None:
+            alone, is_compared = aliasing.alone, has_numbers(model.slopes_status)
             has_line &= alone.line
             has_slope = alone.slope & (kept & is_compared if letter in "ac" else has_slope)
 
-        def slopes(value: Array) -> Array:
+        def of_slopes(value: Array) -> Array:
             return model.spec.outward(jnp.where(has_slope[:, None], value, jnp.nan))
 
         return NestedModel(
             jnp.where(has_line, coefficients.intercept + lines.centres.origin[-1], jnp.nan),
-            slopes(coefficients.slope),
+            of_slopes(coefficients.slope),
             jnp.where(has_line, jnp.sqrt(coefficients.intercept_variance * (sse / df)), jnp.nan),
-            slopes(jnp.sqrt(coefficients.slope_variance * (sse / df))),
+            of_slopes(jnp.sqrt(coefficients.slope_variance * (sse / df))),
             sse,
             uncorrected - sse,
             df,
@@ -230,6 +234,5 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
             "nested_models takes the rows to be independent, and this fit has clusters. For its "
             "tests, use equal_lines, equal_slopes and equal_intercepts."
         )
-    return infer(
-        _at_point, of_groups(fit, "nested_models", "Use equal_lines and equal_slopes."), at=at
-    )
+    state_of(fit).spec.require("nested_models")
+    return infer(_at_point, fit, at=at)

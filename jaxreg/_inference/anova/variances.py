@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, some, total
 from jaxreg._core.status import Status, first_status, has_numbers, worst
-from jaxreg._fitting.covariance.clusters import ClusteredErrors, cluster_factor
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.state import Fit, Model, of_groups
+from jaxreg._fitting.estimates.wald import FRatio
+from jaxreg._fitting.least_squares.lines import GroupResiduals
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.contrast_matrices import all_equal, heights
 from jaxreg._inference.hypotheses import FTest, judged
 from jaxreg._inference.request import Request, infer
-from jaxreg._inference.wald import FRatio, Terms, all_equal
 from jaxreg.distributions._tails import f_upper
 
 
@@ -22,26 +23,13 @@ def _variance_ratio(variance: Array, df: Array, status: Array) -> FRatio:
 
 
 def _bartlett(
-    lines: SolvedLines, counted: Array, variance: Array, df: Array, status: Array
+    residuals: GroupResiduals, counted: Array, variance: Array, df: Array, status: Array
 ) -> FRatio:
     k = jnp.maximum(counted.sum() - 1, 1).astype(df.dtype)
-    excess = jnp.where(counted, divide(variance, lines.residuals.mean_square) - 1, 0)
-    correction = 1 + (total(counted / df) - divide(1.0, lines.residuals.df)) / (3 * k)
+    excess = jnp.where(counted, divide(variance, residuals.mean_square) - 1, 0)
+    correction = 1 + (total(counted / df) - divide(1.0, residuals.df)) / (3 * k)
     statistic = total(df * (excess - jnp.log1p(excess))) / correction / k
     return FRatio(statistic, k, jnp.full_like(k, jnp.inf), status)
-
-
-def _of_squared_residuals(model: Model, robust: ClusteredErrors, status: Array) -> FRatio:
-    """The clustered Wald test that the squared residuals have one mean in all groups."""
-    lines, dtype = model.lines, robust.spread.rows.dtype
-    count = jnp.where(lines.usable, robust.spread.rows, 0)
-    df = total(count - lines.usable)
-    factor = cluster_factor(model.spec.covariance, robust.lines.n_clusters, total(count), df)
-    mean = divide(lines.residuals.sse, count)[:, None]
-    terms = Terms(mean, jnp.zeros_like(mean)[..., None], jnp.eye(count.size, dtype=dtype)[:, None])
-    errors = lines.errors._replace(shared=factor * robust.spread.products)
-    shares = lines.cluster_shares and lines.cluster_shares.of_levels()
-    return all_equal(lines._replace(estimated=errors, cluster_shares=shares), terms, status)
 
 
 def _tested(ratio: FRatio, is_two_sided: Array | bool) -> FTest:
@@ -53,16 +41,16 @@ def _tested(ratio: FRatio, is_two_sided: Array | bool) -> FTest:
     return judged(FTest, ratio, jnp.where(is_two_sided, 2 * jnp.minimum(tail, 1 - tail), tail))
 
 
-def variances_test(model: Model, _: Request | None = None) -> FTest:
-    residuals, usable = model.lines.residuals, model.lines.usable
+def variances_test(model: LeastSquaresModel, _: Request | None = None) -> FTest:
+    residuals, usable = model.residuals, model.lines.usable
     in_groups = first_status(
         (some(usable & (residuals.group_df < 0.5)), Status.TOO_FEW_ROWS),
         (some(usable & (residuals.sse == 0)), Status.PERFECT_FIT),
         (some(residuals.is_imprecise), Status.LOW_PRECISION),
     )
     status = worst(model.fitted_status, in_groups)
-    if isinstance(model.robust, ClusteredErrors):
-        return _tested(_of_squared_residuals(model, model.robust, status), False)
+    if (means := model.mean_squares) is not None:
+        return _tested(all_equal(means, heights(means, means.centre), status), False)
     counted = usable & has_numbers(status)
     df = jnp.where(counted, residuals.group_df, 1)
     variance = jnp.where(counted, residuals.sse, 1) / df
@@ -71,7 +59,7 @@ def variances_test(model: Model, _: Request | None = None) -> FTest:
     is_pair = counted.sum() == 2
     pair = jnp.stack([jnp.argmax(counted), counted.size - 1 - jnp.argmax(counted[::-1])])
     of_two = _variance_ratio(variance[pair], df[pair], status)
-    of_more = _bartlett(model.lines, counted, variance, df, status)
+    of_more = _bartlett(residuals, counted, variance, df, status)
     return _tested(jax.tree.map(partial(jnp.where, is_pair), of_two, of_more), is_pair)
 
 
@@ -91,4 +79,5 @@ def equal_variances(fit: Fit) -> FTest:
     >>> print(f"{jaxreg.equal_variances(fitted).statistic:.2f}")
     0.73
     """
-    return infer(variances_test, of_groups(fit, "equal_variances", 'If in doubt, use "HC3".'))
+    state_of(fit).spec.require("equal_variances")
+    return infer(variances_test, fit)

@@ -10,11 +10,15 @@ from jaxreg._core.algebra import total
 from jaxreg._core.result import Result, static
 from jaxreg._core.roots import bisect, false_position
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._inference.gap import Gap, Position, StandardScale
+from jaxreg._fitting.estimates.block_covariance import Position
+from jaxreg._fitting.estimates.df_rules import FixedDf
+from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.gap import Gap
+from jaxreg._fitting.model import Model
 from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
 from jaxreg._inference.multiplicity.pieces import Pieces
 from jaxreg._inference.request import PAIRWISE, Request
+from jaxreg._inference.standard_scale import StandardScale
 from jaxreg.distributions._quantiles import f_quantile, t_quantile
 from jaxreg.distributions._tails import f_upper, t_upper
 
@@ -165,7 +169,7 @@ def _path_length(gap: Gap, curve: Curve | None, within: Array) -> Array:
 
 
 def multiplicity_of(
-    lines: SolvedLines, request: Request, gap: Gap | None = None, curve: Curve | None = None
+    lines: Estimates, request: Request, gap: Gap | None = None, curve: Curve | None = None
 ) -> Multiplicity:
     """The family that a request asks for. Groups that could not be fitted do not count.
 
@@ -174,14 +178,14 @@ def multiplicity_of(
     if request.method in PAIRWISE and lines.usable.size > 2:
         return (tukey if request.method == "tukey" else Dunnett.of)(lines, request.n_outcomes)
     family = _with_one_scale(lines, request, gap, curve)
-    if lines.cluster_shares is None or not request.over_x:
+    if not lines.df_rule.is_wishart or not request.over_x:
         return family
     # A path is crossed in two dimensions at a time: the gap, and its change along the path.
     return HotellingBand(family, lines.n_free + 1 if family.arc is None else 2)
 
 
 def _with_one_scale(
-    lines: SolvedLines, request: Request, gap: Gap | None, curve: Curve | None
+    lines: Estimates, request: Request, gap: Gap | None, curve: Curve | None
 ) -> Scheffe:
     usable, arc = lines.usable, None
     per_pair = lines.n_free + 1 if request.over_x else 1
@@ -196,3 +200,17 @@ def _with_one_scale(
         return family._replace(traced_q=per_pair * (groups - 1))
     n_pairs = usable[np.array(request.pairs or [(0, 1)])].all(-1).sum().astype(lines.level.dtype)
     return family._replace(arc=arc, copies=request.n_outcomes * jnp.maximum(n_pairs, 1))
+
+
+def in_family(lines: Estimates, gaps: Gap, request: Request) -> Gap:
+    """The gaps, with the df that they have in the family that the request asks for."""
+    if not (request.over_x or (request.over_pairs and lines.level.size > 2)):
+        return gaps
+    pairs = np.array(request.pairs or [(0, 1)], np.int32)
+    df = lines.df_rule.for_family(lines.covariance.loading, lines.centre, pairs, request.over_x)
+    return gaps if df is None else gaps._replace(df=FixedDf(df.reshape(gaps.level.shape)))
+
+
+def gaps_of(model: Model, request: Request) -> Gap:
+    """The gaps between a model's separate lines, for the request's pairs and family."""
+    return in_family(model.lines, model.gaps(request.pairs), request)

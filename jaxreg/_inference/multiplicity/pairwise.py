@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import dot, matmul, matvec, total
 from jaxreg._core.batching import take
 from jaxreg._core.result import Result, static
-from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance
-from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance
+from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg.distributions._correlated import largest_of_correlated
 from jaxreg.distributions._largest import LargestT, largest_of_pairs
 from jaxreg.distributions._quantiles import t_quantile
@@ -23,8 +22,8 @@ class Largest(Result):
     distribution: LargestT
     copies: int = static()
     by_scores: bool = static(default=False)
-    """Under CR3 each ratio has an error of its own, and not one that they share. It is then judged
-    as the normal deviate with the same tail."""
+    """Under a Wishart covariance each ratio has an error of its own, and not one that they share.
+    It is then judged as the normal deviate with the same tail."""
 
     def pvalue(self, t: Array, df: Array) -> Array:
         if self.by_scores:
@@ -47,27 +46,27 @@ class Largest(Result):
         return self
 
 
-def tukey(lines: SolvedLines, copies: int) -> Largest:
+def tukey(lines: Estimates, copies: int) -> Largest:
     """For all pairs of the usable groups. Each possible number of them is a constant table."""
     sizes = jnp.arange(2, lines.usable.size + 1, dtype=lines.level.dtype)
     n_usable = lines.usable.sum(dtype=jnp.int32)
     distribution = take(jax.vmap(largest_of_pairs)(sizes), jnp.maximum(n_usable - 2, 0))
-    return Largest(distribution, copies, lines.cluster_shares is not None)
+    return Largest(distribution, copies, lines.df_rule.is_wishart)
 
 
 class Dunnett(Result):
     """For each usable group against group 0. The contrasts' correlations depend on x."""
 
-    errors: BlockCovariance
+    covariance: BlockCovariance
     origin: Array
     centre: Array
     usable: Array
     copies: int = static()
 
     @staticmethod
-    def of(lines: SolvedLines, copies: int) -> "Dunnett":
+    def of(lines: Estimates, copies: int) -> "Dunnett":
         origin = lines.centres.origin[: lines.n_free]
-        return Dunnett(lines.errors, origin, lines.centre, lines.usable, copies)
+        return Dunnett(lines.covariance, origin, lines.centre, lines.usable, copies)
 
     def at(self, x: Array) -> Largest:
         """For the gaps at one x, (r,), or each at its own, (pairs, r)."""
@@ -82,20 +81,10 @@ class Dunnett(Result):
 
     def _of_contrasts(self, height: int, first: Array, others: Array) -> Largest:
         """A contrast takes `height` times each line's level, and these multiples of its slopes."""
-
-        def between(block: LineCovariance, u: Array, v: Array) -> Array:
-            of_level = height * (block.level + dot(block.cross, u + v))
-            return of_level + dot(matvec(block.slope, u), v)
-
-        def loading(groups: int | slice, u: Array) -> Array:
-            level, slope = take(self.errors.loading, groups)
-            return height * level + total(slope * u[..., None], -2)
-
-        blocks, _, shared = self.errors.unpacked()
-        covariance = between(take(blocks, 0), first[:, None], first[None])
-        own = between(take(blocks, slice(1, None)), others, others)
-        covariance += jnp.where(jnp.eye(len(own), dtype=bool), own, 0)
-        if shared.size:
-            through = loading(slice(1, None), others) - loading(0, first)
-            covariance += matmul(matmul(through, shared), through.T)
+        on_first, on_other = (
+            jnp.pad(part, ((0, 0), (1, 0)), constant_values=height) for part in (first, others)
+        )
+        is_own = jnp.eye(len(others), dtype=bool)[..., None]
+        contrasts = jnp.concatenate([-on_first[:, None], jnp.where(is_own, on_other, 0)], 1)
+        covariance = self.covariance.of_contrasts(contrasts).total
         return Largest(largest_of_correlated(covariance, self.usable[1:]), self.copies)

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxreg._core.algebra import matmul, matvec, transposed
 from jaxreg._fitting.design.curves import Curve
+from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._fitting.moments.grouping import with_ones
-from jaxreg._inference.gap import Gap
 
 N_CELLS = 50
 """Each piece is scanned in this many steps."""

@@ -9,9 +9,10 @@ from jax import Array
 from jaxreg._core.algebra import outer
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.state import Fit, Model, state_of
-from jaxreg._inference.gap import Gap, StandardScale, for_pairs, gaps_of
-from jaxreg._inference.multiplicity.families import multiplicity_of
+from jaxreg._fitting.estimates.gap import Gap, for_pairs
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.multiplicity.families import gaps_of, multiplicity_of
 from jaxreg._inference.multiplicity.pairwise import Dunnett
 from jaxreg._inference.regions.results import (
     AnyRegion,
@@ -28,6 +29,7 @@ from jaxreg._inference.regions.results import (
 from jaxreg._inference.regions.scan import scanned_shape
 from jaxreg._inference.regions.stretches import curve_region
 from jaxreg._inference.request import Pairs, Request, Within, infer
+from jaxreg._inference.standard_scale import StandardScale
 
 
 def solved_shape(axis: StandardScale, c: Array) -> Shape:
@@ -99,15 +101,14 @@ def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = 
         scanned or model.curve,
     )
     # The critical value changes with x under Welch's df, and with Dunnett's correlations.
-    changes = gap.parts is not None or isinstance(multiplicity, Dunnett)
+    changes = model.lines.df_rule.varies or isinstance(multiplicity, Dunnett)
     band = Band(gap, multiplicity, request.alpha) if changes else None
     if band is not None and curve is not None:
         return curve_region(gap, curve, band, request.within)
     if band is not None and model.spec.n_covariates == 1:
         shape, status = scanned_shape(band, request.within), StandardScale.of(gap).status
         return region_from(shape, _status(status, request.within), request.within, band)
-    df = gap.df if band is None else gap.at_centre().df
-    c = multiplicity.at(gap.origin + gap.centre).critical(request.alpha, df)
+    c = multiplicity.at(gap.origin + gap.centre).critical(request.alpha, gap.df_at_centre)
     if curve is not None:
         return curve_region(gap, curve, c, request.within)
     if model.spec.n_covariates == 1:
@@ -160,7 +161,7 @@ def _crossing(model: Model, gap: Gap, pointwise: Region, reference: Array) -> Cr
 
 def crossings_from(model: Model, request: Request, pointwise: AnyRegion) -> CrossingPoint:
     references = 0 if request.pairs is None else np.array(request.pairs, np.int32)[:, 0]
-    return for_pairs(partial(_crossing, model), gaps_of(model, request), pointwise, references)
+    return for_pairs(partial(_crossing, model), model.gaps(request.pairs), pointwise, references)
 
 
 def crossings_of(model: Model, request: Request) -> CrossingPoint:
@@ -183,14 +184,5 @@ def crossing_point(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Cro
     >>> print(f"{jaxreg.crossing_point(fitted).estimate:.3f}")
     0.758
     """
-    if state_of(fit).spec.is_curve:
-        raise ValueError(
-            "crossing_point is for straight lines, and this fit has curves, which may cross more "
-            "than once. Use johnson_neyman: they may cross anywhere outside its stretches."
-        )
-    if (n_covariates := state_of(fit).spec.compared.n_covariates) != 1:
-        raise ValueError(
-            f"crossing_point needs one covariate, and this fit has {n_covariates}. "
-            "Use johnson_neyman."
-        )
+    state_of(fit).spec.require("crossing_point")
     return infer(crossings_of, fit, alpha=alpha, pairs=pairs)

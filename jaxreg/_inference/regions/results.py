@@ -17,7 +17,7 @@ from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray, PyTree
-from jaxreg._inference.gap import Estimate, Gap
+from jaxreg._fitting.estimates.gap import Estimate, Gap
 from jaxreg._inference.multiplicity.families import Multiplicity
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.roots import bisect
-from jaxreg._inference.gap import StandardScale
 from jaxreg._inference.regions.results import Band, RegionKind, Shape, kind_where
+from jaxreg._inference.standard_scale import StandardScale
 
 _GRID, _ZOOM = 49, 17
 

@@ -11,7 +11,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.roots import false_position, halved
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._inference.gap import Gap
+from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._inference.multiplicity.pieces import N_CELLS, Pieces, off_centre
 from jaxreg._inference.regions.results import Band, CurveRegion
 

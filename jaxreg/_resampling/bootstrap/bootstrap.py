@@ -13,7 +13,8 @@ from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.factors import POOLED, Default
 from jaxreg._fitting.design.knots import N_KNOTS
-from jaxreg._fitting.state import Fit, Model
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.state import Fit
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals
 from jaxreg._resampling.bootstrap.plan import checked_plan, checked_rows, run
@@ -113,5 +114,7 @@ def bootstrap(
     return run(plan, task, key, data, others, progress, settings.n_fits(scheme))
 
 
-def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: Model) -> PyTree:
+def _of_the_fit(
+    statistic: Callable[[Fit], PyTree], is_x64: bool, model: LeastSquaresModel
+) -> PyTree:
     return under_callers_setting(statistic, is_x64, model.fit())

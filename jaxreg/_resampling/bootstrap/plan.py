@@ -17,7 +17,8 @@ from jaxreg._fitting.design.focal_product import checked_focal_data
 from jaxreg._fitting.design.knots import with_curve
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import FitState, Model
+from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
+from jaxreg._fitting.state import FitState
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap.clusters import ClusterPairs
 from jaxreg._resampling.bootstrap.pairs import Pairs, is_counted, n_terms
@@ -110,8 +111,8 @@ class Resamples:
             else Pairs(rows, self.state, key, shared, plan.window or plan.n_rows)
         )
 
-    def model(self, state: FitState) -> Model:
-        return state._replace(anchors=self._anchors).model()
+    def model(self, state: FitState) -> LeastSquaresModel:
+        return model_from(state, self._anchors)
 
     @cached_property
     def fixed_design(self) -> FixedDesign:

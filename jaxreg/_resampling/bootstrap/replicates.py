@@ -14,7 +14,8 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.rows import rows_of
-from jaxreg._fitting.state import FitState, Model
+from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.state import FitState
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals, studentized
@@ -49,7 +50,7 @@ class Bootstrap(Result):
 class BootstrapSettings(NamedTuple):
     """It is fixed while tracing."""
 
-    statistic: Callable[[Model], PyTree]
+    statistic: Callable[[LeastSquaresModel], PyTree]
     interval: str
     keep_replicates: bool = False
 

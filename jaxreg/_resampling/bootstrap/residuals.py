@@ -51,7 +51,7 @@ class FixedDesign:
         return resampled
 
     def flipped(self, coin_flips: Callable[[Array], Array]) -> Callable[[Array], FitState]:
-        """The wild scheme: each error stays in its row, with the sign that `coin_flips` gives it."""
+        """The wild scheme: each error stays in its row, with the sign of its coin flip."""
         fitted, errors = self.fitted, self.errors
         return lambda b: self.fit(fitted + jnp.where(coin_flips(b), errors, -errors))
 

@@ -16,13 +16,15 @@ from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.rows import rows_of
+from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along
-from jaxreg._inference.gap import Gap, StandardScale, for_pairs, gaps_of
+from jaxreg._inference.multiplicity.families import gaps_of
 from jaxreg._inference.multiplicity.pieces import Pieces
 from jaxreg._inference.regions.johnson_neyman import region_with
 from jaxreg._inference.regions.results import CurveRegion, Region
 from jaxreg._inference.regions.stretches import curve_region
 from jaxreg._inference.request import Pairs, Request, Within, checked_request
+from jaxreg._inference.standard_scale import StandardScale
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap.plan import Plan, Resamples, checked_plan, checked_rows, run
@@ -192,7 +194,7 @@ class _BandTask:
             (multiplicity.size < draws.fewest_resamples(request.alpha, 1), Status.TOO_FEW_ROWS),
             (draws.too_many_lost(lost, self._n_resamples, request.alpha), Status.LOST_RESAMPLES),
         )
-        critical = multiplicity.critical(request.alpha, model.lines.df)
+        critical = multiplicity.critical(request.alpha, model.lines.df_rule.df)
 
         def for_pair(gap: Gap) -> tuple[Effect, Region | CurveRegion]:
             gap = gap._replace(status=worst(gap.status, scarce))

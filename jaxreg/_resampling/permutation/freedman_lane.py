@@ -20,6 +20,7 @@ from jaxreg._fitting.batches.own_designs import fit_dataset, fit_rows
 from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.moments.grouping import by_row, group_sums
 from jaxreg._fitting.state import FitState
 from jaxreg._inference import hypotheses
@@ -132,7 +133,7 @@ class Permutations:
         return jax.tree.map(lambda a, b: a.at[which].set(b), every, some)
 
     def _judged(self, state: FitState) -> PermutationStatistic:
-        model = state._replace(anchors=self.anchors).model()
+        model = model_from(state, self.anchors)
         return statistic_of(self.spec, RATIOS[self.settings.hypothesis](model))
 
     def _complete(self, design: Rows) -> Callable[[Array], PermutationStatistic]:

@@ -4,7 +4,6 @@ Permuting an outcome equals permuting those columns the other way. So a block of
 all the outcomes in one matrix product. This serves complete outcomes without a sandwich.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,19 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total
-from jaxreg._core.status import Status, first_status
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
 from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.estimates.wald import FRatio, classical_ratio, welch_ratio
 from jaxreg._fitting.least_squares.basis import Basis
 from jaxreg._fitting.least_squares.factorisation import Factorisation
+from jaxreg._fitting.least_squares.solver import explained_in_groups
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, with_ones
 from jaxreg._fitting.moments.tolerances import rounding_error
-from jaxreg._inference.wald import FRatio, johansen
 
-_MOST_SLICES = 32
+_MOST_SLICES = 64
+"""See `total`. These sums are for every permutation of every outcome."""
 
 
 class ModelSpace(NamedTuple):
@@ -119,24 +119,18 @@ class TestColumns(NamedTuple):
     def ratio(self, products: Array, squares: Array) -> FRatio:
         """From products with `columns`, (k, ...), and sums of squares by `members`, (g, ...)."""
         tested, design = products[: self.n_tested], self.full.design
-        q = jnp.maximum(self.rank, 1).astype(products.dtype)
         noise = len(self.columns) * rounding_error(squares)
         if not self.is_separate:
-            sse = squares[0] - _sum_of_squares(products)
-            status = first_status((sse <= noise[0], Status.PERFECT_FIT))
-            return FRatio(
-                _sum_of_squares(tested) / sse * (design.df / q), self.rank, design.df, status
-            )
+            extra, explained = (total(part**2, 0, _MOST_SLICES) for part in (tested, products))
+            return classical_ratio(extra, self.rank, squares[0] - explained, design.df, noise[0])
         sse = squares - self._explained_in_groups(products[self.n_tested :])
         columns = self.columns[: self.n_tested].T
         shares = group_crossprods(columns, columns, self.full.basis.group, len(squares))
 
         def welch(tested: Array, sse: Array) -> tuple[Array, Array, Array]:
-            parts = divide(sse, design.group_df)[:, None, None] * shares
-            inverse = invert(total(parts, 0))
-            divisor, df = johansen(inverse, parts, design.group_df, q)
-            status = first_status((inverse.rank < self.rank, Status.PERFECT_FIT))
-            return inverse.quadratic(tested) / divisor, df, status
+            terms = divide(sse, design.group_df)[:, None, None] * shares
+            ratio = welch_ratio(tested, terms, design.group_df, self.rank)
+            return ratio.statistic, ratio.df_den, ratio.status
 
         for _ in range(tested.ndim - 1):
             welch = jax.vmap(welch, 1)
@@ -145,27 +139,13 @@ class TestColumns(NamedTuple):
 
     def _explained_in_groups(self, products: Array) -> Array:
         n_groups, (_, n_own), common = len(self.members), self.full.own.shape, self.full.common
-        own, by_group = jnp.split(products, [n_groups * n_own])
-        explained = _sum_of_squares(own.reshape(n_groups, n_own, *own.shape[1:]).swapaxes(0, 1))
+        own, with_common = (
+            part.reshape(n_groups, len(part) // n_groups, *part.shape[1:])
+            for part in jnp.split(products, [n_groups * n_own])
+        )
+        explained = total(own**2, 1, _MOST_SLICES)
         if not common.size:
             return explained
-        by_group = by_group.reshape(n_groups, common.shape[1], -1)
-        slopes = total(by_group, 0)
         cross = group_crossprods(common, common, self.full.basis.group, n_groups)
-        fitted = matmul(cross.reshape(-1, len(slopes)), slopes).reshape(by_group.shape)
-        return explained + _added(((2 * by_group - fitted) * slopes).swapaxes(0, 1)).reshape(
-            explained.shape
-        )
-
-
-def _added(terms: Array) -> Array:
-    """Along the first axis. Adding slices fuses with what makes them, where a reduce would not."""
-    while len(terms) > 1:
-        size = -(-len(terms) // _MOST_SLICES)
-        padded = jnp.pad(terms, [(0, -len(terms) % size)] + [(0, 0)] * (terms.ndim - 1))
-        terms = functools.reduce(jnp.add, jnp.split(padded, len(padded) // size))
-    return terms[0]
-
-
-def _sum_of_squares(products: Array) -> Array:
-    return _added(products**2)
+        slopes = total(with_common, 0)
+        return explained + explained_in_groups(slopes, with_common, cross, _MOST_SLICES)

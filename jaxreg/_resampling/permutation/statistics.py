@@ -10,7 +10,7 @@ from jax import Array
 from jaxreg._core.algebra import crossprod, divide
 from jaxreg._core.status import blank
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._inference.wald import FRatio
+from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._resampling.draws import inverse
 from jaxreg._resampling.permutation.projections import TestColumns
 from jaxreg.distributions._tails import f_upper, log_f_upper

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._fitting.state import Model
+from jaxreg._fitting.model import Model
 from jaxreg._inference.hypotheses import slopes_ratio, tested
 from jaxreg._inference.request import Request
 from jaxreg._study.checks.budget import affordable_refits

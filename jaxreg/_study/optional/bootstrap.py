@@ -14,9 +14,10 @@ from jaxreg._core.text import counted
 from jaxreg._core.types import Selection
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.state import Model
+from jaxreg._fitting.estimates.gap import Codes
+from jaxreg._fitting.model import Model
 from jaxreg._inference import effects
-from jaxreg._inference.request import Codes, Request
+from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling.bootstrap.bootstrap import studentizing_covariance
 from jaxreg._resampling.bootstrap.plan import Plan

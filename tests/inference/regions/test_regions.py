@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxreg
 from jaxreg import RegionKind
-from jaxreg._inference.gap import StandardScale
 from jaxreg._inference.regions.johnson_neyman import solved_shape
+from jaxreg._inference.standard_scale import StandardScale
 from tests.helpers import close, two_groups
 
 GRID = np.tan(np.linspace(-1.56, 1.56, 601))
