@@ -1,7 +1,7 @@
 """Time each trick of the package against the plain code that it stands for.
 
-A trick stays while it gains a tenth. With arguments, run only the cases whose names contain one of
-them, and just print.
+A trick stays while it gains a quarter on a whole call. With arguments, run only the cases whose
+names contain one of them, and just print.
 """
 
 import contextlib
@@ -23,8 +23,6 @@ from benchmarks import cases, controls, pages
 from benchmarks.harness import random_rows, timed
 from benchmarks.resampling import slope_gap
 from jaxreg._core.platforms import Sizes
-from jaxreg._fitting.estimates.wald import satterthwaite
-from jaxreg._fitting.moments.grouping import group_crossprods
 
 Run = Callable[[], Any]
 _SECONDS_FOR_A_VERSION = 1.5
@@ -71,10 +69,6 @@ def _outcomes(n_outcomes: int, n_rows: int) -> tuple[np.ndarray, ...]:
     return x, np.random.default_rng(1).normal(size=(n_outcomes, n_rows)), group
 
 
-def _own_controls() -> Run:
-    return _slope_test(*random_rows(10_000, 100), random_rows(10_000, 100, 10)[1])
-
-
 def _bootstrap(*rows: Any) -> Run:
     def limits(key: Any, *rows: Any) -> Any:
         return jaxreg.bootstrap(key, slope_gap, *rows, interval="percentile")
@@ -88,28 +82,11 @@ def _westfall_young() -> Run:
     return _compiled(test, jax.random.key(0), *_outcomes(2000, 200))
 
 
-def _with_rows_first(weights: Any, *others: Any) -> Any:
-    return group_crossprods(weights.T, *others)
-
-
 def _splines() -> Run:
     def test(*rows: Any) -> Any:
         return jaxreg.equal_lines(jaxreg.fit_curve(*rows)).pvalue
 
     return _compiled(test, *random_rows(1000, 2000))
-
-
-def _welch_screen() -> Run:
-    x, y = np.random.default_rng(0).normal(size=(2, 4096, 200))
-
-    def pvalues(*variables: Any) -> Any:
-        return jaxreg.screen(*variables, np.arange(200) % 2, covariance="separate").pvalue
-
-    return _compiled(pvalues, x, y)
-
-
-def _guarded_df(parts: Any, variance: Any, df: Any) -> Any:
-    return satterthwaite(jax.numpy.stack(parts, -1), variance[..., None], df)
 
 
 def _labelled() -> Run:
@@ -125,12 +102,7 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     "`compare`, 100,000 x 100": (
         _compare,
         [
-            Trick(
-                "Ending XLA's chains of copied arithmetic",
-                "_core.steering.computed_once",
-                lambda v: v,
-            ),
-            Trick("Summing short rows as integers", "_fitting.passes._is_short", _never),
+            Trick("Summing short rows as integers", "_fitting.moments.passes._is_short", _never),
             Trick("A table of critical values", "_inference.compare._TABLED_DF"),
             Trick("F tests from the gap's t ratios", "_inference.compare._has_one_gap", _never),
         ],
@@ -146,35 +118,24 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     "Slope test, 100,000 x 100, HC3": (
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),
         [
-            Trick("Fusing a few cross-products", "_fitting.grouping._FUSED_COLUMNS"),
             Trick("Adding two slices", "_core.algebra._UNROLLED"),
         ],
     ),
-    "Slope test, 20,000 outcomes on 500 rows": (
-        lambda: _slope_test(*_outcomes(20_000, 500)),
-        [Trick("One fused pass over an outcome", "_fitting.outcomes._MAX_FUSED_SUMS")],
-    ),
-    "The same, 5 controls": (
-        lambda: _slope_test(*controls.outcomes(5)),
-        [Trick("Selecting each row's group", "_fitting.grouping._SELECTED_GROUPS")],
-    ),
-    "The same, 5% of y missing": (
+    "Slope test, 20,000 outcomes on 500 rows, 5 controls, 5% of y missing": (
         lambda: _slope_test(*controls.with_missing()),
-        [Trick("Products with masks", "_fitting.incomplete._MAX_PRODUCTS")],
+        [Trick("Products with masks", "_fitting.batches.incomplete._MAX_PRODUCTS")],
     ),
-    "The same, 2,000 outcomes, 50 absorbed levels": (
+    "Slope test, 2,000 outcomes on 500 rows, 50 absorbed levels": (
         lambda: _slope_test(*_outcomes(2000, 500), absorb=np.arange(500) % 50),
-        [Trick("Keeping the dummies", "_fitting.design._MOST_KEPT_DUMMIES")],
-    ),
-    "Slope test, 10,000 x 100, 10 controls of their own": (
-        _own_controls,
-        [Trick("Products with the rows last", "_fitting.controls.weighted_sums", _with_rows_first)],
+        [Trick("Keeping the dummies", "_fitting.batches.regressions._MOST_KEPT_DUMMIES")],
     ),
     "`bootstrap`, 9,999 x 1,000": (
         lambda: _bootstrap(*random_rows(1000)),
         [
             Trick("Storing the random bits", "_core.steering.kept_in_memory", lambda f, v, _: f(v)),
-            Trick("One fused pass over the drawn rows", "_resampling.pairs._MAX_FUSED_SUMS"),
+            Trick(
+                "One fused pass over the drawn rows", "_resampling.bootstrap.pairs._MAX_FUSED_SUMS"
+            ),
         ],
     ),
     "Splines, 1,000 x 2,000": (
@@ -186,13 +147,8 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     "`westfall_young`, 2,000 outcomes x 200": (
         _westfall_young,
         [
-            Trick("Ranks by comparing", "_resampling.draws._MOST_COMPARED"),
-            Trick("Adding many slices", "_resampling.projections._added", lambda t: t.sum(0)),
+            Trick("Adding many slices", "_resampling.permutation.projections._MOST_SLICES"),
         ],
-    ),
-    '`screen`, 4,096 x 4,096, `"separate"`': (
-        _welch_screen,
-        [Trick("Welch's df in one division", "_across.screening.welch._two_parts_df", _guarded_df)],
     ),
     "`analyze`, 5 million rows": (
         _labelled,

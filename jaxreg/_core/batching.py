@@ -117,10 +117,23 @@ def block_of(
     return {name: part(*given) for name, given in operands.items()}
 
 
+def equal_parts(length: int, most: int) -> tuple[int, int]:
+    """How many equal parts of at most `most` cover `length`, and their size."""
+    count = math.ceil(length / max(most, 1))
+    return count, math.ceil(length / count)
+
+
 def even_blocks(length: int, most: int) -> tuple[np.ndarray, int]:
-    """The starts and the size of equal blocks. The last may overlap the one before it."""
-    size = -(-length // -(-length // max(most, 1)))
-    return np.minimum(np.arange(0, length, size), length - size).astype(np.int32), size
+    """The starts and the size of such parts, of which the last may overlap the one before it."""
+    count, size = equal_parts(length, most)
+    return np.minimum(np.arange(count) * size, length - size).astype(np.int32), size
+
+
+def tiled(values: Array, filling: float, most: int) -> Array:
+    """Such parts of the first axis along a new one, of which the last is filled out."""
+    count, size = equal_parts(len(values), most)
+    padding = jnp.full((count * size - len(values), *values.shape[1:]), filling, values.dtype)
+    return jnp.concatenate([values, padding]).reshape(count, size, *values.shape[1:])
 
 
 def automatically_sharded(function: Callable[..., T], operands: Operands) -> T:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import platforms, reductions, steering
+from jaxreg._core import platforms, reductions
 from jaxreg._core.algebra import polynomial
+from jaxreg._core.batching import tiled
 from jaxreg._core.sorting import sort_kept
 from jaxreg._potthoff.quadruples import Quadruples
 from jaxreg._potthoff.samples import Sample
@@ -61,7 +62,7 @@ def _smaller_angle(a: Array, b: Array) -> Array:
     is_wide = short > math.tan(math.pi / 8) * long
     tangent = jnp.where(is_wide, short - long, short) / jnp.where(is_wide, short + long, long)
     series = polynomial([2 / math.pi / (2 * k + 1) for k in range(18)], -(tangent**2))
-    return steering.computed_once(jnp.where(is_wide, 0.5, 0) + tangent * series)
+    return jnp.where(is_wide, 0.5, 0) + tangent * series
 
 
 class _Angles(NamedTuple):
@@ -151,13 +152,11 @@ def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     """The sum over ordered pairs, the diagonal included, a slab of pairs (i, I) at a time."""
     lower, upper, _ = first.pairs()
     width = max(math.comb(second.x.size, 2), MOMENTS)
-    n_slabs = -(-lower.size // max(platforms.sizes().quadruples // width, 1))
-    height = -(-lower.size // n_slabs)
     # Padding is the pair (0, 0), which no quadruple has.
     lower, upper = (
-        jnp.pad(rows, (0, n_slabs * height - rows.size)).reshape(n_slabs, height)
-        for rows in (lower, upper)
+        tiled(rows, 0, platforms.sizes().quadruples // width) for rows in (lower, upper)
     )
+    n_slabs, height = lower.shape
 
     def slab(index: Array) -> _Contribution:
         pairs = lower[index], upper[index]

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops, steering
+from jaxreg._core import loops
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
 from jaxreg._core.sorting import order_statistics, sort_kept
@@ -49,7 +49,7 @@ class Listed(NamedTuple):
         ranks = (doubled_ranks.wrapped // 2).astype(jnp.int32)
         if may_be_evaluated():  # NumPy sorts faster than it counts.
             return sort_kept(values.ravel(), self.real.ravel())[ranks]
-        return order_statistics(steering.computed_once(values).ravel(), self.real.ravel(), ranks)
+        return order_statistics(values.ravel(), self.real.ravel(), ranks)
 
 
 class _Bracket(NamedTuple):

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import checks, reductions, steering
+from jaxreg._core import checks, steering
+from jaxreg._core.batching import equal_parts
 from jaxreg._core.platforms import sizes
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
-_MOST_COMPARED = 768
-"""Up to this many values, comparing each with all is quicker than XLA's sort."""
 _MAX_RESAMPLES = 10**8
 """Every replicate is kept, and these take 0.8 GB for each number in the statistic."""
 
@@ -114,10 +113,7 @@ def inverse(permutation: Array) -> Array:
 def ranks_of(sort_keys: Array) -> Array:
     """Each one's place in a stable sort."""
     positions = jnp.arange(len(sort_keys), dtype=jnp.int32)
-    if len(sort_keys) > _MOST_COMPARED:
-        return inverse(lax.sort((sort_keys, positions), num_keys=1)[1])
-    is_earlier = (sort_keys == sort_keys[:, None]) & (positions < positions[:, None])
-    return reductions.counts([(sort_keys < sort_keys[:, None]) | is_earlier])[0]
+    return inverse(lax.sort((sort_keys, positions), num_keys=1)[1])
 
 
 def fewest_resamples(alpha: float | Array, tails: int) -> float | Array:
@@ -152,8 +148,7 @@ def checked_block(block_size: int | None) -> int | None:
 
 def in_blocks(function: Callable[[Array], T], count: int, block: int, placement: Placement) -> T:
     """function(0), ..., function(count - 1) along a new last axis, `block` at a time."""
-    n_blocks = -(-count // max(block, 1))
-    block = -(-count // n_blocks)
+    n_blocks, block = equal_parts(count, block)
     offsets = jnp.arange(block, dtype=jnp.int32)
     results = placement.stack_steps(lambda i: jax.vmap(function)(i * block + offsets), n_blocks)
     return jax.tree.map(lambda leaf: jnp.moveaxis(lax.collapse(leaf, 0, 2)[:count], 0, -1), results)

@@ -6,7 +6,6 @@ some of the datasets, or a portion of their resamples.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -19,12 +18,14 @@ from jaxreg._core.batching import (
     Operands,
     batch_shape,
     block_of,
-    even_blocks,
+    equal_parts,
+    take,
     with_trees,
 )
 from jaxreg._core.settings import is_tracing
-from jaxreg._core.types import PyTree
+from jaxreg._core.types import PyTree, Selection
 from jaxreg._runtime import notices
+from jaxreg._runtime.chunks import gathered
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.placement import Placement
 
@@ -154,17 +155,14 @@ def _by_datasets(operands: Operands, most: int, run: Callable[..., T], *others: 
     """`run` on equal blocks along the first dataset axis that has several."""
     shape = batch_shape(operands)
     axis = next(i for i, length in enumerate(shape) if length > 1)
-    starts, size = even_blocks(shape[axis], most * shape[axis] // math.prod(shape))
+    _, size = equal_parts(shape[axis], most * shape[axis] // math.prod(shape))
 
-    def cut(start: int, leaf: Array, own_axis: int) -> Array:
-        with jax.enable_x64(True):
-            return leaf[(*[slice(None)] * own_axis, slice(start, start + size))]
+    def launch(datasets: Selection) -> T:
+        def cut(leaf: Array, own_axis: int) -> Array:
+            with jax.enable_x64(True):
+                return leaf[(*[slice(None)] * own_axis, datasets)]
 
-    def joined(*parts: Array) -> np.ndarray:
-        whole = np.empty(shape + parts[0].shape[len(shape) :], parts[0].dtype)
-        for start, part in zip(starts, parts):
-            whole.swapaxes(0, axis)[start : start + size] = np.swapaxes(np.asarray(part), 0, axis)
-        return whole
+        return take(jax.device_get(run(block_of(operands, axis, size, cut), *others)), (0,) * axis)
 
-    blocks = (block_of(operands, axis, size, partial(cut, start)) for start in starts)
-    return _as_they_are(jax.tree.map(joined, *(run(block, *others) for block in blocks)))
+    results = gathered(launch, shape[axis], size, fill_last=True)
+    return _as_they_are(take(results, (None,) * axis))

@@ -19,35 +19,35 @@ T = TypeVar("T")
 
 
 def gathered(
-    launch: Callable[[Selection], Sequence[AnyArray]],
+    launch: Callable[[Selection], T],
     length: int,
     size: int,
     *,
     fill_last: bool = False,
     done: Callable[[int], object] = lambda count: None,
-) -> list[np.ndarray]:
+) -> T:
     """The arrays that `launch` returns for each chunk of `size` datasets, joined on the host.
 
     With `fill_last`, the last dataset is repeated until the last chunk has that size too.
     """
 
-    def chunk(start: int) -> Sequence[AnyArray]:
+    def chunk(start: int) -> T | None:
         if start >= length:
-            return ()
+            return None
         if fill_last and start + size > length:
             return launch(np.minimum(np.arange(start, start + size), length - 1))
         return launch(slice(start, start + size))
 
-    running = chunk(0)
+    running, structure = jax.tree.flatten(chunk(0))
     results = [np.empty((length, *part.shape[1:]), part.dtype) for part in running]
     for start in range(0, length, size):
         # The devices work on the next chunk while this one is copied back.
-        ready, running = running, chunk(start + size)
+        ready, running = running, jax.tree.leaves(chunk(start + size))
         count = min(size, length - start)
         for whole, part in zip(results, ready):
             whole[start : start + count] = np.asarray(part)[:count]
         done(count)
-    return results
+    return jax.tree.unflatten(structure, results)
 
 
 @compiled(0, 1, 2)
@@ -132,20 +132,18 @@ def run_chunks(
     done: Callable[[int], object] = lambda count: None,
 ) -> T:
     """`map_chunks` without its checks. `done` is told of each chunk's number of datasets."""
-    mesh, structures = Mesh(np.array(devices), ("datasets",)), []
+    mesh = Mesh(np.array(devices), ("datasets",))
     target = NamedSharding(mesh, PartitionSpec("datasets")) if mesh.size > 1 else devices[0]
 
-    def launch(datasets: Selection) -> list[jax.Array]:
-        chunks = jax.tree.map(lambda leaf: _unwrapped(leaf[datasets]), arrays)
-        results, structure = jax.tree.flatten(
-            _on_mesh(function, jax.enable_x64.value, mesh, jax.device_put(chunks, target), shared)
+    def launch(datasets: Selection) -> T:
+        chunks = jax.device_put(
+            jax.tree.map(lambda leaf: _unwrapped(leaf[datasets]), arrays), target
         )
-        if any(leaf.shape[:1] != (size,) for leaf in results):
+        results = _on_mesh(function, jax.enable_x64.value, mesh, chunks, shared)
+        if any(leaf.shape[:1] != (size,) for leaf in jax.tree.leaves(results)):
             raise ValueError(
                 "function must keep the first axis of datasets in every array that it returns."
             )
-        structures.append(structure)
         return results
 
-    results = gathered(launch, len(jax.tree.leaves(arrays)[0]), size, fill_last=True, done=done)
-    return jax.tree.unflatten(structures[0], results)
+    return gathered(launch, len(jax.tree.leaves(arrays)[0]), size, fill_last=True, done=done)

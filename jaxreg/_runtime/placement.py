@@ -18,6 +18,7 @@ from jaxreg._core.batching import (
     automatically_sharded,
     batch_shape,
     dataset_at,
+    equal_parts,
     take,
     vectorize,
 )
@@ -121,8 +122,7 @@ def _in_blocks(function: Callable[..., T], block: int, operands: Operands) -> T:
     size = math.prod(shape)
     if size == 0 or not shape or 1 < size <= block:
         return vectorize(function, **operands)
-    n_blocks = -(-size // max(block, 1))
-    block = -(-size // n_blocks)
+    n_blocks, block = equal_parts(size, block)
 
     def for_dataset(index: Array) -> T:
         return function(*dataset_at(operands, index))

@@ -16,7 +16,7 @@ from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.precision import needs_float64
 from jaxreg._core.settings import numpy_promotion
-from jaxreg._core.types import PyTree, Selection
+from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime.chunks import gathered
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.elementwise import as_single_operations
@@ -177,7 +177,7 @@ class Batch:
 
         return self._shaped(gathered(launch, self.size, size, fill_last=True))
 
-    def _shaped(self, results: list[np.ndarray]) -> PyTree:
+    def _shaped(self, results: Sequence[AnyArray]) -> PyTree:
         leaves = [result.reshape(self._shape + result.shape[1:]) for result in results]
         return jax.tree.unflatten(self.trace.structure, leaves)
 

@@ -21,7 +21,7 @@ from jaxreg._across.screening.incomplete import incomplete_scores
 from jaxreg._across.screening.partners import BestPartners
 from jaxreg._across.screening.shortlist import RUN, Shortlist
 from jaxreg._core import loops, reductions
-from jaxreg._core.batching import Operand, operand, take
+from jaxreg._core.batching import Operand, equal_parts, operand, take
 from jaxreg._core.counts import Count
 from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result, static
@@ -68,7 +68,7 @@ class Search(Protocol):
 def _fitted(shape: tuple[int, int], variables: Variables, run: int = RUN) -> tuple[int, int]:
     """Equal tiles of at most this shape, with little to spare."""
     m, p = len(variables.x), len(variables.y)
-    height, width = (-(-size // -(-size // most)) for size, most in zip((m, p), shape))
+    (_, height), (_, width) = map(equal_parts, (m, p), shape)
     return height, width + -width % run
 
 

@@ -9,7 +9,7 @@ from jaxreg._core.algebra import crossprod, matmul, outer
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.basis import Basis, influence_of
 from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part
-from jaxreg._fitting.moments.grouping import group_crossprods, group_grams, interacted
+from jaxreg._fitting.moments.grouping import group_crossprods, interacted
 
 _MAX_KEPT_PRODUCTS = 2**24
 
@@ -38,7 +38,8 @@ class SandwichWeights(NamedTuple):
             1 if _is_dense(design) else len(design.groups.n_rows),
         )
         if self.products is None:
-            products = group_grams(self.influences * residuals[:, None], basis.group, n_cells)
+            scores = self.influences * residuals[:, None]
+            products = group_crossprods(scores, scores, basis.group, n_cells)
         else:
             products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
         of_controls = self.of_controls

@@ -41,7 +41,7 @@ from jaxreg._fitting.least_squares.factorisation import (
 )
 from jaxreg._fitting.least_squares.lines import GroupTerms
 from jaxreg._fitting.moments import grouping
-from jaxreg._fitting.moments.grouping import group_crossprods, group_grams, with_ones
+from jaxreg._fitting.moments.grouping import group_crossprods, with_ones
 from jaxreg._fitting.moments.moments import tolerances_of
 from jaxreg._fitting.moments.summing import ByCode, Datasets
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
@@ -204,8 +204,9 @@ def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
     if spec.covariance == "separate":
         influences = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
         of_controls = controls_part(spec, design.groups, influences)
+        on_lines = matmul(influences, common.loading.flat().T)
         terms = GroupTerms(
-            group_grams(matmul(influences, common.loading.flat().T), basis.group, spec.n_groups),
+            group_crossprods(on_lines, on_lines, basis.group, spec.n_groups),
             None if of_controls is None else by_group(of_controls**2),
         )
     return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), terms)

@@ -8,13 +8,7 @@ from jax import Array
 from jaxreg._core.algebra import crossprod, diagonal, divide, finite, matmul
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.variants import Variant
-from jaxreg._fitting.moments.grouping import (
-    by_row,
-    centred,
-    group_crossprods,
-    weighted_sums,
-    with_ones,
-)
+from jaxreg._fitting.moments.grouping import by_row, centred, group_crossprods, with_ones
 from jaxreg._fitting.moments.moments import (
     Moments,
     extent_of,
@@ -77,7 +71,7 @@ def _totals(rows: Rows, moments: Moments) -> Array:
     assert rows.controls is not None
     used = rows.used(n_groups := len(moments.count))
     controls = jnp.where(used[:, None], rows.controls, 0)
-    return weighted_sums(rows.weights_of(used)[None], controls, rows.group, n_groups)[:, 0]
+    return group_crossprods(rows.weights_of(used)[:, None], controls, rows.group, n_groups)[:, 0]
 
 
 def _products(rows: Rows, moments: Moments, centre: Array, usable: Array) -> tuple[Array, ...]:
@@ -87,7 +81,7 @@ def _products(rows: Rows, moments: Moments, centre: Array, usable: Array) -> tup
     weight, line = rows.weights_of(used), centred(jnp.stack(rows.columns, -1), moments, group, used)
     moved = jnp.where(used[:, None], rows.controls - by_row(centre, group), 0)
     return (
-        weighted_sums(weight * with_ones(line).T, moved, group, n_groups),
+        group_crossprods(weight[:, None] * with_ones(line), moved, group, n_groups),
         crossprod(jnp.where(by_row(usable, group), weight, 0)[:, None] * moved, moved),
         group_crossprods(weight[:, None] * moved, moved, group, n_groups),
     )

@@ -1,30 +1,17 @@
 """Between one dataset's rows and its groups, for matrices whose first axis is rows."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core.algebra import crossprod, outer
 from jaxreg._core.platforms import sizes
-from jaxreg._fitting.moments.layout import Scattered, by_group, sums_and_products
+from jaxreg._fitting.moments.layout import Scattered, by_group
 from jaxreg._fitting.moments.moments import Moments, means_about
-
-_SELECTED_GROUPS = 4
-"""Up to this many, choosing each group's value in turn is quicker than a gather."""
-_LONG_ROWS = 2**12
-"""From this many rows, that holds only for a single value."""
-_FUSED_COLUMNS = 4
-"""Up to this many, one fused pass gives the cross-products sooner than a matrix product."""
 
 
 def by_row(values: Array, group: Array) -> Array:
     """Each row's own group's value. A row of no group gets any group's."""
-    if len(values) > _SELECTED_GROUPS or (len(group) >= _LONG_ROWS and values[0].size > 1):
-        return values.at[group].get(mode="clip", wrap_negative_indices=False)
-    codes = group.reshape(-1, *[1] * (values.ndim - 1))
-    chosen = values[0] if len(values) > 1 else jnp.repeat(values, len(group), 0)
-    for code in range(1, len(values)):
-        chosen = jnp.where(codes == code, values[code], chosen)
-    return chosen
+    return values.at[group].get(mode="clip", wrap_negative_indices=False)
 
 
 def centred(values: Array, moments: Moments, group: Array, used: Array) -> Array:
@@ -66,21 +53,3 @@ def group_crossprods(left: Array, right: Array, group: Array, n_groups: int) -> 
         return crossprod(right, interacted(left, group, n_groups)).reshape(n_groups, left.shape[1])
     products = crossprod(interacted(left, group, n_groups), right)
     return products.reshape(n_groups, left.shape[1], right.shape[1])
-
-
-def weighted_sums(weights: Array, values: Array, group: Array, n_groups: int) -> Array:
-    """As `group_crossprods`, for a few rows of weights, (k, rows). It is quicker for datasets."""
-    if is_scattered(n_groups):
-        return group_crossprods(weights.T, values, group, n_groups)
-    is_member = group == jnp.arange(n_groups, dtype=group.dtype)[:, None, None]
-    sums = crossprod(lax.collapse(jnp.where(is_member, weights, 0), 0, 2), values, axis=1)
-    return sums.reshape(n_groups, len(weights), values.shape[1])
-
-
-def group_grams(values: Array, group: Array, n_groups: int) -> Array:
-    """Each group's `crossprod` of a matrix with itself. Unused rows must be 0."""
-    if values.shape[1] > _FUSED_COLUMNS:
-        return group_crossprods(values, values, group, n_groups)
-    layout = by_group(group if n_groups > 1 else jnp.zeros_like(group), n_groups)
-    columns = [jnp.where(layout.member(), column, 0) for column in jnp.unstack(values, axis=1)]
-    return sums_and_products(layout, [], columns, columns)[1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.algebra import divide
-from jaxreg._core.batching import take
+from jaxreg._core.batching import equal_parts, operand, take, tiled, vectorize_in_blocks
 from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
@@ -75,20 +75,8 @@ class PermutationPlan(NamedTuple):
     """Datasets."""
 
 
-def _tiled(values: Array, filling: float, most: int) -> Array:
-    """Along the first axis, as (tiles, at most `most`, ...)."""
-    n_tiles = -(-len(values) // max(most, 1))
-    spare = -len(values) % n_tiles
-    padding = jnp.full((spare, *values.shape[1:]), filling, values.dtype)
-    return jnp.concatenate([values, padding]).reshape(n_tiles, -1, *values.shape[1:])
-
-
-def _in_tiles(function: Callable[[Array], PyTree], values: Array, most: int) -> PyTree:
-    """`function` of each row of `values`."""
-    if len(values) <= most:
-        return jax.vmap(function)(values)
-    results = lax.map(jax.vmap(function), _tiled(values, 0, most))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(values)], results)
+def _for_each(function: Callable[[Array], PyTree], outcomes: Array, at_once: int) -> PyTree:
+    return vectorize_in_blocks(function, at_once, {"y": operand(outcomes, 1)})
 
 
 class Permutations:
@@ -126,10 +114,10 @@ class Permutations:
         self, complete: Callable[[Array], PyTree], incomplete: Callable[[Array], PyTree]
     ) -> PyTree:
         at_once = self.budget // len(self.order)
-        every = _in_tiles(complete, self.outcomes, at_once)
+        every = _for_each(complete, self.outcomes, at_once)
         if (which := self.incomplete) is None:
             return every
-        some = _in_tiles(incomplete, self.outcomes[which], at_once // (1 + self.spec.n_controls))
+        some = _for_each(incomplete, self.outcomes[which], at_once // (1 + self.spec.n_controls))
         return jax.tree.map(lambda a, b: a.at[which].set(b), every, some)
 
     def _judged(self, state: FitState) -> PermutationStatistic:
@@ -218,7 +206,7 @@ class Permutations:
             return lambda tile, _: of_complete(tile)
         of_own = ByRefitting(self._own(self.design), self.root).under(places)
         at_once = self.budget // (2 * places.size)
-        lacking = _in_tiles(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
+        lacking = _for_each(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
         # From 1, as the TPU's compiler crashes on a scatter whose places and values are one range.
         slots = jnp.zeros(len(errors), int).at[which].set(1 + jnp.arange(len(which)))
         return lambda tile, i: jnp.where(slots[i] > 0, lacking[slots[i] - 1].T, of_complete(tile))
@@ -231,12 +219,11 @@ class Permutations:
         settings, null = self.settings, space_of(*self._null_model(), 0)
         errors, tester, ranking = self._errors(null.columns()), self._tester(null), self._ranking()
         first, count = portion.of(settings.n_resamples)
-        n_blocks = -(-count // (settings.block_size or max(self._most_permutations(tester), 1)))
-        block = -(-count // n_blocks)
+        n_blocks, block = equal_parts(count, settings.block_size or self._most_permutations(tester))
         observed = self.observed.score[ranking]
         threshold = observed * (1 - jnp.finfo(observed.dtype).eps ** 0.6)  # Ties are as extreme.
-        tiled = partial(_tiled, most=self.budget // (block * tester.width))
-        tiles = tiled(errors[ranking], 0), tiled(ranking, 0), tiled(threshold, jnp.nan)
+        cut = partial(tiled, most=self.budget // (block * tester.width))
+        tiles = cut(errors[ranking], 0), cut(ranking, 0), cut(threshold, jnp.nan)
 
         def count_block(index: Array) -> Array:
             place = index * block + jnp.arange(block, dtype=jnp.int32)
