@@ -1,5 +1,7 @@
 """From rows to a `Fit`."""
 
+from typing import Unpack
+
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
@@ -7,10 +9,11 @@ from jaxreg._core.batching import operand
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.dispatch import run_on_data
 from jaxreg._fitting.batches.own_designs import fit_from_moments
-from jaxreg._fitting.design.data import check_indexes, checked_data
-from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts, checked_count
-from jaxreg._fitting.design.focal_product import checked_focal_data
-from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.arguments import check_indexes, checked_data
+from jaxreg._fitting.design.data import Data
+from jaxreg._fitting.design.factors import checked_count
+from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.design.rows import as_codes, rows_of
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares_model import fit_of
@@ -23,19 +26,14 @@ from jaxreg._runtime.engine import run, run_on_rows
 from jaxreg._runtime.shortcuts import Reader
 
 
+@spelled_out()
 def fit(
     x: ArrayLike,
     y: ArrayLike,
     group: ArrayLike,
     *,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
+    **options: Unpack[ModelOptions],
 ) -> Fit:
     """Fit a line of y on x in each group.
 
@@ -64,31 +62,24 @@ def fit(
     >>> print(fitted.slope.round(3))
     [0.5 2.5]
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, *design, multiple=False)
-    return run_on_data(fit_of, data)
+    return _fitted(checked_data(x, y, group, options, n_groups=n_groups))
 
 
+@spelled_out()
 def fit_multiple(
     x: ArrayLike,
     y: ArrayLike,
     group: ArrayLike,
     *,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
+    **options: Unpack[ModelOptions],
 ) -> Fit:
     """As `fit`, with several covariates: x has shape (..., rows, r).
 
     Args:
         x: The covariates, (..., rows, r). Each has a slope in every group.
-        y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
-        absorb, n_levels: As in `fit`.
+        y, group, n_groups: As in `fit`.
+        options: As in `fit`.
 
     >>> import jaxreg, numpy as np
     >>> rng = np.random.default_rng(0)
@@ -96,11 +87,10 @@ def fit_multiple(
     >>> jaxreg.fit_multiple(x, y, np.arange(40) % 2).slope.shape
     (2, 3)
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, *design, multiple=True)
-    return run_on_data(fit_of, data)
+    return _fitted(checked_data(x, y, group, options, n_groups=n_groups, multiple=True))
 
 
+@spelled_out()
 def fit_curve(
     x: ArrayLike,
     y: ArrayLike,
@@ -109,25 +99,19 @@ def fit_curve(
     curve: str = "spline",
     knots: ArrayLike = N_KNOTS,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
+    **options: Unpack[ModelOptions],
 ) -> Fit:
     """As `fit`, with a curve in each group. The other functions then speak in this x.
 
     `equal_lines` tests that the curves are the same, and `equal_slopes` that they are parallel.
 
     Args:
-        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
-        absorb, n_levels: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         curve: "spline", a natural cubic one; "quadratic"; "cubic"; "log", a line in log x; or
             "line".
         knots: For a spline, how many interior knots to put at quantiles of x over all groups, as
             R's `ns(x, df=knots + 1)` does; or a list of their values.
+        options: As in `fit`.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit_curve(*jaxreg.datasets.arrays("children"))
@@ -136,23 +120,15 @@ def fit_curve(
     >>> print(f"{jaxreg.difference(fitted, 200).estimate:.3f}")
     5.775
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = with_curve(checked_data(x, y, group, *design, multiple=False), curve, knots)
-    return run_on_data(fit_of, data, anchors=operand(data.anchors, 1))
+    return _fitted(checked_data(x, y, group, options, n_groups=n_groups, curve=curve, knots=knots))
 
 
+@spelled_out()
 def fit_focal(
     x: ArrayLike,
     y: ArrayLike,
     focal: ArrayLike,
-    *,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
+    **options: Unpack[ModelOptions],
 ) -> Fit:
     """Fit y on x, a continuous focal variable and their product. Effects are per unit of `focal`.
 
@@ -161,9 +137,10 @@ def fit_focal(
     those at `focal` = 0 and 1, and all its rows count as one group.
 
     Args:
-        x, y, weights, adjust, cluster, n_clusters, absorb, n_levels: As in `fit`.
+        x, y: As in `fit`.
         focal: In place of groups. A row with NaN is left out.
         covariance: As in `fit`, but not "separate", which needs groups.
+        options: As in `fit`.
 
     >>> import jaxreg
     >>> states = jaxreg.datasets.states()
@@ -172,11 +149,14 @@ def fit_focal(
     >>> print(f"{effect.estimate:.2f} ({effect.stderr:.2f})")
     -97.04 (35.86)
     """
-    design = weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_focal_data(x, y, focal, *design)
+    return _fitted(checked_data(x, y, None, options, focal=focal))
+
+
+def _fitted(data: Data) -> Fit:
     return run_on_data(fit_of, data, anchors=operand(data.anchors, 1))
 
 
+@spelled_out()
 def fit_segments(
     x: ArrayLike,
     y: ArrayLike,
@@ -185,14 +165,8 @@ def fit_segments(
     *,
     n_segments: int,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
     multiple: bool = False,
+    **options: Unpack[ModelOptions],
 ) -> Fit:
     """Fit long data without padding: `segment` says which dataset each row belongs to.
 
@@ -200,11 +174,11 @@ def fit_segments(
     dataset axis of the result.
 
     Args:
-        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
-        absorb, n_levels: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         segment: Each row's dataset, as a code. A negative one leaves the row out.
         n_segments: A number above every code.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
+        options: As in `fit`.
 
     >>> import jaxreg, numpy as np
     >>> x, y = np.random.default_rng(0).normal(size=(2, 60))
@@ -212,9 +186,8 @@ def fit_segments(
     >>> jaxreg.fit_segments(x, y, rows % 2, rows // 20, n_segments=3).slope.shape
     (3, 2)
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, *design, multiple=multiple)
-    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust, segment=segment)
+    data = checked_data(x, y, group, options, n_groups=n_groups, multiple=multiple)
+    check_indexes(multiple, options, x=x, y=y, group=group, segment=segment)
     codes = checks.codes("segment", segment)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
     n_segments = checked_count("segment", codes, n_segments)
@@ -258,7 +231,7 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     if first.prior is not None or second.prior is not None:
         raise ValueError("Merge the fits first, and then use shrink_variances.")
     for spec in (first.spec, second.spec):
-        if spec.is_curve or spec.is_focal:
+        if spec.has_basis:
             own = "knots" if spec.is_curve else "a centre"
             raise ValueError(
                 f"These fits cannot merge: each has {own} of its own. Fit them at once."

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, Unpack, cast
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxreg._core import platforms
 from jaxreg._core.result import Result
 from jaxreg._fitting.batches.dispatch import run_on_data
-from jaxreg._fitting.design.data import checked_data
-from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
+from jaxreg._fitting.design.arguments import checked_data
+from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import Wald, f_ratio
 from jaxreg._fitting.least_squares_model import LeastSquaresModel
@@ -151,6 +151,7 @@ def summarize(
     return infer(comparison_of, fit, alpha=alpha, simultaneous=True, **options)
 
 
+@spelled_out()
 def compare(
     x: ArrayLike,
     y: ArrayLike,
@@ -158,30 +159,24 @@ def compare(
     *,
     alpha: float = 0.05,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
+    **options: Unpack[ModelOptions],
 ) -> Comparison[Region]:
     """`fit` and `summarize` in one call, which is the fastest way to get both.
 
     Args:
-        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
-        absorb, n_levels: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         alpha: One less the confidence level.
+        options: As in `fit`.
 
     >>> import jaxreg
     >>> result = jaxreg.compare(*jaxreg.datasets.arrays("whiteside"))
     >>> print(f"{result.equal_slopes.pvalue:.5f}")
     0.00073
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, *design, multiple=False)
+    data = checked_data(x, y, group, options, n_groups=n_groups)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
-    is_tabled = covariance != "separate" and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
+    has_whole_df = data.spec.covariance != "separate"
+    is_tabled = has_whole_df and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:
         request = request._replace(max_df=_TABLED_DF)
     comparison = run_on_data(from_operands(comparison_of), data, **request.operands(data.spec))

@@ -1,5 +1,7 @@
 """Visco's check of linearity: do quadratic terms improve the fit?"""
 
+from typing import Unpack
+
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -7,9 +9,9 @@ from jaxreg._core.batching import operand
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.batches.dispatch import reader_of, run_on_data
 from jaxreg._fitting.batches.own_designs import fit_dataset, moments_of
-from jaxreg._fitting.design.data import checked_data
-from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
-from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.arguments import checked_data
+from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.wald import FRatio
@@ -40,41 +42,37 @@ def straightness_test(model: Model, _: Request | None = None) -> ModelTest:
     return model_test(model, _bends_ratio)
 
 
+@spelled_out()
 def linearity(
     x: ArrayLike,
     y: ArrayLike,
     group: ArrayLike,
     *,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
     multiple: bool = False,
     curve: str = "line",
     knots: ArrayLike = N_KNOTS,
+    **options: Unpack[ModelOptions],
 ) -> ModelTest:
     """Test straight lines against a model that adds each covariate's square in each group.
 
     A small p-value says that the lines bend.
 
     Args:
-        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
-        absorb, n_levels: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
         curve, knots: As in `fit_curve`. Straight lines are then tested against that curve. For
             "log", lines in log x are tested against their squares.
+        options: As in `fit`.
 
     >>> import jaxreg
     >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("rogosa")).df_den)
     14.0
     """
-    design = n_groups, weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, *design, multiple=multiple)
-    if (data := with_curve(data, curve, knots)).spec.bends:
+    data = checked_data(
+        x, y, group, options, n_groups=n_groups, multiple=multiple, curve=curve, knots=knots
+    )
+    if data.spec.bends:
         return run_on_data(_linearity, data, anchors=operand(data.anchors, 1))
     return run_on_rows(reader_of(data, _fit_with_squares), _linearity, data.operands())
 

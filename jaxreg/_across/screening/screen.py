@@ -16,7 +16,7 @@ from jaxreg._core.counts import Count
 from jaxreg._core.settings import is_tracing, on_own_devices
 from jaxreg._core.text import option
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.design.data import checked_data
+from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
@@ -84,7 +84,7 @@ def screen(
             f"{option('correction', 'bh')} over all. For a false discovery rate over the "
             f"variables, leave it out, and apply that adjustment to the adjusted p-values."
         )
-    data = checked_data(x, x if y is None else y, group, 2, None, adjust, "pooled", multiple=False)
+    data = checked_data(x, x if y is None else y, group, {"adjust": adjust})
     data = jax.tree.map(_on_every_device, data)
     n_pairs = _checked_pairs(data.x, data.y, data.group, data.adjust, y is None)
     placement, room = Placement.of(devices), room_for_groups(data.group)

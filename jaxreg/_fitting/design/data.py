@@ -5,20 +5,13 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand, vectorize
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.factors import (
-    Absorb,
     Factor,
-    LevelCounts,
-    checked_absorbed,
-    checked_clusters,
-    checked_covariance,
-    listed_factors,
 )
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.design.spec import Spec
@@ -92,58 +85,3 @@ class Data(Result):
             return False
         n_designs = math.prod(batch_shape(self.design_operands()))
         return math.prod(self.shape) >= (MIN_SHARING if self.spec.is_plain else 2) * n_designs > 0
-
-
-def check_indexes(multiple: bool, **arguments: object) -> None:
-    checks.same_index(arguments, ("adjust", "x") if multiple else ("adjust",))
-
-
-def checked_data(
-    x: ArrayLike,
-    y: ArrayLike,
-    group: ArrayLike,
-    n_groups: int,
-    weights: ArrayLike | None,
-    adjust: ArrayLike | None,
-    covariance: str,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
-    *,
-    multiple: bool,
-) -> Data:
-    """Check the arguments that every function of rows shares."""
-    factors = listed_factors(absorb)
-    coded = {"group": group, "cluster": cluster, "absorb": factors}
-    check_indexes(multiple, x=x, y=y, **coded, weights=weights, adjust=adjust)
-    times = checks.times_in(x)
-    x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
-    if multiple and (x.ndim < 2 or x.shape[-1] == 0):
-        raise ValueError(f"x must have shape (..., rows, covariates), got {x.shape}.")
-    shapes = {"x[..., 0]": x.shape[:-1]} if multiple else {"x": x.shape}
-    shapes |= {"y": y.shape, "group": group.shape}
-    if weights is not None:
-        weights = checks.array("weights", weights)
-        shapes["weights"] = weights.shape
-    if adjust is not None:
-        adjust = checks.array("adjust", adjust)
-        adjust = adjust[:, None] if adjust.ndim == 1 else adjust
-        shapes["adjust[..., 0]"] = adjust.shape[:-1]
-    if (clusters := checked_clusters(cluster, n_clusters)) is not None:
-        shapes["cluster"] = clusters.codes.shape
-    absorbed = checked_absorbed(absorb, n_levels)
-    shapes |= {f"absorb[{i}]": np.shape(codes) for i, codes in enumerate(factors)}
-    checks.same_rows(**shapes)
-    spec = Spec(
-        checks.count("n_groups", n_groups, 2),
-        x.shape[-1] if multiple else 1,
-        bool(multiple),
-        checked_covariance(covariance, clusters is not None),
-        0 if adjust is None else adjust.shape[-1],
-        bool(absorbed),
-        times=times,
-    )
-    if clusters is not None and absorbed:
-        spec = spec.with_levels(absorbed, clusters)
-    return Data(x, y, group, weights, adjust if spec.n_controls else None, spec, clusters, absorbed)

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, reductions
 from jaxreg._core.algebra import finite
 from jaxreg._core.batching import operand
 from jaxreg._core.text import option
-from jaxreg._fitting.design.data import Data, check_indexes, checked_data
-from jaxreg._fitting.design.factors import Absorb, LevelCounts
+from jaxreg._core.types import AnyArray
+from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
@@ -44,27 +43,11 @@ def focal_spec(of_lines: Spec) -> Spec:
     return of_lines.with_focal
 
 
-def checked_focal_data(
-    x: ArrayLike,
-    y: ArrayLike,
-    focal: ArrayLike,
-    weights: ArrayLike | None,
-    adjust: ArrayLike | None,
-    covariance: str,
-    cluster: ArrayLike | None,
-    n_clusters: int | None,
-    absorb: Absorb = None,
-    n_levels: LevelCounts = None,
-    multiple: bool = False,
-) -> Data:
-    check_indexes(multiple, x=x, y=y, focal=focal, weights=weights, adjust=adjust, cluster=cluster)
-    values = checks.array("focal", focal)
-    group = np.zeros(checks.same_rows(y=checks.array("y", y).shape, focal=values.shape), np.int32)
-    design = weights, adjust, covariance, cluster, n_clusters, absorb, n_levels
-    data = checked_data(x, y, group, 2, *design, multiple=multiple)
+def with_focal(data: Data, focal: AnyArray) -> Data:
+    """With x, the focal variable and their product in place of x."""
     spec, rows = focal_spec(data.spec), data.operands()
-    dtype = checks.float_type(data.x, data.y, data.weights, data.adjust, values)
+    dtype = checks.float_type(data.x, data.y, data.weights, data.adjust, focal)
     anchors, covariates = run(
-        bind(_of_arrays, dtype), x=rows["x"], focal=operand(values, 1), weights=rows["weights"]
+        bind(_of_arrays, dtype), x=rows["x"], focal=operand(focal, 1), weights=rows["weights"]
     )
     return data._replace(x=covariates, spec=spec, anchors=anchors)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Unpack
 
 import jax
 from jax import Array
@@ -11,23 +12,30 @@ from jaxreg._core import checks
 from jaxreg._core.batching import Operand
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.design.factors import POOLED, Default
+from jaxreg._fitting.design.arguments import checked_data
+from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.options import ClusterOptions, spelled_out
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares_model import LeastSquaresModel
 from jaxreg._fitting.state import Fit
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals
-from jaxreg._resampling.bootstrap.plan import checked_plan, checked_rows, run
+from jaxreg._resampling.bootstrap.plan import checked_plan, run
 from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
 
-def studentizing_covariance(scheme: str, is_focal: bool) -> Default:
-    """It allows for as much unequal variance as the scheme's resamples have."""
-    return Default("HC3" if scheme == "wild" or is_focal else "separate")
+def for_studentizing(spec: Spec, scheme: str) -> Spec:
+    """In place of the pooled covariance, one for as much unequal variance as the resamples have."""
+    if spec.covariance != "pooled":
+        return spec
+    covariance = "HC3" if scheme == "wild" else spec.covariance_for_unequal_variances
+    return spec._replace(covariance=covariance)
 
 
+@spelled_out()
 def bootstrap(
     key: Array,
     statistic: Callable[[Fit], PyTree],
@@ -41,11 +49,6 @@ def bootstrap(
     interval: str = "bca",
     alpha: float = 0.05,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = POOLED,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
     multiple: bool = False,
     curve: str = "line",
     knots: ArrayLike = N_KNOTS,
@@ -53,6 +56,7 @@ def bootstrap(
     block_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    **options: Unpack[ClusterOptions],
 ) -> Bootstrap:
     """Bootstrap `statistic`, a function from one dataset's `Fit` to an array or pytree.
 
@@ -62,7 +66,7 @@ def bootstrap(
     Args:
         key: One JAX random key, such as `jax.random.key(0)`.
         statistic: A JAX function from one dataset's `Fit` to an array or pytree.
-        x, y, group, n_groups, weights, adjust, covariance, cluster, n_clusters: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         focal: In place of `group`, as in `fit_focal`. All its rows are then one group.
         n_resamples: How many resamples to draw.
         scheme: "pairs" draws rows within groups. "residual" keeps x and draws leverage-corrected
@@ -80,6 +84,7 @@ def bootstrap(
         devices: Share the resamples among these devices.
         progress: Whether to show a bar. The default does so on a terminal or in a notebook, for
             long runs.
+        options: As in `fit`.
 
     >>> import jax, jaxreg
     >>> slope_gap = lambda fit: fit.slope[1] - fit.slope[0]
@@ -95,18 +100,28 @@ def bootstrap(
     key = checks.key(key)
     if not callable(statistic):
         raise TypeError(f"statistic must be a function of a Fit, got {type(statistic).__name__}.")
-    if interval == "studentized" and isinstance(covariance, Default):
-        covariance = studentizing_covariance(scheme, focal is not None)
-    design = weights, adjust, covariance, cluster, n_clusters
-    data = checked_rows(x, y, group, focal, n_groups, design, multiple, curve, knots)
+    data = checked_data(
+        x,
+        y,
+        group,
+        options,
+        n_groups=n_groups,
+        multiple=multiple,
+        curve=curve,
+        knots=knots,
+        focal=focal,
+    )
+    if interval == "studentized" and isinstance(options["covariance"], Default):
+        data = data._replace(spec=for_studentizing(data.spec, scheme))
     alpha = checks.probability("alpha", alpha)
     plan = checked_plan(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
     )
     if checks.option("interval", interval, intervals.INTERVALS) == "bca" and data.spec.is_sandwich:
         raise ValueError(
-            f'interval="bca" takes rows out of the moments, which covariance={covariance!r} does '
-            'not allow. Use interval="studentized" or "percentile", or covariance="separate".'
+            'interval="bca" takes rows out of the moments, which '
+            f"covariance={data.spec.covariance!r} does not allow. Use "
+            'interval="studentized" or "percentile", or covariance="separate".'
         )
     of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
     settings = BootstrapSettings(of_the_model, interval, bool(keep_replicates))

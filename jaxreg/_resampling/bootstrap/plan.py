@@ -7,14 +7,11 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand
 from jaxreg._fitting.batches.own_designs import fit_dataset
-from jaxreg._fitting.design.data import Data, checked_data
-from jaxreg._fitting.design.focal_product import checked_focal_data
-from jaxreg._fitting.design.knots import with_curve
+from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
@@ -154,27 +151,6 @@ def checked_scheme(scheme: str, is_clustered: bool) -> str:
             'or "wild".'
         )
     return scheme
-
-
-def checked_rows(
-    x: ArrayLike,
-    y: ArrayLike,
-    group: ArrayLike | None,
-    focal: ArrayLike | None,
-    n_groups: int,
-    design: tuple[ArrayLike | None, ArrayLike | None, str, ArrayLike | None, int | None],
-    multiple: bool,
-    curve: str,
-    knots: ArrayLike,
-) -> Data:
-    """`design` is the weights, controls, covariance, clusters and their number."""
-    if group is not None and focal is None:
-        data = checked_data(x, y, group, n_groups, *design, multiple=multiple)
-    elif focal is not None and group is None:
-        data = checked_focal_data(x, y, focal, *design, multiple=multiple)
-    else:
-        raise TypeError("Give either group or focal, and not both.")
-    return with_curve(data, curve, knots)
 
 
 def checked_plan(

@@ -1,6 +1,7 @@
 """A simultaneous band and region whose critical value comes from the bootstrap."""
 
 from functools import partial
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +13,11 @@ from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import PyTree
+from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.options import ClusterOptions, spelled_out
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along
@@ -27,12 +30,10 @@ from jaxreg._inference.request import Pairs, Request, Within, checked_request
 from jaxreg._inference.standard_scale import StandardScale
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
-from jaxreg._resampling.bootstrap.plan import Plan, Resamples, checked_plan, checked_rows, run
+from jaxreg._resampling.bootstrap.plan import Plan, Resamples, checked_plan, run
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
-
-_HC3 = Default("HC3")
 
 
 class BootstrapBand(Result):
@@ -95,6 +96,7 @@ def _largest_t(curve: Curve | None, within: Array, gap: Gap, truth: Gap) -> Arra
     return jnp.where(has_numbers(truth.status), blank(gap.status, largest), 0)
 
 
+@spelled_out(covariance=Default("HC3"))
 def bootstrap_band(
     key: Array,
     x: ArrayLike,
@@ -109,16 +111,12 @@ def bootstrap_band(
     within: Within = None,
     pairs: Pairs = None,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = _HC3,
-    cluster: ArrayLike | None = None,
-    n_clusters: int | None = None,
     curve: str = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    **options: Unpack[ClusterOptions],
 ) -> BootstrapBand:
     """The sup-t band at `grid`, and its region, for one covariate.
 
@@ -126,7 +124,7 @@ def bootstrap_band(
 
     Args:
         key: One JAX random key, such as `jax.random.key(0)`.
-        x, y, group, n_groups, weights, adjust, cluster, n_clusters: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         grid: The values of x, (..., points).
         n_resamples: How many resamples to draw.
         scheme, block_size, devices, progress: As in `bootstrap`.
@@ -135,6 +133,7 @@ def bootstrap_band(
         pairs: As in `difference`.
         covariance: As in `fit`. With `cluster` the default is "CR3".
         curve, knots, focal: As in `bootstrap`. With `focal`, pass None for `group`.
+        options: As in `fit`.
 
     >>> import jax, jaxreg
     >>> data = jaxreg.datasets.arrays("whiteside")
@@ -142,8 +141,9 @@ def bootstrap_band(
     >>> print(result.band.high < 0)
     [ True  True  True]
     """
-    design = weights, adjust, covariance, cluster, n_clusters
-    data = checked_rows(x, y, group, focal, n_groups, design, False, curve, knots)
+    data = checked_data(
+        x, y, group, options, n_groups=n_groups, curve=curve, knots=knots, focal=focal
+    )
     request = checked_request(data.spec, alpha=alpha, pairs=pairs, within=within, grid=grid)
     n_resamples = draws.checked_resamples(n_resamples, request.alpha, 1)
     plan = checked_plan(data, scheme, n_resamples, block_size, devices)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,10 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, batch_shape, operand
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.design.data import Data, check_indexes, checked_data
-from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.arguments import check_indexes, checked_data
+from jaxreg._fitting.design.data import Data
+from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.options import RowOptions, spelled_out
 from jaxreg._resampling import draws
 from jaxreg._resampling.permutation.freedman_lane import (
     RATIOS,
@@ -97,6 +100,7 @@ def _run(
     return run(np.resize(which, min(bucket(len(which), 4, 2), n_outcomes)) if len(which) else None)
 
 
+@spelled_out(covariance="separate")
 def permutation_test(
     key: Array,
     x: ArrayLike,
@@ -106,15 +110,13 @@ def permutation_test(
     hypothesis: str = "equal_lines",
     n_resamples: int = 9999,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = "separate",
     multiple: bool = False,
     curve: str = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    **options: Unpack[RowOptions],
 ) -> PermutationTest:
     """Permute the null model's residuals (Freedman and Lane 1983) and recompute a robust F.
 
@@ -124,24 +126,27 @@ def permutation_test(
 
     Args:
         key: One JAX random key, such as `jax.random.key(0)`.
-        x, y, group, n_groups, weights, adjust: As in `fit`.
+        x, y, group, n_groups: As in `fit`.
         hypothesis: "equal_lines", "equal_slopes" or "ancova".
         n_resamples: How many resamples to draw.
         covariance: As in `fit`, but not "CR1" or "CR3": permuting rows would break up clusters.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
         curve, knots: As in `fit_curve`.
         block_size, devices, progress: As in `bootstrap`.
+        options: As in `fit`.
 
     >>> import jax, jaxreg
     >>> data = jaxreg.datasets.arrays("whiteside")
     >>> print(jaxreg.permutation_test(jax.random.key(0), *data, n_resamples=999).pvalue)
     0.001
     """
-    data = checked_data(x, y, group, n_groups, weights, adjust, covariance, multiple=multiple)
-    data = with_curve(data, curve, knots)
+    data = checked_data(
+        x, y, group, options, n_groups=n_groups, multiple=multiple, curve=curve, knots=knots
+    )
     return _run(key, data, None, hypothesis, n_resamples, block_size, devices, progress)
 
 
+@spelled_out(covariance="separate")
 def westfall_young(
     key: Array,
     x: ArrayLike,
@@ -151,15 +156,13 @@ def westfall_young(
     hypothesis: str = "equal_lines",
     n_resamples: int = 9999,
     n_groups: int = 2,
-    weights: ArrayLike | None = None,
-    adjust: ArrayLike | None = None,
-    covariance: str = "separate",
     multiple: bool = False,
     curve: str = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    **options: Unpack[RowOptions],
 ) -> PermutationTest:
     """`permutation_test` for outcomes y (..., outcomes, rows) that share their rows.
 
@@ -168,13 +171,14 @@ def westfall_young(
 
     Args:
         key: One JAX random key, such as `jax.random.key(0)`.
-        x, group, n_groups, weights, adjust: As in `fit`.
+        x, group, n_groups: As in `fit`.
         y: The outcomes, (..., outcomes, rows).
         hypothesis, covariance: As in `permutation_test`.
         n_resamples: How many resamples to draw.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
         curve, knots: As in `fit_curve`.
         block_size, devices, progress: As in `bootstrap`.
+        options: As in `fit`.
 
     >>> import jax, jaxreg
     >>> x, y, group = jaxreg.datasets.arrays("whiteside")
@@ -182,13 +186,12 @@ def westfall_young(
     >>> print(result.adjusted_pvalue)
     [0.001 0.001]
     """
-    check_indexes(multiple, x=x, y=y, group=group, weights=weights, adjust=adjust)
+    check_indexes(multiple, options, x=x, y=y, group=group)
     outcomes = checks.array("y", y)
     if outcomes.ndim < 2 or outcomes.shape[-2] == 0:
         raise ValueError(f"y must have shape (..., outcomes, rows), got {outcomes.shape}.")
     stand_in = np.zeros(outcomes.shape[-1], checks.float_type(outcomes))
     data = checked_data(
-        x, stand_in, group, n_groups, weights, adjust, covariance, multiple=multiple
+        x, stand_in, group, options, n_groups=n_groups, multiple=multiple, curve=curve, knots=knots
     )
-    data = with_curve(data, curve, knots)
     return _run(key, data, outcomes, hypothesis, n_resamples, block_size, devices, progress)

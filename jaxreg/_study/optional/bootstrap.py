@@ -19,7 +19,7 @@ from jaxreg._fitting.model import Model
 from jaxreg._inference import effects
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
-from jaxreg._resampling.bootstrap.bootstrap import studentizing_covariance
+from jaxreg._resampling.bootstrap.bootstrap import for_studentizing
 from jaxreg._resampling.bootstrap.plan import Plan
 from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._resampling.draws import as_words, too_many_lost
@@ -80,9 +80,7 @@ def _spec_for(study: Study, options: Options) -> Spec:
     spec = study.spec
     if options.interval != "studentized":
         return spec.classical  # The estimates are the same under every covariance.
-    if spec.covariance == "pooled":
-        return spec._replace(covariance=str(studentizing_covariance(options.scheme, spec.is_focal)))
-    return spec
+    return for_studentizing(spec, options.scheme)
 
 
 def _method(study: Study, options: Options, every: list[Limits], datasets: Selection) -> str:

@@ -1,0 +1,92 @@
+"""The checks that turn a user's arrays and options into `Data`, for every function of rows."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxreg._core import checks
+from jaxreg._fitting.design.data import Data
+from jaxreg._fitting.design.factors import (
+    checked_absorbed,
+    checked_clusters,
+    checked_covariance,
+    listed_factors,
+)
+from jaxreg._fitting.design.focal_product import with_focal
+from jaxreg._fitting.design.knots import N_KNOTS, with_curve
+from jaxreg._fitting.design.options import DEFAULTS, ModelOptions, RowOptions
+from jaxreg._fitting.design.spec import Spec
+
+
+def check_indexes(multiple: bool, options: RowOptions, **arguments: object) -> None:
+    """Refuse pandas objects whose rows are not in one order."""
+    given: ModelOptions = {**DEFAULTS, **options}
+    arguments |= {"cluster": given["cluster"], "absorb": listed_factors(given["absorb"])}
+    arguments |= {"weights": given["weights"], "adjust": given["adjust"]}
+    checks.same_index(arguments, ("adjust", "x") if multiple else ("adjust",))
+
+
+def checked_data(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike | None,
+    options: RowOptions,
+    *,
+    n_groups: int = 2,
+    multiple: bool = False,
+    curve: str = "line",
+    knots: ArrayLike = N_KNOTS,
+    focal: ArrayLike | None = None,
+) -> Data:
+    """With the model's covariates in place of x: a curve's basis, or a focal variable's product."""
+    check_indexes(multiple, options, x=x, y=y, group=group, focal=focal)
+    given: ModelOptions = {**DEFAULTS, **options}
+    if group is not None and focal is None:
+        data = _as_given(x, y, group, given, n_groups, multiple)
+    elif focal is not None and group is None:
+        values = checks.array("focal", focal)
+        n_rows = checks.same_rows(y=checks.array("y", y).shape, focal=values.shape)
+        data = with_focal(_as_given(x, y, np.zeros(n_rows, np.int32), given, 2, multiple), values)
+    else:
+        raise TypeError("Give either group or focal, and not both.")
+    return with_curve(data, curve, knots)
+
+
+def _as_given(
+    x: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    options: ModelOptions,
+    n_groups: int,
+    multiple: bool,
+) -> Data:
+    times, weights, adjust = checks.times_in(x), options["weights"], options["adjust"]
+    x, y, group = checks.array("x", x), checks.array("y", y), checks.codes("group", group)
+    if multiple and (x.ndim < 2 or x.shape[-1] == 0):
+        raise ValueError(f"x must have shape (..., rows, covariates), got {x.shape}.")
+    shapes = {"x[..., 0]": x.shape[:-1]} if multiple else {"x": x.shape}
+    shapes |= {"y": y.shape, "group": group.shape}
+    if weights is not None:
+        weights = checks.array("weights", weights)
+        shapes["weights"] = weights.shape
+    if adjust is not None:
+        adjust = checks.array("adjust", adjust)
+        adjust = adjust[:, None] if adjust.ndim == 1 else adjust
+        shapes["adjust[..., 0]"] = adjust.shape[:-1]
+    if (clusters := checked_clusters(options["cluster"], options["n_clusters"])) is not None:
+        shapes["cluster"] = clusters.codes.shape
+    absorbed = checked_absorbed(options["absorb"], options["n_levels"])
+    for i, codes in enumerate(listed_factors(options["absorb"])):
+        shapes[f"absorb[{i}]"] = np.shape(codes)
+    checks.same_rows(**shapes)
+    spec = Spec(
+        checks.count("n_groups", n_groups, 2),
+        x.shape[-1] if multiple else 1,
+        bool(multiple),
+        checked_covariance(options["covariance"], clusters is not None),
+        0 if adjust is None else adjust.shape[-1],
+        bool(absorbed),
+        times=times,
+    )
+    if clusters is not None and absorbed:
+        spec = spec.with_levels(absorbed, clusters)
+    return Data(x, y, group, weights, adjust if spec.n_controls else None, spec, clusters, absorbed)

@@ -1,0 +1,87 @@
+"""The options that the functions of rows share: their names, types and defaults.
+
+`fit` documents them, and `arguments.py` checks them. A function takes them as
+`**options: Unpack[...]`, and `spelled_out` shows them to its users one by one.
+"""
+
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from typing import ParamSpec, TypedDict, TypeVar
+
+from jax.typing import ArrayLike
+
+from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
+
+P, T = ParamSpec("P"), TypeVar("T")
+
+
+class RowOptions(TypedDict, total=False):
+    """Those of a model whose rows are independent, as a permutation test needs."""
+
+    weights: ArrayLike | None
+    adjust: ArrayLike | None
+    covariance: str
+
+
+class ClusterOptions(RowOptions, total=False):
+    """Those of a model that the bootstrap can resample."""
+
+    cluster: ArrayLike | None
+    n_clusters: int | None
+
+
+class ModelOptions(ClusterOptions, total=False):
+    """All of them."""
+
+    absorb: Absorb
+    n_levels: LevelCounts
+
+
+DEFAULTS: ModelOptions = {
+    "weights": None,
+    "adjust": None,
+    "covariance": POOLED,
+    "cluster": None,
+    "n_clusters": None,
+    "absorb": None,
+    "n_levels": None,
+}
+
+
+def spelled_out(**own_defaults: object) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make `**options` keyword arguments, in the signature, the docstring and the errors."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+        *own, options = signature.parameters.values()
+        types = typing.get_args(options.annotation)[0].__annotations__
+        defaults = {name: own_defaults.get(name, dict(DEFAULTS)[name]) for name in types}
+        shared = [
+            options.replace(
+                name=name, kind=options.KEYWORD_ONLY, default=default, annotation=types[name]
+            )
+            for name, default in defaults.items()
+        ]
+        signature = signature.replace(parameters=[*own, *shared])
+
+        @functools.wraps(function)
+        def with_defaults(*arguments: P.args, **keywords: P.kwargs) -> T:
+            for name in keywords.keys() - signature.parameters.keys():
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                )
+            return function(*arguments, **(defaults | keywords))  # type: ignore[arg-type]
+
+        with_defaults.__signature__ = signature  # type: ignore[attr-defined]
+        with_defaults.__doc__ = _with_references(function.__doc__ or "", list(types))
+        return with_defaults
+
+    return decorate
+
+
+def _with_references(docstring: str, names: list[str]) -> str:
+    """With the line "options: As in `fit`." naming those that have no entry of their own."""
+    others = ", ".join(name for name in names if f" {name}: " not in docstring)
+    return docstring.replace(" options: As in", f" {others}: As in")
