@@ -30,6 +30,8 @@ from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples
 from jaxreg._runtime.devices import DeviceLike, choose_backend
 from jaxreg._study.findings import find
+from jaxreg._study.naming.focal import FocalNaming
+from jaxreg._study.naming.groups import Naming
 from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options, Points, checked_points
 from jaxreg._study.study import Study, read_study
@@ -177,7 +179,9 @@ def analyze(
     study = study.shrunk() if shrink_variances else study
     if spec.is_focal and at is None:
         options = options._replace(points=_usual_points(study))
-    return Analysis(find(study, _with_pairs(options, study, pairs)))
+    options = _with_pairs(options, study, pairs)
+    naming = (FocalNaming if spec.is_focal else Naming)(study, options.pairs)
+    return Analysis(find(study, options, naming))
 
 
 def _with_pairs(options: Options, study: Study, pairs: str) -> Options:

@@ -191,7 +191,7 @@ class Analysis(HasFindings, Generic[TableType]):
     @property
     def groups(self) -> tuple[Label, ...]:
         """The groups' labels in the order of their codes. The reference is first."""
-        return (0, 1) if self._findings.is_focal else tuple(self._findings.study.groups)
+        return tuple(self._findings.naming.line_labels)
 
     @cached_property
     def fit(self) -> Fit:

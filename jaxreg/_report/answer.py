@@ -12,7 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted, listed, number
 from jaxreg._inference.t_tests import Effect
-from jaxreg._report import crossed, focal, wording
+from jaxreg._report import crossed, wording
 from jaxreg._report.causes import Causes
 from jaxreg._study.coverage import is_covered
 from jaxreg._study.findings import Findings
@@ -28,7 +28,11 @@ def _least_pvalue(effects: Effect) -> tuple[np.intp, ...]:
     return np.unravel_index(best, strength.shape)
 
 
-class Answer:
+def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
+    return _Answer(findings, dataset).sentences(with_places)
+
+
+class _Answer:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.alpha = findings, dataset, findings.options.alpha
         self.x, self.y = listed(findings.naming.covariates), findings.naming.outcome(dataset)
@@ -37,14 +41,11 @@ class Answer:
         self.lines = f"{findings.naming.line}s"
         self.slopes_test = take(findings["equal_slopes"], dataset)
 
-    def sentences(self, with_places: bool = True) -> Iterator[str]:
+    def sentences(self, with_places: bool) -> Iterator[str]:
         findings, status = self.findings, self.findings.fit.status[self.dataset]
-        if findings.is_focal:
-            yield from focal.answer(findings, self.dataset, with_places)
-            return
         causes = Causes(findings, self.dataset)
         if not findings.is_compared[self.dataset]:
-            yield f"The groups' {self.lines} could not all be compared: {causes.of(status)}."
+            yield f"{findings.naming.not_compared}: {causes.of(status)}."
         if findings.terms is not None:
             yield from crossed.answer(findings, findings.terms, self.dataset)
         elif has_numbers(findings.slopes_status[self.dataset]).any():
@@ -92,13 +93,13 @@ class Answer:
         if not np.isfinite(slopes).all():
             return None
         first, second = ("falls" if slope < 0 else "rises" for slope in slopes)
-        unit = self.findings.study.unit_of(self.findings.study.roles.x[0])
-        effect = take(self.findings["slope_difference"], (self.dataset, 0))
-        if self.findings.study.spec.curve == "log":
-            unit, slopes = "doubling", slopes * np.log(2)
-            fields = ("estimate", "low", "high")
-            effect = effect._replace(**{name: getattr(effect, name) * np.log(2) for name in fields})
-        sizes = [number(abs(slope), 3) for slope in slopes]
+        (unit, step), effect = (
+            naming.step_of_x,
+            take(self.findings["slope_difference"], (self.dataset, 0)),
+        )
+        fields = ("estimate", "low", "high")
+        effect = effect._replace(**{name: step * getattr(effect, name) for name in fields})
+        sizes = [number(abs(step * slope), 3) for slope in slopes]
         sign = -1 if effect.estimate < 0 else 1
         return (
             f"{self.y} {first} by {sizes[0]} for each {unit} of {self.x} "

@@ -64,24 +64,8 @@ def _curvature(findings: Findings, dataset: int) -> str:
         x, p = findings.checks.curvature[dataset]
     else:
         x, p = listed(findings.naming.covariates), findings["linearity"].pvalue[dataset]
-    spec = findings.study.spec
-    lead = f"{findings.naming.outcome(dataset)} bends along {label_text(x)}"
-    if spec.is_focal:
-        return (
-            f"{lead} ({wording.p_text(p)} for its square), which can pass for an interaction. "
-            f"Transform it, or add its square to {option('adjust')}."
-        )
-    if spec.is_curve:
-        mend = option("curve", "spline")
-        mend = option("knots", spec.n_covariates + 1) if spec.curve == "spline" else mend
-        shape = "line in its log" if spec.curve == "log" else spec.curve
-        return f"{lead} more than this {shape} allows ({wording.p_text(p)}). Try {mend}."
-    mend = f"Transform it, as by its log, or add its square as a second {option('x')}."
-    if spec.has_one_x:
-        mend = f"Use {option('curve', 'spline')}"
-        is_positive = findings.study.observed(dataset)[0, 0] > 0 and not findings.study.times
-        mend += f", or {option('curve', 'log')} if it levels off" * bool(is_positive) + "."
-    return f"{lead} ({wording.p_text(p)} for its square), so straight lines may mislead. {mend}"
+    about = findings.naming.about_bend(wording.p_text(p), dataset)
+    return f"{findings.naming.outcome(dataset)} bends along {label_text(x)} {about}"
 
 
 def _row(findings: Findings, dataset: int, row: int) -> str:
@@ -91,10 +75,7 @@ def _row(findings: Findings, dataset: int, row: int) -> str:
         f"{name} {position(x[row], span)}"
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
     ]
-    first = (
-        f"{naming.focal} {number(study.rows.x[1][row])}" if naming.focal else naming.named[group]
-    )
-    about = ", ".join([first, *values, f"{naming.outcome(dataset)} {number(y)}"])
+    about = ", ".join([naming.row_label(row), *values, f"{naming.outcome(dataset)} {number(y)}"])
     name = study.others.name_of(row)
     return f"row {row:,} ({'' if name is None else f'{label_text(name)}: '}{about})"
 

@@ -24,7 +24,7 @@ class Causes:
     def __init__(self, findings: Findings, dataset: int, *, is_parallel: bool = False) -> None:
         self._findings, self._dataset, self._is_parallel = findings, dataset, is_parallel
         self._roles, self._count = findings.study.roles, np.asarray(findings.fit.count[dataset])
-        self._x, self._is_focal = findings.study.x_sources, findings.is_focal
+        self._x, self._naming = findings.study.x_sources, findings.naming
 
     @cached_property
     def _faults(self) -> Faults:
@@ -33,7 +33,7 @@ class Causes:
     def of(self, status: Number, group: int | None = None) -> str:
         """The cause of a status: the whole dataset's, or one group's."""
         groups = np.flatnonzero(self._count) if group is None else np.array([group])
-        where = "the data" if self._is_focal else "a group" if group is None else "it"
+        where = self._naming.part(group)
         match code := Status(int(status)):
             case Status.TOO_FEW_ROWS:
                 return self._too_few_rows(groups, where)
@@ -61,7 +61,7 @@ class Causes:
         return code.message
 
     def _no_curve(self, status: Status, where: str) -> str:
-        x, spec = self._findings.naming.covariates[0], self._findings.study.spec
+        x, spec = self._naming.covariates[0], self._findings.study.spec
         if status == Status.NOT_POSITIVE:
             return f"{x} has a value of 0 or less, which has no log; remove it or add a constant"
         mend = f"use fewer {option('knots')}, or give their values"
@@ -94,15 +94,7 @@ class Causes:
         if not self._count[groups].any():
             cause = why_no_rows(self._findings.study)
             return "there are no usable rows" + ("" if cause is None else f": {cause}")
-        if self._is_focal:
-            return "there are too few distinct rows for the model and its errors"
-        if where != "it" and groups.size < 2:
-            return "only one group is present"
-        if (self._count[groups] < needed).any():
-            return f"{where} has fewer than {needed} rows"
-        if covariance == "pooled":
-            return "the model has as many coefficients as there are rows"
-        return f"a group has too few distinct rows to estimate its errors under {covariance}"
+        return self._naming.too_few_rows(self._count[groups], where, needed)
 
     def _too_few_clusters(self) -> str:
         robust, name = self._findings.study.state.robust, label_text(self._roles.cluster)
@@ -118,8 +110,9 @@ class Causes:
 
     def _constant(self, groups: np.ndarray, where: str) -> str:
         flags = self._faults.is_constant[groups]
-        if self._is_parallel and not self._is_focal:
-            return f"{self._first(flags.all(0), self._x)} does not vary within any group"
+        if self._is_parallel:
+            x = self._first(flags.all(0), self._x)
+            return f"{x} does not vary within {self._naming.any_group}"
         return f"{self._first(flags.any(0), self._x)} does not vary within {where}"
 
     def _collinear(self, groups: np.ndarray, where: str) -> str:
@@ -130,24 +123,16 @@ class Causes:
             x = self._first(flags, self._x)
             return f"{x} is a combination of the other covariates in {place}; drop it"
         name = self._variable(culprits.slope)
-        x = listed(self._x[-1:] if self._is_focal else roles.x)
+        x = self._naming.tested_slopes
         if name in roles.absorb:
             return f"the effects of {label_text(name)} take up the slope on {x}"
         return f"{label_text(name)} follows from {x}{self._others(name)} within the groups; drop it"
 
     def _heights_lost(self) -> str:
-        culprits, group = self._culprits(), label_text(self._roles.group)
+        culprits = self._culprits()
         assert culprits is not None
         name = self._variable(culprits.line)
-        if self._is_focal:
-            others = self._others(name).rstrip(",")
-            return f"it cannot be told from the effects of {label_text(name)}{others}"
-        if name in self._roles.absorb or self._findings.study.controls.count(name) > 1:
-            return (
-                f"the levels of {label_text(name)}{self._others(name)} tell the groups of {group} "
-                "apart, so their effects take up the gap between the groups"
-            )
-        return f"{label_text(name)}{self._others(name)} is confounded with {group}"
+        return self._naming.heights_lost(name, self._others(name))
 
     def _others(self, name: Label) -> str:
         others = [other for other in (*self._roles.adjust, *self._roles.absorb) if other != name]
@@ -181,5 +166,5 @@ class Causes:
         if (controls := study.control_moments) is not None:
             own = controls.values.moments.cross[controls.position[self._dataset]]
             of_controls = np.diagonal(own, 0, 1, 2).T
-        names = [*self._x, *study.controls, self._findings.naming.outcome(self._dataset)]
+        names = [*self._x, *study.controls, self._naming.outcome(self._dataset)]
         return self._first(~np.isfinite([*of_x, *of_controls, of_y]).all(1), names)

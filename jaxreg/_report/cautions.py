@@ -113,13 +113,11 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
     status, ancova = findings.fit.status[dataset], findings["equal_adjusted_means"].status[dataset]
     if status == ancova == Status.SLOPES_ONLY:  # A report says so by itself.
         return
-    if findings.is_focal:
-        if not findings.is_compared[dataset] and findings.study.n_datasets > 1:
-            yield f"The model could not be fitted: {Causes(findings, dataset).of(status)}."
-        return
     cause = None if findings.is_compared[dataset] else Causes(findings, dataset).of(status)
     if cause and findings.study.n_datasets > 1:  # A full report opens with it.
-        yield f"The groups' {findings.naming.line}s could not all be compared: {cause}."
+        yield f"{findings.naming.not_compared}: {cause}."
+    if not findings.study.spec.offers("adjusted_means"):
+        return
     if not has_numbers(ancova):
         parallel_cause = Causes(findings, dataset, is_parallel=True).of(ancova)
         same = "For the same reason there is no overall ANCOVA."
@@ -137,15 +135,14 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
 def _may_extrapolate(findings: Findings) -> np.ndarray:
     """Whether any group lacks data at the mean x, as one must if two do not overlap."""
     extent, count = extent_of(findings.study.state.moments), findings.fit.count
-    if findings.is_focal:
-        return np.zeros(len(count), bool)
     if findings.study.spec.bends:
         return np.asarray(_has_short_range(findings).any(1))
     mean = np.fmax.reduce(
         findings["average_distance"].at.reshape(len(count), len(findings.options.pairs), -1), 1
     )[:, None]
     mean = np.log(mean) if findings.study.spec.curve == "log" else mean
-    is_inside = (extent.low <= mean) & (mean <= extent.high)
+    low, high = (ends[..., : mean.shape[-1]] for ends in extent[:2])
+    is_inside = (low <= mean) & (mean <= high)
     return (~is_inside & (count > 0)[..., None]).any((1, 2))
 
 

@@ -18,10 +18,10 @@ from jaxreg._core.text import (
     pvalue,
 )
 from jaxreg._report import assumptions, crossed, methods, overall, wording
-from jaxreg._report.answer import Answer
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
+from jaxreg._report.sections import sections_of
 from jaxreg._study.findings import Findings
 
 _TOP, _MOST_ANSWERS = 8, 12
@@ -83,16 +83,6 @@ def _rows_text(findings: Findings) -> str:
     return text
 
 
-def _leading_test(findings: Findings) -> tuple[str, str]:
-    """By which the datasets are ranked, and what it claims."""
-    naming = findings.naming
-    if naming.focal:
-        return "equal_slopes", f"the effect of {naming.focal} depends on {naming.covariates[0]}"
-    if findings.has_only_slopes:
-        return "equal_slopes", f"the {naming.slope}s differ"
-    return "equal_lines", f"the {naming.line}s differ"
-
-
 def _counts(findings: Findings, unit: str) -> str:
     """How many datasets show a difference by themselves."""
     alpha, n = findings.options.alpha, findings.is_compared.sum()
@@ -102,15 +92,13 @@ def _counts(findings: Findings, unit: str) -> str:
         findings.adjusted(name) < alpha for name in ("equal_slopes", "average_distance")
     )
     n_slopes, n_gaps = (f"{n:,}" if n else "none" for n in (slopes.sum(), gaps.any(-1).sum()))
-    first, second = f"differ in {findings.naming.slope}", "an average gap"
-    if findings.naming.focal:
-        first, second = "have an interaction", f"an average slope on {findings.naming.focal}"
+    first, second = findings.naming.counted_claims
     text = (
         f"Taken one by one, with the {METHODS[findings.options.correction]} adjustment, {n_slopes} "
         f"of the {counted(n, unit)} compared can be said to {first}"
     )
     text += "." if findings.has_only_slopes else f", and {n_gaps} to have {second}."
-    test, what = _leading_test(findings)
+    test, what = findings.naming.leading_test(findings.has_only_slopes)
     p = findings[test].pvalue
     if np.isnan(p).all():
         return text
@@ -128,12 +116,10 @@ def _counts(findings: Findings, unit: str) -> str:
     ):
         [coverage] = findings.coverage(best, 0)
         claims = ", and ".join(wording.higher_text(findings, 0, part, coverage) for part in shown)
-        text += f": within {_whose(findings)}, {findings.naming.outcome(best)} is {claims}"
+        text += (
+            f": within {findings.naming.shared_data}, {findings.naming.outcome(best)} is {claims}"
+        )
     return f"{text}."
-
-
-def _whose(findings: Findings) -> str:
-    return "the data" if findings.is_focal else "both groups' data"
 
 
 def _places(findings: Findings, dataset: int) -> str:
@@ -172,16 +158,11 @@ def _each_subgroup(findings: Findings) -> Iterator[str]:
     """A handful of subgroups are those that were of interest, and no sample of many."""
     roles = findings.study.roles
     for dataset in range(findings.study.n_datasets):
-        yield (
-            f"In {_name(findings, dataset)}: {' '.join(Answer(findings, dataset).sentences(False))}"
-        )
-    by, compared = listed(roles.by), listed(roles.compared)
-    crossing = (
-        f" To treat {by} as a fixed factor, and test whether it changes the effect of {compared}, "
-        f"name it first in {option('group')}."
-    )
+        answer = sections_of(findings).answer(findings, dataset, False)
+        yield f"In {_name(findings, dataset)}: {' '.join(answer)}"
+    by, compared = listed(roles.by), findings.naming.compared
     yield (
-        f"These p-values are each for one subgroup.{crossing * (roles.focal is None)} For one "
+        f"These p-values are each for one subgroup.{findings.naming.crossing_advice(by)} For one "
         f"effect of {compared} over all the subgroups, move {by} from {option('by')} to "
         f"{option('adjust')}."
     )
@@ -249,7 +230,7 @@ def _tests(findings: Findings) -> Iterator[Block]:
 
 
 def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
-    test, what = _leading_test(findings)
+    test, what = findings.naming.leading_test(findings.has_only_slopes)
     p, roles = findings[test].pvalue, findings.study.roles
     if np.isnan(p).all():
         return
@@ -274,14 +255,8 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
         return cells
 
     header = [", ".join(findings.naming.dataset_columns), "rows", "adjusted p", "p"]
-    header += [
-        findings.by_name[findings.leading_effect].title
-        if findings.naming.focal
-        else "distance"
-        if has_heights
-        else "difference",
-        f"{confidence(findings.options.alpha)} interval",
-    ] * two
+    column, lead = findings.naming.leading_column(findings.has_only_slopes)
+    header += [column, f"{confidence(findings.options.alpha)} interval"] * two
     header += [f"higher at which {findings.naming.covariates[0]}"] * has_region
     if (adjusted < findings.options.alpha).any():
         yield Heading(f"Strongest evidence that {what}", "effects")
@@ -291,8 +266,8 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
             if len(findings.naming.dataset_columns) == 1
             else unit
         )
-        claim = f"{unit} shows that {what}" if findings.naming.focal else f"{unit}'s {what[4:]}"
-        yield Heading(f"No {claim} after adjustment. The smallest p-values are these", "effects")
+        claim = findings.naming.none_shows(unit, what)
+        yield Heading(f"{claim} after adjustment. The smallest p-values are these", "effects")
     yield Table(
         header,
         [row(dataset) for dataset in np.argsort(p)[:_TOP] if np.isfinite(p[dataset])],
@@ -301,7 +276,5 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
     )
     if two:
         contrast = findings.naming.contrast(0)
-        lead = "Distance is the average of" if has_heights else "The slopes' difference is"
-        lead = "The estimate is" if findings.naming.focal else lead
         text = f"{lead} {contrast}, with an unadjusted interval."
-        yield text + f" Regions are cut to {_whose(findings)}." * has_region
+        yield text + f" Regions are cut to {findings.naming.shared_data}." * has_region

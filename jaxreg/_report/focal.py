@@ -1,6 +1,6 @@
 """The parts of a report that are a focal variable's own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,17 +11,17 @@ from jaxreg._inference.regions.results import Stretch
 from jaxreg._inference.request import Request
 from jaxreg._report import wording
 from jaxreg._report.causes import Causes
-from jaxreg._report.document import Block, Table
+from jaxreg._report.document import Block, Table, section
 from jaxreg._study.coverage import cut
 from jaxreg._study.findings import Findings
-from jaxreg._study.standard import focal_at_zero
+from jaxreg._study.standard import Outline, focal_at_zero
 
 
 def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
     naming, alpha, status = findings.naming, findings.options.alpha, findings.fit.status[dataset]
-    x, y, focal = naming.covariates[0], naming.outcome(dataset), naming.focal
+    x, y, focal = naming.covariates[0], naming.outcome(dataset), naming.compared
     if not findings.is_compared[dataset]:
-        yield f"The model could not be fitted: {Causes(findings, dataset).of(status)}."
+        yield f"{naming.not_compared}: {Causes(findings, dataset).of(status)}."
         return
     interaction, average = (
         take(findings[name], (dataset, 0)) for name in ("slope_difference", "average_distance")
@@ -59,7 +59,7 @@ def _places(findings: Findings, dataset: int) -> Iterator[str]:
         for part in findings.shared_stretches(dataset, 0)
     ]
     if not claims:
-        yield f"{lead}, no value of {x} shows which way {findings.naming.focal} acts."
+        yield f"{lead}, no value of {x} shows which way {findings.naming.compared} acts."
         return
     yield f"{lead}, {findings.naming.outcome(dataset)} is {', and '.join(claims)}."
     if not findings.options.request.over_x:
@@ -83,14 +83,18 @@ def stretches(findings: Findings, name: str, dataset: int) -> Table:
         for part in cut(findings.stretches(dataset, 0, name), span)
     ]
     return Table(
-        [f"slope of {findings.naming.focal}", findings.naming.covariates[0], "rows"], rows, 2
+        [f"slope of {findings.naming.compared}", findings.naming.covariates[0], "rows"], rows, 2
     )
 
 
-def coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
+def coefficients(findings: Findings, dataset: int, _: Outline | None) -> Iterable[Block]:
+    return section("Coefficients", _coefficients(findings, dataset), "lines")
+
+
+def _coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
     fit = take(findings.fit, dataset)
     x = findings.naming.covariates[0]
-    focal = findings.naming.focal
+    focal = findings.naming.compared
     own = take(findings.study.compute(focal_at_zero, Request(), [dataset]), 0)
     product = take(findings["slope_difference"], (dataset, 0))
     terms = {

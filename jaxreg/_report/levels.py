@@ -47,9 +47,10 @@ def suits_hc3(findings: Findings, dataset: int) -> bool:
 
 def _oversized(findings: Findings, dataset: int) -> str:
     covariance, under_hc3 = findings.fit.covariance, findings.checks.sizes[dataset].under_hc3
+    has_separate = findings.study.spec.covariance_for_unequal_variances == "separate"
     if under_hc3 is not None and under_hc3 <= LARGEST_SIZE:
         mend = f"{option('covariance', 'HC3')} holds its level here."
-    elif findings.is_focal or _has_tiny_groups(findings, [dataset])[0]:
+    elif not has_separate or _has_tiny_groups(findings, [dataset])[0]:
         mend = _pooled_is_exact()
     else:
         mend = f"{option('covariance', 'separate')} holds its level if each group has one variance."
@@ -70,7 +71,7 @@ def undercoverage(findings: Findings) -> Iterator[Caution]:
         def message(dataset: int) -> str:
             smallest = count[dataset].argmin()
             size = counted(int(count[dataset, smallest]), "cluster" if spec.is_clustered else "row")
-            whose = "" if findings.is_focal else f" for {findings.naming.named[smallest]}"
+            whose = findings.naming.whose(smallest)
             return (
                 f"With {size}{whose}, {what} too narrow, and cover less often than they state. "
                 f"{mend} comes nearer."
@@ -123,7 +124,7 @@ def about_clusters(findings: Findings) -> Iterator[Caution]:
         facts = [f"The rows of {some_of(thin)} come from few clusters of {name}."] if thin else []
         if dataset in effective:
             facts.append(
-                f"The effect of {findings.naming.focal} rests on about "
+                f"The effect of {findings.naming.compared} rests on about "
                 f"{effective[dataset]:.0f} of the clusters of {name}."
             )
         if count[dataset] < FEW_CLUSTERS:

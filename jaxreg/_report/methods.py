@@ -55,23 +55,10 @@ def _model(findings: Findings) -> str:
         terms.append(
             f"an effect for each level of the factor{'s' * (len(factors) > 1)} {listed(factors)}"
         )
-    controls = f" All groups shared {', and '.join(terms)}." * bool(terms)
+    controls = f" {findings.naming.sharing_controls} {', and '.join(terms)}." if terms else ""
     by = f", separately for each {listed(roles.by)}" if roles.by else ""
-    x, spec = listed(findings.naming.terms), findings.study.spec
-    if spec.is_focal:
-        controls = controls.replace("All groups shared", "The model also had")
-        return (
-            f"We regressed {y} on {findings.naming.focal}, {x} and their product by least "
-            f"squares{weighted}{by}.{controls}"
-        )
-    own = f"intercept and slope{'s' * (len(roles.x) > 1)}"
-    if spec.bends:
-        x, own = listed(roles.x), "natural cubic spline" if spec.curve == "spline" else spec.curve
-    return (
-        f"We regressed {y} on {x} by least squares{weighted}, with its own {own} for each "
-        f"{'combination' if roles.crossed else 'level'} of "
-        f"{label_text(roles.group)}{by}.{controls}"
-    )
+    x, own = findings.naming.regressors()
+    return f"We regressed {y} on {x} by least squares{weighted}{own}{by}.{controls}"
 
 
 def _knots(findings: Findings, dataset: int | None) -> Iterator[str]:
@@ -130,12 +117,7 @@ def _errors(findings: Findings, dataset: int | None) -> str:
 
 def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
     roles, method = findings.study.roles, findings.options.pair_method
-    distance = f"The average distance is the gap between lines at the mean {listed(roles.x)}."
-    if findings.study.spec.is_curve:
-        distance = "The average distance is the mean over the rows of the gap between the curves."
-    if focal := findings.naming.focal:
-        distance = f"The average slope is that of {focal} at the mean {listed(roles.x)}."
-    sentences = [] if findings.has_only_slopes else [distance]
+    sentences = [] if findings.has_only_slopes else [findings.naming.average_definition]
     if roles.crossed:
         sentences.append("The factors' Wald tests weight all cells equally, as type III tests do.")
     if "region" in findings and not findings.has_only_slopes:

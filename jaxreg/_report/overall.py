@@ -72,7 +72,7 @@ def _common_gap(findings: Findings) -> str:
     study, point = findings.study, findings.at_common_x[0]
     ends = study.observed(EVERY)
     spans = map(Span, ends[..., 0].min(0), ends[..., 1].max(0), map(study.is_date, study.roles.x))
-    return f"{'slope' if findings.is_focal else 'gap'} at " + listed(
+    return f"{findings.naming.gap} at " + listed(
         f"{name} = {position(x, span)}"
         for name, x, span in zip(findings.naming.covariates, point, spans)
     )

@@ -34,8 +34,7 @@ class PairTables:
         about = f", by {self.method}'s method" if self.method else f": {self.naming.contrast(0)}"
         yield from section(f"Effects{about}", self._effects(), "effects")
         if self.pairs and self.findings.differences is not None:
-            title = "Simple slopes" if self.naming.focal else "Differences at chosen points"
-            yield from section(f"{title}{about}", self._differences())
+            yield from section(f"{self.naming.points_title}{about}", self._differences())
 
     def _result(self, name: str, *index: int) -> PyTree:
         return take(self.findings[name], (self.dataset, *index))
@@ -97,17 +96,8 @@ class PairTables:
         yield Table(header, rows, 1 + bool(self.method))
         yield from self._star_note(rows, 1) if not self.method else ()
         has_ancova = has_numbers(self._result("ancova").status).any()
-        differ = has_ancova and self._result("equal_slopes").pvalue < findings.options.alpha
-        if differ and self.naming.focal:
-            yield (
-                f"Since the slope depends on {self.x}, the test that leaves out the interaction "
-                f"does not hold."
-            )
-        elif differ:
-            yield (
-                f"Since the {self.naming.slope}s differ, the gap depends on {self.x}, and ANCOVA's "
-                "test does not hold."
-            )
+        if has_ancova and self._result("equal_slopes").pvalue < findings.options.alpha:
+            yield self.naming.why_no_ancova
         if len(findings.options.pairs) > _MAX_PAIRS:
             yield f"Each effect shows its {_MAX_PAIRS} clearest pairs. The table of pairs has all."
         if self.method and (further or "potthoff_slopes" in findings):
@@ -120,9 +110,8 @@ class PairTables:
                     yield f"{finding.title}{which}: {Status(status).message}."
 
     def _star_note(self, rows: list[list[str]], column: int) -> list[str]:
-        whose = "" if self.naming.focal else " of one group or both"
         is_needed = any(row[column].endswith("*") for row in rows)
-        return [f"* Outside the data{whose}, so it extrapolates."] * is_needed
+        return [f"* Outside {self.naming.beyond_data}, so it extrapolates."] * is_needed
 
     def _differences(self) -> Iterator[Block]:
         findings, rows = self.findings, []

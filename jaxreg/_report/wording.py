@@ -25,19 +25,10 @@ _NAMED_CONTROLS = 6
 
 def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     roles, outcomes = findings.study.roles, list(outcomes)
-    groups = (
-        findings.naming.contrast(0)
-        if findings.options.is_one_pair
-        else counted(len(findings.naming.groups), "cell" if roles.crossed else "group")
-    )
     names = [*map(label_text, roles.adjust), *map(label_text, roles.absorb)]
     controls = f", adjusted for {some_of(names, _NAMED_CONTROLS)}" if names else ""
     y = listed(outcomes) if len(outcomes) <= 4 else counted(len(outcomes), "outcome")
-    x, curve = listed(roles.x), findings.study.spec.curve
-    x = {"line": x, "log": f"log {x}"}.get(curve, f"a {curve} in {x}")
-    if findings.naming.focal:
-        return f"{y} on {findings.naming.focal}, moderated by {x}{controls}"
-    return f"{y} on {x}, compared by {label_text(roles.group)} ({groups}){controls}"
+    return findings.naming.title(y) + controls
 
 
 def rows_text(findings: Findings, used: Number, dropped: Number) -> str:
@@ -109,9 +100,7 @@ def higher_text(findings: Findings, pair: int, stretch: Stretch, coverage: Cover
     """Such as "higher in Male where ses is above 0.2"."""
     naming, where = findings.naming, where_text(stretch, coverage)
     where = where if where == "throughout" else f"where {naming.covariates[0]} is {where}"
-    if naming.focal:
-        return f"{'higher' if stretch.sign > 0 else 'lower'} with more {naming.focal} {where}"
-    return f"higher {naming.within(naming.pair(pair)[stretch.sign > 0])} {where}"
+    return f"{naming.direction(pair, stretch.sign)} {where}"
 
 
 def extrapolation_text(findings: Findings) -> str:
@@ -142,19 +131,6 @@ def p_text(value: Number) -> str:
 
 def gap_text(findings: Findings, subject: str, effect: PyTree, pair: int) -> str:
     """Such as "math is 1.2 higher in Male than in Female (95% interval ...)"."""
-    sign = -1 if effect.estimate < 0 else 1
-    lower, higher = map(findings.naming.within, findings.naming.pair(pair)[::sign])
-    if focal := findings.naming.focal:
-        change = f"{'rises' if sign > 0 else 'falls'} by" + " an estimated" * bool(
-            effect.pvalue >= findings.options.alpha
-        )
-        unit = findings.study.unit_of(findings.study.roles.focal)
-        return (
-            f"{subject} {change} {number(abs(effect.estimate), 3)} for each {unit} of {focal} "
-            f"({evidence_text(findings, effect, sign)})"
-        )
-    verb = "is" if effect.pvalue < findings.options.alpha else "is an estimated"
-    return (
-        f"{subject} {verb} {number(abs(effect.estimate), 3)} higher {higher} than {lower} "
-        f"({evidence_text(findings, effect, sign)})"
-    )
+    is_clear = effect.pvalue < findings.options.alpha
+    claim = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair)
+    return f"{claim} ({evidence_text(findings, effect, -1 if effect.estimate < 0 else 1)})"

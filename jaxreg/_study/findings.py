@@ -24,7 +24,7 @@ from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
-from jaxreg._study.naming import Naming
+from jaxreg._study.naming.groups import Naming
 from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options
 from jaxreg._study.standard import (
@@ -74,10 +74,6 @@ class Findings:
         return iter(self.by_name.values())
 
     @property
-    def is_focal(self) -> bool:
-        return self.study.spec.is_focal
-
-    @property
     def pair_status(self) -> np.ndarray:
         """Whether each pair's separate lines could be compared, (datasets, pairs)."""
         return self["safer_ancova"].status
@@ -107,8 +103,8 @@ class Findings:
     @property
     def leading_effect(self) -> str:
         """By which many datasets are summed up."""
-        is_of_slopes = (self.has_only_slopes or self.is_focal) and "slope_difference" in self
-        return "slope_difference" if is_of_slopes else "average_distance"
+        is_of_slopes = self.has_only_slopes and "slope_difference" in self
+        return "slope_difference" if is_of_slopes else self.naming.leading_effect
 
     @property
     def has_line(self) -> np.ndarray:
@@ -278,7 +274,9 @@ class Findings:
     def nested(self, datasets: Selection = EVERY) -> NestedModels:
         return self.study.compute(nested_at_zero, Request(), datasets)
 
-    def outline(self, dataset: int) -> Outline:
+    def outline(self, dataset: int) -> Outline | None:
+        if not self.study.spec.offers("nested_models"):
+            return None
         return take(self.study.compute(outline_of, Request(), [dataset]), 0)
 
     def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> GapsAtPoints:
@@ -314,13 +312,13 @@ class Findings:
         return self.study.compute(differences_of, self._along(request, points))
 
 
-def find(study: Study, options: Options) -> Findings:
+def find(study: Study, options: Options, naming: Naming) -> Findings:
     """Run the standard statistics, and the optional ones that were asked for."""
-    fit, is_fitted, results = standard_findings(study, options)
+    fit, is_fitted, results = standard_findings(study, options, naming.titles)
     for name in options.optional:
         results += OPTIONAL[name].load()(study, options)
     by_name = {finding.name: finding for finding in results}
-    return Findings(study, options, Naming(study, options.pairs), fit, is_fitted, by_name)
+    return Findings(study, options, naming, fit, is_fitted, by_name)
 
 
 class HasFindings:

@@ -10,8 +10,8 @@ from jaxreg._study.study import Study
 def _lacking(study: Study) -> dict[Label, np.ndarray]:
     """For each column of the design, the rows that it leaves out."""
     rows, roles = study.rows, study.roles
-    covariates = [*study.x, *rows.x[1:2]] if study.spec.is_focal else study.x
-    lacking = {name: np.isnan(x) for name, x in zip((*roles.x, roles.focal), covariates)}
+    variables = [*study.x, *rows.x[len(roles.x) :]]
+    lacking = {name: np.isnan(x) for name, x in zip(roles.variables, variables)}
     lacking |= {name: np.isnan(z) for name, z in zip(study.controls, rows.controls)}
     if rows.weights is not None:
         lacking[roles.weights] = ~(rows.weights > 0)

@@ -1,5 +1,6 @@
 """The statistics that every analysis has."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -34,18 +35,6 @@ from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
 from jaxreg._study.study import Study
 
-_CURVE_TITLES = {"equal_lines": "equal curves", "equal_slopes": "parallel curves"}
-_FOCAL_TITLES = {
-    "equal_lines": "no effect at any x",
-    "equal_slopes": "no interaction",
-    "equal_intercepts": "no effect at x = 0",
-    "equal_adjusted_means": "no effect, without the interaction",
-    "slope_difference": "interaction",
-    "ancova": "without the interaction",
-    "safer_ancova": "best-known slope",
-    "average_distance": "average slope",
-}
-
 
 class _Standard(NamedTuple):
     comparison: Comparison[AnyRegion]
@@ -64,11 +53,12 @@ def _standard_of(model: LeastSquaresModel, request: Request) -> _Standard:
     return _Standard(comparison, slopes, crossing, model.is_fitted)
 
 
-def standard_findings(study: Study, options: Options) -> tuple[Fit, np.ndarray, list[Finding]]:
+def standard_findings(
+    study: Study, options: Options, titles: Mapping[str, str]
+) -> tuple[Fit, np.ndarray, list[Finding]]:
     """The fit, the groups that have fitted values, and the findings in their columns' order."""
     standard = study.compute(_standard_of, options.request_for(study))
     comparison, slopes, crossing, is_fitted = standard
-    titles = _FOCAL_TITLES if study.spec.is_focal else _CURVE_TITLES if study.spec.bends else {}
 
     def test(name: str) -> Finding:
         return Finding(name, titles.get(name, name.replace("_", " ")), getattr(comparison, name))

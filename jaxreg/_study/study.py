@@ -81,10 +81,7 @@ class Study:
     @property
     def x_sources(self) -> tuple[Label, ...]:
         """The column that each of the model's covariates comes from."""
-        if self.spec.is_focal:
-            names = *self.roles.x, self.roles.focal
-            return *names, f"the product of {listed(names)}"
-        return self.roles.x * (self.spec.n_covariates // len(self.roles.x))
+        return self.spec.sources(self.roles.variables)
 
     @property
     def n_datasets(self) -> int:
@@ -155,7 +152,7 @@ class Study:
         """Each dataset's, for `centred_rows`."""
         if (anchors := self.state.anchors) is None or self.backend.precision == "float64":
             return anchors
-        columns = self.rows.x[: 1 + self.spec.is_focal]
+        columns = self.rows.x[: self.spec.n_variables]
         shift = np.stack([cell_means(column, self.rows.segment) for column in columns], -1)
         return anchors - shift.repeat(len(self.roles.y), 0)
 
@@ -223,7 +220,7 @@ def read_study(
         Frame.read(source, roles.columns, roles.y, [roles.weights, roles.cluster])
         for source in sources.tables
     )
-    is_stream, moments, has_basis = sources.is_stream, None, spec.is_curve or spec.is_focal
+    is_stream, moments, has_basis = sources.is_stream, None, spec.has_basis
     encoder, sizes, table = Encoder(roles, may_absorb=not is_stream), np.zeros(0, np.int64), None
     progress = progress_bar(None, "Reading", backend.progress if is_stream else False, "rows")
     with progress as bar, ThreadPoolExecutor(1) as spare_core:
@@ -277,8 +274,7 @@ def read_study(
 def _spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
     counts = [int(codes.max()) + 1 for codes in table.absorbed]
     refuse_many_dummies(counts, listed(encoder.roles.absorb) if counts else "")
-    spec = spec._replace(
-        n_groups=1 if spec.is_focal else max(encoder.n_groups, 2),
+    spec = spec.with_groups(encoder.n_groups)._replace(
         n_controls=len(table.controls),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in encoder.roles.x if name in encoder.times),

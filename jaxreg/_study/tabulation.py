@@ -81,14 +81,9 @@ def _keyed(
     return findings.study.keys.take(roles.by * by, subgroup).table_with(lead | columns)
 
 
-def _groups(findings: Findings) -> np.ndarray:
-    """Whose lines a fit shows."""
-    return objects([0, 1] if findings.is_focal else findings.study.groups)
-
-
 def _pair_labels(findings: Findings) -> Columns:
-    pairs = findings.options.pairs
-    reference, group = _groups(findings)[[[0], [1]] if findings.is_focal else pairs.T]
+    pairs = findings.naming.pair_codes
+    reference, group = objects(findings.naming.line_labels)[pairs.T]
     contrast = objects([findings.naming.contrast(pair) for pair in range(len(pairs))])
     return {"contrast": contrast, "group": group, "reference": reference}
 
@@ -131,7 +126,7 @@ def _coefficients(findings: Findings, lines: Fit | NestedModel, depth: int) -> C
 
 
 def lines_table(findings: Findings) -> NativeTable:
-    fit, groups, fits = findings.fit, _groups(findings), findings.group_fits
+    fit, groups, fits = findings.fit, objects(findings.naming.line_labels), findings.group_fits
     columns = {"group": groups, "rows_used": np.asarray(fit.count)}
     columns |= {"status": words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
     if (means := fits.adjusted_means) is not None:
@@ -162,7 +157,7 @@ def terms_table(findings: Findings) -> NativeTable | None:
 
 
 def models_table(findings: Findings) -> NativeTable | None:
-    if findings.is_focal:
+    if not findings.study.spec.offers("nested_models"):
         return None
     nested, groups = findings.nested(), findings.study.groups
     models = jax.tree.map(
@@ -229,7 +224,7 @@ def overall_table(findings: Findings) -> NativeTable | None:
 def residuals_table(findings: Findings) -> NativeTable:
     used = used_rows(findings.study, findings.study.rows, row_diagnostics)
     columns = {"position": used.position}
-    if not findings.is_focal:
+    if findings.study.roles.group is not None:
         columns["group"] = objects(findings.study.groups)[used.group]
     return _keyed(findings, used.dataset, columns | used.fits._asdict())
 

@@ -124,7 +124,7 @@ class Encoder:
 
     def encode(self, frame: Frame) -> Encoded:
         roles = self.roles
-        covariates = *roles.x, *[roles.focal] * (roles.focal is not None)
+        covariates = roles.variables
         x, block = [self._numbers(frame, name) for name in covariates], frame.outcomes
         if block is None:
             y = [self._numbers(frame, name) for name in roles.y]

@@ -69,6 +69,11 @@ class Roles(NamedTuple):
         return self.crossed or (self.group if self.focal is None else self.focal,)
 
     @property
+    def variables(self) -> tuple[Label, ...]:
+        """The columns of numbers that the covariates are made from."""
+        return self.x if self.focal is None else (*self.x, self.focal)
+
+    @property
     def columns(self) -> list[Label]:
         others = [name for name in (self.weights, self.cluster, *self.absorb) if name is not None]
         return list(

@@ -46,8 +46,8 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
         partial(forest, effect=effect), f"Each comparison's {title}, in order of size.", "effects"
     )
     if len(findings.study.roles.y) > MAX_NAMED:
-        caption = f"Each outcome's {title} against its evidence."
-        return [_Panel(partial(volcano, effect=effect), caption, "effects")]
+        against = f"Each outcome's {title} against its evidence."
+        return [_Panel(partial(volcano, effect=effect), against, "effects")]
     if findings.study.n_datasets > 1 or r > 2 or (r == 2 and len(pairs) > 1):
         return [ranked]
     if r == 2:
@@ -56,19 +56,13 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
                 region, "Where the groups differ, in the plane of the two covariates.", "regions"
             )
         ]
-    if findings.is_focal:
-        return [ranked] if findings.has_only_slopes else _focal_panels(findings)
-    line = "curve" if findings.study.spec.is_curve else "line"
-    data = _Panel(
-        lines, f"The data, with each group's {line} and its pointwise confidence band.", "lines"
-    )
-    if (crossed := _crossed_panels(findings, data.caption)) is not None:
+    if (caption := findings.naming.lines_caption(findings.has_only_slopes)) is None:
+        return [ranked]
+    data = _Panel(lines, caption, "lines")
+    if (crossed := _crossed_panels(findings, caption)) is not None:
         return crossed
     if findings.has_only_slopes:
-        caption = (
-            f"The data, with each group's {findings.naming.slope} drawn through its own means."
-        )
-        return [data._replace(caption=caption), *[ranked] * ("slope_difference" in findings)]
+        return [data, *[ranked] * ("slope_difference" in findings)]
     compared = findings.compared_pairs(0)
     if len(compared) > MAX_NAMED:
         return [data, ranked]
@@ -77,22 +71,9 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     return [data, *(_gap_panel(findings, pair) for pair in compared)]
 
 
-def _focal_panels(findings: Findings) -> list[_Panel]:
-    focal, x = findings.naming.focal, findings.naming.covariates[0]
-    return [
-        _Panel(
-            lines, f"The data, with the fitted line and its band at a few values of {x}.", "lines"
-        ),
-        _Panel(
-            difference, f"The slope on {focal} along {x}, above the distribution of {x}.", "regions"
-        ),
-    ]
-
-
 def _gap_panel(findings: Findings, pair: int) -> _Panel:
     labels = [findings.study.groups[code] for code in findings.options.pairs[pair]]
-    caption = f"The gap {findings.naming.contrast(pair)}. It is dotted where it extrapolates."
-    return _Panel(partial(difference, pair=labels), caption, "regions")
+    return _Panel(partial(difference, pair=labels), findings.naming.gap_caption(pair), "regions")
 
 
 def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:

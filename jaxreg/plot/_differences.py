@@ -15,8 +15,8 @@ from jaxreg._inference.regions.results import Stretch
 from jaxreg._study.coverage import Coverage, cut
 from jaxreg._study.findings import HasFindings
 from jaxreg.plot import _style
-from jaxreg.plot._focal import draw_distribution
-from jaxreg.plot._selection import Dataset, Pair, pair_position
+from jaxreg.plot._datasets import Drawn, dataset_of
+from jaxreg.plot._selection import Pair, pair_position
 from jaxreg.plot._style import Entry, Look
 
 _MARGIN = 0.04
@@ -27,21 +27,10 @@ def _widened(observed: Span, size: int) -> np.ndarray:
     return np.linspace(observed.low - margin, observed.high + margin, size)
 
 
-def _sides(dataset: Dataset, pair: int) -> dict[int, tuple[str, str]]:
-    """For each sign, the colour of the group that is higher, and words that say so."""
-    if dataset.findings.is_focal:
-        return {1: (_style.ORANGE, "positive"), -1: (_style.BLUE, "negative")}
-    reference, other = dataset.findings.options.pairs[pair]
-    return {
-        sign: (dataset.style(group)[0], f"{dataset.name(group)} higher")
-        for sign, group in ((1, other), (-1, reference))
-    }
-
-
 def _chosen(
     analysis: HasFindings, subgroup: Label, outcome: Label, pair: Pair, r: int
-) -> tuple[Dataset, int]:
-    dataset = Dataset.of(analysis, subgroup, outcome, r)
+) -> tuple[Drawn, int]:
+    dataset = dataset_of(analysis, subgroup, outcome, r)
     position = pair_position(dataset.findings, pair)
     dataset.require(dataset.findings.pair_status[dataset.position, position])
     if (crossing := dataset.findings.study.crossing) is not None:
@@ -83,19 +72,6 @@ _EXTRAPOLATED = (
 )
 
 
-def _draw_ranges(ax: Axes, dataset: Dataset, pair: int, coverage: Coverage) -> list[Entry]:
-    entries: list[Entry] = []
-    for row, (group, span) in enumerate(zip(dataset.findings.options.pairs[pair], coverage)):
-        look: Look = {
-            "linewidth": 4,
-            "solid_capstyle": "butt",
-            "transform": ax.get_xaxis_transform(),
-        }
-        (bar,) = ax.plot(span[:2], [0.015 + 0.025 * row] * 2, color=dataset.style(group)[0], **look)
-        entries.append((bar, f"data of {dataset.name(group)}"))
-    return entries
-
-
 def difference(
     analysis: HasFindings,
     *,
@@ -122,7 +98,11 @@ def difference(
     findings, ax = dataset.findings, _style.axes(ax, 4.8)
     [coverage] = findings.coverage(dataset.position, position)
     is_curve, level = findings.study.spec.is_curve, confidence(findings.options.alpha)
-    grid = dataset.grid(*coverage.either[:2], 201) if is_curve else _widened(coverage.either, 201)
+    grid = (
+        findings.naming.grid(*coverage.either[:2], 201)
+        if is_curve
+        else _widened(coverage.either, 201)
+    )
     pointwise, simultaneous = take(findings.bands(grid[:, None], [dataset.position]), (0, position))
     inner = ax.fill_between(
         grid, pointwise.low, pointwise.high, color="black", alpha=0.16, linewidth=0
@@ -138,17 +118,13 @@ def difference(
     shared = np.unique(grid.clip(*coverage.both[:2])) if coverage.overlaps else grid[:0]
     ax.plot(shared, np.interp(shared, grid, pointwise.estimate), color="black", linewidth=2)
     ax.axhline(0, color="black", linewidth=0.7)
-    ax.margins(y=0.16 if findings.is_focal else 0.09)
     entries: list[Entry] = [(inner, f"{level} pointwise")]
     if findings.is_simultaneous:
         entries.append((outer, f"{level} simultaneous"))
     dataset.mark_dates(ax.xaxis)
-    if findings.is_focal:
-        entries.append(draw_distribution(dataset, ax))
-    else:
-        entries += _draw_ranges(ax, dataset, position, coverage)
+    entries += dataset.draw_ranges(ax, position)
     parts = coverage.observed(findings.stretches(dataset.position, position))
-    sides, shared_parts = _sides(dataset, position), coverage.shared(parts)
+    sides, shared_parts = dataset.sides(position), coverage.shared(parts)
     _shade(ax, parts, coverage, {sign: colour for sign, (colour, _) in sides.items()}, alpha=0.22)
     entries += [
         (Patch(color=colour, alpha=0.22, linewidth=0), words)
@@ -169,7 +145,7 @@ def difference(
 
 def pair_regions(analysis: HasFindings, ax: Axes | None = None) -> Axes:
     """For one dataset of many groups: a strip for each pair, coloured where a group is higher."""
-    dataset = Dataset.of(analysis, None, None, 1)
+    dataset = dataset_of(analysis, None, None, 1)
     findings, naming = dataset.findings, dataset.findings.naming
     pairs = findings.compared_pairs(0)
     if not pairs:
@@ -226,7 +202,7 @@ def region(
     level = confidence(findings.options.alpha)
     family = "simultaneous" if findings.is_simultaneous else "pointwise"
     dataset.mark_dates(ax.xaxis, ax.yaxis)
-    for sign, (colour, words) in _sides(dataset, position).items():
+    for sign, (colour, words) in dataset.sides(position).items():
         near, far = (
             (band.low if sign > 0 else -band.high).reshape(mesh[0].shape) for band in bands
         )

@@ -4,7 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxreg._core.batching import take
 from jaxreg._core.text import position
+from jaxreg._fitting.state import Fit
 from jaxreg.plot import _style
 from jaxreg.plot._selection import Dataset
 from jaxreg.plot._style import Entry, Look
@@ -12,7 +14,7 @@ from jaxreg.plot._style import Entry, Look
 _MOST_LINES = 8
 
 
-def focal_lines(dataset: Dataset, ax: Axes) -> Axes:
+def _draw_lines(dataset: Dataset, ax: Axes) -> Axes:
     """y against the focal variable, with a line for each point of x. Rows match the nearest."""
     findings, study = dataset.findings, dataset.findings.study
     dataset.require(findings.pair_status[dataset.position, 0])
@@ -37,14 +39,32 @@ def focal_lines(dataset: Dataset, ax: Axes) -> Axes:
         _style.show_dates(ax.xaxis)
     y_label = dataset.y + ", adjusted" * bool(study.roles.adjust or study.roles.absorb)
     return _style.finish(
-        ax, findings.naming.focal, y_label, dataset.title, entries, **_style.beside(dataset.x[0])
+        ax, findings.naming.compared, y_label, dataset.title, entries, **_style.beside(dataset.x[0])
     )
 
 
-def draw_distribution(dataset: Dataset, ax: Axes) -> Entry:
-    """A low histogram of x, along the foot of the axes."""
-    study = dataset.findings.study
-    x = study.x[0][study.rows_of(dataset.position)]
-    counts, edges = np.histogram(x, min(int(2 * x.size**0.5), 60))
-    look: Look = {"fill": True, "color": "#999999", "transform": ax.get_xaxis_transform()}
-    return ax.stairs(0.1 * counts / counts.max(), edges, **look), "rows"
+class FocalDataset(Dataset):
+    """With the methods of `GroupDataset`. Its two lines are those at 0 and 1 of the variable."""
+
+    def lines(self) -> Fit:
+        return take(self.findings.fit, self.position)
+
+    def fitted(self, x: np.ndarray, group: np.ndarray) -> np.ndarray:
+        study = self.findings.study
+        at_zero, at_one = self.heights(x, group), self.heights(x, group + 1)
+        return at_zero + (at_one - at_zero) * study.rows.x[1][study.rows_of(self.position)]
+
+    def draw_lines(self, ax: Axes) -> Axes:
+        return _draw_lines(self, ax)
+
+    def draw_ranges(self, ax: Axes, pair: int) -> list[Entry]:
+        """A low histogram of x, along the foot of the axes."""
+        study = self.findings.study
+        x = study.x[0][study.rows_of(self.position)]
+        counts, edges = np.histogram(x, min(int(2 * x.size**0.5), 60))
+        look: Look = {"fill": True, "color": "#999999", "transform": ax.get_xaxis_transform()}
+        ax.margins(y=0.16)
+        return [(ax.stairs(0.1 * counts / counts.max(), edges, **look), "rows")]
+
+    def sides(self, pair: int) -> dict[int, tuple[str, str]]:
+        return {1: (_style.ORANGE, "positive"), -1: (_style.BLUE, "negative")}

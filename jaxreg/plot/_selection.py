@@ -13,7 +13,7 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
-from jaxreg._study.findings import Findings, HasFindings, findings_of
+from jaxreg._study.findings import Findings
 from jaxreg._study.residuals import residuals_of
 from jaxreg._tables.crossing import Cell
 from jaxreg.plot._style import Dash, NothingToDrawError, group_style, show_dates
@@ -53,21 +53,6 @@ class Dataset(NamedTuple):
     position: int
     within: Cell = ()
     """Of crossed factors, the levels of all but the last to which a drawing is confined."""
-
-    @staticmethod
-    def of(
-        analysis: HasFindings, subgroup: Label, outcome: Label, n_covariates: int | None
-    ) -> "Dataset":
-        findings = findings_of(analysis)
-        roles = findings.study.roles
-        if n_covariates not in (None, len(roles.x)):
-            raise ValueError(
-                f"This plot is for {n_covariates} covariate(s), and the analysis has "
-                f"{len(roles.x)}."
-            )
-        keys = [key[0] if len(key) == 1 else key for key in findings.study.subgroups]
-        first = position_of("subgroup", subgroup, keys) * len(roles.y)
-        return Dataset(findings, first + position_of("outcome", outcome, list(roles.y)))
 
     @property
     def x(self) -> list[str]:
@@ -129,8 +114,6 @@ class Dataset(NamedTuple):
     def lines(self) -> Fit:
         """A line whose height is lost goes through its group's means."""
         fit: Fit = take(self.findings.fit, self.position)
-        if self.findings.is_focal:
-            return fit
         mean = self.findings.study.state.moments.mean[self.position]
         _, zero = self.findings.covariates_at(np.ones((1, len(self.x))), self.position)
         rise = np.reshape(fit.slope, (len(mean), -1)) * (mean[:, :-1] - zero)
@@ -147,16 +130,7 @@ class Dataset(NamedTuple):
 
     def fitted(self, x: np.ndarray, group: np.ndarray) -> np.ndarray:
         """Of all the dataset's rows, with any controls at their means."""
-        study = self.findings.study
-        if not study.spec.is_focal:
-            return self.heights(x, group)
-        at_zero, at_one = self.heights(x, group), self.heights(x, group + 1)
-        return at_zero + (at_one - at_zero) * study.rows.x[1][study.rows_of(self.position)]
-
-    def grid(self, low: float, high: float, size: int) -> np.ndarray:
-        """Even on the scale of the model's x."""
-        is_log = self.findings.study.spec.curve == "log" and low > 0
-        return (np.geomspace if is_log else np.linspace)(low, high, size)
+        return self.heights(x, group)
 
     def points(self) -> Scatter:
         """The rows that were used."""

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class RowOptions(TypedDict, total=False):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.dates import TimeKind
-from jaxreg._core.text import option
-from jaxreg._core.types import Numbers
+from jaxreg._core.text import listed, option
+from jaxreg._core.types import Label, Numbers
 from jaxreg._fitting.design.factors import CLUSTERED, Factor, may_span_clusters
 
 _MOST_JACKKNIFE_VALUES = 2**28
@@ -138,6 +138,16 @@ class Spec(NamedTuple):
     @property
     def classical(self) -> "Spec":
         return self._replace(covariance="pooled")
+
+    def with_groups(self, n_labels: int) -> "Spec":
+        """Once a table's groups are counted. One that is missing keeps its place."""
+        return self if self.is_focal else self._replace(n_groups=max(n_labels, 2))
+
+    def sources(self, variables: tuple[Label, ...]) -> tuple[Label, ...]:
+        """What each covariate comes from, given the names of the user's columns."""
+        if self.is_focal:
+            return *variables, f"the product of {listed(variables)}"
+        return variables * (self.n_covariates // len(variables))
 
     def with_levels(self, absorbed: Sequence[Factor], clusters: Factor) -> "Spec":
         """Once it is known how absorbed factors, of which the largest is first, meet clusters."""

@@ -17,15 +17,11 @@ _LEAST_SHARE = 0.005
 
 def curvature(residuals: RowResiduals, spec: Spec) -> np.ndarray:
     """Each dataset's p-value for each covariate, (datasets, r). It is 1 where nothing is seen."""
-    covariates = residuals.covariates
-    if spec.is_curve:
-        found = [
-            _pvalues(residuals, covariates[0], len(covariates) + 1, residuals.orthogonal_covariates)
-        ]
-    elif spec.is_focal:  # A square that is left out can pass for an interaction.
-        found = [_pvalues(residuals, x, 2, residuals.orthogonal_covariates) for x in covariates[:2]]
-    else:
-        found = [_pvalues(residuals, x, 2, [x]) for x in covariates]
+    power = spec.n_covariates + 1 if spec.is_curve else 2
+    found = [
+        _pvalues(residuals, x, power, residuals.orthogonal_covariates if spec.has_basis else [x])
+        for x in residuals.covariates[: spec.n_variables]
+    ]
     return np.stack(found, -1)
 
 

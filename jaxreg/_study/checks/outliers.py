@@ -106,7 +106,7 @@ def _searched(
         left_out = np.column_stack([left_out, row])
         rows, positions = _without(study, datasets, left_out)
         refitted = study.refitted(rows, study.spec, datasets)
-        fit, _, findings = standard_findings(refitted, options)
+        fit, _, findings = standard_findings(refitted, options, titles={})
         results = {finding.name: finding.result for finding in findings}
         pvalues = np.column_stack([pvalues, results["equal_slopes"].pvalue])
         for i in np.flatnonzero(is_gross).tolist():

@@ -178,7 +178,7 @@ def _fitted_again(study: Study, rows: Encoded, chosen: np.ndarray, outcomes: np.
 def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
     solved = study.state.solved
     slopes = fit.slope if solved is None else solved.lines.slope
-    if study.spec.is_focal and solved is None:  # Its fit shows two lines, and not its slopes.
+    if solved is None and study.spec.compared != study.spec:  # Its fit shows other lines.
         slopes = study.compute(solved_slopes, Request())
     slopes = slopes.reshape(*fit.count.shape, -1)
 

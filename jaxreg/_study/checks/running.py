@@ -139,16 +139,17 @@ def _check_spread(
     if study.roles.weights is not None:
         pvalues = shape.spread_with_weights(residuals)
         found.sampling_weights.update(_below(pvalues, LEVEL / study.n_datasets))
-    if study.spec.is_focal:
+    if not study.spec.offers("equal_variances"):
         found.spread.update(_clearest(study, shape.spread_along_covariates(residuals), alpha))
 
 
 def _check_sandwich(found: Checks, study: Study, residuals: RowResiduals) -> None:
     spec = study.spec
-    if not (spec.is_sandwich or spec.covariance == "CR1" or (spec.is_clustered and spec.is_focal)):
+    has_clustered_effect = spec.is_clustered and bool(spec.effect_covariates)
+    if not (spec.is_sandwich or spec.covariance == "CR1" or has_clustered_effect):
         return
     design = Design(residuals, spec)
-    if spec.is_clustered and spec.is_focal:
+    if has_clustered_effect:
         found.effective_clusters.update(_below(design.effective_clusters(), FEW_IN_A_GROUP))
     if spec.covariance != "CR3":
         sizes = design.hc_sizes() if spec.is_sandwich else Sizes(design.cr1_size(), None)

@@ -47,8 +47,10 @@ class Design:
         weight = residuals.sums(1)
         in_all = residuals.by_dataset(weight).repeat(residuals.fit.count.shape[1])
         # The better known a group is, the less its error matters to a comparison.
-        self._of_cell = (weight > 0) * (1.0 if spec.is_focal else 1 - ratio(weight, in_all))
-        self._tested = self._columns[2:] if spec.is_focal else self._columns
+        self._of_cell, self._tested = (weight > 0) * (1 - ratio(weight, in_all)), self._columns
+        if spec.effect_covariates:
+            self._of_cell = 1.0 * (weight > 0)
+            self._tested = [self._columns[1 + i] for i in spec.effect_covariates]
 
     def hc_sizes(self) -> Sizes:
         """The worse of the test of the whole lines, and that of the last slope alone."""

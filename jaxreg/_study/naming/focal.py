@@ -1,0 +1,123 @@
+"""The words for a focal variable, whose effect is a slope that changes with x."""
+
+import numpy as np
+
+from jaxreg._core.text import label_text, number, option
+from jaxreg._core.types import Label
+from jaxreg._study.naming.groups import Naming
+from jaxreg._study.study import Study
+
+_TITLES = {
+    "equal_lines": "no effect at any x",
+    "equal_slopes": "no interaction",
+    "equal_intercepts": "no effect at x = 0",
+    "equal_adjusted_means": "no effect, without the interaction",
+    "slope_difference": "interaction",
+    "ancova": "without the interaction",
+    "safer_ancova": "best-known slope",
+    "average_distance": "average slope",
+}
+
+
+class FocalNaming(Naming):
+    """All the rows are one group, and the one pair is the lines at 0 and 1 of the variable."""
+
+    gap = "slope"
+    effect = "effect"
+    shared_data = beyond_data = any_group = "the data"
+    sharing_controls = "The model also had"
+    points_title = "Simple slopes"
+    leading_effect = "slope_difference"
+    line_labels = (0, 1)
+    pair_codes = np.array([(0, 1)])
+    legend_title = None
+    titles = _TITLES
+    slope_test = "the test of the interaction"
+    not_compared = "The model could not be fitted"
+
+    def __init__(self, study: Study, pairs: np.ndarray) -> None:
+        super().__init__(study, pairs)
+        self.groups = self.named = [""]
+        self.places_title = f"Where {self.compared} matters"
+        self._x = self.covariates[0]
+
+    def pair(self, pair: int) -> tuple[str, str]:
+        return f"low {self.compared}", f"high {self.compared}"
+
+    def contrast(self, pair: int) -> str:
+        return f"per unit of {self.compared}"
+
+    def whose(self, group: int) -> str:
+        return ""
+
+    def row_label(self, row: int) -> str:
+        return f"{self.compared} {number(self._study.rows.x[1][row])}"
+
+    def title(self, y: str) -> str:
+        return f"{y} on {self.compared}, moderated by {self._x}"
+
+    def regressors(self) -> tuple[str, str]:
+        return f"{self.compared}, {self._x} and their product", ""
+
+    @property
+    def average_definition(self) -> str:
+        return f"The average slope is that of {self.compared} at the mean {self._x}."
+
+    def gap_claim(self, subject: str, estimate: float, is_clear: bool, pair: int) -> str:
+        verb = "falls" if estimate < 0 else "rises"
+        size = number(abs(estimate), 3) if is_clear else f"an estimated {number(abs(estimate), 3)}"
+        unit = self._study.unit_of(self._roles.focal)
+        return f"{subject} {verb} by {size} for each {unit} of {self.compared}"
+
+    def direction(self, pair: int, sign: int) -> str:
+        return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"
+
+    @property
+    def why_no_ancova(self) -> str:
+        return (
+            f"Since the slope depends on {self._x}, the test that leaves out the interaction does "
+            "not hold."
+        )
+
+    def leading_test(self, has_only_slopes: bool) -> tuple[str, str]:
+        return "equal_slopes", f"the effect of {self.compared} depends on {self._x}"
+
+    def none_shows(self, unit: str, claim: str) -> str:
+        return f"No {unit} shows that {claim}"
+
+    @property
+    def counted_claims(self) -> tuple[str, str]:
+        return "have an interaction", f"an average slope on {self.compared}"
+
+    def leading_column(self, has_only_slopes: bool) -> tuple[str, str]:
+        return _TITLES["slope_difference"], "The estimate is"
+
+    def crossing_advice(self, by: str) -> str:
+        return ""
+
+    def part(self, group: int | None) -> str:
+        return "the data"
+
+    @property
+    def tested_slopes(self) -> str:
+        return label_text(self._study.x_sources[-1])
+
+    def too_few_rows(self, count: np.ndarray, where: str, needed: int) -> str:
+        return "there are too few distinct rows for the model and its errors"
+
+    def heights_lost(self, control: Label, others: str) -> str:
+        return f"it cannot be told from the effects of {label_text(control)}{others.rstrip(',')}"
+
+    def about_bend(self, p: str, dataset: int) -> str:
+        return (
+            f"({p} for its square), which can pass for an interaction. Transform it, or add its "
+            f"square to {option('adjust')}."
+        )
+
+    def lines_caption(self, has_only_slopes: bool) -> str | None:
+        if has_only_slopes:
+            return None
+        return f"The data, with the fitted line and its band at a few values of {self._x}."
+
+    def gap_caption(self, pair: int) -> str:
+        return f"The slope on {self.compared} along {self._x}, above the distribution of {self._x}."

@@ -1,0 +1,27 @@
+"""The dataset that a user's labels name, as its design draws it."""
+
+from jaxreg._core.types import Label
+from jaxreg._study.findings import HasFindings, findings_of
+from jaxreg._study.naming.focal import FocalNaming
+from jaxreg._study.naming.groups import Naming
+from jaxreg.plot._focal import FocalDataset
+from jaxreg.plot._groups import GroupDataset
+from jaxreg.plot._selection import position_of
+
+Drawn = GroupDataset | FocalDataset
+_DRAWN: dict[type[Naming], type[Drawn]] = {Naming: GroupDataset, FocalNaming: FocalDataset}
+
+
+def dataset_of(
+    analysis: HasFindings, subgroup: Label, outcome: Label, n_covariates: int | None
+) -> Drawn:
+    findings = findings_of(analysis)
+    roles = findings.study.roles
+    if n_covariates not in (None, len(roles.x)):
+        raise ValueError(
+            f"This plot is for {n_covariates} covariate(s), and the analysis has {len(roles.x)}."
+        )
+    keys = [key[0] if len(key) == 1 else key for key in findings.study.subgroups]
+    first = position_of("subgroup", subgroup, keys) * len(roles.y)
+    position = first + position_of("outcome", outcome, list(roles.y))
+    return _DRAWN[type(findings.naming)](findings, position)

@@ -1,0 +1,114 @@
+"""The data and the fitted lines of groups."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxreg._core.text import label_text
+from jaxreg._fitting.state import Fit
+from jaxreg._inference.anova.nested import NestedModel
+from jaxreg.plot import _style
+from jaxreg.plot._selection import Dataset
+from jaxreg.plot._style import Entry, Look
+
+
+def scatter(
+    dataset: Dataset, ax: Axes, x: np.ndarray, y: np.ndarray, group: np.ndarray
+) -> list[tuple[Line2D, str]]:
+    entries, look = [], _style.dots(x.size)
+    for code in dataset.groups:
+        (colour, marker, dash), members = dataset.style(code), group == code
+        ax.scatter(x[members], y[members], color=colour, marker=marker, **look)
+        entries.append(
+            (
+                Line2D([], [], color=colour, marker=marker, linestyle=dash),
+                dataset.name(code),
+            )
+        )
+    return entries
+
+
+def _draw_bands(dataset: Dataset, ax: Axes) -> None:
+    """One grid serves all the groups, and each band is cut to its own group's range."""
+    findings = dataset.findings
+    groups = [group for group in dataset.groups if findings.has_line[dataset.position, group]]
+    if not groups:
+        return
+    spans = [findings.study.observed(dataset.position, [group])[0] for group in groups]
+    grid = np.unique(
+        [findings.naming.grid(low, high, max(120 // len(spans), 12)) for low, high in spans]
+    )
+    heights = findings.heights(grid[:, None], dataset.position)
+    alpha = min(0.16, 0.55 / len(groups))
+    for group, (low, high) in zip(groups, spans):
+        look: Look = {"color": dataset.style(group)[0], "alpha": alpha, "linewidth": 0}
+        inside = (low <= grid) & (grid <= high)
+        ax.fill_between(grid, heights.low[group], heights.high[group], inside, **look)
+
+
+def draw_lines(
+    dataset: Dataset,
+    ax: Axes,
+    line: Fit | NestedModel,
+    title: str,
+    legend: bool,
+    has_bands: bool = False,
+) -> Axes:
+    findings, (x, y, group) = dataset.findings, dataset.points()
+    entries = scatter(dataset, ax, x[:, 0], y, group)
+    for code in dataset.groups:
+        span = findings.study.observed(dataset.position, [code])[0]
+        if np.isfinite(line.slope[code]).all():
+            colour, _, dash = dataset.style(code)
+            grid = findings.naming.grid(
+                span[0], span[1], 101 if findings.study.spec.is_curve else 2
+            )
+            ax.plot(
+                grid,
+                dataset.heights(grid[:, None], np.full(grid.size, code), line),
+                color=colour,
+                linestyle=dash,
+                linewidth=2,
+            )
+    if has_bands:
+        _draw_bands(dataset, ax)
+    dataset.mark_dates(ax.xaxis)
+    roles = findings.study.roles
+    is_adjusted = roles.adjust or (roles.absorb and np.isfinite(line.slope).any())
+    y_label = f"{dataset.y}, adjusted" if is_adjusted else dataset.y
+    y_label += "" if dataset.has_heights else " within each group"
+    options = _style.beside(
+        label_text(roles.crossed[-1] if dataset.within else roles.group), len(entries)
+    )
+    return _style.finish(ax, dataset.x[0], y_label, title, entries if legend else (), **options)
+
+
+class GroupDataset(Dataset):
+    """What is drawn in a way of its own where groups are compared."""
+
+    def draw_lines(self, ax: Axes) -> Axes:
+        return draw_lines(self, ax, self.lines(), self.title, True, True)
+
+    def draw_ranges(self, ax: Axes, pair: int) -> list[Entry]:
+        """Along the foot of the axes, a bar over each group's range of x."""
+        [coverage], entries = self.findings.coverage(self.position, pair), list[Entry]()
+        look: Look = {
+            "linewidth": 4,
+            "solid_capstyle": "butt",
+            "transform": ax.get_xaxis_transform(),
+        }
+        ax.margins(y=0.09)
+        for row, (group, span) in enumerate(zip(self.findings.options.pairs[pair], coverage)):
+            (bar,) = ax.plot(
+                span[:2], [0.015 + 0.025 * row] * 2, color=self.style(group)[0], **look
+            )
+            entries.append((bar, f"data of {self.name(group)}"))
+        return entries
+
+    def sides(self, pair: int) -> dict[int, tuple[str, str]]:
+        """For each sign, the colour of the group that is higher, and words that say so."""
+        reference, other = self.findings.options.pairs[pair]
+        return {
+            sign: (self.style(group)[0], f"{self.name(group)} higher")
+            for sign, group in ((1, other), (-1, reference))
+        }
