@@ -121,6 +121,10 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
             Trick("Adding two slices", "_core.algebra._UNROLLED"),
         ],
     ),
+    "Slope test, 20,000 outcomes on 500 rows, 5 controls, HC3": (
+        lambda: _slope_test(*controls.outcomes(5), covariance="HC3"),
+        [Trick("Selecting each row's group", "_fitting.moments.grouping._SELECTED_GROUPS")],
+    ),
     "Slope test, 20,000 outcomes on 500 rows, 5 controls, 5% of y missing": (
         lambda: _slope_test(*controls.with_missing()),
         [Trick("Products with masks", "_fitting.batches.incomplete._MAX_PRODUCTS")],

@@ -18,7 +18,7 @@ INTERNAL = {
     "Factor",
     "Scheffe",
     "HotellingBand",
-    "Largest",
+    "MaxT",
     "Request",
     "FitState",
     "Term",

@@ -1,1 +1,1 @@
-"""From rows to a `Fit`."""
+"""From a user's rows to `Estimates`, and the `Fit` that carries them between calls."""

@@ -1,4 +1,4 @@
-"""From rows to a `Fit`."""
+"""The public functions that fit a line in each group, E(y) = a_g + b_g'x + c'z."""
 
 from typing import Unpack
 

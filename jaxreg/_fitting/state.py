@@ -1,4 +1,4 @@
-"""One dataset's solved models, and the `Fit` that carries them between calls."""
+"""The public `Fit`, and the state from which its models are rebuilt in each later call."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -29,14 +29,17 @@ T = TypeVar("T")
 
 
 class BothModels(NamedTuple, Generic[T]):
-    """For the model with a line for each group, and for the parallel lines."""
+    """A value for the separate lines, and one for the parallel lines."""
 
     lines: T
     parallel: T
 
 
 class FitState(Result):
-    """All that a model needs from its rows. Its size does not depend on how many they are."""
+    """What a `Fit` keeps of its rows: their moments, and any solutions and robust covariances.
+
+    Its size does not depend on how many rows there were.
+    """
 
     moments: Moments
     """Of the covariates and the outcome."""

@@ -1,4 +1,4 @@
-"""From published means, standard deviations and correlations to a `Fit`."""
+"""Least squares from published summaries: C = (n - 1) [[s_x^2, r s_x s_y], [r s_x s_y, s_y^2]]."""
 
 import jax.numpy as jnp
 import numpy as np

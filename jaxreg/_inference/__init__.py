@@ -1,1 +1,1 @@
-"""From a `Fit` to tests, effects and regions."""
+"""From `Estimates` to tests, effects and regions, each a function of contrasts L b."""

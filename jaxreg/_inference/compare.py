@@ -1,4 +1,4 @@
-"""Every standard statistic in one call."""
+"""The standard comparison of regression lines: every test, effect and region in one call."""
 
 import math
 from functools import partial
@@ -64,6 +64,8 @@ class Comparison(Result, Generic[RegionType]):
 
 
 class _LineTests(NamedTuple):
+    """The four F tests that the groups agree."""
+
     equal_lines: ModelTest
     equal_slopes: ModelTest
     equal_intercepts: ModelTest

@@ -1,4 +1,4 @@
-"""Weighted combinations of the groups' slopes or heights."""
+"""Linear contrasts of the groups: sum(w_g b_g) of their slopes, or of their heights at one x."""
 
 import jax
 import jax.numpy as jnp

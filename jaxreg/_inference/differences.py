@@ -1,4 +1,4 @@
-"""The gap between the lines at a point, and along a grid."""
+"""The simple effect D(x) = (a_1 - a_0) + (b_1 - b_0)'x, at a point and as a confidence band."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""The overall effects: ANCOVA and its alternatives, slope differences and adjusted means."""
+"""The overall effects: the gap D(x) between two lines, at the x that each of them names.
+
+ANCOVA's is that of the parallel lines. The safer ANCOVA is D at the centre of accuracy, and the
+average distance is D at the grand mean. The slope difference is D's own slope.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,7 @@
-"""F tests that the groups agree: in lines, slopes, heights or adjusted means."""
+"""The F tests of the linear hypotheses L b = 0 that the groups agree.
+
+They may agree in their whole lines, their slopes, their heights at one x, or their adjusted means.
+"""
 
 import dataclasses
 from collections.abc import Callable

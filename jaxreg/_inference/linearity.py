@@ -1,4 +1,4 @@
-"""Visco's check of linearity: do quadratic terms improve the fit?"""
+"""Visco's test of linearity: the F test that c_g = 0 for all g in E(y) = a_g + b_g x + c_g x^2."""
 
 from typing import Unpack
 

@@ -1,4 +1,7 @@
-"""What a user asks of a `Fit`, checked, and running a statistic on every dataset."""
+"""The settings of an inference: its level, its points of x, its pairs and its family.
+
+`infer` checks them, and runs a statistic on every dataset.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence, Sized
@@ -31,7 +34,7 @@ PAIRWISE = ("tukey", "dunnett")
 
 
 class Request(Result):
-    """What is asked. Numbers are traced, so a new alpha, point or range does not recompile."""
+    """Those settings. Numbers are traced, so a new alpha, point or range does not recompile."""
 
     alpha: PyTree = 0.05
     """A number; in a completed request, an array of the model's float type."""

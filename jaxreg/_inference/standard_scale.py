@@ -1,4 +1,4 @@
-"""TODO."""
+"""The t ratio of a gap along x, on the scale where its level and slope are uncorrelated."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""From an estimate to an `Effect`: its t test and confidence interval."""
+"""Student's t test and interval of a contrast: t = l'b / se, and l'b +- c se."""
 
 from functools import partial
 from typing import NamedTuple
@@ -37,6 +37,8 @@ class Effect(Result):
 
 
 class TRatio(NamedTuple):
+    """t = estimate / stderr, with its df."""
+
     stderr: Array
     t: Array
     df: Array

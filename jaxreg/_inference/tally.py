@@ -1,4 +1,4 @@
-"""Potthoff's (1964) count of the points at which each group is surely higher."""
+"""Potthoff's (1964) tally: the points at which a simultaneous band lies above or below 0."""
 
 from jax import Array
 from jax.typing import ArrayLike

@@ -99,12 +99,12 @@ class Causes:
     def _too_few_clusters(self) -> str:
         robust, name = self._findings.study.state.robust, label_text(self._roles.cluster)
         assert isinstance(robust, ClusteredErrors)
-        changes = take(robust.parallel if self._is_parallel else robust.lines, self._dataset)
-        if changes.n_clusters == 1:
+        clusters = take(robust.parallel if self._is_parallel else robust.lines, self._dataset)
+        if clusters.n_clusters == 1:
             return f"all the rows lie in one cluster of {name}"
-        if (changes.in_group == 1).any():
+        if (clusters.in_group == 1).any():
             return f"a group lies in a single cluster of {name}"
-        if changes.needed_by_all or changes.needed_by_group.any():
+        if clusters.needed_by_all or clusters.needed_by_group.any():
             return f"without one of the clusters of {name}, the lines could not be fitted"
         return f"there are too few clusters of {name} to estimate the errors"
 
@@ -118,20 +118,20 @@ class Causes:
     def _collinear(self, groups: np.ndarray, where: str) -> str:
         roles, flags = self._roles, np.asarray(self._faults.is_collinear)[groups]
         flags = flags.all(0) if self._is_parallel else flags.any(0)
-        if flags.any() or (culprits := self._culprits()) is None:
+        if flags.any() or (causes := self._culprits()) is None:
             place = "every group" if self._is_parallel else where
             x = self._first(flags, self._x)
             return f"{x} is a combination of the other covariates in {place}; drop it"
-        name = self._variable(culprits.slope)
+        name = self._variable(causes.slope)
         x = self._naming.tested_slopes
         if name in roles.absorb:
             return f"the effects of {label_text(name)} take up the slope on {x}"
         return f"{label_text(name)} follows from {x}{self._others(name)} within the groups; drop it"
 
     def _heights_lost(self) -> str:
-        culprits = self._culprits()
-        assert culprits is not None
-        name = self._variable(culprits.line)
+        causes = self._culprits()
+        assert causes is not None
+        name = self._variable(causes.line)
         return self._naming.heights_lost(name, self._others(name))
 
     def _others(self, name: Label) -> str:
@@ -142,7 +142,7 @@ class Causes:
         if (solved := self._findings.study.state.solved) is None:
             return None
         aliasing = (solved.parallel if self._is_parallel else solved.lines).estimability.aliasing
-        return aliasing and take(aliasing.culprit, self._dataset)
+        return aliasing and take(aliasing.cause, self._dataset)
 
     def _variable(self, place: Number) -> Label:
         """The column behind one of the variables with a common slope, in the solver's order."""

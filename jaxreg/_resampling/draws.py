@@ -1,4 +1,4 @@
-"""Random draws for resample b, which depend on the key and b alone and never on the block."""
+"""Counter-based random numbers: resample b's draws are Threefry(key, b), whatever the block."""
 
 import math
 from collections.abc import Callable
@@ -72,7 +72,10 @@ def below(word: Array, limit: Array) -> Array:
 
 
 class Strata:
-    """Units in the order of their strata, followed by any that are unused and coded -1."""
+    """Stratified sampling with replacement, for units in the order of their strata.
+
+    Any that are unused come last, and are coded -1.
+    """
 
     def __init__(self, codes: Array, n_strata: int) -> None:
         self.codes, own = codes, jnp.maximum(codes, 0)

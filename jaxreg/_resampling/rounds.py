@@ -36,7 +36,7 @@ _ROUNDS_UNWATCHED = 4
 
 
 class Portion(NamedTuple):
-    """One of several equal parts of the resamples."""
+    """One of several equal parts of the resamples 0 to B - 1."""
 
     position: Array | int = 0
     among: int = 1
@@ -48,7 +48,7 @@ class Portion(NamedTuple):
 
 
 class Task(Protocol[T_co]):
-    """One dataset's resampling."""
+    """One dataset's resampling: a measure of each resample, and the conclusion from them all."""
 
     def measure(self, portion: Portion) -> PyTree:
         """Counts, or values along a last axis of resamples."""
@@ -57,7 +57,7 @@ class Task(Protocol[T_co]):
 
 
 class Job(NamedTuple, Generic[T]):
-    """It is fixed while tracing."""
+    """A task for every dataset, with how it is shared out. It is fixed while tracing."""
 
     task: Callable[..., Task[T]]
     """From one dataset's operands."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
-from jaxreg._fitting.batches.dispatch import Distinct, HostState, state_on_host
+from jaxreg._fitting.batches.dispatch import DistinctControls, HostState, state_on_host
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -77,7 +77,7 @@ def _joined(parts: list[Part[HostState]]) -> HostState:
     values = jax.tree.map(
         lambda *leaves: np.concatenate(leaves), *(own.values for _, own in tables)
     )
-    return HostState(state, Distinct(values, in_order(positions)))
+    return HostState(state, DistinctControls(values, in_order(positions)))
 
 
 def finite_means(values: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
@@ -120,7 +120,7 @@ def _read_in_float32(data: Data) -> HostState:
     (values, position), own = controls, np.zeros((len(controls.values.with_x), spec.n_controls))
     own[position] = z_shift
     values = values._replace(moments=shifted(values.moments, own[:, None], has_covariates=False))
-    return HostState(state, Distinct(values, position))
+    return HostState(state, DistinctControls(values, position))
 
 
 def _add(spec: Spec, so_far: Moments, rows: Rows, segment: jax.Array) -> Moments:

@@ -15,7 +15,7 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.text import Span, listed
 from jaxreg._core.types import Index, Label, Selection
-from jaxreg._fitting.batches.dispatch import Distinct
+from jaxreg._fitting.batches.dispatch import DistinctControls
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
 from jaxreg._fitting.design.knots import CurveChoice
@@ -57,7 +57,7 @@ class Study:
     """Each subgroup's rows, the dropped ones included."""
     state: FitState
     """On the host in float64, with an axis of datasets."""
-    control_moments: Distinct | None
+    control_moments: DistinctControls | None
     backend: Backend
     read_rows: Callable[[], Encoded] | None
     """None for a stream, which keeps no rows."""

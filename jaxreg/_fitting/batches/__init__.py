@@ -1,1 +1,1 @@
-"""TODO."""
+"""Fitting many datasets: each on its own design, or as outcomes that share one."""

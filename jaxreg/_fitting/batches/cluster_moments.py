@@ -1,6 +1,7 @@
-"""Clustered errors from each cluster's moments, which one reading of the rows gives.
+"""Cluster-robust fits from each cluster's moments, which one pass over the rows gives.
 
-Without controls that is the quickest way. A bootstrap of clusters needs no more, either.
+A cluster's score is X_c'W_c y_c - X_c'W_c X_c b, so its rows are not needed again. Without controls
+that is the quickest way. A bootstrap of clusters needs no more, either.
 """
 
 from functools import partial
@@ -11,13 +12,12 @@ from jax import Array
 
 from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat
 from jaxreg._fitting.batches.regressions import clustering_of
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
 from jaxreg._fitting.covariance.clusters import (
     ClusterCovariance,
     ClusteredErrors,
     Clusters,
-    ClusterSums,
     MeanSquareCovariance,
-    Scores,
 )
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -26,7 +26,7 @@ from jaxreg._fitting.least_squares.factorisation import Factorisation, factorise
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import Coefficients, lines_of, solve_outcome
 from jaxreg._fitting.moments.controls import (
-    WithOutcome,
+    ControlProducts,
     controls_for,
     moments_for,
     read_all_moments,
@@ -51,7 +51,7 @@ def cluster_moments(rows: Rows, spec: Spec) -> Moments:
 
 
 def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> FitState:
-    """The sums of these clusters, each taken a number of times, without their rows."""
+    """The fit of these clusters, each taken a number of times, without their rows."""
     of_line, controls, with_y = every, None, None
     if spec.n_controls:
         of_line, controls, with_y = split_moments(every, spec.n_covariates)
@@ -61,7 +61,7 @@ def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> Fi
         design = factorise(
             spec, groups_of(moments, n_free), moments, controls_for(variant, controls), None
         )
-        products = None if with_y is None else WithOutcome(with_y)
+        products = None if with_y is None else ControlProducts(with_y)
         solution = solve_outcome(design, moments, products)
         lines, coefficients = lines_of(spec, design, moments, solution), solution.coefficients
         of_cluster = partial(_from_moments, design, coefficients, moments_for(variant, every))
@@ -70,8 +70,8 @@ def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> Fi
         clustering = clustering_of(spec, datasets, drawn, design)
         return lines, *clustering.sums(spec, datasets, design, scores, lines)
 
-    (lines, of_lines, spread), (parallel, of_parallel, _) = map(fitted, variants_of(spec))
-    robust = ClusteredErrors(of_lines, of_parallel, spread)
+    (lines, of_lines, mean_squares), (parallel, of_parallel, _) = map(fitted, variants_of(spec))
+    robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
     return FitState(of_line, spec, BothModels(lines, parallel), robust, controls, with_y)
 
 

@@ -1,4 +1,4 @@
-"""Reading many datasets: each with its own design, or as outcomes that share one."""
+"""The choice of how to fit a batch of datasets: each on its own design, or as outcomes of one."""
 
 import math
 from collections.abc import Callable
@@ -66,8 +66,8 @@ def _stages(data: Data) -> Stages:
     return Stages(factorise_design, fit_outcome, _completed, width, again)
 
 
-class Distinct(NamedTuple):
-    """The controls' moments of many datasets, each held once."""
+class DistinctControls(NamedTuple):
+    """The controls' moments Z'WZ of many datasets, with each distinct one held once."""
 
     values: Controls
     """Along one first axis."""
@@ -85,15 +85,17 @@ class Distinct(NamedTuple):
 
 
 class HostState(NamedTuple):
-    """Many datasets' fits on the host, with the controls' moments apart."""
+    """Many datasets' `FitState` in NumPy arrays, with the controls' moments apart."""
 
     state: FitState
-    controls: Distinct | None
+    controls: DistinctControls | None
 
     @staticmethod
     def of(state: FitState) -> "HostState":
         position = np.arange(math.prod(state.shape)).reshape(state.shape)
-        controls = state.controls and Distinct(_flat(state.controls, position.ndim), position)
+        controls = state.controls and DistinctControls(
+            _flat(state.controls, position.ndim), position
+        )
         return HostState(state._replace(controls=None), controls)
 
     def all_moments(self) -> Moments:
@@ -128,7 +130,7 @@ def state_on_host(data: Data) -> HostState:
         position[take(failed, lacks_rows)] = n_designs + np.arange(lacks_rows.sum())
         own = again.controls if lacks_rows.all() else take(again.controls, lacks_rows)
         controls = jax.tree.map(lambda *parts: np.concatenate(parts), controls, own)
-    return HostState(state, controls and Distinct(controls, position))
+    return HostState(state, controls and DistinctControls(controls, position))
 
 
 def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray) -> np.ndarray:

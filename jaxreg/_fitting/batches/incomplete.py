@@ -1,8 +1,8 @@
-"""Outcomes that each lack some rows of a design that they share.
+"""Complete-case least squares for outcomes that each lack some rows of a design that they share.
 
-Each has a design of its own then. Its cross-products are still one matrix product for them all: the
-mask of its rows, times the rows' outer products. Those are centred on all the design's rows, which
-costs digits if an outcome's rows lie far from the rest. Such an outcome is read exactly.
+With k_i = 1 in the rows that an outcome has, its X'WX = sum(k_i w_i x_i x_i') is one matrix product
+for all the outcomes. The x_i are centred on all the design's rows, which costs digits if an
+outcome's rows lie far from the rest. Such an outcome is read exactly.
 """
 
 import jax.numpy as jnp

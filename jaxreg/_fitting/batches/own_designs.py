@@ -1,4 +1,7 @@
-"""Least squares for a dataset with a design of its own."""
+"""Least squares for a dataset with a design of its own: b = (X'WX)^-1 X'Wy, then e = y - X b.
+
+The steps are the moments, the factorisation, the solution, and any sums of residuals.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,13 +14,13 @@ from jaxreg._core.algebra import divide, scaled, total
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.cluster_moments import cluster_moments, fit_clusters
 from jaxreg._fitting.batches.regressions import (
-    Parameters,
+    DesignParameters,
     Regression,
     factorise_design,
     factorise_variants,
     width_of,
 )
-from jaxreg._fitting.covariance import clusters
+from jaxreg._fitting.covariance.cluster_sums import score_terms, scores_from
 from jaxreg._fitting.covariance.clusters import (
     ClusterCovariance,
     ClusteredErrors,
@@ -40,7 +43,7 @@ from jaxreg._fitting.least_squares.solver import (
     lines_of,
     solve_outcome,
 )
-from jaxreg._fitting.moments.controls import WithOutcome, centred_outcome, moments_for
+from jaxreg._fitting.moments.controls import ControlProducts, centred_outcome, moments_for
 from jaxreg._fitting.moments.grouping import group_sums
 from jaxreg._fitting.moments.layout import by_group
 from jaxreg._fitting.moments.moments import Moments
@@ -50,7 +53,7 @@ from jaxreg._fitting.state import BothModels, FitState
 
 
 class _Fitting:
-    """One model on its way through the rows of an outcome."""
+    """One model's solution and residuals, for one outcome."""
 
     def __init__(
         self, spec: Spec, datasets: Datasets, regression: Regression, moments: Moments
@@ -60,12 +63,14 @@ class _Fitting:
         self.factorisation = regression.parameters.factorisation
         self._level_effects: Array | None = None
 
-    def _centred(self, rows: Rows, parameters: Parameters, moments: Moments) -> tuple[Basis, Array]:
+    def _centred(
+        self, rows: Rows, parameters: DesignParameters, moments: Moments
+    ) -> tuple[Basis, Array]:
         basis = self.regression.basis(rows, parameters)
         return basis, centred_outcome(rows.columns[-1], moments, basis.group, basis.used)
 
     def residuals(
-        self, rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients
+        self, rows: Rows, parameters: DesignParameters, moments: Moments, coefficients: Coefficients
     ) -> tuple[Basis, Array]:
         basis, y = self._centred(rows, parameters, moments)
         residuals = basis.residuals(y, coefficients)
@@ -73,7 +78,7 @@ class _Fitting:
             return basis, residuals
         return basis, absorption.less_level_means(basis, residuals, self._level_effects)
 
-    def solved(self, with_controls: WithOutcome | None) -> "_Solved":
+    def solved(self, with_controls: ControlProducts | None) -> "_Solved":
         each, known = self.datasets.each, (self.factorisation, self.moments)
         if self.spec.absorbs:
             solution = self._solved_within_levels()
@@ -84,7 +89,7 @@ class _Fitting:
             solution = each(Solution.with_squares)(solution, sums.sse)
         lines = each(partial(lines_of, self.spec))(*known, solution)
         if (clustering := self.regression.clustering) is not None and sums.scores is not None:
-            scores = clusters.scores_from(self.spec, *sums.scores)
+            scores = scores_from(self.spec, *sums.scores)
             robust = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
             return _Solved(lines, coefficients, *robust)
         if self.spec.covariance == "HC1":
@@ -100,7 +105,9 @@ class _Fitting:
         def level_means(values: Callable[..., tuple[Basis, Array]], *given: PyTree) -> Array:
             return datasets.sum(lambda *a: absorption.mean_terms(*values(*a), levels), *given)
 
-        def products(rows: Rows, parameters: Parameters, moments: Moments) -> tuple[Array, Array]:
+        def products(
+            rows: Rows, parameters: DesignParameters, moments: Moments
+        ) -> tuple[Array, Array]:
             basis, y = self._centred(rows, parameters, moments)
             y = absorption.less_level_means(basis, y, means)
             assert basis.columns is not None
@@ -119,7 +126,7 @@ class _Fitting:
         needs_matrix = spec.levels_span_clusters or makes_weights
 
         def terms(
-            rows: Rows, parameters: Parameters, moments: Moments, coefficients: Coefficients
+            rows: Rows, parameters: DesignParameters, moments: Moments, coefficients: Coefficients
         ) -> _OfResiduals:
             basis, residuals = self.residuals(rows, parameters, moments, coefficients)
             sums, factorisation = _OfResiduals(), parameters.factorisation
@@ -134,7 +141,7 @@ class _Fitting:
                 sums = sums._replace(sandwich=weights.times(residuals, basis, factorisation))
             if clustering is not None:
                 count = len(clustering.clusters.times)
-                sums = sums._replace(scores=clusters.score_terms(spec, basis, residuals, count))
+                sums = sums._replace(scores=score_terms(spec, basis, residuals, count))
             return sums
 
         if not spec.needs_residuals:
@@ -145,16 +152,20 @@ class _Fitting:
 
 
 class _OfResiduals(NamedTuple):
+    """The sums that need the residuals: their squares, a sandwich, or the clusters' scores."""
+
     sse: Array | None = None
     sandwich: Sandwich | None = None
     scores: tuple | None = None
 
 
 class _Solved(NamedTuple):
+    """One model's solution, with any robust covariance."""
+
     lines: SolvedLines
     coefficients: Coefficients
     robust: Sandwich | ClusterCovariance | None
-    spread: MeanSquareCovariance | None = None
+    mean_squares: MeanSquareCovariance | None = None
 
 
 def _absorbed_solution(
@@ -176,23 +187,25 @@ def fit_outcome(
     datasets: Datasets,
     design: BothModels[Regression],
     moments: Moments,
-    with_controls: WithOutcome | None,
+    with_controls: ControlProducts | None,
 ) -> FitState:
-    """Without the controls' own moments, which are the design's."""
+    """The fit of one outcome on a factorised design, without the controls' own moments."""
     first, second = variants_of(spec)
     lines = _Fitting(first.spec, datasets, design.lines, moments).solved(with_controls)
-    by_group = with_controls and WithOutcome(with_controls.by_group)  # Its groups may be others.
+    by_group = with_controls and ControlProducts(
+        with_controls.by_group
+    )  # Its groups may be others.
     parallel = _Fitting(
         second.spec, datasets, design.parallel, moments_for(second, moments)
     ).solved(by_group)
     robust: BothModels[Sandwich] | ClusteredErrors | None = None
-    match lines.robust, parallel.robust, lines.spread:
+    match lines.robust, parallel.robust, lines.mean_squares:
         case (
             ClusterCovariance() as of_lines,
             ClusterCovariance() as of_parallel,
-            MeanSquareCovariance() as spread,
+            MeanSquareCovariance() as mean_squares,
         ):
-            robust = ClusteredErrors(of_lines, of_parallel, spread)
+            robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
         case Sandwich() as own, Sandwich() as common, None:
             robust = BothModels(own, common)
     with_y = None if with_controls is None else with_controls.by_group
@@ -202,7 +215,7 @@ def fit_outcome(
 
 
 def fit_from_moments(spec: Spec, datasets: Datasets, moments: Moments) -> FitState:
-    """Given the moments of x and y."""
+    """The same, given the moments of x and y."""
     if spec.is_plain:
         return FitState(moments, spec)
     design, with_controls = factorise_design(spec, datasets, moments)
@@ -220,6 +233,7 @@ def moments_of(spec: Spec, rows: Rows) -> Moments:
 
 
 def fit_dataset(spec: Spec, rows: Rows) -> FitState:
+    """One dataset's fit, from its rows."""
     moments = moments_of(spec, rows)
     if spec.is_clustered and not (spec.n_controls or spec.absorbs):
         parts = cluster_moments(rows, spec)
@@ -228,7 +242,7 @@ def fit_dataset(spec: Spec, rows: Rows) -> FitState:
 
 
 class RowFit(NamedTuple):
-    """For each row. One that the model does not use has a weight and a residual of 0."""
+    """Each row's residual and influence. An unused one has a weight and a residual of 0."""
 
     weight: Array
     residual: Array

@@ -1,4 +1,4 @@
-"""Reading all that depends on the design alone, for both of its models."""
+"""The factorised design of both models: (X'WX)^-1, and all else that does not depend on y."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxreg._core.algebra import scaled, total
 from jaxreg._fitting.covariance import clusters
+from jaxreg._fitting.covariance.cluster_sums import Scores, part_terms, parts_from, singletons
 from jaxreg._fitting.covariance.clusters import (
     ClusterCounts,
     ClusterCovariance,
     Clusters,
     MeanSquareCovariance,
-    Scores,
 )
 from jaxreg._fitting.covariance.sandwich import SandwichWeights, sandwich_weights
 from jaxreg._fitting.design.rows import Rows
@@ -32,8 +32,8 @@ from jaxreg._fitting.least_squares.factorisation import (
 )
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.controls import (
+    ControlProducts,
     Controls,
-    WithOutcome,
     controls_for,
     moments_for,
     read_controls,
@@ -47,8 +47,8 @@ _MOST_KEPT_DUMMIES = 2**20
 """Up to this many values, a matrix product serves many outcomes sooner than the codes do."""
 
 
-class Parameters(NamedTuple):
-    """What the work on a dataset's rows needs to know of that dataset."""
+class DesignParameters(NamedTuple):
+    """The means and the factorisation of one dataset's design, which the work on its rows needs."""
 
     moments: Moments
     controls: Controls | None
@@ -56,6 +56,8 @@ class Parameters(NamedTuple):
 
 
 class ClusterDesign(NamedTuple):
+    """The clusters' information X_c'W_c X_c, their counts, and the small-sample factor f."""
+
     clusters: Clusters
     counts: ClusterCounts
     factor: Array
@@ -70,22 +72,24 @@ class ClusterDesign(NamedTuple):
         lines: SolvedLines,
     ) -> tuple[ClusterCovariance, MeanSquareCovariance]:
         every, sse = self.clusters._replace(scores=scores), lines.residuals.sse
-        changes, spread = clusters.cluster_sums(spec, datasets, every, design, self.counts, sse)
-        squares = datasets.each(scaled)((changes.products, changes.of_controls), self.factor)
-        return changes._replace(products=squares[0], of_controls=squares[1]), spread
+        covariance, mean_squares = clusters.cluster_covariance(
+            spec, datasets, every, design, self.counts, sse
+        )
+        squares = datasets.each(scaled)((covariance.products, covariance.of_controls), self.factor)
+        return covariance._replace(products=squares[0], of_controls=squares[1]), mean_squares
 
 
 class Regression(NamedTuple):
-    """One model, before it meets an outcome."""
+    """One model's factorised design, before it meets an outcome."""
 
-    parameters: Parameters
+    parameters: DesignParameters
     levels: Levels | None = None
     clustering: ClusterDesign | None = None
     kept_basis: Basis | None = None
     """For many outcomes. For one, each block of rows makes its own as it is read."""
     kept_weights: SandwichWeights | None = None
 
-    def basis(self, rows: Rows, parameters: Parameters) -> Basis:
+    def basis(self, rows: Rows, parameters: DesignParameters) -> Basis:
         moments, controls, factorisation = parameters
         if self.kept_basis is not None:
             return self.kept_basis
@@ -94,7 +98,7 @@ class Regression(NamedTuple):
         centring = GroupMeans(moments, controls, factorisation.groups)
         return absorption.absorbed_basis(self.levels, rows, centring)
 
-    def whole_basis(self, rows: Rows, parameters: Parameters) -> Basis:
+    def whole_basis(self, rows: Rows, parameters: DesignParameters) -> Basis:
         """With `common` written out."""
         basis = self.basis(rows, parameters)
         if self.levels is None or basis.common is not None:
@@ -132,7 +136,7 @@ def width_of(spec: Spec, n_dummies: int = 0) -> int:
 
 def factorise_variants(
     datasets: Datasets, moments: Moments, variants: Sequence[Variant]
-) -> tuple[list[Regression], WithOutcome | None]:
+) -> tuple[list[Regression], ControlProducts | None]:
     """One for each variant. `moments` are those of the rows' columns.
 
     If the rows have an outcome, its products with the controls are read on the way.
@@ -154,7 +158,7 @@ def factorise_variants(
 
 def factorise_design(
     spec: Spec, datasets: Datasets, moments: Moments
-) -> tuple[BothModels[Regression], WithOutcome | None]:
+) -> tuple[BothModels[Regression], ControlProducts | None]:
     regressions, with_outcome = factorise_variants(datasets, moments, variants_of(spec))
     return BothModels(*regressions), with_outcome
 
@@ -173,14 +177,14 @@ def _regression(
     else:
         factorisation = datasets.each(partial(factorise, spec))(groups, moments, controls, pooled)
         levels = None
-    regression = Regression(Parameters(moments, controls, factorisation), levels)
+    regression = Regression(DesignParameters(moments, controls, factorisation), levels)
     if spec.absorbs and (groups.n_free or spec.covariance == "separate"):
         regression = _with_group_sums(spec, datasets, regression)
     return _with_clustering(spec, datasets, regression) if spec.is_clustered else regression
 
 
 def _with_group_sums(spec: Spec, datasets: Datasets, regression: Regression) -> Regression:
-    def terms(rows: Rows, parameters: Parameters) -> GroupSums:
+    def terms(rows: Rows, parameters: DesignParameters) -> GroupSums:
         basis = regression.whole_basis(rows, parameters)
         return absorption.group_sums(spec, basis, parameters.factorisation)
 
@@ -194,15 +198,15 @@ def _with_group_sums(spec: Spec, datasets: Datasets, regression: Regression) -> 
 def _with_clustering(spec: Spec, datasets: Datasets, regression: Regression) -> Regression:
     is_jackknife, factorisation = spec.covariance == "CR3", regression.parameters.factorisation
 
-    def terms(rows: Rows, parameters: Parameters) -> tuple[tuple, Array]:
+    def terms(rows: Rows, parameters: DesignParameters) -> tuple[tuple, Array]:
         basis = (regression.whole_basis if is_jackknife else regression.basis)(rows, parameters)
-        is_singleton = clusters.singletons(spec, basis, parameters.factorisation)
-        parts = clusters.part_terms(spec, basis, is_singleton, rows.cluster)
+        is_singleton = singletons(spec, basis, parameters.factorisation)
+        parts = part_terms(spec, basis, is_singleton, rows.cluster)
         return parts, is_singleton.sum(dtype=jnp.int32)
 
     summing = datasets.for_products() if is_jackknife else absorption.for_columns(spec, datasets)
     sums, n_singletons = summing.sum(terms, regression.parameters)
-    parts = clusters.parts_from(spec, factorisation.groups.n_free, *sums)
+    parts = parts_from(spec, factorisation.groups.n_free, *sums)
     every = Clusters(jnp.ones_like(parts.rows[:, 0]), parts)
     clustering = clustering_of(spec, datasets, every, factorisation, n_singletons)
     return regression._replace(clustering=clustering)

@@ -1,7 +1,7 @@
-"""Outcomes that have a value in every row of a design that they share.
+"""Multivariate least squares, B = (X'WX)^-1 X'WY, for outcomes that have a value in every row.
 
-The design is read and factorised once. Each outcome then needs its products with the design and its
-own squares, which for many outcomes is one matrix product.
+The design is factorised once. Each outcome then needs X'Wy and y'Wy, which for many outcomes is one
+matrix product.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jaxreg._fitting.batches.own_designs import fit_outcome, moments_of, one_dat
 from jaxreg._fitting.batches.regressions import Regression, factorise_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.moments.controls import Controls, WithOutcome, weighted_deviations
+from jaxreg._fitting.moments.controls import ControlProducts, Controls, weighted_deviations
 from jaxreg._fitting.moments.grouping import (
     by_row,
     group_crossprods,
@@ -34,6 +34,8 @@ _MAX_MAGNIFICATION = 32
 
 
 class SharedDesign(NamedTuple):
+    """The weighted design WX, with its factorisation, for all the outcomes that share it."""
+
     moments: Moments
     """Of the covariates."""
     group: Array
@@ -91,7 +93,7 @@ def guessed_centre(y: Array, sample: Array, count: Array) -> Array:
 def fit_complete(
     spec: Spec, design: SharedDesign, y: Array, centre: Array | None = None
 ) -> tuple[FitState, Array]:
-    """The sums but for `controls`, and whether they hold. They do not if y is missing in a row.
+    """An outcome's fit but for `controls`, and whether it holds. It does not if y is missing.
 
     `centre` is near each group's mean, if that is known.
     """
@@ -109,7 +111,7 @@ def fit_complete(
 
 def _products(
     design: SharedDesign, y: Array, centre: Array
-) -> tuple[Array, Array, WithOutcome | None]:
+) -> tuple[Array, Array, ControlProducts | None]:
     """Each group's products of the centred y with `design.line`, itself and the controls."""
     group, n_groups, controls = design.group, len(centre), design.controls
     moved = jnp.where(group >= 0, y - by_row(centre, group), 0)
@@ -125,5 +127,5 @@ def _products(
         line = interacted(design.line, group, n_groups)
         products = crossprod(moved, jnp.concatenate([line, pooled], -1))
         with_line, with_pooled = jnp.split(products, [line.shape[1]])
-    with_controls = WithOutcome(by_group(controls, moved), with_pooled)
+    with_controls = ControlProducts(by_group(controls, moved), with_pooled)
     return with_line.reshape(n_groups, -1), squares, with_controls

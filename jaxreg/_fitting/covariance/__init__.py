@@ -1,1 +1,1 @@
-"""TODO."""
+"""The estimators of the coefficients' covariance: classical, sandwich and cluster-robust."""

@@ -37,7 +37,7 @@ _SANDWICH_ROUNDINGS, _CLUSTER_ROUNDINGS = 64, 1024
 
 
 class Prior(NamedTuple):
-    """Of the error variance, from other outcomes."""
+    """The scaled inverse chi-square prior of the error variance: s_0^2 on df_0."""
 
     variance: Array
     df: Array
@@ -172,10 +172,13 @@ def _are_rounding(lines: Estimates, has_error: Array, n_clusters: Array) -> tupl
 
 def mean_squares(kind: str, lines: Estimates, sse: Array, errors: ClusteredErrors) -> Estimates:
     """The groups' mean squared residuals as levels, with their cluster-robust covariance."""
-    count, n_clusters = jnp.where(lines.usable, errors.spread.rows, 0), errors.lines.n_clusters
+    count, n_clusters = (
+        jnp.where(lines.usable, errors.mean_squares.rows, 0),
+        errors.lines.n_clusters,
+    )
     factor = cluster_factor(kind, n_clusters, total(count), total(count - lines.usable))
     df_rule = _cluster_df(n_clusters, errors.lines.shares and errors.lines.shares.of_levels())
-    means, covariance = divide(sse, count)[:, None], factor * errors.spread.products
+    means, covariance = divide(sse, count)[:, None], factor * errors.mean_squares.products
     return Estimates.dense(means, covariance, df_rule, count[:0])._replace(
         estimability=lines.estimability, zero_variance=lines.zero_variance
     )

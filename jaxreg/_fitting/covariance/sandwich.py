@@ -1,4 +1,9 @@
-"""The HC sandwiches, with the small-sample corrections of MacKinnon and White (1985)."""
+"""The heteroskedasticity-consistent covariances HC0 to HC3 (MacKinnon and White 1985).
+
+    V = sum(e_i^2 a_i a_i' / (1 - h_i)^k),    a_i = (X'WX)^-1 w_i x_i
+
+The power k of the leverage h_i is 1 for HC2, 2 for HC3, and otherwise 0. HC1 is HC0 times n / df.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +20,7 @@ _MAX_KEPT_PRODUCTS = 2**24
 
 
 class Sandwich(NamedTuple):
-    """Sums over the rows of products of their pulls, times their squared residuals."""
+    """The HC covariance: the sum of e_i^2 a_i a_i', with each a_i corrected for its leverage."""
 
     products: Array
     """Either (1, p, p), for all the levels and slopes. Or, if that would be more values, each
@@ -24,13 +29,13 @@ class Sandwich(NamedTuple):
 
 
 class SandwichWeights(NamedTuple):
-    """For each row, with the correction for its leverage. They depend on the design alone."""
+    """Each row's influence a_i / (1 - h_i)^(k/2), which depends on the design alone."""
 
     influences: Array
     products: Array | None
-    """Of the pulls, flat. With them, the sandwiches of many outcomes are one matrix product."""
+    """a_i a_i', flat. With them, the sandwiches of many outcomes are one matrix product."""
     of_controls: Array | None
-    """The squared pulls on the controls' slopes."""
+    """The squared influences on the controls' slopes."""
 
     def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
         size, n_cells = (

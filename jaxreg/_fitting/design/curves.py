@@ -1,8 +1,9 @@
-"""The curves in one x. Each is a plane in a few columns, its basis.
+"""Polynomial, natural spline and logarithmic bases in one x: E(y) = a + b'B(x).
 
-The first column is x itself, or its log. Each further one is a bend: 1 at one interior knot, and 0
-at the other knots and at both ends. So a curve's coefficients are the slope of its chord, and how
-far it lies above that chord at each knot. They stay well conditioned wherever x lies.
+The first column of B is x itself, or its log. Each further one is a cardinal basis function, or
+bend: 1 at one interior knot, and 0 at the other knots and at both ends. So a curve's coefficients
+are the slope of its chord, and how far it lies above that chord at each knot. They stay well
+conditioned wherever x lies.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jaxreg._fitting.estimates.estimability import Estimability
 
 
 class Curve(NamedTuple):
-    """One dataset's. Only `x_of` takes several."""
+    """The basis B(x) on one dataset's knots. Only `x_of` takes the knots of several."""
 
     kind: str
     knots: Array

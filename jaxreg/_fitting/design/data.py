@@ -1,4 +1,4 @@
-"""TODO."""
+"""The data of a call: a user's checked arrays, with any number of datasets."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ MIN_SHARING = 8
 
 
 class Data(Result):
-    """A user's checked arrays, for any number of datasets."""
+    """The arrays x, y, group, weights and controls. Their leading axes are datasets."""
 
     x: AnyArray
     """(..., rows), or (..., rows, r) if `spec.multiple`."""

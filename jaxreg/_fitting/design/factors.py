@@ -1,4 +1,4 @@
-"""The arguments that code the rows, `cluster` and `absorb`, with their counts and `covariance`."""
+"""Factors as integer codes: `cluster` and `absorb`, and the `covariance` that they allow."""
 
 from typing import cast
 
@@ -30,7 +30,7 @@ POOLED = Default("pooled")
 
 
 class Factor(Result):
-    """Each row's cluster or level, as a code below `count`. Not every code need be in use."""
+    """A factor: each row's cluster or level, as a code below `count`. Some may be unused."""
 
     codes: AnyArray
     count: int = static()

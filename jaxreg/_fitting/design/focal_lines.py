@@ -1,7 +1,9 @@
-"""A focal variable's model, seen as lines of y on x so that the statistics of groups serve it.
+"""Simple slopes of a focal variable f, as lines in x so that the statistics of groups serve them.
 
-It is solved as one group, on x, the focal variable f and their product. For each f that is a line.
-The change in that line for one unit of f is a line too, and takes the place of two groups' gap.
+    E(y) = b_0 + b_1 x + b_2 f + b_3 x f
+
+It is solved as one group. For each f that is a line in x. Its change for one unit of f is the
+simple slope b_2 + b_3 x, which is a line too, and takes the place of two groups' gap.
 """
 
 import jax

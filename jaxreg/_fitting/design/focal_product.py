@@ -1,4 +1,4 @@
-"""From a focal variable to the covariates of its model."""
+"""The interaction term of a focal variable f: the covariates x, f and (x - mean x)(f - mean f)."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""From the arguments `curve` and `knots` to each dataset's knots, and its rows' basis."""
+"""Knot placement: interior knot j of k is the j / (k + 1) quantile of x, as in R's `ns`."""
 
 import numbers
 from typing import NamedTuple
@@ -27,6 +27,8 @@ N_KNOTS, _MOST_KNOTS = 3, 30
 
 
 class CurveChoice(NamedTuple):
+    """The checked arguments `curve` and `knots`."""
+
     kind: str
     n_interior: int
     values: AnyArray | None = None
@@ -69,7 +71,9 @@ def checked_curve(curve: str, knots: ArrayLike, spec: Spec) -> CurveChoice | Non
     return CurveChoice(kind, values.shape[-1], values)
 
 
-class Placed(NamedTuple):
+class PlacedKnots(NamedTuple):
+    """One dataset's knots, and the basis B(x) of its rows, (rows, r)."""
+
     knots: Array
     basis: Array
     is_moved: Array
@@ -78,7 +82,7 @@ class Placed(NamedTuple):
 
 def placed(
     kind: str, n_interior: int, x: Array, group: Array, weights: Array | None, given: Array | None
-) -> Placed:
+) -> PlacedKnots:
     """One dataset's knots and basis. Quantiles that tie are moved apart.
 
     As in R, a row counts whether or not it has an outcome, so outcomes that share x share knots.
@@ -97,7 +101,7 @@ def placed(
     else:
         interior = low + shares * (high - low)
     knots = jnp.where(counts.any(), jnp.concatenate([low[None], interior, high[None]]), jnp.nan)
-    return Placed(knots, Curve(kind, knots).basis(x), is_moved)
+    return PlacedKnots(knots, Curve(kind, knots).basis(x), is_moved)
 
 
 def _untied(knots: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The rows of a dataset, and the checks that turn a user's arrays into them."""
+"""One dataset's observations, and which of them a model uses (complete-case analysis)."""
 
 import functools
 import operator
@@ -18,7 +18,7 @@ from jaxreg._fitting.design.spec import Spec
 
 
 class Rows(NamedTuple):
-    """One dataset, in arrays whose first axis is rows."""
+    """The observations (x_i, y_i, group_i, w_i, z_i) of one dataset, along a first axis of rows."""
 
     columns: tuple[Array, ...]
     """The covariates, and then the outcome unless this is a design."""

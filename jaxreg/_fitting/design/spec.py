@@ -1,4 +1,4 @@
-"""TODO."""
+"""The model specification: the terms of E(y) = a_g + b_g'x + c'z, and its covariance."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,7 @@ _WITHOUT_GROUPS = {
 
 
 class Spec(NamedTuple):
-    """The model's structure, which is fixed while tracing."""
+    """A model's numbers of groups, covariates and controls, and their kinds. It is static."""
 
     n_groups: int
     n_covariates: int

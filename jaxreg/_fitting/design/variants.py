@@ -1,4 +1,4 @@
-"""The two models that every dataset gets: separate lines, and parallel ones."""
+"""The full and the restricted model that every dataset gets: separate lines, and parallel ones."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ from jaxreg._fitting.design.spec import Spec
 
 
 class Variant(NamedTuple):
+    """One of those models, in which the first `n_free` covariates interact with the groups."""
+
     spec: Spec
     n_free: int
     """How many covariates have a slope in each group."""

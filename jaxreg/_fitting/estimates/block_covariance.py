@@ -1,4 +1,11 @@
-"""The covariance of all the groups' lines: a block for each, plus a low-rank shared part."""
+"""The covariance matrix V of all the groups' levels and slopes, as block diagonal plus low rank.
+
+    V = diag(B_1, ..., B_g) + A S A'
+
+B_g is the covariance of group g's own estimates. S is that of estimates which the groups share,
+such as the controls' slopes, and the loading A says how each line depends on those. So a pair's gap
+costs the same however many groups there are.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +25,7 @@ Signs = dict[int, Position]
 
 
 class LineCovariance(NamedTuple):
-    """The covariance of a line's level at some x, and of its slopes."""
+    """The covariance of a line's level a and slopes b: var(a), cov(b, a) and cov(b)."""
 
     level: Array
     """The level's variance, (...)."""
@@ -55,7 +62,7 @@ class LineCovariance(NamedTuple):
 
 
 class Loading(NamedTuple):
-    """How a line's level and slopes depend on estimates that all groups share."""
+    """The Jacobian A of a line's level and slopes in the estimates that all groups share."""
 
     level: Array
     """(..., shared)"""

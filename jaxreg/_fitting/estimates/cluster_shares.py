@@ -1,9 +1,10 @@
-"""How evenly the clusters share in each group's line, which sets the df of CR3's joint tests.
+"""The Wishart df of a cluster-robust covariance, after Pustejovsky and Tipton (2018).
 
-It is a Hotelling approximation, after Pustejovsky and Tipton (2018). Let P be a cluster's share of
-q contrasts' covariance under independent errors, scaled so that the shares sum to the identity. The
-estimated covariance is then taken as Wishart on q (q + 1) / sum(tr P^2 + (tr P)^2) degrees of
-freedom. The shares here are those of the lines without controls.
+    v = q (q + 1) / sum over clusters of (tr P^2 + (tr P)^2)
+
+P is a cluster's share of q contrasts' covariance under independent errors, scaled so that the
+shares sum to the identity. They are those of the lines without controls. CR3's joint tests are
+Hotelling's T^2 on v df.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,10 @@ def _errors(covariance: Array) -> Array:
 
 
 class ClusterShares(NamedTuple):
-    """Sums over clusters of their terms in each line's covariance, which has side n = 1 + r."""
+    """The sums of each cluster's term T = U X_c'W_c X_c U of U = (X'WX)^-1, and of its products.
+
+    Each line's T has the side n = 1 + r.
+    """
 
     covariance: Array
     """(g, n, n)"""

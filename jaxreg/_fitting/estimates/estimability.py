@@ -14,7 +14,7 @@ from jaxreg._core.status import Status, first_status, has_numbers, worst
 
 
 class Estimable(NamedTuple):
-    """Whether an estimate exists: one of slopes, and one that needs a height too."""
+    """Whether a function is estimable: one of the slopes alone, and one that needs a height too."""
 
     slope: Array
     line: Array
@@ -32,13 +32,16 @@ class Estimable(NamedTuple):
 
 
 class Aliasing(NamedTuple):
-    """For each group."""
+    """The aliasing of each group's line with the controls and absorbed factors.
+
+    A gap is estimable between two groups that are `like` each other, even if neither's own line is.
+    """
 
     alone: Estimable
     """Whether its own line is estimable."""
     like: Estimable
     """The first usable group whose line the null space moves in the same way."""
-    culprit: Estimable
+    cause: Estimable
     """A position among the variables with a common slope."""
     each_slope: Array
     """Whether each slope is estimable by itself, (g, r)."""

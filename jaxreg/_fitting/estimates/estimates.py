@@ -26,7 +26,7 @@ from jaxreg._fitting.estimates.wald import FRatio, wald_statistic
 
 
 class Centres(NamedTuple):
-    """Where the data lie. Every position in a model is measured from `origin`."""
+    """The weighted means of x and y, measured from `origin` to keep their digits."""
 
     origin: Array
     """(k,)"""

@@ -1,8 +1,8 @@
-"""Absorbed factors: the largest one's means are taken out of the rows, and the others are dummies.
+"""Fixed effects: the within transformation for the largest factor, and dummies for the others.
 
-That needs no iteration, and by Frisch, Waugh and Lovell's theorem it is least squares with a dummy
-for every level. A level may span groups, so a group's line can no longer be solved by itself. Every
-column is among those with a common slope, in this order:
+Each column v becomes v - mean(v | level). That needs no iteration, and by the Frisch-Waugh-Lovell
+theorem it is least squares with a dummy for every level. A level may span groups, so a group's line
+can no longer be solved by itself. Every column is among those with a common slope, in this order:
 
     ones | groups' dummies | those times each free covariate | further factors' dummies | the rest
 
@@ -48,7 +48,7 @@ from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
 class Levels(NamedTuple):
-    """Of the largest factor."""
+    """The weight and the columns' means of each level of the largest factor."""
 
     weight: Array
     means: Array
@@ -190,6 +190,8 @@ def _factorisation(
 
 
 class GroupSums(NamedTuple):
+    """Each group's total leverage, sum(h_i), and its terms of (X'WX)^-1."""
+
     leverage: Array
     group_terms: GroupTerms | None
 

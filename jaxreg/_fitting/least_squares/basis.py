@@ -1,4 +1,7 @@
-"""A model's design row by row: its columns, and each row's leverage and pull on the estimates."""
+"""The design matrix X row by row, with each row's influence and leverage.
+
+a_i = (X'WX)^-1 w_i x_i,    h_i = x_i'a_i
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +19,10 @@ from jaxreg._fitting.moments.moments import Moments
 
 
 class Basis(NamedTuple):
-    """For each row. Its weight and values are zero if the model does not use it."""
+    """The design matrix, with the common variables residualised on each group's own line.
+
+    A row's weight and values are zero if the model does not use it.
+    """
 
     group: Array
     weight: Array
@@ -48,7 +54,7 @@ class Basis(NamedTuple):
 
 
 class GroupMeans(NamedTuple):
-    """The groups' means of a design, and which groups it uses."""
+    """The groups' means of a design, about which its rows are centred, and which groups it uses."""
 
     moments: Moments
     controls: Controls | None
@@ -84,7 +90,7 @@ def basis_of(
 
 
 class Influence(NamedTuple):
-    """For each row. A pull is the change in the `Coefficients` for a unit change in its y."""
+    """Each row's influence a_i, the change in the `Coefficients` for a unit change in its y."""
 
     on_own: Array | None
     """On its group's level and slopes, (rows, 1 + r). None with absorbed factors."""

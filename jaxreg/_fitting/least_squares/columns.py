@@ -1,4 +1,4 @@
-"""A design that is mostly dummies, held as their codes.
+"""A sparse design matrix: mostly dummies, held as their codes.
 
 A product with it is then a scatter or a gather for each factor, however many levels that has.
 """
@@ -16,7 +16,7 @@ from jaxreg._fitting.moments.summing import ByCode
 
 
 class Term(Result):
-    """A variable times each of a factor's dummies. The codes are in range in every row."""
+    """A variable times a factor's dummies, diag(v) D. The codes are in range in every row."""
 
     values: Array
     codes: Array
@@ -31,7 +31,7 @@ class Term(Result):
 
 
 class Columns(NamedTuple):
-    """The terms' columns, and then the dense ones. All are 0 in the unused rows."""
+    """The matrix [diag(v_1) D_1, ..., Z] of terms and then dense columns. Unused rows are 0."""
 
     terms: tuple[Term, ...]
     dense: Array | None

@@ -1,4 +1,4 @@
-"""Which variables are at fault in a dataset that could not be fitted."""
+"""Collinearity diagnostics: which covariates are at fault in a dataset that could not be fitted."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxreg._fitting.moments.moments import Moments, tolerances_of, variables
 
 
 class Faults(NamedTuple):
-    """Flags for each group's covariates, (g, r)."""
+    """Flags for each group's covariates, (g, r), that leave X'WX singular."""
 
     is_constant: Array
     is_collinear: Array

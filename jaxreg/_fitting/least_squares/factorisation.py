@@ -1,4 +1,9 @@
-"""All of least squares that does not depend on the outcome.
+"""The inverse of X'WX by blocks (Frisch-Waugh-Lovell), which does not depend on the outcome.
+
+With X_g a group's own columns and Z those with a common slope,
+
+    G_g = (X_g'W X_g)^-1 X_g'W Z_g,    S = sum over groups of (Z_g'W Z_g - Z_g'W X_g G_g),
+    (X'WX)^-1 = diag((X_g'W X_g)^-1) + G S^-1 G'.
 
 One solver serves every model. The first `n_free` covariates get a slope in each group, and the
 other covariates and the controls a common one. So Alvord's model A has n_free = r, and the parallel
@@ -42,7 +47,7 @@ from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
 class OwnLines(NamedTuple):
-    """The design of each group's own level and slopes. It is 0 for a group that is not usable."""
+    """X_g'W X_g and its inverse, for each group's own line. It is 0 if that is not usable."""
 
     status: Array
     n_rows: Array
@@ -72,7 +77,7 @@ class OwnLines(NamedTuple):
         return jnp.where(self.usable.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
 
     def in_all(self, tolerances: Tolerances) -> Tolerances:
-        """From each group's floors, those of a sum over the groups."""
+        """From each group's tolerances, those of a sum over the groups."""
         return tolerances.each(lambda tolerance: jnp.sqrt(total(self.kept(tolerance) ** 2, 0)))
 
     def inherited(self, slopes: Array) -> Tolerances:
@@ -83,7 +88,7 @@ class OwnLines(NamedTuple):
 
 
 class CommonSlopes(NamedTuple):
-    """The variables with a common slope, less their regressions on what is solved for before."""
+    """The Schur complement S: the common variables' cross-products, given the own lines."""
 
     cross: Array
     """Over all the usable groups, (m, m)."""
@@ -106,6 +111,8 @@ class CommonSlopes(NamedTuple):
 
 
 class Factorisation(NamedTuple):
+    """(X'WX)^-1 with its blocks, the residual df n - rank(X), and what is estimable."""
+
     groups: OwnLines
     common: CommonSlopes | None
     unscaled: BlockCovariance
@@ -157,7 +164,7 @@ def level_loading(moments: Moments, groups: OwnLines) -> Array:
 
 
 def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSlopes:
-    """What each group's x leaves of the variables is pooled over the groups, as their slope is."""
+    """Residualise the common variables on x within each group, then pool (Frisch-Waugh-Lovell)."""
     moments, with_x = given.moments, groups.kept(given.with_x)
     left, own_tolerances = groups.kept(moments.cross), tolerances_of(moments).each(groups.kept)
     if pooled is None:
@@ -182,7 +189,7 @@ def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSl
 def unscaled_covariance(
     spec: Spec, groups: OwnLines, common: CommonSlopes | None
 ) -> BlockCovariance:
-    """The estimates' covariance if the error variance were 1."""
+    """(X'WX)^-1: the estimates' covariance if the error variance were 1."""
     (n_groups, r), dtype = groups.centre.shape, groups.weight.dtype
     own = divide(1.0, groups.weight), jnp.zeros_like(groups.centre), groups.inverse.matrix()
     blocks = LineCovariance(*map(jnp.zeros_like, own)) if spec.absorbs else LineCovariance(*own)

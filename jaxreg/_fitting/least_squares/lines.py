@@ -1,7 +1,6 @@
-"""One dataset's solved linear model, with a line for each group.
+"""The least-squares solution of one dataset, with a line for each group, and its residual sums.
 
-In the shapes, g is groups, k the covariates and the outcome, r the covariates with a slope in each
-group, and c the controls. The controls are solved for already, so only their slopes have an axis c.
+In the shapes, g is groups, r the covariates with a slope in each group, and c the controls.
 """
 
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from jaxreg._fitting.estimates.estimates import Centres, Estimates, ZeroVariance
 
 
 class GroupResiduals(NamedTuple):
+    """The residual sums of squares sum(w_i e_i^2), by group and in all, with their df."""
+
     sse: Array
     """Each group's residual sum of squares, (g,)."""
     total: Array
@@ -31,7 +32,7 @@ class GroupResiduals(NamedTuple):
 
 
 class GroupTerms(NamedTuple):
-    """Each group's term of two fields of `SolvedLines.design`."""
+    """Each group's term U (X_g'W X_g) U of U = (X'WX)^-1, for two of U's parts."""
 
     shared: Array
     of_controls: Array | None

@@ -1,9 +1,9 @@
-"""What can still be estimated when some combination of the variables vanishes.
+"""The null space of the design, X v = 0, which says what can still be estimated.
 
 Controls that only repeat each other, such as a factor's dummies, are harmless. But where subjects
 nest in the groups, any height can be moved from a group to its subjects, and where x is the year,
-any slope from all the lines to the years' dummies. A line's drift is how it moves then. A line
-without drift is known, and so is the gap between two lines that drift alike.
+any slope from all the lines to the years' dummies. A line that no null vector moves is estimable,
+and so is the gap between two lines that every one moves alike.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,10 @@ from jaxreg._fitting.moments.tolerances import rounding_error
 
 
 class NullSpace(NamedTuple):
-    """Along each vanishing combination, in units of a root sum of squares."""
+    """The null vectors v. A contrast l is estimable if it is orthogonal to them: l'v = 0.
+
+    They are in units of a root sum of squares.
+    """
 
     values: Array
     """Of each line's level at one x and of its slopes, (g, 1 + r, m)."""
@@ -47,7 +50,7 @@ class NullSpace(NamedTuple):
         moves = self.moves(values)
         return Estimable(~some(moves[..., 1:]), ~some(moves))
 
-    def culprits(self, usable: Array) -> Estimable:
+    def causes(self, usable: Array) -> Estimable:
         """The first variable that moves the usable lines apart, or else that moves them at all."""
 
         def moves(values: Array) -> Array:
@@ -60,7 +63,7 @@ class NullSpace(NamedTuple):
         alike = self.vanishes(self.values[:, None] - self.values)
         like = Estimable(*(jnp.argmax(flags & usable, -1).astype(jnp.int32) for flags in alike))
         each_slope = ~self.moves(self.values)[:, 1:]
-        return Aliasing(self.vanishes(self.values), like, self.culprits(usable), each_slope)
+        return Aliasing(self.vanishes(self.values), like, self.causes(usable), each_slope)
 
     def loses_more_than(self, before: Aliasing, usable: Array) -> Array:
         """Whether a gap or a slope that was estimable before is not so here."""

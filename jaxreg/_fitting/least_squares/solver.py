@@ -1,4 +1,4 @@
-"""From a design's factorisation and an outcome's moments to the lines."""
+"""The normal equations X'WX b = X'Wy, solved from a factorisation and y's moments."""
 
 from functools import partial
 from typing import NamedTuple
@@ -22,13 +22,13 @@ from jaxreg._fitting.least_squares.factorisation import (
     groups_of,
 )
 from jaxreg._fitting.least_squares.lines import GroupResiduals, SolvedLines
-from jaxreg._fitting.moments.controls import Controls, WithOutcome, controls_for, moments_for
+from jaxreg._fitting.moments.controls import ControlProducts, Controls, controls_for, moments_for
 from jaxreg._fitting.moments.moments import Moments, tolerances_of, variables
 from jaxreg._fitting.moments.tolerances import Tolerances
 
 
 class Coefficients(NamedTuple):
-    """On the columns of a `Basis`, of which each part is orthogonal to the other."""
+    """b on the columns of a `Basis`, whose own part and common part are orthogonal."""
 
     own: Array
     """(g, r)"""
@@ -37,7 +37,7 @@ class Coefficients(NamedTuple):
 
 
 class ResidualSquares(NamedTuple):
-    """A residual sum of squares, with what rounding alone could make of it."""
+    """A residual sum of squares y'Wy - b'X'Wy, with the tolerances under which it is rounding."""
 
     squares: Array
     tolerances: Tolerances
@@ -51,12 +51,14 @@ class ResidualSquares(NamedTuple):
         return self.value < self.tolerances.low_precision**2
 
     def less(self, explained: Array, slopes: Array, tolerances: Tolerances) -> "ResidualSquares":
-        """After a regression with these slopes, on variables with these floors."""
+        """After a regression with these slopes, on variables with these tolerances."""
         inherited = tolerances.each(lambda tolerance: dot(tolerance, jnp.abs(slopes)))
         return ResidualSquares(self.squares - explained, self.tolerances.each(jnp.add, inherited))
 
 
 class Solution(NamedTuple):
+    """The coefficients, with the residual sum of squares of each group and of all."""
+
     coefficients: Coefficients
     in_groups: ResidualSquares
     in_all: ResidualSquares
@@ -68,7 +70,7 @@ class Solution(NamedTuple):
 
 
 def finite_outcome(moments: Moments, groups: OwnLines) -> tuple[Array, Tolerances]:
-    """Which usable groups have finite values of y, and y's floors in them."""
+    """Which usable groups have finite values of y, and y's tolerances in them."""
     is_finite = groups.usable & jnp.isfinite(moments.cross[:, -1, -1])
     tolerances = tolerances_of(variables(moments, slice(-1, None)))
     return is_finite, tolerances.each(lambda tolerance: jnp.where(is_finite, tolerance[:, 0], 0))
@@ -95,8 +97,9 @@ def explained_in_groups(
 
 
 def solve_outcome(
-    design: Factorisation, moments: Moments, with_controls: WithOutcome | None
+    design: Factorisation, moments: Moments, with_controls: ControlProducts | None
 ) -> Solution:
+    """Each group's own slopes, then the common ones from what those leave of y."""
     groups, common, r = design.groups, design.common, design.groups.n_free
     is_finite, tolerances = finite_outcome(moments, groups)
     with_y = jnp.where(is_finite[:, None], moments.cross[..., -1], 0)
@@ -172,5 +175,5 @@ def solve(
     (spec, n_free, _), moments = variant, moments_for(variant, moments)
     of_x = moments if of_x is None else moments_for(variant, of_x)
     design = factorise(spec, groups_of(of_x, n_free), of_x, controls_for(variant, controls), None)
-    products = None if with_controls is None else WithOutcome(with_controls)
+    products = None if with_controls is None else ControlProducts(with_controls)
     return lines_of(spec, design, moments, solve_outcome(design, moments, products))

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Sufficient statistics: each group's counts, means and cross-products, and their sums."""

@@ -1,4 +1,7 @@
-"""The controls' moments. They are read by matrix products, and kept apart from those of x and y."""
+"""The controls' moments: Z'WZ, X'WZ and Z'Wy, about each group's means.
+
+They are read by matrix products, and kept apart from those of x and y.
+"""
 
 from typing import NamedTuple
 
@@ -22,15 +25,15 @@ from jaxreg._fitting.moments.tolerances import rounding_error
 
 
 class Controls(NamedTuple):
-    """They depend on the design alone."""
+    """Z'WZ with the means of Z, and X'WZ, for each group. They depend on the design alone."""
 
     moments: Moments
     with_x: Array
     """Each group's cross-products with the covariates, (..., g, r, c)."""
 
 
-class WithOutcome(NamedTuple):
-    """The controls' cross-products with y."""
+class ControlProducts(NamedTuple):
+    """Z'Wy, the controls' centred cross-products with the outcome."""
 
     by_group: Array
     """(..., g, c)"""
@@ -87,28 +90,30 @@ def _products(rows: Rows, moments: Moments, centre: Array, usable: Array) -> tup
     )
 
 
-class ReadControls(NamedTuple):
+class ControlMoments(NamedTuple):
+    """All that one pass over the rows gives of the controls."""
+
     controls: Controls
     pooled: Array
     """Their cross-products, summed over the usable groups. The lines and their errors need no
     more, so under `jit` a test of them does not pay for each group's."""
-    with_outcome: WithOutcome | None
+    with_outcome: ControlProducts | None
     """None if the rows are a design."""
 
 
 def _from_products(
     moments: Moments, centre: Array, usable: Array, products: tuple[Array, ...]
-) -> ReadControls:
+) -> ControlMoments:
     (with_line, pooled, second), r = products, extent_of(moments).low.shape[-1]
     first, noise = with_line[:, 0], rounding_error(diagonal(second), moments.count)
     own = from_sums(moments.count, moments.weight, centre, first, second, extent_of(moments), noise)
     offset = jnp.where(usable[:, None], divide(first, moments.weight[:, None]), 0)
-    with_y = WithOutcome(with_line[:, -1]) if moments.mean.shape[-1] > r else None
+    with_y = ControlProducts(with_line[:, -1]) if moments.mean.shape[-1] > r else None
     controls = Controls(own, with_line[:, 1 : 1 + r])
-    return ReadControls(controls, pooled - matmul(offset.T, first), with_y)
+    return ControlMoments(controls, pooled - matmul(offset.T, first), with_y)
 
 
-def read_controls(datasets: Datasets, moments: Moments, usable: Array) -> ReadControls:
+def read_controls(datasets: Datasets, moments: Moments, usable: Array) -> ControlMoments:
     """`moments` are those of the rows' columns."""
     centre = finite(datasets.sum(_totals, moments) / moments.weight[..., None])
     products = datasets.sum(_products, moments, centre, usable)

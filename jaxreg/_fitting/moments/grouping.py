@@ -1,4 +1,7 @@
-"""Between one dataset's rows and its groups, for matrices whose first axis is rows."""
+"""Group means and group totals, between one dataset's rows and its groups.
+
+With D the matrix of the groups' dummies, `by_row` is D v and `group_sums` is D'v.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,10 +11,21 @@ from jaxreg._core.platforms import sizes
 from jaxreg._fitting.moments.layout import Scattered, by_group
 from jaxreg._fitting.moments.moments import Moments, means_about
 
+_SELECTED_GROUPS = 4
+"""Up to this many, choosing each group's value in turn is quicker than a gather."""
+_LONG_ROWS = 2**12
+"""From this many rows, that holds only for a single value."""
+
 
 def by_row(values: Array, group: Array) -> Array:
     """Each row's own group's value. A row of no group gets any group's."""
-    return values.at[group].get(mode="clip", wrap_negative_indices=False)
+    if len(values) > _SELECTED_GROUPS or (len(group) >= _LONG_ROWS and values[0].size > 1):
+        return values.at[group].get(mode="clip", wrap_negative_indices=False)
+    codes = group.reshape(-1, *[1] * (values.ndim - 1))
+    chosen = values[0] if len(values) > 1 else jnp.repeat(values, len(group), 0)
+    for code in range(1, len(values)):
+        chosen = jnp.where(codes == code, values[code], chosen)
+    return chosen
 
 
 def centred(values: Array, moments: Moments, group: Array, used: Array) -> Array:

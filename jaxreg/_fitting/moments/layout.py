@@ -1,7 +1,7 @@
-"""How rows map to cells, a cell being one group of one dataset.
+"""Sums by cell, where a cell is one group of one dataset.
 
-Code that reads rows is written once against `Layout`. It handles per-row arrays whose last axis
-is rows, and per-cell arrays whose leading axes are the cells.
+Code that reads rows is written once against `Layout`. It handles per-row arrays whose last axis is
+rows, and per-cell arrays whose leading axes are the cells.
 """
 
 import math
@@ -20,6 +20,8 @@ MAX_UNROLLED_TERMS = 8
 
 
 class Layout(Protocol):
+    """The incidence of rows in cells, with the sums over each cell's rows."""
+
     def member(self) -> Array:
         """Which entries of a per-row array belong to a cell."""
 

@@ -1,4 +1,9 @@
-"""Counts, means and centred cross-products: all that least squares needs from the rows."""
+"""Sample moments, which are all that least squares needs from the rows.
+
+    m = sum(w_i v_i) / sum(w_i),    C = sum(w_i (v_i - m)(v_i - m)'),
+
+for the vector v_i of a row's covariates, controls and outcome, within each group.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -38,7 +43,7 @@ class Moments(Result):
 
 
 class Extent(NamedTuple):
-    """What the rows were like, apart from their sums."""
+    """The range of each covariate in each group, and whether any of its rows was invalid."""
 
     low: Array
     """Each covariate's least value, (..., g, r). It is infinite for an empty group."""

@@ -1,7 +1,7 @@
-"""A design's outer products, row by row.
+"""The rows' outer products w_i x_i x_i', from which X'WX of any selection of rows is one product.
 
-Multiplied by how often each row counts, they give the cross-products of any selection of the rows:
-those that an outcome has, or those of a resample.
+With k_i the times that a row counts, X'WX = sum(k_i w_i x_i x_i'). The selection may be the rows
+that an outcome has, or those of a resample.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxreg._fitting.moments.grouping import by_row, group_crossprods, with_ones
 
 
 class CentredRows(NamedTuple):
-    """The unused rows are 0."""
+    """The design matrix X about its groups' means, with the weights w. The unused rows are 0."""
 
     weight: Array
     values: Array

@@ -1,4 +1,8 @@
-"""The fused passes over the rows that give the moments of x and y."""
+"""The corrected two-pass algorithm for the moments of x and y.
+
+A first pass finds a centre c near the mean. The second sums d = v - c and d d', and then C = sum(w
+d d') - sum(w d) sum(w d)' / sum(w).
+"""
 
 import jax.numpy as jnp
 from jax import Array

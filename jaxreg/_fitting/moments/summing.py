@@ -27,7 +27,7 @@ _FEWEST_ITEMS = 16
 
 
 class Items(Protocol):
-    """Arrays along a first axis of rows or clusters."""
+    """What is summed over: arrays along a first axis of rows or clusters."""
 
     def only(self, keep: Array) -> Self:
         """The others then add nothing to any sum."""
@@ -37,7 +37,7 @@ ItemType = TypeVar("ItemType", bound=Items)
 
 
 class ByCode(Result):
-    """Values to sum for each code, such as each cluster. No two segments may share a code."""
+    """A grouped sum: values to add for each code, such as a cluster. No segments share one."""
 
     codes: Array
     values: Array
@@ -105,6 +105,8 @@ def _summed(function: Callable[[ItemType], PyTree], items: ItemType, width: int 
 
 
 class OneDataset(NamedTuple, Generic[ItemType]):
+    """The sum over one dataset's rows or clusters, a block at a time."""
+
     items: ItemType
     width: int | None
     """About how many values the work on one item holds. With None, all are taken at once."""
@@ -148,6 +150,8 @@ class OneDataset(NamedTuple, Generic[ItemType]):
 
 
 class _Owned(NamedTuple):
+    """Items, with the segment that each belongs to."""
+
     items: PyTree
     segment: Array
 
@@ -156,7 +160,7 @@ class _Owned(NamedTuple):
 
 
 class Segments(NamedTuple, Generic[ItemType]):
-    """As `OneDataset`, for items of several in any order. Each item is a block of its own."""
+    """As `OneDataset`, for several datasets' items in any order. Each item is a block."""
 
     items: ItemType
     width: int

@@ -1,4 +1,7 @@
-"""TODO."""
+"""Numerical rank: the tolerances under which a sum of squares is rounding error.
+
+A sum S of n terms is known to about max(8, sqrt n) eps S, and data of mean m to eps m each.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

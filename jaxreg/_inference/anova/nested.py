@@ -1,4 +1,7 @@
-"""Alvord's four nested models and their analysis of variance."""
+"""Alvord's four nested models, and their extra-sum-of-squares F tests against the full one.
+
+F = ((SSE_restricted - SSE_A) / q) / (SSE_A / df_A)
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -89,7 +92,7 @@ class NestedModels(Result):
 
 
 class _Coefficients(NamedTuple):
-    """With variances in units of the error variance."""
+    """A restricted model's coefficients, with their variances in units of the error variance."""
 
     intercept: Array
     slope: Array
@@ -135,6 +138,8 @@ def _all_models(lines: Estimates, at: Array) -> dict[str, _Coefficients]:
 
 
 class ResidualSum(NamedTuple):
+    """A model's residual sum of squares, SSE, and its df."""
+
     sse: Array
     df: Array
 

@@ -1,4 +1,8 @@
-"""The test that the groups' residual variances are equal."""
+"""The tests that the groups' residual variances are equal: the variance ratio, and Bartlett's.
+
+F = s_1^2 / s_0^2,    chi^2 = sum(df_g log(s^2 / s_g^2)) / C,
+C = 1 + (sum(1 / df_g) - 1 / df) / (3 (g - 1))
+"""
 
 from functools import partial
 

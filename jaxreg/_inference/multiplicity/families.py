@@ -1,4 +1,8 @@
-"""Families of statements, and the critical value and p-value that hold over a family."""
+"""Simultaneous confidence: the c for which P(|t| > c anywhere in a family) = alpha.
+
+Over all contrasts in q dimensions it is Scheffe's, c^2 = q F(alpha; q, df). Over a range of x it is
+smaller, and over separate families it is split by Bonferroni's inequality.
+"""
 
 from typing import Protocol
 
@@ -16,7 +20,7 @@ from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._fitting.model import Model
 from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
-from jaxreg._inference.multiplicity.pieces import Pieces
+from jaxreg._inference.multiplicity.pieces import PiecewiseGap
 from jaxreg._inference.request import PAIRWISE, Request
 from jaxreg._inference.standard_scale import StandardScale
 from jaxreg.distributions._quantiles import f_quantile, t_quantile
@@ -26,7 +30,7 @@ _ARC_RULE = np.polynomial.legendre.leggauss(48)
 
 
 class NullDistribution(Protocol):
-    """How a t ratio is judged."""
+    """The distribution against which a t ratio is judged: its p-value, and its critical value."""
 
     def pvalue(self, t: Array, df: Array) -> Array: ...
 
@@ -34,7 +38,7 @@ class NullDistribution(Protocol):
 
 
 class Multiplicity(Protocol):
-    """A family, which may have another rule at each x and for each slope."""
+    """A family of statements. Its null distribution may differ by x, and by slope."""
 
     def at(self, x: Array) -> NullDistribution: ...
 
@@ -103,10 +107,10 @@ class Scheffe(Result):
 
 
 class HotellingBand(Result):
-    """A family over x under CR3, where the gap's whole covariance is estimated and not one scale.
+    """Hotelling's T^2 for a family over x, where the gap's covariance is Wishart and not one scale.
 
-    In d dimensions on Wishart df v, Hotelling's T^2 is v / (v - d + 1) times what it would be with
-    one scale on v - d + 1 df. So t is shrunk by the root of that, and judged on those df.
+    In d dimensions on v df, T^2 is v / (v - d + 1) times what it would be with one scale on v - d +
+    1 df. So t is shrunk by the root of that, and judged on those df.
     """
 
     family: Scheffe
@@ -163,7 +167,7 @@ def pointwise(request: Request) -> Scheffe:
 
 def _path_length(gap: Gap, curve: Curve | None, within: Array) -> Array:
     if curve is not None and gap.slope.size > 1:
-        return Pieces.of(gap, curve, within).length()
+        return PiecewiseGap.of(gap, curve, within).length()
     low, high = StandardScale.of(gap).angle(within if curve is None else curve.scaled(within))
     return high - low
 

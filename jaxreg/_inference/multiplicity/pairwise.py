@@ -1,4 +1,4 @@
-"""Tukey's and Dunnett's families: some pairs of groups, each compared once."""
+"""Tukey's and Dunnett's multiple comparisons, which refer each t to the pairs' max |t|."""
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxreg.distributions._tails import t_upper
 _NORMAL_DF = 1e6
 
 
-class Largest(Result):
-    """Judges a t ratio against the largest of its family, and by Bonferroni over `copies`."""
+class MaxT(Result):
+    """The distribution of max |t| over a family, split by Bonferroni's inequality over `copies`."""
 
     distribution: LargestT
     copies: int = static()
@@ -39,23 +39,23 @@ class Largest(Result):
             t_upper(self.distribution.quantile(alpha / self.copies, normal), normal), df
         )
 
-    def at(self, x: Array) -> "Largest":
+    def at(self, x: Array) -> "MaxT":
         return self
 
-    def along(self, covariate: Array | int) -> "Largest":
+    def along(self, covariate: Array | int) -> "MaxT":
         return self
 
 
-def tukey(lines: Estimates, copies: int) -> Largest:
+def tukey(lines: Estimates, copies: int) -> MaxT:
     """For all pairs of the usable groups. Each possible number of them is a constant table."""
     sizes = jnp.arange(2, lines.usable.size + 1, dtype=lines.level.dtype)
     n_usable = lines.usable.sum(dtype=jnp.int32)
     distribution = take(jax.vmap(largest_of_pairs)(sizes), jnp.maximum(n_usable - 2, 0))
-    return Largest(distribution, copies, lines.df_rule.is_wishart)
+    return MaxT(distribution, copies, lines.df_rule.is_wishart)
 
 
 class Dunnett(Result):
-    """For each usable group against group 0. The contrasts' correlations depend on x."""
+    """Dunnett's family: each usable group against group 0. Their correlations depend on x."""
 
     covariance: BlockCovariance
     origin: Array
@@ -68,18 +68,18 @@ class Dunnett(Result):
         origin = lines.centres.origin[: lines.n_free]
         return Dunnett(lines.covariance, origin, lines.centre, lines.usable, copies)
 
-    def at(self, x: Array) -> Largest:
+    def at(self, x: Array) -> MaxT:
         """For the gaps at one x, (r,), or each at its own, (pairs, r)."""
         local = jnp.broadcast_to(x - self.origin, self.centre[1:].shape)
         return self._of_contrasts(1, local - self.centre[0], local - self.centre[1:])
 
-    def along(self, covariate: Array | int) -> Largest:
+    def along(self, covariate: Array | int) -> MaxT:
         """For the differences in one slope."""
         is_it = jnp.arange(self.origin.size) == covariate
         unit = jnp.broadcast_to(is_it.astype(self.centre.dtype), self.centre[1:].shape)
         return self._of_contrasts(0, unit, unit)
 
-    def _of_contrasts(self, height: int, first: Array, others: Array) -> Largest:
+    def _of_contrasts(self, height: int, first: Array, others: Array) -> MaxT:
         """A contrast takes `height` times each line's level, and these multiples of its slopes."""
         on_first, on_other = (
             jnp.pad(part, ((0, 0), (1, 0)), constant_values=height) for part in (first, others)
@@ -87,4 +87,4 @@ class Dunnett(Result):
         is_own = jnp.eye(len(others), dtype=bool)[..., None]
         contrasts = jnp.concatenate([-on_first[:, None], jnp.where(is_own, on_other, 0)], 1)
         covariance = self.covariance.of_contrasts(contrasts).total
-        return Largest(largest_of_correlated(covariance, self.usable[1:]), self.copies)
+        return MaxT(largest_of_correlated(covariance, self.usable[1:]), self.copies)

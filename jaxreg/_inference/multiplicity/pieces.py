@@ -1,4 +1,7 @@
-"""The gap between two curves, as a cubic on each piece of a range of x."""
+"""The gap between two curves as a piecewise cubic, D = c_0 + c_1 s + c_2 s^2 + c_3 s^3.
+
+Hotelling's tube formula needs the length of its path, and a region needs its values.
+"""
 
 from typing import NamedTuple
 
@@ -28,8 +31,8 @@ def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("ni,nj->ijn", _powers(left), _powers(right)).reshape(16, -1)
 
 
-class Pieces(NamedTuple):
-    """Positions are on the curve's own scale, from its start."""
+class PiecewiseGap(NamedTuple):
+    """The cubics' coefficients c, with their covariance. Positions are from the curve's start."""
 
     middle: Array
     half: Array
@@ -39,7 +42,7 @@ class Pieces(NamedTuple):
     """Theirs, flat, (pieces, 16)."""
 
     @staticmethod
-    def of(gap: Gap, curve: Curve, within: Array, may_extrapolate: bool = True) -> "Pieces":
+    def of(gap: Gap, curve: Curve, within: Array, may_extrapolate: bool = True) -> "PiecewiseGap":
         low, high = curve.scaled(within) - curve.start
         joints = curve.knots - curve.start if curve.kind == "spline" else curve.knots[:0]
         joints = jnp.clip(joints if may_extrapolate else joints[1:-1], low, high)
@@ -50,7 +53,7 @@ class Pieces(NamedTuple):
         design = matmul(jnp.asarray(np.linalg.inv(_powers(_NODES)), half.dtype), design)
         covariance = matmul(matmul(design, gap.covariance.matrix()), transposed(design))
         coefficients = matvec(design, jnp.append(gap.level, gap.slope))
-        return Pieces(middle, half, coefficients, covariance.reshape(-1, 16))
+        return PiecewiseGap(middle, half, coefficients, covariance.reshape(-1, 16))
 
     def _times(self, coefficients: Array, table: np.ndarray) -> Array:
         return matmul(coefficients, jnp.asarray(table, coefficients.dtype))

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Johnson-Neyman regions of significance, for lines, planes and curves."""

@@ -1,4 +1,7 @@
-"""Johnson-Neyman regions: where a band leaves out zero."""
+"""Johnson-Neyman regions: the x at which D(x)^2 > c^2 var D(x), where a band leaves out zero.
+
+Fieller's set for the point at which two lines cross is the complement of the pointwise one.
+"""
 
 from functools import partial
 

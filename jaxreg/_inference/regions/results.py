@@ -1,4 +1,4 @@
-"""The results that describe a set of values of x."""
+"""The sets of values of x that regions and crossing points return."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -47,6 +47,8 @@ def kind_where(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
 
 
 class Shape(NamedTuple):
+    """The solution of a quadratic inequality in x: its kind, its roots, and the gap's signs."""
+
     kind: Array
     low: Array
     high: Array
@@ -55,7 +57,7 @@ class Shape(NamedTuple):
 
 
 class Band(NamedTuple):
-    """What a region keeps when only its band can say which points are in it."""
+    """A confidence band D(x) +- c(x) se(x) whose critical value changes with x."""
 
     gap: Gap
     multiplicity: Multiplicity
@@ -118,6 +120,8 @@ def region_from(shape: Shape, status: Array, within: Array | None, band: Band | 
 
 
 class Stretch(NamedTuple):
+    """An interval of x in which the gap has one clear sign."""
+
     low: float
     high: float
     sign: int

@@ -1,4 +1,4 @@
-"""The region of a band whose critical value changes with x, found from the band itself."""
+"""The Johnson-Neyman region where the critical value changes with x: the roots of p(x) = alpha."""
 
 from functools import partial
 

@@ -1,4 +1,7 @@
-"""The region of a curve: a scan of the range finds the stretches, and a root search each edge."""
+"""The Johnson-Neyman region of two curves: the roots of D(x)^2 = c^2 var D(x), piece by piece.
+
+A scan of the range finds the stretches, and a root search each edge.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +15,7 @@ from jaxreg._core.roots import false_position, halved
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import Gap
-from jaxreg._inference.multiplicity.pieces import N_CELLS, Pieces, off_centre
+from jaxreg._inference.multiplicity.pieces import N_CELLS, PiecewiseGap, off_centre
 from jaxreg._inference.regions.results import Band, CurveRegion
 
 _HALVINGS = 10
@@ -30,7 +33,7 @@ def _beyond_margin(given: tuple[Array, Array, Array], s: Array) -> Array:
     return _polynomial(gap, s) - c * jnp.sqrt(jnp.maximum(_polynomial(variance, s), 0))
 
 
-def _with_fixed(c: Array, pieces: Pieces) -> tuple[Array, Edges]:
+def _with_fixed(c: Array, pieces: PiecewiseGap) -> tuple[Array, Edges]:
     """The band's sign on the grid, and how to find its edges."""
 
     def edges(piece: Array, sign: Array, low: Array, high: Array) -> Array:
@@ -41,7 +44,7 @@ def _with_fixed(c: Array, pieces: Pieces) -> tuple[Array, Edges]:
     return jnp.where(gap**2 > c**2 * variance, jnp.sign(gap), 0), edges
 
 
-def _with_varying(band: Band, curve: Curve, pieces: Pieces) -> tuple[Array, Edges]:
+def _with_varying(band: Band, curve: Curve, pieces: PiecewiseGap) -> tuple[Array, Edges]:
     """The same where the critical value changes with x."""
 
     def judged(band: Band, knots: Array, along: Array) -> tuple[Array, Array]:
@@ -80,7 +83,7 @@ def curve_region(gap: Gap, curve: Curve, rule: Array | Band, within: Array | Non
     if within is not None:
         status = worst(status, first_status((~(within[0] <= within[1]), Status.INVALID_INPUT)))
         meets_data, ends = (within[0] <= ends[1]) & (ends[0] <= within[1]), jnp.clip(within, *ends)
-    pieces = Pieces.of(gap, curve, ends, may_extrapolate=False)
+    pieces = PiecewiseGap.of(gap, curve, ends, may_extrapolate=False)
     signs, find_edges = (
         _with_varying(rule, curve, pieces) if isinstance(rule, Band) else _with_fixed(rule, pieces)
     )

@@ -1,1 +1,1 @@
-"""TODO."""
+"""The bootstrap: its schemes, its intervals and its simultaneous band."""

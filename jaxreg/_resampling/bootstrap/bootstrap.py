@@ -1,4 +1,4 @@
-"""The bootstrap of any function of a `Fit`."""
+"""Efron's bootstrap: the distribution of T(data) is estimated by that of T(resample)."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Resamples of one dataset's whole clusters."""
+"""The cluster bootstrap: G clusters drawn with replacement, whose moments are added up."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from jaxreg._resampling.draws import Strata, coin_flips, times_drawn
 
 
 class ClusterPairs:
-    """If every cluster lies within a group they are drawn within groups, and otherwise from all."""
+    """Whole clusters as the units: drawn within groups if each lies in one, or else from all."""
 
     def __init__(self, rows: Rows, state: FitState, key: Array) -> None:
         self._original, self._key, n_groups = state, key, state.spec.n_groups

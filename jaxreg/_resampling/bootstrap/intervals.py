@@ -1,4 +1,12 @@
-"""Bootstrap intervals from replicates. Arrays are (statistics, replicates)."""
+"""Efron's bias-corrected and accelerated (BCa) interval, and the bootstrap standard error.
+
+The BCa limit at the normal quantile z is the replicates' quantile at the level
+
+    Phi(z_0 + (z_0 + z) / (1 - a (z_0 + z))),
+
+where Phi(z_0) is the share of replicates below the estimate, and a = sum(u^3) / (6 sum(u^2)^1.5)
+for the jackknife's influence values u. Arrays are (statistics, replicates).
+"""
 
 import jax
 import jax.numpy as jnp

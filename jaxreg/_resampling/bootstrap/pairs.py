@@ -1,4 +1,7 @@
-"""Resamples of one dataset's rows, drawn within groups so that those keep their sizes."""
+"""The pairs (case) bootstrap: rows drawn with replacement within groups, which keep their sizes.
+
+If row i is drawn k_i times, a resample's cross-products are sum(k_i w_i v_i v_i').
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -45,10 +48,10 @@ def is_counted(spec: Spec, window: int, prefers_counts: bool) -> bool:
 
 
 class Pairs:
-    """`shared` is the mask of used rows if it is the same for many outcomes.
+    """Single rows as the units, in groups of at most `window` rows.
 
-    The draws and their designs then do not depend on the outcome, so `vmap` makes them once.
-    No group has more than `window` rows.
+    `shared` is the mask of used rows if it is the same for many outcomes. The draws and their
+    designs then do not depend on the outcome, so `vmap` makes them once.
     """
 
     lacks_units = False

@@ -33,7 +33,7 @@ _WINDOWS = 16
 
 
 class Plan(NamedTuple):
-    """It is fixed while tracing."""
+    """A bootstrap's scheme and sizes, from which its blocks follow. It is fixed while tracing."""
 
     spec: Spec
     scheme: str
@@ -95,7 +95,7 @@ class Plan(NamedTuple):
 
 
 class Resamples:
-    """One dataset's. `shared` is the mask of used rows, if the plan has a window."""
+    """One dataset's resamples. `shared` is the mask of used rows, if the plan has a window."""
 
     def __init__(
         self, plan: Plan, rows: Rows, key: Array, shared: Array | None, anchors: Array | None = None

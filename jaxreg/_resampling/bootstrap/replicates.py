@@ -1,4 +1,8 @@
-"""One dataset's bootstrap: the statistic of every resample, and the interval from those."""
+"""One dataset's bootstrap replicates T*_1, ..., T*_B, and the interval from those.
+
+The percentile interval is their quantiles (q_low, q_high), and the basic one is (2T - q_high, 2T -
+q_low).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +24,7 @@ from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals, studentized
 from jaxreg._resampling.bootstrap.plan import Plan, Resamples
-from jaxreg._resampling.bootstrap.studentized import UnderNulls, WithErrors
+from jaxreg._resampling.bootstrap.studentized import NullRatios, WithErrors
 from jaxreg._resampling.rounds import Portion
 
 
@@ -48,7 +52,7 @@ class Bootstrap(Result):
 
 
 class BootstrapSettings(NamedTuple):
-    """It is fixed while tracing."""
+    """The statistic T, and the kind of interval. It is fixed while tracing."""
 
     statistic: Callable[[LeastSquaresModel], PyTree]
     interval: str
@@ -63,12 +67,12 @@ class BootstrapSettings(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    """Each is (statistics, resamples or units)."""
+    """The replicates, and what else their interval needs, as (statistics, resamples or units)."""
 
     replicates: Array
     stderrs: Array | None = None
     jackknifed: Array | None = None
-    under_nulls: UnderNulls | None = None
+    under_nulls: NullRatios | None = None
 
 
 def _lacks_a_line(status: Array) -> Array:
@@ -100,6 +104,8 @@ def _estimates_and_errors(effects: PyTree) -> tuple[PyTree, PyTree]:
 
 
 class BootstrapTask:
+    """The `Task` of one dataset's bootstrap."""
+
     def __init__(
         self,
         settings: BootstrapSettings,

@@ -1,6 +1,8 @@
-"""Resamples that keep the design, and add new errors to the fitted values.
+"""The residual and the wild bootstrap: y* = X b + e*, on a design that stays fixed.
 
-The design is factorised once, and every resample is one more outcome.
+With r_i = e_i / sqrt(1 - h_i), the residual scheme draws e* from the r of the same group, and the
+wild one takes e*_i = +-r_i (Rademacher). The design is factorised once, and every resample is one
+more outcome.
 """
 
 from collections.abc import Callable
@@ -18,7 +20,7 @@ from jaxreg._resampling.draws import Strata
 
 
 class FixedDesign:
-    """The group of a row that is not used must be -1."""
+    """The fitted values X b and the errors r of one design. Unused rows have the group -1."""
 
     def __init__(self, rows: Rows, state: FitState) -> None:
         self._spec, self._group = (spec := state.spec), rows.group
@@ -56,7 +58,7 @@ class FixedDesign:
         return lambda b: self.fit(fitted + jnp.where(coin_flips(b), errors, -errors))
 
     def under_null(self, influence: Array) -> tuple[Array, Array, Array]:
-        """For an estimate that moves by `influence` with each y: the fit that holds it 1 lower.
+        """Restricted least squares, for an estimate with this `influence` that is held 1 lower.
 
         This gives how much lower its fitted values are, the free fit's residuals, and what is added
         to those. The last two are divided by 1 - the restricted leverage, as for HC3.

@@ -1,6 +1,6 @@
-"""Studentized limits, which refer an estimate's t ratio to those of the resamples.
+"""The bootstrap-t interval: T +- c se, with c the 1 - alpha quantile of |T* - T| / se*.
 
-They are symmetric in t (Hall 1988), whose coverage errs by less than that of equal tails. The wild
+It is symmetric in t (Hall 1988), whose coverage errs by less than that of equal tails. The wild
 scheme resamples under each null value that it tests (Davidson and Flachaire 2008), and the interval
 is the values that it does not reject. Arrays are (statistics, ...).
 """
@@ -23,6 +23,8 @@ _HALVINGS = 32
 
 
 class WithErrors(NamedTuple):
+    """Estimates T, with their standard errors."""
+
     value: Array
     stderr: Array
 
@@ -37,7 +39,7 @@ def limits(observed: WithErrors, replicates: WithErrors, kept: Array, alpha: Arr
     )
 
 
-class UnderNulls(NamedTuple):
+class NullRatios(NamedTuple):
     """A resample's t ratio, if the null value is d standard errors below the estimate.
 
     It is (a + b d) / sqrt(u + v d + w d^2), since the resampled y is linear in d.
@@ -59,13 +61,13 @@ def under_nulls(
     coin_flips: Callable[[Array], Array],
     estimates: Callable[[FitState], WithErrors],
     observed: WithErrors,
-) -> Callable[[Array], UnderNulls]:
+) -> Callable[[Array], NullRatios]:
     """The function from a resample's number to its t ratios. Three fits give each."""
     influences = jax.jacrev(lambda y: estimates(design.fit(y)).value)(design.y)
     nulls = jax.vmap(design.under_null)(jnp.where(jnp.isfinite(influences), influences, 0))
     steps = jnp.array([-1, 0, 1], influences.dtype)
 
-    def for_statistic(sign: Array, which: Array, null: tuple[Array, Array, Array]) -> UnderNulls:
+    def for_statistic(sign: Array, which: Array, null: tuple[Array, Array, Array]) -> NullRatios:
         (shift, residual, per_unit), unit = null, observed.stderr[which]
 
         def refit(d: Array) -> tuple[Array, Array]:
@@ -74,16 +76,16 @@ def under_nulls(
             return (value[which] - observed.value[which]) / unit + d, (stderr[which] / unit) ** 2
 
         (low, level, high), (below, u, above) = jax.vmap(refit)(steps)
-        return UnderNulls(level, (high - low) / 2, u, (above - below) / 2, (above + below) / 2 - u)
+        return NullRatios(level, (high - low) / 2, u, (above - below) / 2, (above + below) / 2 - u)
 
-    def resampled(resample: Array) -> UnderNulls:
+    def resampled(resample: Array) -> NullRatios:
         sign = jnp.where(coin_flips(resample), 1, -1).astype(influences.dtype)
         return jax.vmap(for_statistic, (None, 0, 0))(sign, jnp.arange(len(influences)), nulls)
 
     return resampled
 
 
-def inverted(observed: WithErrors, ratios: UnderNulls, kept: Array, alpha: Array) -> Array:
+def inverted(observed: WithErrors, ratios: NullRatios, kept: Array, alpha: Array) -> Array:
     """The wild scheme's limits, (statistics, 2). They are infinite if nothing is rejected."""
     needed = n_in_tail(alpha, kept.sum(-1, dtype=jnp.int32))
 

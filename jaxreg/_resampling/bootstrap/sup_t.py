@@ -1,4 +1,4 @@
-"""A simultaneous band and region whose critical value comes from the bootstrap."""
+"""The sup-t band: D(x) +- c se(x), with c the 1 - alpha quantile of max |D*(x) - D(x)| / se*(x)."""
 
 from functools import partial
 from typing import Unpack
@@ -22,7 +22,7 @@ from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along
 from jaxreg._inference.multiplicity.families import gaps_of
-from jaxreg._inference.multiplicity.pieces import Pieces
+from jaxreg._inference.multiplicity.pieces import PiecewiseGap
 from jaxreg._inference.regions.johnson_neyman import region_with
 from jaxreg._inference.regions.results import CurveRegion, Region
 from jaxreg._inference.regions.stretches import curve_region
@@ -55,7 +55,7 @@ class BootstrapBand(Result):
 
 
 class _Empirical:
-    """Stands in for a `Scheffe`, with the resampled distribution of the largest |t|."""
+    """The bootstrap distribution of the largest |t|, as a `Multiplicity`."""
 
     def __init__(self, largest: Array) -> None:
         kept = jnp.isfinite(largest)
@@ -91,7 +91,7 @@ def _largest_t(curve: Curve | None, within: Array, gap: Gap, truth: Gap) -> Arra
     if curve is None:
         largest = _peak_of_a_line(error, within)
     else:
-        values, variance = Pieces.of(error, curve, within).on_grid()
+        values, variance = PiecewiseGap.of(error, curve, within).on_grid()
         largest = jnp.sqrt((values**2 / variance).max())
     return jnp.where(has_numbers(truth.status), blank(gap.status, largest), 0)
 
@@ -152,7 +152,7 @@ def bootstrap_band(
 
 
 class _BandTask:
-    """One dataset's band."""
+    """The `Task` of one dataset's band."""
 
     def __init__(
         self,

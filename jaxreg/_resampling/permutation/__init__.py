@@ -1,1 +1,1 @@
-"""TODO."""
+"""Permutation tests, and their adjustment over many outcomes."""

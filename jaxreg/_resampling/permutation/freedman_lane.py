@@ -1,4 +1,9 @@
-"""One family of outcomes under the same permutations of their null models' residuals."""
+"""Freedman and Lane's (1983) permutations, y* = X_0 b_0 + P e_0, with the step-down max-T.
+
+X_0 b_0 and e_0 are the fit and the residuals of the null model. All the outcomes get the same
+permutations P. After Westfall and Young, each is compared with the largest F* among itself and the
+weaker ones.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -66,6 +71,8 @@ class PermutationTest(Result):
 
 
 class PermutationPlan(NamedTuple):
+    """A permutation test's hypothesis and sizes. It is fixed while tracing."""
+
     spec: Spec
     hypothesis: str
     n_resamples: int
@@ -80,7 +87,7 @@ def _for_each(function: Callable[[Array], PyTree], outcomes: Array, at_once: int
 
 
 class Permutations:
-    """`outcomes` is (p, rows), or None for the one that is among the rows' arrays.
+    """The `Task` of one family of outcomes: (p, rows), or None for the one among the rows' arrays.
 
     `incomplete` lists those that may lack a value in a row of the design. A missing value moves
     with the permutation like any other, so they need a design of their own each time.
@@ -260,7 +267,7 @@ class Permutations:
 def _step_down(
     largest: Array, score: Array, threshold: Array, is_real: Array
 ) -> tuple[Array, Array]:
-    """For a tile of (permutations, outcomes), given each permutation's largest strength so far."""
+    """For a tile of (permutations, outcomes), given each permutation's largest score so far."""
     failed = jnp.isnan(score)
     score = jnp.where(jnp.isnan(threshold), -1, jnp.where(failed, jnp.inf, score))
     so_far = jnp.maximum(lax.cummax(score, 1), largest[:, None])

@@ -1,4 +1,7 @@
-"""Freedman-Lane permutation tests with a studentised statistic, and their max-T adjustment."""
+"""Freedman-Lane permutation tests with a studentised statistic, and their max-T adjustment.
+
+p = (1 + the permutations with F* >= F) / (1 + B)
+"""
 
 import math
 from functools import partial

@@ -1,4 +1,6 @@
-"""A hypothesis's F ratio, from an outcome's projections on orthonormal columns of the design.
+"""The sums of squares of an F test, from an outcome's projections Q'y on orthonormal columns.
+
+    extra = |Q_tested'y|^2,    SSE = |y|^2 - |Q'y|^2
 
 Permuting an outcome equals permuting those columns the other way. So a block of permutations meets
 all the outcomes in one matrix product. This serves complete outcomes without a sandwich.
@@ -28,7 +30,7 @@ _MOST_SLICES = 64
 
 
 class ModelSpace(NamedTuple):
-    """Orthonormal columns that span a model, for outcomes times the root of their weights."""
+    """An orthonormal basis Q of a model's column space, for y times the root of its weights."""
 
     own: Array
     """For each row's own group, (rows, 1 + r). Those of other groups are 0 there."""
@@ -79,7 +81,7 @@ def less_projection(values: Array, columns: Array) -> Array:
 
 
 class TestColumns(NamedTuple):
-    """A design, as a test needs it."""
+    """The orthonormal columns Q of the larger model, with those that the null model lacks first."""
 
     columns: Array
     """First those under test, then those that make up the larger model with them, (k, rows)."""

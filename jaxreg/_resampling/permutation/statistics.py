@@ -1,4 +1,4 @@
-"""How strongly permuted errors speak against a hypothesis, by either of two ways to the F ratio."""
+"""The test statistic of permuted errors: F, or -log p where the df differ between permutations."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +20,8 @@ Scores = Callable[[Array], Array]
 
 
 class PermutationStatistic(NamedTuple):
+    """An F ratio, and the score by which permutations are compared."""
+
     statistic: Array
     score: Array
     """What permutations are compared by. It is never negative."""
@@ -39,7 +41,7 @@ def statistic_of(spec: Spec, ratio: FRatio) -> PermutationStatistic:
 
 
 class ByProducts(NamedTuple):
-    """For complete outcomes without a sandwich."""
+    """That score from projections, for complete outcomes without a sandwich."""
 
     spec: Spec
     projection: TestColumns
@@ -70,7 +72,7 @@ class ByProducts(NamedTuple):
 
 
 class ByRefitting(NamedTuple):
-    """With the same methods, for any test of an outcome."""
+    """That score from fitting the model again, for any test of an outcome."""
 
     test: Callable[[Array], PermutationStatistic]
     root: Array
