@@ -69,6 +69,13 @@ def _outcomes(n_outcomes: int, n_rows: int) -> tuple[np.ndarray, ...]:
     return x, np.random.default_rng(1).normal(size=(n_outcomes, n_rows)), group
 
 
+def _equal_slopes() -> Run:
+    def test(*rows: Any) -> Any:
+        return jaxreg.equal_slopes(jaxreg.fit(*rows)).pvalue
+
+    return _compiled(test, *_outcomes(20_000, 500))
+
+
 def _bootstrap(*rows: Any) -> Run:
     def limits(key: Any, *rows: Any) -> Any:
         return jaxreg.bootstrap(key, slope_gap, *rows, interval="percentile")
@@ -119,6 +126,19 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),
         [
             Trick("Adding two slices", "_core.algebra._UNROLLED"),
+        ],
+    ),
+    "`equal_slopes`, 20,000 outcomes on 500 rows": (
+        _equal_slopes,
+        [
+            Trick(
+                "One fused pass over an outcome", "_fitting.batches.shared_designs._MAX_FUSED_SUMS"
+            ),
+            Trick(
+                "Ending XLA's chains of copied arithmetic",
+                "_core.steering.computed_once",
+                lambda v: v,
+            ),
         ],
     ),
     "Slope test, 20,000 outcomes on 500 rows, 5 controls, HC3": (

@@ -239,3 +239,8 @@ def invert(cross: Array, tolerance: Array | None = None) -> Inverse:
 def finite(centre: Array) -> Array:
     """A centre to subtract, or 0: an infinite value must reach the sums, and not become NaN."""
     return lax.stop_gradient(jnp.where(jnp.isfinite(centre), centre, 0))
+
+
+def with_ones(values: Array) -> Array:
+    """A design matrix with an intercept column first."""
+    return jnp.concatenate([jnp.ones((len(values), 1), values.dtype), values], -1)

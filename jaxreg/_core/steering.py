@@ -1,15 +1,30 @@
 """Tricks that change no value, and only steer XLA. `benchmarks/tricks.py` times the CPU's.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
-trick ends such a chain with something that XLA will not copy.
+trick ends such a chain with something that XLA will not copy. The first two are for the CPU alone.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import loops, platforms
+
+T = TypeVar("T")
+
+
+def computed_once(values: T) -> T:
+    """The same floats, computed once: they are divided by a 1 that XLA cannot see."""
+
+    def divided(value: Array) -> Array:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        return value / (1 + 0 * lax.sign(lax.stop_gradient(value)))
+
+    return jax.tree.map(divided, values) if platforms.current() == platforms.CPU else values
 
 
 def kept_in_memory(function: Callable[[Array], Array], values: Array, unknown: Array) -> Array:

@@ -10,15 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.algebra import diagonal, divide, dot, invert, matmul, matvec, total, transposed
+from jaxreg._core.algebra import (
+    diagonal,
+    divide,
+    dot,
+    invert,
+    matmul,
+    matvec,
+    total,
+    transposed,
+    with_ones,
+)
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio, Wald, f_ratio
 
 
 def heights(lines: Estimates, at: Array) -> Array:
     """The row R_g = [1, x - centre_g] of each line's height at x, (g, 1, 1 + r)."""
-    offset = at - lines.centre
-    return jnp.concatenate([jnp.ones_like(lines.level)[:, None], offset], -1)[:, None]
+    return with_ones(at - lines.centre)[:, None]
 
 
 def slopes(lines: Estimates, first: int = 0) -> Array:

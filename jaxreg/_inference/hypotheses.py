@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._core import steering
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, worst
@@ -78,7 +79,7 @@ def judged(kind: type[TestType], ratio: FRatio, pvalue: Array) -> TestType:
 def _upper_tail(ratio: FRatio) -> Array:
     """NaN if the ratio has failed."""
     df_den = jnp.where(ratio.df_den > 0, ratio.df_den, 1)
-    f = blank(ratio.status, ratio.statistic)
+    f, df_den = steering.computed_once((blank(ratio.status, ratio.statistic), df_den))
     tail = f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
     return jnp.where(jnp.isnan(f), jnp.nan, tail)
 

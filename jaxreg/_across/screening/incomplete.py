@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._across.screening.design import SortedDesign, pair_test
-from jaxreg._core.algebra import crossprod, diagonal, divide, outer
+from jaxreg._core.algebra import crossprod, diagonal, divide, outer, with_ones
 from jaxreg._core.batching import stacked, take
 from jaxreg._fitting.least_squares_model import model_from
-from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.moments import Extent, Moments, from_sums
 from jaxreg._fitting.state import FitState
 

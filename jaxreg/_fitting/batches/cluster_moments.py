@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat
+from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat, with_ones
 from jaxreg._fitting.batches.regressions import clustering_of
 from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
 from jaxreg._fitting.covariance.clusters import (
@@ -32,7 +32,6 @@ from jaxreg._fitting.moments.controls import (
     read_all_moments,
     split_moments,
 )
-from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.moments import Moments, means_about
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import OneDataset, Segments

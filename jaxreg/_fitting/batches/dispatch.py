@@ -15,7 +15,12 @@ from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.incomplete import fit_incomplete, suits_masks
 from jaxreg._fitting.batches.own_designs import fit_dataset
 from jaxreg._fitting.batches.regressions import width_of
-from jaxreg._fitting.batches.shared_designs import SharedDesign, fit_complete, shared_design
+from jaxreg._fitting.batches.shared_designs import (
+    SharedDesign,
+    fit_complete,
+    is_fused,
+    shared_design,
+)
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
@@ -63,7 +68,7 @@ def _stages(data: Data) -> Stages:
         if has_one_design and suits_masks(spec, data.y.shape[-1]):
             moments = spec.n_groups * (spec.n_covariates + spec.n_controls) ** 2
             again = Reader(bind(_read, fit_incomplete, spec), 1 + moments // data.y.shape[-1])
-    return Stages(factorise_design, fit_outcome, _completed, width, again)
+    return Stages(factorise_design, fit_outcome, _completed, 0 if is_fused(spec) else width, again)
 
 
 class DistinctControls(NamedTuple):

@@ -11,19 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.algebra import crossprod, finite
+from jaxreg._core import reductions, steering
+from jaxreg._core.algebra import crossprod, finite, with_ones
 from jaxreg._fitting.batches.own_designs import fit_outcome, moments_of, one_dataset
 from jaxreg._fitting.batches.regressions import Regression, factorise_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.moments.controls import ControlProducts, Controls, weighted_deviations
-from jaxreg._fitting.moments.grouping import (
-    by_row,
-    group_crossprods,
-    interacted,
-    is_scattered,
-    with_ones,
-)
+from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, is_scattered
 from jaxreg._fitting.moments.moments import Moments, with_variable
 from jaxreg._fitting.moments.summing import OneDataset
 from jaxreg._fitting.state import BothModels, FitState
@@ -31,6 +26,10 @@ from jaxreg._fitting.state import BothModels, FitState
 _CENTRE_ROWS = 5
 _MAX_MAGNIFICATION = 32
 """How much larger the squares about the guessed centre may be than those about the mean."""
+
+
+_MAX_FUSED_SUMS = 12
+"""More sums than this are sooner made by matrix products."""
 
 
 class SharedDesign(NamedTuple):
@@ -54,7 +53,7 @@ def shared_design(spec: Spec, rows: Rows) -> tuple[Controls | None, SharedDesign
     moments, used = moments_of(spec, rows), rows.used(spec.n_groups)
     group, x = jnp.where(used, rows.group, -1), jnp.stack(rows.columns, -1)
     moved = jnp.where(used[:, None], x - by_row(moments.mean, group), 0)
-    line = rows.weights_of(used)[:, None] * with_ones(moved)
+    line = steering.computed_once(rows.weights_of(used)[:, None] * with_ones(moved))
     design = SharedDesign(moments, group, line, sampled_rows(group, spec.n_groups))
     if spec.is_plain:
         return None, design
@@ -87,7 +86,12 @@ def guessed_centre(y: Array, sample: Array, count: Array) -> Array:
     low = jnp.fmax(jnp.fmin(a, b), jnp.fmin(c, d))
     high = jnp.fmin(jnp.fmax(a, b), jnp.fmax(c, d))
     median = jnp.fmax(jnp.fmin(low, high), jnp.fmin(jnp.fmax(low, high), e))
-    return finite(jnp.where(count > 0, median, 0))
+    return steering.computed_once(finite(jnp.where(count > 0, median, 0)))
+
+
+def is_fused(spec: Spec) -> bool:
+    """Whether an outcome is read in one pass that stores nothing."""
+    return spec.is_plain and spec.n_groups * (spec.n_covariates + 2) <= _MAX_FUSED_SUMS
 
 
 def fit_complete(
@@ -100,7 +104,11 @@ def fit_complete(
     shared, group = design.moments, design.group
     y = jnp.pad(y.astype(design.line.dtype), (0, len(group) - len(y)))
     centre = guessed_centre(y, design.sample, shared.count) if centre is None else centre
-    with_line, squares, with_controls = _products(design, y, centre)
+    with_controls = None
+    if is_fused(spec):
+        with_line, squares = _fused(design, y, centre)
+    else:
+        with_line, squares, with_controls = _products(design, y, centre)
     moments = with_variable(shared, centre, with_line[:, 0], with_line[:, 1:], squares)
     holds = (squares <= _MAX_MAGNIFICATION * moments.cross[:, -1, -1]).all()
     if design.models is None:
@@ -109,10 +117,22 @@ def fit_complete(
     return fit_outcome(spec, rows, design.models, moments, with_controls), holds
 
 
+def _fused(design: SharedDesign, y: Array, centre: Array) -> tuple[Array, Array]:
+    """Each group's products of the centred y with `design.line`, and its weighted squares."""
+    codes = jnp.arange(len(centre), dtype=design.group.dtype)[:, None, None]
+    in_groups = steering.computed_once(jnp.where(design.group == codes, design.line.T, 0))
+    y, terms = jnp.where(design.line[:, 0] > 0, y, 0), []
+    for own_centre, (weights, *columns) in zip(centre, in_groups):
+        weighted = weights * (moved := y - own_centre)
+        terms += [weighted, *(column * moved for column in columns), weighted * moved]
+    totals = jnp.stack(reductions.sums(terms)).reshape(len(centre), -1)
+    return totals[:, :-1], totals[:, -1]
+
+
 def _products(
     design: SharedDesign, y: Array, centre: Array
 ) -> tuple[Array, Array, ControlProducts | None]:
-    """Each group's products of the centred y with `design.line`, itself and the controls."""
+    """The same by matrix products, and those with the controls."""
     group, n_groups, controls = design.group, len(centre), design.controls
     moved = jnp.where(group >= 0, y - by_row(centre, group), 0)
     by_group = functools.partial(group_crossprods, group=group, n_groups=n_groups)

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.algebra import outer
+from jaxreg._core.algebra import outer, with_ones
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.basis import Basis, influence_of, is_exactly_one
 from jaxreg._fitting.least_squares.columns import side_by_side
 from jaxreg._fitting.least_squares.factorisation import Factorisation
-from jaxreg._fitting.moments.grouping import with_ones
 from jaxreg._fitting.moments.summing import ByCode
 
 

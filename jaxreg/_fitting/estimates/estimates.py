@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core import steering
 from jaxreg._core.algebra import diagonal, divide, dot, invert, some, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import Index
@@ -176,7 +177,7 @@ class Estimates(NamedTuple):
             known = aliasing.of_gap(*groups) if len(groups) == 2 else aliasing.of_line(*groups)
             slope_status = worst(status, known.slope_status)
             status = worst(status, known.line_status)
-        return Gap(
+        gap = Gap(
             origin=self.centres.origin[: self.n_free],
             centre=centre,
             level=signed(lambda group: self.level_at(centre, group)),
@@ -187,3 +188,4 @@ class Estimates(NamedTuple):
             slope_status=slope_status,
             rounding=rounding,
         )
+        return steering.computed_once(gap)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import crossprod, diagonal, divide, invert, matmul, total
+from jaxreg._core.algebra import crossprod, diagonal, divide, invert, matmul, total, with_ones
 from jaxreg._core.status import worst
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.rows import Rows
@@ -41,7 +41,7 @@ from jaxreg._fitting.least_squares.factorisation import (
 )
 from jaxreg._fitting.least_squares.lines import GroupTerms
 from jaxreg._fitting.moments import grouping
-from jaxreg._fitting.moments.grouping import group_crossprods, with_ones
+from jaxreg._fitting.moments.grouping import group_crossprods
 from jaxreg._fitting.moments.moments import tolerances_of
 from jaxreg._fitting.moments.summing import ByCode, Datasets
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import divide, dot, matmul, matvec, vecmat
+from jaxreg._core.algebra import divide, dot, matmul, matvec, vecmat, with_ones
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.least_squares.columns import Columns
 from jaxreg._fitting.least_squares.factorisation import Factorisation, OwnLines
 from jaxreg._fitting.least_squares.solver import Coefficients
 from jaxreg._fitting.moments.controls import Controls, centred_covariates
-from jaxreg._fitting.moments.grouping import by_row, centred, with_ones
+from jaxreg._fitting.moments.grouping import by_row, centred
 from jaxreg._fitting.moments.moments import Moments
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import crossprod, diagonal, divide, finite, matmul
+from jaxreg._core.algebra import crossprod, diagonal, divide, finite, matmul, with_ones
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.variants import Variant
-from jaxreg._fitting.moments.grouping import by_row, centred, group_crossprods, with_ones
+from jaxreg._fitting.moments.grouping import by_row, centred, group_crossprods
 from jaxreg._fitting.moments.moments import (
     Moments,
     extent_of,

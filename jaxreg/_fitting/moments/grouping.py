@@ -35,10 +35,6 @@ def centred(values: Array, moments: Moments, group: Array, used: Array) -> Array
     return jnp.where(used[:, None], deviations, 0)
 
 
-def with_ones(values: Array) -> Array:
-    return jnp.concatenate([jnp.ones((len(values), 1), values.dtype), values], -1)
-
-
 def interacted(values: Array, group: Array, n_groups: int) -> Array:
     """A copy of the columns for each group, which is 0 in the other groups' rows."""
     if n_groups == 1:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.algebra import divide, finite
+from jaxreg._core.algebra import divide, finite, with_ones
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.moments.grouping import by_row, group_crossprods, with_ones
+from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 
 
 class CentredRows(NamedTuple):

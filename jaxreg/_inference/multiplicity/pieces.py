@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.algebra import matmul, matvec, transposed
+from jaxreg._core.algebra import matmul, matvec, transposed, with_ones
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import Gap
-from jaxreg._fitting.moments.grouping import with_ones
 
 N_CELLS = 50
 """Each piece is scanned in this many steps."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total
+from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total, with_ones
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
 from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.rows import Rows
@@ -22,7 +22,7 @@ from jaxreg._fitting.estimates.wald import FRatio, classical_ratio, welch_ratio
 from jaxreg._fitting.least_squares.basis import Basis
 from jaxreg._fitting.least_squares.factorisation import Factorisation
 from jaxreg._fitting.least_squares.solver import explained_in_groups
-from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, with_ones
+from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted
 from jaxreg._fitting.moments.tolerances import rounding_error
 
 _MOST_SLICES = 64
