@@ -120,7 +120,7 @@ CASES: dict[str, tuple[Callable[[], Run], list[Trick]]] = {
     ),
     "`equal_lines`, 1,000 x 500, 50 groups": (
         _many_groups,
-        [Trick("Cochran's Q", "_inference.contrast_matrices._are_many_and_independent", _never)],
+        [Trick("Cochran's Q", "_inference.contrast_matrices._many_independent", lambda _: None)],
     ),
     "Slope test, 100,000 x 100, HC3": (
         lambda: _slope_test(*random_rows(100_000, 100), covariance="HC3"),

@@ -16,11 +16,11 @@ from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErro
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.variants import variants_of
-from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.estimates import Estimates, Information
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import solve
 from jaxreg._fitting.model import Model
-from jaxreg._fitting.moments.moments import extent_of
+from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._fitting.state import Fit, FitState
 
 
@@ -35,6 +35,8 @@ class LeastSquaresModel(Model):
         """The solution for the separate lines, or with True for the parallel ones."""
         self.residuals = self.solved(False).residuals
         lines, parallel = self._estimates(False), partial(self._estimates, True)
+        if state.spec.is_plain and state.spec.covariance == "pooled" and state.spec.n_groups > 2:
+            lines = lines._replace(information=_information(state.moments, lines.usable))
         super().__init__(state.spec, state.moments.count, lines, parallel, state.anchors)
 
     def _estimates(self, is_parallel: bool) -> Estimates:
@@ -133,6 +135,11 @@ def _solved(state: FitState, is_parallel: bool) -> SolvedLines:
     low, high, _ = extent_of(state.moments)
     estimability = curve.diagnosed(lines.estimability, low[:, 0], high[:, 0], is_parallel)
     return lines._replace(estimability=estimability)
+
+
+def _information(moments: Moments, usable: Array) -> Information:
+    cross = jnp.where(usable[:, None, None], moments.cross[:, :-1, :-1], 0)
+    return Information(jnp.where(usable, moments.weight, 0), cross)
 
 
 def _kept(keep: Array, value: Array) -> Array:

@@ -17,11 +17,12 @@ from jaxreg._core.algebra import (
     invert,
     matmul,
     matvec,
+    quadratic,
     total,
-    transposed,
+    vecmat,
     with_ones,
 )
-from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.estimates import Estimates, Information
 from jaxreg._fitting.estimates.wald import FRatio, Wald, f_ratio
 
 
@@ -74,40 +75,48 @@ def all_zero(lines: Estimates, rows: Array, status: Array) -> FRatio:
     return lines.wald(contrasts, rows.shape[1] * lines.usable.sum(), status)
 
 
-def _are_many_and_independent(lines: Estimates) -> bool:
-    """Whether `_cochran` applies. It needs no matrix that grows with the groups."""
-    is_regular = lines.df_rule.is_classical and lines.zero_variance is None
-    return is_regular and len(lines.level) > 2 and not lines.covariance.shared.size
+def _many_independent(lines: Estimates) -> Information | None:
+    """With it, W is Cochran's Q, which needs no matrix that grows with the groups."""
+    return lines.information if len(lines.level) > 2 else None
 
 
-def _cochran(
-    lines: Estimates, value: Array, variance: Array, design: Array, status: Array
-) -> FRatio:
-    """The Wald statistic as Cochran's Q: how badly one m fits independent estimates b_g.
+def _cochran_ratio(lines: Estimates, q: Array, n_aspects: int, status: Array) -> FRatio:
+    rank = n_aspects * jnp.maximum(lines.usable.sum() - 1, 1)
+    return f_ratio(Wald(divide(q, lines.dispersion), rank, status), lines.df_rule.df)
 
-    Q = min over m of sum((b_g - T_g m)' V_g^-1 (b_g - T_g m)), where T is the `design`.
+
+def _cochran_slopes(lines: Estimates, information: Information) -> tuple[Array, Array]:
+    """Q = sum((b_g - m)' P_g (b_g - m)), and the mean m of the slopes that minimises it."""
+    precision = information.slope
+    mean = invert(total(precision, 0)).times(total(matvec(precision, lines.slope), 0))
+    return total(quadratic(precision, lines.slope - mean)), mean
+
+
+def _cochran_levels(lines: Estimates, information: Information, slope: Array) -> Array:
+    """What Q gains if lines with this best common slope must also have one height.
+
+    The one line's slope then moves by d, and Q = sum(w_g (u_g - d'x_g)^2) + d' sum(P_g) d, where
+    u_g and x_g are the groups' adjusted levels and their centres, about their weighted means.
     """
-    precision = invert(jnp.where(lines.usable[:, None, None], variance, 0))
-    weighted = precision.times_rows(transposed(design))
-    information, score = total(matmul(weighted, design), 0), total(matvec(weighted, value), 0)
-    residuals = value - matvec(design, invert(information).times(score))
-    rank = value.shape[1] * jnp.maximum(lines.usable.sum() - 1, 1)
-    return f_ratio(Wald(total(precision.quadratic(residuals)), rank, status), lines.df_rule.df)
+    weight, precision = information.level, total(information.slope, 0)
+    x = lines.centre - divide(vecmat(weight, lines.centre), total(weight))
+    u = lines.level - matvec(x, slope)
+    u -= divide(dot(weight, u), total(weight))
+    move = invert(precision + matmul(weight * x.T, x)).times(vecmat(weight * u, x))
+    return dot(weight, (u - matvec(x, move)) ** 2) + quadratic(precision, move)
 
 
 def all_parallel(lines: Estimates, status: Array) -> FRatio:
     """Test that every usable group has the same slopes."""
-    if not _are_many_and_independent(lines):
+    if (information := _many_independent(lines)) is None:
         return all_equal(lines, slopes(lines), status)
-    design = slopes(lines)[..., 1:]
-    return _cochran(lines, lines.slope, lines.covariance.blocks.slope, design, status)
+    return _cochran_ratio(lines, _cochran_slopes(lines, information)[0], lines.n_free, status)
 
 
 def all_coincident(lines: Estimates, status: Array) -> FRatio:
     """Test that every usable group has the same line."""
-    at = best_known_x(lines)
-    if not _are_many_and_independent(lines):
-        return all_equal(lines, whole_lines(lines, at), status)
-    # From one line's height at `at` to its heights at the groups' centres.
-    design = whole_lines(lines, 2 * lines.centre - at)
-    return _cochran(lines, lines.coefficients, lines.covariance.blocks.matrix(), design, status)
+    if (information := _many_independent(lines)) is None:
+        return all_equal(lines, whole_lines(lines, best_known_x(lines)), status)
+    of_slopes, slope = _cochran_slopes(lines, information)
+    q = of_slopes + _cochran_levels(lines, information, slope)
+    return _cochran_ratio(lines, q, 1 + lines.n_free, status)

@@ -53,6 +53,18 @@ class ZeroVariance(NamedTuple):
     """A variance is zero within this many roundings of what its groups' mean square would give."""
 
 
+class Information(NamedTuple):
+    """V^-1 times the dispersion, where all the levels and the groups' slopes are uncorrelated.
+
+    It is 0 for a group that is not usable.
+    """
+
+    level: Array
+    """w_g, (g,)."""
+    slope: Array
+    """P_g, (g, r, r)."""
+
+
 class Estimates(NamedTuple):
     """The coefficients b of one dataset's lines, with their covariance V."""
 
@@ -69,6 +81,8 @@ class Estimates(NamedTuple):
     dispersion: Array
     """The error variance by which the model would multiply that."""
     zero_variance: ZeroVariance | None = None
+    information: Information | None = None
+    """Optional, and only with a classical rule for df. It speeds the tests of many groups."""
 
     @staticmethod
     def dense(coefficients: Array, covariance: Array, df_rule: DfRule, mean: Array) -> "Estimates":

@@ -7,6 +7,7 @@ import jaxreg
 from jaxreg import Status
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._resampling.bootstrap.plan import Plan, Resamples
 from tests.helpers import at, close, near_rate, same, two_groups
 
@@ -59,7 +60,7 @@ def test_downdating_equals_refitting(n_controls):
     def jackknife(x, y, group, weights, controls):
         resamples = Resamples(plan, Rows((x, y), group, weights, controls=controls), KEY, None)
         without = resamples.units.jackknife()
-        return jax.vmap(lambda row: without(row).model().fit())(np.arange(40))
+        return jax.vmap(lambda row: model_from(without(row)).fit())(np.arange(40))
 
     left_out = np.argsort(group, kind="stable")[:, None] == np.arange(40)
     refits = jaxreg.fit(x, y, np.where(left_out, -1, group), weights=weights, adjust=controls)
