@@ -31,6 +31,7 @@ from jaxreg._inference.hypotheses import (
     equal_slopes,
 )
 from jaxreg._inference.linearity import linearity
+from jaxreg._inference.potency import relative_potency
 from jaxreg._inference.regions.johnson_neyman import crossing_point, johnson_neyman
 from jaxreg._inference.regions.results import Region, RegionKind
 from jaxreg._inference.t_tests import Effect
@@ -96,6 +97,7 @@ __all__ = [
     "potthoff_slopes",
     "power",
     "precision",
+    "relative_potency",
     "safer_ancova",
     "sample_size",
     "screen",

@@ -19,6 +19,7 @@ from jaxreg._core.status import Status
 from jaxreg._core.text import option
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.covariance.estimators import Prior
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares_model import fit_of, model_from
 from jaxreg._fitting.state import BothModels, Fit, FitState, run_on_state, state_of
@@ -104,7 +105,11 @@ def priors_of(mean_squares: BothModels[MeanSquares]) -> BothModels[Prior]:
     return BothModels(take(priors, 0), take(priors, 1))
 
 
-def refuse_other_covariances(covariance: str) -> None:
+def refuse_other_covariances(spec: Spec) -> None:
+    spec.require_least_squares(
+        option("shrink_variances"), "That has no error variance to shrink. Leave it out."
+    )
+    covariance = spec.covariance
     if covariance != "pooled":
         raise ValueError(
             f"{option('shrink_variances')} needs one error variance for each outcome, and the "
@@ -134,7 +139,7 @@ def shrink_variances(fit: Fit) -> Fit:
     8.0 True
     """
     state = state_of(fit)
-    refuse_other_covariances(state.spec.covariance)
+    refuse_other_covariances(state.spec)
     if not state.shape or state.shape[-1] < 2:
         raise ValueError(
             "shrink_variances borrows from other outcomes, so the fit needs several on its last "

@@ -20,6 +20,7 @@ from jaxreg._core.precision import precision as precision_of
 from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
 from jaxreg._fitting.design.factors import POOLED, checked_covariance
+from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import focal_spec
 from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
 from jaxreg._fitting.design.spec import Spec
@@ -56,6 +57,11 @@ def analyze(
     weights: Label = None,
     adjust: Names | None = None,
     absorb: Names | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    trials: Label = None,
+    exposure: Label = None,
+    event: Label = None,
     curve: str = "line",
     knots: Knots = N_KNOTS,
     covariance: str = POOLED,
@@ -69,6 +75,7 @@ def analyze(
     linearity: bool = False,
     tally: bool = False,
     potthoff: bool = False,
+    potency: bool = False,
     bootstrap: int | None = None,
     scheme: str = "pairs",
     interval: str = "bca",
@@ -84,7 +91,7 @@ def analyze(
         data: A pandas, Polars or Arrow table, a dict of columns or a list of records; or an
             AnnData, whose columns are those of `obs` and its `var_names`. An iterator of tables is
             read once, in flat memory, which rules out HC covariances, clusters, `absorb`, curves,
-            `focal` and the options that need rows.
+            `focal`, yes/no outcomes, counts and the options that need rows.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
             Dates and durations are taken in days.
         group: The column of group labels. Two or three are crossed factors, with a line in each
@@ -101,6 +108,12 @@ def analyze(
             In one table, a factor that would bring them past 200 levels is absorbed.
         absorb: Columns of any type that are factors with an effect for each level, such as subjects
             or firms, as in `fit`. A row without a label is dropped.
+        family, link: As in `fit`. The effects are then on the link's scale, and the tables and the
+            report give them as ratios too. An impossible value of y is an error that names its row.
+        trials, exposure: The columns of those, as in `fit`. A row with neither events nor any of
+            these is dropped.
+        event: For a yes/no outcome, the label that counts as 1. The default is the later of the
+            two, in the order that `reference` describes.
         curve, knots: As in `fit_curve`, to compare curves in one x. Each subgroup has its own
             knots, unless you give their values.
         cluster: The column that says which rows may be correlated, such as a school's pupils.
@@ -117,6 +130,7 @@ def analyze(
         within: (low, high) or "observed": make the simultaneous results exact over that range.
         correction: The `adjust_pvalues` method for the columns that end in `_pvalue_adjusted`.
         linearity, tally, potthoff: Add those statistics. They need the rows.
+        potency: Add `relative_potency`, and for a binomial outcome each group's ED50.
         bootstrap: A number of resamples, to add intervals by `scheme` and `interval`.
         scheme, interval: As in the function `bootstrap`.
         seed: For the bootstrap, and for Potthoff's Q where it is sampled.
@@ -134,9 +148,17 @@ def analyze(
     """
     sources = sources_of(data)
     controls = {"adjust": adjust, "absorb": absorb, "weights": weights, "cluster": cluster}
+    controls |= {"trials": trials, "exposure": exposure}
     roles = Roles.of(sources.names, y=y, x=x, group=group, focal=focal, by=by, **controls)
     backend = choose_backend(device, precision)._replace(progress=progress)
     spec, choice = _checked_model(roles, covariance, curve, knots)
+    sizes = {"trials": trials is not None, "exposure": exposure is not None}
+    spec = with_family(spec, family, link, **sizes, absorb=bool(roles.absorb))
+    if event is not None and (family != "binomial" or trials is not None):
+        raise ValueError(
+            f"{option('event')} names a label of a yes/no outcome, so it needs "
+            f"{option('family', 'binomial')} and no {option('trials')}."
+        )
     # "observed" becomes each dataset's own range later.
     is_observed = isinstance(within, str) and checks.option("within", within, ["observed"])
     span = (0, 1) if is_observed else cast(Within, within)
@@ -147,6 +169,7 @@ def analyze(
         )
     checks.option("pairs", pairs, ("all", "reference"))
     named = {"linearity": linearity, "tally": tally, "potthoff": potthoff, "bootstrap": bootstrap}
+    named["potency"] = potency
     options = Options(
         request=request._replace(within=None),
         within="observed" if is_observed else _checked_range(request),
@@ -160,7 +183,7 @@ def analyze(
     )
     if bootstrap is not None:
         checked_resamples(bootstrap, alpha, 2, "bootstrap")
-        checked_scheme(scheme, spec.is_clustered)
+        checked_scheme(scheme, spec, spec.is_clustered)
         checks.option("interval", interval, INTERVALS)
     if shrink_variances:
         _check_shrinking(spec, roles)
@@ -170,11 +193,13 @@ def analyze(
         _check_focal(potthoff=potthoff, linearity=linearity, reference=reference is not None)
     if potthoff:
         _check_potthoff(spec, roles)
+    if potency:
+        spec._replace(absorbs=bool(roles.absorb)).require("relative_potency")
     if sources.is_stream:
         _check_stream(spec, roles, options)
 
     check_roles = partial(_refuse_resampling, options)
-    study = read_study(sources, roles, reference, spec, backend, check_roles, choice)
+    study = read_study(sources, roles, reference, spec, backend, check_roles, choice, event)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
     if spec.is_focal and at is None:
@@ -225,7 +250,7 @@ def _checked_model(
 
 
 def _check_shrinking(spec: Spec, roles: Roles) -> None:
-    refuse_other_covariances(spec.covariance)
+    refuse_other_covariances(spec)
     if len(roles.y) < 2:
         raise ValueError(f"{option('shrink_variances')} borrows from other outcomes. Name several.")
 
@@ -251,6 +276,9 @@ def _check_focal(**is_asked: bool) -> None:
 
 
 def _check_potthoff(spec: Spec, roles: Roles) -> None:
+    spec.require_least_squares(
+        option("potthoff"), f"If the variances are in doubt, use {option('covariance', 'HC3')}."
+    )
     if len(roles.x) > 1 or roles.adjust or roles.absorb or roles.weights is not None:
         raise ValueError("Potthoff's tests take one covariate, and no weights, adjust or absorb.")
     if spec.is_curve:
@@ -262,7 +290,8 @@ def _check_potthoff(spec: Spec, roles: Roles) -> None:
 
 
 def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
-    needs_rows = dict.fromkeys(options.optional, True) | {
+    needs_rows = {name: name != "potency" for name in options.optional} | {
+        option("family", spec.family): spec.is_generalized,
         option("covariance", spec.covariance): spec.is_sandwich,
         "cluster": spec.is_clustered,
         "absorb": bool(roles.absorb),

@@ -36,6 +36,10 @@ class Analysis(HasFindings, Generic[TableType]):
     `average_distance`. `<test>` is `equal_lines`, `equal_slopes`, `equal_intercepts`,
     `equal_adjusted_means`, `equal_variances` or, if asked for, `linearity`. Beside the p-value of
     each test and effect is `_pvalue_adjusted`, adjusted by `correction` over that whole column.
+
+    In families other than the Gaussian, estimates are on the scale of the lines: in logits, probits
+    or logs. Columns with `ratio` in their names are their exponentials, which are ratios of odds,
+    rates or geometric means. The probit has none. A Wald chi-square is `statistic` times `df_num`.
     """
 
     @cached_property
@@ -49,6 +53,7 @@ class Analysis(HasFindings, Generic[TableType]):
             status: Whether the separate lines could be compared. ANCOVA can exist without them.
             rows_in_lines: The rows of the groups that have a line, on which all but ANCOVA rests.
             clusters: With `cluster`, how many have rows.
+            theta: A negative binomial's, as in `Fit`.
             groups_present: With three or more groups, how many have rows.
             <test>_<field>: The fields of `ModelTest`. Each test has its own status.
         """
@@ -65,6 +70,12 @@ class Analysis(HasFindings, Generic[TableType]):
             <effect>_family_pvalue, <effect>_family_low, <effect>_family_high: With three or more
                 groups, these hold over the dataset's pairs: by Tukey's method, or by Dunnett's
                 under `pairs="reference"`, or by Bonferroni's for crossed factors.
+            <effect>_ratio, <effect>_ratio_low, <effect>_ratio_high: The effect as a ratio. The
+                family's and the bootstrap's limits have such columns too.
+            response_distance_<field>: For yes/no outcomes and counts, the fields of `Effect` for
+                the gap in probability, mean or rate. It is the mean over the rows of the gap
+                between their predictions in the two groups. With `focal` it is their mean slope.
+            relative_potency_<field>: With `potency`, the fields of `relative_potency`.
             <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
             region_<field>, simultaneous_region_<field>: For one covariate, the fields of `Region`.
                 They are not cut to the data.
@@ -87,8 +98,12 @@ class Analysis(HasFindings, Generic[TableType]):
             intercept, intercept_stderr: Its height at x = 0, with any controls at their means.
             slope, slope_stderr: Its slope.
             slope_low, slope_high, slope_pvalue: That one's interval, and its test against zero.
+            slope_ratio, slope_ratio_low, slope_ratio_high: The slope as a ratio.
+            ed50, ed50_low, ed50_high: With `potency` and a binomial outcome, the x at which its
+                parallel line gives a probability of 0.5, with Fieller's limits.
             residual_sd: From this group's residuals alone, whatever the covariance.
             r_squared: The share of the group's own variation in y that the model accounts for.
+                Both are missing for yes/no outcomes and counts.
             adjusted_mean_<field>: From `Effect`, its parallel line's height at the mean x.
             x_min, x_max: Its range of x.
         """
@@ -116,6 +131,7 @@ class Analysis(HasFindings, Generic[TableType]):
             intercept, slope, intercept_stderr, slope_stderr: With one error variance. Such errors
                 would ignore clusters, so with `cluster` they are missing.
             sse, ssr, df: The residual and regression sums of squares, and the former's df.
+            deviance: For yes/no outcomes and counts, in place of `sse` and `ssr`.
         """
         return tabulation.models_table(self._findings)
 
@@ -131,6 +147,7 @@ class Analysis(HasFindings, Generic[TableType]):
             simultaneous_status: Theirs. A point outside `within` is "invalid input".
             family_pvalue, family_low, family_high: These hold over the pairs at this point, as
                 in `pairs`.
+            ratio, ratio_low, ratio_high: The difference as a ratio.
         """
         return tabulation.differences_table(self._findings)
 
@@ -155,6 +172,7 @@ class Analysis(HasFindings, Generic[TableType]):
             effect: The effect's name.
             <field>: The fields of `PooledEffect`. Each gap is at its subgroup's own x, so it can
                 vary among identical lines. Its shrunken estimates are in `pairs`.
+            ratio, ratio_low, ratio_high: The pooled effect as a ratio.
         """
         return tabulation.overall_table(self._findings)
 
@@ -162,7 +180,9 @@ class Analysis(HasFindings, Generic[TableType]):
     def residuals(self) -> TableType:
         """A row for each row used and each outcome, from the separate lines.
 
-        They are R's, and so assume one error variance. A group with no line has none.
+        They are R's, and so assume one error variance. A group with no line has none. For yes/no
+        outcomes and counts, `fitted` is the probability or the mean count, and `residual` is the
+        deviance residual. A lognormal outcome's are in logs.
 
         Columns:
             position, group: The row's place in the input, counting from 0, and its group.
@@ -183,7 +203,8 @@ class Analysis(HasFindings, Generic[TableType]):
                 "sampling_weights", "unequal_variances", "skewed_outcome", "few_clusters",
                 "small_levels", "deciding_row", "extrapolation", "dropped_rows", "missing_result",
                 "missing_test", "low_precision", "lost_resamples", "undercoverage", "empty_cell",
-                "numeric_group", "small_subgroups" or "shared_clusters". More may be added.
+                "numeric_group", "small_subgroups", "shared_clusters", "overdispersion" or
+                "unequal_slopes". More may be added.
             message: What was seen, and what mends it.
         """
         return tabulation.warnings_table(self._findings, listing(self._cautions))

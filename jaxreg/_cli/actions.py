@@ -87,10 +87,12 @@ def _read(
     cluster = [] if flags.get("cluster") is None else [flags["cluster"]]
     absorbed = [name for name in flags.get("absorb", ()) if name not in flags["x"]]
     groups = flags["group"] if isinstance(flags["group"], tuple) else [flags["group"]]
+    amounts = filter(None, map(flags.get, ("weights", "focal", "trials", "exposure")))
+    yes_no = flags["y"] if flags.get("family") == "binomial" and not flags["trials"] else ()
     hints = Hints(
-        numbers=(*flags["y"], *flags["x"], *filter(None, map(flags.get, ("weights", "focal")))),
+        numbers=(*(() if yes_no else flags["y"]), *flags["x"], *amounts),
         labels=(*groups, *flags.get("by", ()), *factors, *cluster, *absorbed),
-        either=flags["adjust"],
+        either=(*flags["adjust"], *yes_no),
         note=_note,
         patterns=(*patterns["x"], *patterns["y"]),
         delimiter=delimiter,

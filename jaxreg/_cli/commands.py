@@ -188,6 +188,22 @@ def command() -> None:
     click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares."),
 )
 @_for(
+    "Yes/no outcomes, counts and ratios",
+    click.option(
+        "--family",
+        type=_choice("gaussian", "lognormal", "binomial", "poisson", "negative_binomial"),
+        help="The distribution of y. [default: gaussian]",
+    ),
+    click.option(
+        "--link", type=_choice("logit", "probit"), help="For the binomial. [default: logit]"
+    ),
+    click.option("--trials", metavar="COLUMN", help="How many trials y counts the successes of."),
+    click.option("--exposure", metavar="COLUMN", help="The time or area in which y was counted."),
+    click.option(
+        "--event", metavar="LABEL", help="The label of y that counts as 1. [default: the later]"
+    ),
+)
+@_for(
     "Curves",
     click.option(
         "--curve",

@@ -43,6 +43,10 @@ class Status(Code):
     BAD_KNOTS = 13
     SHORT_RANGE = 14
     NOT_POSITIVE = 15
+    SEPARATION = 16
+    CONSTANT_OUTCOME = 17
+    NOT_CONVERGED = 18
+    OUT_OF_RANGE = 19
 
     @property
     def message(self) -> str:
@@ -67,6 +71,10 @@ _MESSAGES = {
     Status.BAD_KNOTS: "the knots tie or lie outside the data; use fewer, or give their values",
     Status.SHORT_RANGE: "a group's x does not span the knots; use fewer, or give their values",
     Status.NOT_POSITIVE: "a value of x is zero or negative, so it has no log",
+    Status.SEPARATION: "some rows' y is predicted perfectly, so the estimates would be infinite",
+    Status.CONSTANT_OUTCOME: "y never varies, so there is nothing to explain",
+    Status.NOT_CONVERGED: "the likelihood's maximum was not found; look for extreme values",
+    Status.OUT_OF_RANGE: "a value of y, trials or exposure is impossible in this family",
 }
 
 

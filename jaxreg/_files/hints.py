@@ -11,7 +11,7 @@ class Hints(NamedTuple):
     """Columns that must hold numbers."""
     labels: tuple[str, ...]
     either: tuple[str, ...]
-    """Controls: numbers if they all are, labels if none is."""
+    """Controls and yes/no outcomes: numbers if they all are, labels if none is."""
     note: Callable[[str], None]
     """Told of anything that was assumed or passed over."""
     encoding: str | None = None

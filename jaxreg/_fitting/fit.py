@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.dispatch import run_on_data
 from jaxreg._fitting.batches.own_designs import fit_from_moments
 from jaxreg._fitting.design.arguments import check_indexes, checked_data
 from jaxreg._fitting.design.data import Data
@@ -16,6 +15,7 @@ from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.design.rows import as_codes, rows_of
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import run_on_data
 from jaxreg._fitting.least_squares_model import fit_of
 from jaxreg._fitting.moments.moments import combine, flagged_invalid
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
@@ -56,11 +56,23 @@ def fit(
             effects are not reported. The largest may have millions of levels, and the others 500
             in all. A negative code leaves the row out.
         n_levels: As `n_clusters`, for `absorb`: a number, or a tuple of one for each factor.
+        family: The distribution of y. "gaussian" is least squares, and "lognormal" that of log y.
+            "binomial" is for 0 and 1 or for successes, and "poisson" and "negative_binomial" for
+            counts. Those three are fitted by maximum likelihood, and their lines are in logits or
+            logs. Their tests are Wald's, on infinite df unless there are clusters. "pooled" then
+            means the family's own variance, and with a sandwich y need not be whole.
+        link: "probit", in place of the binomial's logit.
+        trials: For the binomial, how many trials each y counts the successes of.
+        exposure: For counts, the time or area in which each was made. The lines are then log rates.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit([1, 2, 3, 1, 2, 3], [1, 3, 2, 2, 6, 7], [0, 0, 0, 1, 1, 1])
     >>> print(fitted.slope.round(3))
     [0.5 2.5]
+    >>> dead = [1, 4, 9, 0, 2, 6]
+    >>> fitted = jaxreg.fit([1, 2, 3] * 2, dead, [0, 0, 0, 1, 1, 1], family="binomial", trials=20)
+    >>> print(fitted.slope.round(2))
+    [1.31 1.72]
     """
     return _fitted(checked_data(x, y, group, options, n_groups=n_groups))
 
@@ -187,6 +199,9 @@ def fit_segments(
     (3, 2)
     """
     data = checked_data(x, y, group, options, n_groups=n_groups, multiple=multiple)
+    data.spec.require_least_squares(
+        "fit_segments", "Use analyze with by, or pad the datasets to one length with NaN for fit."
+    )
     check_indexes(multiple, options, x=x, y=y, group=group, segment=segment)
     codes = checks.codes("segment", segment)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
@@ -231,6 +246,7 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     if first.prior is not None or second.prior is not None:
         raise ValueError("Merge the fits first, and then use shrink_variances.")
     for spec in (first.spec, second.spec):
+        spec.require_least_squares("merge", "Its fit needs all the rows at once. Join them first.")
         if spec.has_basis:
             own = "knots" if spec.is_curve else "a centre"
             raise ValueError(
@@ -258,7 +274,7 @@ def _described(state: FitState) -> str:
     spec = state.spec
     return (
         f"{spec.n_groups} groups, x of shape {(spec.n_covariates,) * spec.multiple}, "
-        f"{spec.n_controls} controls and "
+        f"{spec.n_controls} controls, family={spec.family!r} and "
         f"covariance={spec.covariance!r}"
     )
 

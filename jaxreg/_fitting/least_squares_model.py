@@ -1,6 +1,7 @@
 """The `Model` that least squares gives, and the `Fit` that shows it.
 
 Beyond the two `Estimates` it offers residual sums of squares, which the analysis of variance needs.
+A generalised model is one too: its last step is least squares on a working response.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,7 @@ from jax import Array
 from jaxreg._core.algebra import diagonal
 from jaxreg._core.status import Status, blank, has_numbers, worst
 from jaxreg._fitting.covariance import estimators
-from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErrors
-from jaxreg._fitting.covariance.sandwich import Sandwich
+from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimates import Estimates, Information
@@ -45,16 +45,10 @@ class LeastSquaresModel(Model):
             is_lone = state.moments.count == 1  # One row has no error variance of its own.
             estimability = lines.estimability.failing_groups(is_lone, Status.TOO_FEW_ROWS)
             lines = lines._replace(estimability=estimability)
-        match state.robust and (state.robust.parallel if is_parallel else state.robust.lines):
-            case ClusterCovariance() as sums:
-                return estimators.clustered(lines, sums)
-            case Sandwich() as sums:
-                return estimators.sandwich(lines, sums)
-        if state.spec.covariance == "separate":
-            return estimators.separate(lines)
-        if state.prior is not None:
-            return estimators.moderated(lines, state.prior[is_parallel])
-        return estimators.pooled(lines)
+        robust = state.robust and (state.robust.parallel if is_parallel else state.robust.lines)
+        return estimators.estimates_of(
+            state.spec, lines, robust, state.prior and state.prior[is_parallel]
+        )
 
     @cached_property
     def classical(self) -> "LeastSquaresModel":
@@ -65,8 +59,10 @@ class LeastSquaresModel(Model):
         return LeastSquaresModel(state, self.solved)
 
     @cached_property
-    def anova(self) -> "LeastSquaresModel":
+    def anova(self) -> "LeastSquaresModel | None":
         """With the pooled covariance, on its own residuals alone."""
+        if self.spec.is_generalized:
+            return None
         if self.state.prior is None:
             return self.classical
         return LeastSquaresModel(self.state._replace(prior=None), self.solved)
@@ -101,14 +97,17 @@ class LeastSquaresModel(Model):
             adjust_slope = _kept(is_kept & fitted.any(), self.solved(False).common_slope)
             adjust_stderr = _root(is_kept & tested.any(), lines.covariance.of_controls)
         df = self.residuals.df if self.state.prior is None else lines.df_rule.df
+        variance_of_y = self.residuals.mean_square if self.spec.is_generalized else lines.dispersion
+        alpha = self.state.predictor.alpha if self.state.predictor else None
         return Fit(
+            theta=None if alpha is None else blank(self.fitted_status, 1 / alpha),
             intercept=_kept(has_line, lines.level_at(zero) + lines.centres.origin[-1]),
             slope=outward(_kept(has_slope[:, None], lines.slope)),
             intercept_stderr=_root(tested & has_line, variance.level),
             slope_stderr=outward(_root((tested & has_slope)[:, None], diagonal(variance.slope))),
             adjust_slope=adjust_slope,
             adjust_stderr=adjust_stderr,
-            residual_variance=blank(self.fitted_status, lines.dispersion),
+            residual_variance=blank(self.fitted_status, variance_of_y),
             df=blank(self.fitted_status, df),
             group_status=group_status,
             status=self.status,

@@ -12,14 +12,19 @@ from jaxreg._core.batching import Operand, operand
 from jaxreg._core.result import Result, static
 from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.covariance.clusters import ClusteredErrors
+from jaxreg._fitting.covariance.clusters import (
+    ClusterCovariance,
+    ClusteredErrors,
+    MeanSquareCovariance,
+)
 from jaxreg._fitting.covariance.estimators import Prior
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.estimates.block_covariance import LineCovariance
 from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.least_squares.solver import solve
+from jaxreg._fitting.least_squares.solver import Coefficients, solve
 from jaxreg._fitting.moments.controls import Controls, all_moments, controls_in, split_moments
 from jaxreg._fitting.moments.moments import Moments, extent_of, variables
 from jaxreg._runtime.compilation import bind
@@ -35,6 +40,41 @@ class BothModels(NamedTuple, Generic[T]):
     parallel: T
 
 
+class SolvedModel(NamedTuple):
+    """One model's solution, with any robust covariance."""
+
+    lines: SolvedLines
+    coefficients: Coefficients | None = None
+    robust: Sandwich | ClusterCovariance | None = None
+    mean_squares: MeanSquareCovariance | None = None
+
+
+class Predictor(NamedTuple):
+    """The linear predictor eta = b_g'(1, v - mean), for a row's covariates and controls v."""
+
+    mean: Array
+    """(k - 1,)"""
+    coefficients: Array
+    """(g, k)"""
+    alpha: Array | None
+    """The negative binomial's dispersion, 1 / theta."""
+
+
+class LikelihoodFit(NamedTuple):
+    """One of Alvord's models as fitted by maximum likelihood, with the family's own variance."""
+
+    centre: Array
+    """The mean x, (r,)."""
+    coefficients: Array
+    """Each group's level there and its slopes, (g, 1 + r)."""
+    covariance: LineCovariance
+    deviance: Array
+    minus_twice_loglik: Array
+    """But for a constant. It is the deviance, unless each model has a dispersion of its own."""
+    df: Array
+    status: Array
+
+
 class FitState(Result):
     """What a `Fit` keeps of its rows: their moments, and any solutions and robust covariances.
 
@@ -42,7 +82,7 @@ class FitState(Result):
     """
 
     moments: Moments
-    """Of the covariates and the outcome."""
+    """Of the covariates and the outcome. In a generalised model that is y per trial or exposure."""
     spec: Spec = static()
     solved: BothModels[SolvedLines] | None = None
     """None if `spec.is_plain`, where solving again is cheaper than the memory."""
@@ -55,6 +95,26 @@ class FitState(Result):
     """A curve's knots, or the x and focal value about which their product was taken."""
     prior: BothModels[Prior] | None = None
     """If the variances are shrunk."""
+    predictor: Predictor | None = None
+    """A generalised model's, for the separate lines."""
+    nested: dict[str, LikelihoodFit] | None = None
+    """A generalised model's "a" to "d"."""
+
+    @staticmethod
+    def of_models(
+        spec: Spec, moments: Moments, lines: SolvedModel, parallel: SolvedModel
+    ) -> "FitState":
+        robust: BothModels[Sandwich] | ClusteredErrors | None = None
+        match lines.robust, parallel.robust, lines.mean_squares:
+            case (
+                ClusterCovariance() as of_lines,
+                ClusterCovariance() as of_parallel,
+                MeanSquareCovariance() as mean_squares,
+            ):
+                robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
+            case Sandwich() as own, Sandwich() as common, None:
+                robust = BothModels(own, common)
+        return FitState(moments, spec, BothModels(lines.lines, parallel.lines), robust)
 
     @staticmethod
     def of(spec: Spec, every: Moments, design: Moments | None = None) -> "FitState":
@@ -64,9 +124,8 @@ class FitState(Result):
         """
         if not spec.n_controls and design is None:
             return FitState(every, spec)
-        moments, controls, with_y, of_x, r = every, None, None, None, spec.n_covariates
-        if spec.n_controls:
-            moments, controls, with_y = split_moments(every, r)
+        of_x, r = None, spec.n_covariates
+        moments, controls, with_y = split_moments(every, r)
         if design is not None:
             of_x, controls = variables(design, slice(r)), controls and controls_in(design, r)
         solved = (solve(variant, moments, controls, with_y, of_x) for variant in variants_of(spec))
@@ -87,7 +146,7 @@ class FitState(Result):
 
 
 class Fit(Result):
-    """A line or curve for each group of each dataset. All least squares starts from one.
+    """A line or curve for each group of each dataset, on the scale of the family's link.
 
     Attributes:
         count: Rows used in each group, (..., g).
@@ -98,7 +157,10 @@ class Fit(Result):
             far the curve lies above that chord at each inner one.
         intercept_stderr, slope_stderr: Their standard errors, under the fit's covariance.
         adjust_slope, adjust_stderr: The controls' common slopes, (..., c); None without controls.
-        residual_variance, df: The pooled estimate, and its degrees of freedom.
+        residual_variance, df: The pooled estimate, and its degrees of freedom. For yes/no outcomes
+            and counts it is Pearson's chi-square over df, which should be near 1.
+        theta: A negative binomial's size: the variance is mean + mean^2 / theta. It is infinite
+            for counts that vary no more than Poisson's, and None in other families.
         x_min, x_max: Each group's observed range, (..., g) or (..., g, r). It is NaN for a fit
             from summaries, which do not give it.
         knots: Of a curve: the least x, the interior knots and the greatest x. None for lines.
@@ -108,6 +170,7 @@ class Fit(Result):
         n_clusters: How many clusters have rows; None if the fit has no clusters.
         covariance: The name of the covariance estimator.
         moments: The counts, means and cross-products. No absorbed factor is taken out of them.
+            For yes/no outcomes and counts they are of x, and y per trial or exposure.
     """
 
     _properties = ("count",)
@@ -123,6 +186,7 @@ class Fit(Result):
     group_status: Array
     status: Array
     _state: FitState
+    theta: Array | None = None
 
     @property
     def moments(self) -> Moments:

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import platforms
 from jaxreg._core.result import Result
-from jaxreg._fitting.batches.dispatch import run_on_data
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
+from jaxreg._fitting.dispatch import run_on_data
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import Wald, f_ratio
 from jaxreg._fitting.least_squares_model import LeastSquaresModel

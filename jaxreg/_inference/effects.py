@@ -189,8 +189,8 @@ def slope_difference(
 def adjusted_means_of(model: Model, request: Request) -> Effect:
     def of_group(group: Array) -> Effect:
         line = model.parallel.line(group)
-        mean = model.parallel.centres.grand_mean[: model.spec.n_covariates]
-        at = _position(model, mean, line.status)
+        origin, _, mean = (a[..., : model.spec.n_covariates] for a in model.parallel.centres)
+        at = model.point_of(blank(line.status, origin + mean))
         return t_test(line.at_centre(), at, pointwise(request), request.alpha)
 
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))

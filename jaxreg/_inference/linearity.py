@@ -7,13 +7,13 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.batching import operand
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.batches.dispatch import reader_of, run_on_data
-from jaxreg._fitting.batches.own_designs import fit_dataset, moments_of
+from jaxreg._fitting.batches.own_designs import moments_of
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import fit_any, reader_of, run_on_data
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.model import Model
@@ -26,7 +26,9 @@ from jaxreg._runtime.engine import run_on_rows
 
 def with_squares(spec: Spec) -> Spec:
     """The model whose covariates are the original ones followed by their squares."""
-    return spec._replace(n_covariates=2 * spec.n_covariates, multiple=True, curve="line")
+    return spec._replace(
+        n_covariates=2 * spec.n_covariates, multiple=True, curve="line", fits_nested=False
+    )
 
 
 def _bends_ratio(model: Model) -> FRatio:
@@ -83,7 +85,7 @@ def _fit_with_squares(spec: Spec, rows: Rows) -> FitState:
     mean = moments_of(spec, rows).mean
     squares = [(rows.columns[i] - mean[rows.group.clip(0, n_groups - 1), i]) ** 2 for i in range(r)]
     curved = rows._replace(columns=(*rows.columns[:r], *squares, *rows.columns[r:]))
-    return fit_dataset(with_squares(spec), curved)
+    return fit_any(with_squares(spec), curved)
 
 
 def _linearity(state: FitState, anchors: Array | None = None) -> ModelTest:

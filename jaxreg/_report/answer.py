@@ -12,7 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted, listed, number
 from jaxreg._inference.t_tests import Effect
-from jaxreg._report import crossed, wording
+from jaxreg._report import crossed, potency, wording
 from jaxreg._report.causes import Causes
 from jaxreg._study.coverage import is_covered
 from jaxreg._study.findings import Findings
@@ -35,7 +35,7 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
 class _Answer:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.alpha = findings, dataset, findings.options.alpha
-        self.x, self.y = listed(findings.naming.covariates), findings.naming.outcome(dataset)
+        self.x, self.y = listed(findings.naming.covariates), findings.naming.response(dataset)
         self.pairs = findings.compared_pairs(dataset)
         self.is_one_pair = findings.options.is_one_pair
         self.lines = f"{findings.naming.line}s"
@@ -59,19 +59,27 @@ class _Answer:
         if self.pairs:
             if findings.terms is None:
                 yield self._average_gap()
+                yield from self._response_gap() if "response_distance" in findings else ()
             yield from self._places() if "region" in findings and with_places else ()
         elif has_numbers(findings["ancova"].status[self.dataset]).any():
             yield self._gap(self._leading("ancova"), f"If the {self.lines} are parallel")
+        yield from potency.answer(findings, self.dataset)
 
     def _leading(self, name: str) -> Effect:
         return take(self.findings.leading(name), self.dataset)
 
-    def _clearest(self, effects: Effect, subject: str) -> tuple[str, int, int]:
-        """A phrase on the pair with the least p-value; how many pairs differ; and of how many."""
+    def _clearest(self, effects: Effect, subject: str | None = None) -> tuple[str, int, int]:
+        """A phrase on the pair with the least p-value; how many pairs differ; and of how many.
+
+        Without a subject, the effects are gaps between the lines.
+        """
         pair, *covariate = index = _least_pvalue(effects)
         if covariate:
             subject = f"the slope on {self.findings.naming.covariates[covariate[0]]}"
-        text = wording.gap_text(self.findings, subject, take(effects, index), int(pair))
+        if subject is None:
+            text = wording.height_text(self.findings, self.dataset, take(effects, index), int(pair))
+        else:
+            text = wording.gap_text(self.findings, subject, take(effects, index), int(pair))
         least = effects.pvalue.reshape(len(effects.pvalue), -1).min(1)
         return text, int((least < self.alpha).sum()), int(np.isfinite(least).sum())
 
@@ -92,21 +100,26 @@ class _Answer:
         naming, slopes = self.findings.naming, self.findings.fit.slope[self.dataset]
         if not np.isfinite(slopes).all():
             return None
-        first, second = ("falls" if slope < 0 else "rises" for slope in slopes)
-        (unit, step), effect = (
-            naming.step_of_x,
-            take(self.findings["slope_difference"], (self.dataset, 0)),
-        )
+        (unit, step), scale = naming.step_of_x, naming.scale
+        (first, one), (second, other) = (scale.change(step * slope) for slope in slopes)
+        effect = take(self.findings["slope_difference"], (self.dataset, 0))
         fields = ("estimate", "low", "high")
         effect = effect._replace(**{name: step * getattr(effect, name) for name in fields})
-        sizes = [number(abs(step * slope), 3) for slope in slopes]
-        sign = -1 if effect.estimate < 0 else 1
+        if scale.ratio:
+            verb, size = scale.change(effect.estimate)
+            verb, sign = verb.replace("are ", "is "), 1
+            reference, group = naming.pair(0)
+            difference = (
+                f"So the {scale.ratio} of {group} to {reference} {verb} by {size} each time"
+            )
+        else:
+            sign = -1 if effect.estimate < 0 else 1
+            difference = f"The difference is {number(abs(effect.estimate), 3)}"
         return (
-            f"{self.y} {first} by {sizes[0]} for each {unit} of {self.x} "
+            f"{naming.measure(self.dataset)} {first} by {one} for each {unit} of {self.x} "
             f"{naming.within(naming.named[0])}, and {f'{second} ' * (first != second)}by "
-            f"{sizes[1]} {naming.within(naming.named[1])}. The difference is "
-            f"{number(abs(effect.estimate), 3)} "
-            f"({wording.evidence_text(self.findings, effect, sign)})"
+            f"{other} {naming.within(naming.named[1])}. {difference} "
+            f"({wording.evidence_text(self.findings, effect, sign, scale)})"
         )
 
     def _shapes(self) -> Iterator[str]:
@@ -119,10 +132,10 @@ class _Answer:
             yield f"The data do not show that the curves differ in shape ({wording.p_text(p)})."
 
     def _slopes(self) -> str:
-        p = self.slopes_test.pvalue
+        p, naming = self.slopes_test.pvalue, self.findings.naming
         verdict = "The slopes" if p < self.alpha else "The data do not show that the slopes"
         verdict += " differ"
-        subject = f"the slope of {self.y} on {listed(self.findings.naming.terms)}"
+        subject = f"the slope of {naming.level(self.dataset)} on {listed(naming.terms)}"
         text, n_differ, n_pairs = self._clearest(self._leading("slope_difference"), subject)
         if self.is_one_pair and len(self.findings.naming.covariates) == 1:
             return f"{verdict}: {self._both_slopes() or text}."
@@ -145,8 +158,19 @@ class _Answer:
         text = self._gap(usual, lead, "" if is_inside else ", by extrapolation")
         if not is_replaced[pair]:
             return text
-        gap = wording.gap_text(findings, self.y, take(effects, pair), pair)
+        gap = wording.height_text(findings, self.dataset, take(effects, pair), pair)
         return f"{text} {wording.shared_range_text(findings, self.dataset, pair)}, {gap}."
+
+    def _response_gap(self) -> Iterator[str]:
+        findings, pair = self.findings, int(_least_pvalue(self._leading("average_distance"))[0])
+        if not has_numbers(findings["response_distance"].status[self.dataset, pair]):
+            return
+        alone = "" if self.is_one_pair else ", for this pair alone"
+        yield (
+            f"On its own scale and averaged over the rows{alone}, "
+            f"{wording.response_text(findings, self.dataset, pair)}. That gap changes with "
+            f"{self.x} even if the {self.lines} are parallel in {findings.naming.scale.units}."
+        )
 
     def _shared_gap(self, effects: Effect, is_replaced: np.ndarray) -> str:
         pair, lead = int(_least_pvalue(effects)[0]), wording.extrapolation_text(self.findings)
@@ -163,7 +187,7 @@ class _Answer:
         )
 
     def _gap(self, effects: Effect, lead: str, ending: str = "") -> str:
-        text, n_differ, n_pairs = self._clearest(effects, self.y)
+        text, n_differ, n_pairs = self._clearest(effects)
         if not self.is_one_pair:
             return f"{lead}, {self._among_pairs(n_differ, n_pairs, '')} {text}{ending}."
         return f"{lead}, {text}{ending}." + " That leaves open which is higher." * (not n_differ)

@@ -22,14 +22,13 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     if "linearity" in findings and not findings.study.spec.bends:
         is_curved |= findings.adjusted("linearity") < findings.options.alpha
     yield Caution.where("curvature", is_curved, partial(_curvature, findings))
-    yield Caution("discrete_outcome", sorted(checks.two_values), partial(_two_values, findings))
     for name, codes in checks.codes.items():
         yield Caution("coded_control", every, partial(_coded_control, label_text(name), codes))
     for name, count in checks.subjects.items():
         yield Caution("coded_control", every, partial(_subject_numbers, findings, name, count))
     weighted = sorted(checks.sampling_weights)
     yield Caution("sampling_weights", weighted, partial(_sampling_weights, findings))
-    if findings.fit.covariance == "pooled":
+    if findings.fit.covariance == "pooled" and not findings.study.spec.is_generalized:
         differ = findings.variances_differ | np.isin(every, list(checks.spread))
         differ &= ~np.isin(every, list(checks.two_values))  # That warning has the same mend.
         yield Caution.where("unequal_variances", differ, partial(_variances, findings))
@@ -50,11 +49,15 @@ def _dependence(findings: Findings, dataset: int) -> str:
         f"{option('cluster', seen.column)}."
     )
     is_in_model = seen.column in (*roles.adjust, *roles.absorb)
+    blocks = option("absorb", seen.column)
+    if findings.study.spec.is_generalized:
+        as_text = f"{option('adjust', seen.column)}, as text,"
+        blocks = option("factor", seen.column) if names_flags.get() else as_text
     if seen.n_labels >= FEW_CLUSTERS or seen.is_nested or seen.is_in_slopes or is_in_model:
         return text
     return (
         f"{text} If {name} is a block or a batch, fixed before "
-        f"{findings.naming.outcome(dataset)} was measured, {option('absorb', seen.column)} gives "
+        f"{findings.naming.outcome(dataset)} was measured, {blocks} gives "
         "each a level of its own."
     )
 
@@ -65,12 +68,14 @@ def _curvature(findings: Findings, dataset: int) -> str:
     else:
         x, p = listed(findings.naming.covariates), findings["linearity"].pvalue[dataset]
     about = findings.naming.about_bend(wording.p_text(p), dataset)
-    return f"{findings.naming.outcome(dataset)} bends along {label_text(x)} {about}"
+    level = wording.capitalised(findings.naming.level(dataset))
+    return f"{level} bends along {label_text(x)} {about}"
 
 
 def _row(findings: Findings, dataset: int, row: int) -> str:
     study, naming = findings.study, findings.naming
     group, y = study.rows.group[row], study.rows.y[dataset % len(study.roles.y), row]
+    y = np.exp(y) if study.spec.family == "lognormal" else y
     values = [
         f"{name} {position(x[row], span)}"
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
@@ -102,6 +107,7 @@ def _outliers(findings: Findings, dataset: int) -> str:
         )
         results.append(
             f"the {findings.by_name['average_distance'].title} is {now} in place of {then}"
+            f"{findings.naming.in_units}"
         )
     without = ", and ".join(results) or "the lines cannot be compared"
     alpha = findings.options.alpha
@@ -119,17 +125,6 @@ def _outliers(findings: Findings, dataset: int) -> str:
     )
 
 
-def _two_values(findings: Findings, dataset: int) -> str:
-    low, high = map(number, findings.checks.two_values[dataset])
-    is_classical = findings.fit.covariance in ("pooled", "separate")
-    advice = f" Its variance changes with its mean, so use {option('covariance', 'HC3')}."
-    return (
-        f"{findings.naming.outcome(dataset)} is only ever {low} or {high}. The lines then describe "
-        f"a probability, and can leave its range; a logistic model may suit it better."
-        f"{advice * is_classical}"
-    )
-
-
 def _coded_control(name: str, codes: np.ndarray, _: int) -> str:
     mend = f"use {option('factor', name)}" if names_flags.get() else "make it text or categorical"
     return (
@@ -142,10 +137,11 @@ def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> s
     name, mend = label_text(column), f"take it out of {option('adjust')}"
     if not findings.study.spec.is_clustered:
         mend += f", and use {option('cluster', column)}"
+    if not findings.study.spec.is_generalized:
+        mend += f". For a level for each, use {option('absorb', column)}"
     return (
         f"The control {name} counts through {count:,} values as the numbers of subjects or sites "
-        f"do, and got one slope. If it is no quantity, {mend}. For a level for each, use "
-        f"{option('absorb', column)}."
+        f"do, and got one slope. If it is no quantity, {mend}."
     )
 
 

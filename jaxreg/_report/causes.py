@@ -14,6 +14,7 @@ from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimability import Estimable
 from jaxreg._fitting.least_squares.diagnosis import Faults
+from jaxreg._report.separation import separation
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
 
@@ -52,6 +53,15 @@ class Causes:
                     f"every cluster of {label_text(self._roles.cluster)} shows exactly the same "
                     "gap between two groups, which leaves no error to test it against"
                 )
+            case Status.SEPARATION:
+                return separation(self._findings, self._dataset, groups, self._is_parallel)
+            case Status.CONSTANT_OUTCOME:
+                return f"{self._naming.outcome(self._dataset)} never varies"
+            case Status.NOT_CONVERGED:
+                return (
+                    "the search for the maximum of the likelihood did not converge; look for "
+                    f"extreme values of {listed(self._roles.x)} or of the controls"
+                )
             case Status.INVALID_INPUT:
                 return f"a weight in {label_text(self._roles.weights)} is negative; correct it"
             case (
@@ -89,8 +99,9 @@ class Causes:
         return label_text(names[int(np.argmax(flags))])
 
     def _too_few_rows(self, groups: np.ndarray, where: str) -> str:
-        covariance = self._findings.study.spec.covariance
-        needed = 1 + (covariance != "pooled") if self._is_parallel else len(self._x) + 2
+        spec = self._findings.study.spec
+        needed = 1 + len(self._x) + spec.fewest_residual_df
+        needed = 1 + (spec.covariance != "pooled") if self._is_parallel else needed
         if not self._count[groups].any():
             cause = why_no_rows(self._findings.study)
             return "there are no usable rows" + ("" if cause is None else f": {cause}")
@@ -166,5 +177,8 @@ class Causes:
         if (controls := study.control_moments) is not None:
             own = controls.values.moments.cross[controls.position[self._dataset]]
             of_controls = np.diagonal(own, 0, 1, 2).T
+        elif study.controls:
+            of_controls = np.square(study.rows.controls[:, study.rows_of(self._dataset)])
+            of_controls = of_controls.sum(1, keepdims=True).repeat(len(of_y), 1)
         names = [*self._x, *study.controls, self._naming.outcome(self._dataset)]
         return self._first(~np.isfinite([*of_x, *of_controls, of_y]).all(1), names)

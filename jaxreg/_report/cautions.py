@@ -10,7 +10,7 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
-from jaxreg._report import assumptions, crossed, levels, overall
+from jaxreg._report import assumptions, crossed, families, levels, overall, potency
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._study.finding import Finding
@@ -39,7 +39,9 @@ def all_cautions(findings: Findings) -> list[Caution]:
         *_numeric_group(findings),
         *crossed.cautions(findings),
         *levels.about_clusters(findings),
+        *families.cautions(findings),
         *assumptions.cautions(findings),
+        *potency.cautions(findings),
         _many_dropped(findings),
         _said("extrapolation", _may_extrapolate(findings), partial(_extrapolation, findings)),
         *(_of_finding(findings, finding) for finding in findings),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import label_text, listed, number, pvalue, some_of
+from jaxreg._core.text import label_text, listed, some_of
 from jaxreg._core.types import Label
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
@@ -21,17 +21,12 @@ _MOST_SENTENCES = 4
 
 def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str]:
     """On the slope and then on the level: which factors matter, and the last within the others."""
-    naming, y = findings.naming, findings.naming.outcome(dataset)
+    naming, y = findings.naming, findings.naming.level(dataset)
     x, slope = listed(naming.covariates), f"the {naming.slope} of {y} on {listed(naming.terms)}"
     level = f"{y}, averaged over the rows' {x},"
-    for aspect, subject, name, short in (
-        (1, slope, "slope_difference", "the slope"),
-        (0, level, "average_distance", y),
-    ):
+    for aspect, subject, name in ((1, slope, "slope_difference"), (0, level, "average_distance")):
         if verdicts := list(_verdicts(findings, terms, dataset, aspect, subject)):
-            yield " ".join(
-                text[0].upper() + text[1:] if text.startswith("the ") else text for text in verdicts
-            )
+            yield " ".join(map(wording.capitalised, verdicts))
         if name not in findings or len(findings.options.pairs) > _MOST_SENTENCES:
             continue
         effects, is_replaced = take(findings.leading(name), dataset), None
@@ -41,14 +36,17 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
             np.flatnonzero(has_numbers(effects.status)).tolist() if effects.status.ndim == 1 else []
         )
         for pair in pairs:
-            text = wording.gap_text(findings, short, take(effects, pair), pair)
             if is_replaced is None:
-                yield f"The{text[3:]}."
-            elif is_replaced[pair]:
+                yield f"{wording.gap_text(findings, 'The slope', take(effects, pair), pair)}."
+                continue
+            text = wording.height_text(findings, dataset, take(effects, pair), pair)
+            if is_replaced[pair]:
                 where = wording.shared_range_text(findings, dataset, pair)
                 yield f"{wording.extrapolation_text(findings)}. {where}, {text}."
             else:
                 yield f"On average, {text}."
+            if "response_distance" in findings:
+                yield f"On its own scale, {wording.response_text(findings, dataset, pair)}."
 
 
 def _verdicts(
@@ -89,10 +87,9 @@ def tests(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[Bloc
     for aspect, title in ((1, findings.naming.slope), (0, "level")):
         for position, term in enumerate(terms.factors):
             if has_numbers((test := take(terms.tests, (dataset, position, aspect))).status):
-                df = f"{number(test.df_num)}, {number(test.df_den)}"
-                rows.append([title, _name(term), df, number(test.statistic), pvalue(test.pvalue)])
+                rows.append([title, _name(term), *wording.test_cells(test)])
     if rows:
-        yield Table(["on the", "term", "df", "F", "p"], rows, 2)
+        yield Table(["on the", "term", "df", wording.statistic_name(findings), "p"], rows, 2)
         yield "Each factor is averaged over the others' levels, with one weight for every cell."
 
 

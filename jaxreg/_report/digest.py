@@ -23,6 +23,7 @@ from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
 from jaxreg._report.sections import sections_of
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import exponential
 
 _TOP, _MOST_ANSWERS = 8, 12
 _MANY_OUTCOMES, _FEW_DF = 50, 30
@@ -61,6 +62,7 @@ def _shrinking(findings: Findings) -> Iterator[str]:
     is_open = study.spec.covariance == "pooled" and study.state.prior is None
     if (
         is_open
+        and not study.spec.is_generalized
         and len(study.roles.y) >= _MANY_OUTCOMES
         and (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()
     ):
@@ -117,7 +119,7 @@ def _counts(findings: Findings, unit: str) -> str:
         [coverage] = findings.coverage(best, 0)
         claims = ", and ".join(wording.higher_text(findings, 0, part, coverage) for part in shown)
         text += (
-            f": within {findings.naming.shared_data}, {findings.naming.outcome(best)} is {claims}"
+            f": within {findings.naming.shared_data}, {findings.naming.response(best)} is {claims}"
         )
     return f"{text}."
 
@@ -235,6 +237,7 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
     if np.isnan(p).all():
         return
     adjusted, two = findings.adjusted(test), findings.options.is_one_pair
+    ratio = findings.naming.scale.ratio
     has_heights = not findings.has_only_slopes
     has_region = two and len(roles.x) == 1 and has_heights
     two &= has_heights or (len(roles.x) == 1 and "slope_difference" in findings)
@@ -248,7 +251,9 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
         ]
         if two:
             distance = take(findings[findings.leading_effect], (dataset, 0))
-            cells += [number(distance.estimate), interval(distance.low, distance.high)]
+            told = np.array([distance.estimate, distance.low, distance.high])
+            estimate, *limits = exponential(told) if ratio else told
+            cells += [number(estimate), interval(*limits)]
         if has_region:
             overlaps = findings.coverage(dataset, 0)[0].overlaps
             cells.append((_places(findings, dataset) or "-") if overlaps else "no overlap")
@@ -256,7 +261,7 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
 
     header = [", ".join(findings.naming.dataset_columns), "rows", "adjusted p", "p"]
     column, lead = findings.naming.leading_column(findings.has_only_slopes)
-    header += [column, f"{confidence(findings.options.alpha)} interval"] * two
+    header += [ratio or column, f"{confidence(findings.options.alpha)} interval"] * two
     header += [f"higher at which {findings.naming.covariates[0]}"] * has_region
     if (adjusted < findings.options.alpha).any():
         yield Heading(f"Strongest evidence that {what}", "effects")
@@ -276,5 +281,6 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
     )
     if two:
         contrast = findings.naming.contrast(0)
-        text = f"{lead} {contrast}, with an unadjusted interval."
+        text = f"{lead} {contrast}{findings.naming.in_units}"
+        text += f". The {ratio} is its exponential" * bool(ratio) + ", with an unadjusted interval."
         yield text + f" Regions are cut to {findings.naming.shared_data}." * has_region

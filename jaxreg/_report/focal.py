@@ -19,7 +19,7 @@ from jaxreg._study.standard import Outline, focal_at_zero
 
 def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
     naming, alpha, status = findings.naming, findings.options.alpha, findings.fit.status[dataset]
-    x, y, focal = naming.covariates[0], naming.outcome(dataset), naming.compared
+    x, y, focal = naming.covariates[0], naming.level(dataset), naming.compared
     if not findings.is_compared[dataset]:
         yield f"{naming.not_compared}: {Causes(findings, dataset).of(status)}."
         return
@@ -40,11 +40,14 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
         cause = Causes(findings, dataset).of(Status.SLOPES_ONLY)
         yield f"That slope itself is not known at any {x}: {cause}."
         return
-    slope = wording.gap_text(findings, y, average, 0)
+    slope = wording.height_text(findings, dataset, average, 0)
     if span.has_only_ends:
         yield f"Averaged over the rows, {slope}."
     else:
         yield f"At the mean {x}, {position(average.at, span)}, {slope}."
+    if "response_distance" in findings:
+        response = wording.response_text(findings, dataset, 0)
+        yield f"On its own scale and averaged over the rows, {response}."
     if with_places:
         yield from _places(findings, dataset)
 
@@ -61,7 +64,7 @@ def _places(findings: Findings, dataset: int) -> Iterator[str]:
     if not claims:
         yield f"{lead}, no value of {x} shows which way {findings.naming.compared} acts."
         return
-    yield f"{lead}, {findings.naming.outcome(dataset)} is {', and '.join(claims)}."
+    yield f"{lead}, {findings.naming.response(dataset)} is {', and '.join(claims)}."
     if not findings.options.request.over_x:
         yield f"That holds for one value of {x} chosen in advance, not for a range."
 
@@ -107,3 +110,5 @@ def _coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
         rows = [[name, number(value), number(error, 3)] for name, (value, error) in terms.items()]
         yield Table(["term", "estimate", "se"], rows)
         yield f"The slopes of {x} and {focal} are each where the other is 0."
+        if units := findings.naming.scale.units:
+            yield f"They are all in {units}."

@@ -34,7 +34,9 @@ def _has_tiny_groups(findings: Findings, datasets: Selection = EVERY) -> np.ndar
     return np.asarray((1 / np.where(df > 0, df, np.inf) ** 2).sum(1) >= _ROUGH_VARIANCES)
 
 
-def _pooled_is_exact() -> str:
+def _pooled_is_exact(findings: Findings) -> str:
+    if findings.study.spec.is_generalized:
+        return f"If y varies as its family says, {option('covariance', 'pooled')} comes nearer."
     return f"If the errors have one variance, {option('covariance', 'pooled')} is exact."
 
 
@@ -51,7 +53,7 @@ def _oversized(findings: Findings, dataset: int) -> str:
     if under_hc3 is not None and under_hc3 <= LARGEST_SIZE:
         mend = f"{option('covariance', 'HC3')} holds its level here."
     elif not has_separate or _has_tiny_groups(findings, [dataset])[0]:
-        mend = _pooled_is_exact()
+        mend = _pooled_is_exact(findings)
     else:
         mend = f"{option('covariance', 'separate')} holds its level if each group has one variance."
     if findings.study.roles.weights is not None and "HC3" not in mend:
@@ -84,16 +86,15 @@ def undercoverage(findings: Findings) -> Iterator[Caution]:
     if spec.covariance == "separate":
         rough = (
             "Some groups have too few rows to estimate their own variances, so tests can reject "
-            f"too often. {_pooled_is_exact()}"
+            f"too often. {_pooled_is_exact(findings)}"
         )
         is_rough = _has_tiny_groups(findings) & findings.is_compared
         yield Caution.where("undercoverage", is_rough, lambda _: rough)
     if spec.bends and spec.is_sandwich:
         least = _FEW_FOR_A_TERM * (1 + spec.n_covariates)
         has_bands = has_numbers(findings.pair_status) & ~is_oversized[:, None]
-        yield below(
-            least, has_bands, f"{spec.covariance} bands are", option("covariance", "separate")
-        )
+        mend = "A simpler curve" if spec.is_generalized else option("covariance", "separate")
+        yield below(least, has_bands, f"{spec.covariance} bands are", mend)
     if "bootstrap" not in options.optional:
         return
     has_limits = has_numbers(findings["ancova_bootstrap"].status)

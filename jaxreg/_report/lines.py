@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jax import Array
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status
@@ -21,7 +20,14 @@ def group_lines(findings: Findings, dataset: int, outline: Outline | None) -> It
     assert outline is not None
     yield Heading(f"{findings.naming.line.capitalize()}s", "lines")
     table = _curves if findings.study.spec.bends else _lines
-    yield from table(findings, dataset, outline.adjusted_means)
+    naming = findings.naming
+    yield from table(findings, dataset, naming.scale.mean(outline.adjusted_means))
+    if naming.scale.units:
+        kind = "geometric means" if findings.study.spec.family == "lognormal" else None
+        yield (
+            f"The {naming.line}s are for {naming.level(dataset)}. The adjusted means are turned "
+            f"back into {kind or naming.response(dataset)}."
+        )
     yield from _lacking(findings, dataset)
 
 
@@ -34,7 +40,7 @@ def _group_cells(findings: Findings, dataset: int, group: int) -> list[str]:
     return [findings.naming.groups[group], f"{findings.fit.count[dataset, group]:,}", *ranges]
 
 
-def _curves(findings: Findings, dataset: int, means: Array) -> Iterator[Block]:
+def _curves(findings: Findings, dataset: int, means: np.ndarray) -> Iterator[Block]:
     """Their heights at the interior knots say more than their coefficients do."""
     study, naming = findings.study, findings.naming
     knots, whole = study.knots_of(dataset)
@@ -54,7 +60,7 @@ def _with_error(value: Number, error: Number) -> str:
     return "-" if np.isnan(value) else f"{number(value)} ({number(error, 3)})"
 
 
-def _lines(findings: Findings, dataset: int, means: Array) -> Iterator[Block]:
+def _lines(findings: Findings, dataset: int, means: np.ndarray) -> Iterator[Block]:
     fit = take(findings.fit, dataset)
     names, terms = findings.naming.covariates, findings.naming.terms
     is_plain = len(names) == 1 and terms == names

@@ -6,7 +6,7 @@ from importlib import metadata
 import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
-from jaxreg._core.text import confidence, counted, label_text, listed, number, position
+from jaxreg._core.text import confidence, counted, label_text, listed, number, position, some_of
 from jaxreg._report import wording
 from jaxreg._study.findings import Findings
 from jaxreg._study.study import EVERY
@@ -25,6 +25,7 @@ def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
     sources = [_ROGOSA, _POTTHOFF, *[_RANK_TEST] * ("potthoff_slopes" in findings)]
     sentences = [
         _model(findings),
+        *_family(findings, dataset),
         *_knots(findings, dataset),
         *_absorbed(findings),
         rows,
@@ -46,7 +47,11 @@ def _version() -> str:
 
 def _model(findings: Findings) -> str:
     roles = findings.study.roles
-    y = listed(roles.y) if len(roles.y) <= 4 else f"each of {counted(len(roles.y), 'outcome')}"
+    scale = findings.naming.scale
+    y = listed(map(scale.modelled, roles.y[:4]))
+    if len(roles.y) > 4:
+        logged = "the log of " * (findings.study.spec.family == "lognormal")
+        y = f"{logged}each of {counted(len(roles.y), 'outcome')}"
     weighted = "" if roles.weights is None else f" weighted by {label_text(roles.weights)}"
     factors = [name for name in roles.adjust if name in findings.study.factors]
     slopes = [name for name in roles.adjust if name not in factors]
@@ -58,7 +63,28 @@ def _model(findings: Findings) -> str:
     controls = f" {findings.naming.sharing_controls} {', and '.join(terms)}." if terms else ""
     by = f", separately for each {listed(roles.by)}" if roles.by else ""
     x, own = findings.naming.regressors()
-    return f"We regressed {y} on {x} by least squares{weighted}{own}{by}.{controls}"
+    return f"We regressed {y} on {x} by {scale.method}{weighted}{own}{by}.{controls}"
+
+
+def _family(findings: Findings, dataset: int | None) -> Iterator[str]:
+    study, theta = findings.study, findings.fit.theta
+    if study.spec.family == "binomial" and not study.has_trials:
+        events = {label_text(study.events.get(y, 1)) for y in study.roles.y}
+        yield f"The event was the label {some_of(sorted(events))}."
+    if theta is not None and dataset is None:
+        yield "Each model's theta was estimated by maximum likelihood, and then taken as known."
+    elif theta is not None and theta[dataset] == np.inf:
+        yield "The counts varied no more than Poisson's, so theta was infinite."
+    elif theta is not None and theta[dataset] > 0:
+        yield (
+            f"Theta, in the variance mean + mean^2 / theta, was {number(theta[dataset], 3)} by "
+            "maximum likelihood, and was then taken as known."
+        )
+    if study.spec.is_generalized:
+        yield (
+            "Effects on the outcome's own scale average the rows' predictions, each with its own "
+            "covariates, and have delta-method errors."
+        )
 
 
 def _knots(findings: Findings, dataset: int | None) -> Iterator[str]:
@@ -96,6 +122,8 @@ def _errors(findings: Findings, dataset: int | None) -> str:
             "assume independent errors with one variance for each outcome, moderated over the "
             f"outcomes by Smyth's (2004) empirical Bayes{gain}"
         )
+    if covariance == "pooled" and findings.study.spec.is_generalized:
+        return "are Wald's, and assume independent rows with the family's own variance"
     if covariance == "pooled":
         return "assume independent errors with one variance"
     if covariance == "separate":
@@ -106,7 +134,8 @@ def _errors(findings: Findings, dataset: int | None) -> str:
         " for a single effect, and on Hotelling's approximation for joint tests"
         + " and Satterthwaite's for the family of pairs" * bool(findings.options.pair_method)
     ) * (covariance == "CR3")
-    kind = "jackknife" if covariance == "CR3" else "sandwich"
+    kind = "one-step jackknife" if findings.study.spec.is_generalized else "jackknife"
+    kind = kind if covariance == "CR3" else "sandwich"
     clusters = "" if dataset is None else f" ({counted(counts[dataset], 'cluster')})"
     return (
         f"use {kind} ({covariance}) standard errors clustered by "

@@ -45,10 +45,12 @@ def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Ite
         return
     outcome, pair = divmod(int(np.nanargmin(effects.pvalue)), len(findings.options.pairs))
     effect, count = take(effects, (outcome, pair)), effects.pvalue.size
-    subject = before_y + findings.naming.outcome(outcome) + after_y
+    scale = findings.naming.scale if name == "average_distance" else None
+    y = findings.naming.measure(outcome) if scale else findings.naming.level(outcome)
+    subject = before_y + (y.removeprefix("the ") if scale else y) + after_y
     text = f"Over {counted(effect.n_used, 'subgroup')},"
     text += f" the clearest of {count} comparisons is that" * (count > 1)
-    text += f" {wording.gap_text(findings, subject, effect, pair)}."
+    text += f" {wording.gap_text(findings, subject, effect, pair, scale)}."
     text += " That leaves its sign open." * bool(effect.pvalue >= alpha)
     what = "it"
     if name == "average_distance":
@@ -62,7 +64,7 @@ def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Ite
         spread = number(effect.tau, 3)
         yield (
             f"{text} {what[0].upper()}{what[1:]} varies among them ({p}), with a standard "
-            f"deviation of {spread}."
+            f"deviation of {spread}{findings.naming.in_units}."
         )
     else:
         yield f"{text} The data do not show that {what} varies among them ({p})."
@@ -132,6 +134,9 @@ def blocks(findings: Findings) -> Iterator[Block]:
         "Tau is the standard deviation of the true effects, and the last column predicts one more. "
         f"Gaps can be said to vary only at a common {listed(naming.covariates)}."
     )
+    if naming.scale.units:
+        ratios = f" The table of overall effects has the {naming.scale.ratio}s."
+        yield f"These are all in {naming.scale.units}." + ratios * bool(naming.scale.ratio)
     if len(cases) == 1:
         yield from _standing_out(findings, common)
 

@@ -12,13 +12,9 @@ from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 from jaxreg._study.coverage import is_covered
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import exponential
 
 _MAX_PAIRS = 6
-
-
-def _limits_text(limits: PyTree) -> str:
-    warning = " unreliable" * bool(limits.status == Status.LOST_RESAMPLES)
-    return interval(limits.low, limits.high) + warning
 
 
 class PairTables:
@@ -28,6 +24,8 @@ class PairTables:
         self.method = findings.options.pair_method
         """Empty for two groups."""
         self.interval = f"{confidence(findings.options.alpha)} interval"
+        self.ratio = self.naming.scale.ratio
+        """If there is one, the intervals are for that."""
         self.x = ", ".join(self.naming.covariates)
 
     def blocks(self) -> Iterator[Block]:
@@ -46,12 +44,21 @@ class PairTables:
         return text if is_covered(at, coverages) else f"{text}*"
 
     def _header(self, *labels: str) -> list[str]:
-        return [*labels, "estimate", "se", self.interval, "p"]
+        return [*labels, "estimate", *self._beside("se", self.ratio), self.interval, "p"]
+
+    def _beside(self, error: str, ratio: str) -> list[str]:
+        """What follows an estimate. With a column of pairs there is no room for both."""
+        return [error] if not self.ratio else [ratio] if self.method else [error, ratio]
+
+    def _interval(self, limits: PyTree) -> str:
+        ends = np.array([limits.low, limits.high])
+        warning = " unreliable" * bool(getattr(limits, "status", 0) == Status.LOST_RESAMPLES)
+        return interval(*(exponential(ends) if self.ratio else ends)) + warning
 
     def _cells(self, effect: PyTree) -> list[str]:
         error = number(effect.stderr, 3) if hasattr(effect, "stderr") else ""
-        limits = interval(effect.low, effect.high)
-        return [number(effect.estimate), error, limits, pvalue(effect.pvalue)]
+        beside = self._beside(error, number(exponential(effect.estimate)))
+        return [number(effect.estimate), *beside, self._interval(effect), pvalue(effect.pvalue)]
 
     def _label(self, name: str, effect: PyTree, pair: int) -> str:
         """Which pair a row is about, or with only one, where its effect lies."""
@@ -78,7 +85,9 @@ class PairTables:
                     adjusted = cells.pop() * (name in findings.family)
                     cells += [adjusted, pvalue(effect.pvalue)]
                 limits = (beside.get(title) for title in further)
-                extra = ["" if n is None else _limits_text(self._result(n, *index)) for n in limits]
+                extra = [
+                    "" if n is None else self._interval(self._result(n, *index)) for n in limits
+                ]
                 yield [title * (pair == pairs[0]), self._label(name, effect, pair), *cells, *extra]
 
     def _effects(self) -> Iterator[Block]:
@@ -95,6 +104,9 @@ class PairTables:
             header, *rows = ([cells[0], *cells[2:]] for cells in (header, *rows))
         yield Table(header, rows, 1 + bool(self.method))
         yield from self._star_note(rows, 1) if not self.method else ()
+        if units := self.naming.scale.units:
+            limits = f", and the intervals are for the {self.ratio}" if self.ratio else ""
+            yield f"The estimates are in {units}{limits}."
         has_ancova = has_numbers(self._result("ancova").status).any()
         if has_ancova and self._result("equal_slopes").pvalue < findings.options.alpha:
             yield self.naming.why_no_ancova
@@ -122,7 +134,7 @@ class PairTables:
             row = [self._point(alone.at[index], index[0])]
             row += [self.naming.contrast(index[0])] * bool(self.method)
             row += self._cells(take(leading, index))
-            limits = interval(together.low[index], together.high[index])
+            limits = self._interval(take(together, index))
             rows.append(row + [limits] * findings.is_simultaneous)
         header = self._header(f"at {self.x}", *["contrast"] * bool(self.method))
         header += ["simultaneous"] * findings.is_simultaneous

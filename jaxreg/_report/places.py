@@ -49,7 +49,7 @@ def crossing(findings: Findings, dataset: int) -> str:
     how = "" if is_covered(point.estimate, [coverage]) else ", by extrapolation,"
     place = (
         f"The lines cross{how} at {x} = {position(point.estimate, coverage.either)} and "
-        f"{findings.naming.outcome(dataset)} = {number(point.height)}"
+        f"{findings.naming.response(dataset)} = {number(findings.naming.scale.mean(point.height))}"
     )
     if point.kind == RegionKind.INSIDE and np.isfinite([point.low, point.high]).all():
         limits = wording.range_text(point, coverage.either)

@@ -6,15 +6,16 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import label_text, number, pvalue
-from jaxreg._inference.anova.nested import MODEL_NAMES, ResidualSum
-from jaxreg._report import assumptions, crossed, methods, wording
+from jaxreg._core.text import label_text, number
+from jaxreg._inference.anova.nested import MODEL_NAMES
+from jaxreg._report import assumptions, crossed, methods, potency, wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, first_rows, section
 from jaxreg._report.pairs import PairTables
 from jaxreg._report.sections import sections_of
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import exponential
 from jaxreg._study.standard import Outline
 
 _MAX_SENTENCES = 6
@@ -39,13 +40,14 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     if findings.terms is not None:
         yield from section("Factors", crossed.tests(findings, findings.terms, dataset))
     yield from PairTables(findings, dataset).blocks()
+    yield from section("Relative potency", potency.tables(findings, dataset))
     yield from section(findings.naming.places_title, _places(findings, dataset), "regions")
     yield from _tests(findings, dataset, outline)
     if (reversal := findings.checked.search.found) is not None and not reversal.is_deciding:
         yield assumptions.reversal_text(findings)
     if outline is not None and has_numbers(fit.status) and _shows_models(findings):
         yield Heading("Nested models")
-        yield _nested_models(outline.models)
+        yield _nested_models(outline)
     yield from section("Checks", assumptions.limits_of_checks(findings))
     used = fit.count.sum()
     rows = wording.rows_text(findings, used, findings.study.sizes[subgroup] - used)
@@ -55,7 +57,8 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
 def _shows_models(findings: Findings) -> bool:
     """With more groups the report is long enough, and they stay in the table of models."""
     spec = findings.study.spec
-    return spec.covariance == "pooled" and spec.n_groups == 2 and not spec.bends
+    is_short = spec.n_groups == 2 or spec.is_generalized  # Its tests are nowhere else.
+    return spec.covariance == "pooled" and is_short and not spec.bends
 
 
 def _controls(findings: Findings, dataset: int) -> Iterator[Block]:
@@ -63,37 +66,41 @@ def _controls(findings: Findings, dataset: int) -> Iterator[Block]:
     study, fit = findings.study, take(findings.fit, dataset)
     if fit.adjust_slope is None or fit.adjust_stderr is None:
         return
+    ratio = findings.naming.scale.ratio
     rows = [
         [label_text(name), number(slope), number(error, 3)]
+        + [number(exponential(slope))] * bool(ratio)
         for name, slope, error in zip(study.controls, fit.adjust_slope, fit.adjust_stderr)
         if name not in study.factors
     ]
     if rows and np.isfinite(fit.adjust_slope).any():
-        yield Table(["control", "slope", "se"], rows)
-        if any(slope == "-" for _, slope, _ in rows):
+        yield Table(["control", "slope", "se", *[ratio] * bool(ratio)], rows)
+        if any(slope == "-" for _, slope, *_ in rows):
             yield "A control without a slope follows from the other terms, and adds nothing."
 
 
-def _nested_models(models: dict[str, ResidualSum]) -> Table:
-    return Table(
-        ["model", "residual df", "residual SS", "mean square"],
-        [
-            [MODEL_NAMES[letter], number(df), number(sse), number(sse / df)]
-            for letter, (sse, df) in models.items()
-        ],
-    )
+def _nested_models(outline: Outline) -> Table:
+    header, rows = ["residual SS", "mean square"], []
+    if (tests := outline.likelihood_ratios) is not None:
+        header = ["deviance", "likelihood ratio against A", "p"]
+    for letter, (sse, df) in outline.models.items():
+        if tests is None:
+            last = [number(sse / df)]
+        else:
+            last = wording.test_cells(tests[letter])[1:] if letter in tests else ["", ""]
+        rows.append([MODEL_NAMES[letter], number(df), number(sse), *last])
+    return Table(["model", "residual df", *header], rows)
 
 
 def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterator[Block]:
-    is_pooled = findings.study.spec.covariance == "pooled" and outline is not None
+    spec = findings.study.spec
+    is_pooled = spec.covariance == "pooled" and outline is not None and not spec.is_generalized
 
     def row(finding: Finding) -> list[str]:
         name, title, test = finding.name, finding.title, take(finding.result, dataset)
-        statistic = test.statistic
-        df, classical = f"{number(test.df_num)}, {number(test.df_den)}", ["", ""]
-        if test.df_den == np.inf:
+        classical = ["", ""]
+        if test.df_den == np.inf and name == "equal_variances":
             title += " (Bartlett chi-square)"
-            df, statistic = number(test.df_num), statistic * test.df_num
         if name in _COMPARED and outline is not None:
             smaller, larger = _COMPARED[name]
             title += f" ({smaller} vs {larger})" * _shows_models(findings)
@@ -102,9 +109,9 @@ def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterato
                 if larger == "C"
                 else findings.fit.residual_variance[dataset]
             )
-            extra = statistic * test.df_num * variance
+            extra = test.statistic * test.df_num * variance
             classical = [number(extra), f"{test.partial_eta_squared:.3f}"]
-        return [title, df, number(statistic), pvalue(test.pvalue), *classical * is_pooled]
+        return [title, *wording.test_cells(test), *classical * is_pooled]
 
     # If the lines could not be compared, only the tests that exist are listed.
     is_whole = has_numbers(findings.fit.status[dataset])
@@ -114,7 +121,8 @@ def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterato
     tests = [test for test in tests if is_whole or has_numbers(test.result.status[dataset])]
     if tests:
         yield Heading("Tests")
-        header = ["hypothesis", "df", "F", "p", *["extra SS", "partial eta^2"] * is_pooled]
+        header = ["hypothesis", "df", wording.statistic_name(findings), "p"]
+        header += ["extra SS", "partial eta^2"] * is_pooled
         yield Table(header, list(map(row, tests)))
 
 

@@ -3,6 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+import numpy as np
+
+from jaxreg._core.batching import take
 from jaxreg._core.text import (
     Number,
     Span,
@@ -19,6 +22,7 @@ from jaxreg._core.types import Label, PyTree
 from jaxreg._inference.regions.results import CrossingPoint, Stretch
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import Scale
 
 _NAMED_CONTROLS = 6
 
@@ -27,14 +31,19 @@ def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     roles, outcomes = findings.study.roles, list(outcomes)
     names = [*map(label_text, roles.adjust), *map(label_text, roles.absorb)]
     controls = f", adjusted for {some_of(names, _NAMED_CONTROLS)}" if names else ""
-    y = listed(outcomes) if len(outcomes) <= 4 else counted(len(outcomes), "outcome")
-    return findings.naming.title(y) + controls
+    scale = findings.naming.scale
+    y = listed(map(scale.modelled, outcomes[:4]))
+    y = y if len(outcomes) <= 4 else counted(len(outcomes), "outcome")
+    method = f", by {scale.method}" if findings.study.spec.is_generalized else ""
+    return findings.naming.title(y) + controls + method
 
 
 def rows_text(findings: Findings, used: Number, dropped: Number) -> str:
     cause = "a missing value"
     if findings.study.roles.weights is not None:
         cause += " or a weight that is not positive"
+    if (size := findings.study.roles.size) is not None:
+        cause += f" or a 0 in {label_text(size)}"
     lost = f"{dropped:,} dropped for {cause}" if dropped else "none dropped"
     return f"{counted(used, 'row')} used, {lost}."
 
@@ -117,11 +126,13 @@ def shared_range_text(findings: Findings, dataset: int, pair: int) -> str:
     )
 
 
-def evidence_text(findings: Findings, effect: PyTree, sign: int = 1) -> str:
+def evidence_text(
+    findings: Findings, effect: PyTree, sign: int = 1, scale: Scale | None = None
+) -> str:
     """An effect's interval, turned round if `sign` is -1, and its p-value."""
-    low, high = sorted([sign * effect.low, sign * effect.high])
-    level = confidence(findings.options.alpha)
-    return f"{level} interval {number(low, 3)} to {number(high, 3)}, {p_text(effect.pvalue)}"
+    scale, level = scale or Scale(findings.study), confidence(findings.options.alpha)
+    low, high = map(scale.text, sorted([sign * effect.low, sign * effect.high]))
+    return f"{level} interval {low} to {high}, {p_text(effect.pvalue)}"
 
 
 def p_text(value: Number) -> str:
@@ -129,8 +140,42 @@ def p_text(value: Number) -> str:
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
-def gap_text(findings: Findings, subject: str, effect: PyTree, pair: int) -> str:
-    """Such as "math is 1.2 higher in Male than in Female (95% interval ...)"."""
-    is_clear = effect.pvalue < findings.options.alpha
-    claim = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair)
-    return f"{claim} ({evidence_text(findings, effect, -1 if effect.estimate < 0 else 1)})"
+def gap_text(
+    findings: Findings, subject: str, effect: PyTree, pair: int, scale: Scale | None = None
+) -> str:
+    """Such as "math is 1.2 higher in Male than in Female (95% interval ...)".
+
+    It is a plain difference, unless it is one of heights on this `scale`.
+    """
+    is_clear, scale = effect.pvalue < findings.options.alpha, scale or Scale(findings.study)
+    claim, sign = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
+    return f"{claim} ({evidence_text(findings, effect, sign, scale)})"
+
+
+def height_text(findings: Findings, dataset: int, effect: PyTree, pair: int) -> str:
+    """The same for a gap between the lines, in the family's own terms."""
+    return gap_text(findings, findings.naming.measure(dataset), effect, pair, findings.naming.scale)
+
+
+def response_text(findings: Findings, dataset: int, pair: int) -> str:
+    """The average gap on y's own scale."""
+    effect = take(findings["response_distance"], (dataset, pair))
+    return gap_text(findings, findings.naming.response(dataset), effect, pair)
+
+
+def capitalised(text: str) -> str:
+    """If it starts with a word of the report's own. A column's name keeps its case."""
+    return f"T{text[1:]}" if text.startswith("the ") else text
+
+
+def test_cells(test: PyTree) -> list[str]:
+    """Its df, statistic and p-value. On infinite df it is shown as a chi-square."""
+    if test.df_den == np.inf:
+        return [number(test.df_num), number(test.statistic * test.df_num), pvalue(test.pvalue)]
+    df = f"{number(test.df_num)}, {number(test.df_den)}"
+    return [df, number(test.statistic), pvalue(test.pvalue)]
+
+
+def statistic_name(findings: Findings) -> str:
+    spec = findings.study.spec
+    return "Wald chi-square" if spec.is_generalized and not spec.is_clustered else "F"

@@ -170,5 +170,6 @@ def picked(rows: Rows, index: Array) -> Rows:
     def pick(column: Array) -> Array:
         return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    columns, weights, controls = jax.tree.map(pick, (rows.columns, rows.weights, rows.controls))
-    return Rows(columns, rows.group, weights, controls=controls)
+    values = rows.columns, rows.weights, rows.controls, rows.size
+    columns, weights, controls, size = jax.tree.map(pick, values)
+    return Rows(columns, rows.group, weights, controls=controls, size=size)

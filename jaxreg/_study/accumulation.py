@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
-from jaxreg._fitting.batches.dispatch import DistinctControls, HostState, state_on_host
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.dispatch import DistinctControls, HostState, state_on_host
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.moments import Moments, combine, extent_of, no_rows, shifted
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
@@ -92,6 +92,8 @@ def _in_float64(tree: T) -> T:
 
 def _read_in_float32(data: Data) -> HostState:
     """Each subgroup's means are taken from its values before they are rounded, and put back."""
+    if data.spec.is_generalized:  # Its y cannot be moved, and its model D is tied to x = 0.
+        return _in_float64(state_on_host(data))
     spec, used = data.spec, np.asarray(data.group) >= 0
     if data.weights is not None:
         used &= data.weights > 0

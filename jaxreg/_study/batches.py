@@ -125,4 +125,5 @@ def _as_data(
         spec,
         factor(rows.cluster) if rows.cluster is not None and spec.is_clustered else None,
         (*map(factor, rows.absorbed[:1]), *further),
+        size=None if rows.size is None else rows.size[:, None],
     )

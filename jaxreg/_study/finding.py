@@ -30,6 +30,8 @@ class Finding:
     by_pair: bool = False
     in_digest: bool = False
     """For an effect: whether a digest counts its rejections, as it does those of every test."""
+    is_apart: bool = False
+    """For an estimate that is not on the lines' scale, and so not among their effects."""
     beside: str | None = None
     """The effect in whose row the report shows this interval, under `title`."""
     sentence: Callable[[PyTree], str] | None = None
@@ -49,7 +51,7 @@ class Finding:
 
     @property
     def is_effect(self) -> bool:
-        return self.by_pair and {"estimate", "pvalue"} <= self.fields.keys()
+        return self.by_pair and not self.is_apart and {"estimate", "pvalue"} <= self.fields.keys()
 
 
 def fields_of(result: PyTree) -> dict[str, np.ndarray]:

@@ -19,6 +19,7 @@ from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels
 from jaxreg._inference.differences import differences_of, lines_along
 from jaxreg._inference.effects import PAIR_EFFECTS
+from jaxreg._inference.potency import median_doses_of
 from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, as_stretches
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
@@ -27,6 +28,7 @@ from jaxreg._study.finding import Finding
 from jaxreg._study.naming.groups import Naming
 from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options
+from jaxreg._study.response import response_distance
 from jaxreg._study.standard import (
     GapsAtPoints,
     GroupFits,
@@ -216,6 +218,13 @@ class Findings:
         return self.study.compute(group_fits_of, Request(self.options.alpha))
 
     @cached_property
+    def median_doses(self) -> Effect | None:
+        """Each group's ED50, with axes (datasets, groups)."""
+        if "relative_potency" not in self or self.study.spec.family != "binomial":
+            return None
+        return self.study.compute(median_doses_of, Request(self.options.alpha))
+
+    @cached_property
     def family(self) -> dict[str, PyTree]:
         """The effects again, holding over each dataset's pairs. Empty for two groups."""
         request = self.options.family_request
@@ -272,7 +281,7 @@ class Findings:
         return np.moveaxis(shrunken, -1, 0).reshape(self[name].estimate.shape)
 
     def nested(self, datasets: Selection = EVERY) -> NestedModels:
-        return self.study.compute(nested_at_zero, Request(), datasets)
+        return self.study.with_nested_models.compute(nested_at_zero, Request(), datasets)
 
     def outline(self, dataset: int) -> Outline | None:
         if not self.study.spec.offers("nested_models"):
@@ -315,6 +324,8 @@ class Findings:
 def find(study: Study, options: Options, naming: Naming) -> Findings:
     """Run the standard statistics, and the optional ones that were asked for."""
     fit, is_fitted, results = standard_findings(study, options, naming.titles)
+    if study.spec.is_generalized:
+        results.append(response_distance(study, options))
     for name in options.optional:
         results += OPTIONAL[name].load()(study, options)
     by_name = {finding.name: finding for finding in results}

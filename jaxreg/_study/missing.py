@@ -15,6 +15,8 @@ def _lacking(study: Study) -> dict[Label, np.ndarray]:
     lacking |= {name: np.isnan(z) for name, z in zip(study.controls, rows.controls)}
     if rows.weights is not None:
         lacking[roles.weights] = ~(rows.weights > 0)
+    if rows.size is not None:
+        lacking[roles.size] = ~(rows.size > 0)
     coded = zip((*roles.absorb, roles.cluster), (*rows.absorbed, rows.cluster))
     of_codes = {name: codes < 0 for name, codes in coded if codes is not None}
     # A row without a cluster or a level was put in no group, whatever its own.
@@ -34,7 +36,7 @@ def why_no_rows(study: Study) -> str | None:
         return f"no row has a value of {y}"
     lacking = {name: flags[has_y] for name, flags in _lacking(study).items()}
     for name in (name for name, flags in lacking.items() if flags.all()):
-        if name == weights:
+        if name in (weights, study.roles.size):
             return f"{label_text(name)} is missing or not positive on every row that has {y}"
         return (
             f"{label_text(name)} is missing on every row that has {y}. If it was recorded once for "

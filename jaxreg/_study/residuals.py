@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._fitting.batches.dispatch import reader_of
 from jaxreg._fitting.batches.own_designs import fit_rows
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.dispatch import reader_of
+from jaxreg._fitting.generalized.likelihood import Sample, fit_model
+from jaxreg._fitting.generalized.working import working_rows
 from jaxreg._fitting.least_squares.basis import is_exactly_one
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._runtime.engine import read_to_host
@@ -41,7 +44,33 @@ class UsedRows(NamedTuple, Generic[T]):
     fits: T
 
 
+def _generalized_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    """With deviance residuals, and Williams's (1987) one-step versions of the rest."""
+    # The sandwich lets in whatever values the analysis did.
+    model = fit_model(variants_of(spec)[0], Sample.of(spec._replace(covariance="HC0"), rows))
+    lines, (weight, residual, influence) = fit_rows(spec, working_rows(model), spec.n_covariates)
+    matrix, leverage = model.matrix, influence.leverage
+    eta, n_fitted = (
+        matrix.predictor(model.found.coefficients),
+        (weight > 0).sum() - lines.residuals.df,
+    )
+    deviance = matrix.weight * jnp.maximum(model.family.deviance(matrix.y, matrix.n, eta), 0)
+    one_minus_leverage = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    pull, sign = weight * residual**2 * leverage / one_minus_leverage, jnp.sign(residual)
+    fits = (
+        model.family.mean(eta) * (1 if spec.family == "binomial" else matrix.n),
+        sign * jnp.sqrt(deviance),
+        sign * jnp.sqrt(deviance + pull),
+        leverage,
+        pull / one_minus_leverage / n_fitted,
+    )
+    has_line = by_row(model.found.is_fitted, matrix.group)
+    return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
+
+
 def row_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    if spec.is_generalized:
+        return _generalized_diagnostics(spec, rows)
     lines, (weight, residual, influence) = fit_rows(spec, rows, spec.n_covariates)
     sse, df, leverage = lines.residuals.total, lines.residuals.df, influence.leverage
     n_fitted = (weight > 0).sum(dtype=df.dtype) - df

@@ -48,7 +48,7 @@ def _shared_means(findings: Findings, dataset: int, ends: np.ndarray) -> tuple[n
     study, rows = findings.study, findings.study.rows
     used = np.flatnonzero(study.rows_of(dataset) & findings.is_fitted[dataset][rows.group])
     used = used[np.argsort(study.x[0][used])]
-    x, weight = study.x[0][used], 1.0 if rows.weights is None else rows.weights[used]
+    x, weight = study.x[0][used], study.row_weights[used]
     first, last = np.searchsorted(x, ends[:, 0]), np.searchsorted(x, ends[:, 1], "right")
 
     def sums(values: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def _shared_means(findings: Findings, dataset: int, ends: np.ndarray) -> tuple[n
     means = [
         c[used[0]] + sums(c[used] - c[used[0]]) / np.where(weights > 0, weights, 1) for c in rows.x
     ]
-    return np.stack(means, -1), weights / np.sum(weight * np.ones(x.size))
+    return np.stack(means, -1), weights / weight.sum()
 
 
 def leading_averages(findings: Findings, dataset: int) -> Averages:

@@ -17,7 +17,13 @@ from jaxreg._fitting.least_squares_model import LeastSquaresModel
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import Fit
-from jaxreg._inference.anova.nested import NestedModels, ResidualSum, nested_of, residual_sums_of
+from jaxreg._inference.anova.nested import (
+    NestedModels,
+    ResidualSum,
+    nested_of,
+    residual_sums_of,
+    restriction_tests,
+)
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
 from jaxreg._inference.effects import (
@@ -26,6 +32,7 @@ from jaxreg._inference.effects import (
     pair_effects,
     slope_differences_of,
 )
+from jaxreg._inference.hypotheses import ModelTest
 from jaxreg._inference.multiplicity.families import gaps_of
 from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
 from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
@@ -109,7 +116,7 @@ class GroupFits(NamedTuple):
 
 def group_fits_of(model: LeastSquaresModel, request: Request) -> GroupFits:
     residuals = model.residuals
-    is_known = model.is_fitted & (residuals.group_df >= 0.5)
+    is_known = model.is_fitted & (residuals.group_df >= 0.5) & (not model.spec.is_generalized)
     sse, squares = jnp.where(is_known, residuals.sse, jnp.nan), model.moments.cross[:, -1, -1]
     return GroupFits(
         own_slopes_of(model, request),
@@ -139,11 +146,14 @@ class Outline(NamedTuple):
     adjusted_means: Array
     models: dict[str, ResidualSum]
     parallel_variance: Array
+    likelihood_ratios: dict[str, ModelTest] | None
+    """A generalised model's tests of "b" to "d" against "a"."""
 
 
 def outline_of(model: LeastSquaresModel, request: Request) -> Outline:
-    models = residual_sums_of(model, model.zero)
-    return Outline(adjusted_means_of(model, request).estimate, models, model.parallel.dispersion)
+    models, means = residual_sums_of(model, model.zero), adjusted_means_of(model, request).estimate
+    tests = restriction_tests(model, model.zero) if model.spec.is_generalized else None
+    return Outline(means, models, model.parallel.dispersion, tests)
 
 
 def covariates_of(model: Model, request: Request) -> tuple[Array, Array]:
@@ -165,4 +175,4 @@ def diagnosis_of(model: LeastSquaresModel, _: Request) -> Faults:
 
 
 def unmoderated_fit(model: LeastSquaresModel, _: Request) -> Fit:
-    return model.anova.fit()
+    return (model.anova or model).fit()

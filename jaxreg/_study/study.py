@@ -13,13 +13,14 @@ from jax import Array
 from jaxreg._across.shrinkage import mean_squares_of, priors_of
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.dates import TimeKind
-from jaxreg._core.text import Span, listed
+from jaxreg._core.text import Span, label_text, listed
 from jaxreg._core.types import Index, Label, Selection
-from jaxreg._fitting.batches.dispatch import DistinctControls
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
+from jaxreg._fitting.design.family import refuse_absorbing
 from jaxreg._fitting.design.knots import CurveChoice
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import DistinctControls
 from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.request import Request, Statistic, from_operands
@@ -28,8 +29,10 @@ from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._study.accumulation import fit_table, merged, solved
 from jaxreg._study.bases import on_basis
+from jaxreg._study.outcomes import for_family
 from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded, Encoder
+from jaxreg._tables.events import events_of
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
@@ -68,6 +71,8 @@ class Study:
     curve_x: np.ndarray | None = None
     """The user's x, where `rows` has a curve's basis in its place."""
     crossing: CrossedFactors | None = None
+    events: dict[Label, Label] = dataclasses.field(default_factory=dict)
+    """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""
 
     @property
     def spec(self) -> Spec:
@@ -139,6 +144,25 @@ class Study:
         subgroup, outcome = divmod(dataset, len(self.roles.y))
         return self.rows.used(outcome) & (self.rows.segment == subgroup)
 
+    @property
+    def row_weights(self) -> np.ndarray:
+        """How much each row counts in a mean: its weight, times any trials."""
+        rows = self.rows
+        weights = np.ones(rows.group.size) if rows.weights is None else rows.weights
+        return weights * rows.size if rows.size is not None and self.has_trials else weights
+
+    @property
+    def has_trials(self) -> bool:
+        return self.spec.family == "binomial" and self.roles.size is not None
+
+    @cached_property
+    def with_nested_models(self) -> "Study":
+        """Many generalised fits leave Alvord's other models until they are asked for."""
+        if self.spec.fits_nested:
+            return self
+        state = self.refitted(self.rows, self.spec._replace(fits_nested=True)).state
+        return dataclasses.replace(self, state=state._replace(anchors=self.state.anchors))
+
     def centred_rows(self) -> Encoded:
         """In float32, the rows less their subgroup's mean, so that rounding keeps their spread."""
         rows = self.rows
@@ -146,7 +170,11 @@ class Study:
             return rows
         centred = partial(about_cell_means, cell=rows.segment)
         controls, y = (np.reshape([*map(centred, a)], a.shape) for a in (rows.controls, rows.y[:]))
-        return rows._replace(x=[*map(centred, rows.x)], controls=controls, y=y)
+        return rows._replace(
+            x=[*map(centred, rows.x)],
+            controls=controls,
+            y=rows.y if self.spec.is_generalized else y,
+        )
 
     def centred_anchors(self) -> Array | None:
         """Each dataset's, for `centred_rows`."""
@@ -211,21 +239,24 @@ def read_study(
     backend: Backend,
     check: Callable[[Roles], None],
     curve: CurveChoice | None = None,
+    event: Label = None,
 ) -> Study:
     """Read each table once. `spec` learns its numbers of groups and controls here.
 
     A factor among the controls may turn out to need absorbing, so `check` gets the final roles.
     """
     frames = (
-        Frame.read(source, roles.columns, roles.y, [roles.weights, roles.cluster])
+        Frame.read(source, roles.columns, roles.y, [roles.weights, roles.cluster, roles.size])
         for source in sources.tables
     )
     is_stream, moments, has_basis = sources.is_stream, None, spec.has_basis
     encoder, sizes, table = Encoder(roles, may_absorb=not is_stream), np.zeros(0, np.int64), None
+    is_yes_no = spec.family == "binomial" and roles.size is None
     progress = progress_bar(None, "Reading", backend.progress if is_stream else False, "rows")
     with progress as bar, ThreadPoolExecutor(1) as spare_core:
         for frame in filter(lambda frame: frame.size, frames):
-            table = encoder.encode(frame)
+            y, events = events_of(frame, roles.y, event) if is_yes_no else (None, {})
+            table = for_family(encoder.encode(frame, y), roles, spec, int(sizes.sum()))
             kept = None if is_stream else spare_core.submit(table.detached)
             sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
             sizes += np.bincount(table.segment, minlength=sizes.size)
@@ -251,7 +282,7 @@ def read_study(
     else:
         stored = solved(_in_order(moments, subgroup_codes, group_codes), spec, backend)
     state, control_moments = stored.flattened()
-    taken = *roles.y, *roles.x, *roles.compared, *roles.by, roles.weights
+    taken = *roles.y, *roles.x, *roles.compared, *roles.by, roles.weights, roles.size
     return Study(
         roles=encoder.roles,
         controls=encoder.controls,
@@ -268,13 +299,17 @@ def read_study(
         factors=encoder.factors,
         curve_x=table.x[0].copy() if curve else None,
         crossing=crossing,
+        events=events,
     )
 
 
 def _spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
     counts = [int(codes.max()) + 1 for codes in table.absorbed]
     refuse_many_dummies(counts, listed(encoder.roles.absorb) if counts else "")
+    if counts:
+        refuse_absorbing(spec, f"The {counts[0]:,} levels of {label_text(encoder.roles.absorb[0])}")
     spec = spec.with_groups(encoder.n_groups)._replace(
+        fits_nested=not spec.is_generalized or encoder.n_subgroups * len(table.y) == 1,
         n_controls=len(table.controls),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in encoder.roles.x if name in encoder.times),

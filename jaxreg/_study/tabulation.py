@@ -16,6 +16,7 @@ from jaxreg._inference.anova.nested import NestedModel
 from jaxreg._inference.regions.results import RegionKind
 from jaxreg._study.finding import fields_of
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import exponential
 from jaxreg._study.residuals import row_diagnostics, used_rows
 from jaxreg._study.study import EVERY
 from jaxreg._study.terms import ASPECTS
@@ -23,6 +24,8 @@ from jaxreg._tables.sources import NativeTable
 
 Columns = dict[str, np.ndarray]
 _INFERENCE = ("pvalue", "low", "high")
+_WITH_LIMITS = ("estimate", ""), ("low", "_low"), ("high", "_high")
+"""Fields, and how their columns' names end."""
 
 
 def words(codes: AnyArray, kind: type[IntEnum]) -> np.ndarray:
@@ -43,13 +46,23 @@ def _spread(findings: Findings, name: str, values: AnyArray, depth: int) -> Colu
     return {f"{name}_{x}": values[..., i] for i, x in enumerate(covariates)}
 
 
+def _ratios(findings: Findings, name: str, fields: Columns, depth: int) -> Columns:
+    """An estimate and any limits as ratios of odds, rates or geometric means, if they are such."""
+    columns = Columns()
+    for field, suffix in _WITH_LIMITS:
+        if findings.study.spec.has_ratios and field in fields:
+            ratio = f"{name}_ratio{suffix}".lstrip("_")
+            columns |= _spread(findings, ratio, exponential(fields[field]), depth)
+    return columns
+
+
 def _columns(findings: Findings, by_pair: bool) -> Columns:
     """Those of the findings about whole datasets, or of those about pairs."""
     columns, depth = Columns(), 1 + by_pair
     for finding in (finding for finding in findings if finding.by_pair == by_pair):
         for field, values in finding.fields.items():
             name = f"{finding.name}_{field}"
-            if name == "slope_difference_at":
+            if field == "at" and (finding.is_apart or finding.name == "slope_difference"):
                 continue
             if field in ("status", "kind"):
                 values = words(values, Status if field == "status" else RegionKind)
@@ -57,6 +70,8 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
             if field == "pvalue":
                 adjusted = findings.adjusted(finding.name)
                 columns |= _spread(findings, f"{name}_adjusted", adjusted, depth)
+        if finding.is_effect or finding.beside:
+            columns |= _ratios(findings, finding.name, finding.fields, depth)
     return columns
 
 
@@ -98,6 +113,8 @@ def main_table(findings: Findings) -> NativeTable:
     }
     if findings.fit.n_clusters is not None:
         columns["clusters"] = np.asarray(findings.fit.n_clusters, np.int64)
+    if findings.fit.theta is not None:
+        columns["theta"] = np.asarray(findings.fit.theta)
     tests = _columns(findings, by_pair=False)
     if not findings.options.is_one_pair:
         return _native(findings, columns | {"groups_present": (count > 0).sum(-1)} | tests, ())
@@ -113,6 +130,7 @@ def pairs_table(findings: Findings) -> NativeTable:
     for name, effect in findings.family.items():
         for field in _INFERENCE:
             columns |= _spread(findings, f"{name}_family_{field}", getattr(effect, field), 2)
+        columns |= _ratios(findings, f"{name}_family", {"low": effect.low, "high": effect.high}, 2)
     for name in findings.overall:
         columns |= _spread(findings, f"{name}_shrunken", findings.shrunken(name), 2)
     return _native(findings, columns, [len(findings.options.pairs)])
@@ -141,6 +159,9 @@ def lines_table(findings: Findings) -> NativeTable:
         "residual_sd": np.asarray(fits.residual_sd),
         "r_squared": np.asarray(fits.r_squared),
     }
+    columns |= _ratios(findings, "slope", fields_of(fits.slopes), 2)
+    if (doses := findings.median_doses) is not None:
+        columns |= {f"ed50{suffix}": getattr(doses, field) for field, suffix in _WITH_LIMITS}
     return _native(findings, columns, [len(groups)])
 
 
@@ -170,6 +191,8 @@ def models_table(findings: Findings) -> NativeTable | None:
     columns = {"model": objects("ABCD")[:, None], "group": objects(groups)}
     columns |= _coefficients(findings, models, 3)
     columns |= {name: getattr(models, name)[..., None] for name in ("sse", "ssr", "df")}
+    if findings.study.spec.is_generalized:
+        columns["deviance"] = np.asarray(models.deviance)[..., None]
     return _native(findings, columns, [4, len(groups)])
 
 
@@ -184,6 +207,7 @@ def differences_table(findings: Findings) -> NativeTable | None:
     columns["simultaneous_status"] = words(simultaneous["status"], Status)
     if (family := findings.family_differences) is not None:
         columns |= {f"family_{name}": getattr(family, name) for name in _INFERENCE}
+    columns |= _ratios(findings, "", pointwise, 3)
     return _native(findings, columns, pointwise["estimate"].shape[1:])
 
 
@@ -218,7 +242,7 @@ def overall_table(findings: Findings) -> NativeTable | None:
     columns = {name: labels[pair] for name, labels in _pair_labels(findings).items()}
     columns |= {"effect": objects(names)[effect], "status": words(fields.pop("status"), Status)}
     del fields["shrunken"]
-    return _keyed(findings, outcome, columns | fields, by=False)
+    return _keyed(findings, outcome, columns | fields | _ratios(findings, "", fields, 1), by=False)
 
 
 def residuals_table(findings: Findings) -> NativeTable:

@@ -36,6 +36,8 @@ class Encoded(NamedTuple):
     """Coded in the order of this table's labels."""
     absorbed: tuple[np.ndarray, ...] = ()
     """In the same way, with the factor of the most levels first."""
+    size: np.ndarray | None = None
+    """The trials or the exposure."""
 
     @property
     def n_further_levels(self) -> list[int]:
@@ -45,11 +47,13 @@ class Encoded(NamedTuple):
     def detached(self) -> "Encoded":
         """With copies of the columns that may be the user's own memory."""
         y, weights = self.y[:].copy() if len(self.y) == 1 else self.y, copy.copy(self.weights)
-        return self._replace(x=[x.copy() for x in self.x], y=y, weights=weights)
+        x, size = [x.copy() for x in self.x], copy.copy(self.size)
+        return self._replace(x=x, y=y, weights=weights, size=size)
 
     def has_design(self) -> np.ndarray:
         """Which rows are used if they have an outcome."""
         used = (self.group >= 0) & ~np.isnan(self.x).any(0) & ~np.isnan(self.controls).any(0)
+        used &= True if self.size is None else ~np.isnan(self.size) & (self.size != 0)
         return used if self.weights is None else used & (self.weights > 0)
 
     def has_any_outcome(self) -> np.ndarray:
@@ -122,10 +126,10 @@ class Encoder:
         self.times[name] = kind_of(times)
         return as_days(times)
 
-    def encode(self, frame: Frame) -> Encoded:
-        roles = self.roles
-        covariates = roles.variables
-        x, block = [self._numbers(frame, name) for name in covariates], frame.outcomes
+    def encode(self, frame: Frame, outcomes: Outcomes | None = None) -> Encoded:
+        """`outcomes` are given if they have been read already."""
+        roles, block = self.roles, frame.outcomes if outcomes is None else outcomes
+        x = [self._numbers(frame, name) for name in roles.variables]
         if block is None:
             y = [self._numbers(frame, name) for name in roles.y]
             block = y[0][None] if len(y) == 1 else np.array(y)
@@ -149,8 +153,9 @@ class Encoder:
         absorb = sorted(self.roles.absorb, key=lambda name: -codes[name].max())
         self.roles = self.roles._replace(absorb=tuple(absorb))
         absorbed = tuple(codes[name] for name in absorb)
+        size = None if roles.size is None else self._numbers(frame, roles.size)
         return Encoded(
-            x, controls, block, weights, group, segments, codes.get(roles.cluster), absorbed
+            x, controls, block, weights, group, segments, codes.get(roles.cluster), absorbed, size
         )
 
     def _group_labels(self, frame: Frame) -> Labels:

@@ -29,6 +29,8 @@ class Roles(NamedTuple):
     absorb: tuple[Label, ...] = ()
     crossed: tuple[Label, ...] = ()
     focal: Label = None
+    size: Label = None
+    """The trials or the exposure."""
 
     @staticmethod
     def of(known: Collection[Label], **given: Names) -> "Roles":
@@ -38,6 +40,12 @@ class Roles(NamedTuple):
             for role in ("y", "x", "group", "by", "adjust", "weights", "cluster", "absorb")
         )
         focals = _names("focal", given["focal"], known)
+        sizes = [
+            *_names("trials", given["trials"], known),
+            *_names("exposure", given["exposure"], known),
+        ]
+        if len(sizes) > 1:
+            raise ValueError("Name one column of trials, or one of exposure, and not more.")
         if not ys or not xs or len(weighted) > 1 or len(focals) > 1:
             raise ValueError(
                 "y and x each need one or more columns, and weights and focal at most one."
@@ -60,7 +68,7 @@ class Roles(NamedTuple):
         crossed, focal = groups if len(groups) > 1 else (), next(iter(focals), None)
         group = listed(crossed) if crossed else next(iter(groups), None)
         return Roles(
-            ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed, focal
+            ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed, focal, *sizes
         )
 
     @property
@@ -75,7 +83,11 @@ class Roles(NamedTuple):
 
     @property
     def columns(self) -> list[Label]:
-        others = [name for name in (self.weights, self.cluster, *self.absorb) if name is not None]
+        others = [
+            name
+            for name in (self.weights, self.size, self.cluster, *self.absorb)
+            if name is not None
+        ]
         return list(
             dict.fromkeys([*self.y, *self.x, *self.compared, *self.by, *self.adjust, *others])
         )
@@ -93,6 +105,8 @@ class Roles(NamedTuple):
                 f"groups, use {option('x', self.focal)} {option('group', name)}, without "
                 f"{option('focal')}."
             )
+        elif name in self.y:
+            mend += f" If there are just two, use {option('family', 'binomial')}."
         elif name in self.x:
             mend += f" If they are a second factor, add the column to {option('group')} instead."
         return ValueError(

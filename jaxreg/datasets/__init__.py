@@ -10,6 +10,7 @@ from jaxreg._core import checks
 
 __all__ = [
     "arrays",
+    "budworm",
     "children",
     "eqslo",
     "hsb82",
@@ -46,6 +47,15 @@ def whiteside() -> Table:
     Collected by Derek Whiteside, as distributed in R's MASS package.
     """
     return _read("whiteside", str, float, float)
+
+
+def budworm() -> Table:
+    """12 batches of tobacco budworm moths: `sex`, the `dose` of an insecticide in micrograms, and
+    how many were `dead` or knocked down, of 20 `moths`.
+
+    Collett (1991), as printed in Venables and Ripley's Modern Applied Statistics with S.
+    """
+    return _read("budworm", str, float, int)
 
 
 def children() -> Table:

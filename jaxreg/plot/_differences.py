@@ -136,7 +136,7 @@ def difference(
     return _style.finish(
         ax,
         dataset.x[0],
-        f"{dataset.y}: {findings.naming.contrast(position)}",
+        f"{dataset.level}: {findings.naming.contrast(position)}",
         dataset.title,
         entries,
         **_style.below(3),
@@ -224,6 +224,6 @@ def region(
         entries.append((ax.add_patch(box), f"range of {findings.naming.groups[code]}"))
     ax.set(xlim=mesh[0][0, [0, -1]], ylim=mesh[1][[0, -1], 0])
     title = "; ".join(
-        filter(None, [f"{dataset.y}: {findings.naming.contrast(position)}", dataset.title])
+        filter(None, [f"{dataset.level}: {findings.naming.contrast(position)}", dataset.title])
     )
     return _style.finish(ax, dataset.x[0], dataset.x[1], title, entries, **_style.below(2))

@@ -79,7 +79,7 @@ class Intervals(NamedTuple):
 
     def label(self, findings: Findings, name: str) -> str:
         contrast = f": {findings.naming.contrast(self.pair[0])}" * self.has_one_pair
-        return findings.by_name[name].title + contrast
+        return findings.by_name[name].title + contrast + findings.naming.in_units
 
     def names(self, findings: Findings, positions: np.ndarray) -> list[str]:
         naming, with_pair = findings.naming, not self.has_one_pair

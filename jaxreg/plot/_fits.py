@@ -20,6 +20,7 @@ def lines(
 ) -> Axes:
     """The data, with each group's line or curve and its pointwise band, over its own range of x.
 
+    They are on y's own scale in every family. A yes/no outcome is drawn as proportions in bins.
     With a focal variable, y is drawn against that, with a line for each point of `at`.
 
     Args:
@@ -62,10 +63,11 @@ def models(
     if np.size(ax) != 4:
         raise ValueError(f"ax must be four axes, one for each model; got {np.size(ax)}.")
     nested = take(dataset.findings.nested([dataset.position]), 0)
+    misfit = "deviance" if dataset.findings.study.spec.is_generalized else "residual SS"
     for panel, (letter, name) in zip(np.ravel(ax), MODEL_NAMES.items()):
         model = getattr(nested, letter)
         draw_lines(
-            dataset, panel, model, f"{name} (residual SS {number(model.sse)})", letter == "b"
+            dataset, panel, model, f"{name} ({misfit} {number(model.deviance)})", letter == "b"
         )
     return ax
 
@@ -74,6 +76,8 @@ def residuals(
     analysis: HasFindings, *, subgroup: Label = None, outcome: Label = None, ax: Axes | None = None
 ) -> Axes:
     """Residuals against fitted values, by group, to show curvature and unequal spread.
+
+    Counts and successes get deviance residuals. Yes/no outcomes get mean residuals in bins.
 
     Args:
         analysis: From `analyze`.
@@ -90,7 +94,14 @@ def residuals(
     x, y, group = dataset.points()
     fitted = dataset.fitted(x, group)
     residual = residuals_of(dataset.findings.study, dataset.position)
-    fitted = np.where(np.isnan(fitted), y - residual, fitted)
+    spec, y_label = dataset.findings.study.spec, "residual"
+    if not spec.is_generalized:
+        y = np.log(y) if spec.family == "lognormal" else y
+        fitted = np.where(np.isnan(fitted), y - residual, fitted)
+    elif dataset.is_yes_or_no:  # Each one's residual has only two values to take.
+        residual, y_label = y - dataset.findings.naming.scale.mean(fitted), "mean residual in bins"
+    else:
+        y_label = "deviance residual"
     ax = _style.axes(ax)
     ax.axhline(0, color=_style.GREY, linewidth=0.8)
     entries = scatter(dataset, ax, fitted, residual, group)
@@ -98,4 +109,4 @@ def residuals(
         handle.set_linestyle("none")
     title = dataset.findings.naming.legend_title
     entries, legend = [] if title is None else entries, _style.beside(title or "")
-    return _style.finish(ax, f"fitted {dataset.y}", "residual", dataset.title, entries, **legend)
+    return _style.finish(ax, f"fitted {dataset.level}", y_label, dataset.title, entries, **legend)

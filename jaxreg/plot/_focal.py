@@ -24,20 +24,21 @@ def _draw_lines(dataset: Dataset, ax: Axes) -> Axes:
     (x, y, _), focal = dataset.points(), study.rows.x[1][study.rows_of(dataset.position)]
     grid, nearest = np.linspace(focal.min(), focal.max(), 41), np.abs(x - points).argmin(1)
     heights = findings.heights(points[:, None], dataset.position, grid)
+    line, low, high = map(findings.naming.scale.mean, (heights.estimate, heights.low, heights.high))
     [span], entries = findings.spans(dataset.position, 0), list[Entry]()
     for i, point in enumerate(points):
-        (colour, marker, dash), look = _style.group_style(i), _style.dots(len(y))
-        ax.scatter(focal[nearest == i], y[nearest == i], color=colour, marker=marker, **look)
-        ax.plot(grid, heights.estimate[:, i], color=colour, linestyle=dash, linewidth=2)
-        ax.fill_between(
-            grid, heights.low[:, i], heights.high[:, i], color=colour, alpha=0.12, linewidth=0
-        )
+        colour, marker, dash = _style.group_style(i)
+        *place, look = dataset.marks(focal, y, nearest == i)
+        ax.scatter(*place, color=colour, marker=marker, **look)
+        ax.plot(grid, line[:, i], color=colour, linestyle=dash, linewidth=2)
+        ax.fill_between(grid, low[:, i], high[:, i], color=colour, alpha=0.12, linewidth=0)
         entries.append(
             (Line2D([], [], color=colour, marker=marker, linestyle=dash), position(point, span))
         )
     if study.is_date(study.roles.focal):
         _style.show_dates(ax.xaxis)
     y_label = dataset.y + ", adjusted" * bool(study.roles.adjust or study.roles.absorb)
+    y_label += " (rows in bins)" * dataset.is_yes_or_no
     return _style.finish(
         ax, findings.naming.compared, y_label, dataset.title, entries, **_style.beside(dataset.x[0])
     )

@@ -72,6 +72,8 @@ def _overall(findings: Findings, effect: str, shown: Intervals) -> PooledEffect 
     outcomes = shown.dataset % len(findings.study.roles.y)
     if not shown.has_one_pair or np.ptp(outcomes) or not findings.is_pooled:
         return None
+    if effect not in findings.overall:
+        return None
     overall = take(findings.overall[effect], (outcomes[0], shown.pair[0]))
     return overall if has_numbers(overall.status) else None
 

@@ -15,10 +15,13 @@ from jaxreg.plot._style import Entry, Look
 def scatter(
     dataset: Dataset, ax: Axes, x: np.ndarray, y: np.ndarray, group: np.ndarray
 ) -> list[tuple[Line2D, str]]:
-    entries, look = [], _style.dots(x.size)
+    entries = []
     for code in dataset.groups:
-        (colour, marker, dash), members = dataset.style(code), group == code
-        ax.scatter(x[members], y[members], color=colour, marker=marker, **look)
+        (colour, marker, dash), (*place, look) = (
+            dataset.style(code),
+            dataset.marks(x, y, group == code),
+        )
+        ax.scatter(*place, color=colour, marker=marker, **look)
         entries.append(
             (
                 Line2D([], [], color=colour, marker=marker, linestyle=dash),
@@ -43,7 +46,8 @@ def _draw_bands(dataset: Dataset, ax: Axes) -> None:
     for group, (low, high) in zip(groups, spans):
         look: Look = {"color": dataset.style(group)[0], "alpha": alpha, "linewidth": 0}
         inside = (low <= grid) & (grid <= high)
-        ax.fill_between(grid, heights.low[group], heights.high[group], inside, **look)
+        lower, upper = map(findings.naming.scale.mean, (heights.low[group], heights.high[group]))
+        ax.fill_between(grid, lower, upper, inside, **look)
 
 
 def draw_lines(
@@ -55,17 +59,16 @@ def draw_lines(
     has_bands: bool = False,
 ) -> Axes:
     findings, (x, y, group) = dataset.findings, dataset.points()
-    entries = scatter(dataset, ax, x[:, 0], y, group)
+    entries, scale = scatter(dataset, ax, x[:, 0], y, group), findings.naming.scale
     for code in dataset.groups:
         span = findings.study.observed(dataset.position, [code])[0]
         if np.isfinite(line.slope[code]).all():
             colour, _, dash = dataset.style(code)
-            grid = findings.naming.grid(
-                span[0], span[1], 101 if findings.study.spec.is_curve else 2
-            )
+            is_straight = not (findings.study.spec.is_curve or scale.units)
+            grid = findings.naming.grid(span[0], span[1], 2 if is_straight else 101)
             ax.plot(
                 grid,
-                dataset.heights(grid[:, None], np.full(grid.size, code), line),
+                scale.mean(dataset.heights(grid[:, None], np.full(grid.size, code), line)),
                 color=colour,
                 linestyle=dash,
                 linewidth=2,
@@ -77,6 +80,7 @@ def draw_lines(
     is_adjusted = roles.adjust or (roles.absorb and np.isfinite(line.slope).any())
     y_label = f"{dataset.y}, adjusted" if is_adjusted else dataset.y
     y_label += "" if dataset.has_heights else " within each group"
+    y_label += " (rows in bins)" * dataset.is_yes_or_no
     options = _style.beside(
         label_text(roles.crossed[-1] if dataset.within else roles.group), len(entries)
     )

@@ -14,10 +14,12 @@ from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
 from jaxreg._study.findings import Findings
+from jaxreg._study.predictions import predictions_of
 from jaxreg._study.residuals import residuals_of
 from jaxreg._tables.crossing import Cell
-from jaxreg.plot._style import Dash, NothingToDrawError, group_style, show_dates
+from jaxreg.plot._style import Dash, Look, NothingToDrawError, dots, group_style, show_dates
 
+_MOST_BINS, _ROWS_IN_A_BIN = 10, 10
 Pair = Sequence[Label] | None
 """The labels of the reference and the other group."""
 
@@ -26,7 +28,7 @@ class Scatter(NamedTuple):
     x: np.ndarray
     """(rows, r)"""
     y: np.ndarray
-    """With the controls moved to their means, and absorbed effects taken out."""
+    """On its own scale, with the controls moved to their means and absorbed effects taken out."""
     group: np.ndarray
 
 
@@ -60,7 +62,24 @@ class Dataset(NamedTuple):
 
     @property
     def y(self) -> str:
-        return self.findings.naming.outcome(self.position)
+        """As its axis is called."""
+        naming = self.findings.naming
+        return naming.response(self.position).removeprefix("the ")
+
+    @property
+    def level(self) -> str:
+        """The same on the scale of the lines."""
+        return self.findings.naming.level(self.position).removeprefix("the ")
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        """Whether each row is one trial, so that the rows are drawn in bins."""
+        study = self.findings.study
+        if study.spec.family != "binomial":
+            return False
+        return study.rows.size is None or bool(
+            (study.rows.size[study.rows_of(self.position)] == 1).all()
+        )
 
     @property
     def title(self) -> str:
@@ -118,6 +137,7 @@ class Dataset(NamedTuple):
         _, zero = self.findings.covariates_at(np.ones((1, len(self.x))), self.position)
         rise = np.reshape(fit.slope, (len(mean), -1)) * (mean[:, :-1] - zero)
         is_lost = fit.group_status == Status.SLOPES_ONLY
+        is_lost &= not self.findings.study.spec.is_generalized  # Those means are on another scale.
         return fit._replace(intercept=np.where(is_lost, mean[:, -1] - rise.sum(1), fit.intercept))
 
     def heights(
@@ -142,6 +162,8 @@ class Dataset(NamedTuple):
         keep = study.rows_of(self.position)
         x, y = np.stack([column[keep] for column in study.x], -1), rows.y[outcome][keep]
         group, slopes = rows.group[keep], findings.fit.adjust_slope
+        if study.spec.is_generalized:
+            return Scatter(x, self._adjusted_rates(x, y, np.flatnonzero(keep)), group)
         if keep.any() and (rows.absorbed or not self.has_heights):
             adjusted = self.fitted(x, group) + residuals_of(study, self.position)
             y = np.where(np.isnan(adjusted), y, adjusted)
@@ -150,4 +172,35 @@ class Dataset(NamedTuple):
             weights = inside * (1.0 if rows.weights is None else rows.weights[keep])
             centre = weights @ controls / max(weights.sum(), np.finfo(float).tiny)
             y = y - (controls - centre) @ np.nan_to_num(slopes[self.position])
-        return Scatter(x, y, group)
+        return Scatter(x, findings.naming.scale.mean(y), group)
+
+    def _adjusted_rates(self, x: np.ndarray, y: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """y per trial or exposure, less what its own controls add to its fitted value."""
+        study, rows = self.findings.study, self.findings.study.rows
+        rates = y if rows.size is None else y / rows.size[used]
+        if not (study.controls and used.size):
+            return rates
+        own = predictions_of(study, rows, np.full(used.size, self.position), used).mean
+        usual = self.findings.naming.scale.mean(self.fitted(x, rows.group[used]))
+        adjusted = rates + usual - own if study.spec.family == "binomial" else rates * usual / own
+        return np.where(np.isnan(adjusted), rates, adjusted)
+
+    def marks(
+        self, x: np.ndarray, y: np.ndarray, members: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Look]:
+        """Where and how these of its rows are drawn. Single trials are averaged in bins."""
+        if not (self.is_yes_or_no and members.any()):
+            return x[members], y[members], dots(x.size)
+        study = self.findings.study
+        x, y, weight = (
+            x[members],
+            y[members],
+            study.row_weights[study.rows_of(self.position)][members],
+        )
+        edges = np.unique(x)
+        if edges.size > _MOST_BINS:
+            n_bins = int(np.clip(x.size // _ROWS_IN_A_BIN, 2, _MOST_BINS))
+            edges = np.unique(np.quantile(x, np.arange(n_bins) / n_bins))
+        bins = np.unique(np.searchsorted(edges, x, "right"), return_inverse=True)[1]
+        x, y = (np.bincount(bins, weight * values) / np.bincount(bins, weight) for values in (x, y))
+        return x, y, {"s": 36, "alpha": 0.85, "linewidths": 0}

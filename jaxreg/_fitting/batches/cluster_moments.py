@@ -14,28 +14,23 @@ from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat, with_
 from jaxreg._fitting.batches.regressions import clustering_of
 from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
 from jaxreg._fitting.covariance.clusters import (
-    ClusterCovariance,
-    ClusteredErrors,
     Clusters,
-    MeanSquareCovariance,
 )
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.least_squares.factorisation import Factorisation, factorise, groups_of
-from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import Coefficients, lines_of, solve_outcome
 from jaxreg._fitting.moments.controls import (
     ControlProducts,
-    controls_for,
     moments_for,
     read_all_moments,
     split_moments,
 )
-from jaxreg._fitting.moments.moments import Moments, means_about
+from jaxreg._fitting.moments.moments import Moments, means_about, pool, repeated
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import OneDataset, Segments
-from jaxreg._fitting.state import BothModels, FitState
+from jaxreg._fitting.state import FitState, SolvedModel
 
 
 def cluster_moments(rows: Rows, spec: Spec) -> Moments:
@@ -51,27 +46,26 @@ def cluster_moments(rows: Rows, spec: Spec) -> Moments:
 
 def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> FitState:
     """The fit of these clusters, each taken a number of times, without their rows."""
-    of_line, controls, with_y = every, None, None
-    if spec.n_controls:
-        of_line, controls, with_y = split_moments(every, spec.n_covariates)
+    of_line, controls, with_y = split_moments(every, spec.n_covariates)
+    models = (solve_clusters(variant, every, parts, times) for variant in variants_of(spec))
+    state = FitState.of_models(spec, of_line, *models)
+    return state._replace(controls=controls, with_controls=with_y)
 
-    def fitted(variant: Variant) -> tuple[SolvedLines, ClusterCovariance, MeanSquareCovariance]:
-        (spec, n_free, _), moments = variant, moments_for(variant, of_line)
-        design = factorise(
-            spec, groups_of(moments, n_free), moments, controls_for(variant, controls), None
-        )
-        products = None if with_y is None else ControlProducts(with_y)
-        solution = solve_outcome(design, moments, products)
-        lines, coefficients = lines_of(spec, design, moments, solution), solution.coefficients
-        of_cluster = partial(_from_moments, design, coefficients, moments_for(variant, every))
-        own, scores = jax.vmap(of_cluster)(moments_for(variant, parts))
-        datasets = OneDataset(drawn := Clusters(times.astype(every.mean.dtype), own), 1)
-        clustering = clustering_of(spec, datasets, drawn, design)
-        return lines, *clustering.sums(spec, datasets, design, scores, lines)
 
-    (lines, of_lines, mean_squares), (parallel, of_parallel, _) = map(fitted, variants_of(spec))
-    robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
-    return FitState(of_line, spec, BothModels(lines, parallel), robust, controls, with_y)
+def solve_clusters(
+    variant: Variant, every: Moments, parts: Moments, times: Array, held_at: Array | None = None
+) -> SolvedModel:
+    """One model of those clusters."""
+    (spec, n_free, _), every = variant, moments_for(variant, every)
+    moments, controls, with_y = split_moments(every, spec.n_covariates)
+    design = factorise(spec, groups_of(moments, n_free), moments, controls, None, held_at)
+    solution = solve_outcome(design, moments, None if with_y is None else ControlProducts(with_y))
+    lines, coefficients = lines_of(spec, design, moments, solution), solution.coefficients
+    of_cluster = partial(_from_moments, design, coefficients, every)
+    own, scores = jax.vmap(of_cluster)(moments_for(variant, parts))
+    datasets = OneDataset(drawn := Clusters(times.astype(every.mean.dtype), own), 1)
+    clustering = clustering_of(spec, datasets, drawn, design)
+    return SolvedModel(lines, coefficients, *clustering.sums(spec, datasets, design, scores, lines))
 
 
 def _from_moments(
@@ -101,3 +95,8 @@ def _from_moments(
         ),
         Scores(own_scores, total(cross[:, rest, -1], 0) if has_common else None),
     )
+
+
+def drawn_clusters(parts: Moments, times: Array) -> Moments:
+    """Each group's moments, if each cluster is there this many times."""
+    return jax.vmap(pool, 1)(jax.vmap(repeated)(parts, times))

@@ -21,11 +21,6 @@ from jaxreg._fitting.batches.regressions import (
     width_of,
 )
 from jaxreg._fitting.covariance.cluster_sums import score_terms, scores_from
-from jaxreg._fitting.covariance.clusters import (
-    ClusterCovariance,
-    ClusteredErrors,
-    MeanSquareCovariance,
-)
 from jaxreg._fitting.covariance.sandwich import Sandwich, sandwich_weights
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -49,7 +44,7 @@ from jaxreg._fitting.moments.layout import by_group
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.moments.passes import read_moments
 from jaxreg._fitting.moments.summing import Datasets, OneDataset
-from jaxreg._fitting.state import BothModels, FitState
+from jaxreg._fitting.state import BothModels, FitState, SolvedModel
 
 
 class _Fitting:
@@ -78,7 +73,7 @@ class _Fitting:
             return basis, residuals
         return basis, absorption.less_level_means(basis, residuals, self._level_effects)
 
-    def solved(self, with_controls: ControlProducts | None) -> "_Solved":
+    def solved(self, with_controls: ControlProducts | None) -> SolvedModel:
         each, known = self.datasets.each, (self.factorisation, self.moments)
         if self.spec.absorbs:
             solution = self._solved_within_levels()
@@ -91,11 +86,11 @@ class _Fitting:
         if (clustering := self.regression.clustering) is not None and sums.scores is not None:
             scores = scores_from(self.spec, *sums.scores)
             robust = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
-            return _Solved(lines, coefficients, *robust)
+            return SolvedModel(lines, coefficients, *robust)
         if self.spec.covariance == "HC1":
             factor = divide(total(self.factorisation.groups.n_rows), self.factorisation.df)
-            return _Solved(lines, coefficients, each(scaled)(sums.sandwich, factor))
-        return _Solved(lines, coefficients, sums.sandwich)
+            return SolvedModel(lines, coefficients, each(scaled)(sums.sandwich, factor))
+        return SolvedModel(lines, coefficients, sums.sandwich)
 
     def _solved_within_levels(self) -> Solution:
         levels, known = self.regression.levels, (self.parameters, self.moments)
@@ -159,15 +154,6 @@ class _OfResiduals(NamedTuple):
     scores: tuple | None = None
 
 
-class _Solved(NamedTuple):
-    """One model's solution, with any robust covariance."""
-
-    lines: SolvedLines
-    coefficients: Coefficients
-    robust: Sandwich | ClusterCovariance | None
-    mean_squares: MeanSquareCovariance | None = None
-
-
 def _absorbed_solution(
     design: Factorisation, moments: Moments, products: Array, squares: Array
 ) -> Solution:
@@ -198,20 +184,8 @@ def fit_outcome(
     parallel = _Fitting(
         second.spec, datasets, design.parallel, moments_for(second, moments)
     ).solved(by_group)
-    robust: BothModels[Sandwich] | ClusteredErrors | None = None
-    match lines.robust, parallel.robust, lines.mean_squares:
-        case (
-            ClusterCovariance() as of_lines,
-            ClusterCovariance() as of_parallel,
-            MeanSquareCovariance() as mean_squares,
-        ):
-            robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
-        case Sandwich() as own, Sandwich() as common, None:
-            robust = BothModels(own, common)
     with_y = None if with_controls is None else with_controls.by_group
-    return FitState(
-        moments, spec, BothModels(lines.lines, parallel.lines), robust, with_controls=with_y
-    )
+    return FitState.of_models(spec, moments, lines, parallel)._replace(with_controls=with_y)
 
 
 def fit_from_moments(spec: Spec, datasets: Datasets, moments: Moments) -> FitState:
@@ -249,6 +223,13 @@ class RowFit(NamedTuple):
     influence: Influence
 
 
+def solve_rows(variant: Variant, rows: Rows, held_at: Array | None) -> SolvedModel:
+    """One model alone, with its common variables held at given values."""
+    datasets, moments = one_dataset(variant.spec, rows), moments_of(variant.spec, rows)
+    [regression], with_controls = factorise_variants(datasets, moments, [variant], held_at)
+    return _Fitting(variant.spec, datasets, regression, moments).solved(with_controls)
+
+
 def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[SolvedLines, RowFit]:
     """The classical model with this many free covariates, and its rows' residuals."""
     spec, rows = spec.classical, rows._replace(cluster=None)
@@ -258,6 +239,7 @@ def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[SolvedLines, RowFit]:
     solved = fitting.solved(with_controls)
 
     def of_block(rows: Rows) -> RowFit:
+        assert solved.coefficients is not None
         _, residuals = fitting.residuals(rows, fitting.parameters, moments, solved.coefficients)
         basis = regression.whole_basis(rows, fitting.parameters)
         influence = influence_of(basis, fitting.factorisation)

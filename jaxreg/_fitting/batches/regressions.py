@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import scaled, total
+from jaxreg._core.algebra import total
 from jaxreg._fitting.covariance import clusters
 from jaxreg._fitting.covariance.cluster_sums import Scores, part_terms, parts_from, singletons
 from jaxreg._fitting.covariance.clusters import (
@@ -75,8 +75,7 @@ class ClusterDesign(NamedTuple):
         covariance, mean_squares = clusters.cluster_covariance(
             spec, datasets, every, design, self.counts, sse
         )
-        squares = datasets.each(scaled)((covariance.products, covariance.of_controls), self.factor)
-        return covariance._replace(products=squares[0], of_controls=squares[1]), mean_squares
+        return datasets.each(ClusterCovariance.scaled)(covariance, self.factor), mean_squares
 
 
 class Regression(NamedTuple):
@@ -135,14 +134,15 @@ def width_of(spec: Spec, n_dummies: int = 0) -> int:
 
 
 def factorise_variants(
-    datasets: Datasets, moments: Moments, variants: Sequence[Variant]
+    datasets: Datasets, moments: Moments, variants: Sequence[Variant], held_at: Array | None = None
 ) -> tuple[list[Regression], ControlProducts | None]:
     """One for each variant. `moments` are those of the rows' columns.
 
     If the rows have an outcome, its products with the controls are read on the way.
     """
     own = [moments_for(variant, moments) for variant in variants]
-    groups = [datasets.each(partial(groups_of, n_free=v.n_free))(m) for v, m in zip(variants, own)]
+    lines_in = partial(groups_of, fewest_df=variants[0].spec.fewest_residual_df)
+    groups = [datasets.each(partial(lines_in, n_free=v.n_free))(m) for v, m in zip(variants, own)]
     controls = pooled = with_outcome = None
     if variants[0].spec.n_controls:
         controls, pooled, with_outcome = read_controls(datasets, moments, groups[0].usable)
@@ -150,7 +150,13 @@ def factorise_variants(
     def regression(i: int, variant: Variant) -> Regression:
         at_hand = pooled if i == 0 and variant.n_free else None
         return _regression(
-            variant.spec, datasets, groups[i], own[i], controls_for(variant, controls), at_hand
+            variant.spec,
+            datasets,
+            groups[i],
+            own[i],
+            controls_for(variant, controls),
+            at_hand,
+            held_at,
         )
 
     return [regression(*each) for each in enumerate(variants)], with_outcome
@@ -170,12 +176,15 @@ def _regression(
     moments: Moments,
     controls: Controls | None,
     pooled: Array | None,
+    held_at: Array | None,
 ) -> Regression:
     if spec.absorbs:
         centring = GroupMeans(moments, controls, groups)
         factorisation, levels = absorption.factorise_absorbed(spec, datasets, centring)
     else:
-        factorisation = datasets.each(partial(factorise, spec))(groups, moments, controls, pooled)
+        factorisation = datasets.each(partial(factorise, spec))(
+            groups, moments, controls, pooled, held_at
+        )
         levels = None
     regression = Regression(DesignParameters(moments, controls, factorisation), levels)
     if spec.absorbs and (groups.n_free or spec.covariance == "separate"):

@@ -17,6 +17,7 @@ from jaxreg._core.algebra import (
     crossprod,
     divide,
     invert,
+    scaled,
 )
 from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
 from jaxreg._fitting.covariance.jackknife import (
@@ -29,7 +30,7 @@ from jaxreg._fitting.covariance.jackknife import (
 )
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
-from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part
+from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part, has_one_slope
 from jaxreg._fitting.moments.summing import Datasets
 
 
@@ -40,6 +41,8 @@ class ClusterCovariance(NamedTuple):
     """Of the changes in each group's level and slopes, (p, p)."""
     of_controls: Array | None
     """The squared changes in the controls' slopes."""
+    with_slope: Array | None
+    """As in `BlockCovariance`."""
     n_clusters: Array
     in_group: Array
     """The clusters that have rows in each group, (g,)."""
@@ -49,6 +52,10 @@ class ClusterCovariance(NamedTuple):
     """Those without which a common slope cannot be told from the groups."""
     shares: ClusterShares | None
     """For CR3."""
+
+    def scaled(self, factor: Array) -> "ClusterCovariance":
+        products, of_controls, with_slope = scaled(self[:3], factor)
+        return self._replace(products=products, of_controls=of_controls, with_slope=with_slope)
 
 
 class MeanSquareCovariance(NamedTuple):
@@ -145,12 +152,16 @@ def _sums(
         inverses = whole_inverse(spec, design)
         change, common = jax.vmap(partial(change_in_estimates, design, inverses))(scores)
     times = jnp.where((parts.rows > 0).any(1), times, 0)
+    with_slope = None
+    if common is not None and has_one_slope(spec, design.groups):
+        with_slope = crossprod(times * common[:, 0], jnp.hstack([change, common[:, :1]]))
     common = None if common is None else controls_part(spec, design.groups, common)
     excess = scores.own[..., -1] - parts.rows * divide(sse, counts.rows)
     mean_squares = divide(excess, counts.rows - parts.rows * is_jackknife)
     covariance = ClusterCovariance(
         crossprod(times[:, None] * change, change),
         None if common is None else crossprod(times, common**2),
+        with_slope,
         times.sum(),
         _counts(clusters).in_group,
         (times[:, None] * inverses.lacks_line).sum(0),

@@ -18,6 +18,7 @@ from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
 from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErrors, cluster_factor
 from jaxreg._fitting.covariance.sandwich import Sandwich
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
 from jaxreg._fitting.estimates.df_rules import (
@@ -99,13 +100,13 @@ def separate(lines: SolvedLines) -> Estimates:
 def sandwich(lines: SolvedLines, sums: Sandwich) -> Estimates:
     """The heteroskedasticity-consistent covariance, on the residual df."""
     is_broken = jnp.isnan(sums.products[:, 0, 0]).any()
-    products, of_controls = jax.tree.map(lambda values: jnp.where(is_broken, 0, values), sums)
-    if len(products) == 1:
-        covariance = BlockCovariance.dense(products[0], len(lines.level), of_controls)
+    sums = jax.tree.map(lambda values: jnp.where(is_broken, 0, values), sums)
+    if len(sums.products) == 1:
+        covariance = BlockCovariance.dense(sums.products[0], len(lines.level))
     else:
-        covariance = _from_groups(lines, products)._replace(of_controls=of_controls)
+        covariance = _from_groups(lines, sums.products)
     return lines.estimates(
-        covariance,
+        covariance._replace(of_controls=sums.of_controls, with_slope=sums.with_slope),
         residual_df(lines.residuals.df),
         lines.estimability.failing((is_broken, Status.TOO_FEW_ROWS)),
         _zero_variance(lines, _SANDWICH_ROUNDINGS, _SANDWICH_ROUNDINGS),
@@ -134,8 +135,9 @@ def _cluster_df(n_clusters: Array, shares: ClusterShares | None) -> DfRule:
 
 def clustered(lines: SolvedLines, sums: ClusterCovariance) -> Estimates:
     """The cluster-robust covariance. A group needs two clusters that move its line."""
+    covariance = BlockCovariance.dense(sums.products, len(lines.level))
     estimates = lines.estimates(
-        BlockCovariance.dense(sums.products, len(lines.level), sums.of_controls),
+        covariance._replace(of_controls=sums.of_controls, with_slope=sums.with_slope),
         _cluster_df(sums.n_clusters, sums.shares),
         lines.estimability,
         _zero_variance(lines, _CLUSTER_ROUNDINGS, _SANDWICH_ROUNDINGS),
@@ -182,3 +184,20 @@ def mean_squares(kind: str, lines: Estimates, sse: Array, errors: ClusteredError
     return Estimates.dense(means, covariance, df_rule, count[:0])._replace(
         estimability=lines.estimability, zero_variance=lines.zero_variance
     )
+
+
+def estimates_of(
+    spec: Spec, lines: SolvedLines, sums: Sandwich | ClusterCovariance | None, prior: Prior | None
+) -> Estimates:
+    """By the estimator that `spec` names. Without clusters, a generalised model's tests are z."""
+    if isinstance(sums, ClusterCovariance):
+        return clustered(lines, sums)
+    if spec.is_generalized:
+        one = jnp.ones_like(lines.residuals.df)
+        estimates = pooled(lines, one) if sums is None else sandwich(lines, sums)
+        return estimates._replace(df_rule=residual_df(jnp.inf * one))
+    if sums is not None:
+        return sandwich(lines, sums)
+    if spec.covariance == "separate":
+        return separate(lines)
+    return pooled(lines) if prior is None else moderated(lines, prior)

@@ -7,13 +7,14 @@ The power k of the leverage h_i is 1 for HC2, 2 for HC3, and otherwise 0. HC1 is
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import crossprod, matmul, outer
+from jaxreg._core.algebra import crossprod, matmul, matvec, outer, total
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.basis import Basis, influence_of
-from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part
+from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part, has_one_slope
 from jaxreg._fitting.moments.grouping import group_crossprods, interacted
 
 _MAX_KEPT_PRODUCTS = 2**24
@@ -26,6 +27,8 @@ class Sandwich(NamedTuple):
     """Either (1, p, p), for all the levels and slopes. Or, if that would be more values, each
     group's (g, s, s), for its own level and slopes and then the common slopes."""
     of_controls: Array | None
+    with_slope: Array | None
+    """As in `BlockCovariance`."""
 
 
 class SandwichWeights(NamedTuple):
@@ -36,6 +39,8 @@ class SandwichWeights(NamedTuple):
     """a_i a_i', flat. With them, the sandwiches of many outcomes are one matrix product."""
     of_controls: Array | None
     """The squared influences on the controls' slopes."""
+    on_slope: Array | None
+    """The influences on the one slope of parallel lines."""
 
     def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
         size, n_cells = (
@@ -47,11 +52,21 @@ class SandwichWeights(NamedTuple):
             products = group_crossprods(scores, scores, basis.group, n_cells)
         else:
             products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
-        of_controls = self.of_controls
+        of_controls, products = self.of_controls, products.reshape(n_cells, size, size)
         return Sandwich(
-            products.reshape(n_cells, size, size),
+            products,
             None if of_controls is None else crossprod(residuals**2, of_controls),
+            self._with_slope(residuals, products, design),
         )
+
+    def _with_slope(self, residuals: Array, products: Array, design: Factorisation) -> Array | None:
+        if (on_slope := self.on_slope) is None or design.common is None:
+            return None
+        if _is_dense(design):
+            return crossprod(residuals**2, on_slope * jnp.hstack([self.influences, on_slope]))
+        with_common = total(products[:, 1, 1:], 0)
+        with_levels = products[:, 1, 0] + matvec(design.common.loading.level, with_common)
+        return jnp.append(with_levels, with_common[0])
 
 
 def _is_dense(design: Factorisation) -> bool:
@@ -72,19 +87,18 @@ def sandwich_weights(
         influences = matmul(on_common, design.common.loading.flat().T)
         influences += 0 if on_own is None else interacted(on_own, basis.group, spec.n_groups)
     of_controls = None if on_common is None else controls_part(spec, design.groups, on_common)
+    has_slope = has_one_slope(spec, design.groups)
+    on_slope = on_common[:, :1] if has_slope and on_common is not None else None
     if spec.covariance in ("HC2", "HC3"):
-        one_minus_leverage = (
-            jnp.sqrt(influence.one_minus_leverage)
-            if spec.covariance == "HC2"
-            else influence.one_minus_leverage
-        )[:, None]
-        influences, of_controls = (
-            influences / one_minus_leverage,
-            None if of_controls is None else of_controls / one_minus_leverage,
+        divisor = influence.one_minus_leverage[:, None]
+        divisor = jnp.sqrt(divisor) if spec.covariance == "HC2" else divisor
+        influences, of_controls, on_slope = jax.tree.map(
+            lambda values: values / divisor, (influences, of_controls, on_slope)
         )
     keeps_products = is_shared and influences.size * influences.shape[1] <= _MAX_KEPT_PRODUCTS
     return SandwichWeights(
         influences,
         outer(influences, influences).reshape(len(influences), -1) if keeps_products else None,
         None if of_controls is None else of_controls**2,
+        on_slope,
     )

@@ -1,9 +1,12 @@
 """The checks that turn a user's arrays and options into `Data`, for every function of rows."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.batching import operand
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import (
     checked_absorbed,
@@ -11,10 +14,13 @@ from jaxreg._fitting.design.factors import (
     checked_covariance,
     listed_factors,
 )
+from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import with_focal
 from jaxreg._fitting.design.knots import N_KNOTS, with_curve
 from jaxreg._fitting.design.options import DEFAULTS, ModelOptions, RowOptions
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.engine import run
 
 
 def check_indexes(multiple: bool, options: RowOptions, **arguments: object) -> None:
@@ -22,6 +28,7 @@ def check_indexes(multiple: bool, options: RowOptions, **arguments: object) -> N
     given: ModelOptions = {**DEFAULTS, **options}
     arguments |= {"cluster": given["cluster"], "absorb": listed_factors(given["absorb"])}
     arguments |= {"weights": given["weights"], "adjust": given["adjust"]}
+    arguments |= {"trials": given["trials"], "exposure": given["exposure"]}
     checks.same_index(arguments, ("adjust", "x") if multiple else ("adjust",))
 
 
@@ -77,6 +84,13 @@ def _as_given(
     absorbed = checked_absorbed(options["absorb"], options["n_levels"])
     for i, codes in enumerate(listed_factors(options["absorb"])):
         shapes[f"absorb[{i}]"] = np.shape(codes)
+    size, sizes = None, {"trials": options["trials"], "exposure": options["exposure"]}
+    for name, values in sizes.items():
+        if values is not None:
+            size = checks.array(name, values)
+            if size.ndim == 0:  # It is the same in every row.
+                size = size.__array_namespace__().broadcast_to(size, y.shape[-1:])
+            shapes[name] = size.shape
     checks.same_rows(**shapes)
     spec = Spec(
         checks.count("n_groups", n_groups, 2),
@@ -87,6 +101,19 @@ def _as_given(
         bool(absorbed),
         times=times,
     )
+    is_given = {name: values is not None for name, values in sizes.items()}
+    spec = with_family(spec, options["family"], options["link"], **is_given, absorb=bool(absorbed))
+    if spec.family == "lognormal":
+        y = run(bind(_logged, checks.float_type(x, y, weights, adjust)), y=operand(y, 1))
     if clusters is not None and absorbed:
         spec = spec.with_levels(absorbed, clusters)
-    return Data(x, y, group, weights, adjust if spec.n_controls else None, spec, clusters, absorbed)
+    adjust = adjust if spec.n_controls else None
+    return Data(x, y, group, weights, adjust, spec, clusters, absorbed, size=size)
+
+
+def _logged(dtype: np.dtype, y: Array) -> Array:
+    """It is infinite where there is no log, since NaN would pass for a missing value."""
+    is_positive = (y := y.astype(dtype)) > 0
+    return jnp.where(
+        is_positive, jnp.log(jnp.where(is_positive, y, 1)), lax.stop_gradient(y - jnp.inf)
+    )

@@ -39,6 +39,8 @@ class Data(Result):
     absorbed: tuple[Factor, ...] = ()
     anchors: AnyArray | None = None
     """As in `FitState`, if x is a basis."""
+    size: AnyArray | None = None
+    """Each row's trials or exposure."""
 
     def operands(self) -> Operands:
         factors = {f"absorb[{i}]": factor for i, factor in enumerate(self.absorbed)}
@@ -48,6 +50,7 @@ class Data(Result):
             "group": operand(self.group, 1),
             "weights": operand(self.weights, 1),
             "adjust": operand(self.adjust, 2),
+            "trials" if self.spec.family == "binomial" else "exposure": operand(self.size, 1),
             "cluster": Operand(self.cluster, self.cluster.codes.shape[:-1] if self.cluster else ()),
             **{name: Operand(factor, factor.codes.shape[:-1]) for name, factor in factors.items()},
         }
@@ -61,7 +64,7 @@ class Data(Result):
 
     @property
     def dtype(self) -> np.dtype:
-        return checks.float_type(self.x, self.y, self.weights, self.adjust)
+        return checks.float_type(self.x, self.y, self.weights, self.adjust, self.size)
 
     def map(
         self,
@@ -79,9 +82,19 @@ class Data(Result):
         return mapper(on_rows, **operands, **others)
 
     @property
-    def shares_design(self) -> bool:
-        """Whether enough outcomes share all else for reading that once to be worth its code."""
+    def outcomes_per_design(self) -> float:
         if self.y.ndim == 1 or not self.y.size:
-            return False
-        n_designs = math.prod(batch_shape(self.design_operands()))
-        return math.prod(self.shape) >= (MIN_SHARING if self.spec.is_plain else 2) * n_designs > 0
+            return 0
+        return math.prod(self.shape) / max(math.prod(batch_shape(self.design_operands())), 1)
+
+    @property
+    def shares_design(self) -> bool:
+        """Whether enough outcomes share X'WX for factorising it once to be worth its code."""
+        fewest = MIN_SHARING if self.spec.is_plain else 2
+        return not self.spec.is_generalized and self.outcomes_per_design >= fewest
+
+    @property
+    def shares_products(self) -> bool:
+        """A generalised model's outcomes each have a W, and share only X's outer products."""
+        is_worth_it = self.outcomes_per_design >= MIN_SHARING
+        return self.spec.is_generalized and is_worth_it

@@ -46,7 +46,7 @@ def focal_spec(of_lines: Spec) -> Spec:
 def with_focal(data: Data, focal: AnyArray) -> Data:
     """With x, the focal variable and their product in place of x."""
     spec, rows = focal_spec(data.spec), data.operands()
-    dtype = checks.float_type(data.x, data.y, data.weights, data.adjust, focal)
+    dtype = checks.float_type(data.x, data.y, data.weights, data.adjust, data.size, focal)
     anchors, covariates = run(
         bind(_of_arrays, dtype), x=rows["x"], focal=operand(focal, 1), weights=rows["weights"]
     )

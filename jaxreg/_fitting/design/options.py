@@ -31,6 +31,10 @@ class ClusterOptions(RowOptions, total=False):
 
     cluster: ArrayLike | None
     n_clusters: int | None
+    family: str
+    link: str | None
+    trials: ArrayLike | None
+    exposure: ArrayLike | None
 
 
 class ModelOptions(ClusterOptions, total=False):
@@ -48,6 +52,10 @@ DEFAULTS: ModelOptions = {
     "n_clusters": None,
     "absorb": None,
     "n_levels": None,
+    "family": "gaussian",
+    "link": None,
+    "trials": None,
+    "exposure": None,
 }
 
 

@@ -31,6 +31,8 @@ class Rows(NamedTuple):
     """The largest is first."""
     cells: Factor | None = None
     """Of its levels and the clusters, where CR3 needs them."""
+    size: Array | None = None
+    """The trials or the exposure. Where it is missing, so is the first covariate."""
 
     def present(self) -> Array:
         """Rows without NaN whose weight is positive."""
@@ -75,17 +77,23 @@ def rows_of(
     group: Array,
     weights: Array | None,
     adjust: Array | None,
+    size: Array | None,
     cluster: Factor | None,
     *absorbed: Factor,
     dtype: np.dtype | None = None,
 ) -> Rows:
     """One dataset's arrays in one float type. Rows that are not real become padding."""
-    dtype = dtype or checks.float_type(x, y, weights, adjust)
+    dtype = dtype or checks.float_type(x, y, weights, adjust, size)
     covariates = jnp.unstack(x, axis=-1) if spec.multiple else [x]
     columns = [column.astype(dtype) for column in (*covariates, y) if column is not None]
     if adjust is not None:
         adjust = adjust.astype(dtype)
         columns[0] = jnp.where(jnp.isnan(adjust).any(-1), jnp.nan, columns[0])
+    if size is not None:
+        size = size.astype(dtype)
+        columns[0] = jnp.where(jnp.isnan(size), jnp.nan, columns[0])
+        if y is not None:  # No events in no trials, or in no time, are no observation.
+            columns[-1] = jnp.where((size == 0) & (y == 0), jnp.nan, columns[-1])
     group = as_codes(group, spec.n_groups)
 
     def coded(factor: Factor) -> Factor:
@@ -104,6 +112,7 @@ def rows_of(
         cluster,
         adjust,
         absorbed,
+        size=size,
     )
 
 

@@ -39,6 +39,31 @@ class Spec(NamedTuple):
     """For any other, the covariates are the basis of that curve in the user's one x."""
     is_focal: bool = False
     """If so there is one group, with the covariates x, the focal variable and their product."""
+    family: str = "gaussian"
+    link: str = "identity"
+    fits_nested: bool = True
+    """Whether a generalised fit also fits Alvord's four models, for their deviances."""
+
+    @property
+    def is_generalized(self) -> bool:
+        """Whether the model is nonlinear, and so fitted by maximum likelihood."""
+        return self.link != "identity"
+
+    @property
+    def fewest_residual_df(self) -> int:
+        """None are needed where the family says what the variance is."""
+        return 0 if self.is_generalized and self.covariance == "pooled" else 1
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether the exponential of a difference is a ratio of odds, rates or geometric means."""
+        return self.link in ("logit", "log") or self.family == "lognormal"
+
+    def require_least_squares(self, what: str, instead: str) -> None:
+        if self.is_generalized:
+            raise ValueError(
+                f"{what} cannot be used with {option('family', self.family)}. {instead}"
+            )
 
     @property
     def with_focal(self) -> "Spec":
@@ -84,7 +109,7 @@ class Spec(NamedTuple):
 
     @property
     def covariance_for_unequal_variances(self) -> str:
-        return "HC3" if self.is_focal else "separate"
+        return "HC3" if self.is_focal or self.is_generalized else "separate"
 
     def offers(self, statistic: str) -> bool:
         """Whether the public function of this name has a meaning for this design."""
@@ -99,6 +124,13 @@ class Spec(NamedTuple):
             case _ if self.is_focal and statistic in _WITHOUT_GROUPS:
                 instead = _WITHOUT_GROUPS[statistic]
                 return f"{statistic} needs groups, and this fit has a focal variable. {instead}"
+            case "equal_variances" if self.is_generalized:
+                return (
+                    f"equal_variances has no meaning in a {self.family} model, whose means set the "
+                    'variances. If in doubt, use "HC3".'
+                )
+            case "relative_potency":
+                return self._potency_refusal()
             case "slope_difference" if self.bends:
                 return (
                     f"A {self.curve} has no one slope. Use equal_slopes to test that the curves "
@@ -117,6 +149,21 @@ class Spec(NamedTuple):
                 )
         return None
 
+    def _potency_refusal(self) -> str | None:
+        if self.is_focal or self.bends or self.n_covariates > 1:
+            return (
+                "A relative potency needs groups with straight lines in one dose or its log. Use "
+                f"{option('curve', 'log', 'line')}, with other covariates in {option('adjust')}."
+            )
+        if self.absorbs:
+            return f"A relative potency cannot absorb factors. Put them in {option('adjust')}."
+        if self.covariance == "separate":
+            return (
+                "Fieller's limits need one number of degrees of freedom. For unequal variances, "
+                f"use {option('covariance', 'HC3')} in place of 'separate'."
+            )
+        return None
+
     @property
     def is_sandwich(self) -> bool:
         return self.covariance.startswith("HC")
@@ -133,7 +180,7 @@ class Spec(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether the moments of x and y are all that the model needs."""
-        return not (self.n_controls or self.needs_residuals)
+        return not (self.n_controls or self.needs_residuals or self.is_generalized)
 
     @property
     def classical(self) -> "Spec":

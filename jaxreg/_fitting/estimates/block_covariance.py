@@ -145,23 +145,22 @@ class BlockCovariance(NamedTuple):
     """S, (shared, shared)."""
     of_controls: Array | None = None
     """The variances of the controls' slopes, (c,)."""
+    with_slope: Array | None = None
+    """The covariance of parallel lines' one slope with each level and with itself, (g + 1,)."""
 
     @staticmethod
-    def dense(
-        covariance: Array, n_groups: int, of_controls: Array | None = None
-    ) -> "BlockCovariance":
+    def dense(covariance: Array, n_groups: int) -> "BlockCovariance":
         """From V itself, (p, p): then B = 0, A = I and S = V."""
         n_free, dtype = len(covariance) // n_groups - 1, covariance.dtype
         return BlockCovariance(
             LineCovariance.zeros(n_groups, n_free, dtype),
             Loading.identity(n_groups, n_free, dtype),
             covariance,
-            of_controls,
         )
 
     def scaled(self, factor: Array) -> "BlockCovariance":
-        shared, of_controls = scaled((self.shared, self.of_controls), factor)
-        return BlockCovariance(self.blocks.scaled(factor), self.loading, shared, of_controls)
+        others = scaled((self.shared, self.of_controls, self.with_slope), factor)
+        return BlockCovariance(self.blocks.scaled(factor), self.loading, *others)
 
     def moved(self, by: Array) -> "BlockCovariance":
         """The same, with each group's level taken `by` further along x."""

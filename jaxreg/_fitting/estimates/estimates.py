@@ -83,6 +83,8 @@ class Estimates(NamedTuple):
     zero_variance: ZeroVariance | None = None
     information: Information | None = None
     """Optional, and only with a classical rule for df. It speeds the tests of many groups."""
+    common_slope: Array | None = None
+    """That of parallel lines in one x, where the covariance has `with_slope`."""
 
     @staticmethod
     def dense(coefficients: Array, covariance: Array, df_rule: DfRule, mean: Array) -> "Estimates":

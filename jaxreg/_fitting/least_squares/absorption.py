@@ -180,7 +180,7 @@ def _factorisation(
     common = CommonSlopes(cross, tolerances, invert(cross, tolerances.singular), loading, None)
     assert size > n_lines and common.is_reduced
     df = total(groups.n_rows) - n_levels - jnp.maximum(common.inverse.rank - 1, 0)
-    status = design_status(moments, groups, common, df := df.astype(dtype))
+    status = design_status(moments, groups, common, (df := df.astype(dtype)) < 1)
     if not r:  # As with dummies, x must have a slope before the levels are counted.
         plain = spec.classical._replace(n_controls=0, absorbs=False)
         status = worst(status, factorise(plain, groups, moments, None, None).status)

@@ -22,6 +22,7 @@ from jaxreg._core.algebra import (
     divide,
     invert,
     matmul,
+    matvec,
     some,
     total,
     transposed,
@@ -124,15 +125,15 @@ class Factorisation(NamedTuple):
     aliasing: Aliasing | None
 
 
-def groups_of(moments: Moments, n_free: int) -> OwnLines:
-    """A group needs n_free + 2 rows for slopes of its own, and a single row for a level."""
+def groups_of(moments: Moments, n_free: int, fewest_df: int = 1) -> OwnLines:
+    """A group needs a single row for a level. With slopes it needs `fewest_df` rows to spare."""
     x = variables(moments, slice(extent_of(moments).low.shape[-1]))
     free, squares = variables(x, slice(n_free)), diagonal(x.cross)
     tolerances = tolerances_of(free)
     inverse = invert(free.cross, tolerances.singular)
     status = first_status(
         (~jnp.isfinite(total(squares) + moments.weight), Status.NON_FINITE),
-        (moments.count < (n_free + 2 if n_free else 1), Status.TOO_FEW_ROWS),
+        (moments.count < (n_free + 1 + fewest_df if n_free else 1), Status.TOO_FEW_ROWS),
         (some(squares[:, :n_free] <= tolerances.singular**2), Status.CONSTANT_COVARIATE),
         (some(~inverse.is_kept), Status.COLLINEAR),
     )
@@ -157,13 +158,17 @@ def common_moments(moments: Moments, controls: Controls | None, n_free: int) -> 
     return controls_in(every, n_free)
 
 
-def level_loading(moments: Moments, groups: OwnLines) -> Array:
-    """A level is taken with the common variables at their grand mean, and not at its group's."""
+def level_loading(moments: Moments, groups: OwnLines, held_at: Array | None = None) -> Array:
+    """A level is taken with the common variables at their grand mean, unless `held_at` says."""
+    if held_at is not None:
+        return groups.kept(-means_about(moments, held_at))
     _, mean, grand_mean = centres_of(moments, groups)
     return grand_mean - mean
 
 
-def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSlopes:
+def _common(
+    groups: OwnLines, given: Controls, pooled: Array | None, held_at: Array | None
+) -> CommonSlopes:
     """Residualise the common variables on x within each group, then pool (Frisch-Waugh-Lovell)."""
     moments, with_x = given.moments, groups.kept(given.with_x)
     left, own_tolerances = groups.kept(moments.cross), tolerances_of(moments).each(groups.kept)
@@ -180,7 +185,7 @@ def _common(groups: OwnLines, given: Controls, pooled: Array | None) -> CommonSl
         pooled -= matmul(with_x.reshape(-1, size).T, on_x.reshape(-1, size))
         own_tolerances = own_tolerances.each(jnp.add, inherited)
         tolerances = tolerances.each(jnp.add, groups.in_all(inherited))
-    loading = Loading(level_loading(moments, groups), -on_x)
+    loading = Loading(level_loading(moments, groups, held_at), -on_x)
     return CommonSlopes(
         pooled, tolerances, invert(pooled, tolerances.singular), loading, (left, own_tolerances)
     )
@@ -197,14 +202,23 @@ def unscaled_covariance(
         nothing = Loading.of(jnp.zeros((n_groups, 1 + r, 0), dtype))
         return BlockCovariance(blocks, nothing, jnp.zeros((0, 0), dtype))
     of_controls = controls_part(spec, groups, common.inverse.diagonal())
+    with_slope = None
+    if has_one_slope(spec, groups):
+        column = common.inverse.matrix()[0]
+        with_slope = jnp.append(matvec(common.loading.level, column), column[0])
     if not common.is_reduced:
         return BlockCovariance(
-            blocks, common.loading, common.inverse.matrix(), of_controls=of_controls
+            blocks, common.loading, common.inverse.matrix(), of_controls, with_slope
         )
     shared = common.inverse.between_rows(common.loading.flat())
     return BlockCovariance(
-        blocks, Loading.identity(n_groups, r, dtype), shared, of_controls=of_controls
+        blocks, Loading.identity(n_groups, r, dtype), shared, of_controls, with_slope
     )
+
+
+def has_one_slope(spec: Spec, groups: OwnLines) -> bool:
+    """Whether these are parallel lines in one x, whose slope is the first common one."""
+    return not groups.n_free and spec.offers("relative_potency")
 
 
 def controls_part(spec: Spec, groups: OwnLines, values: Array) -> Array | None:
@@ -223,7 +237,7 @@ def _group_terms(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> G
 
 
 def design_status(
-    moments: Moments, groups: OwnLines, common: CommonSlopes | None, df: Array
+    moments: Moments, groups: OwnLines, common: CommonSlopes | None, lacks_df: Array
 ) -> Array:
     is_infinite = some(groups.status == Status.NON_FINITE.value)
     is_imprecise = some(_loses_digits(groups.inverse, groups.tolerances))
@@ -233,7 +247,7 @@ def design_status(
     return first_status(
         (some(extent_of(moments).is_invalid), Status.INVALID_INPUT),
         (is_infinite, Status.NON_FINITE),
-        (some(groups.usable) & (df < 1), Status.TOO_FEW_ROWS),
+        (some(groups.usable) & lacks_df, Status.TOO_FEW_ROWS),
         (is_imprecise, Status.LOW_PRECISION),
     )
 
@@ -254,14 +268,19 @@ def covariates_status(groups: OwnLines, common: CommonSlopes, n_common: int) -> 
 
 
 def factorise(
-    spec: Spec, groups: OwnLines, moments: Moments, controls: Controls | None, pooled: Array | None
+    spec: Spec,
+    groups: OwnLines,
+    moments: Moments,
+    controls: Controls | None,
+    pooled: Array | None,
+    held_at: Array | None = None,
 ) -> Factorisation:
     """`moments` has the covariates first. `pooled` is as from `read_controls`, if it is at hand."""
     given = common_moments(moments, controls, groups.n_free)
-    common = given and _common(groups, given, pooled)
+    common = given and _common(groups, given, pooled, held_at)
     group_df = groups.kept(groups.n_rows - (groups.n_free + 1))
     df = total(group_df) - (0 if common is None else common.inverse.rank)
-    status, aliasing = design_status(moments, groups, common, df), None
+    status, aliasing = design_status(moments, groups, common, df < spec.fewest_residual_df), None
     if common is not None:
         assert common.by_group is not None
         group_df -= total(total(common.by_group[0] * common.inverse.matrix()))

@@ -74,4 +74,5 @@ class SolvedLines(NamedTuple):
             unscaled=self.unscaled,
             dispersion=self.residuals.mean_square if dispersion is None else dispersion,
             zero_variance=zero_variance,
+            common_slope=None if covariance.with_slope is None else self.common_slope[0],
         )

@@ -132,7 +132,8 @@ def lines_of(
 ) -> SolvedLines:
     groups, ((slope, common_slope), in_groups, in_all) = design.groups, solution
     is_infinite = ~jnp.isfinite(moments.cross[:, -1, -1])
-    group_status = jnp.where(is_infinite, jnp.int8(Status.NON_FINITE), groups.status)
+    if_infinite = Status.OUT_OF_RANGE if spec.family == "lognormal" else Status.NON_FINITE
+    group_status = jnp.where(is_infinite, jnp.int8(if_infinite), groups.status)
     centres = centres_of(moments, groups._replace(status=group_status))
     level, reported = centres.mean[:, -1], jnp.zeros(0, slope.dtype)
     if design.common is not None and common_slope is not None:
@@ -141,12 +142,15 @@ def lines_of(
         of_controls = controls_part(spec, groups, common_slope)
         n_common = 0 if spec.absorbs else spec.n_covariates - groups.n_free
         reported = common_slope[:n_common] if of_controls is None else of_controls
-    status = first_status(
-        (design.status == Status.INVALID_INPUT.value, design.status),
-        (some(is_infinite), Status.NON_FINITE),
-        (~has_numbers(design.status), design.status),
+    of_residuals = (
         (some(groups.usable) & (in_all.value == 0), Status.PERFECT_FIT),
         (in_all.is_imprecise, Status.LOW_PRECISION),
+    )
+    status = first_status(
+        (design.status == Status.INVALID_INPUT.value, design.status),
+        (some(is_infinite), if_infinite),
+        (~has_numbers(design.status), design.status),
+        *(of_residuals if spec.fewest_residual_df else ()),
         (True, design.status),
     )
     return SolvedLines(
@@ -170,10 +174,12 @@ def solve(
     controls: Controls | None = None,
     with_controls: Array | None = None,
     of_x: Moments | None = None,
+    held_at: Array | None = None,
 ) -> SolvedLines:
     """Both steps, from moments alone. Given x's own, outcomes that share them share the first."""
     (spec, n_free, _), moments = variant, moments_for(variant, moments)
     of_x = moments if of_x is None else moments_for(variant, of_x)
-    design = factorise(spec, groups_of(of_x, n_free), of_x, controls_for(variant, controls), None)
+    groups = groups_of(of_x, n_free, spec.fewest_residual_df)
+    design = factorise(spec, groups, of_x, controls_for(variant, controls), None, held_at)
     products = None if with_controls is None else ControlProducts(with_controls)
     return lines_of(spec, design, moments, solve_outcome(design, moments, products))

@@ -48,8 +48,12 @@ def all_moments(moments: Moments, controls: Controls, with_y: Array) -> Moments:
     return joined(design, variables(moments, slice(-1, None)), between[..., None])
 
 
-def split_moments(every: Moments, n_covariates: int) -> tuple[Moments, Controls, Array]:
-    """The inverse of `all_moments`."""
+def split_moments(
+    every: Moments, n_covariates: int
+) -> tuple[Moments, Controls | None, Array | None]:
+    """The inverse of `all_moments`. There may be no controls."""
+    if every.mean.shape[-1] == n_covariates + 1:
+        return every, None, None
     x, z, y, cross = slice(n_covariates), slice(n_covariates, -1), slice(-1, None), every.cross
     moments = joined(variables(every, x), variables(every, y), cross[..., x, y])
     return moments, controls_in(variables(every, slice(-1)), n_covariates), cross[..., z, -1]

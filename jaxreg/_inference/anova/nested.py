@@ -1,6 +1,8 @@
 """Alvord's four nested models, and their extra-sum-of-squares F tests against the full one.
 
-F = ((SSE_restricted - SSE_A) / q) / (SSE_A / df_A)
+    F = ((SSE_restricted - SSE_A) / q) / (SSE_A / df_A)
+
+A generalised model has the likelihood-ratio test 2 (l_A - l_restricted), chi-square on q df.
 """
 
 from functools import partial
@@ -10,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxreg._core.algebra import dot, invert, matmul, matvec, total
+from jaxreg._core.algebra import diagonal, dot, invert, matmul, matvec, total
 from jaxreg._core.result import Result
-from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.estimates.estimates import Estimates
-from jaxreg._fitting.estimates.wald import FRatio
+from jaxreg._fitting.estimates.wald import FRatio, Wald, f_ratio
 from jaxreg._fitting.least_squares_model import LeastSquaresModel
-from jaxreg._fitting.state import Fit, state_of
+from jaxreg._fitting.state import Fit, LikelihoodFit, state_of
 from jaxreg._inference.contrast_matrices import (
     best_known_x,
     between_groups,
@@ -49,6 +51,8 @@ class NestedModel(Result):
         intercept_stderr, slope_stderr: From this model's own error variance.
         sse, df: The residual sum of squares, and its degrees of freedom.
         ssr: The regression sum of squares, which like Alvord's is not corrected for the mean.
+        deviance: For yes/no outcomes and counts it takes the place of `sse` and `ssr`, which are
+            then NaN. For least squares it is `sse`.
     """
 
     intercept: Array
@@ -58,13 +62,16 @@ class NestedModel(Result):
     sse: Array
     ssr: Array
     df: Array
+    deviance: Array
 
 
 class AnovaRow(ModelTest):
     """A test against model A.
 
     Attributes:
-        sum_of_squares, mean_square: The extra sum of squares, and that over `df_num`.
+        sum_of_squares, mean_square: The extra sum of squares, and that over `df_num`. In a
+            generalised model the first is the likelihood-ratio chi-square, `statistic` is the
+            second, and `df_den` is infinite.
     """
 
     sum_of_squares: Array
@@ -92,7 +99,7 @@ class NestedModels(Result):
 
 
 class _Coefficients(NamedTuple):
-    """A restricted model's coefficients, with their variances in units of the error variance."""
+    """A restricted model's coefficients, with their variances in units of the dispersion."""
 
     intercept: Array
     slope: Array
@@ -137,8 +144,14 @@ def _all_models(lines: Estimates, at: Array) -> dict[str, _Coefficients]:
     }
 
 
+def _of_likelihood(fit: LikelihoodFit, at: Array) -> _Coefficients:
+    level, slope, by = fit.coefficients[:, 0], fit.coefficients[:, 1:], at - fit.centre
+    variance = fit.covariance.moved(jnp.broadcast_to(by, slope.shape))
+    return _Coefficients(level + dot(slope, by), slope, variance.level, diagonal(variance.slope))
+
+
 class ResidualSum(NamedTuple):
-    """A model's residual sum of squares, SSE, and its df."""
+    """A model's residual sum of squares, SSE, or its deviance, and its df."""
 
     sse: Array
     df: Array
@@ -146,13 +159,34 @@ class ResidualSum(NamedTuple):
 
 def _restrictions(model: LeastSquaresModel, at: Array) -> dict[str, FRatio]:
     """The test of each smaller model against model A."""
-    return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
+    if (fits := model.state.nested) is None:
+        return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
+
+    def likelihood_ratio(fit: LikelihoodFit, status: Array) -> FRatio:
+        statistic = jnp.maximum(fit.minus_twice_loglik - fits["a"].minus_twice_loglik, 0)
+        status = worst(status, worst(fits["c"].status, fit.status))
+        return f_ratio(Wald(statistic, fit.df - fits["a"].df, status), model.lines.df_rule.df)
+
+    is_elsewhere = first_status(((at != 0).any(), Status.INVALID_INPUT))
+    return {
+        "b": likelihood_ratio(fits["b"], model.status),
+        "c": likelihood_ratio(fits["c"], model.slopes_status),
+        "d": likelihood_ratio(
+            fits["d"], worst(model.status, worst(model.status_at(at), is_elsewhere))
+        ),
+    }
 
 
 def _residual_sums(
     model: LeastSquaresModel, restrictions: dict[str, FRatio]
 ) -> dict[str, ResidualSum]:
     sse, status = model.residuals.total, model.fitted_status
+    if (fits := model.state.nested) is not None:
+        statuses = {"a": status} | {letter: test.status for letter, test in restrictions.items()}
+        return {
+            letter: ResidualSum(blank(own, fits[letter].deviance), blank(own, fits[letter].df))
+            for letter, own in statuses.items()
+        }
     sums = {"a": ResidualSum(blank(status, sse), blank(status, model.residuals.df))}
     for letter, (f, df_num, _, status) in restrictions.items():
         extra = f * model.lines.dispersion * df_num
@@ -166,6 +200,18 @@ def residual_sums_of(model: LeastSquaresModel, at: Array) -> dict[str, ResidualS
     """For models "a" to "d". It takes far less tracing than their coefficients do."""
     model = model.classical
     return _residual_sums(model, _restrictions(model, at))
+
+
+def _tested(model: LeastSquaresModel, restrictions: dict[str, FRatio]) -> dict[str, ModelTest]:
+    tests = all_tested(*restrictions.values())
+    if model.spec.is_generalized:
+        tests = [test._replace(_classical_share=jnp.nan * test.statistic) for test in tests]
+    return dict(zip(restrictions, tests))
+
+
+def restriction_tests(model: LeastSquaresModel, at: Array) -> dict[str, ModelTest]:
+    """Of models "b" to "d" against "a"."""
+    return _tested(model.classical, _restrictions(model.classical, at))
 
 
 def _at_point(model: LeastSquaresModel, request: Request) -> NestedModels:
@@ -185,11 +231,19 @@ def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
         )
 
     restrictions = _restrictions(model, covariates)
-    residuals = _residual_sums(model, restrictions)
+    residuals, fits = _residual_sums(model, restrictions), model.state.nested
+    if fits is None:
+        models, origin = _all_models(lines, at), lines.centres.origin[-1]
+    else:
+        models = {letter: _of_likelihood(fit, covariates) for letter, fit in fits.items()}
+        origin = jnp.zeros((), model.dtype)
 
     def finish(coefficients: _Coefficients, letter: str) -> NestedModel:
-        sse, df = residuals[letter]
+        deviance, df = residuals[letter]
+        sse, dispersion = (deviance, deviance / df) if fits is None else (jnp.nan * df, 1)
         has_slope = has_line = kept & has_numbers(status)
+        if fits is not None:
+            has_slope = has_line = has_line & ~jnp.isnan(deviance)
         if (aliasing := lines.estimability.aliasing) is not None:
             alone, is_compared = aliasing.alone, has_numbers(model.slopes_status)
             has_line &= alone.line
@@ -199,18 +253,19 @@ def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
             return model.spec.outward(jnp.where(has_slope[:, None], value, jnp.nan))
 
         return NestedModel(
-            jnp.where(has_line, coefficients.intercept + lines.centres.origin[-1], jnp.nan),
+            jnp.where(has_line, coefficients.intercept + origin, jnp.nan),
             of_slopes(coefficients.slope),
-            jnp.where(has_line, jnp.sqrt(coefficients.intercept_variance * (sse / df)), jnp.nan),
-            of_slopes(jnp.sqrt(coefficients.slope_variance * (sse / df))),
+            jnp.where(has_line, jnp.sqrt(coefficients.intercept_variance * dispersion), jnp.nan),
+            of_slopes(jnp.sqrt(coefficients.slope_variance * dispersion)),
             sse,
             uncorrected - sse,
             df,
+            deviance,
         )
 
-    same_line, same_slope, same_intercept = map(row, all_tested(*restrictions.values()))
+    same_line, same_slope, same_intercept = map(row, _tested(model, restrictions).values())
     return NestedModels(
-        **{letter: finish(found, letter) for letter, found in _all_models(lines, at).items()},
+        **{letter: finish(found, letter) for letter, found in models.items()},
         equal_lines=same_line,
         equal_slopes=same_slope,
         equal_intercepts=same_intercept,
@@ -224,6 +279,11 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
     Intercepts are heights at x = `at`, which is also where model D's lines meet. Sums of squares
     belong to classical least squares, so all of this uses the pooled covariance. A fit with
     clusters is refused.
+
+    For yes/no outcomes and counts the models have deviances, and the tests are by likelihood ratio
+    with the family's own variance. Each negative binomial model has its own theta. Model D is
+    fitted only where the lines meet at x = 0, or at 1 for a line in log x. Elsewhere, and for
+    other curves, it is NaN and its test has the status INVALID_INPUT: use `equal_intercepts`.
 
     Args:
         fit: From `fit` or one of its variants.

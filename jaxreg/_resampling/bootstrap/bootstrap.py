@@ -72,10 +72,11 @@ def bootstrap(
         scheme: "pairs" draws rows within groups. "residual" keeps x and draws leverage-corrected
             residuals within groups. "wild" keeps each residual at its row and flips its sign.
             With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
+            Yes/no outcomes and counts take only "pairs", which draws a row with all its trials.
         interval: "bca", "percentile", "basic" or "studentized". Only the last holds its level in
             small groups or with few clusters. Its statistic must return an `Effect`, or a pytree of
-            them, and its default covariance is "separate", or "HC3" for the wild scheme
-            and a focal variable.
+            them, and its default covariance is "separate", or "HC3" for the wild scheme, a focal
+            variable, yes/no outcomes and counts.
         alpha: One less the confidence level.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
         curve, knots: As in `fit_curve`. Every resample keeps the data's knots.
@@ -117,7 +118,8 @@ def bootstrap(
     plan = checked_plan(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
     )
-    if checks.option("interval", interval, intervals.INTERVALS) == "bca" and data.spec.is_sandwich:
+    is_bca = checks.option("interval", interval, intervals.INTERVALS) == "bca"
+    if is_bca and data.spec.is_sandwich and not data.spec.is_generalized:
         raise ValueError(
             'interval="bca" takes rows out of the moments, which '
             f"covariance={data.spec.covariance!r} does not allow. Use "

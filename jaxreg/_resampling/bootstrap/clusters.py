@@ -1,15 +1,18 @@
-"""The cluster bootstrap: G clusters drawn with replacement, whose moments are added up."""
+"""The cluster bootstrap: G clusters drawn with replacement, whose moments are added up.
+
+A generalised model is fitted again, with each cluster's rows weighted by its draws.
+"""
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.batching import take
-from jaxreg._fitting.batches.cluster_moments import cluster_moments, fit_clusters
+from jaxreg._fitting.batches.cluster_moments import cluster_moments, drawn_clusters, fit_clusters
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.moments.moments import Moments, pool, repeated, without
+from jaxreg._fitting.generalized.fitting import fit_generalized
+from jaxreg._fitting.moments.moments import Moments, without
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling.draws import Strata, coin_flips, times_drawn
 
@@ -35,7 +38,9 @@ class ClusterPairs:
         def resampled(resample: Array) -> FitState:
             drawn = self.strata.draw(self._key, resample)
             times = times_drawn(drawn, self.strata.codes >= 0, drawn.size)
-            return self._fit(jax.vmap(pool, 1)(jax.vmap(repeated)(self._parts, times)), times)
+            if self._original.spec.is_generalized:
+                return self._refitted(times)
+            return self._fit(drawn_clusters(self._parts, times), times)
 
         return resampled
 
@@ -45,6 +50,8 @@ class ClusterPairs:
 
         def left_out(cluster: Array) -> FitState:
             times = (jnp.arange(self._order.size) != cluster).astype(jnp.int32)
+            if self._original.spec.is_generalized:
+                return self._refitted(times)
             return self._fit(without(every, take(self._parts, cluster)), times)
 
         return left_out
@@ -54,6 +61,11 @@ class ClusterPairs:
         assert self.rows.cluster is not None
         place = jnp.argsort(self._order)[self.rows.cluster.codes]
         return lambda resample: coin_flips(self._key, resample, self._order.size)[place]
+
+    def _refitted(self, times: Array) -> FitState:
+        return fit_generalized(
+            self._original.spec, self.rows, times=times[jnp.argsort(self._order)]
+        )
 
     def _fit(self, moments: Moments, times: Array) -> FitState:
         spec = self._original.spec

@@ -18,6 +18,7 @@ from jaxreg._fitting.batches.own_designs import fit_from_moments, moments_of, on
 from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import fit_any
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 from jaxreg._fitting.moments.layout import by_group, products
 from jaxreg._fitting.moments.moments import extent_of, from_sums, with_variable
@@ -44,7 +45,7 @@ def is_counted(spec: Spec, window: int, prefers_counts: bool) -> bool:
     """Whether a resample is read as how often each row was drawn. A TPU is slow to gather."""
     is_gathered = _has_few_sums(spec) and not prefers_counts and not sizes().multiplied_counts
     fits = window * spec.n_groups * sum(n_terms(spec)) <= _MAX_TABLED_VALUES
-    return fits and not (spec.is_sandwich or is_gathered)
+    return fits and not (spec.is_sandwich or spec.is_generalized or is_gathered)
 
 
 class Pairs:
@@ -73,6 +74,8 @@ class Pairs:
 
     def resamples(self, by_counts: bool) -> Callable[[Array], FitState]:
         """The function from a resample's number to its fit."""
+        if self._spec.is_generalized:
+            return lambda resample: fit_any(self._spec, self._drawn(resample))
         if by_counts:
             return self._by_counts()
         is_fused = _has_few_sums(self._spec) and not self._spec.is_sandwich
@@ -80,6 +83,9 @@ class Pairs:
 
     def jackknife(self) -> Callable[[Array], FitState]:
         """The function from a row to the fit without it."""
+        if self._spec.is_generalized:
+            positions = jnp.arange(self._y.size)
+            return lambda row: fit_any(self._spec, self.rows.only(positions != row))
         n_groups, group, (_, values) = self._spec.n_groups, self.rows.group, self._centred
         weighted, y = self._centred.weighted, self._y
         down, across = jnp.tril_indices(values.shape[1])
@@ -151,10 +157,12 @@ class Pairs:
 
         return resampled
 
+    def _drawn(self, resample: Array) -> Rows:
+        return picked(self.rows, self.strata.draw(self._key, resample))
+
     def _refitted(self, resample: Array) -> FitState:
         """The original means are near a resample's, so one pass gives its moments."""
-        spec, original = self._spec, self._original
-        rows = picked(self.rows, self.strata.draw(self._key, resample))
+        spec, original, rows = self._spec, self._original, self._drawn(resample)
         if self._is_shared:
             controls, design = shared_design(spec, rows._replace(columns=rows.columns[:-1]))
             state, _ = fit_complete(spec, design, rows.columns[-1], self._y_centre)

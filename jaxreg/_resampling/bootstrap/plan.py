@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand
-from jaxreg._fitting.batches.own_designs import fit_dataset
+from jaxreg._core.text import option
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import fit_any
 from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling import draws
@@ -61,9 +62,17 @@ class Plan(NamedTuple):
         size = max(_ROWS_A_MODEL, n_terms(self.spec)[0] * self.spec.n_groups)
         return size * (self.n_clusters if self.spec.is_clustered else 1)
 
+    @property
+    def rows_a_refit(self) -> int:
+        """A generalised model reads its rows again, where least squares has sums to update."""
+        width = self.spec.n_groups * (1 + self.spec.n_covariates + self.spec.n_controls)
+        return self.rows_a_model + self.spec.is_generalized * self.n_rows * width
+
     def _load(self) -> tuple[int, int]:
         """One resample's work in rows: what its outcomes share, and each one's own."""
         spec, (of_design, of_outcome) = self.spec, n_terms(self.spec)
+        if spec.is_generalized:
+            return 0, self.rows_a_refit
         if self.n_clusters and self.scheme == "pairs":
             return 0, max(self.rows_a_model, self.n_clusters * spec.n_groups * of_design)
         if self.is_counted and self.window:
@@ -84,6 +93,7 @@ class Plan(NamedTuple):
         of_design, of_outcome = n_terms(self.spec)
         products = self.n_rows * (of_outcome + of_design / (self.at_once if self.window else 1))
         speed = 15 if self.spec.needs_residuals or self.n_clusters else 5
+        speed = 50 if self.spec.is_generalized else speed
         return speed * (shared / self.at_once + own) + self.is_counted * products / 20
 
     def for_datasets(self, n_datasets: int, sizes: platforms.Sizes) -> "Plan":
@@ -101,7 +111,7 @@ class Resamples:
         self, plan: Plan, rows: Rows, key: Array, shared: Array | None, anchors: Array | None = None
     ) -> None:
         self._anchors = anchors
-        self.plan, self.state, self._key = plan, fit_dataset(plan.spec, rows), key
+        self.plan, self.state, self._key = plan, fit_any(plan.spec, rows), key
         self.units = (
             ClusterPairs(rows, self.state, key)
             if rows.cluster
@@ -135,7 +145,7 @@ class Resamples:
         """The same for this portion of the rows or clusters, without each in turn."""
         plan, without = self.plan, self.units.jackknife()
         first, count = portion.of(n_units := self.units.strata.codes.size)
-        load = plan.rows_a_model * (1 + plan.at_once // (8 if plan.window else 1))
+        load = plan.rows_a_refit * (1 + plan.at_once // (8 if plan.window else 1))
         block = platforms.sizes().resampled_rows // load
 
         def left_out(unit: Array) -> T:
@@ -144,8 +154,13 @@ class Resamples:
         return draws.in_blocks(left_out, count, block, Placement())
 
 
-def checked_scheme(scheme: str, is_clustered: bool) -> str:
-    if checks.option("scheme", scheme, SCHEMES) == "residual" and is_clustered:
+def checked_scheme(scheme: str, spec: Spec, is_clustered: bool) -> str:
+    if checks.option("scheme", scheme, SCHEMES) != "pairs":
+        spec.require_least_squares(
+            option("scheme", scheme),
+            f"Its values of y would be impossible. Use {option('scheme', 'pairs')}.",
+        )
+    if scheme == "residual" and is_clustered:
         raise ValueError(
             'scheme="residual" draws single rows, which would break up the clusters. Use "pairs" '
             'or "wild".'
@@ -160,7 +175,7 @@ def checked_plan(
         raise ValueError("There are no rows to resample.")
     return Plan(
         data.spec,
-        checked_scheme(scheme, data.cluster is not None),
+        checked_scheme(scheme, data.spec, data.cluster is not None),
         n_resamples,
         data.y.shape[-1],
         data.cluster.count if data.cluster else 0,
@@ -201,6 +216,7 @@ def run(
         return job.run(operands, progress)
 
     has_own_rows = batch_shape(data.design_operands()) == data.shape or 0 in data.shape
+    has_own_rows |= data.spec.is_generalized
     if has_own_rows or data.cluster or plan.placement.datasets is not None:
         return with_rows(None, None)
     shared, agree, largest = _shared_rows(data)

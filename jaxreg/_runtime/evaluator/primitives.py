@@ -59,9 +59,20 @@ def _plain(operation: Operation) -> Rule:
     return lambda equation: operation
 
 
+_MOST_ONE_BY_ONE = 2**12
+
+
 def _one_by_one(function: Callable[[float], float]) -> Operation:
     """For what NumPy lacks. It is slow, and serves only a few values a dataset."""
     return lambda value: np.vectorize(function, [value.dtype])(value)
+
+
+def _erfc(values: np.ndarray) -> np.ndarray:
+    if values.size <= _MOST_ONE_BY_ONE:
+        return _one_by_one(math.erfc)(values)
+    from scipy import special  # It is slow to import.
+
+    return special.erfc(values)
 
 
 def _shift_right(kind: str) -> Rule:
@@ -360,7 +371,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "cos": np.cos,
     "eq": operator.eq,
     "erf": _one_by_one(math.erf),
-    "erfc": _one_by_one(math.erfc),
+    "erfc": _erfc,
     "expm1": np.expm1,
     "floor": np.floor,
     "ge": operator.ge,

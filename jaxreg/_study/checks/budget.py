@@ -13,6 +13,7 @@ from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.others import MOST_ROWS
 
 _FOR_RESIDUALS, _FOR_REFITS = 1.2e9, 4e8
+_NEWTON_STEPS = 8
 _MOST_ROWS, _FEWEST_ROWS = 2**19, 2000
 """The first bounds the memory. Below the second, some datasets are left out in place of rows."""
 
@@ -37,6 +38,7 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
     rows, rng = study.rows, np.random.default_rng(0)
     n_rows, n_outcomes, n_subgroups = rows.group.size, len(rows.y), len(study.subgroups)
     per_value = 250.0 + 25 * (1 + len(rows.x)) ** 2 * (1 + study.spec.is_clustered)
+    per_value += (200 + 20 * len(rows.controls)) * study.spec.is_generalized
     per_value += 2 * len(rows.controls) + 100 * n_label_columns * min(MOST_ROWS / n_rows, 1)
     n_values = int(_FOR_RESIDUALS / per_value)
     if n_rows * n_outcomes <= n_values and n_rows <= _MOST_ROWS:
@@ -84,4 +86,4 @@ def affordable_refits(study: Study) -> int:
         n_clusters = min(int(rows.cluster.max(initial=0)) + 1, n_rows)
         cost += n_clusters * (solving if spec.covariance == "CR3" else 20 * (own + common) ** 2)
         cost += n_clusters * (spec.n_groups * own**2) ** 2 * (spec.covariance == "CR3")
-    return int(_FOR_REFITS // cost)
+    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_generalized else 1)))

@@ -52,8 +52,14 @@ class Outliers(NamedTuple):
 def furthest(residuals: RowResiduals) -> Furthest:
     """Leverage leaves out the controls. Only pooled errors pool the groups' variances."""
     cell, dataset, room = residuals.cell, residuals.dataset, 1 - residuals.leverage
-    own = ratio(residuals.weight * residuals.values**2, np.where(room > 1e-8, room, 0))
-    if residuals.fit.covariance == "pooled":
+    predictions, each = residuals.predictions, residuals.weight * residuals.values**2
+    if predictions is not None:  # Deviance residuals are much nearer to normal.
+        each = predictions.deviance
+    own = ratio(each, np.where(room > 1e-8, room, 0))
+    if predictions is not None:
+        df = residuals.by_dataset(residuals.df)[dataset]
+        squares = np.maximum(residuals.totals(each)[dataset], df + own)  # The family's is least.
+    elif residuals.fit.covariance == "pooled":
         squares, df = (residuals.by_dataset(a)[dataset] for a in (residuals.squares, residuals.df))
     else:
         squares, df = residuals.squares[cell], residuals.df[cell]

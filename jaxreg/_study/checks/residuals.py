@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._core.status import Status
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.request import Request
 from jaxreg._study.checks.budget import Sample
+from jaxreg._study.predictions import Predictions, predictions_of
 from jaxreg._study.residuals import row_residuals, used_rows
 from jaxreg._study.standard import solved_slopes, unmoderated_fit
 from jaxreg._study.study import Study
@@ -47,16 +49,23 @@ class RowResiduals:
     position: np.ndarray
     """In `rows`."""
     raw: np.ndarray
-    """They may lack each line's level."""
+    """They may lack each line's level. A generalised model's are its working residuals."""
+    predictions: Predictions | None = None
 
     @cached_property
     def cell(self) -> np.ndarray:
         return self.dataset * self.fit.count.shape[1] + self.rows.group[self.position]
 
     @cached_property
-    def weight(self) -> np.ndarray:
+    def prior_weight(self) -> np.ndarray:
         weights = self.rows.weights
         return np.ones(self.position.size) if weights is None else weights[self.position]
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        if self.predictions is None:
+            return self.prior_weight
+        return self.prior_weight * self.predictions.working_weight
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -158,13 +167,26 @@ def residuals_in_blocks(
         fit = study.compute(unmoderated_fit, Request())
     has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
     of_outcomes = partial(_fitted_again, study) if study.spec.absorbs else _from_slopes(study, fit)
+    if study.spec.is_generalized:
+        of_outcomes, has_line = _outcomes, has_line & (fit.group_status != Status.SEPARATION)
     step = max(_VALUES_AT_ONCE // max(sample.rows.size, rows.group.size // 16), 1)
     for start in range(0, sample.outcomes.size if sample.rows.size else 0, step):
         outcomes = sample.outcomes[start : start + step]
         dataset, position, values = of_outcomes(rows, sample.rows, outcomes)
         keep = has_line[dataset, rows.group[position]] & np.isfinite(values)
-        if keep.any():
-            yield RowResiduals(rows, fit, dataset[keep], position[keep], values[keep])
+        if not keep.any():
+            continue
+        dataset, position, values, predictions = dataset[keep], position[keep], values[keep], None
+        if study.spec.is_generalized:
+            predictions = predictions_of(study, rows, dataset, position)
+            values = predictions.working_residual
+        yield RowResiduals(rows, fit, dataset, position, values, predictions)
+
+
+def _outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
+    dataset = rows.segment[chosen].astype(np.intp) * len(rows.y) + outcomes[:, None]
+    y = rows.y[outcomes[:, None], chosen]
+    return dataset.ravel(), np.tile(chosen, outcomes.size), y.ravel()
 
 
 def _fitted_again(study: Study, rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
@@ -183,8 +205,10 @@ def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
     slopes = slopes.reshape(*fit.count.shape, -1)
 
     def of_outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
-        dataset = rows.segment[chosen].astype(np.intp) * len(rows.y) + outcomes[:, None]
-        values, group = rows.y[outcomes[:, None], chosen], rows.group[chosen]
+        dataset, position, values = (
+            a.reshape(outcomes.size, -1) for a in _outcomes(rows, chosen, outcomes)
+        )
+        group = rows.group[chosen]
         for i, x in enumerate(rows.x):
             values -= slopes[dataset, group, i] * x[chosen]
         if solved is not None and len(rows.controls):
@@ -193,6 +217,6 @@ def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
                 values -= common[outcomes] @ controls
             else:
                 values -= sum(slope[dataset] * z for slope, z in zip(common.T, controls))
-        return dataset.ravel(), np.tile(chosen, outcomes.size), values.ravel()
+        return dataset.ravel(), position.ravel(), values.ravel()
 
     return of_outcomes

@@ -8,7 +8,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit
 from jaxreg._runtime.engine import for_one_use
-from jaxreg._study.checks import labels, shape
+from jaxreg._study.checks import family, labels, shape
 from jaxreg._study.checks.budget import Sample, sample_of
 from jaxreg._study.checks.curvature import curvature
 from jaxreg._study.checks.dependence import likeness
@@ -16,10 +16,12 @@ from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.checks.outliers import Furthest, Outliers, find_outliers, furthest
 from jaxreg._study.checks.residuals import LEVEL, RowResiduals, residuals_in_blocks
 from jaxreg._study.checks.reversal import Search, search
-from jaxreg._study.checks.size import Design, Sizes
+from jaxreg._study.checks.size import Design, Sizes, size_with_estimated_theta
 from jaxreg._study.options import Options
 from jaxreg._study.study import Study
-from jaxreg._tables.annotated import dense_blocks
+
+_LARGEST_SIZE_WITH_THETA = 0.06
+"""By its formula. The counts' skew adds about a point to that."""
 
 
 class Dependence(NamedTuple):
@@ -42,6 +44,15 @@ class Checks(NamedTuple):
     outliers: dict[int, Outliers]
     two_values: dict[int, tuple[float, float]]
     """The only values of the outcome."""
+    successes: dict[int, Label]
+    """The column of trials that the outcome seems to count the successes of."""
+    counts: dict[int, None]
+    long_tails: dict[int, None]
+    """The datasets whose outcome looks like a count, and those where it looks lognormal."""
+    dispersion: dict[int, family.Dispersion]
+    """Where it is too large."""
+    rough_theta: dict[int, float]
+    """The size of a negative binomial's tests, where that is too large."""
     sampling_weights: dict[int, float]
     """The p-value."""
     skewness: dict[int, float]
@@ -87,11 +98,18 @@ def run_checks(
             first.position[is_here], first.pvalue[is_here] = take(own[:2], is_here)
             found.curvature.update(_clearest(study, curvature(residuals, study.spec), LEVEL))
             found.dependence.update(_dependence(study, residuals, columns))
-            _check_spread(found, study, residuals, options.alpha, variances_differ)
+            if not study.spec.is_generalized:
+                _check_spread(found, study, residuals, options.alpha, variances_differ)
+            _check_family(found, study, residuals)
             _check_sandwich(found, study, residuals)
             if study.n_datasets == 1:
                 reversal = search(study, residuals, float(slopes_pvalue[0]), options.alpha)
-        found.two_values.update(_two_values(study))
+        if study.spec.family == "gaussian":
+            found.two_values.update(family.two_values(study))
+            found.successes.update(family.successes(study))
+        for dataset in (*found.two_values, *found.successes):
+            found.counts.pop(dataset, None)
+            found.long_tails.pop(dataset, None)
         for dataset in found.two_values:  # Their residuals are never normal.
             first.pvalue[dataset] = 1
             found.curvature.pop(dataset, None)
@@ -143,6 +161,23 @@ def _check_spread(
         found.spread.update(_clearest(study, shape.spread_along_covariates(residuals), alpha))
 
 
+def _check_family(found: Checks, study: Study, residuals: RowResiduals) -> None:
+    spec, level = study.spec, LEVEL / study.n_datasets
+    if spec.family == "gaussian":
+        counts, long_tails = family.other_shapes(residuals, level)
+        found.counts.update(dict.fromkeys(counts))
+        found.long_tails.update(dict.fromkeys(long_tails))
+    elif spec.covariance != "pooled":
+        return
+    elif spec.family == "poisson" or study.has_trials:
+        seen = family.dispersion(residuals, study.has_trials)
+        found.dispersion.update({i: take(seen, i) for i in _below(seen.pvalue, level)})
+    elif spec.family == "negative_binomial":
+        size = size_with_estimated_theta(residuals.fit, spec)
+        is_large = (size > _LARGEST_SIZE_WITH_THETA) & np.isfinite(residuals.fit.df)
+        found.rough_theta.update({i: size[i] for i in np.flatnonzero(is_large).tolist()})
+
+
 def _check_sandwich(found: Checks, study: Study, residuals: RowResiduals) -> None:
     spec = study.spec
     has_clustered_effect = spec.is_clustered and bool(spec.effect_covariates)
@@ -155,18 +190,3 @@ def _check_sandwich(found: Checks, study: Study, residuals: RowResiduals) -> Non
         sizes = design.hc_sizes() if spec.is_sandwich else Sizes(design.cr1_size(), None)
         for dataset in np.flatnonzero(sizes.as_asked > LARGEST_SIZE).tolist():
             found.sizes[dataset] = take(sizes, dataset)
-
-
-def _two_values(study: Study) -> dict[int, tuple[float, float]]:
-    def ends(y: np.ndarray) -> np.ndarray:
-        low, high = (extreme.reduce(y, 1, keepdims=True) for extreme in (np.fmin, np.fmax))
-        return np.where(
-            ((y > low) & (y < high)).any(1, keepdims=True), np.nan, np.hstack([low, high])
-        )
-
-    low, high = np.concatenate([*map(ends, dense_blocks(study.rows.y))]).T
-    return {
-        subgroup * low.size + outcome: (low[outcome], high[outcome])
-        for outcome in np.flatnonzero(low < high).tolist()
-        for subgroup in range(len(study.subgroups))
-    }

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.state import Fit
 from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _ALPHA = 0.05
@@ -36,6 +37,13 @@ def _size(q: np.ndarray, spread: np.ndarray, bias: np.ndarray, df: np.ndarray) -
     wishart = np.maximum(ratio(q * (q + 1), spread), q)
     critical = bias * special.fdtri(q, df, 1 - _ALPHA)
     return special.fdtrc(q, wishart - q + 1, critical * (wishart - q + 1) / wishart)
+
+
+def size_with_estimated_theta(fit: Fit, spec: Spec) -> np.ndarray:
+    """Of a negative binomial's slope test: chi-square, with a variance that is short by df / n."""
+    df, q = np.maximum(np.nan_to_num(fit.df), 1), np.maximum((fit.count > 0).sum(1) - 1, 1)
+    q = q * spec.compared.n_covariates
+    return special.fdtrc(q, df, ratio(special.chdtri(q, _ALPHA) / q * df, np.sum(fit.count, 1)))
 
 
 class Design:
@@ -59,6 +67,7 @@ class Design:
         kept = ratio(df, residuals.by_dataset(np.maximum(residuals.count - len(self._columns), 0)))
         one_minus_leverage = (1 - residuals.leverage) * kept[residuals.dataset]
         one_minus_leverage = np.maximum(one_minus_leverage, 1e-3)
+        judged_on = np.full_like(df, 1e9) if self._spec.is_generalized else df
         rows_each = ratio(n_rows, totals(np.ones(residuals.cell.size)))
 
         def worst(covariance: str) -> np.ndarray:
@@ -70,7 +79,7 @@ class Design:
                 q = np.round(rows_each * totals(share))
                 bias = ratio(totals(share * one_minus_leverage**power), totals(share))
                 spread = ratio(2 * rows_each * totals(share**2), kept)
-                sizes.append(_size(q, spread, scale * bias, df))
+                sizes.append(_size(q, spread, scale * bias, judged_on))
             return np.where(df > 0, np.maximum(*sizes), 0)
 
         return Sizes(worst(self._spec.covariance), worst("HC3"))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxreg._core.text import label_text, number, option
 from jaxreg._core.types import Label
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.naming.scale import Scale
 from jaxreg._study.study import Study
 
 _TITLES = {
@@ -63,11 +64,13 @@ class FocalNaming(Naming):
     def average_definition(self) -> str:
         return f"The average slope is that of {self.compared} at the mean {self._x}."
 
-    def gap_claim(self, subject: str, estimate: float, is_clear: bool, pair: int) -> str:
-        verb = "falls" if estimate < 0 else "rises"
-        size = number(abs(estimate), 3) if is_clear else f"an estimated {number(abs(estimate), 3)}"
-        unit = self._study.unit_of(self._roles.focal)
-        return f"{subject} {verb} by {size} for each {unit} of {self.compared}"
+    def gap_claim(
+        self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
+    ) -> tuple[str, int]:
+        (verb, size), unit = scale.change(estimate), self._study.unit_of(self._roles.focal)
+        size = size if is_clear else f"an estimated {size}"
+        sign = -1 if estimate < 0 and not scale.ratio else 1
+        return f"{subject} {verb} by {size} for each {unit} of {self.compared}", sign
 
     def direction(self, pair: int, sign: int) -> str:
         return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxreg._core.text import counted, label_text, listed, number, option
+from jaxreg._core.text import counted, label_text, listed, option
 from jaxreg._core.types import Label
+from jaxreg._study.naming.scale import Scale, scale_of
 from jaxreg._study.study import Study
 from jaxreg._tables.labels import are_bare
 
@@ -32,6 +33,7 @@ class Naming:
     def __init__(self, study: Study, pairs: np.ndarray) -> None:
         self._study, self._roles, self._subgroups = study, study.roles, study.subgroups
         self._spec, self._pairs = study.spec, pairs
+        self.scale = scale_of(study)
         self.compared = listed(study.roles.compared)
         self.covariates = list(map(label_text, study.roles.x))
         self.terms = [f"log {x}" if study.spec.curve == "log" else x for x in self.covariates]
@@ -93,8 +95,23 @@ class Naming:
 
     # Datasets
 
+    def _y(self, dataset: int) -> Label:
+        return self._roles.y[dataset % len(self._roles.y)]
+
     def outcome(self, dataset: int) -> str:
-        return label_text(self._roles.y[dataset % len(self._roles.y)])
+        return label_text(self._y(dataset))
+
+    def response(self, dataset: int) -> str:
+        """What is modelled, such as "the probability of dead"."""
+        return self.scale.response(self._y(dataset))
+
+    def level(self, dataset: int) -> str:
+        """The lines' height, such as "the logit of dead"."""
+        return self.scale.level(self._y(dataset))
+
+    def measure(self, dataset: int) -> str:
+        """What effects are told of, such as "the odds of dead"."""
+        return self.scale.measure(self._y(dataset))
 
     def subgroup(self, dataset: int) -> str:
         """Such as "school 1224"."""
@@ -113,6 +130,11 @@ class Naming:
         return ", ".join(map(label_text, labels[: len(self.dataset_columns)]))
 
     # Scale
+
+    @property
+    def in_units(self) -> str:
+        """What follows a number that is not in y's own units."""
+        return f", in {self.scale.units}" if self.scale.units else ""
 
     @property
     def step_of_x(self) -> tuple[str, float]:
@@ -168,11 +190,17 @@ class Naming:
             return "The average distance is the mean over the rows of the gap between the curves."
         return f"The average distance is the gap between lines at the mean {listed(self._roles.x)}."
 
-    def gap_claim(self, subject: str, estimate: float, is_clear: bool, pair: int) -> str:
-        """Such as "math is 1.2 higher in Male than in Female"."""
-        lower, higher = map(self.within, self.pair(pair)[:: -1 if estimate < 0 else 1])
-        verb = "is" if is_clear else "is an estimated"
-        return f"{subject} {verb} {number(abs(estimate), 3)} higher {higher} than {lower}"
+    def gap_claim(
+        self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
+    ) -> tuple[str, int]:
+        """Such as "math is 1.2 higher in Male than in Female", and the gap's sign in that."""
+        sign = -1 if estimate < 0 else 1
+        lower, higher = map(self.within, self.pair(pair)[::sign])
+        verb, (amount, than) = (
+            scale.verb + " an estimated" * (not is_clear),
+            scale.higher(sign * estimate),
+        )
+        return f"{subject} {verb} {amount} {higher} {than} {lower}", sign
 
     def direction(self, pair: int, sign: int) -> str:
         """Such as "higher in Male"."""

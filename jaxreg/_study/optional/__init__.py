@@ -1,4 +1,4 @@
-"""The statistics that `analyze` adds on request. They need the rows again, not only their sums.
+"""The statistics that `analyze` adds on request. Most need the rows again, not only their sums.
 
 To add one, write a function from (`Study`, `Options`) to a list of `Finding`, and register it
 below. `analyze` then takes its name as a keyword and the command as a flag, and the tables and the
@@ -31,6 +31,9 @@ OPTIONAL = {
     "tally": Registration(f"{__name__}.tally:tallies", "Count the observed points in the region."),
     "potthoff": Registration(
         f"{__name__}.potthoff:rank_tests", "Add Potthoff's tests for unequal variances."
+    ),
+    "potency": Registration(
+        f"{__name__}.potency:relative_potencies", "Add the relative potency, and any ED50."
     ),
     "bootstrap": Registration(
         f"{__name__}.bootstrap:bootstrap_limits", "Add bootstrap intervals from N resamples.", True

@@ -10,7 +10,7 @@ import pytest
 import jaxreg
 from jaxreg._core import reductions
 from jaxreg._core.platforms import Sizes
-from jaxreg._fitting.batches import dispatch
+from jaxreg._fitting import dispatch
 from jaxreg._runtime import shortcuts
 from tests.helpers import close, same
 

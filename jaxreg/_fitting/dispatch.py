@@ -24,7 +24,9 @@ from jaxreg._fitting.batches.shared_designs import (
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.generalized.fitting import fit_generalized
 from jaxreg._fitting.moments.controls import Controls
+from jaxreg._fitting.moments.grouping import is_scattered
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import FitState, run_on_state
 from jaxreg._runtime.compilation import bind
@@ -34,15 +36,28 @@ from jaxreg._runtime.shortcuts import Reader, Stages, rows_at
 T = TypeVar("T")
 _VIEWED_BYTES = 2**22
 """Past this, a design's moments are not copied for each outcome, but held as a NumPy view."""
+_NEWTON_WIDTH = 16
+"""The values that a step holds for each row of an outcome whose design is shared."""
 
 
-def reader_of(data: Data, function: Callable[[Spec, Rows], PyTree] = fit_dataset) -> Reader:
+def fit_any(spec: Spec, rows: Rows) -> FitState:
+    """One dataset's fit, in whichever family."""
+    return fit_generalized(spec, rows) if spec.is_generalized else fit_dataset(spec, rows)
+
+
+def _fit_among_many(spec: Spec, rows: Rows) -> FitState:
+    return fit_generalized(spec, rows, is_shared=True)
+
+
+def reader_of(data: Data, function: Callable[[Spec, Rows], PyTree] = fit_any) -> Reader:
     """For the engine, from a function of one dataset's spec and rows."""
     spec, n_dummies = data.spec, sum(factor.count for factor in data.absorbed[1:])
     with tracing_for(holding(data)):
-        return Reader(
-            bind(_read, function, spec), 0 if spec.is_plain else width_of(spec, n_dummies)
-        )
+        width = 0 if spec.is_plain else width_of(spec, n_dummies)
+        if function is fit_any and data.shares_products:
+            is_wide = spec.needs_residuals or is_scattered(spec.n_groups)
+            function, width = _fit_among_many, width if is_wide else _NEWTON_WIDTH
+        return Reader(bind(_read, function, spec), width)
 
 
 def _read(function: Callable[[Spec, Rows], T], spec: Spec, *arrays: PyTree) -> T:

@@ -1,0 +1,45 @@
+"""The family of a model: the distribution of y, and the link g in g(E y) = a_g + b_g'x + c'z."""
+
+from jaxreg._core import checks
+from jaxreg._core.text import option
+from jaxreg._fitting.design.spec import Spec
+
+LINKS = {
+    "gaussian": ("identity",),
+    "lognormal": ("identity",),
+    "binomial": ("logit", "probit"),
+    "poisson": ("log",),
+    "negative_binomial": ("log",),
+}
+"""Each family's own is first. A lognormal model is a Gaussian one of log y."""
+_FAMILIES_WITH = {"trials": ("binomial",), "exposure": ("poisson", "negative_binomial")}
+
+
+def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> Spec:
+    """`is_given` says whether there are trials, an exposure and absorbed factors."""
+    links = LINKS[checks.option("family", family, LINKS)]
+    if link is not None and link not in links:
+        raise ValueError(
+            f"{option('family', family)} takes {option('link', *links)}, and not {link!r}. Leave "
+            "it out for the family's own."
+        )
+    for name, families in _FAMILIES_WITH.items():
+        if is_given[name] and family not in families:
+            raise ValueError(f"{option(name)} needs {option('family', *families)}.")
+    spec = spec._replace(family=family, link=link or links[0])
+    if spec.covariance == "separate":
+        spec.require_least_squares(
+            option("covariance", "separate"),
+            f"The mean sets the variance there. If in doubt, use {option('covariance', 'HC3')}.",
+        )
+    if is_given["absorb"]:
+        refuse_absorbing(spec, option("absorb"))
+    return spec
+
+
+def refuse_absorbing(spec: Spec, what: str) -> None:
+    spec.require_least_squares(
+        what,
+        "An effect for each of many small levels would bias the slopes. Put a factor of a few "
+        f"large levels in {option('adjust')}, and name subjects as {option('cluster')}.",
+    )

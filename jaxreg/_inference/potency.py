@@ -1,0 +1,113 @@
+"""The relative potency of a parallel-line assay, with Fieller's limits (Finney 1978).
+
+Parallel lines a_0 + b x and a_1 + b x are one line, shifted along x by m = (a_1 - a_0) / b.
+Fieller's interval holds the m for which the t test does not reject (a_1 - a_0) - m b = 0. If x is
+log dose, exp(m) is the ratio of equally effective doses.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.status import blank, has_numbers
+from jaxreg._fitting.estimates.block_covariance import LineCovariance, Position
+from jaxreg._fitting.estimates.gap import Gap
+from jaxreg._fitting.model import Model
+from jaxreg._fitting.state import Fit, state_of
+from jaxreg._inference.multiplicity.families import pointwise
+from jaxreg._inference.regions.johnson_neyman import region_with
+from jaxreg._inference.regions.results import RegionKind
+from jaxreg._inference.request import Pairs, Request, infer
+from jaxreg._inference.t_tests import Effect, t_ratio, t_test
+
+
+def _zero_of(model: Model, request: Request, level: Gap, with_slope: Array, start: Array) -> Effect:
+    """The x at which the line with this level at x = `start`, and the common slope, is zero.
+
+    Its test is that of the level. The limits are infinite unless the slope is significant.
+    """
+    lines = model.parallel
+    assert lines.common_slope is not None and lines.covariance.with_slope is not None
+    slope, of_slope = lines.common_slope, lines.covariance.with_slope[-1]
+    covariance = LineCovariance(level.covariance.level, with_slope[None], of_slope[None, None])
+    line = Gap(
+        start[None], 0 * start[None], level.level, slope[None], covariance, level.df, level.status
+    )
+    test = t_test(level.at_centre(), jnp.nan * start, rule := pointwise(request), request.alpha)
+    significant = region_with(line, rule.critical(request.alpha, level.df_at_centre), None)
+    is_bounded = significant.kind == RegionKind.OUTSIDE.value
+    run = jnp.where(has_numbers(test.status), slope, 1)
+    offset = -level.level / run
+    stderr = t_ratio(line.off_centre(offset[None])).stderr / jnp.abs(run)
+    estimate, low, high = (
+        blank(test.status, x)
+        for x in (
+            start + offset,
+            jnp.where(is_bounded, significant.low, -jnp.inf),
+            jnp.where(is_bounded, significant.high, jnp.inf),
+        )
+    )
+    return test._replace(estimate=estimate, stderr=blank(test.status, stderr), low=low, high=high)
+
+
+def _as_dose(model: Model, effect: Effect) -> Effect:
+    if model.spec.curve != "log":
+        return effect
+    estimate, low, high = map(jnp.exp, (effect.estimate, effect.low, effect.high))
+    return effect._replace(estimate=estimate, stderr=estimate * effect.stderr, low=low, high=high)
+
+
+def potencies_of(model: Model, request: Request) -> Effect:
+    lines = model.parallel
+    with_slope = jnp.asarray(lines.covariance.with_slope)
+
+    def of_pair(reference: Position, other: Position) -> Effect:
+        behind = lines.gap(other, reference)  # The line (a_0 - a_1) + b m is zero at the shift m.
+        covariance = with_slope[reference] - with_slope[other]
+        shift = _zero_of(model, request, behind, covariance, jnp.zeros((), model.dtype))
+        sign = -jnp.sign(jnp.asarray(lines.common_slope))
+        return _as_dose(model, shift._replace(statistic=sign * shift.statistic))
+
+    if request.pairs is None:
+        return of_pair(0, 1)
+    return jax.vmap(of_pair)(*np.array(request.pairs, np.int32).T)
+
+
+def median_doses_of(model: Model, request: Request) -> Effect:
+    """Each group's ED50: the x at which its parallel line gives a chance of one half."""
+    lines = model.parallel
+    with_slope = jnp.asarray(lines.covariance.with_slope)
+    mean = lines.centres.origin[0] + lines.centres.grand_mean[0]
+
+    def of_group(group: Array) -> Effect:
+        return _as_dose(model, _zero_of(model, request, lines.line(group), with_slope[group], mean))
+
+    return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
+
+
+def relative_potency(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+    """How much less x the later group needs than the reference for the same y, on parallel lines.
+
+    For a fit with `curve="log"` it is a ratio: 2 means that half the dose will do. Otherwise it is
+    a difference in x. It assumes equal slopes, so look at `equal_slopes` first.
+
+    `low` and `high` are Fieller's limits. If the common slope is not significant, the data put no
+    bounds on the potency, and they are infinite (0 and infinity for a ratio). `stderr` is by the
+    delta method, and the test is ANCOVA's, that the groups are equally potent.
+
+    Args:
+        fit: From `fit`, or from `fit_curve` with `curve="log"`, in any family.
+        alpha: One less the confidence level.
+        pairs: As in `difference`.
+
+    >>> import jaxreg
+    >>> moths = jaxreg.datasets.budworm()
+    >>> data = moths["dose"], moths["dead"], moths["sex"] == "M"
+    >>> fitted = jaxreg.fit_curve(*data, curve="log", family="binomial", trials=moths["moths"])
+    >>> potency = jaxreg.relative_potency(fitted)
+    >>> print(f"{potency.estimate:.3f} ({potency.low:.2f}, {potency.high:.2f})")
+    2.048 (1.32, 3.26)
+    """
+    state_of(fit).spec.require("relative_potency")
+    return infer(potencies_of, fit, alpha=alpha, pairs=pairs)

@@ -1,0 +1,126 @@
+"""Whether an outcome suits its family: signs of another under the default, and overdispersion."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxreg._core.text import label_text
+from jaxreg._core.types import Label
+from jaxreg._study.checks import shape
+from jaxreg._study.checks.residuals import RowResiduals, ratio
+from jaxreg._study.study import Study
+from jaxreg._tables.annotated import dense_blocks
+from jaxreg._tables.labels import as_number
+from jaxreg._tables.others import MOST_ROWS
+
+_LEAST_DISPERSION = 1.15
+"""With this, a test at 5% rejects 6.8%."""
+_SKEW_OF_COUNTS, _STRONG_SKEW = 0.5, 1.0
+_MOST_OUTCOMES_WITH_TRIALS = 16
+_NAMES_OF_TRIALS = re.compile(r"n|total|trials?|tested|attempts|n[_ .].*", re.IGNORECASE)
+
+
+class Dispersion(NamedTuple):
+    """Pearson's chi-square over its df, and the p-value of that."""
+
+    ratio: np.ndarray
+    pvalue: np.ndarray
+
+
+def dispersion(residuals: RowResiduals, is_binomial: bool) -> Dispersion:
+    """For each dataset. Rows of one trial cannot show any, and are left out.
+
+    Small means give Pearson's residuals long tails, so the reference is a chi-square with the
+    statistic's own first three cumulants.
+    """
+    assert residuals.predictions is not None
+    mean, size = residuals.predictions.mean, residuals.rows.size
+    n = 1.0 if size is None else size[residuals.position]
+    pq = mean * (1 - mean) if is_binomial else 0
+    variance = np.maximum(n * (pq if is_binomial else mean), 1e-30)
+    # The standardised cumulants of y: the fourth, the third squared, and the sixth.
+    fourth, third = (1 - 6 * pq) / variance, (1 - 4 * pq) / variance
+    sixth = (1 - 30 * pq + 120 * pq**2) / variance**2
+    weight = residuals.prior_weight * ((n > 1) if is_binomial else 1)
+    kept = ratio(residuals.by_dataset(residuals.df), residuals.by_dataset(residuals.n_here))
+    squares = residuals.predictions.working_weight * residuals.raw**2
+    statistic, expected = residuals.totals(weight * squares), kept * residuals.totals(weight)
+    second = kept * residuals.totals(weight**2 * (2 + fourth))
+    skew = kept * residuals.totals(weight**3 * (8 + 12 * fourth + 10 * third + sixth))
+    # Rows that are all but certain would leave it no df, and the check no power.
+    df = np.maximum(ratio(8 * second**3, skew**2), 1)
+    pvalue = special.chdtrc(df, df + (statistic - expected) * np.sqrt(ratio(2 * df, second)))
+    found = ratio(statistic, expected)
+    return Dispersion(found, np.where(found > _LEAST_DISPERSION, pvalue, 1))
+
+
+def two_values(study: Study) -> dict[int, tuple[float, float]]:
+    """The datasets whose outcome has only two values, with those."""
+
+    def ends(y: np.ndarray) -> np.ndarray:
+        low, high = (extreme.reduce(y, 1, keepdims=True) for extreme in (np.fmin, np.fmax))
+        return np.where(
+            ((y > low) & (y < high)).any(1, keepdims=True), np.nan, np.hstack([low, high])
+        )
+
+    low, high = np.concatenate([*map(ends, dense_blocks(study.rows.y))]).T
+    return {
+        subgroup * low.size + outcome: (low[outcome], high[outcome])
+        for outcome in np.flatnonzero(low < high).tolist()
+        for subgroup in range(len(study.subgroups))
+    }
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool((values >= 0).all() and (values % 1 == 0).all())
+
+
+def successes(study: Study) -> dict[int, Label]:
+    """The datasets whose outcome seems to count successes, with the column of their trials.
+
+    It is never above that column, which it reaches in a few rows or which is named like trials.
+    """
+    n_outcomes, found = len(study.roles.y), dict[int, Label]()
+    for outcome in range(n_outcomes if n_outcomes <= _MOST_OUTCOMES_WITH_TRIALS else 0):
+        y = study.rows.y[outcome][:MOST_ROWS]
+        used = np.flatnonzero(study.rows.used(outcome)[:MOST_ROWS])
+        if not (used.size and _is_whole(y := y[used]) and y.max() > 1):
+            continue
+        for name, (codes, levels, _) in study.others.labels.items():
+            n = np.array([*map(as_number, levels), None], float)[codes[used]]
+            is_named = _NAMES_OF_TRIALS.fullmatch(label_text(name))
+            is_reached = 0 < (y == n).mean() < 0.5 and (y < n / 4).any() and np.ptp(n) < y.size - 1
+            if _is_whole(n) and (y <= n).all() and (y < n).any() and (is_named or is_reached):
+                found |= dict.fromkeys(range(outcome, study.n_datasets, n_outcomes), name)
+                break
+    return found
+
+
+class Shapes(NamedTuple):
+    """The datasets whose outcome looks like a count, and those with a long upper tail."""
+
+    counts: list[int]
+    long_tails: list[int]
+
+
+def other_shapes(residuals: RowResiduals, level: float) -> Shapes:
+    """Only skewed residuals count: y may be skewed just because x is."""
+    error, found = residuals.standardised, Shapes([], [])
+    totals, n_rows = residuals.totals, residuals.by_dataset(residuals.n_here)
+    skew = ratio(totals(error**3) * np.sqrt(n_rows), totals(error**2) ** 1.5)
+    is_skewed = (skew > _SKEW_OF_COUNTS) & (shape.skewness(residuals) < level)
+    if not is_skewed.any():
+        return found
+    order = np.argsort(residuals.dataset, stable=True)
+    outcomes = np.split(residuals.outcome[order], n_rows.cumsum()[:-1])
+    for dataset in np.flatnonzero(is_skewed).tolist():
+        y = outcomes[dataset]
+        # Quantiles pay no heed to a few gross errors.
+        low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
+        if _is_whole(y) and y.min() <= 1 + y.mean() / 20 and y.min() < y.mean() / 4:
+            found.counts.extend([dataset] * bool(high - middle > middle - low))
+        elif y.min() > 0 and skew[dataset] > _STRONG_SKEW and high > 3 * low:
+            found.long_tails.extend([dataset] * bool(high - middle > 1.75 * (middle - low)))
+    return found
