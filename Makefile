@@ -37,6 +37,7 @@ figures: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.generalized
 	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.sizes
 	$(BIN)/python -m benchmarks.tricks
@@ -47,6 +48,7 @@ accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.dependence
 	$(BIN)/python -m benchmarks.bands
 	$(BIN)/python -m benchmarks.levels
+	$(BIN)/python -m benchmarks.family_levels
 
 accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)

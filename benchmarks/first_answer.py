@@ -42,6 +42,7 @@ CASES = [
     Case("hsb82, `bootstrap=1999`", "bootstrap", "jaxreg without it", 1.5, baseline="two_groups"),
     Case('hsb82, `curve="spline"`', "spline", "jaxreg with lines", 1.5, baseline="two_groups"),
     Case("hsb82, `focal`", "focal", "jaxreg with two groups", 1.2, baseline="two_groups"),
+    Case("hsb82, logistic", "logistic", "jaxreg, Gaussian", 1.5, baseline="two_groups"),
     Case("160 schools, `potthoff=True`", "potthoff", "jaxreg without it", None, baseline="schools"),
 ]
 

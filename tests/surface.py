@@ -19,6 +19,7 @@ INTERNAL = {
     "Scheffe",
     "HotellingBand",
     "MaxT",
+    "ModelMatrix",
     "Request",
     "FitState",
     "Term",
@@ -86,6 +87,10 @@ def columns():
         "clusters": {"y": "y", "x": "x", "group": "two", "cluster": "three"},
         "crossed": {"y": "y", "x": "x", "group": ["two", "three"]},
     }
+    data["yes"], data["count"] = y > 0, np.floor(np.exp(y))
+    roles = {"x": "x", "group": "two", "by": "site", "at": [0], "potency": True}
+    cases["binomial"] = roles | {"y": "yes", "family": "binomial"}
+    cases["counts"] = roles | {"y": "count", "group": "three", "family": "negative_binomial"}
     for case, options in cases.items():
         analysis = jaxreg.analyze(data, **options, **optional if "at" in options else {})
         for table in TABLES:

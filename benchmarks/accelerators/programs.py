@@ -16,7 +16,8 @@ from jaxreg._core import platforms
 from jaxreg._runtime.compilation import store
 
 _OF_A_FIT = ["adjusted_means", "ancova", "average_distance", "crossing_point", "nested_models"]
-_OF_A_FIT += ["safer_ancova", "slope_difference", *(n for n in jaxreg.__all__ if "equal_" in n)]
+_OF_A_FIT += ["relative_potency", "safer_ancova", "slope_difference"]
+_OF_A_FIT += [name for name in jaxreg.__all__ if "equal_" in name]
 
 
 class Program(NamedTuple):
@@ -121,6 +122,15 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
         ),
         "fit_curve": lambda: j.summarize(j.fit_curve(*data)),
         "fit_focal": lambda: j.summarize(j.fit_focal(x, y, x * y, covariance="HC3")),
+        "compare, logistic outcomes": lambda: j.compare(
+            x[0], y > 0, group[0], adjust=both[1], family="binomial"
+        ),
+        "compare, probit with clusters": lambda: j.compare(
+            x, y > 0, group, family="binomial", link="probit", **clusters
+        ),
+        "nested_models, negative binomial": lambda: j.nested_models(
+            j.fit(x, jnp.floor(y * y), group, family="negative_binomial", exposure=x * x)
+        ),
         "contrast": lambda: j.contrast(welch(), [1.0, -2.0, 1.0], at=1.0),
         "shrink_variances": lambda: j.equal_slopes(j.shrink_variances(fit())),
         "screen": lambda: j.screen(x, y, group[0], adjust=both[0], correction="bh"),

@@ -48,6 +48,10 @@ def spline() -> Iterable[float]:
     return _report(curve="spline").table.equal_slopes_pvalue
 
 
+def logistic() -> Iterable[float]:
+    return _report(y="minority", family="binomial").table.equal_slopes_pvalue
+
+
 def focal() -> Iterable[float]:
     return _report(group=None, focal="mean_ses").table.equal_slopes_pvalue
 

@@ -72,7 +72,7 @@ def fit(
     >>> dead = [1, 4, 9, 0, 2, 6]
     >>> fitted = jaxreg.fit([1, 2, 3] * 2, dead, [0, 0, 0, 1, 1, 1], family="binomial", trials=20)
     >>> print(fitted.slope.round(2))
-    [1.31 1.72]
+    [1.31 1.76]
     """
     return _fitted(checked_data(x, y, group, options, n_groups=n_groups))
 

@@ -71,7 +71,11 @@ def calls(seed):
     with j.engine("numpy"):
         fit, wide = j.fit(*data), j.fit_multiple(both, y, group)
     of_a_fit = ["adjusted_means", "ancova", "average_distance", "nested_models", "safer_ancova"]
-    of_a_fit += ["slope_difference", *(name for name in j.__all__ if name.startswith("equal_"))]
+    of_a_fit += [
+        "relative_potency",
+        "slope_difference",
+        *(name for name in j.__all__ if name.startswith("equal_")),
+    ]
 
     def with_members(region, points):
         return region, region.contains(points)
@@ -127,6 +131,14 @@ def test_the_engines_agree_on_every_function(precision):
     for seed in range(3):
         for call in calls(seed).values():
             agree(call, precision)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
+def test_the_engines_agree_on_generalised_models(family, precision):
+    (x, y, group), weights = awkward(0)
+    y = np.where(np.isnan(y), y, y > 1 if family == "binomial" else np.floor(np.exp(y / 2)))
+    agree(lambda: jaxreg.compare(x, y, group, weights=weights, family=family), precision)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -216,6 +217,12 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
     return scan, work
 
 
+def _if_going(going: np.ndarray, moved: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Under `vmap` a loop's condition has axes, which are the first of its state's."""
+    others = tuple(range(going.ndim - 1, moved.ndim - 1))
+    return np.where(np.expand_dims(going, others), moved, before)
+
+
 def _while(
     equation: JaxprEqn,
     *,
@@ -232,14 +239,9 @@ def _while(
         carry = list(values[n_fixed:])
         while (going := condition(*values[:cond_nconsts], *carry)[0]).any():
             moved = body(*values[cond_nconsts:n_fixed], *carry)
-            carry = (
-                moved
-                if going.all()
-                else [np.where(going, *choices) for choices in zip(moved, carry)]
-            )
+            carry = moved if going.all() else list(map(partial(_if_going, going), moved, carry))
         return carry
 
-    require(shape_of(cond_jaxpr.jaxpr.outvars[0]) == (), equation)
     return loop, lambda differ: body.work(
         _carried(differ[cond_nconsts:], body_nconsts, len(differ))
     )

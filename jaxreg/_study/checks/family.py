@@ -17,6 +17,8 @@ from jaxreg._tables.others import MOST_ROWS
 
 _LEAST_DISPERSION = 1.15
 """With this, a test at 5% rejects 6.8%."""
+_LEAST_SHARE = 0.1
+"""Of the rows, in the lowest and in the highest quarter of their trials."""
 _SKEW_OF_COUNTS, _STRONG_SKEW = 0.5, 1.0
 _MOST_OUTCOMES_WITH_TRIALS = 16
 _NAMES_OF_TRIALS = re.compile(r"n|total|trials?|tested|attempts|n[_ .].*", re.IGNORECASE)
@@ -80,7 +82,7 @@ def _is_whole(values: np.ndarray) -> bool:
 def successes(study: Study) -> dict[int, Label]:
     """The datasets whose outcome seems to count successes, with the column of their trials.
 
-    It is never above that column, which it reaches in a few rows or which is named like trials.
+    It is never above that column, whose whole range it takes up or which is named like trials.
     """
     n_outcomes, found = len(study.roles.y), dict[int, Label]()
     for outcome in range(n_outcomes if n_outcomes <= _MOST_OUTCOMES_WITH_TRIALS else 0):
@@ -91,7 +93,8 @@ def successes(study: Study) -> dict[int, Label]:
         for name, (codes, levels, _) in study.others.labels.items():
             n = np.array([*map(as_number, levels), None], float)[codes[used]]
             is_named = _NAMES_OF_TRIALS.fullmatch(label_text(name))
-            is_reached = 0 < (y == n).mean() < 0.5 and (y < n / 4).any() and np.ptp(n) < y.size - 1
+            is_spanned = min((y < n / 4).mean(), (y > 3 * n / 4).mean()) >= _LEAST_SHARE
+            is_reached = is_spanned and 0 < (y == n).mean() < 0.5
             if _is_whole(n) and (y <= n).all() and (y < n).any() and (is_named or is_reached):
                 found |= dict.fromkeys(range(outcome, study.n_datasets, n_outcomes), name)
                 break
