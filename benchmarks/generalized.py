@@ -3,6 +3,7 @@
 With arguments, run only the cases whose names contain one of them, and just print.
 """
 
+import gc
 import multiprocessing
 import shutil
 import statistics
@@ -27,7 +28,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "negative_binomial": {"family": "negative_binomial"},
     "lognormal": {"family": "lognormal"},
 }
-_LOOPED = 500
+_LOOPED = 300
 """The loops' times are scaled up from this many outcomes."""
 
 
@@ -63,8 +64,8 @@ def _analysis(data: Data, **options: Any) -> Callable[[], np.ndarray]:
     """`analyze`, with every column of its main table."""
     import pandas as pd
 
-    outcomes = pd.DataFrame(data.y.T).add_prefix("y")
-    controls = pd.DataFrame(data.controls).add_prefix("z")
+    outcomes = pd.DataFrame(data.y.T, copy=False).add_prefix("y")
+    controls = pd.DataFrame(data.controls, copy=False).add_prefix("z")
     table = pd.concat([outcomes, controls.assign(x=data.x, group=data.group)], axis=1)
     roles = {"y": list(outcomes), "x": "x", "group": "group", "adjust": list(controls)}
     return lambda: jaxreg.analyze(table, **roles, **options).table["equal_slopes_pvalue"].to_numpy()
@@ -85,6 +86,7 @@ def _peers(family: str, data: Data, ours: list[np.ndarray]) -> dict[str, float]:
     for name, run in runs.items():
         time.sleep(0.3)
         elapsed, theirs = harness.timed(run)
+        gc.collect()  # Its results hold cycles, and would fill the memory.
         elapsed = min(elapsed, harness.timed(run)[0])
         seconds[name] = elapsed * len(data.y) / len(theirs)
         for own in ours:  # The peers stop their searches sooner than jaxreg does.

@@ -19,16 +19,21 @@ def statsmodels_loop(family: str, design: np.ndarray, y: np.ndarray) -> np.ndarr
         if family == "lognormal":
             return sm.OLS(np.log(y), design).fit().pvalues[-1]
         if family == "negative_binomial":  # Its errors are from the observed information.
-            fitted = sm.NegativeBinomial(y, design).fit(method="newton", disp=0)
+            fitted = (model := sm.NegativeBinomial(y, design)).fit(method="newton", disp=0)
+            if np.isnan(fitted.params).any():  # Newton's method is its quickest, but can fail.
+                fitted = model.fit(disp=0, gtol=1e-7, maxiter=200)
             mean = fitted.predict()
             weights = mean / (1 + fitted.params[-1] * mean)
             variance = np.linalg.inv(design.T @ (design * weights[:, None]))[-1, -1]
             return 2 * stats.norm.sf(abs(fitted.params[-2]) / np.sqrt(variance))
-        families = sm.families
-        kind = {"logit": families.Binomial(), "poisson": families.Poisson()}.get(family)
-        return (
-            sm.GLM(y, design, kind or families.Binomial(families.links.Probit())).fit().pvalues[-1]
-        )
+        if family == "probit":  # Only GLM takes its errors from Fisher's information.
+            return (
+                sm.GLM(y, design, sm.families.Binomial(sm.families.links.Probit()))
+                .fit()
+                .pvalues[-1]
+            )
+        model = (sm.Logit if family == "logit" else sm.Poisson)(y, design, check_rank=False)
+        return model.fit(disp=0).pvalues[-1]
 
     with warnings.catch_warnings(action="ignore"):
         return np.array([*map(pvalue, y)])

@@ -58,7 +58,7 @@ def _shows_models(findings: Findings) -> bool:
     """With more groups the report is long enough, and they stay in the table of models."""
     spec = findings.study.spec
     is_short = spec.n_groups == 2 or spec.is_generalized  # Its tests are nowhere else.
-    return spec.covariance == "pooled" and is_short and not spec.bends
+    return spec.covariance == "pooled" and is_short and spec.fits_nested and not spec.bends
 
 
 def _controls(findings: Findings, dataset: int) -> Iterator[Block]:

@@ -11,6 +11,7 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.block_covariance import Position, Signs
+from jaxreg._fitting.estimates.gap import Codes, Estimate
 from jaxreg._fitting.generalized.margins import margins_of
 from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.state import FitState
@@ -27,40 +28,40 @@ from jaxreg._tables.annotated import dense_blocks
 from jaxreg._tables.encoding import Encoded
 
 
-def _distances(is_shared: bool, state: FitState, request: Request, *arrays: PyTree) -> Effect:
+def _distances(is_shared: bool, pairs: Codes, state: FitState, *arrays: PyTree) -> Estimate:
     """Each pair's difference of predictive margins, or a focal variable's marginal effect."""
     model = model_from(state)
     margins = margins_of(model, rows_of(state.spec, None, *arrays), is_shared)
-    request, status = request.completed(model, None, None, None), model.gaps(request.pairs).status
 
-    def of_pair(reference: Position, other: Position, status: Array) -> Effect:
+    def of_pair(reference: Position, other: Position, status: Array) -> Estimate:
         signs: Signs = {-1: reference, 1: other} if len(margins.value) > 1 else {1: 0}
-        estimate = margins.difference(signs, status)
-        return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request.alpha)
+        return margins.difference(signs, status)
 
-    if request.pairs is None:
-        return of_pair(0, 1, status)
-    references, others = np.array(request.pairs, np.int32).T
-    return jax.vmap(of_pair)(jnp.asarray(references), jnp.asarray(others), status)
+    if pairs is None:
+        return of_pair(0, 1, model.gaps(pairs).status)
+    references, others = jnp.array(pairs, np.int32).T
+    return jax.vmap(of_pair)(references, others, model.gaps(pairs).status)
+
+
+def _tested(estimate: Estimate, alpha: Array) -> Effect:
+    return t_test(estimate, jnp.nan * estimate.value, pointwise(Request()), alpha)
 
 
 def response_distance(study: Study, options: Options) -> Finding:
-    request, n_outcomes = Request(options.alpha, pairs=options.request.pairs), len(study.roles.y)
-    state, parts = study.state._replace(nested=None), []
-    for first, rows in _some_outcomes(study.rows):
-        for codes, data, _ in padded_subgroups(rows, len(study.subgroups), study.spec):
-            datasets = codes[:, None] * n_outcomes + first + np.arange(len(rows.y))
-            own = take(state, datasets).operand()
-            with study.backend.for_statistics().active():
-                effects = run_to_host(
-                    bind(_distances, data.shares_products),
-                    fit=own,
-                    request=Operand(request, ()),
-                    **data.operands(),
+    state, n_outcomes, parts = study.state._replace(nested=None), len(study.roles.y), []
+    with study.backend.for_statistics().active():
+        for first, rows in _some_outcomes(study.rows):
+            for codes, data, _ in padded_subgroups(rows, len(study.subgroups), study.spec):
+                datasets = codes[:, None] * n_outcomes + first + np.arange(len(rows.y))
+                of_dataset = bind(_distances, data.shares_products, options.request.pairs)
+                own = run_to_host(
+                    of_dataset, fit=take(state, datasets).operand(), **data.operands()
                 )
-            flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), effects)
-            parts.append(Part(datasets.ravel(), flat))
-    effects = options.by_pair(in_order(parts))
+                flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), own)
+                parts.append(Part(datasets.ravel(), flat))
+        estimates = options.by_pair(in_order(parts))
+        each = Operand(estimates, estimates.value.shape)
+        effects = run_to_host(_tested, estimate=each, alpha=Operand(options.alpha, ()))
     return Finding("response_distance", "response distance", effects, by_pair=True, is_apart=True)
 
 

@@ -151,7 +151,10 @@ class Outline(NamedTuple):
 
 
 def outline_of(model: LeastSquaresModel, request: Request) -> Outline:
-    models, means = residual_sums_of(model, model.zero), adjusted_means_of(model, request).estimate
+    means = adjusted_means_of(model, request).estimate
+    if not model.spec.fits_nested:
+        return Outline(means, {}, model.parallel.dispersion, None)
+    models = residual_sums_of(model, model.zero)
     tests = restriction_tests(model, model.zero) if model.spec.is_generalized else None
     return Outline(means, models, model.parallel.dispersion, tests)
 

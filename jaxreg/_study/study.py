@@ -40,6 +40,8 @@ from jaxreg._tables.sources import Sources
 
 T = TypeVar("T")
 EVERY = slice(None)
+_MOST_ROWS_NESTED = 100_000
+"""Past this, a generalised analysis does not fit models B and D just for its report."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +159,7 @@ class Study:
 
     @cached_property
     def with_nested_models(self) -> "Study":
-        """Many generalised fits leave Alvord's other models until they are asked for."""
+        """Large generalised analyses leave Alvord's other models until they are asked for."""
         if self.spec.fits_nested:
             return self
         state = self.refitted(self.rows, self.spec._replace(fits_nested=True)).state
@@ -306,10 +308,11 @@ def read_study(
 def _spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
     counts = [int(codes.max()) + 1 for codes in table.absorbed]
     refuse_many_dummies(counts, listed(encoder.roles.absorb) if counts else "")
+    is_small = encoder.n_subgroups * len(table.y) == 1 and table.group.size <= _MOST_ROWS_NESTED
     if counts:
         refuse_absorbing(spec, f"The {counts[0]:,} levels of {label_text(encoder.roles.absorb[0])}")
     spec = spec.with_groups(encoder.n_groups)._replace(
-        fits_nested=not spec.is_generalized or encoder.n_subgroups * len(table.y) == 1,
+        fits_nested=not spec.is_generalized or is_small,
         n_controls=len(table.controls),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in encoder.roles.x if name in encoder.times),

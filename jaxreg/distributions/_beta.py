@@ -37,6 +37,16 @@ def stirling_error(a: Array) -> Array:
     return inverse * polynomial(_STIRLING, inverse**2) + jnp.where(is_small, shift, 0)
 
 
+def stirling_slope(a: Array) -> Array:
+    """Its derivative, digamma(a) - log(a) + 1 / (2a)."""
+    is_small = a < _STIRLING_FROM
+    shifted = jnp.where(is_small, a + _STIRLING_FROM, a)
+    steps = sum(1 / (a + i) for i in range(1, _STIRLING_FROM)) + (0.5 / a + 0.5 / shifted)
+    square = 1 / (shifted * shifted)
+    series = square * polynomial([-(2 * k + 1) * c for k, c in enumerate(_STIRLING)], square)
+    return series + jnp.where(is_small, jnp.log(shifted / a) - steps, 0)
+
+
 def deviance(excess: Array, ratio: Array) -> Array:
     """excess - log(ratio), where ratio = 1 + excess and both are given to full precision."""
     near = (excess > -0.5) & (excess < 1)

@@ -13,7 +13,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
 from jaxreg._fitting.generalized.families import Counts, family_of
 from jaxreg._fitting.generalized.likelihood import Fitted, Sample, maximum, prior_gram
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix, model_matrix
+from jaxreg._fitting.generalized.model_matrix import ModelMatrix, as_one_group, model_matrix
 from jaxreg._fitting.generalized.newton import InverseInformation, Maximum
 from jaxreg._fitting.state import LikelihoodFit
 
@@ -77,16 +77,14 @@ def nested_fits(sample: Sample, lines: Fitted, parallel: Fitted) -> dict[str, Li
         found = maximum(spec, matrix, prior_gram(spec, matrix), start_at)
         return _summary(spec, matrix, found, _line_contrasts(mean, centre, r)[..., order], mean)
 
-    is_in_a_group = (rows.group >= 0) & (rows.group < spec.n_groups)
-    as_one = rows._replace(group=jnp.where(is_in_a_group, 0, -1))
-    one, centre, _ = model_matrix(as_one, 1, k, lines.matrix.is_shared)
+    one, centre, _ = model_matrix(as_one_group(rows, spec.n_groups), 1, lines.matrix.is_shared)
     # D's lines meet where x is 0, so x is not centred there. Only its slopes are each group's own.
     x_centre = jnp.where(np.arange(k - 1) < r, centre[0], 0)
     meeting = lines.matrix._replace(values=one.values + jnp.pad(x_centre, (1, 0)), n_own=r)
     meeting_centre = jnp.tile(centre - x_centre, (spec.n_groups, 1))
     return {
         "a": summary(lines),
-        "b": restricted(one, centre, np.arange(k)),
+        "b": restricted(one._replace(n_own=k), centre, np.arange(k)),
         "c": summary(parallel),
         "d": restricted(meeting, meeting_centre, np.r_[1 : 1 + r, 0, 1 + r : k]),
     }

@@ -11,7 +11,6 @@ root. If it is positive even at alpha = 0, the counts vary no more than Poisson'
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,14 +20,10 @@ from jaxreg._fitting.generalized.families import Counts
 from jaxreg._fitting.generalized.model_matrix import ModelMatrix
 from jaxreg._fitting.generalized.newton import MOST_STEPS, Maximum, maximised, unconverged
 from jaxreg._fitting.moments.grouping import by_row
-from jaxreg.distributions._beta import deviance, stirling_error
+from jaxreg.distributions._beta import deviance, stirling_slope
 
 _LEAST_ALPHA = 1e-14
 """It stands in for 0, where A and B both vanish."""
-
-
-def _stirling_slope(a: Array) -> Array:
-    return jax.jvp(stirling_error, (a,), (jnp.ones_like(a),))[1]
 
 
 def excess_of(matrix: ModelMatrix, at: Maximum) -> Array:
@@ -38,7 +33,7 @@ def excess_of(matrix: ModelMatrix, at: Maximum) -> Array:
 
     def sums(block: ModelMatrix) -> tuple[Array, Array]:
         y, mu = block.y, block.n * Counts().mean(block.predictor(at.coefficients))
-        a = y / (2 * theta * (theta + y)) + (_stirling_slope(theta + y) - _stirling_slope(theta))
+        a = y / (2 * theta * (theta + y)) + (stirling_slope(theta + y) - stirling_slope(theta))
         b = deviance((y - mu) / (theta + mu), (theta + y) / (theta + mu))
         weight = jnp.where(by_row(at.is_fitted, block.group), block.weight, 0)
         return (weight * (a * theta)).sum(), (weight * (b * theta)).sum()
@@ -62,7 +57,7 @@ class _Secant(NamedTuple):
 def with_dispersion(matrix: ModelMatrix, gram: Array, start: Maximum) -> Maximum:
     """The estimates that maximise the likelihood over alpha too."""
     mean = divide((matrix.weight * matrix.y).sum(), matrix.weight.sum())
-    tolerance = float(jnp.finfo(gram.dtype).eps) ** 0.5
+    tolerance = 4 * float(jnp.finfo(gram.dtype).eps) ** 0.5
 
     def advance(last: _Secant) -> _Secant:
         alpha, before = last.alpha, last.found.alpha

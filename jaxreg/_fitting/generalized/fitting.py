@@ -18,8 +18,8 @@ def fit_generalized(
     if times is not None and rows.cluster is not None:
         drawn = times[rows.cluster.codes].astype(rows.columns[0].dtype)
         rows = rows._replace(weights=drawn if rows.weights is None else drawn * rows.weights)
-    sample = Sample.of(spec, rows)
-    lines, parallel = models = [fit_model(each, sample, is_shared) for each in variants_of(spec)]
+    sample = Sample.of(spec, rows, is_shared)
+    lines, parallel = models = [fit_model(each, sample) for each in variants_of(spec)]
     solved = (solve_working(each, each.mean[each.variant.n_free :], times) for each in models)
     state = FitState.of_models(spec, sample.moments, *solved)._replace(predictor=lines.predictor)
     if spec.fits_nested and spec.offers("nested_models"):

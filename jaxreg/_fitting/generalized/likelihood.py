@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import diagonal, divide, dot, some, total
-from jaxreg._core.status import Status, first_status, worst
+from jaxreg._core.status import Status, first_status
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.own_designs import moments_of
 from jaxreg._fitting.design.rows import Rows
@@ -20,7 +21,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.generalized.dispersion import excess_of, with_dispersion
 from jaxreg._fitting.generalized.families import Family, family_of
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix, model_matrix
+from jaxreg._fitting.generalized.model_matrix import CentredMatrix, ModelMatrix, model_matrix
 from jaxreg._fitting.generalized.newton import Maximum, maximised, newton_step
 from jaxreg._fitting.least_squares.factorisation import groups_of
 from jaxreg._fitting.moments.controls import moments_for
@@ -56,16 +57,29 @@ def _maximum_jvp(spec: Spec, given: PyTree, tangents: PyTree) -> tuple[Maximum, 
     return found, jax.jvp(solved_again, given[:1], tangents[:1])[1]
 
 
+def prior_weights(spec: Spec, matrix: ModelMatrix) -> Array:
+    """A row counts as many times as it has trials."""
+    return matrix.weight * matrix.n if spec.family == "binomial" else matrix.weight
+
+
+def prior_gram(spec: Spec, matrix: ModelMatrix) -> Array:
+    """Each group's X'WX under those."""
+    return matrix.sum(lambda block: block.information(prior_weights(spec, block)))
+
+
 class Sample(NamedTuple):
     """A dataset's rows, with their moments under the prior weights and what is wrong with them."""
 
     rows: Rows
     moments: Moments
     """Of x, and y per trial or exposure. A row counts as many times as it has trials."""
+    design: CentredMatrix
+    gram: Array
+    """Its `prior_gram`."""
     status: Array
 
     @staticmethod
-    def of(spec: Spec, rows: Rows) -> "Sample":
+    def of(spec: Spec, rows: Rows, is_shared: bool = False) -> "Sample":
         y, used = rows.columns[-1], rows.used(spec.n_groups)
         n = jnp.ones((), y.dtype) if rows.size is None else rows.size
         # A sandwich holds for any y with the model's mean, such as a fraction.
@@ -77,12 +91,15 @@ class Sample(NamedTuple):
         moments = moments_of(spec, rates)
         of_y = variables(pool(moments), slice(-1, None))
         is_constant = (of_y.count > 1) & (of_y.cross <= tolerances_of(of_y).singular ** 2)[0, 0]
+        design = model_matrix(rows, spec.n_groups, is_shared)
+        gram = prior_gram(spec, design.matrix)
         status = first_status(
             (some(extent_of(moments).is_invalid), Status.INVALID_INPUT),
             (is_wrong.any(), Status.OUT_OF_RANGE),
             (is_constant, Status.CONSTANT_OUTCOME),
+            (~(design.is_finite & jnp.isfinite(diagonal(gram)).all()), Status.NON_FINITE),
         )
-        return Sample(rows, moments, status)
+        return Sample(rows, moments, design, gram, status)
 
     def start(self, spec: Spec) -> Array:
         """The level of the model with an intercept alone."""
@@ -117,24 +134,26 @@ class Fitted(NamedTuple):
         return Predictor(self.mean, jnp.column_stack([level, slopes]), self.found.alpha)
 
 
-def prior_weights(spec: Spec, matrix: ModelMatrix) -> Array:
-    """A row counts as many times as it has trials."""
-    return matrix.weight * matrix.n if spec.family == "binomial" else matrix.weight
+def _for_variant(variant: Variant, sample: Sample) -> tuple[Rows, ModelMatrix, Array, Array]:
+    """The rows, the matrix, its centre and X'WX, without a product that this model leaves out."""
+    rows, (matrix, centre, _), gram = sample.rows, sample.design, sample.gram
+    matrix = matrix._replace(n_own=1 + variant.n_free)
+    if not variant.drops_product:
+        return rows, matrix, centre, gram
+    kept = np.delete(np.arange(gram.shape[-1]), len(rows.columns) - 1)
+    return (
+        rows._replace(columns=(*rows.columns[:-2], rows.columns[-1])),
+        matrix._replace(values=matrix.values[:, kept]),
+        centre[:, kept[1:] - 1],
+        gram[:, kept][..., kept],
+    )
 
 
-def prior_gram(spec: Spec, matrix: ModelMatrix) -> Array:
-    """Each group's X'WX under those."""
-    return matrix.sum(lambda block: block.information(prior_weights(spec, block)))
-
-
-def fit_model(variant: Variant, sample: Sample, is_shared: bool = False) -> Fitted:
+def fit_model(variant: Variant, sample: Sample) -> Fitted:
     """The separate or the parallel lines. A group without one takes no part."""
-    (spec, n_free, _), columns = variant, sample.rows.columns
-    rows = sample.rows._replace(columns=(*columns[: spec.n_covariates], columns[-1]))
-    matrix, centre, is_finite = model_matrix(rows, spec.n_groups, 1 + n_free, is_shared)
-    gram, moments = prior_gram(spec, matrix), moments_for(variant, sample.moments)
-    is_finite &= jnp.isfinite(diagonal(gram)).all()
-    status = worst(sample.status, first_status((~is_finite, Status.NON_FINITE)))
+    (spec, n_free, _), status = variant, sample.status
+    rows, matrix, centre, gram = _for_variant(variant, sample)
+    moments = moments_for(variant, sample.moments)
     of_design = groups_of(moments, n_free, spec.fewest_residual_df).status
     rate, top = moments.mean[:, -1], family_of(spec).largest_mean
     group_status = first_status(

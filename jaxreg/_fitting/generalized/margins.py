@@ -20,14 +20,15 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Loading, Signs
 from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._fitting.generalized.families import family_of
 from jaxreg._fitting.generalized.likelihood import Fitted, prior_weights
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix, model_matrix
+from jaxreg._fitting.generalized.model_matrix import ModelMatrix, as_one_group, model_matrix
 from jaxreg._fitting.generalized.newton import Maximum
 from jaxreg._fitting.generalized.working import solve_working
 from jaxreg._fitting.least_squares_model import LeastSquaresModel
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.moments.summing import OneDataset
-from jaxreg._fitting.state import FitState
+from jaxreg._fitting.state import FitState, Predictor
 
 _TINY = 1e-15
 
@@ -47,57 +48,59 @@ class Margins(NamedTuple):
         return Estimate(value, variance, self.df, status).failing(variance <= 0, Status.PERFECT_FIT)
 
 
+def _about(predictor: Predictor, centre: Array) -> Array:
+    """Its coefficients for columns that are about this centre, or each group's."""
+    level, slopes = predictor.coefficients[:, 0], predictor.coefficients[:, 1:]
+    return jnp.column_stack([level + dot(slopes, centre - predictor.mean), slopes])
+
+
 def _restored(state: FitState, rows: Rows, is_shared: bool) -> Fitted:
     """The separate lines at their maximum, without searching again."""
     assert state.predictor is not None and state.solved is not None
-    spec, (mean, coefficients, alpha) = state.spec, state.predictor
-    matrix, centre, _ = model_matrix(rows, spec.n_groups, 1 + spec.n_covariates, is_shared)
-    at_centre = coefficients.at[:, 0].add(dot(coefficients[:, 1:], centre - mean))
+    spec, (mean, _, alpha) = state.spec, state.predictor
+    matrix, centre, _ = model_matrix(rows, spec.n_groups, is_shared)
     group_status, status, _ = state.solved.lines.estimability
-    found = Maximum(at_centre, group_status, alpha)
+    found = Maximum(_about(state.predictor, centre), group_status, alpha)
     return Fitted(variants_of(spec)[0], rows, state.moments, matrix, centre, found, mean, status)
 
 
-def _with_gradients(fitted: Fitted, state: FitState) -> tuple[Array, Array]:
-    """The margins, (g,), and each one's gradient in its own group's `Predictor`, (g, k)."""
-    predictor = state.predictor
-    assert predictor is not None
-    spec, offsets = state.spec, jnp.pad(fitted.centre - fitted.mean, ((0, 0), (1, 0)))
+def _with_gradients(state: FitState, rows: Rows, is_shared: bool) -> tuple[Array, Array, Array]:
+    """The margins, (g,); a centre; and their gradients in the coefficients about that, (g, k)."""
+    assert state.predictor is not None and state.solved is not None
+    spec, is_fitted = state.spec, state.solved.lines.estimability.usable
+    matrix, centre, _ = model_matrix(as_one_group(rows, spec.n_groups), 1, is_shared)
+    coefficients, family = _about(state.predictor, centre), family_of(spec)
 
-    def mean_of(eta: Array) -> tuple[Array, Array]:
-        return jax.jvp(fitted.family.mean, (eta,), (jnp.ones_like(eta),))
+    def with_slope(eta: Array) -> tuple[Array, Array]:
+        return jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
 
-    def sums(block: ModelMatrix, coefficients: Array) -> tuple[Array, Array, Array]:
-        values, weight = block.values + by_row(offsets, block.group), prior_weights(spec, block)
-        weight = jnp.where(by_row(fitted.found.is_fitted, block.group), weight, 0)
+    def sums(block: ModelMatrix) -> tuple[Array, Array, Array]:
+        values, weight = block.values, prior_weights(spec, block)
         eta = matmul(coefficients, values.T)
         if not spec.is_focal or state.anchors is None:
-            mean, slope = mean_of(eta)
+            mean, slope = with_slope(eta)
             return weight.sum(), crossprod(mean, weight, 1), crossprod(slope * weight, values, 1)
         # A unit of the focal variable adds 1 to its column, and the centred x to the product.
-        x, columns = (
-            values[:, 1] + (fitted.mean[0] - state.anchors[0]),
-            jnp.eye(values.shape[1], dtype=eta.dtype),
-        )
-        along = columns[2] + x[:, None] * columns[3]
-        (_, slope), (effect, bend) = jax.jvp(mean_of, (eta,), (matmul(coefficients, along.T),))
+        x = values[:, 1] + (centre[0, 0] - state.anchors[0])
+        _, _, on_focal, on_product, *_ = jnp.eye(values.shape[1], dtype=eta.dtype)
+        along = on_focal + x[:, None] * on_product
+        (_, slope), (effect, bend) = jax.jvp(with_slope, (eta,), (matmul(coefficients, along.T),))
         gradient = crossprod(bend * weight, values, 1) + crossprod(slope * weight, along, 1)
         return weight.sum(), crossprod(effect, weight, 1), gradient
 
-    width = sum(predictor.coefficients.shape)
-    weight, value, gradient = OneDataset(fitted.matrix, width).sum(sums, predictor.coefficients)
-    return divide(value, weight), divide(gradient, weight)
+    fitted_rows = matrix.only(by_row(is_fitted, rows.group))
+    weight, value, gradient = OneDataset(fitted_rows, 4 * sum(coefficients.shape)).sum(sums)
+    return divide(value, weight), centre, divide(gradient, weight)
 
 
 def margins_of(model: LeastSquaresModel, rows: Rows, is_shared: bool) -> Margins:
     """`rows` are those to which the model was fitted."""
     spec, lines, r = model.state.spec, model.as_fitted, model.state.spec.n_covariates
-    fitted = _restored(model.state, rows, is_shared)
-    value, gradient = _with_gradients(fitted, model.state)
+    value, centre, gradient = _with_gradients(model.state, rows, is_shared)
     factor = jnp.where(jnp.abs(gradient[:, 0]) > _TINY, gradient[:, 0], _TINY)
-    point = fitted.mean + gradient[:, 1:] / factor[:, None]
+    point = centre + gradient[:, 1:] / factor[:, None]
     if spec.n_controls:
-        solved = solve_working(fitted, point[:, r:])
+        solved = solve_working(_restored(model.state, rows, is_shared), point[:, r:])
         lines = estimates_of(spec, solved.lines, solved.robust, None)
     blocks, loading, shared, *_ = lines.covariance.moved(lines.local(point[:, :r]) - lines.centre)
     loading = Loading.of(factor[:, None, None] * loading.matrix())

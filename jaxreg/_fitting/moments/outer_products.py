@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.algebra import divide, finite, with_ones
+from jaxreg._core.algebra import divide, finite
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 
@@ -32,16 +32,33 @@ class CentredRows(NamedTuple):
         return self.weighted[:, down] * self.values[:, across]
 
 
+def _values(design: Rows, used: Array) -> Array:
+    controls = [] if design.controls is None else [design.controls]
+    ones = jnp.ones_like(design.columns[0])
+    return jnp.where(used[:, None], jnp.column_stack([ones, *design.columns, *controls]), 0)
+
+
+def group_totals(design: Rows, n_groups: int) -> Array:
+    """Each group's weighted sums of the ones, the covariates and the controls, (g, 1 + k)."""
+    weight = design.weights_of(used := design.used(n_groups))
+    return group_crossprods(weight[:, None], _values(design, used), design.group, n_groups)[:, 0]
+
+
+def group_means(totals: Array) -> Array:
+    return finite(divide(totals[:, 1:], totals[:, :1]))
+
+
+def about(design: Rows, centre: Array) -> CentredRows:
+    """Less each group's `centre`, (g, k)."""
+    used, shift = design.used(len(centre)), by_row(jnp.pad(centre, ((0, 0), (1, 0))), design.group)
+    moved = jnp.where(used[:, None], _values(design, used) - shift, 0)
+    return CentredRows(design.weights_of(used), moved)
+
+
 def centred_rows(design: Rows, n_groups: int) -> tuple[CentredRows, Array]:
     """About their groups' means, and those means, (g, k)."""
-    used, group = design.used(n_groups), design.group
-    controls = [] if design.controls is None else [design.controls]
-    values = jnp.where(used[:, None], jnp.column_stack([*design.columns, *controls]), 0)
-    weight = design.weights_of(used)
-    totals = group_crossprods(weight[:, None], with_ones(values), group, n_groups)[:, 0]
-    centre = finite(divide(totals[:, 1:], totals[:, :1]))
-    moved = jnp.where(used[:, None], with_ones(values - by_row(centre, group)), 0)
-    return CentredRows(weight, moved), centre
+    centre = group_means(group_totals(design, n_groups))
+    return about(design, centre), centre
 
 
 def from_triangles(sums: Array, size: int) -> Array:

@@ -146,7 +146,11 @@ class OneDataset(NamedTuple, Generic[ItemType]):
             return function(self.items, *parameters)
         starts, size = blocks
         parts = lax.map(lambda i: function(_block(self.items, i, size), *parameters), starts)
-        return jax.tree.map(lambda a: jnp.append(a[:-1].ravel()[: starts[-1]], a[-1]), parts)
+
+        def joined(blocks: Array) -> Array:
+            return jnp.concatenate([lax.collapse(blocks[:-1], 0, 2)[: starts[-1]], blocks[-1]])
+
+        return jax.tree.map(joined, parts)
 
 
 class _Owned(NamedTuple):

@@ -300,4 +300,9 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
             "tests, use equal_lines, equal_slopes and equal_intercepts."
         )
     state_of(fit).spec.require("nested_models")
+    if not state_of(fit).spec.fits_nested:
+        raise ValueError(
+            "A large generalised analysis fits the nested models only for its table of models. Use "
+            "analysis.models, or make the fit with jaxreg.fit."
+        )
     return infer(_at_point, fit, at=at)
