@@ -72,7 +72,7 @@ def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> 
         yield _Rule(y > size, f"{rule} Those must count the successes and the failures together.")
     elif size is not None:
         yield _Rule((y > 0) & (size == 0), "events need an exposure above 0.", True)
-    if spec.covariance != "pooled":
+    if spec.takes_fractions:
         return
     mend = f"Give the number of {counted_things}, with any {option(what)}, or else use {robust}."
     yield _Rule(_are_fractions(y), f"y must be a whole number. {mend}")

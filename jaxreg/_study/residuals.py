@@ -46,8 +46,7 @@ class UsedRows(NamedTuple, Generic[T]):
 
 def _generalized_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     """With deviance residuals, and Williams's (1987) one-step versions of the rest."""
-    # The sandwich lets in whatever values the analysis did.
-    model = fit_model(variants_of(spec)[0], Sample.of(spec._replace(covariance="HC0"), rows))
+    model = fit_model(variants_of(spec)[0], Sample.of(spec, rows))
     lines, (weight, residual, influence) = fit_rows(spec, working_rows(model), spec.n_covariates)
     matrix, leverage = model.matrix, influence.leverage
     eta, n_fitted = (

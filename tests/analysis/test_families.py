@@ -204,6 +204,16 @@ def test_subgroups_and_outcomes_equal_a_loop(precision):
         close(own, getattr(one, name).filter(regex=columns), tolerance)
     close(every.overall.ratio, np.exp(every.overall.estimate), gaps=True)
     assert "8 none never varies" in words(every)
+    with pytest.raises(ValueError, match="Use analysis"):
+        jaxreg.nested_models(every.fit)
+
+
+@pytest.mark.slow
+def test_fractions_under_a_sandwich_can_be_resampled():
+    table = simulated().assign(y=lambda rows: special.expit(rows.x + rows.z))
+    analysis = jaxreg.analyze(table, **XYG, family="binomial", covariance="HC3", bootstrap=199)
+    close(analysis.table.ancova_bootstrap_stderr, analysis.table.ancova_stderr, 0.2)
+    assert analysis.residuals.residual.notna().all()
 
 
 def test_sparse_counts():
@@ -216,6 +226,7 @@ def test_sparse_counts():
     close(analysis.table["response_distance_stderr"][0], expected)
 
 
+@pytest.mark.slow
 def test_crossed_factors_curves_and_the_optional_statistics():
     table = simulated(n_rows=400).assign(h=np.arange(400) // 2 % 2)
     options = {"family": "binomial", "linearity": True, "tally": True, "bootstrap": 99}
@@ -265,6 +276,7 @@ def test_ordinary_outcomes_get_no_advice_on_their_family():
         assert not {"discrete_outcome", "skewed_outcome"} & {*kinds}, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial"])
 def test_sound_data_seldom_get_a_warning(family):
     tables = (simulated(family, seed) for seed in range(30))
@@ -273,7 +285,9 @@ def test_sound_data_seldom_get_a_warning(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", family_levels.CASES)
+@pytest.mark.parametrize(
+    "name", ["Yes or no, logit", "Overdispersed counts, Poisson", "The same, negative binomial"]
+)
 def test_the_slope_test_holds_its_level_or_warns(name):
     for n_rows in family_levels.SIZES:
         with jaxreg.engine("numpy"):

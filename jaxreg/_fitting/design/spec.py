@@ -41,6 +41,8 @@ class Spec(NamedTuple):
     """If so there is one group, with the covariates x, the focal variable and their product."""
     family: str = "gaussian"
     link: str = "identity"
+    takes_fractions: bool = False
+    """Whether a count need not be whole. A sandwich holds for any y that has the model's mean."""
     fits_nested: bool = True
     """Whether a generalised fit also fits Alvord's four models, for their deviances."""
 

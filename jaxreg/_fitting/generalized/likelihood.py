@@ -82,8 +82,7 @@ class Sample(NamedTuple):
     def of(spec: Spec, rows: Rows, is_shared: bool = False) -> "Sample":
         y, used = rows.columns[-1], rows.used(spec.n_groups)
         n = jnp.ones((), y.dtype) if rows.size is None else rows.size
-        # A sandwich holds for any y with the model's mean, such as a fraction.
-        is_wrong = used & ~family_of(spec).is_possible(y, n, spec.covariance != "pooled")
+        is_wrong = used & ~family_of(spec).is_possible(y, n, spec.takes_fractions)
         n = n if rows.size is None else jnp.where(used & ~is_wrong, n, 1)
         rates = rows.with_outcome(jnp.where(is_wrong, 0, y) / n)
         if spec.family == "binomial" and rows.size is not None:
@@ -103,8 +102,8 @@ class Sample(NamedTuple):
 
     def start(self, spec: Spec) -> Array:
         """The level of the model with an intercept alone."""
-        mean = pool(self.moments).mean[-1]
-        return family_of(spec).start(jnp.where(self.status == Status.OK.value, mean, 0.5))
+        mean, family = pool(self.moments).mean[-1], family_of(spec)
+        return family.start(jnp.where((mean > 0) & (mean < family.largest_mean), mean, 0.5))
 
 
 class Fitted(NamedTuple):

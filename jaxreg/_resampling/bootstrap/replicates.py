@@ -82,6 +82,7 @@ def _lacks_a_line(status: Array) -> Array:
         Status.COLLINEAR,
         Status.TOO_FEW_CLUSTERS,
         Status.SLOPES_ONLY,
+        Status.SEPARATION,
     )
     return (status == jnp.array(causes, status.dtype)).any()
 

@@ -77,7 +77,7 @@ def _resample(
 
 
 def _spec_for(study: Study, options: Options) -> Spec:
-    spec = study.spec
+    spec = study.spec._replace(fits_nested=False) if study.spec.is_generalized else study.spec
     if options.interval != "studentized":
         return spec.classical  # The estimates are the same under every covariance.
     return for_studentizing(spec, options.scheme)
@@ -102,14 +102,20 @@ def _method(study: Study, options: Options, every: list[Limits], datasets: Selec
     )
 
 
-def _warning(options: Options, every: list[Limits], datasets: Selection) -> str | None:
+def _warning(
+    study: Study, options: Options, every: list[Limits], datasets: Selection
+) -> str | None:
     count = sum((limits.status == Status.LOST_RESAMPLES).sum() for limits in take(every, datasets))
     if not count:
         return None
     return (
         f"Too many resamples could not be fitted for {counted(count, 'bootstrap interval')}, which "
         "cannot be trusted and may be far too narrow. Use the t interval"
-        + (', or scheme "wild".' if options.scheme == "pairs" else ".")
+        + (
+            ', or scheme "wild".'
+            if options.scheme == "pairs" and not study.spec.is_generalized
+            else "."
+        )
     )
 
 
@@ -173,7 +179,10 @@ def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
 def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
     result = _bootstrap_all(study, options)
     every = [_limits(result, name, options) for name in _names(study.spec)]
-    method, warning = partial(_method, study, options, every), partial(_warning, options, every)
+    method, warning = (
+        partial(_method, study, options, every),
+        partial(_warning, study, options, every),
+    )
     return [
         Finding(
             f"{name}_bootstrap",

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jaxreg
 from jaxreg import Status
@@ -189,7 +189,7 @@ def test_functions_that_do_not_combine():
 )
 def test_jit_vmap_and_grad(options):
     x, y, group = outcomes(options["family"], count=3)
-    y[0], y[1, 7], z = 0, np.nan, np.cos(np.arange(90))
+    y[0], y[1, 7], z = np.nan, np.nan, np.cos(np.arange(90))
 
     def t(x, y):
         fit = jaxreg.fit(x, y, group, adjust=z, **options)
@@ -230,3 +230,25 @@ def test_the_bootstrap_agrees_with_the_sandwich(interval, is_clustered):
     close(result.estimate, effect.estimate)
     close(result.stderr, effect.stderr, 0.15)
     close([result.low, result.high], [effect.low, effect.high], atol=0.4 * effect.stderr)
+
+
+def test_a_large_batch_gets_normal_critical_values():
+    """Such a batch of least squares looks its t quantiles up in a table of whole df."""
+    effect = jaxreg.compare(*outcomes("poisson", count=1100, n_rows=20), family="poisson").ancova
+    close(effect.high - effect.estimate, stats.norm.isf(0.025) * effect.stderr)
+
+
+def test_families_of_statements_on_infinite_df():
+    x, y, _ = outcomes("poisson", count=1)
+    fit = jaxreg.fit(x, y[0], np.arange(90) % 3, n_groups=3, family="poisson")
+    tukey = jaxreg.ancova(fit, simultaneous="tukey")
+    expected = stats.studentized_range.sf(np.sqrt(2) * np.abs(tukey.statistic), 3, np.inf)
+    close(tukey.pvalue, expected, 1e-6)
+    everywhere = jaxreg.difference(fit, 1.0, simultaneous=True)
+    close(everywhere.pvalue, stats.chi2.sf(everywhere.statistic**2, 4))
+    pointwise = jaxreg.ancova(fit, pairs="reference").pvalue
+    dunnett = jaxreg.ancova(fit, simultaneous="dunnett").pvalue
+    assert ((pointwise < dunnett) & (dunnett < 2 * pointwise)).all()
+    in_range = jaxreg.band(fit, [1.0], within=(-1.0, 1.0))
+    assert ((critical := (in_range.high - in_range.estimate) / in_range.stderr) > 2).all()
+    assert (critical**2 < stats.chi2.isf(0.05, 2)).all()
