@@ -109,6 +109,9 @@ def refuse_other_covariances(spec: Spec) -> None:
     spec.require_least_squares(
         option("shrink_variances"), "That has no error variance to shrink. Leave it out."
     )
+    spec.require_fixed_effects(
+        option("shrink_variances"), "Each outcome has several. Leave it out."
+    )
     covariance = spec.covariance
     if covariance != "pooled":
         raise ValueError(

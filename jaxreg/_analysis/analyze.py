@@ -23,6 +23,7 @@ from jaxreg._fitting.design.factors import POOLED, checked_covariance
 from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import focal_spec
 from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
+from jaxreg._fitting.design.random import with_random
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.gap import Codes
 from jaxreg._inference.request import Request, Within, checked_pairs, checked_request
@@ -66,6 +67,7 @@ def analyze(
     knots: Knots = N_KNOTS,
     covariance: str = POOLED,
     cluster: Label = None,
+    random: str | None = None,
     shrink_variances: bool = False,
     pairs: str = "all",
     at: Points | None = None,
@@ -118,6 +120,7 @@ def analyze(
             knots, unless you give their values.
         cluster: The column that says which rows may be correlated, such as a school's pupils.
             Every test and interval then allows for that. A row without a label is dropped.
+        random: "intercept" or "slope", for a mixed model of those clusters, as in `fit`.
         shrink_variances: Moderate each outcome's error variance by the other outcomes of its
             subgroup, as the function of that name does.
         pairs: "all", or "reference" for each group against the reference. With three or more
@@ -151,9 +154,10 @@ def analyze(
     controls |= {"trials": trials, "exposure": exposure}
     roles = Roles.of(sources.names, y=y, x=x, group=group, focal=focal, by=by, **controls)
     backend = choose_backend(device, precision)._replace(progress=progress)
-    spec, choice = _checked_model(roles, covariance, curve, knots)
+    spec, choice = _checked_model(roles, covariance, random, curve, knots)
     sizes = {"trials": trials is not None, "exposure": exposure is not None}
     spec = with_family(spec, family, link, **sizes, absorb=bool(roles.absorb))
+    spec = with_random(spec, random, len(roles.x), absorb=bool(roles.absorb))
     if event is not None and (family != "binomial" or trials is not None):
         raise ValueError(
             f"{option('event')} names a label of a yes/no outcome, so it needs "
@@ -236,10 +240,10 @@ def _usual_points(study: Study) -> np.ndarray | None:
 
 
 def _checked_model(
-    roles: Roles, covariance: str, curve: str, knots: Knots
+    roles: Roles, covariance: str, random: str | None, curve: str, knots: Knots
 ) -> tuple[Spec, CurveChoice | None]:
     """Its numbers of groups and controls are known only once the table is read."""
-    covariance = checked_covariance(covariance, roles.cluster is not None)
+    covariance = checked_covariance(covariance, roles.cluster is not None, random is not None)
     spec = Spec(2, len(roles.x), len(roles.x) > 1, covariance)
     spec = spec if roles.focal is None else focal_spec(spec)
     if not (choice := checked_curve(curve, cast(ArrayLike, knots), spec)):

@@ -54,6 +54,8 @@ class Analysis(HasFindings, Generic[TableType]):
             rows_in_lines: The rows of the groups that have a line, on which all but ANCOVA rests.
             clusters: With `cluster`, how many have rows.
             theta: A negative binomial's, as in `Fit`.
+            random_intercept_sd, random_slope_sd, random_correlation: With `random`, from
+                `Fit.random_covariance`. The last two need a random slope.
             groups_present: With three or more groups, how many have rows.
             <test>_<field>: The fields of `ModelTest`. Each test has its own status.
         """
@@ -103,7 +105,8 @@ class Analysis(HasFindings, Generic[TableType]):
                 parallel line gives a probability of 0.5, with Fieller's limits.
             residual_sd: From this group's residuals alone, whatever the covariance.
             r_squared: The share of the group's own variation in y that the model accounts for.
-                Both are missing for yes/no outcomes and counts.
+                Both are missing for yes/no outcomes and counts. In a mixed model, both count the
+                clusters' predicted effects as part of the fit.
             adjusted_mean_<field>: From `Effect`, its parallel line's height at the mean x.
             x_min, x_max: Its range of x.
         """
@@ -124,7 +127,9 @@ class Analysis(HasFindings, Generic[TableType]):
 
     @cached_property
     def models(self) -> TableType | None:
-        """A row for each subgroup, outcome, group and model of `nested_models`; None with `focal`.
+        """A row for each subgroup, outcome, group and model of `nested_models`.
+
+        It is None with `focal` or `random`.
 
         Columns:
             model, group: The model's letter, A to D, and the group's label.
@@ -182,7 +187,8 @@ class Analysis(HasFindings, Generic[TableType]):
 
         They are R's, and so assume one error variance. A group with no line has none. For yes/no
         outcomes and counts, `fitted` is the probability or the mean count, and `residual` is the
-        deviance residual. A lognormal outcome's are in logs.
+        deviance residual. A lognormal outcome's are in logs. A mixed model's are lme4's: `fitted`
+        includes the cluster's predicted effects, and `studentized` uses the variance of all rows.
 
         Columns:
             position, group: The row's place in the input, counting from 0, and its group.
@@ -203,8 +209,8 @@ class Analysis(HasFindings, Generic[TableType]):
                 "sampling_weights", "unequal_variances", "skewed_outcome", "few_clusters",
                 "small_levels", "deciding_row", "extrapolation", "dropped_rows", "missing_result",
                 "missing_test", "low_precision", "lost_resamples", "undercoverage", "empty_cell",
-                "numeric_group", "small_subgroups", "shared_clusters", "overdispersion" or
-                "unequal_slopes". More may be added.
+                "numeric_group", "small_subgroups", "shared_clusters", "overdispersion",
+                "random_slopes" or "unequal_slopes". More may be added.
             message: What was seen, and what mends it.
         """
         return tabulation.warnings_table(self._findings, listing(self._cautions))

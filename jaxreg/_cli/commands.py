@@ -45,7 +45,7 @@ class _Grouped(click.Command):
                 if flag.name == "cluster":
                     mend = (
                         "Errors are clustered one way only. Cluster by the one whose rows are "
-                        "most alike, and give the other to --absorb."
+                        "most alike, and give the other to --absorb, or with --random to --factor."
                     )
                 raise click.UsageError(
                     f"{name} takes one value, and got {' and '.join(map(repr, values))}. {mend}"
@@ -219,6 +219,11 @@ def command() -> None:
 @_for(
     "Standard errors",
     click.option("--cluster", metavar="COLUMN", help="Rows with one label here may be correlated."),
+    click.option(
+        "--random",
+        type=_choice("intercept", "slope"),
+        help="A mixed model, with these random effects for each cluster.",
+    ),
     click.option(
         "--covariance",
         type=_choice("pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"),

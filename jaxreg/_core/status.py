@@ -47,6 +47,7 @@ class Status(Code):
     CONSTANT_OUTCOME = 17
     NOT_CONVERGED = 18
     OUT_OF_RANGE = 19
+    CONSTANT_IN_CLUSTERS = 20
 
     @property
     def message(self) -> str:
@@ -75,6 +76,7 @@ _MESSAGES = {
     Status.CONSTANT_OUTCOME: "y never varies, so there is nothing to explain",
     Status.NOT_CONVERGED: "the likelihood's maximum was not found; look for extreme values",
     Status.OUT_OF_RANGE: "a value of y, trials or exposure is impossible in this family",
+    Status.CONSTANT_IN_CLUSTERS: "x never varies within a cluster, so it can have no random slope",
 }
 
 

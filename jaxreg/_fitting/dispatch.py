@@ -25,6 +25,7 @@ from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.generalized.fitting import fit_generalized
+from jaxreg._fitting.mixed.fitting import fit_mixed
 from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.grouping import is_scattered
 from jaxreg._fitting.moments.moments import Moments
@@ -41,7 +42,9 @@ _NEWTON_WIDTH = 16
 
 
 def fit_any(spec: Spec, rows: Rows) -> FitState:
-    """One dataset's fit, in whichever family."""
+    """One dataset's fit, by whichever estimator."""
+    if spec.is_mixed:
+        return fit_mixed(spec, rows)
     return fit_generalized(spec, rows) if spec.is_generalized else fit_dataset(spec, rows)
 
 

@@ -51,6 +51,10 @@ def fit(
         cluster: Integer codes of rows that may be correlated, such as a school's pupils. A cluster
             may lie within a group or span several. A negative code leaves the row out.
         n_clusters: A number above every code. It is needed only under `jit` or `vmap`.
+        random: "intercept" for a mixed model in which each cluster has a level of its own, or
+            "slope" for a correlated intercept and slope on x. It is fitted by REML, and its tests
+            have Satterthwaite's degrees of freedom. Under a curve the random slope tilts it by a
+            straight line in x, or for "log" in log x.
         absorb: Integer codes of a factor with an effect for each level, such as subjects or firms,
             or a tuple of several. The results are those with a dummy for each level, and the
             effects are not reported. The largest may have millions of levels, and the others 500
@@ -199,9 +203,9 @@ def fit_segments(
     (3, 2)
     """
     data = checked_data(x, y, group, options, n_groups=n_groups, multiple=multiple)
-    data.spec.require_least_squares(
-        "fit_segments", "Use analyze with by, or pad the datasets to one length with NaN for fit."
-    )
+    instead = "Use analyze with by, or pad the datasets to one length with NaN for fit."
+    data.spec.require_least_squares("fit_segments", instead)
+    data.spec.require_fixed_effects("fit_segments", instead)
     check_indexes(multiple, options, x=x, y=y, group=group, segment=segment)
     codes = checks.codes("segment", segment)
     checks.same_rows(y=data.y.shape, segment=codes.shape)
@@ -246,7 +250,9 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     if first.prior is not None or second.prior is not None:
         raise ValueError("Merge the fits first, and then use shrink_variances.")
     for spec in (first.spec, second.spec):
-        spec.require_least_squares("merge", "Its fit needs all the rows at once. Join them first.")
+        instead = "Its fit needs all the rows at once. Join them first."
+        spec.require_least_squares("merge", instead)
+        spec.require_fixed_effects("merge", instead)
         if spec.has_basis:
             own = "knots" if spec.is_curve else "a centre"
             raise ValueError(

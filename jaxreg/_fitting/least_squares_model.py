@@ -1,7 +1,8 @@
 """The `Model` that least squares gives, and the `Fit` that shows it.
 
 Beyond the two `Estimates` it offers residual sums of squares, which the analysis of variance needs.
-A generalised model is one too: its last step is least squares on a working response.
+A generalised model is one too: its last step is least squares on a working response. So is a mixed
+model, whose last step is generalised least squares.
 """
 
 from collections.abc import Callable
@@ -41,7 +42,7 @@ class LeastSquaresModel(Model):
 
     def _estimates(self, is_parallel: bool) -> Estimates:
         state, lines = self.state, self.solved(is_parallel)
-        if is_parallel and state.spec.covariance != "pooled":
+        if is_parallel and state.spec.covariance != "pooled" and not state.spec.is_mixed:
             is_lone = state.moments.count == 1  # One row has no error variance of its own.
             estimability = lines.estimability.failing_groups(is_lone, Status.TOO_FEW_ROWS)
             lines = lines._replace(estimability=estimability)
@@ -61,7 +62,7 @@ class LeastSquaresModel(Model):
     @cached_property
     def anova(self) -> "LeastSquaresModel | None":
         """With the pooled covariance, on its own residuals alone."""
-        if self.spec.is_generalized:
+        if self.spec.is_iterative:
             return None
         if self.state.prior is None:
             return self.classical
@@ -78,6 +79,8 @@ class LeastSquaresModel(Model):
     def is_fitted(self) -> Array:
         """Which groups have fitted values, whether or not there are errors to put on them."""
         lines = self.solved(False) if self.spec.is_clustered else self.as_fitted
+        if self.spec.is_mixed:  # Its lines need the variances, which a perfect fit does not give.
+            return lines.estimability.usable & has_numbers(lines.estimability.pair_status)
         return lines.estimability.is_fitted
 
     def fit(self) -> Fit:
@@ -99,7 +102,12 @@ class LeastSquaresModel(Model):
         df = self.residuals.df if self.state.prior is None else lines.df_rule.df
         variance_of_y = self.residuals.mean_square if self.spec.is_generalized else lines.dispersion
         alpha = self.state.predictor.alpha if self.state.predictor else None
+        random_covariance = None
+        if (effects := self.state.random_effects) is not None:
+            origin, _, mean = self.as_fitted.centres
+            random_covariance = blank(self.fitted_status, effects.moved(-origin[0] - mean[0]))
         return Fit(
+            random_covariance=random_covariance,
             theta=None if alpha is None else blank(self.fitted_status, 1 / alpha),
             intercept=_kept(has_line, lines.level_at(zero) + lines.centres.origin[-1]),
             slope=outward(_kept(has_slope[:, None], lines.slope)),

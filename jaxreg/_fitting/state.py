@@ -18,6 +18,7 @@ from jaxreg._fitting.covariance.clusters import (
     MeanSquareCovariance,
 )
 from jaxreg._fitting.covariance.estimators import Prior
+from jaxreg._fitting.covariance.random_effects import RandomEffects
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
@@ -86,7 +87,8 @@ class FitState(Result):
     spec: Spec = static()
     solved: BothModels[SolvedLines] | None = None
     """None if `spec.is_plain`, where solving again is cheaper than the memory."""
-    robust: BothModels[Sandwich] | ClusteredErrors | None = None
+    robust: BothModels[Sandwich] | BothModels[RandomEffects] | ClusteredErrors | None = None
+    """What a covariance needs beyond the solution."""
     controls: Controls | None = None
     """No statistic reads them, so they need not be repeated for every outcome."""
     with_controls: Array | None = None
@@ -136,6 +138,15 @@ class FitState(Result):
         """The dataset axes."""
         return self.moments.count.shape[:-1]
 
+    @property
+    def random_effects(self) -> RandomEffects | None:
+        """A mixed model's, for the separate lines."""
+        return (
+            effects
+            if isinstance(effects := self.robust and self.robust.lines, RandomEffects)
+            else None
+        )
+
     def operand(self) -> Operand:
         return Operand(self, self.shape)
 
@@ -158,7 +169,10 @@ class Fit(Result):
         intercept_stderr, slope_stderr: Their standard errors, under the fit's covariance.
         adjust_slope, adjust_stderr: The controls' common slopes, (..., c); None without controls.
         residual_variance, df: The pooled estimate, and its degrees of freedom. For yes/no outcomes
-            and counts it is Pearson's chi-square over df, which should be near 1.
+            and counts it is Pearson's chi-square over df, which should be near 1. In a mixed model
+            it is the variance within clusters, and df are the rows less their leverages.
+        random_covariance: Of a cluster's random effects: (..., 1, 1) for an intercept, and
+            (..., 2, 2) for the intercept at x = 0 and the slope. None without `random`.
         theta: A negative binomial's size: the variance is mean + mean^2 / theta. It is infinite
             for counts that vary no more than Poisson's, and None in other families.
         x_min, x_max: Each group's observed range, (..., g) or (..., g, r). It is NaN for a fit
@@ -168,7 +182,7 @@ class Fit(Result):
         status: Whether the groups' lines can be compared. ANCOVA needs less, and has its own. Under
             SLOPES_ONLY the slopes and their tests exist, and all that needs a height is NaN.
         n_clusters: How many clusters have rows; None if the fit has no clusters.
-        covariance: The name of the covariance estimator.
+        covariance: The name of the covariance estimator, which is "REML" for a mixed model.
         moments: The counts, means and cross-products. No absorbed factor is taken out of them.
             For yes/no outcomes and counts they are of x, and y per trial or exposure.
     """
@@ -187,6 +201,7 @@ class Fit(Result):
     status: Array
     _state: FitState
     theta: Array | None = None
+    random_covariance: Array | None = None
 
     @property
     def moments(self) -> Moments:
@@ -213,6 +228,8 @@ class Fit(Result):
 
     @property
     def n_clusters(self) -> Array | None:
+        if (effects := self._state.random_effects) is not None:
+            return effects.n_clusters.astype(np.int32)
         if not isinstance(robust := self._state.robust, ClusteredErrors):
             return None
         return robust.parallel.n_clusters.astype(np.int32)

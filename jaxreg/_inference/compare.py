@@ -177,7 +177,7 @@ def compare(
     """
     data = checked_data(x, y, group, options, n_groups=n_groups)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
-    has_whole_df = data.spec.covariance != "separate" and not data.spec.is_generalized
+    has_whole_df = data.spec.covariance != "separate" and not data.spec.is_iterative
     is_tabled = has_whole_df and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:
         request = request._replace(max_df=_TABLED_DF)

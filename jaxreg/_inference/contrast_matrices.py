@@ -53,12 +53,12 @@ def between_groups(weights: Array, rows: Array) -> Array:
     return lax.collapse(weights[:, None, :, None] * rows.swapaxes(0, 1), 0, 2)
 
 
-def all_equal(lines: Estimates, rows: Array, status: Array) -> FRatio:
-    """Test that these aspects are the same in every usable group."""
+def all_equal(lines: Estimates, rows: Array, status: Array, written: Array | None = None) -> FRatio:
+    """Test that these aspects are the same in every usable group. See `Estimates.wald`."""
     n_groups, n_aspects, _ = rows.shape
     if n_groups == 2:
         contrasts = between_groups(jnp.array([[-1, 1]], rows.dtype), rows)
-        return lines.wald(contrasts, n_aspects, status)
+        return lines.wald(contrasts, n_aspects, status, written)
     # Contrasts with the best-known group are the least correlated.
     variances = dot(matmul(rows, lines.covariance.blocks.matrix()), rows)
     base = jnp.argmin(jnp.where(lines.usable, total(jnp.log(variances)), jnp.inf))
@@ -66,7 +66,7 @@ def all_equal(lines: Estimates, rows: Array, status: Array) -> FRatio:
     others = place + (place >= base)
     weights = (others[:, None] == codes).astype(rows.dtype) - (base == codes)
     contrasts = between_groups(weights * lines.usable[others, None], rows)
-    return lines.wald(contrasts, n_aspects * (lines.usable.sum() - 1), status)
+    return lines.wald(contrasts, n_aspects * (lines.usable.sum() - 1), status, written)
 
 
 def all_zero(lines: Estimates, rows: Array, status: Array) -> FRatio:
@@ -113,10 +113,17 @@ def all_parallel(lines: Estimates, status: Array) -> FRatio:
     return _cochran_ratio(lines, _cochran_slopes(lines, information)[0], lines.n_free, status)
 
 
+def _with_intercept(lines: Estimates, at: Array) -> Array:
+    """Takes a line's height at x and its slopes to its intercept and slopes, (1 + r, 1 + r)."""
+    to_zero = -(lines.centres.origin[: lines.n_free] + at)
+    return jnp.concatenate([with_ones(to_zero[None]), slopes(lines)[0]])
+
+
 def all_coincident(lines: Estimates, status: Array) -> FRatio:
     """Test that every usable group has the same line."""
     if (information := _many_independent(lines)) is None:
-        return all_equal(lines, whole_lines(lines, best_known_x(lines)), status)
+        at = best_known_x(lines)
+        return all_equal(lines, whole_lines(lines, at), status, _with_intercept(lines, at))
     of_slopes, slope = _cochran_slopes(lines, information)
     q = of_slopes + _cochran_levels(lines, information, slope)
     return _cochran_ratio(lines, q, 1 + lines.n_free, status)

@@ -28,7 +28,8 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         yield Caution("coded_control", every, partial(_subject_numbers, findings, name, count))
     weighted = sorted(checks.sampling_weights)
     yield Caution("sampling_weights", weighted, partial(_sampling_weights, findings))
-    if findings.fit.covariance == "pooled" and not findings.study.spec.is_generalized:
+    spec = findings.study.spec
+    if spec.is_mixed or (spec.covariance == "pooled" and not spec.is_generalized):
         differ = findings.variances_differ | np.isin(every, list(checks.spread))
         differ &= ~np.isin(every, list(checks.two_values))  # That warning has the same mend.
         yield Caution.where("unequal_variances", differ, partial(_variances, findings))
@@ -48,6 +49,14 @@ def _dependence(findings: Findings, dataset: int) -> str:
         f"measurements are not, these p-values can be far too small: use "
         f"{option('cluster', seen.column)}."
     )
+    if not (findings.study.spec.is_generalized or roles.absorb):
+        random = option(
+            "random", "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
+        )
+        text += (
+            f" For repeated measures, above all where subjects drop out, add {random} for a mixed "
+            "model."
+        ) * (seen.is_nested or seen.is_in_slopes or seen.n_labels >= FEW_CLUSTERS)
     is_in_model = seen.column in (*roles.adjust, *roles.absorb)
     blocks = option("absorb", seen.column)
     if findings.study.spec.is_generalized:
@@ -137,7 +146,7 @@ def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> s
     name, mend = label_text(column), f"take it out of {option('adjust')}"
     if not findings.study.spec.is_clustered:
         mend += f", and use {option('cluster', column)}"
-    if not findings.study.spec.is_generalized:
+    if not findings.study.spec.is_iterative:
         mend += f". For a level for each, use {option('absorb', column)}"
     return (
         f"The control {name} counts through {count:,} values as the numbers of subjects or sites "
@@ -147,11 +156,14 @@ def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> s
 
 def _sampling_weights(findings: Findings, dataset: int) -> str:
     p = wording.p_text(findings.checks.sampling_weights[dataset])
+    mend = f"Use {option('covariance', 'HC3')}, or {option('cluster')} if the sample was drawn in "
+    mend += "clusters"
+    if findings.study.spec.is_mixed:
+        mend = f"Leave out {option('random')}, which gives clustered errors"
     return (
         f"The weights in {label_text(findings.study.roles.weights)} look like sampling weights: "
         f"rows with more weight are not as much more precise as it says ({p}). These p-values can "
-        f"then be far too small. Use {option('covariance', 'HC3')}, or {option('cluster')} if the "
-        "sample was drawn in clusters."
+        f"then be far too small. {mend}."
     )
 
 
@@ -166,6 +178,8 @@ def _variances(findings: Findings, dataset: int) -> str:
         seen, p = "The groups' variances differ", findings["equal_variances"].pvalue[dataset]
         mend = mend if dataset in checks.sampling_weights else option("covariance", "separate")
     seen += f" ({wording.p_text(p)}), which these tests do not allow for."
+    if findings.study.spec.is_mixed:
+        return f"{seen} Clustered errors do: check the results without {option('random')}."
     if dataset in checks.dependence:
         cluster = option("cluster", checks.dependence[dataset].column)
         return f"{seen} {cluster} allows for this too. If the rows are independent, use {mend}."

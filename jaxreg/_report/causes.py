@@ -11,6 +11,8 @@ from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed, option, position
 from jaxreg._core.types import Label
 from jaxreg._fitting.covariance.clusters import ClusteredErrors
+from jaxreg._fitting.covariance.random_effects import RandomEffects
+from jaxreg._fitting.design.factors import REML
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimability import Estimable
 from jaxreg._fitting.least_squares.diagnosis import Faults
@@ -35,7 +37,9 @@ class Causes:
         """The cause of a status: the whole dataset's, or one group's."""
         groups = np.flatnonzero(self._count) if group is None else np.array([group])
         where = self._naming.part(group)
-        match code := Status(int(status)):
+        if (cause := self._of_mixed_model(code := Status(int(status)))) is not None:
+            return cause
+        match code:
             case Status.TOO_FEW_ROWS:
                 return self._too_few_rows(groups, where)
             case Status.CONSTANT_COVARIATE:
@@ -70,6 +74,43 @@ class Causes:
                 return self._no_curve(code, where)
         return code.message
 
+    def _of_mixed_model(self, status: Status) -> str | None:
+        """None if least squares would have failed in the same way."""
+        state, name = self._findings.study.state, label_text(self._roles.cluster)
+        if state.random_effects is None or state.robust is None or state.solved is None:
+            return None
+        effects = take(
+            state.robust.parallel if self._is_parallel else state.robust.lines, self._dataset
+        )
+        assert isinstance(effects, RandomEffects)
+        lines = take(state.solved[self._is_parallel].estimability, self._dataset)
+        simpler = f"use {option('random', 'intercept')}"
+        simpler = simpler if state.spec.n_random > 1 else f"leave out {option('random')}"
+        match status if status == lines.pair_status else None:
+            case Status.CONSTANT_IN_CLUSTERS:
+                return (
+                    f"{self._naming.covariates[0]} never varies within a cluster of {name}, so it "
+                    f"can have no random slope; {simpler}"
+                )
+            case Status.TOO_FEW_ROWS if effects.within_df < 1 <= effects.term_df[0]:
+                return (
+                    f"the clusters of {name} have too few rows to tell their random effects from "
+                    f"the error within them; {simpler}"
+                )
+            case Status.PERFECT_FIT:
+                return (
+                    f"the points lie on the {self._naming.line}s of their own clusters of {name}, "
+                    "which leaves no error within those; analyse one row for each"
+                )
+            case Status.TOO_FEW_CLUSTERS:
+                return (
+                    f"the groups and controls account for every difference between the clusters "
+                    f"of {name}, which leaves nothing from which to estimate their variance"
+                    if effects.n_clusters > 1
+                    else f"all the rows lie in one cluster of {name}"
+                )
+        return None
+
     def _no_curve(self, status: Status, where: str) -> str:
         x, spec = self._naming.covariates[0], self._findings.study.spec
         if status == Status.NOT_POSITIVE:
@@ -101,7 +142,7 @@ class Causes:
     def _too_few_rows(self, groups: np.ndarray, where: str) -> str:
         spec = self._findings.study.spec
         needed = 1 + len(self._x) + spec.fewest_residual_df
-        needed = 1 + (spec.covariance != "pooled") if self._is_parallel else needed
+        needed = 1 + (spec.covariance not in ("pooled", REML)) if self._is_parallel else needed
         if not self._count[groups].any():
             cause = why_no_rows(self._findings.study)
             return "there are no usable rows" + ("" if cause is None else f": {cause}")

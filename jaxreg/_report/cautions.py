@@ -10,7 +10,7 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
-from jaxreg._report import assumptions, crossed, families, levels, overall, potency
+from jaxreg._report import assumptions, crossed, families, levels, mixed, overall, potency
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._study.finding import Finding
@@ -39,6 +39,7 @@ def all_cautions(findings: Findings) -> list[Caution]:
         *_numeric_group(findings),
         *crossed.cautions(findings),
         *levels.about_clusters(findings),
+        *mixed.cautions(findings),
         *families.cautions(findings),
         *assumptions.cautions(findings),
         *potency.cautions(findings),
@@ -78,7 +79,7 @@ def _missing_tests(findings: Findings) -> Caution:
     def message(dataset: int) -> str:
         lost = [findings.by_name[name] for name in is_lost if is_lost[name][dataset]]
         cause = Status(lost[0].result.status[dataset]).message
-        if findings.study.spec.is_clustered:
+        if findings.study.spec.is_clustered and not findings.study.spec.is_mixed:
             name = label_text(findings.study.roles.cluster)
             cause = f"too few clusters of {name} carry so many coefficients to test them at once"
         return f"There is no test of {listed(test.title for test in lost)}: {cause}."
@@ -101,11 +102,16 @@ def _many_dropped(findings: Findings) -> Caution:
     """The paragraph on the methods counts them in any case."""
     given = findings.study.sizes.repeat(len(findings.study.roles.y))
     share = 1 - np.sum(findings.fit.count, -1, np.int64) / given
+    dropout = (
+        " The mixed model allows for dropout that depends on what was observed, and not for "
+        "dropout that depends on the missing values themselves."
+    ) * findings.study.spec.is_mixed
     return Caution.where(
         "dropped_rows",
         share >= _MANY_DROPPED,
         lambda i: (
             f"{share[i]:.0%} of the rows were dropped, and the results describe only the others."
+            + dropout
         ),
     )
 

@@ -17,7 +17,7 @@ from jaxreg._core.text import (
     option,
     pvalue,
 )
-from jaxreg._report import assumptions, crossed, methods, overall, wording
+from jaxreg._report import assumptions, crossed, methods, mixed, overall, wording
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
@@ -44,6 +44,7 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
         yield from _each_subgroup(findings)
     yield _counts(findings, unit)
     yield from _shrinking(findings)
+    yield from mixed.summary(findings, unit)
     yield from section(WARNINGS, _cautions(findings, warned, unit))
     if findings.is_compared.any() or has_numbers(findings["ancova"].status).any():
         about = f": {findings.naming.contrast(0)}" * findings.options.is_one_pair

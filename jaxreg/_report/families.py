@@ -1,6 +1,6 @@
 """The warnings that the outcome does not suit its family."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from jaxreg._core.text import counted, label_text, number, option
@@ -11,15 +11,26 @@ from jaxreg._study.findings import Findings
 
 def cautions(findings: Findings) -> Iterator[Caution]:
     checks, study = findings.checks, findings.study
-    yield Caution("discrete_outcome", sorted(checks.two_values), partial(_two_values, findings))
-    yield Caution("discrete_outcome", sorted(checks.successes), partial(_successes, findings))
-    yield Caution("discrete_outcome", sorted(checks.counts), partial(_counts, findings))
+    discrete = (
+        (checks.two_values, _two_values),
+        (checks.successes, _successes),
+        (checks.counts, _counts),
+    )
+    for datasets, message in discrete:
+        yield Caution("discrete_outcome", sorted(datasets), partial(_advice, message, findings))
     yield Caution("skewed_outcome", sorted(checks.long_tails), partial(_long_tail, findings))
     yield Caution("overdispersion", sorted(checks.dispersion), partial(_overdispersion, findings))
     yield Caution("undercoverage", sorted(checks.rough_theta), partial(_rough_theta, findings))
     is_classical = study.spec.is_generalized and study.spec.covariance == "pooled"
     if is_classical and study.roles.weights is not None:
         yield Caution.where("sampling_weights", findings.is_compared, partial(_weights, findings))
+
+
+def _advice(message: Callable[[Findings, int], str], findings: Findings, dataset: int) -> str:
+    fixed = (
+        f" That family has no mixed model, so keep {option('cluster')} without {option('random')}."
+    )
+    return message(findings, dataset) + fixed * findings.study.spec.is_mixed
 
 
 def _two_values(findings: Findings, dataset: int) -> str:

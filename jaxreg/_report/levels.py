@@ -65,8 +65,10 @@ def _oversized(findings: Findings, dataset: int) -> str:
 
 
 def undercoverage(findings: Findings) -> Iterator[Caution]:
-    options, robust, spec = findings.options, findings.study.state.robust, findings.study.spec
-    units = robust.parallel.in_group if isinstance(robust, ClusteredErrors) else findings.fit.count
+    options, state = findings.options, findings.study.state
+    robust, spec = state.robust, state.spec
+    clusters = robust.parallel if isinstance(robust, ClusteredErrors) else state.random_effects
+    units = findings.fit.count if clusters is None else clusters.in_group
     count = np.where(units > 0, units, np.inf)
 
     def below(least: int, has_limits: np.ndarray, what: str, mend: str) -> Caution:

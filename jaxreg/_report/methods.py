@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.text import confidence, counted, label_text, listed, number, position, some_of
-from jaxreg._report import wording
+from jaxreg._report import mixed, wording
 from jaxreg._study.findings import Findings
 from jaxreg._study.study import EVERY
 
@@ -25,6 +25,7 @@ def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
     sources = [_ROGOSA, _POTTHOFF, *[_RANK_TEST] * ("potthoff_slopes" in findings)]
     sentences = [
         _model(findings),
+        *mixed.method(findings, dataset),
         *_family(findings, dataset),
         *_knots(findings, dataset),
         *_absorbed(findings),
@@ -63,7 +64,8 @@ def _model(findings: Findings) -> str:
     controls = f" {findings.naming.sharing_controls} {', and '.join(terms)}." if terms else ""
     by = f", separately for each {listed(roles.by)}" if roles.by else ""
     x, own = findings.naming.regressors()
-    return f"We regressed {y} on {x} by {scale.method}{weighted}{own}{by}.{controls}"
+    method = "a linear mixed model" if findings.study.spec.is_mixed else scale.method
+    return f"We regressed {y} on {x} by {method}{weighted}{own}{by}.{controls}"
 
 
 def _family(findings: Findings, dataset: int | None) -> Iterator[str]:
@@ -128,6 +130,11 @@ def _errors(findings: Findings, dataset: int | None) -> str:
         return "assume independent errors with one variance"
     if covariance == "separate":
         return "allow each group its own error variance, on Welch's degrees of freedom"
+    if findings.study.spec.is_mixed:
+        return (
+            "assume normal random effects and one residual variance, and are on Satterthwaite's "
+            "degrees of freedom, which joint tests pool by Fai and Cornelius's (1996) rule"
+        )
     if (counts := findings.fit.n_clusters) is None:
         return f"use heteroskedasticity-consistent ({covariance}) standard errors"
     joint = (

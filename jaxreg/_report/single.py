@@ -8,7 +8,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import label_text, number
 from jaxreg._inference.anova.nested import MODEL_NAMES
-from jaxreg._report import assumptions, crossed, methods, potency, wording
+from jaxreg._report import assumptions, crossed, methods, mixed, potency, wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, first_rows, section
 from jaxreg._report.pairs import PairTables
@@ -37,6 +37,7 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     yield from section(WARNINGS, (caution.message(dataset) for caution in warned))
     yield from sections.lines(findings, dataset, outline := findings.outline(dataset))
     yield from section("Controls", _controls(findings, dataset))
+    yield from section("Random effects", mixed.effects(findings, dataset))
     if findings.terms is not None:
         yield from section("Factors", crossed.tests(findings, findings.terms, dataset))
     yield from PairTables(findings, dataset).blocks()

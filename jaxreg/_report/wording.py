@@ -35,7 +35,15 @@ def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     y = listed(map(scale.modelled, outcomes[:4]))
     y = y if len(outcomes) <= 4 else counted(len(outcomes), "outcome")
     method = f", by {scale.method}" if findings.study.spec.is_generalized else ""
+    if (n_random := findings.study.spec.n_random) > 0:
+        effects = "intercept" + " and slope" * (n_random > 1)
+        method = f", with a random {effects} for each {label_text(roles.cluster)}"
     return findings.naming.title(y) + controls + method
+
+
+def sloped(findings: Findings) -> str:
+    """What a random slope is on."""
+    return "log " * (findings.study.spec.curve == "log") + findings.naming.covariates[0]
 
 
 def rows_text(findings: Findings, used: Number, dropped: Number) -> str:

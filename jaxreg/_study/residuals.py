@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.batching import take
+from jaxreg._core.status import has_numbers
 from jaxreg._fitting.batches.own_designs import fit_rows
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -16,6 +17,7 @@ from jaxreg._fitting.dispatch import reader_of
 from jaxreg._fitting.generalized.likelihood import Sample, fit_model
 from jaxreg._fitting.generalized.working import working_rows
 from jaxreg._fitting.least_squares.basis import is_exactly_one
+from jaxreg._fitting.mixed.fitting import fit_lines
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._runtime.engine import read_to_host
 from jaxreg._study.batches import padded_subgroups
@@ -67,7 +69,22 @@ def _generalized_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
 
 
+def _mixed_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    """Given the clusters' predicted effects, and with the variances held fixed, as in lme4."""
+    model = fit_lines(spec, rows)
+    (residual, leverage, weight), effects = model.of_rows(), model.effects
+    n_fitted, estimability = (weight > 0).sum() - effects.term_df[0], model.lines.estimability
+    one_minus_leverage = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    studentized = residual * jnp.sqrt(weight / one_minus_leverage / effects.residual_variance)
+    cook = studentized**2 * leverage / one_minus_leverage / n_fitted
+    fits = rows.columns[-1] - residual, residual, studentized, leverage, cook
+    has_line = by_row(estimability.usable, rows.group) & has_numbers(estimability.pair_status)
+    return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
+
+
 def row_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    if spec.is_mixed:
+        return _mixed_diagnostics(spec, rows)
     if spec.is_generalized:
         return _generalized_diagnostics(spec, rows)
     lines, (weight, residual, influence) = fit_rows(spec, rows, spec.n_covariates)
@@ -83,22 +100,23 @@ def row_diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     return RowDiagnostics._make(jnp.where(has_line, values, jnp.nan) for values in fits)
 
 
-def row_residuals(spec: Spec, rows: Rows) -> np.ndarray:
-    """Those alone, which spares the work of the leverages."""
-    return row_diagnostics(spec, rows).residual
+def row_residuals(spec: Spec, rows: Rows) -> tuple[np.ndarray, np.ndarray | None]:
+    """With a mixed model's leverages. The others' would be much of the work."""
+    found = row_diagnostics(spec, rows)
+    return found.residual, found.leverage if spec.is_mixed else None
 
 
 def residuals_of(study: Study, dataset: int) -> np.ndarray:
     """Of one dataset's used rows, in the table's order."""
     rows, (subgroup, outcome) = study.rows, divmod(dataset, len(study.roles.y))
     own = rows._replace(y=rows.y[outcome, None]).at(np.flatnonzero(rows.segment == subgroup))
-    return used_rows(study, own._replace(segment=0 * own.segment), row_residuals).fits
+    return used_rows(study, own._replace(segment=0 * own.segment), row_residuals).fits[0]
 
 
 def used_rows(study: Study, rows: Encoded, of_rows: Callable[[Spec, Rows], T]) -> UsedRows[T]:
     n_subgroups = int(rows.segment.max()) + 1
     n_outcomes, parts, has_design = len(rows.y), [], np.append(rows.has_design(), False)
-    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.spec.classical):
+    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.spec.for_estimates):
         with study.backend.for_statistics().active():
             fits = read_to_host(reader_of(data, of_rows), data.operands())
         used = np.nonzero(has_design[positions][:, None] & ~np.isnan(data.y))

@@ -19,6 +19,7 @@ from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
 from jaxreg._fitting.design.family import refuse_absorbing
 from jaxreg._fitting.design.knots import CurveChoice
+from jaxreg._fitting.design.random import refuse_second_factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import DistinctControls
 from jaxreg._fitting.moments.moments import Moments, extent_of
@@ -310,9 +311,11 @@ def _spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
     refuse_many_dummies(counts, listed(encoder.roles.absorb) if counts else "")
     is_small = encoder.n_subgroups * len(table.y) == 1 and table.group.size <= _MOST_ROWS_NESTED
     if counts:
-        refuse_absorbing(spec, f"The {counts[0]:,} levels of {label_text(encoder.roles.absorb[0])}")
+        levels = f"The {counts[0]:,} levels of {label_text(encoder.roles.absorb[0])}"
+        refuse_absorbing(spec, levels)
+        refuse_second_factor(spec, levels)
     spec = spec.with_groups(encoder.n_groups)._replace(
-        fits_nested=not spec.is_generalized or is_small,
+        fits_nested=not spec.is_iterative or (is_small and not spec.is_mixed),
         n_controls=len(table.controls),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in encoder.roles.x if name in encoder.times),

@@ -17,6 +17,7 @@ from jaxreg._inference.regions.results import RegionKind
 from jaxreg._study.finding import fields_of
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
+from jaxreg._study.random_effects import Spread
 from jaxreg._study.residuals import row_diagnostics, used_rows
 from jaxreg._study.study import EVERY
 from jaxreg._study.terms import ASPECTS
@@ -115,6 +116,9 @@ def main_table(findings: Findings) -> NativeTable:
         columns["clusters"] = np.asarray(findings.fit.n_clusters, np.int64)
     if findings.fit.theta is not None:
         columns["theta"] = np.asarray(findings.fit.theta)
+    if (covariance := findings.fit.random_covariance) is not None:
+        spread = Spread.of(covariance)._asdict()
+        columns |= {f"random_{name}": value for name, value in spread.items() if value is not None}
     tests = _columns(findings, by_pair=False)
     if not findings.options.is_one_pair:
         return _native(findings, columns | {"groups_present": (count > 0).sum(-1)} | tests, ())
@@ -178,7 +182,7 @@ def terms_table(findings: Findings) -> NativeTable | None:
 
 
 def models_table(findings: Findings) -> NativeTable | None:
-    if not findings.study.spec.offers("nested_models"):
+    if not findings.study.spec.offers("nested_models") or findings.study.spec.is_mixed:
         return None
     nested, groups = findings.nested(), findings.study.groups
     models = jax.tree.map(

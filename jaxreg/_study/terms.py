@@ -41,9 +41,10 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
 
 def _contrasts(crossing: CrossedFactors, term: tuple[int, ...], has_line: np.ndarray) -> np.ndarray:
     """On the groups, with a row of zeros for each contrast that is lost."""
-    means = [np.ones((1, len(levels))) / len(levels) ** 0.5 for levels in crossing.levels]
+    # Each level is taken against the first, as in lmerTest, since a mixed model's df depend on it.
+    own = [np.eye(len(levels)) for levels in crossing.levels]
     every = functools.reduce(
-        np.kron, [_null_space(m) if i in term else m for i, m in enumerate(means)]
+        np.kron, [m[1:] - m[0] if i in term else m.mean(0)[None] for i, m in enumerate(own)]
     )
     place = [crossing.all_cells.index(cell) for cell in crossing.cells]
     missing = np.delete(every, np.compress(has_line, place), 1)

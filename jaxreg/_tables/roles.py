@@ -56,7 +56,10 @@ class Roles(NamedTuple):
                 f"{option('focal')}, with one of numbers."
             )
         if len(clusters) > 1:
-            raise ValueError("cluster takes one column. If several make a cluster, join them.")
+            raise ValueError(
+                "cluster takes one column. If several make a cluster, join them. For a second "
+                "grouping factor, such as the patients' sites, put that in adjust, as text."
+            )
         # Absorbing x itself leaves the slope differences, as in a panel with yearly effects.
         others = (Counter(absorbed) - Counter(xs)).elements()
         for name, uses in Counter([*ys, *xs, *groups, *focals, *bys, *controls, *others]).items():

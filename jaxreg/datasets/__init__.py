@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+from collections.abc import Callable
 from importlib import resources
 
 import numpy as np
@@ -12,6 +13,7 @@ __all__ = [
     "arrays",
     "budworm",
     "children",
+    "depression",
     "eqslo",
     "hsb82",
     "leukemia",
@@ -24,7 +26,7 @@ __all__ = [
 Table = dict[str, np.ndarray]
 
 
-def _read(name: str, *types: type) -> Table:
+def _read(name: str, *types: Callable[[str], object]) -> Table:
     """The last type is also that of any further columns."""
     text = resources.files(__name__).joinpath(f"{name}.csv").read_text(encoding="utf-8")
     columns = zip(*csv.reader(text.splitlines()))
@@ -65,6 +67,16 @@ def children() -> Table:
     Stat2Data package.
     """
     return _read("children", str, float, float)
+
+
+def depression() -> Table:
+    """100 patients of the Beat the Blues trial, with a row for each of 4 visits: `patient`,
+    `treatment` (TAU, treatment as usual, or BtheB), `drug`, the episode's `length`, the Beck
+    Depression Inventory at `baseline`, `month` and `bdi`, which is NaN once a patient has left.
+
+    Proudfoot and others (2003), as distributed in R's HSAUR3 package (`BtheB`).
+    """
+    return _read("depression", int, str, str, str, float, float, lambda bdi: float(bdi or "nan"))
 
 
 def states() -> Table:

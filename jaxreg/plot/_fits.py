@@ -22,6 +22,7 @@ def lines(
 
     They are on y's own scale in every family. A yes/no outcome is drawn as proportions in bins.
     With a focal variable, y is drawn against that, with a line for each point of `at`.
+    Behind a mixed model's groups are the predicted lines of its clusters, or of 300 of them.
 
     Args:
         analysis: From `analyze`.
@@ -57,6 +58,7 @@ def models(
     dataset = dataset_of(analysis, subgroup, outcome, 1)
     if not dataset.findings.study.spec.offers("nested_models"):
         raise ValueError("plot.models needs groups, and this analysis has a focal variable.")
+    dataset.findings.study.spec.require_fixed_effects("plot.models", "Use plot.lines.")
     dataset.require(dataset.findings.fit.status[dataset.position])
     if ax is None:
         ax = _style.figure(8.5, 6.2).subplots(2, 2, sharex=True, sharey=True)
@@ -78,6 +80,7 @@ def residuals(
     """Residuals against fitted values, by group, to show curvature and unequal spread.
 
     Counts and successes get deviance residuals. Yes/no outcomes get mean residuals in bins.
+    A mixed model's fitted values include the clusters' predicted effects.
 
     Args:
         analysis: From `analyze`.
@@ -97,7 +100,7 @@ def residuals(
     spec, y_label = dataset.findings.study.spec, "residual"
     if not spec.is_generalized:
         y = np.log(y) if spec.family == "lognormal" else y
-        fitted = np.where(np.isnan(fitted), y - residual, fitted)
+        fitted = np.where(np.isnan(fitted) | spec.is_mixed, y - residual, fitted)
     elif dataset.is_yes_or_no:  # Each one's residual has only two values to take.
         residual, y_label = y - dataset.findings.naming.scale.mean(fitted), "mean residual in bins"
     else:

@@ -2,14 +2,18 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from jaxreg._core.text import label_text
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
+from jaxreg._study.residuals import residuals_of
 from jaxreg.plot import _style
 from jaxreg.plot._selection import Dataset
 from jaxreg.plot._style import Entry, Look
+
+_MOST_CLUSTERS = 300
 
 
 def scatter(
@@ -50,6 +54,25 @@ def _draw_bands(dataset: Dataset, ax: Axes) -> None:
         ax.fill_between(grid, lower, upper, inside, **look)
 
 
+def _draw_clusters(
+    dataset: Dataset, ax: Axes, x: np.ndarray, y: np.ndarray, group: np.ndarray
+) -> None:
+    """A faint line through each cluster's fitted values in each group."""
+    study = dataset.findings.study
+    assert study.rows.cluster is not None
+    residual, is_logged = residuals_of(study, dataset.position), study.spec.family == "lognormal"
+    fitted = y / np.exp(residual) if is_logged else y - residual
+    clusters, cluster = np.unique(study.rows.cluster[study.rows_of(dataset.position)], False, True)
+    is_shown = np.random.default_rng(0).permutation(clusters.size) < _MOST_CLUSTERS
+    alpha = float(np.clip(2.5 / np.sqrt(is_shown.sum() or 1), 0.1, 0.45))
+    for code in dataset.groups:
+        rows = np.flatnonzero((group == code) & is_shown[cluster] & np.isfinite(fitted))
+        rows = rows[np.lexsort((x[rows], cluster[rows]))]
+        paths = np.split(np.c_[x[rows], fitted[rows]], np.flatnonzero(np.diff(cluster[rows])) + 1)
+        look: Look = {"color": dataset.style(code)[0], "alpha": alpha, "linewidth": 0.7}
+        ax.add_collection(LineCollection(paths, zorder=0.5, **look))
+
+
 def draw_lines(
     dataset: Dataset,
     ax: Axes,
@@ -73,6 +96,8 @@ def draw_lines(
                 linestyle=dash,
                 linewidth=2,
             )
+    if findings.study.spec.is_mixed and x.size:
+        _draw_clusters(dataset, ax, x[:, 0], y, group)
     if has_bands:
         _draw_bands(dataset, ax)
     dataset.mark_dates(ax.xaxis)

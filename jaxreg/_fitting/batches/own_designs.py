@@ -47,15 +47,20 @@ from jaxreg._fitting.moments.summing import Datasets, OneDataset
 from jaxreg._fitting.state import BothModels, FitState, SolvedModel
 
 
-class _Fitting:
+class Fitting:
     """One model's solution and residuals, for one outcome."""
 
     def __init__(
-        self, spec: Spec, datasets: Datasets, regression: Regression, moments: Moments
+        self,
+        spec: Spec,
+        datasets: Datasets,
+        regression: Regression,
+        moments: Moments,
+        with_controls: ControlProducts | None,
     ) -> None:
         self.spec, self.datasets, self.regression = spec, datasets, regression
         self.parameters, self.moments = regression.parameters, moments
-        self.factorisation = regression.parameters.factorisation
+        self.factorisation, self._with_controls = regression.parameters.factorisation, with_controls
         self._level_effects: Array | None = None
 
     def _centred(
@@ -73,12 +78,12 @@ class _Fitting:
             return basis, residuals
         return basis, absorption.less_level_means(basis, residuals, self._level_effects)
 
-    def solved(self, with_controls: ControlProducts | None) -> SolvedModel:
+    def solved(self) -> SolvedModel:
         each, known = self.datasets.each, (self.factorisation, self.moments)
         if self.spec.absorbs:
             solution = self._solved_within_levels()
         else:
-            solution = each(solve_outcome)(*known, with_controls)
+            solution = each(solve_outcome)(*known, self._with_controls)
         sums = self._sums_of_residuals(coefficients := solution.coefficients)
         if sums.sse is not None:
             solution = each(Solution.with_squares)(solution, sums.sse)
@@ -168,6 +173,22 @@ def _absorbed_solution(
     return Solution(coefficients, ResidualSquares(0 * tolerances.singular, tolerances), in_all)
 
 
+def fittings_of(
+    spec: Spec,
+    datasets: Datasets,
+    design: BothModels[Regression],
+    moments: Moments,
+    with_controls: ControlProducts | None,
+) -> BothModels[Fitting]:
+    first, second = variants_of(spec)
+    # The parallel lines may use other groups, so the pooled products do not serve them.
+    by_group = with_controls and ControlProducts(with_controls.by_group)
+    return BothModels(
+        Fitting(first.spec, datasets, design.lines, moments, with_controls),
+        Fitting(second.spec, datasets, design.parallel, moments_for(second, moments), by_group),
+    )
+
+
 def fit_outcome(
     spec: Spec,
     datasets: Datasets,
@@ -176,14 +197,8 @@ def fit_outcome(
     with_controls: ControlProducts | None,
 ) -> FitState:
     """The fit of one outcome on a factorised design, without the controls' own moments."""
-    first, second = variants_of(spec)
-    lines = _Fitting(first.spec, datasets, design.lines, moments).solved(with_controls)
-    by_group = with_controls and ControlProducts(
-        with_controls.by_group
-    )  # Its groups may be others.
-    parallel = _Fitting(
-        second.spec, datasets, design.parallel, moments_for(second, moments)
-    ).solved(by_group)
+    fittings = fittings_of(spec, datasets, design, moments, with_controls)
+    lines, parallel = (fitting.solved() for fitting in fittings)
     with_y = None if with_controls is None else with_controls.by_group
     return FitState.of_models(spec, moments, lines, parallel)._replace(with_controls=with_y)
 
@@ -223,25 +238,23 @@ class RowFit(NamedTuple):
     influence: Influence
 
 
-def solve_rows(variant: Variant, rows: Rows, held_at: Array | None) -> SolvedModel:
+def one_fitting(variant: Variant, rows: Rows, held_at: Array | None = None) -> Fitting:
     """One model alone, with its common variables held at given values."""
     datasets, moments = one_dataset(variant.spec, rows), moments_of(variant.spec, rows)
     [regression], with_controls = factorise_variants(datasets, moments, [variant], held_at)
-    return _Fitting(variant.spec, datasets, regression, moments).solved(with_controls)
+    return Fitting(variant.spec, datasets, regression, moments, with_controls)
 
 
 def fit_rows(spec: Spec, rows: Rows, n_free: int) -> tuple[SolvedLines, RowFit]:
     """The classical model with this many free covariates, and its rows' residuals."""
-    spec, rows = spec.classical, rows._replace(cluster=None)
-    datasets, moments = one_dataset(spec, rows), moments_of(spec, rows)
-    [regression], with_controls = factorise_variants(datasets, moments, [Variant(spec, n_free)])
-    fitting = _Fitting(spec, datasets, regression, moments)
-    solved = fitting.solved(with_controls)
+    fitting = one_fitting(Variant(spec.classical, n_free), rows._replace(cluster=None))
+    solved, moments, datasets = fitting.solved(), fitting.moments, fitting.datasets
+    assert isinstance(datasets, OneDataset)
 
     def of_block(rows: Rows) -> RowFit:
         assert solved.coefficients is not None
         _, residuals = fitting.residuals(rows, fitting.parameters, moments, solved.coefficients)
-        basis = regression.whole_basis(rows, fitting.parameters)
+        basis = fitting.regression.whole_basis(rows, fitting.parameters)
         influence = influence_of(basis, fitting.factorisation)
         return RowFit(basis.weight, residuals, influence._replace(on_own=None, on_common=None))
 

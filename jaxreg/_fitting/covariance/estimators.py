@@ -6,6 +6,7 @@ Each turns `SolvedLines` into `Estimates`. With U = (X'WX)^-1 they are
     separate:           the sum over groups of s_g^2 U (X_g'W_g X_g) U
     HC0 to HC3:         the sum over rows in `sandwich.py`
     CR1 and CR3:        the sum over clusters in `clusters.py`
+    REML:               s^2 U, where W is the inverse of a mixed model's correlation
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jax import Array
 from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
 from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.clusters import ClusterCovariance, ClusteredErrors, cluster_factor
+from jaxreg._fitting.covariance.random_effects import RandomEffects
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
@@ -25,6 +27,7 @@ from jaxreg._fitting.estimates.df_rules import (
     ClusterDf,
     DfRule,
     HotellingDf,
+    MixedDf,
     WelchDf,
     moderated_df,
     residual_df,
@@ -186,10 +189,21 @@ def mean_squares(kind: str, lines: Estimates, sse: Array, errors: ClusteredError
     )
 
 
+def mixed(lines: SolvedLines, effects: RandomEffects) -> Estimates:
+    """A mixed model's own covariance, on Satterthwaite's df."""
+    df_rule = MixedDf(effects.term_df[0], effects.terms, effects.term_df)
+    return pooled(lines, effects.residual_variance)._replace(df_rule=df_rule)
+
+
 def estimates_of(
-    spec: Spec, lines: SolvedLines, sums: Sandwich | ClusterCovariance | None, prior: Prior | None
+    spec: Spec,
+    lines: SolvedLines,
+    sums: Sandwich | ClusterCovariance | RandomEffects | None,
+    prior: Prior | None,
 ) -> Estimates:
     """By the estimator that `spec` names. Without clusters, a generalised model's tests are z."""
+    if isinstance(sums, RandomEffects):
+        return mixed(lines, sums)
     if isinstance(sums, ClusterCovariance):
         return clustered(lines, sums)
     if spec.is_generalized:

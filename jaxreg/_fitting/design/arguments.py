@@ -18,6 +18,7 @@ from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import with_focal
 from jaxreg._fitting.design.knots import N_KNOTS, with_curve
 from jaxreg._fitting.design.options import DEFAULTS, ModelOptions, RowOptions
+from jaxreg._fitting.design.random import with_random
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
@@ -96,13 +97,16 @@ def _as_given(
         checks.count("n_groups", n_groups, 2),
         x.shape[-1] if multiple else 1,
         bool(multiple),
-        checked_covariance(options["covariance"], clusters is not None),
+        checked_covariance(
+            options["covariance"], clusters is not None, options["random"] is not None
+        ),
         0 if adjust is None else adjust.shape[-1],
         bool(absorbed),
         times=times,
     )
     is_given = {name: values is not None for name, values in sizes.items()}
     spec = with_family(spec, options["family"], options["link"], **is_given, absorb=bool(absorbed))
+    spec = with_random(spec, options["random"], spec.n_covariates, absorb=bool(absorbed))
     if spec.family == "lognormal":
         y = run(bind(_logged, checks.float_type(x, y, weights, adjust)), y=operand(y, 1))
     if clusters is not None and absorbed:

@@ -91,7 +91,7 @@ class Data(Result):
     def shares_design(self) -> bool:
         """Whether enough outcomes share X'WX for factorising it once to be worth its code."""
         fewest = MIN_SHARING if self.spec.is_plain else 2
-        return not self.spec.is_generalized and self.outcomes_per_design >= fewest
+        return not self.spec.is_iterative and self.outcomes_per_design >= fewest
 
     @property
     def shares_products(self) -> bool:

@@ -15,6 +15,8 @@ from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_length
 
 CLUSTERED = ("CR1", "CR3")
+REML = "REML"
+"""A mixed model's covariance, which `random` implies."""
 COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3", *CLUSTERED)
 MAX_DUMMY_LEVELS = 500
 """Of all the absorbed factors but the largest. Their cost grows with the square of this."""
@@ -36,7 +38,9 @@ class Factor(Result):
     count: int = static()
 
 
-def checked_covariance(covariance: str, is_clustered: bool) -> str:
+def checked_covariance(covariance: str, is_clustered: bool, is_mixed: bool = False) -> str:
+    if is_mixed:
+        return _mixed_covariance(covariance, is_clustered)
     if is_clustered and isinstance(covariance, Default):
         return "CR3"
     name = str(checks.option("covariance", covariance, COVARIANCES))
@@ -51,6 +55,22 @@ def checked_covariance(covariance: str, is_clustered: bool) -> str:
             "together."
         )
     return name
+
+
+def _mixed_covariance(covariance: str, is_clustered: bool) -> str:
+    if not is_clustered:
+        raise ValueError(
+            f"{option('random')} needs {option('cluster')}, to say which rows share their random "
+            "effects, as a subject's do."
+        )
+    if covariance not in ("pooled", REML):
+        name = checks.option("covariance", covariance, COVARIANCES)
+        raise ValueError(
+            f"{option('covariance', name)} cannot be used with {option('random')}, whose errors "
+            f"come from its own variances. Leave it out, or leave out {option('random')} for "
+            "clustered errors, which allow any variances."
+        )
+    return REML
 
 
 def largest_code(codes: AnyArray) -> int:

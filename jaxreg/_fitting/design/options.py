@@ -31,6 +31,7 @@ class ClusterOptions(RowOptions, total=False):
 
     cluster: ArrayLike | None
     n_clusters: int | None
+    random: str | None
     family: str
     link: str | None
     trials: ArrayLike | None
@@ -50,6 +51,7 @@ DEFAULTS: ModelOptions = {
     "covariance": POOLED,
     "cluster": None,
     "n_clusters": None,
+    "random": None,
     "absorb": None,
     "n_levels": None,
     "family": "gaussian",

@@ -65,6 +65,12 @@ class Rows(NamedTuple):
             return self
         return self._replace(cells=paired(self.absorbed[0], self.cluster))
 
+    def repeated(self, times: Array) -> "Rows":
+        """Weighted as if each cluster were there so many times."""
+        assert self.cluster is not None
+        drawn = times[self.cluster.codes].astype(self.columns[0].dtype)
+        return self._replace(weights=drawn if self.weights is None else drawn * self.weights)
+
     def only(self, keep: Array) -> "Rows":
         return self._replace(group=jnp.where(keep, self.group, -1))
 

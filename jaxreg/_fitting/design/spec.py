@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg._core.dates import TimeKind
 from jaxreg._core.text import listed, option
 from jaxreg._core.types import Label, Numbers
-from jaxreg._fitting.design.factors import CLUSTERED, Factor, may_span_clusters
+from jaxreg._fitting.design.factors import CLUSTERED, REML, Factor, may_span_clusters
 
 _MOST_JACKKNIFE_VALUES = 2**28
 _WITHOUT_GROUPS = {
@@ -45,6 +45,17 @@ class Spec(NamedTuple):
     """Whether a count need not be whole. A sandwich holds for any y that has the model's mean."""
     fits_nested: bool = True
     """Whether a generalised fit also fits Alvord's four models, for their deviances."""
+    n_random: int = 0
+    """Each cluster's random effects: none, an intercept, or that and a slope on the first x."""
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.n_random > 0
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the estimates are searched for, so that each outcome has weights of its own."""
+        return self.is_generalized or self.is_mixed
 
     @property
     def is_generalized(self) -> bool:
@@ -66,6 +77,10 @@ class Spec(NamedTuple):
             raise ValueError(
                 f"{what} cannot be used with {option('family', self.family)}. {instead}"
             )
+
+    def require_fixed_effects(self, what: str, instead: str) -> None:
+        if self.is_mixed:
+            raise ValueError(f"{what} cannot be used with {option('random')}. {instead}")
 
     @property
     def with_focal(self) -> "Spec":
@@ -159,6 +174,11 @@ class Spec(NamedTuple):
             )
         if self.absorbs:
             return f"A relative potency cannot absorb factors. Put them in {option('adjust')}."
+        if self.is_mixed:
+            return (
+                "Fieller's limits need one number of degrees of freedom. Leave out "
+                f"{option('random')}, which gives clustered errors."
+            )
         if self.covariance == "separate":
             return (
                 "Fieller's limits need one number of degrees of freedom. For unequal variances, "
@@ -172,12 +192,18 @@ class Spec(NamedTuple):
 
     @property
     def is_clustered(self) -> bool:
-        return self.covariance in CLUSTERED
+        """Whether the errors allow for clusters, by a sandwich or by random effects."""
+        return self.covariance in (*CLUSTERED, REML)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the errors hold whatever the rows' variances are."""
+        return self.is_sandwich or self.covariance in CLUSTERED
 
     @property
     def needs_residuals(self) -> bool:
         """Whether the rows are read again once the model is solved."""
-        return self.is_sandwich or self.is_clustered or self.absorbs
+        return self.is_robust or self.is_mixed or self.absorbs
 
     @property
     def is_plain(self) -> bool:
@@ -185,8 +211,13 @@ class Spec(NamedTuple):
         return not (self.n_controls or self.needs_residuals or self.is_generalized)
 
     @property
+    def for_estimates(self) -> "Spec":
+        """The simplest with the same estimates. Only a mixed model's depend on its covariance."""
+        return self if self.is_mixed else self.classical
+
+    @property
     def classical(self) -> "Spec":
-        return self._replace(covariance="pooled")
+        return self._replace(covariance="pooled", n_random=0)
 
     def with_groups(self, n_labels: int) -> "Spec":
         """Once a table's groups are counted. One that is missing keeps its place."""

@@ -109,13 +109,23 @@ class ContrastCovariance(NamedTuple):
     """L_g B_g, in the same shape."""
     loading: Array
     """L A, (q, shared)."""
+    written: Array | None = None
+    """Takes each run of d contrasts to those that a user would write for the same test, (d, d)."""
+
+    def as_written(self) -> Array:
+        """The same for all the contrasts, (q, q)."""
+        size = 1 if self.written is None else len(self.written)
+        runs = jnp.eye(len(self.total) // size, dtype=self.total.dtype)
+        return runs if self.written is None else jnp.kron(runs, self.written)
+
+    def of_shared(self, shared_terms: Array) -> Array:
+        """What each of these terms of S adds to `total`, (terms, q, q)."""
+        return matmul(matmul(self.loading, shared_terms), self.loading.T)
 
     def by_group(self, shared_terms: Array) -> Array:
         """Each group's term of `total`, (g, q, q), given its term of S."""
         own = matmul(self.weighted, transposed(self.contrasts))
-        if not shared_terms.size:
-            return own
-        return own + matmul(matmul(self.loading, shared_terms), self.loading.T)
+        return own + self.of_shared(shared_terms) if shared_terms.size else own
 
 
 class GapCovariance(NamedTuple):
@@ -126,9 +136,13 @@ class GapCovariance(NamedTuple):
     blocks: list[LineCovariance]
     loading: Loading
 
+    def of_shared(self, shared_terms: Array) -> LineCovariance:
+        """What each of these terms of S adds to `total`, along a first axis."""
+        return self.loading.covariance(shared_terms)
+
     def by_group(self, shared_terms: Array) -> LineCovariance:
         """Each group's term of `total`, along a first axis, given its term of S."""
-        terms, codes = self.loading.covariance(shared_terms), jnp.arange(len(shared_terms))
+        terms, codes = self.of_shared(shared_terms), jnp.arange(len(shared_terms))
         for group, block in zip(self.groups, self.blocks):
             terms = terms.plus(block.scaled(codes == group))
         return terms

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.algebra import dot, matmul
 from jaxreg._core.batching import take
+from jaxreg._core.eigen import eigen
 from jaxreg._core.status import Status
 from jaxreg._fitting.estimates.block_covariance import (
     ContrastCovariance,
@@ -27,6 +29,7 @@ from jaxreg._fitting.estimates.wald import (
     FRatio,
     Wald,
     f_ratio,
+    fai_cornelius_ratio,
     hotelling_ratio,
     johansen_ratio,
     satterthwaite,
@@ -46,10 +49,10 @@ class FixedDf(NamedTuple):
 
 
 class SatterthwaiteDf(NamedTuple):
-    """Degrees of freedom that depend on each group's share in an estimate's variance."""
+    """Degrees of freedom that depend on each group's or component's share in a variance."""
 
     terms: LineCovariance | Array
-    """Each group's term of the contrasts' covariance."""
+    """Each one's term of the contrasts' covariance."""
     term_df: Array
 
     def of(self, variance: Array, variance_in: VarianceIn) -> Array:
@@ -119,6 +122,32 @@ class WelchDf(DfRule):
 
     def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
         return johansen_ratio(wald, covariance.by_group(self.shared_terms), self.group_df)
+
+
+@dataclasses.dataclass(frozen=True)
+class MixedDf(DfRule):
+    """For variance components: Satterthwaite's t, and Fai and Cornelius's F, as lmerTest has them.
+
+    The whole covariance is in its shared part S.
+    """
+
+    terms: Array
+    """S's derivatives along uncorrelated combinations of the components, on a first axis."""
+    term_df: Array
+
+    is_classical: ClassVar[bool] = False
+    varies: ClassVar[bool] = True
+
+    def for_estimates(self, covariance: ContrastCovariance | GapCovariance) -> EstimateDf:
+        return SatterthwaiteDf(covariance.of_shared(self.terms), self.term_df)
+
+    def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
+        written = covariance.as_written()
+        axes = matmul(eigen(matmul(matmul(written, covariance.total), written.T)).vectors, written)
+        variances = dot(matmul(axes, covariance.total), axes)
+        terms = dot(matmul(axes, covariance.of_shared(self.terms)), axes)
+        each_df = satterthwaite(terms.T, variances[:, None], self.term_df)
+        return fai_cornelius_ratio(wald, each_df, variances > 0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -138,13 +138,18 @@ class Estimates(NamedTuple):
         estimate = Estimate((contrast * self.coefficients).sum(), variance, df, status)
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
-    def wald(self, contrasts: Array, rank: Array | int, status: Array) -> FRatio:
-        """The test that L b = 0, for L of shape (q, g, 1 + r). Rows past its rank must be zeros."""
+    def wald(
+        self, contrasts: Array, rank: Array | int, status: Array, written: Array | None = None
+    ) -> FRatio:
+        """The test that L b = 0, for L of shape (q, g, 1 + r). Rows past its rank must be zeros.
+
+        A mixed model's df depend on how L is `written`, which is as in `ContrastCovariance`.
+        """
         value = total(dot(contrasts, self.coefficients))
         covariance, rule = self.covariance.of_contrasts(contrasts), self.df_rule
         n_roundings = 0 if self.zero_variance is None else self.zero_variance.in_joint_tests
         wald = wald_statistic(value, covariance.total, rank, status, n_roundings, rule.if_singular)
-        return rule.f_ratio(wald, covariance)
+        return rule.f_ratio(wald, covariance._replace(written=written))
 
     def gap(self, reference: Position, other: Position) -> Gap:
         """`other` minus `reference`, about the centre of accuracy (Rogosa 1980, eq. 4).

@@ -110,6 +110,18 @@ def welch_ratio(value: Array, terms: Array, term_df: Array, rank: Array | int) -
     return johansen_ratio(wald, terms, term_df)
 
 
+def fai_cornelius_ratio(wald: Wald, each_df: Array, is_counted: Array) -> FRatio:
+    """Fai and Cornelius's (1996) F, where W is the sum of squared t ratios on `each_df`.
+
+    Its df give it their mean: df - 2 is the harmonic mean of their df - 2. If one has 2 or fewer
+    there is no mean, and df = 2 unless all are the same.
+    """
+    fewest = jnp.where(is_counted, each_df, jnp.inf).min()
+    is_alike = jnp.where(is_counted, each_df, 0).max() <= fewest * (1 + 1e-5)
+    mean = 2 + divide(1.0, total(jnp.where(is_counted, divide(1.0, each_df - 2), 0)) / wald.q)
+    return f_ratio(wald, jnp.where(fewest > 2, mean, jnp.where(is_alike, fewest, 2)))
+
+
 def hotelling_ratio(wald: Wald, wishart_df: Array) -> FRatio:
     """Hotelling's T^2 where C is Wishart on v df: F = W (v - q + 1) / (v q) on v - q + 1 df."""
     df = wishart_df - wald.q + 1

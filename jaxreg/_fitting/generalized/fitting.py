@@ -15,10 +15,7 @@ def fit_generalized(
     spec: Spec, rows: Rows, is_shared: bool = False, times: Array | None = None
 ) -> FitState:
     """`is_shared` says that many outcomes have this design. `times` counts a cluster's draws."""
-    if times is not None and rows.cluster is not None:
-        drawn = times[rows.cluster.codes].astype(rows.columns[0].dtype)
-        rows = rows._replace(weights=drawn if rows.weights is None else drawn * rows.weights)
-    sample = Sample.of(spec, rows, is_shared)
+    sample = Sample.of(spec, rows if times is None else rows.repeated(times), is_shared)
     lines, parallel = models = [fit_model(each, sample) for each in variants_of(spec)]
     solved = (solve_working(each, each.mean[each.variant.n_free :], times) for each in models)
     state = FitState.of_models(spec, sample.moments, *solved)._replace(predictor=lines.predictor)

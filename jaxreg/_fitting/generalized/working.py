@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg._core.algebra import diagonal, divide, dot, matvec
 from jaxreg._core.status import worst
 from jaxreg._fitting.batches.cluster_moments import cluster_moments, drawn_clusters, solve_clusters
-from jaxreg._fitting.batches.own_designs import solve_rows
+from jaxreg._fitting.batches.own_designs import one_fitting
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.estimates.estimates import Centres
@@ -70,7 +70,7 @@ def solve_working(fitted: Fitted, held_at: Array, times: Array | None = None) ->
         return _completed(SolvedModel(solve(variant, *moments, held_at=held_at)), fitted)
     rows = working_rows(fitted)
     if times is None or rows.cluster is None or rows.weights is None:
-        return _completed(solve_rows(variant, rows, held_at), fitted)
+        return _completed(one_fitting(variant, rows, held_at).solved(), fitted)
     once = divide(rows.weights, times[rows.cluster.codes].astype(rows.weights.dtype))
     parts = cluster_moments(rows._replace(weights=once), spec)
     solved = solve_clusters(variant, drawn_clusters(parts, times), parts, times, held_at)

@@ -73,6 +73,7 @@ def bootstrap(
             residuals within groups. "wild" keeps each residual at its row and flips its sign.
             With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
             Yes/no outcomes and counts take only "pairs", which draws a row with all its trials.
+            So does a mixed model, in which a cluster that is drawn twice counts as two.
         interval: "bca", "percentile", "basic" or "studentized". Only the last holds its level in
             small groups or with few clusters. Its statistic must return an `Effect`, or a pytree of
             them, and its default covariance is "separate", or "HC3" for the wild scheme, a focal

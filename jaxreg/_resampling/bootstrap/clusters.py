@@ -1,6 +1,6 @@
 """The cluster bootstrap: G clusters drawn with replacement, whose moments are added up.
 
-A generalised model is fitted again, with each cluster's rows weighted by its draws.
+A generalised or mixed model is fitted again, with each cluster's rows weighted by its draws.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._fitting.batches.cluster_moments import cluster_moments, drawn_clusters, fit_clusters
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.generalized.fitting import fit_generalized
+from jaxreg._fitting.mixed.fitting import fit_mixed
 from jaxreg._fitting.moments.moments import Moments, without
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling.draws import Strata, coin_flips, times_drawn
@@ -38,7 +39,7 @@ class ClusterPairs:
         def resampled(resample: Array) -> FitState:
             drawn = self.strata.draw(self._key, resample)
             times = times_drawn(drawn, self.strata.codes >= 0, drawn.size)
-            if self._original.spec.is_generalized:
+            if self._original.spec.is_iterative:
                 return self._refitted(times)
             return self._fit(drawn_clusters(self._parts, times), times)
 
@@ -50,7 +51,7 @@ class ClusterPairs:
 
         def left_out(cluster: Array) -> FitState:
             times = (jnp.arange(self._order.size) != cluster).astype(jnp.int32)
-            if self._original.spec.is_generalized:
+            if self._original.spec.is_iterative:
                 return self._refitted(times)
             return self._fit(without(every, take(self._parts, cluster)), times)
 
@@ -63,9 +64,9 @@ class ClusterPairs:
         return lambda resample: coin_flips(self._key, resample, self._order.size)[place]
 
     def _refitted(self, times: Array) -> FitState:
-        return fit_generalized(
-            self._original.spec, self.rows, times=times[jnp.argsort(self._order)]
-        )
+        spec = self._original.spec
+        refit = fit_mixed if spec.is_mixed else fit_generalized
+        return refit(spec, self.rows, times=times[jnp.argsort(self._order)])
 
     def _fit(self, moments: Moments, times: Array) -> FitState:
         spec = self._original.spec

@@ -64,14 +64,14 @@ class Plan(NamedTuple):
 
     @property
     def rows_a_refit(self) -> int:
-        """A generalised model reads its rows again, where least squares has sums to update."""
+        """An iterative fit reads its rows again, where least squares has sums to update."""
         width = self.spec.n_groups * (1 + self.spec.n_covariates + self.spec.n_controls)
-        return self.rows_a_model + self.spec.is_generalized * self.n_rows * width
+        return self.rows_a_model + self.spec.is_iterative * self.n_rows * width
 
     def _load(self) -> tuple[int, int]:
         """One resample's work in rows: what its outcomes share, and each one's own."""
         spec, (of_design, of_outcome) = self.spec, n_terms(self.spec)
-        if spec.is_generalized:
+        if spec.is_iterative:
             return 0, self.rows_a_refit
         if self.n_clusters and self.scheme == "pairs":
             return 0, max(self.rows_a_model, self.n_clusters * spec.n_groups * of_design)
@@ -93,7 +93,7 @@ class Plan(NamedTuple):
         of_design, of_outcome = n_terms(self.spec)
         products = self.n_rows * (of_outcome + of_design / (self.at_once if self.window else 1))
         speed = 15 if self.spec.needs_residuals or self.n_clusters else 5
-        speed = 50 if self.spec.is_generalized else speed
+        speed = 50 if self.spec.is_iterative else speed
         return speed * (shared / self.at_once + own) + self.is_counted * products / 20
 
     def for_datasets(self, n_datasets: int, sizes: platforms.Sizes) -> "Plan":
@@ -159,6 +159,9 @@ def checked_scheme(scheme: str, spec: Spec, is_clustered: bool) -> str:
         spec.require_least_squares(
             option("scheme", scheme),
             f"Its values of y would be impossible. Use {option('scheme', 'pairs')}.",
+        )
+        spec.require_fixed_effects(
+            option("scheme", scheme), f"Use {option('scheme', 'pairs')}, which draws clusters."
         )
     if scheme == "residual" and is_clustered:
         raise ValueError(

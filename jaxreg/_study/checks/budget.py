@@ -14,6 +14,8 @@ from jaxreg._tables.others import MOST_ROWS
 
 _FOR_RESIDUALS, _FOR_REFITS = 1.2e9, 4e8
 _NEWTON_STEPS = 8
+_MIXED_VALUE = 1500
+"""To fit a mixed model again, for each row and random effect."""
 _MOST_ROWS, _FEWEST_ROWS = 2**19, 2000
 """The first bounds the memory. Below the second, some datasets are left out in place of rows."""
 
@@ -39,18 +41,20 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
     n_rows, n_outcomes, n_subgroups = rows.group.size, len(rows.y), len(study.subgroups)
     per_value = 250.0 + 25 * (1 + len(rows.x)) ** 2 * (1 + study.spec.is_clustered)
     per_value += (200 + 20 * len(rows.controls)) * study.spec.is_generalized
+    per_value += _MIXED_VALUE * study.spec.n_random
     per_value += 2 * len(rows.controls) + 100 * n_label_columns * min(MOST_ROWS / n_rows, 1)
     n_values = int(_FOR_RESIDUALS / per_value)
     if n_rows * n_outcomes <= n_values and n_rows <= _MOST_ROWS:
         return whole(rows, study.n_datasets)
     wanted = min(max(n_values // n_outcomes, _FEWEST_ROWS * n_subgroups), n_values, _MOST_ROWS)
     has_every_row = wanted >= n_rows or n_rows <= _FEWEST_ROWS * n_subgroups
+    levels = [rows.cluster] if study.spec.is_mixed and rows.cluster is not None else rows.absorbed
     if wanted >= n_rows:
         chosen = np.arange(n_rows)
     elif has_every_row:
         chosen = _of_some_labels(rows.segment, wanted / n_rows, rng)
-    elif rows.absorbed:  # A level's effect needs all its rows.
-        chosen = _of_some_labels(rows.absorbed[0], wanted / n_rows, rng)[: 2 * wanted]
+    elif levels:  # A level's effect needs all its rows.
+        chosen = _of_some_labels(levels[0], wanted / n_rows, rng)[: 2 * wanted]
     else:  # The other columns are known for the first rows, and gross errors are extremes.
         first, columns = np.arange(min(MOST_ROWS, wanted // 2)), [*rows.x, rows.y[0]]
         drawn = rng.integers(n_rows, size=wanted - first.size)
@@ -86,4 +90,4 @@ def affordable_refits(study: Study) -> int:
         n_clusters = min(int(rows.cluster.max(initial=0)) + 1, n_rows)
         cost += n_clusters * (solving if spec.covariance == "CR3" else 20 * (own + common) ** 2)
         cost += n_clusters * (spec.n_groups * own**2) ** 2 * (spec.covariance == "CR3")
-    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_generalized else 1)))
+    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_iterative else 1)))

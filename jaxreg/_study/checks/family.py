@@ -113,7 +113,9 @@ def other_shapes(residuals: RowResiduals, level: float) -> Shapes:
     error, found = residuals.standardised, Shapes([], [])
     totals, n_rows = residuals.totals, residuals.by_dataset(residuals.n_here)
     skew = ratio(totals(error**3) * np.sqrt(n_rows), totals(error**2) ** 1.5)
-    is_skewed = (skew > _SKEW_OF_COUNTS) & (shape.skewness(residuals) < level)
+    # To follow this advice a mixed model must be given up, so it takes clearer signs.
+    least = _SKEW_OF_COUNTS if residuals.with_clusters is None else _STRONG_SKEW
+    is_skewed = (skew > least) & (shape.skewness(residuals) < level)
     if not is_skewed.any():
         return found
     order = np.argsort(residuals.dataset, stable=True)

@@ -51,7 +51,9 @@ class Outliers(NamedTuple):
 
 def furthest(residuals: RowResiduals) -> Furthest:
     """Leverage leaves out the controls. Only pooled errors pool the groups' variances."""
-    cell, dataset, room = residuals.cell, residuals.dataset, 1 - residuals.leverage
+    cell, dataset, leverage = residuals.cell, residuals.dataset, residuals.leverage
+    is_mixed = residuals.with_clusters is not None
+    room = 1 - (leverage if residuals.with_clusters is None else residuals.with_clusters)
     predictions, each = residuals.predictions, residuals.weight * residuals.values**2
     if predictions is not None:  # Deviance residuals are much nearer to normal.
         each = predictions.deviance
@@ -59,7 +61,7 @@ def furthest(residuals: RowResiduals) -> Furthest:
     if predictions is not None:
         df = residuals.by_dataset(residuals.df)[dataset]
         squares = np.maximum(residuals.totals(each)[dataset], df + own)  # The family's is least.
-    elif residuals.fit.covariance == "pooled":
+    elif residuals.fit.covariance == "pooled" or is_mixed:
         squares, df = (residuals.by_dataset(a)[dataset] for a in (residuals.squares, residuals.df))
     else:
         squares, df = residuals.squares[cell], residuals.df[cell]
@@ -67,7 +69,7 @@ def furthest(residuals: RowResiduals) -> Furthest:
     share = np.minimum(ratio(own, squares), 1 - 1e-15)
     deviate = np.where(df >= 3, -(df - 1.5) * np.log1p(-share), 0)
     n_fitted = residuals.fit.count.shape[1] * (1 + len(residuals.covariates))
-    cook = ratio(share * df * (1 - room), n_fitted * room) * (deviate > 0)
+    cook = ratio(share * df * leverage, n_fitted * (1 - leverage)) * (deviate > 0)
     found, best = Furthest.none(len(residuals.fit.count)), _largest(deviate, dataset, 0)
     pulling = _largest(cook, dataset, _PULLING_DISTANCE)
     found.pulling[dataset[pulling]] = residuals.position[pulling]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.request import Request
@@ -20,8 +21,15 @@ from jaxreg._tables.encoding import Encoded
 LEVEL = 0.01
 """Each check's chance of a false alarm in a whole report, however many datasets that has."""
 _VALUES_AT_ONCE = 2**19
-Long = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Each value's dataset and row, and the values."""
+
+
+class Long(NamedTuple):
+    """Values with their datasets and rows."""
+
+    dataset: np.ndarray
+    position: np.ndarray
+    values: np.ndarray
+    with_clusters: np.ndarray | None = None
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -51,6 +59,8 @@ class RowResiduals:
     raw: np.ndarray
     """They may lack each line's level. A generalised model's are its working residuals."""
     predictions: Predictions | None = None
+    with_clusters: np.ndarray | None = None
+    """A mixed model's leverages. Its residuals are given the clusters' predicted effects."""
 
     @cached_property
     def cell(self) -> np.ndarray:
@@ -83,6 +93,8 @@ class RowResiduals:
     @cached_property
     def df(self) -> np.ndarray:
         """Each cell's share, roughly."""
+        if self.with_clusters is not None:
+            return np.bincount(self.cell, 1 - self.with_clusters, self.fit.count.size)
         here, in_all = (np.maximum(n - 1 - len(self.rows.x), 0) for n in (self.n_here, self.count))
         kept = ratio(np.nan_to_num(self.fit.df), self.by_dataset(in_all))
         return here * kept.repeat(self.fit.count.shape[1])
@@ -99,7 +111,10 @@ class RowResiduals:
     @cached_property
     def standardised(self) -> np.ndarray:
         """Weighted, and in units of their group's standard deviation."""
-        return np.sqrt(self.weight * ratio(self.df, self.squares)[self.cell]) * self.values
+        precision = self.weight * ratio(self.df, self.squares)[self.cell]
+        if self.with_clusters is not None:  # These are too large and uneven to be ignored.
+            precision = ratio(precision, 1 - self.with_clusters)
+        return np.sqrt(precision) * self.values
 
     @cached_property
     def unit_columns(self) -> list[np.ndarray]:
@@ -166,35 +181,36 @@ def residuals_in_blocks(
     if study.state.prior is not None:  # Residuals have their own df, whatever the tests borrow.
         fit = study.compute(unmoderated_fit, Request())
     has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
-    of_outcomes = partial(_fitted_again, study) if study.spec.absorbs else _from_slopes(study, fit)
+    has_levels = study.spec.absorbs or study.spec.is_mixed
+    of_outcomes = partial(_fitted_again, study) if has_levels else _from_slopes(study, fit)
     if study.spec.is_generalized:
         of_outcomes, has_line = _outcomes, has_line & (fit.group_status != Status.SEPARATION)
     step = max(_VALUES_AT_ONCE // max(sample.rows.size, rows.group.size // 16), 1)
     for start in range(0, sample.outcomes.size if sample.rows.size else 0, step):
         outcomes = sample.outcomes[start : start + step]
-        dataset, position, values = of_outcomes(rows, sample.rows, outcomes)
-        keep = has_line[dataset, rows.group[position]] & np.isfinite(values)
+        long = of_outcomes(rows, sample.rows, outcomes)
+        keep = has_line[long.dataset, rows.group[long.position]] & np.isfinite(long.values)
         if not keep.any():
             continue
-        dataset, position, values, predictions = dataset[keep], position[keep], values[keep], None
+        (dataset, position, values, with_clusters), predictions = take(long, keep), None
         if study.spec.is_generalized:
             predictions = predictions_of(study, rows, dataset, position)
             values = predictions.working_residual
-        yield RowResiduals(rows, fit, dataset, position, values, predictions)
+        yield RowResiduals(rows, fit, dataset, position, values, predictions, with_clusters)
 
 
 def _outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
     dataset = rows.segment[chosen].astype(np.intp) * len(rows.y) + outcomes[:, None]
     y = rows.y[outcomes[:, None], chosen]
-    return dataset.ravel(), np.tile(chosen, outcomes.size), y.ravel()
+    return Long(dataset.ravel(), np.tile(chosen, outcomes.size), y.ravel())
 
 
 def _fitted_again(study: Study, rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
-    """The effects of absorbed levels are not kept."""
+    """The effects of absorbed levels and of clusters are not kept."""
     own = rows._replace(y=rows.y[outcomes]).at(chosen)
-    dataset, position, _, values = used_rows(study, own, row_residuals)
+    dataset, position, _, fits = used_rows(study, own, row_residuals)
     subgroup, outcome = np.divmod(dataset, outcomes.size)
-    return subgroup * len(rows.y) + outcomes[outcome], chosen[position], values
+    return Long(subgroup * len(rows.y) + outcomes[outcome], chosen[position], *fits)
 
 
 def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
@@ -206,7 +222,7 @@ def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
 
     def of_outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
         dataset, position, values = (
-            a.reshape(outcomes.size, -1) for a in _outcomes(rows, chosen, outcomes)
+            a.reshape(outcomes.size, -1) for a in _outcomes(rows, chosen, outcomes)[:3]
         )
         group = rows.group[chosen]
         for i, x in enumerate(rows.x):
@@ -217,6 +233,6 @@ def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
                 values -= common[outcomes] @ controls
             else:
                 values -= sum(slope[dataset] * z for slope, z in zip(common.T, controls))
-        return dataset.ravel(), position.ravel(), values.ravel()
+        return Long(dataset.ravel(), position.ravel(), values.ravel())
 
     return of_outcomes

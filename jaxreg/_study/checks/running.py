@@ -41,6 +41,8 @@ class Checks(NamedTuple):
     spread: dict[int, tuple[Label, float]]
     """With a focal variable, the same for the variable along which the errors' spread changes."""
     dependence: dict[int, Dependence]
+    slopes: dict[int, float]
+    """Under a random intercept alone, the p-value that the clusters have one slope."""
     outliers: dict[int, Outliers]
     two_values: dict[int, tuple[float, float]]
     """The only values of the outcome."""
@@ -98,6 +100,8 @@ def run_checks(
             first.position[is_here], first.pvalue[is_here] = take(own[:2], is_here)
             found.curvature.update(_clearest(study, curvature(residuals, study.spec), LEVEL))
             found.dependence.update(_dependence(study, residuals, columns))
+            if study.spec.n_random == 1:
+                found.slopes.update(_below(_one_slope(residuals), options.alpha / study.n_datasets))
             if not study.spec.is_generalized:
                 _check_spread(found, study, residuals, options.alpha, variances_differ)
             _check_family(found, study, residuals)
@@ -143,6 +147,11 @@ def _dependence(
     return found
 
 
+def _one_slope(residuals: RowResiduals) -> np.ndarray:
+    assert residuals.rows.cluster is not None
+    return likeness(residuals, labels.Candidate(residuals.rows.cluster, False, None))[1].pvalue
+
+
 def _weakness(seen: Dependence) -> tuple[float, float]:
     return seen.pvalue, -seen.ratio
 
@@ -152,7 +161,7 @@ def _check_spread(
 ) -> None:
     if differ.any():
         found.skewness.update(_below(np.where(differ, shape.skewness(residuals), 1), alpha))
-    if study.spec.is_sandwich or study.spec.is_clustered:
+    if study.spec.is_robust:
         return
     if study.roles.weights is not None:
         pvalues = shape.spread_with_weights(residuals)
@@ -180,7 +189,7 @@ def _check_family(found: Checks, study: Study, residuals: RowResiduals) -> None:
 
 def _check_sandwich(found: Checks, study: Study, residuals: RowResiduals) -> None:
     spec = study.spec
-    has_clustered_effect = spec.is_clustered and bool(spec.effect_covariates)
+    has_clustered_effect = spec.is_clustered and spec.is_robust and bool(spec.effect_covariates)
     if not (spec.is_sandwich or spec.covariance == "CR1" or has_clustered_effect):
         return
     design = Design(residuals, spec)

@@ -1,0 +1,36 @@
+"""The random effects of a mixed model: `random`, and the designs that it allows."""
+
+from jaxreg._core import checks
+from jaxreg._core.text import option
+from jaxreg._fitting.design.spec import Spec
+
+RANDOM = ("intercept", "slope")
+"""Each has the effects of those before it."""
+
+
+def with_random(spec: Spec, random: str | None, n_x: int, absorb: bool) -> Spec:
+    """`n_x` counts the user's covariates, and `absorb` says whether there are absorbed factors."""
+    if random is None:
+        return spec
+    spec = spec._replace(n_random=1 + RANDOM.index(checks.option("random", random, RANDOM)))
+    spec.require_least_squares(
+        option("random"),
+        f"Keep {option('cluster')} without it, for clustered errors. The lines are then those of "
+        "the population, and not of a typical cluster.",
+    )
+    if absorb:
+        refuse_second_factor(spec, option("absorb"))
+    if random == "slope" and n_x > 1:
+        raise ValueError(
+            f"{option('random', 'slope')} takes one x. Put the others in {option('adjust')}, or "
+            f"use {option('random', 'intercept')}."
+        )
+    return spec
+
+
+def refuse_second_factor(spec: Spec, what: str) -> None:
+    spec.require_fixed_effects(
+        what,
+        f"A mixed model has one grouping factor. Put another, such as the site, in "
+        f"{option('adjust')}, or leave out {option('random')} and cluster on the larger one.",
+    )

@@ -1,0 +1,142 @@
+"""What a report says of a mixed model: its random effects, its methods and its warnings."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from jaxreg._core.batching import take
+from jaxreg._core.text import counted, label_text, number, option, position
+from jaxreg._report import wording
+from jaxreg._report.caution import Caution
+from jaxreg._report.document import Block, Table
+from jaxreg._study.findings import Findings
+from jaxreg._study.random_effects import Spread
+
+_PERFECT = 1 - 1e-5
+"""A correlation at the mean x beyond this is 1, but for rounding."""
+_FEW_CLUSTERS = 12
+"""With fewer, tests can reject over 7% at 5%. Each further group takes one more."""
+
+
+def _at_mean_x(findings: Findings) -> tuple[Spread, np.ndarray]:
+    """The spread there, and the intraclass correlation. They are NaN where the fit failed."""
+    effects, variance = findings.study.state.random_effects, findings.fit.residual_variance
+    assert effects is not None
+    spread = Spread.of(np.where(np.isnan(variance)[:, None, None], np.nan, effects.covariance))
+    return spread, spread.intercept_sd**2 / (spread.intercept_sd**2 + variance)
+
+
+def _mean_x(findings: Findings, dataset: int) -> str:
+    solved, x = findings.study.state.solved, findings.naming.covariates[0]
+    assert solved is not None
+    origin, _, mean = take(solved.lines.centres, dataset)
+    is_log = findings.study.spec.curve == "log"
+    value = np.exp(origin[0] + mean[0]) if is_log else origin[0] + mean[0]
+    span = findings.spans(dataset, int(findings.is_fitted[dataset].argmax()))[0]
+    return f"the {'geometric ' * is_log}mean {x}, {position(value, span)}"
+
+
+def effects(findings: Findings, dataset: int) -> Iterator[Block]:
+    """The section of a report on one dataset."""
+    fit, study = take(findings.fit, dataset), findings.study
+    if fit.random_covariance is None or np.isnan(fit.residual_variance):
+        return
+    name, spread = label_text(study.roles.cluster), Spread.of(fit.random_covariance)
+    zero = f" at {findings.naming.covariates[0]} = {1 if study.spec.curve == 'log' else 0}"
+    rows = [[f"intercept{zero * (spread.slope_sd is not None)}", name, number(spread.intercept_sd)]]
+    if spread.slope_sd is not None:
+        rows.append([f"slope on {wording.sloped(findings)}", name, number(spread.slope_sd)])
+    rows.append(["residual", "row", number(np.sqrt(fit.residual_variance))])
+    yield Table(["effect", "varies by", "sd"], rows)
+    yield " ".join(_in_words(findings, dataset, spread))
+
+
+def _in_words(findings: Findings, dataset: int, spread: Spread) -> Iterator[str]:
+    name, (at_mean, share) = label_text(findings.study.roles.cluster), _at_mean_x(findings)
+    if not spread.intercept_sd and not spread.slope_sd:
+        yield (
+            f"The variance between the clusters of {name} is estimated as zero: they differ no "
+            "more than chance would make them. That is an ordinary result. The estimates are then "
+            "those of least squares, and the intraclass correlation is 0."
+        )
+        return
+    lead = "The"
+    if spread.correlation is not None and at_mean.correlation is not None:
+        lead = f"At {_mean_x(findings, dataset)}, the"
+        if abs(at_mean.correlation[dataset]) < _PERFECT:
+            yield f"The correlation of the intercepts and slopes is {spread.correlation:.2f}."
+        else:
+            yield (
+                f"The correlation of the intercepts and slopes is {spread.correlation:.0f}: once "
+                "one is known, the variance of the other is estimated as zero. That is an ordinary "
+                "result, and no reason to drop the random slope."
+            )
+    weight = " for rows of weight 1" * (findings.study.roles.weights is not None)
+    yield (
+        f"{lead} intraclass correlation{weight} is {share[dataset]:.2f}: that share of the "
+        f"variance about the {findings.naming.line}s lies between the clusters of {name}."
+    )
+
+
+def summary(findings: Findings, unit: str) -> Iterator[str]:
+    """For a report on many datasets."""
+    if not findings.study.spec.is_mixed or np.isnan(findings.fit.residual_variance).all():
+        return
+    (spread, share), name = _at_mean_x(findings), label_text(findings.study.roles.cluster)
+    where = "" if spread.slope_sd is None else f" at the mean {findings.naming.covariates[0]}"
+    text = f"The median intraclass correlation of {name}{where} is {np.nanmedian(share):.2f}."
+    is_zero = spread.intercept_sd == 0
+    if spread.correlation is not None:
+        is_zero |= np.abs(spread.correlation) >= _PERFECT
+    zero = (
+        f" In {counted(is_zero.sum(), unit)} a variance between the clusters is estimated as zero"
+        f"{', or a correlation as perfect' * bool(where)}, which is an ordinary result."
+    )
+    yield text + zero * bool(is_zero.any())
+
+
+def method(findings: Findings, dataset: int | None) -> Iterator[str]:
+    study, counts = findings.study, findings.fit.n_clusters
+    if not study.spec.is_mixed or counts is None:
+        return
+    clusters = "cluster" if dataset is None else f"of the {counted(counts[dataset], 'cluster')}"
+    effects = "a random intercept"
+    if study.spec.n_random > 1:
+        effects += f" and a correlated random slope on {wording.sloped(findings)}"
+        effects += ", which tilted its curve by a straight line" * study.spec.bends
+    yield (
+        f"Each {clusters} of {label_text(study.roles.cluster)} had {effects}. The variances were "
+        f"estimated by restricted maximum likelihood (REML), and again for parallel "
+        f"{findings.naming.line}s."
+    )
+
+
+def cautions(findings: Findings) -> Iterator[Caution]:
+    if (counts := findings.fit.n_clusters) is None or not findings.study.spec.is_mixed:
+        return
+    yield Caution("random_slopes", sorted(findings.checks.slopes), partial(_slopes, findings))
+    least = _FEW_CLUSTERS + np.maximum((findings.fit.count > 0).sum(-1) - 2, 0)
+    are_few = (counts < least) & findings.is_compared
+    yield Caution.where("few_clusters", np.asarray(are_few), partial(_few_clusters, findings))
+
+
+def _slopes(findings: Findings, dataset: int) -> str:
+    mend = f"Use {option('random', 'slope')}"
+    if len(findings.study.roles.x) > 1:
+        mend = f"Leave out {option('random')}, which gives clustered errors"
+    return (
+        f"The clusters of {label_text(findings.study.roles.cluster)} differ in their slopes on "
+        f"{wording.sloped(findings)} ({wording.p_text(findings.checks.slopes[dataset])}). A random "
+        f"intercept alone does not allow for that, so tests of slopes can reject far too often. "
+        f"{mend}."
+    )
+
+
+def _few_clusters(findings: Findings, dataset: int) -> str:
+    assert findings.fit.n_clusters is not None
+    return (
+        f"There are only {findings.fit.n_clusters[dataset]} clusters of "
+        f"{label_text(findings.study.roles.cluster)}. The variance between so few is rough, and if "
+        "it comes out too small, so do the p-values."
+    )
