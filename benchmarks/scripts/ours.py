@@ -52,6 +52,13 @@ def logistic() -> Iterable[float]:
     return _report(y="minority", family="binomial").table.equal_slopes_pvalue
 
 
+def mixed(random: str) -> Iterable[float]:
+    roles = {"y": "bdi", "x": "month", "group": "treatment", "reference": "TAU"}
+    model = {"adjust": ["baseline", "drug", "length"], "cluster": "patient", "random": random}
+    print(analysis := jaxreg.analyze(jaxreg.datasets.depression(), **roles, **model))
+    return analysis.table["equal_slopes_pvalue"]
+
+
 def focal() -> Iterable[float]:
     return _report(group=None, focal="mean_ses").table.equal_slopes_pvalue
 

@@ -77,7 +77,7 @@ class Analysis(HasFindings, Generic[TableType]):
             response_distance_<field>: For yes/no outcomes and counts, the fields of `Effect` for
                 the gap in probability, mean or rate. It is the mean over the rows of the gap
                 between their predictions in the two groups. With `focal` it is their mean slope.
-            relative_potency_<field>: With `potency`, the fields of `relative_potency`.
+            relative_potency_<field>: With `potency`, the fields of `Effect` from `relative_potency`.
             <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
             region_<field>, simultaneous_region_<field>: For one covariate, the fields of `Region`.
                 They are not cut to the data.

@@ -22,6 +22,8 @@ from jaxreg._fitting.mixed.criterion import Point, entries, point_at
 MOST_STEPS = 100
 _LEAST_START, _LEAST_ESCAPE = 0.5, 0.25
 """In standard errors of a typical cluster's own mean or slope, which are the units of L."""
+_LEAST_SHARE = 0.01
+"""Of the gain that a step promises (Armijo's rule)."""
 
 evaluated = jax.jit(point_at, inline=True)  # The search and the solution share its trace.
 
@@ -66,7 +68,7 @@ class _Search(NamedTuple):
 def _onward(root: Array, point: Point) -> _Search:
     curvature, axes = eigen(point.hessian)
     slope, eps = matvec(axes, point.gradient), jnp.finfo(root.dtype).eps
-    reach = 2 * jnp.sqrt(1 + total(dot(root, root)))
+    reach = jnp.sqrt(1 + total(dot(root, root)))  # A step to -L would change nothing.
     length = jnp.minimum(jnp.abs(slope) / (jnp.abs(curvature) + eps), reach)
     # At a variance of 0 the slope in L is 0, even if the criterion falls from there.
     length = jnp.where(curvature < 0, jnp.maximum(length, _LEAST_ESCAPE), length)
@@ -86,17 +88,15 @@ def minimum(sums: ClusterSums, start: Array, is_wanted: Array) -> Minimum:
         trial = _positive(search.root + search.step)
         onward = _onward(trial, evaluated(sums, trial))
         rounding = 16 * eps * (jnp.abs(search.criterion) + sums.df)
-        has_descended = onward.criterion <= search.criterion + rounding
+        has_descended = onward.criterion <= search.criterion - _LEAST_SHARE * search.gain + rounding
         halved = search._replace(step=search.step / 2, gain=search.gain / 2)
         return count + 1, jax.tree.map(partial(jnp.where, has_descended), onward, halved)
 
     def goes_on(state: tuple[Array, _Search]) -> Array:
         return is_wanted & (state[1].gain > tolerance) & (state[0] < MOST_STEPS)
 
-    far = jnp.full_like(sums.df, jnp.inf)
-    _, last = loops.while_loop(
-        goes_on, advance, (jnp.int32(0), _Search(start, far, 0 * start, far))
-    )
+    first = _Search(start, jnp.full_like(sums.df, jnp.inf), 0 * start, jnp.ones_like(sums.df))
+    _, last = loops.while_loop(goes_on, advance, (jnp.int32(0), first))
     return Minimum(_positive(last.root + last.step, eps ** (1 / 3)), last.gain <= tolerance)
 
 
