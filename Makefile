@@ -38,6 +38,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.generalized
+	$(BIN)/python -m benchmarks.mixed
 	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.sizes
 	$(BIN)/python -m benchmarks.tricks
@@ -49,6 +50,7 @@ accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.bands
 	$(BIN)/python -m benchmarks.levels
 	$(BIN)/python -m benchmarks.family_levels
+	$(BIN)/python -m benchmarks.mixed_levels
 
 accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)

@@ -42,6 +42,10 @@ def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[BlockCova
         "p-values, relative": (tests, tests),
         "Region edges within 3 sd of x, in sd": (np.where(near, region.low, np.nan), 1),
     }
+    cluster = np.arange(x.shape[-1]) // 10
+    for random in ("intercept", "slope"):
+        mixed = jaxreg.slope_difference(jaxreg.fit(x, y, group, cluster=cluster, random=random))
+        found[f"Random {random}: limits, in standard errors"] = (mixed.low, mixed.stderr)
     if x.shape[-1] == 100:
         limits = jaxreg.bootstrap(
             jax.random.key(0), _slope_gap, x, y, group, n_resamples=999, interval="percentile"

@@ -7,6 +7,7 @@ column printed is the target, which the page leaves out.
 import compileall
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -43,6 +44,8 @@ CASES = [
     Case('hsb82, `curve="spline"`', "spline", "jaxreg with lines", 1.5, baseline="two_groups"),
     Case("hsb82, `focal`", "focal", "jaxreg with two groups", 1.2, baseline="two_groups"),
     Case("hsb82, logistic", "logistic", "jaxreg, Gaussian", 1.5, baseline="two_groups"),
+    Case("A trial, random intercept", "mixed intercept", "R with lmerTest", 1.5),
+    Case("The same, random slope", "mixed slope", "R with lmerTest", 1.5),
     Case("160 schools, `potthoff=True`", "potthoff", "jaxreg without it", None, baseline="schools"),
 ]
 
@@ -53,6 +56,9 @@ def _run(module: str, script: str, folder: Path) -> tuple[float, list[float]]:
     if module == "theirs":
         environment |= {"JAX_PLATFORMS": "cpu", "SIMULATE": ""}
     command = [sys.executable, "-m", "benchmarks.scripts", module, *script.split()]
+    if module == "theirs" and script.startswith("mixed"):
+        paths = ROOT / "benchmarks/scripts/trial.R", ROOT / "jaxreg/datasets/depression.csv"
+        command = ["Rscript", *map(str, paths), *script.split()[1:]]
     start = time.perf_counter()
     printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
     return time.perf_counter() - start, json.loads(printed.splitlines()[-1])
@@ -66,7 +72,8 @@ def measure(case: Case, folder: Path, in_float32: bool) -> list[str]:
             their_time, _ = _run("ours", case.baseline, folder)
         else:
             their_time, numbers = _run("theirs", case.script, folder)
-            device.assert_agree(our_numbers, numbers, 1e-7, 0, case.name, in_float32=in_float32)
+            rtol = 1e-3 if "lmerTest" in case.peer else 1e-7  # It stops its search sooner.
+            device.assert_agree(our_numbers, numbers, rtol, 0, case.name, in_float32=in_float32)
         our_times.append(our_time)
         their_times.append(their_time)
     ours, theirs = statistics.median(our_times), statistics.median(their_times)
@@ -91,7 +98,8 @@ def main(wanted: list[str]) -> None:
         folder = Path(name)
         large_table(5_000_000).write_parquet(folder / "large.parquet")
         for case in CASES:
-            if not wanted or any(part in case.name for part in wanted):
+            can_run = "lmerTest" not in case.peer or shutil.which("Rscript")
+            if can_run and (not wanted or any(part in case.name for part in wanted)):
                 rows.append(measure(case, folder, in_float32))
                 print(" | ".join(rows[-1]), flush=True)
     if not wanted:

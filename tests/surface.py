@@ -91,6 +91,8 @@ def columns():
     roles = {"x": "x", "group": "two", "by": "site", "at": [0], "potency": True}
     cases["binomial"] = roles | {"y": "yes", "family": "binomial"}
     cases["counts"] = roles | {"y": "count", "group": "three", "family": "negative_binomial"}
+    data["id"] = np.arange(24) // 4
+    cases["mixed"] = {"y": "y", "x": "x", "group": "two", "cluster": "id", "random": "slope"}
     for case, options in cases.items():
         analysis = jaxreg.analyze(data, **options, **optional if "at" in options else {})
         for table in TABLES:

@@ -128,6 +128,7 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
         "compare, probit with clusters": lambda: j.compare(
             x, y > 0, group, family="binomial", link="probit", **clusters
         ),
+        "compare, random slopes": lambda: j.compare(x, y, group, random="slope", **clusters),
         "nested_models, negative binomial": lambda: j.nested_models(
             j.fit(x, jnp.floor(y * y), group, family="negative_binomial", exposure=x * x)
         ),

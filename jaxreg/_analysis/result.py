@@ -72,12 +72,12 @@ class Analysis(HasFindings, Generic[TableType]):
             <effect>_family_pvalue, <effect>_family_low, <effect>_family_high: With three or more
                 groups, these hold over the dataset's pairs: by Tukey's method, or by Dunnett's
                 under `pairs="reference"`, or by Bonferroni's for crossed factors.
-            <effect>_ratio, <effect>_ratio_low, <effect>_ratio_high: The effect as a ratio. The
-                family's and the bootstrap's limits have such columns too.
+            <effect>_ratio, <effect>_ratio_low, <effect>_ratio_high: The effect as a ratio.
+            <effect>_family_ratio_low, <effect>_family_ratio_high: The family's limits as ratios.
             response_distance_<field>: For yes/no outcomes and counts, the fields of `Effect` for
                 the gap in probability, mean or rate. It is the mean over the rows of the gap
                 between their predictions in the two groups. With `focal` it is their mean slope.
-            relative_potency_<field>: With `potency`, the fields of `Effect` from `relative_potency`.
+            relative_potency_<field>: With `potency`, the fields of `Effect` for that function.
             <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
             region_<field>, simultaneous_region_<field>: For one covariate, the fields of `Region`.
                 They are not cut to the data.
@@ -87,6 +87,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 `PotthoffTest`.
             <effect>_bootstrap_<field>: With `bootstrap`, the limits and status of `Bootstrap`, for
                 all but `safer_ancova`.
+            <effect>_bootstrap_ratio_low, <effect>_bootstrap_ratio_high: Those limits as ratios.
         """
         return tabulation.pairs_table(self._findings)
 

@@ -89,6 +89,8 @@ def _lines(findings: Findings, dataset: int, means: np.ndarray) -> Iterator[Bloc
 
 def _lacking(findings: Findings, dataset: int) -> Iterator[str]:
     fit = take(findings.fit, dataset)
+    if findings.study.spec.is_mixed and not findings.is_fitted[dataset].any():
+        return  # The report opens with the one cause.
     for group in np.flatnonzero(fit.group_status == Status.TOO_FEW_CLUSTERS).tolist():
         yield f"{findings.naming.named[group]} has too few clusters for standard errors."
     for group in np.flatnonzero(~findings.is_fitted[dataset]).tolist():

@@ -15,8 +15,8 @@ from jaxreg._study.random_effects import Spread
 
 _PERFECT = 1 - 1e-5
 """A correlation at the mean x beyond this is 1, but for rounding."""
-_FEW_CLUSTERS = 12
-"""With fewer, tests can reject over 7% at 5%. Each further group takes one more."""
+_FEW_FOR_AN_EFFECT = 10
+"""With fewer clusters, tests can reject over 7% at 5%. Each group past two takes one more."""
 
 
 def _at_mean_x(findings: Findings) -> tuple[Spread, np.ndarray]:
@@ -44,6 +44,8 @@ def effects(findings: Findings, dataset: int) -> Iterator[Block]:
         return
     name, spread = label_text(study.roles.cluster), Spread.of(fit.random_covariance)
     zero = f" at {findings.naming.covariates[0]} = {1 if study.spec.curve == 'log' else 0}"
+    if study.is_date(study.roles.x[0]):  # Its zero is in 1970.
+        spread, zero = take(_at_mean_x(findings)[0], dataset), f" at {_mean_x(findings, dataset)}"
     rows = [[f"intercept{zero * (spread.slope_sd is not None)}", name, number(spread.intercept_sd)]]
     if spread.slope_sd is not None:
         rows.append([f"slope on {wording.sloped(findings)}", name, number(spread.slope_sd)])
@@ -116,7 +118,8 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     if (counts := findings.fit.n_clusters) is None or not findings.study.spec.is_mixed:
         return
     yield Caution("random_slopes", sorted(findings.checks.slopes), partial(_slopes, findings))
-    least = _FEW_CLUSTERS + np.maximum((findings.fit.count > 0).sum(-1) - 2, 0)
+    further = np.maximum((findings.fit.count > 0).sum(-1) - 2, 0)
+    least = _FEW_FOR_AN_EFFECT * findings.study.spec.n_random + further
     are_few = (counts < least) & findings.is_compared
     yield Caution.where("few_clusters", np.asarray(are_few), partial(_few_clusters, findings))
 

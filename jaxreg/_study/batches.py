@@ -12,7 +12,7 @@ from jaxreg._core.batching import take
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import Factor, ranks
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._runtime.padding import bucket
+from jaxreg._runtime.padding import bucket, padded_length
 from jaxreg._tables.encoding import Encoded
 
 T = TypeVar("T")
@@ -101,7 +101,10 @@ def padded_subgroups(rows: Encoded, n_subgroups: int, spec: Spec) -> Iterator[Su
     cells = RowsByCell(rows.segment, rows.group >= 0, n_subgroups)
     positions = np.arange(rows.group.size)
     most_rows = _VALUES_AT_ONCE // (len(rows.x) + len(rows.controls) + len(rows.y))
+    widths = np.array(cells.widths)
     for width, _, codes in by_width(cells.widths, lambda width: most_rows // width):
+        # Copies of one table then share the program that read it.
+        width = min(width, padded_length(int(cells.sizes[widths == width].max())))
         part, own = jax.tree.map(partial(cells.padded, cells=codes, width=width), (rows, positions))
         yield Subgroups(codes, _as_data(part, spec, counts, renumbered=ranks), own)
 

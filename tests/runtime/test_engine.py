@@ -142,6 +142,13 @@ def test_the_engines_agree_on_generalised_models(family, precision):
 
 
 @pytest.mark.slow
+def test_the_engines_agree_on_a_mixed_model():
+    (x, y, group), weights = awkward(0)
+    model = {"weights": weights, "cluster": np.arange(x.shape[-1]) % 6, "random": "slope"}
+    agree(lambda: jaxreg.slope_difference(jaxreg.fit(x, y, group, **model)), "float64")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariance", ["pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"]
 )

@@ -24,7 +24,7 @@ from jaxreg._core.algebra import (
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.moments.grouping import by_row, interacted
 from jaxreg._fitting.moments.summing import ByCode, OneDataset
-from jaxreg._fitting.moments.tolerances import rounding_error
+from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
 class MixedRows(NamedTuple):
@@ -77,10 +77,12 @@ class Summed(NamedTuple):
     within_df: Array
     """Of the model in which every cluster's effects are fixed."""
     within_sse: Array
+    is_imprecise: Array
+    """Whether that has lost most of its digits."""
 
 
-def _tolerance(squares: Array, n_rows: Array) -> Array:
-    return jnp.sqrt(lax.stop_gradient(rounding_error(squares, n_rows)))
+def _tolerances(squares: Array, n_rows: Array) -> Tolerances:
+    return Tolerances.of(rounding_error(squares, n_rows))
 
 
 def cluster_sums(design: MixedDesign, times: Array, rank: Array) -> Summed:
@@ -102,7 +104,7 @@ def cluster_sums(design: MixedDesign, times: Array, rank: Array) -> Summed:
     count = total(in_cells)
     times, q = jnp.where(count > 0, times, 0), by_cluster.shape[1]
     information, with_columns = jnp.split(divide(by_cluster, times[:, None, None]), [q], -1)
-    inverse = invert(information, 4 * _tolerance(diagonal(information), count))
+    inverse = invert(information, 4 * _tolerances(diagonal(information), count).singular)
     coefficients = transposed(inverse.times_rows(transposed(with_columns)))
     within, n_rows = design.rows.sum(left_within), crossprod(times, count)
     mean_squares = divide(crossprod(times, diagonal(information)), total(times))
@@ -116,10 +118,11 @@ def cluster_sums(design: MixedDesign, times: Array, rank: Array) -> Summed:
         times=times,
         df=n_rows - rank,
     )
-    fixed = invert(lax.stop_gradient(within), _tolerance(squares, n_rows))
+    tolerances = _tolerances(squares, n_rows)
+    fixed = invert(lax.stop_gradient(within), tolerances.singular)
+    sse = divide(1.0, fixed.scale[-1])
+    is_imprecise = sse < tolerances.low_precision[-1] ** 2
     n_fixed = crossprod(times, inverse.rank.astype(times.dtype)) + fixed.is_kept[:-1].sum()
     n_with_slope = crossprod(times, (inverse.rank > 1).astype(times.dtype))
     in_group = crossprod(times, (in_cells > 0).astype(times.dtype))
-    return Summed(
-        sums, unit, in_group, n_with_slope, n_rows - n_fixed, divide(1.0, fixed.scale[-1])
-    )
+    return Summed(sums, unit, in_group, n_with_slope, n_rows - n_fixed, sse, is_imprecise)

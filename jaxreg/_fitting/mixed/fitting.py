@@ -42,6 +42,7 @@ class MixedModel(NamedTuple):
     """One model at its REML estimates, with what its rows' residuals need."""
 
     lines: SolvedLines
+    """Its sums of residuals are still those of least squares."""
     effects: RandomEffects
     design: MixedDesign
     prediction: Prediction
@@ -137,12 +138,10 @@ def fit_model(spec: Spec, fitting: Fitting, times: Array) -> MixedModel:
     estimability = estimability.failing(
         (has_rows & ~is_identified(summed.sums, point.squares), Status.TOO_FEW_CLUSTERS),
         (has_rows & ~has_converged, Status.NOT_CONVERGED),
+        (has_rows & summed.is_imprecise, Status.LOW_PRECISION),
     )
     to_lines, prediction = _to_lines(first.lines, factorisation), Prediction.of(summed, psi, point)
-    lines = _solved(first.lines, to_lines, point)._replace(
-        residuals=group_residuals(design, prediction, first.lines.residuals),
-        estimability=estimability,
-    )
+    lines = _solved(first.lines, to_lines, point)._replace(estimability=estimability)
     return MixedModel(lines, _random_effects(summed, psi, to_lines, point), design, prediction)
 
 
@@ -167,11 +166,13 @@ def fit_mixed(spec: Spec, rows: Rows, times: Array | None = None) -> FitState:
     design, with_controls = factorise_design(spec.classical, datasets, moments)
     fittings = fittings_of(spec.classical, datasets, design, moments, with_controls)
     lines, parallel = (fit_model(spec, fitting, times) for fitting in fittings)
+    # Only the separate lines' residuals are ever read.
+    residuals = group_residuals(lines.design, lines.prediction, lines.lines.residuals)
     return FitState(
         moments,
         spec,
         controls=design.lines.parameters.controls,
         with_controls=with_controls and with_controls.by_group,
-        solved=BothModels(lines.lines, parallel.lines),
+        solved=BothModels(lines.lines._replace(residuals=residuals), parallel.lines),
         robust=BothModels(lines.effects, parallel.effects),
     )

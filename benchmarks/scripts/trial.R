@@ -1,0 +1,10 @@
+# The report that a user of R would print: both models, with their tests. It ends on a line of JSON.
+arguments <- commandArgs(TRUE)
+suppressMessages(library(lmerTest))
+trial <- read.csv(arguments[1])
+others <- c("baseline + drug + length", if (arguments[2] == "slope") "(month | patient)" else "(1 | patient)")
+lines <- lmer(reformulate(c("month * treatment", others), "bdi"), trial)
+print(summary(lines))
+print(tests <- anova(lines))
+print(summary(lmer(reformulate(c("month + treatment", others), "bdi"), trial)))
+cat(sprintf("[%.17g]\n", tests["month:treatment", "Pr(>F)"]))
