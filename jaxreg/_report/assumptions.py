@@ -49,20 +49,21 @@ def _dependence(findings: Findings, dataset: int) -> str:
         f"measurements are not, these p-values can be far too small: use "
         f"{option('cluster', seen.column)}."
     )
-    if not (findings.study.spec.is_generalized or roles.absorb):
+    may_be_subjects = seen.n_labels >= FEW_CLUSTERS or seen.is_nested or seen.is_in_slopes
+    if may_be_subjects and not (findings.study.spec.is_generalized or roles.absorb):
         random = option(
             "random", "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
         )
         text += (
             f" For repeated measures, above all where subjects drop out, add {random} for a mixed "
             "model."
-        ) * (seen.is_nested or seen.is_in_slopes or seen.n_labels >= FEW_CLUSTERS)
+        )
     is_in_model = seen.column in (*roles.adjust, *roles.absorb)
     blocks = option("absorb", seen.column)
     if findings.study.spec.is_generalized:
         as_text = f"{option('adjust', seen.column)}, as text,"
         blocks = option("factor", seen.column) if names_flags.get() else as_text
-    if seen.n_labels >= FEW_CLUSTERS or seen.is_nested or seen.is_in_slopes or is_in_model:
+    if may_be_subjects or is_in_model:
         return text
     return (
         f"{text} If {name} is a block or a batch, fixed before "
