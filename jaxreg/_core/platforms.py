@@ -24,11 +24,17 @@ class Platform(NamedTuple):
     """An accelerator's, in bytes."""
 
     @property
+    def is_accelerator(self) -> bool:
+        return self.name not in ("cpu", "numpy")
+
+    @property
     def has_float64(self) -> bool:
-        return self.name in ("cpu", "gpu")
+        return self.name in ("cpu", "gpu", "numpy")
 
 
 CPU = Platform("cpu")
+NUMPY = Platform("numpy")
+"""For a program that only the evaluator will run. It fuses nothing, and sorts quickly."""
 
 
 class Sizes(NamedTuple):
@@ -52,6 +58,8 @@ class Sizes(NamedTuple):
     """Of Potthoff's Q, and over the datasets of a step."""
     listed_quadruples: int = 2**19
     """Up to this many, listing their values is faster than searching."""
+    compared_chords: int = 1024
+    """In a block, each of which is compared with all the others."""
     dense_tile: int = 512
     sorted_values: int = 511
     """Up to this many, their quantiles are found sooner by sorting than by counting."""
@@ -82,6 +90,8 @@ class Sizes(NamedTuple):
 def _sizes_of(platform: Platform) -> Sizes:
     if platform == CPU:
         return Sizes()
+    if platform == NUMPY:
+        return Sizes(listed_quadruples=2**20, sorted_values=2**31, compared_chords=64)
 
     def fitting(bytes_each: int) -> int:
         """Positions must stay within 32 bits."""

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxreg._core import checks
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._planning.population import Population, checked_population, named_lines
-from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.placement import on_either_engine
 
 
 def _student(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -99,7 +100,7 @@ def simulate(
     )
 
 
-@compiled(2, 3, 4, 5)
+@on_either_engine(2, 3, 4, 5)
 def _simulate(
     key: Array,
     population: Population,

@@ -25,8 +25,7 @@ from jaxreg._potthoff.samples import (
     samples,
 )
 from jaxreg._potthoff.sampling import SAMPLINGS, sampled_sum
-from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.placement import Devices, Placement
+from jaxreg._runtime.placement import Devices, Placement, on_either_engine
 
 AUTO_EXACT_ROWS = 100
 _MAX_EXACT_ROWS = 512
@@ -101,7 +100,7 @@ def count_quadruples(first: Sample, second: Sample) -> Count:
     return Count.total(Partners.of(first, second).counts(second))
 
 
-@compiled(3, 4)
+@on_either_engine(3, 4)
 def bounds(
     x0: Array, x1: Array, key: Array | None, how: BoundMethod, placement: Placement
 ) -> PotthoffBound:

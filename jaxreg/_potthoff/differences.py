@@ -58,9 +58,10 @@ class Differences:
         listed = self.at(quadruples)
         return jnp.where(listed.real, listed.values, jnp.nan)
 
-    def values(self, max_listed: int) -> Values:
+    def values(self) -> Values:
+        """Listed if they are few, and otherwise searched."""
         first, second = self.first, self.second
-        if n_slots(first.x.size, second.x.size) <= max_listed:
+        if n_slots(first.x.size, second.x.size) <= platforms.sizes().listed_quadruples:
             (i, big_i, _), (j, big_j, _) = first.pairs(), second.pairs()
             return self.at(Quadruples(i[:, None], big_i[:, None], j, big_j))
         pilot = self._real_values(random_quadruples(first, second, jax.random.key(0), PILOT))
@@ -138,7 +139,7 @@ def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Co
     They need I above i and j below J. Since j not below J already puts I above i, the count is
     that of the first condition less that of the second's failure.
     """
-    width = min(max(1 << (max(m, n).bit_length() - 1), 32), 1024)
+    width = min(max(1 << (max(m, n).bit_length() - 1), 32), platforms.sizes().compared_chords)
     heading, rank0, rank1 = (
         jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
         for values in (heading, rank0, rank1)

@@ -84,14 +84,16 @@ class _Angles(NamedTuple):
 def _power_sums(z: Array, cell: Array, axis: int) -> Array:
     """Each pair's sums of powers in its cells: a row for each side, by term and then panel."""
     n_cells, n_rows = 2 * _NEAR_PANELS, 2 * z.shape[axis]
-    if platforms.current() != platforms.CPU:  # Reductions keep an accelerator busy; scatters queue.
+    if platforms.current().is_accelerator:  # Reductions keep it busy, and scatters would queue.
         inside = cell == jnp.arange(n_cells, dtype=cell.dtype)[:, None, None]
         terms = [jnp.moveaxis(jnp.where(inside, z**k, 0), 1 + axis, 0) for k in range(_TERMS)]
         sums = reductions.sums(terms)
     else:  # One scatter of all the powers would need them transposed first, which costs more.
         first = n_cells * lax.broadcasted_iota(jnp.int32, z.shape, axis)
-        index, size = jnp.where(cell < 0, -1, first + cell).ravel(), n_rows * _NEAR_PANELS
-        sums = [jax.ops.segment_sum(z.ravel() ** k, index, size) for k in range(_TERMS)]
+        size = n_rows * _NEAR_PANELS
+        index = jnp.where(cell < 0, size, first + cell).ravel()
+        powers = itertools.accumulate([z**0, *[z] * (_TERMS - 1)], jnp.multiply)
+        sums = [jax.ops.segment_sum(power.ravel(), index, size + 1)[:-1] for power in powers]
     return jnp.concatenate([total.reshape(n_rows, -1) for total in sums], -1)
 
 
@@ -100,10 +102,12 @@ def _summed_features(angles: _Angles, axis: int) -> Array:
     near, is_steep, real = angles
     panel = jnp.zeros(near.shape, jnp.int32)
     low, high = jnp.zeros_like(near), jnp.full_like(near, _EDGES[1])
-    for start, end in itertools.pairwise(_EDGES[1:-1].tolist()):
+    widths = np.diff(_EDGES).tolist()
+    for start, before, own in zip(_EDGES[1:-2].tolist(), widths, widths[1:]):
         is_past = near >= start
         panel += is_past
-        low, high = jnp.where(is_past, start, low), jnp.where(is_past, end, high)
+        step = is_past.astype(near.dtype)  # Powers of two add up exactly.
+        low, high = low + before * step, high + own * step
     z = (2 * near - low - high) / (high - low)
     cell = jnp.where(real, is_steep * _NEAR_PANELS + panel, -1)
     powers = _power_sums(z, cell, axis)

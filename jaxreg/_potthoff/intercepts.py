@@ -22,8 +22,7 @@ from jaxreg._potthoff.bound import (
 from jaxreg._potthoff.differences import Differences
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
-from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.placement import Devices, Placement, common_mask, either
+from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine
 
 
 def potthoff_intercepts(
@@ -79,7 +78,7 @@ def datasets_at_once(x0: Array, x1: Array) -> int:
     return sizes().quadruples // n_slots(x0.shape[-1], x1.shape[-1])
 
 
-@compiled()
+@on_either_engine()
 def _shared_rows(x0: Array, y0: Array, x1: Array, y1: Array) -> tuple[list[Array], Array]:
     (mask0, agree0), (mask1, agree1) = (
         common_mask(~jnp.isnan(observed(x, y)), x.shape[:-1]) for x, y in ((x0, y0), (x1, y1))
@@ -95,15 +94,14 @@ def intercepts_test(
     bound: PotthoffBound,
     alpha: Array,
     tie_key: Array | None,
-    max_listed: int,
 ) -> PotthoffTest:
-    """One dataset's test, given its Q. Past `max_listed` quadruples, V is searched."""
+    """One dataset's test, given its Q."""
     first, second = ranked(observed(x0, y0), observed(x1, y1), tie_key, tie_key is not None)
-    values = Differences(first, second, observed(y0, x0), observed(y1, x1)).values(max_listed)
+    values = Differences(first, second, observed(y0, x0), observed(y1, x1)).values()
     return rank_test(values, bound, outcome_status(x0, y0, x1, y1), alpha)
 
 
-@compiled(3, 4)
+@on_either_engine(3, 4)
 def _tests(
     arrays: list[Array],
     alpha: float,
@@ -129,7 +127,7 @@ def _tests(
     ) -> PotthoffTest:
         key, alpha = shared
         tie_key = key if how.random_ties else None
-        return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key, sizes().listed_quadruples)
+        return intercepts_test(x0, y0, x1, y1, bound, alpha, tie_key)
 
     others = {"bound": Operand(bound, bound.q.shape), "shared": Operand((key, alpha), ())}
     return placement.map_datasets(

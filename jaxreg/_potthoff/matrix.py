@@ -19,7 +19,7 @@ from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import checked_method, count_quadruples, ranked
 from jaxreg._potthoff.quadruples import Contrast, first_quadruples
 from jaxreg._potthoff.samples import Sample, as_floats, checked_arrays, design_status, n_slots
-from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.placement import on_either_engine
 
 T = TypeVar("T")
 _HOST_BYTES = 4 * 2**30
@@ -105,12 +105,12 @@ def _for_designs(
     )
 
 
-@compiled(3)
+@on_either_engine(3)
 def _totals(x0: Array, x1: Array, key: Array | None, random_ties: bool) -> Count:
     return _for_designs(count_quadruples, x0, x1, key, random_ties)
 
 
-@compiled(3, 4)
+@on_either_engine(3, 4)
 def _matrices(
     x0: Array, x1: Array, key: Array | None, random_ties: bool, size: int
 ) -> PotthoffMatrix:

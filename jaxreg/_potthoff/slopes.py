@@ -1,7 +1,5 @@
 """The companion test that two lines are parallel."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,8 +22,7 @@ from jaxreg._potthoff.samples import (
     rounding,
 )
 from jaxreg._potthoff.selection import PILOT, Listed, Probe, ProbedValues, Values
-from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.placement import Placement
+from jaxreg._runtime.placement import Placement, on_either_engine
 
 
 def _two_point_slopes(sample: Sample, y: Array) -> Listed:
@@ -46,9 +43,9 @@ def _kendall_variance(sample: Sample, n_pairs: Array) -> Array:
     return by_row.sum() / 72 / n_pairs.astype(n.dtype) ** 2
 
 
-def _differences(first: Listed, second: Listed, sizes: list[Array], max_listed: int) -> Values:
+def _differences(first: Listed, second: Listed, sizes: list[Array]) -> Values:
     """Every slope of group 1 minus every slope of group 0."""
-    if first.values.size * second.values.size <= max_listed:
+    if first.values.size * second.values.size <= platforms.sizes().listed_quadruples:
         return Listed(
             second.values - first.values[:, None],
             second.tolerance + first.tolerance[:, None],
@@ -101,10 +98,8 @@ def potthoff_slopes(
     )
 
 
-def slopes_test(
-    x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array, max_listed: int
-) -> PotthoffTest:
-    """One dataset's test. Past `max_listed` pairs of slopes, their differences are searched."""
+def slopes_test(x0: Array, y0: Array, x1: Array, y1: Array, alpha: Array) -> PotthoffTest:
+    """One dataset's test."""
     first, second = Sample.of(observed(x0, y0), None), Sample.of(observed(x1, y1), None)
     slopes = (
         _two_point_slopes(first, observed(y0, x0)),
@@ -115,15 +110,15 @@ def slopes_test(
     status = design_status(first, second, total.value())
     q1, q2 = (blank(status, _kendall_variance(*side)) for side in zip((first, second), sizes))
     bound = PotthoffBound(q1, q2, jnp.maximum(q1, q2), 0 * q1, status, total, "exact")
-    values = _differences(*slopes, sizes, max_listed)
+    values = _differences(*slopes, sizes)
     return rank_test(values, bound, outcome_status(x0, y0, x1, y1), alpha)
 
 
-@compiled(2)
+@on_either_engine(2)
 def _tests(arrays: list[Array], alpha: float, placement: Placement) -> PotthoffTest:
     floats = as_floats(*arrays)
     return placement.map_datasets(
-        partial(slopes_test, max_listed=platforms.sizes().listed_quadruples),
+        slopes_test,
         datasets_at_once(floats[0], floats[2]),
         **operands(floats),
         alpha=Operand(alpha, ()),

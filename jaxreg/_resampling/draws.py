@@ -8,32 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import checks, steering
+from jaxreg._core import checks, platforms, steering
 from jaxreg._core.batching import equal_parts
 from jaxreg._core.platforms import sizes
+from jaxreg._core.threefry import threefry
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")
-_ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
 _MAX_RESAMPLES = 10**8
 """Every replicate is kept, and these take 0.8 GB for each number in the statistic."""
-
-
-def _threefry(key_words: Array, counters: Array) -> tuple[Array, Array]:
-    """Threefry 2x32 (Salmon et al. 2011) of 32-bit counters, written out as one vectorised kernel.
-
-    On the CPU, JAX compiles it as a loop that passes over memory at every turn.
-    """
-    first, second = key_words
-    keys = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
-    a, b = first, second + counters
-    for turn in range(1, 6):
-        for bits in _ROTATIONS[turn % 2]:
-            a += b
-            b = a ^ ((b << bits) | (b >> (32 - bits)))
-        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + turn)
-    return a, b
 
 
 def as_words(key: Array) -> Array:
@@ -43,21 +27,22 @@ def as_words(key: Array) -> Array:
     """
     first, second, *rest = key if key.dtype == jnp.uint32 else jax.random.key_data(key)
     for word in rest:
-        first, second = _threefry(jnp.stack([first, second]), word)
+        first, second = threefry((first, second), 0, word)
     return jnp.stack([first, second])
 
 
 def words(key: Array, resample: Array, size: int) -> Array:
     """Random bits for a resample. A longer run starts with a shorter one.
 
-    For a Threefry key they are exactly `jax.random.bits` of `fold_in(key, resample)`.
+    For a Threefry key they are exactly `jax.random.bits` of `fold_in(key, resample)`. On the CPU,
+    JAX compiles its own as a loop that passes over memory at every turn.
     """
-    key = as_words(key)
-    folded = jnp.stack(_threefry(key, jnp.asarray(resample).astype(jnp.uint32)))
+    first, second = as_words(key)
+    folded = threefry((first, second), 0, jnp.asarray(resample).astype(jnp.uint32))
     counters = jnp.arange(size, dtype=jnp.uint32)
     # XLA would copy the generator into each scalar gather that uses it.
     return steering.kept_in_memory(
-        lambda counters: jnp.bitwise_xor(*_threefry(folded, counters)), counters, key[0]
+        lambda counters: jnp.bitwise_xor(*threefry(folded, 0, counters)), counters, first
     )
 
 
@@ -151,6 +136,9 @@ def checked_block(block_size: int | None) -> int | None:
 
 def in_blocks(function: Callable[[Array], T], count: int, block: int, placement: Placement) -> T:
     """function(0), ..., function(count - 1) along a new last axis, `block` at a time."""
+    if platforms.current() == platforms.NUMPY:  # The evaluator takes the turns side by side.
+        results = lax.map(function, jnp.arange(count, dtype=jnp.int32))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
     n_blocks, block = equal_parts(count, block)
     offsets = jnp.arange(block, dtype=jnp.int32)
     results = placement.stack_steps(lambda i: jax.vmap(function)(i * block + offsets), n_blocks)

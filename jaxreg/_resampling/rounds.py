@@ -6,6 +6,7 @@ some of the datasets, or a portion of their resamples.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -26,7 +27,7 @@ from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import PyTree, Selection
 from jaxreg._runtime import notices
 from jaxreg._runtime.chunks import gathered
-from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")
@@ -77,7 +78,10 @@ class Job(NamedTuple, Generic[T]):
         in_a_round = platforms.sizes_for(operands).round_nanoseconds / self.nanoseconds
         is_short = n_datasets * self.n_resamples < _ROUNDS_UNWATCHED * in_a_round
         with notices.showing(progress):
-            if is_short or is_tracing() or not _is_gatherable(operands):
+            if is_short:
+                in_blocks = partial(self._on, operands, _whole)
+                return self.placement.run(bind(_whole, self), in_blocks, operands)
+            if is_tracing() or not _is_gatherable(operands):
                 return self._on(operands, _whole)
             total = n_datasets * self.n_resamples
             with notices.progress_bar(total, "Resampling", progress, "resamples") as bar:

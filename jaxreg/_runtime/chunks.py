@@ -13,7 +13,6 @@ from jaxreg._core.settings import on_own_devices
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.placement import Devices
 
 T = TypeVar("T")
 
@@ -78,7 +77,7 @@ def map_chunks(
     *arrays: PyTree,
     shared: Sequence[PyTree] = (),
     chunk_size: int | None = None,
-    devices: Devices = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> T:
     """`function(*arrays, *shared)`, a chunk of the first axis at a time, gathered as NumPy arrays.

@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
-from jaxreg._core import platforms
 from jaxreg._core.settings import numpy_promotion, set_to
 
 Elementwise = Callable[..., Array]
@@ -38,14 +37,9 @@ def elementwise(function: Elementwise) -> Elementwise:
     return marked
 
 
-def as_single_operations(is_on: bool = True) -> contextlib.AbstractContextManager[None]:
-    """Trace each marked function as one operation, which cannot be differentiated."""
-    return set_to(_is_single, is_on)
-
-
-def may_be_evaluated() -> bool:
-    """Whether the engine is tracing this for a program that NumPy may run."""
-    return _is_single.get() and platforms.current() == platforms.CPU
+def as_single_operations() -> contextlib.AbstractContextManager[None]:
+    """Trace each marked function as one operation."""
+    return set_to(_is_single, True)
 
 
 @_call.def_abstract_eval
@@ -72,6 +66,14 @@ def _opened(*arguments: Array, function: Elementwise) -> Array:
     return function(*arguments)
 
 
+def _differentiated(
+    arguments: Sequence[Array], tangents: Sequence[Array], *, function: Elementwise
+) -> tuple[Array, Array]:
+    opened = functools.partial(_opened, function=function)
+    return jax.jvp(opened, tuple(arguments), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+ad.primitive_jvps[_call] = _differentiated
 batching.primitive_batchers[_call] = _mapped
 _call.def_impl(_opened)
 mlir.register_lowering(_call, mlir.lower_fun(_opened, multiple_results=False))

@@ -31,8 +31,9 @@ from jaxreg._core.batching import (
 )
 from jaxreg._core.settings import is_tracing, set_to
 from jaxreg._core.types import PyTree
+from jaxreg._runtime import keys
 from jaxreg._runtime.alignment import aligned, has_large, restored
-from jaxreg._runtime.compilation import signature, store
+from jaxreg._runtime.compilation import bind, signature, store
 from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.shortcuts import Reader, Stages, in_stages, n_rows_of, read_whole
 from jaxreg._runtime.traces import Batch
@@ -65,7 +66,7 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     compiles once that pays. The results are the same up to rounding.
 
     XLA always runs what NumPy cannot: calls under `jit`, `vmap` or `grad`, on sharded arrays or on
-    an accelerator, and resampling, simulation, Potthoff's tests, `map_chunks` and a screen's tiles.
+    an accelerator, long resamplings, `map_chunks` and a screen's tiles.
 
     Args:
         name: "auto", "numpy" or "xla".
@@ -105,10 +106,9 @@ class _Cost(NamedTuple):
 
     @staticmethod
     def of(batch: Batch) -> "_Cost":
-        work, n_chunks = batch.work, -(-batch.size // batch.numpy_chunk)
-        values = n_chunks * work.shared_values + batch.size * work.dataset_values
-        evaluating = n_chunks * work.calls * _SECONDS_PER_CALL + values * _SECONDS_PER_VALUE
-        if batch.size * work.sorted_values * _SECONDS_FOR_XLA_TO_SORT > evaluating:
+        work = batch.work.over(batch.size)
+        evaluating = work.calls * _SECONDS_PER_CALL + work.dataset_values * _SECONDS_PER_VALUE
+        if work.sorted_values * _SECONDS_FOR_XLA_TO_SORT > evaluating:
             return _Cost(evaluating, math.inf)
         by_length = work.length * _SECONDS_TO_COMPILE_A_STEP
         by_tracing = batch.trace.seconds_to_trace * _COMPILING_OVER_TRACING
@@ -201,7 +201,9 @@ class _Call:
         if _engine.get() == "numpy":
             return
         is_large = self._evaluating >= max(_LARGE_SECONDS, _LARGE_SHARE * self._compiling)
-        share = 1.0 if is_large else self._seconds / self._compiling
+        self.note_share(1.0 if is_large else self._seconds / self._compiling)
+
+    def note_share(self, share: float) -> None:
         _cost_so_far[self.key] = _cost_so_far.pop(self.key, 0.0) + share
         if len(_cost_so_far) > _REMEMBERED_SHAPES:
             _cost_so_far.popitem(last=False)
@@ -219,6 +221,26 @@ def run(statistic: Callable[..., T], **operands: Operand) -> T:
     if not shape and not call.prefers_numpy(batch):  # A chunk would be the same program again.
         batch.trace.seconds_evaluated = 0.0
         return call.whole(lambda operands: vectorize(statistic, **operands))
+    result = call.in_chunks(batch)
+    call.close()
+    return jax.device_put(result)
+
+
+def run_either(statistic: Callable[..., T], compiled: Callable[[], T], operands: Operands) -> T:
+    """As `run`, for work that XLA must take in blocks of its own, as `compiled` does.
+
+    So `statistic` is traced for NumPy alone. Its operands may hold random keys.
+    """
+    given = {name: Operand(keys.as_words(tree), axes) for name, (tree, axes) in operands.items()}
+    if _engine.get() == "xla" or not is_on_host(given) or 0 in (shape := batch_shape(given)):
+        return compiled()
+    if (call := _Call(statistic, given, True)).is_worth_compiling:
+        return compiled()
+    with platforms.tracing_for(platforms.NUMPY):
+        batch = Batch(bind(keys.with_keys, statistic), list(given.values()), shape)
+    if not call.prefers_numpy(batch):
+        call.note_share(1.0)
+        return compiled()
     result = call.in_chunks(batch)
     call.close()
     return jax.device_put(result)

@@ -1,9 +1,10 @@
 """Heavy work in blocks of bounded memory, spread over devices with `shard_map`."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxreg._core import checks, loops
+from jaxreg._core import checks, loops, platforms
 from jaxreg._core.batching import (
     Operand,
     Operands,
@@ -23,6 +24,8 @@ from jaxreg._core.batching import (
     vectorize,
 )
 from jaxreg._core.types import PyTree
+from jaxreg._runtime.compilation import F, bind, compiled
+from jaxreg._runtime.engine import run_either
 
 T = TypeVar("T")
 Devices = Sequence[jax.Device] | None
@@ -58,6 +61,10 @@ class Placement(NamedTuple):
     def n_devices(self) -> int:
         """How many share the steps."""
         return 1 if self.steps is None else self.steps.size
+
+    def run(self, statistic: Callable[..., T], with_xla: Callable[[], T], operands: Operands) -> T:
+        """By `run_either`, unless the work is for several devices."""
+        return run_either(statistic, with_xla, operands) if self == Placement() else with_xla()
 
     def map_datasets(self, function: Callable[..., T], block: int, **operands: Operand) -> T:
         """As `vectorize`, with at most `block` datasets in memory at once on each device."""
@@ -120,6 +127,8 @@ class Placement(NamedTuple):
 def _in_blocks(function: Callable[..., T], block: int, operands: Operands) -> T:
     shape = batch_shape(operands)
     size = math.prod(shape)
+    if platforms.current() == platforms.NUMPY:  # The evaluator takes the turns side by side.
+        block = 1
     if size == 0 or not shape or 1 < size <= block:
         return vectorize(function, **operands)
     n_blocks, block = equal_parts(size, block)
@@ -131,6 +140,29 @@ def _in_blocks(function: Callable[..., T], block: int, operands: Operands) -> T:
     indices = jnp.minimum(jnp.arange(n_blocks * block, dtype=jnp.int32), size - 1)
     results = lax.map(for_dataset, indices, batch_size=block if block > 1 else None)
     return jax.tree.map(lambda leaf: leaf[:size].reshape(shape + leaf.shape[1:]), results)
+
+
+def on_either_engine(*static: int) -> Callable[[F], F]:
+    """As `compiled`, but NumPy evaluates small work. A `Placement` in the settings may object."""
+
+    def decorate(function: F) -> F:
+        with_xla = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*arguments: PyTree) -> PyTree:
+            settings = tuple((position, arguments[position]) for position in static)
+            arrays = [None if i in static else value for i, value in enumerate(arguments)]
+            placement = next((s for _, s in settings if isinstance(s, Placement)), Placement())
+            whole, given = bind(_with_settings, function, settings), {"all": Operand(arrays, ())}
+            return placement.run(whole, partial(with_xla, *arguments), given)
+
+        return cast(F, call)
+
+    return decorate
+
+
+def _with_settings(function: Callable[..., T], settings: tuple, arrays: list[PyTree]) -> T:
+    return function(*(dict(settings).get(i, value) for i, value in enumerate(arrays)))
 
 
 def either(condition: Array, when_true: Callable[[], T], when_false: Callable[[], T]) -> T:

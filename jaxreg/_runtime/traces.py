@@ -24,8 +24,6 @@ from jaxreg._runtime.evaluator.primitives import UnsupportedError
 from jaxreg._runtime.evaluator.program import Program, Work, arithmetic
 from jaxreg._runtime.evaluator.translation import translate
 
-_NUMPY_VALUES, _NUMPY_DATASETS = 2**18, 2**13
-"""NumPy takes datasets together up to these numbers, so that its arrays stay in the cache."""
 _XLA_GROWTH = 32
 """XLA's largest chunk has so many times the datasets of its middle one."""
 _UNKNOWN_WORK = Work(0, 0, 2**19, 0, 0, 0)
@@ -134,10 +132,6 @@ class Batch:
         self.work = _UNKNOWN_WORK if program is None else program.work(self._differ)
 
     @property
-    def numpy_chunk(self) -> int:
-        return min(max(_NUMPY_VALUES // max(self.work.widest, 1), 1), _NUMPY_DATASETS)
-
-    @property
     def _xla_chunk(self) -> int:
         """One of three sizes, so that no number of datasets makes a fourth compilation."""
         fitting = platforms.sizes().computed_values // max(self.work.dataset_values, 2**10)
@@ -161,7 +155,7 @@ class Batch:
                 results = program(*chunks)
             return [result.transpose(-1, *range(result.ndim - 1)) for result in results]
 
-        return self._shaped(gathered(evaluate, self.size, self.numpy_chunk))
+        return self._shaped(gathered(evaluate, self.size, self.work.at_once))
 
     def with_xla(self) -> PyTree:
         size, key = self._xla_chunk, self.xla_key

@@ -22,8 +22,7 @@ from jaxreg._resampling.bootstrap.clusters import ClusterPairs
 from jaxreg._resampling.bootstrap.pairs import Pairs, is_counted, n_terms
 from jaxreg._resampling.bootstrap.residuals import FixedDesign
 from jaxreg._resampling.rounds import Job, Portion, Task
-from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.placement import Devices, Placement, common_mask, either
+from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine
 
 T = TypeVar("T")
 SCHEMES = ("pairs", "residual", "wild")
@@ -47,12 +46,11 @@ class Plan(NamedTuple):
     """Datasets."""
     window: int | None = None
     """If outcomes share their rows, at least as many as the largest group has."""
-    is_for_numpy: bool = False
-    """NumPy fuses nothing, so it is always quicker by counts."""
 
     @property
     def is_counted(self) -> bool:
-        prefers_counts = self.window is not None or self.is_for_numpy
+        # NumPy fuses nothing, so it is always quicker by counts.
+        prefers_counts = self.window is not None or platforms.current() == platforms.NUMPY
         is_of_rows = self.scheme == "pairs" and not self.n_clusters
         return is_of_rows and is_counted(self.spec, self.window or self.n_rows, prefers_counts)
 
@@ -187,7 +185,7 @@ def checked_plan(
     )
 
 
-@compiled()
+@on_either_engine()
 def _shared_rows(data: Data) -> tuple[Array, Array, Array]:
     """The rows that any outcome uses, whether all use them all, and the largest group's size."""
     n_groups, shape = data.spec.n_groups, batch_shape(data.design_operands())

@@ -27,10 +27,10 @@ from jaxreg._resampling.permutation.freedman_lane import (
     PermutationTest,
 )
 from jaxreg._resampling.rounds import Job
-from jaxreg._runtime.compilation import bind, compiled
+from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import bucket
-from jaxreg._runtime.placement import Devices, Placement, either
+from jaxreg._runtime.placement import Devices, Placement, either, on_either_engine
 
 _MAX_RESAMPLES = 2 * 10**9
 """They are counted in 32 bits."""
@@ -38,7 +38,7 @@ _WORTH_PREPARING = 128
 """Preparing complete outcomes takes as long as some 40 permutations of them."""
 
 
-@compiled()
+@on_either_engine()
 def _lack_rows(data: Data, outcomes: AnyArray) -> Array:
     """Which outcomes are missing in a row that any dataset's design uses."""
     used = data.map(lambda rows: rows.used(data.spec.n_groups))

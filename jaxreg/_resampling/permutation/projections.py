@@ -12,7 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import Inverse, crossprod, divide, invert, matmul, total, with_ones
+from jaxreg._core.algebra import (
+    Inverse,
+    crossprod,
+    diagonal,
+    divide,
+    invert,
+    matmul,
+    total,
+    with_ones,
+)
 from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
 from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.rows import Rows
@@ -53,7 +62,7 @@ def _orthonormal(columns: Array) -> Array:
     """A second pass restores the digits that the first lost."""
     for _ in range(2):
         cross = crossprod(columns, columns)
-        inverse = invert(cross, jnp.sqrt(rounding_error(jnp.diagonal(cross))))
+        inverse = invert(cross, jnp.sqrt(rounding_error(diagonal(cross))))
         columns = matmul(columns, _unit_rows(inverse).T)
     return columns
 

@@ -131,8 +131,13 @@ def _scatter(update: Operation) -> Rule:
         require(indices[-1] or (updates and len(indices) == 1), equation)
         windows = _Windows(operand, updates, GatherDimensionNumbers._make(dimension_numbers))
 
+        is_flat = len(operand) == len(updates) == 1 and indices == (*updates, 1) != (0, 1)
+
         def scatter(operand: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
-            positions, inside = windows.positions(_starts(indices))
+            if is_flat and indices.min() >= 0 and indices.max() < len(operand):
+                positions, inside = indices[:, 0].astype(np.intp), np.asarray(True)
+            else:
+                positions, inside = windows.positions(_starts(indices))
             operand, updates, _ = aligned([operand, updates, np.empty((0, indices.shape[-1]))])
             result = operand.copy()
             if (n_datasets := result.shape[-1]) > 1:

@@ -75,6 +75,12 @@ def _erfc(values: np.ndarray) -> np.ndarray:
     return special.erfc(values)
 
 
+def _erf_inverse(values: np.ndarray) -> np.ndarray:
+    from scipy import special
+
+    return special.erfinv(values)
+
+
 def _shift_right(kind: str) -> Rule:
     def rule(equation: JaxprEqn) -> Operation:
         require(dtype_of(equation.outvars[0]).kind == kind, equation)
@@ -124,7 +130,9 @@ def _power(equation: JaxprEqn) -> Operation:
 
 
 def _integer_power(equation: JaxprEqn, *, y: int) -> Operation:
-    require(y > 0 or (y < 0 and dtype_of(equation.invars[0]).kind == "f"), equation)
+    require(y >= 0 or dtype_of(equation.invars[0]).kind == "f", equation)
+    if y == 0:
+        return np.ones_like
 
     def power(base: np.ndarray) -> np.ndarray:
         product = functools.reduce(operator.mul, [base] * abs(y))
@@ -347,15 +355,26 @@ def _running(ufunc: np.ufunc) -> Rule:
 
 
 def _sort(equation: JaxprEqn, *, dimension: int, is_stable: bool, num_keys: int) -> Operation:
-    require(num_keys == 1, equation)
     if len(equation.invars) == 1:
         return lambda value: [np.sort(value, dimension, stable=is_stable)]
 
     def sort(*values: np.ndarray) -> list[np.ndarray]:
-        order = np.argsort(values[0], dimension, stable=is_stable)
+        if num_keys > 1:
+            order = np.lexsort(aligned(values[num_keys - 1 :: -1]), dimension)
+        else:
+            order = _order(values[0], dimension, is_stable)
         return [np.take_along_axis(value, order, dimension) for value in values]
 
     return sort
+
+
+def _order(keys: np.ndarray, axis: int, is_stable: bool) -> np.ndarray:
+    """Random words with their positions as one integer sort ten times as fast as by `argsort`."""
+    if keys.dtype != np.uint32:
+        return np.argsort(keys, axis, stable=is_stable)
+    positions = np.arange(keys.shape[axis], dtype=np.uint64)
+    joined = keys.astype(np.uint64) << 32 | positions.reshape(-1, *[1] * (keys.ndim - axis - 1))
+    return np.sort(joined, axis).astype(np.uint32)
 
 
 # Operators are several times faster than ufuncs on scalars, and the same on arrays.
@@ -371,6 +390,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "cos": np.cos,
     "eq": operator.eq,
     "erf": _one_by_one(math.erf),
+    "erf_inv": _erf_inverse,
     "erfc": _erfc,
     "expm1": np.expm1,
     "floor": np.floor,
@@ -378,9 +398,11 @@ _ELEMENTWISE: dict[str, Operation] = {
     "gt": operator.gt,
     "is_finite": np.isfinite,
     "le": operator.le,
+    "le_to": lambda a, b: (a <= b) | (b != b),  # In the order of sorting, where NaN is last.
     "log": np.log,
     "log1p": np.log1p,
     "lt": operator.lt,
+    "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),
     "max": np.maximum,
     "min": np.minimum,
     "mul": operator.mul,

@@ -9,6 +9,9 @@ import numpy as np
 
 from jaxreg._runtime.evaluator.primitives import Operation
 
+_CHUNK_VALUES, _CHUNK_DATASETS = 2**18, 2**13
+"""Datasets are taken together up to these numbers, so that their arrays stay in the cache."""
+
 
 class Work(NamedTuple):
     """What it takes to run an operation or a program once."""
@@ -30,6 +33,22 @@ class Work(NamedTuple):
     def total(parts: Sequence["Work"]) -> "Work":
         summed = Work._make(map(sum, zip(Work(0, 0, 0, 0, 0, 0), *parts)))
         return summed._replace(widest=max([part.widest for part in parts], default=0))
+
+    @property
+    def at_once(self) -> int:
+        """How many datasets to take together."""
+        return min(max(_CHUNK_VALUES // max(self.widest, 1), 1), _CHUNK_DATASETS)
+
+    def repeated(self, times: int) -> "Work":
+        every = Work._make(times * amount for amount in self)
+        return every._replace(widest=self.widest, length=self.length)
+
+    def over(self, n_datasets: int) -> "Work":
+        """Of so many datasets, as if they were one."""
+        n_chunks = -(-n_datasets // self.at_once)
+        values = n_chunks * self.shared_values + n_datasets * self.dataset_values
+        sorted_values = n_datasets * self.sorted_values
+        return Work(n_chunks * self.calls, 0, values, _CHUNK_VALUES, sorted_values, self.length)
 
     def shared(self) -> "Work":
         """If nothing differs by dataset."""

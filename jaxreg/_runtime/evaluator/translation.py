@@ -11,11 +11,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxreg._runtime.evaluator import indexing, primitives
+from jaxreg._runtime.evaluator import control, indexing, keys, primitives
 from jaxreg._runtime.evaluator.primitives import (
     Operation,
     UnsupportedError,
-    aligned,
     dtype_of,
     require,
     shape_of,
@@ -23,7 +22,7 @@ from jaxreg._runtime.evaluator.primitives import (
 )
 from jaxreg._runtime.evaluator.program import Program, Step, Work, WorkOf, flushed
 
-_RULES = primitives.RULES | indexing.RULES
+_RULES = primitives.RULES | indexing.RULES | keys.RULES
 _HINTS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
 """Parameters that mean nothing while they are None."""
 _CALLS = {
@@ -39,10 +38,13 @@ _SLOWNESS = {
     **dict.fromkeys(("broadcast_in_dim", "slice", "squeeze", "transpose", "unstack"), 0),
     **dict.fromkeys(("atan", "cos", "exp", "expm1", "log", "log1p", "select_n", "tan"), 3),
     **dict.fromkeys((*indexing.RULES, "reduce", "sort"), 8),
+    **dict.fromkeys(("erf_inv", "random_bits"), 60),
     "dynamic_slice": 0,
     "dynamic_update_slice": 1,
 }
 """The time for each value, where it is not that of an addition."""
+_USUAL_TURNS = 3
+"""Of a loop that stops on its data."""
 _PRODUCTS_PER_VALUE = 16
 """What a matrix product multiplies and adds in the time of one addition."""
 
@@ -173,6 +175,7 @@ class _Loop(NamedTuple):
 
     body: ClosedJaxpr
     length: int
+    is_reversed: bool
     unroll: int
     n_fixed: int
     n_carried: int
@@ -183,44 +186,49 @@ class _Loop(NamedTuple):
         # JAX has two ways to describe the arguments, by version.
         known = {"num_consts", "num_carry", "ft_in", "ft_out"}
         require(given.keys() - known == {"jaxpr", "length", "reverse", "unroll"}, equation)
-        require(given["length"] > 0 and not given["reverse"], equation)
+        require(given["length"] > 0, equation)
         require(len(given["jaxpr"].jaxpr.outvars) == len(equation.outvars), equation)
         if "ft_in" in given:
             n_fixed, n_carried, _ = map(len, given["ft_in"].unpack())
         else:
             n_fixed, n_carried = given["num_consts"], given["num_carry"]
         length = given["length"]
-        return _Loop(given["jaxpr"], length, given["unroll"] or length, n_fixed, n_carried)
+        return _Loop(
+            given["jaxpr"], length, given["reverse"], given["unroll"] or length, n_fixed, n_carried
+        )
 
     @property
     def n_kept(self) -> int:
         return self.n_fixed + self.n_carried
 
+    @property
+    def turns(self) -> range:
+        return range(self.length)[:: -1 if self.is_reversed else 1]
+
 
 def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
     loop = _Loop.of(equation)
     body, length, n_kept = translate(loop.body), loop.length, loop.n_kept
+    if is_map := not loop.n_carried and len(equation.invars) > n_kept:
+        together = body.work(tuple(i >= n_kept for i in range(len(equation.invars))))
 
-    def scan(*values: np.ndarray) -> list[np.ndarray]:
-        fixed, carry, collected = values[: loop.n_fixed], list(values[loop.n_fixed : n_kept]), []
-        for i in range(length):
-            results = body(*fixed, *carry, *[scanned[i] for scanned in values[n_kept:]])
-            carry = results[: loop.n_carried]
-            collected.append(results[loop.n_carried :])
-        return [*carry, *(np.stack(aligned(turns)) for turns in zip(*collected))]
+    def scan(*values: np.ndarray) -> control.Values:
+        fixed, carry, scanned = (
+            values[: loop.n_fixed],
+            values[loop.n_fixed : n_kept],
+            values[n_kept:],
+        )
+        if is_map and min(together.at_once, length) > max(value.shape[-1] for value in values):
+            return control.side_by_side(body, together.at_once, fixed, scanned)
+        return control.in_turn(body, loop.turns, fixed, carry, scanned)
 
     def work(differ: tuple[bool, ...]) -> Work:
+        if is_map and together.at_once > 1:
+            return together.over(length)
         turn = body.work(_carried(differ, loop.n_fixed, n_kept))
-        every = Work._make(length * amount for amount in turn)
-        return every._replace(widest=turn.widest, length=turn.length * loop.unroll)
+        return turn.repeated(length)._replace(length=turn.length * loop.unroll)
 
     return scan, work
-
-
-def _if_going(going: np.ndarray, moved: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Under `vmap` a loop's condition has axes, which are the first of its state's."""
-    others = tuple(range(going.ndim - 1, moved.ndim - 1))
-    return np.where(np.expand_dims(going, others), moved, before)
 
 
 def _while(
@@ -231,19 +239,24 @@ def _while(
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
 ) -> tuple[Operation, WorkOf]:
-    """Its work is counted as one turn's, since the number of turns is not known."""
     condition, body = translate(cond_jaxpr), translate(body_jaxpr)
     n_fixed = cond_nconsts + body_nconsts
 
-    def loop(*values: np.ndarray) -> list[np.ndarray]:
-        carry = list(values[n_fixed:])
-        while (going := condition(*values[:cond_nconsts], *carry)[0]).any():
-            moved = body(*values[cond_nconsts:n_fixed], *carry)
-            carry = moved if going.all() else list(map(partial(_if_going, going), moved, carry))
-        return carry
+    def loop(*values: np.ndarray) -> control.Values:
+        for_condition, for_body = values[:cond_nconsts], values[cond_nconsts:n_fixed]
+        return control.while_going(condition, for_condition, body, for_body, values[n_fixed:])
 
-    return loop, lambda differ: body.work(
-        _carried(differ[cond_nconsts:], body_nconsts, len(differ))
+    def work(differ: tuple[bool, ...]) -> Work:
+        turn = body.work(_carried(differ[cond_nconsts:], body_nconsts, len(differ)))
+        return turn.repeated(_USUAL_TURNS)
+
+    return loop, work
+
+
+def _cond(equation: JaxprEqn, *, branches: Sequence[ClosedJaxpr]) -> tuple[Operation, WorkOf]:
+    programs = list(map(translate, branches))
+    return partial(control.branched, programs), lambda differ: Work.total(
+        [program.work(differ[1:]) for program in programs]
     )
 
 
@@ -259,7 +272,7 @@ class _ScalarBuilder(_Builder):
         scanned: list[Any] = [self.constants[slot] for slot in inputs[loop.n_kept :]]
         require(len(equation.outvars) == loop.n_carried, equation)
         require(all(values is not None for values in scanned), equation)
-        for i in range(loop.length):
+        for i in loop.turns:
             turn = [self._known(values[i]) for values in scanned]
             carry = self.inline(loop.body, [*fixed, *carry, *turn])
         return carry
@@ -293,6 +306,7 @@ def _elementwise(
 
 
 _NESTED: dict[str, Callable[..., tuple[Operation, WorkOf]]] = {
+    "cond": _cond,
     "elementwise": _elementwise,
     "scan": _scan,
     "while": _while,

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,8 +26,7 @@ from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.elementwise import as_single_operations
-from jaxreg._runtime.engine import run_to_host
+from jaxreg._runtime.engine import run_either, run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.padding import bucket
 from jaxreg._study.batches import Part, in_order, padded_datasets
@@ -35,9 +35,6 @@ from jaxreg._study.options import Options
 from jaxreg._study.study import Study
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.labels import factorize
-
-_MOST_EVALUATED_DRAWS = 5 * 10**7
-"""NumPy makes about this many in the time that XLA needs to compile."""
 
 
 class Limits(NamedTuple):
@@ -71,9 +68,8 @@ def _resample(
     cluster = None if rows.cluster is None else Factor(rows.cluster, plan.n_clusters)
     x = plan.spec.outward(jnp.stack(rows.x, -1))
     arrays = x, rows.y, rows.group, rows.weights, controls, rows.size, cluster
-    with as_single_operations(not settings.is_under_nulls(plan.scheme)):  # That takes a gradient.
-        task = BootstrapTask(settings, plan, key, None, anchors, alpha, *arrays)
-        return task.conclude(task.measure(Portion()))
+    task = BootstrapTask(settings, plan, key, None, anchors, alpha, *arrays)
+    return task.conclude(task.measure(Portion()))
 
 
 def _spec_for(study: Study, options: Options) -> Spec:
@@ -142,7 +138,6 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
     plan = Plan(
         _spec_for(study, options), options.scheme, options.optional["bootstrap"], 0, n_clusters
     )
-    plan = plan._replace(is_for_numpy=every.y.size * plan.n_resamples <= _MOST_EVALUATED_DRAWS)
     anchors = study.centred_anchors()
     bar = progress_bar(study.n_datasets, "Bootstrap", study.backend.progress)
     with study.backend.active(), bar as progress:
@@ -156,7 +151,10 @@ def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
                 "rows": Operand(rows, datasets.shape),
                 "anchors": operand(take(anchors, datasets), 1),
             }
-            parts.append(Part(datasets, run_to_host(resample, **own, **shared)))
+            in_chunks = partial(run_to_host, resample, **own, **shared)
+            parts.append(
+                Part(datasets, jax.device_get(run_either(resample, in_chunks, own | shared)))
+            )
             progress.update(len(datasets))
     return options.by_pair(in_order(parts))
 

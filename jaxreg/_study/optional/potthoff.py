@@ -9,28 +9,25 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxreg._core import platforms
-from jaxreg._core.batching import Operand
 from jaxreg._core.types import PyTree, Selection
 from jaxreg._potthoff.bound import AUTO_EXACT_ROWS, PotthoffBound, potthoff_bound
 from jaxreg._potthoff.inference import PotthoffTest
 from jaxreg._potthoff.intercepts import intercepts_test
 from jaxreg._potthoff.samples import MAX_ROWS, n_slots
 from jaxreg._potthoff.slopes import slopes_test
-from jaxreg._runtime.compilation import bind, compiled
-from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.padding import bucket
+from jaxreg._runtime.placement import on_either_engine
 from jaxreg._study.batches import Part, RowsByCell, by_width, in_order
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
 from jaxreg._study.study import Study
 
 T = TypeVar("T")
-_LISTED_ROWS = 45
-_SQUARE_WIDTHS = (16, 32, _LISTED_ROWS, 64, AUTO_EXACT_ROWS)
+_SQUARE_WIDTHS = (16, 32, 45, 52, 64, AUTO_EXACT_ROWS)
 _WORTH_A_WIDTH = 32
 """Fewer pairs than this run sooner at the next width than their own would compile."""
 
@@ -69,24 +66,14 @@ class _Pairs(NamedTuple):
     bound: PotthoffBound
 
 
-def _both_tests(max_listed: int, pair: _Pairs, alpha: Array) -> tuple[PotthoffTest, PotthoffTest]:
-    x0, y0, x1, y1, bound = pair
-    intercepts = intercepts_test(x0, y0, x1, y1, bound, alpha, None, max_listed)
-    return intercepts, slopes_test(x0, y0, x1, y1, alpha, max_listed)
-
-
-@compiled()
-def _searched_tests(pairs: _Pairs, alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
-    max_listed = platforms.sizes().listed_quadruples
-    return lax.map(lambda pair: _both_tests(max_listed, pair, jnp.asarray(alpha)), pairs)
-
-
+@on_either_engine()
 def _tests(pairs: _Pairs, alpha: float) -> tuple[PotthoffTest, PotthoffTest]:
-    """Given Q, small groups' values are listed and sorted, at which NumPy is the faster."""
-    if max(pairs.x0.shape[-1], pairs.x1.shape[-1]) > _LISTED_ROWS:
-        return _searched_tests(pairs, alpha)
-    listed = bind(_both_tests, n_slots(_LISTED_ROWS, _LISTED_ROWS))
-    return run_to_host(listed, pairs=Operand(pairs, pairs.bound.q.shape), alpha=Operand(alpha, ()))
+    def of_pair(pair: _Pairs) -> tuple[PotthoffTest, PotthoffTest]:
+        rows = pair.x0, pair.y0, pair.x1, pair.y1
+        return intercepts_test(*rows, pair.bound, level, None), slopes_test(*rows, level)
+
+    level = jnp.asarray(alpha)
+    return lax.map(of_pair, pairs)
 
 
 def _widths(sizes: np.ndarray) -> list[tuple[int, int]]:
@@ -127,7 +114,9 @@ def _batches(study: Study, options: Options) -> Iterator[Part[_Pairs]]:
         for width, size, items in by_width(
             widths, lambda w: platforms.sizes().table_quadruples // n_slots(*w)
         ):
-            filled = ends[np.pad(items, (0, size - len(items)), "edge")]
+            # A last batch is filled out, so that it needs no program of its own.
+            spare = size - len(items) if widths.count(width) > size else 0
+            filled = ends[np.pad(items, (0, spare), "edge")]
             x0, y0 = (cells.padded(column, filled[:, 0], width[0]) for column in (rows.x[0], y))
             x1, y1 = (cells.padded(column, filled[:, 1], width[1]) for column in (rows.x[0], y))
             subgroup, pair = np.divmod(items, n_pairs)
