@@ -17,9 +17,11 @@ T = TypeVar("T")
 
 
 def computed_once(values: T) -> T:
-    """The same floats, computed once: they are divided by a 1 that XLA cannot see."""
+    """The same floats and statuses, computed once: they are divided by a 1 that XLA cannot see."""
 
     def divided(value: Array) -> Array:
+        if value.dtype == jnp.int8:
+            return lax.div(value, (value >> 7) | 1)
         if not jnp.issubdtype(value.dtype, jnp.floating):
             return value
         return value / (1 + 0 * lax.sign(lax.stop_gradient(value)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import steering
 from jaxreg._core.algebra import dot, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
 from jaxreg._fitting.design.spec import Spec
@@ -163,7 +164,7 @@ def lines_of(
         residuals=GroupResiduals(
             in_groups.value, in_all.value, design.df, design.group_df, in_groups.is_imprecise
         ),
-        estimability=Estimability(group_status, status, design.aliasing),
+        estimability=Estimability(*steering.computed_once((group_status, status)), design.aliasing),
     )
 
 

@@ -45,6 +45,7 @@ _SLOWNESS = {
 """The time for each value, where it is not that of an addition."""
 _USUAL_TURNS = 3
 """Of a loop that stops on its data."""
+_FEWEST_SIDE_BY_SIDE = 16
 _PRODUCTS_PER_VALUE = 16
 """What a matrix product multiplies and adds in the time of one addition."""
 
@@ -211,6 +212,8 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
     body, length, n_kept = translate(loop.body), loop.length, loop.n_kept
     if is_map := not loop.n_carried and len(equation.invars) > n_kept:
         together = body.work(tuple(i >= n_kept for i in range(len(equation.invars))))
+        # NumPy's inner loops would run along the turns, which must not be few beside long rows.
+        is_map = min(together.at_once, length) >= min(_FEWEST_SIDE_BY_SIDE, together.widest // 64)
 
     def scan(*values: np.ndarray) -> control.Values:
         fixed, carry, scanned = (
@@ -223,7 +226,7 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
         return control.in_turn(body, loop.turns, fixed, carry, scanned)
 
     def work(differ: tuple[bool, ...]) -> Work:
-        if is_map and together.at_once > 1:
+        if is_map:
             return together.over(length)
         turn = body.work(_carried(differ, loop.n_fixed, n_kept))
         return turn.repeated(length)._replace(length=turn.length * loop.unroll)
