@@ -35,13 +35,7 @@ figures: $(VENV)/.dev
 	KEEP_FIGURES=1 $(BIN)/python -m pytest -q tests/test_docs.py -k test_page
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.first_answer
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.generalized
-	$(BIN)/python -m benchmarks.mixed
-	$(BIN)/python -m benchmarks.loops
-	$(BIN)/python -m benchmarks.sizes
-	$(BIN)/python -m benchmarks.tricks
+	$(BIN)/python -m benchmarks $(ARGS)
 
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy

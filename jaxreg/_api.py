@@ -6,6 +6,7 @@ from jaxreg._across.screening.screen import screen
 from jaxreg._across.shrinkage import shrink_variances
 from jaxreg._analysis.analyze import analyze
 from jaxreg._analysis.result import Analysis
+from jaxreg._analysis.tidy import to_table
 from jaxreg._core.precision import enable_float64, precision
 from jaxreg._core.status import Status
 from jaxreg._fitting.fit import fit, fit_curve, fit_focal, fit_multiple, fit_segments, merge
@@ -107,5 +108,6 @@ __all__ = [
     "slope_difference",
     "summarize",
     "tally",
+    "to_table",
     "westfall_young",
 ]

@@ -57,13 +57,23 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        fields = [field.name for field in dataclasses.fields(self) if field.repr]  # type: ignore[arg-type]
         lines = [
-            f"{name}={_show(value, self._enums.get(name))},".replace("\n", "\n    ")
-            for name in (*self._properties, *fields)
-            if not name.startswith("_") and (value := getattr(self, name)) is not None
+            f"{name}={_show(value, codes_of(self, name))},".replace("\n", "\n    ")
+            for name, value in shown_fields(self).items()
         ]
         return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"
+
+
+def shown_fields(result: Result) -> dict[str, PyTree]:
+    """The public ones that have a value."""
+    fields = [field.name for field in dataclasses.fields(result) if field.repr]  # type: ignore[arg-type]
+    names = (name for name in (*result._properties, *fields) if name[0] != "_")  # noqa: SLF001
+    return {name: value for name in names if (value := getattr(result, name)) is not None}
+
+
+def codes_of(result: Result, name: str) -> type[IntEnum] | None:
+    """The enumeration whose codes this field holds."""
+    return result._enums.get(name)  # noqa: SLF001
 
 
 def _is_plain_array(leaf: object) -> bool:

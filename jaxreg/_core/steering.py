@@ -1,4 +1,4 @@
-"""Tricks that change no value, and only steer XLA. `benchmarks/tricks.py` times the CPU's.
+"""Tricks that change no value, and only steer XLA.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
 trick ends such a chain with something that XLA will not copy. The first two are for the CPU alone.

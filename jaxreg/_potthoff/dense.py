@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxreg._core import loops, reductions
 from jaxreg._core.batching import take
+from jaxreg._core.counts import Count
 from jaxreg._core.platforms import sizes
-from jaxreg._potthoff.quadruples import Contrast, first_quadruples
+from jaxreg._potthoff.quadruples import Contrast, listed_quadruples
 from jaxreg._potthoff.samples import Sample, n_slots
 from jaxreg._runtime.placement import Placement
 
@@ -17,7 +18,7 @@ def dense_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     slots = n_slots(first.x.size, second.x.size)
     tile = min(sizes().dense_tile, slots)
     n_tiles = -(-slots // tile)
-    quadruples, real = first_quadruples(first, second, n_tiles * tile)
+    quadruples, real = listed_quadruples(first, second, Count.known(0), n_tiles * tile)
     contrasts = Contrast.of(quadruples, first, second, real)
     tiles = jax.tree.map(lambda leaf: leaf.reshape(n_tiles, tile), contrasts)
 

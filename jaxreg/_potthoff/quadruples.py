@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxreg._core.counts import Count
 from jaxreg._potthoff.samples import Sample, rank_in
 
 
@@ -81,10 +82,24 @@ class Partners(NamedTuple):
         )
 
 
-def first_quadruples(first: Sample, second: Sample, size: int) -> tuple[Quadruples, Array]:
-    """The first `size` quadruples, and which of the entries are real."""
+def _running_counts(counts: Array, start: Count) -> Array:
+    """The quadruples before each pair (i, I), less `start`. It is cut off at +-2^30."""
+    every = Count.of(counts)
+    along = jnp.cumsum(every.rough, 1)  # Summing by rows keeps the floats near enough.
+    rough = (along + (jnp.cumsum(along[:, -1]) - along[:, -1])[:, None]).ravel()
+    wrapped = jnp.cumsum(every.wrapped.ravel())
+    running = Count(jnp.pad(wrapped, (1, 0)), jnp.pad(rough, (1, 0))) - start
+    near = lax.bitcast_convert_type(running.wrapped, jnp.int32)
+    is_near = jnp.abs(running.value()) < 2**30
+    return jnp.where(is_near, near, jnp.where(running.value() > 0, 2**30, -(2**30)))
+
+
+def listed_quadruples(
+    first: Sample, second: Sample, start: Count, size: int
+) -> tuple[Quadruples, Array]:
+    """`size` quadruples from the one numbered `start` on, and which of the entries are real."""
     partners = Partners.of(first, second)
-    running = jnp.cumulative_sum(partners.counts(second).ravel(), include_initial=True)
+    running = _running_counts(partners.counts(second), start)
     number = jnp.arange(size, dtype=jnp.int32)
     pair = rank_in(running, number, "right") - 1
     i, big_i = jnp.divmod(pair, first.x.size)
