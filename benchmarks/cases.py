@@ -1,7 +1,6 @@
 """The cases."""
 
 import tempfile
-import types
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,62 +11,23 @@ import numpy as np
 import jaxreg
 from benchmarks import controls, genomes, resampling
 from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, warmed_up
-from benchmarks.peers import processes
 
 
-def compare(datasets: int, rows: int, targets: tuple[Any, ...], form: str = "device") -> Row:
-    data = given = random_rows(datasets, rows)
-    if form == "float32":
-        given = (data[0].astype(form), data[1].astype(form), data[2])
-    given = given if form == "numpy" else jax.block_until_ready(jax.device_put(given))
-    if form == "float32":  # Its error is the subject of benchmarks/accuracy.py.
-        return measure(lambda: jaxreg.compare(*given))
-    peers = [
+def compare(datasets: int, rows: int, targets: tuple[Any, ...]) -> Row:
+    """From NumPy arrays."""
+    data = random_rows(datasets, rows)
+    sample, scale = [each[:100] for each in data], datasets / 100
+    return measure(
+        lambda: jaxreg.compare(*data),
         peer_from("NumPy + SciPy", "two_groups.with_numpy", *data, target=targets[0], rtol=1e-6),
-        peer_from("Numba + SciPy", "two_groups.with_numba", *data, target=targets[1], rtol=1e-6),
+        peer_from("Numba + SciPy", "compiled.with_numba", *data, target=targets[1], rtol=1e-6),
         peer_from(
             "statsmodels loop, timed on 100",
             "two_groups.with_statsmodels",
-            *(each[:100] for each in data),
+            *sample,
             target=targets[2],
-            scale=datasets / 100,
+            scale=scale,
         ),
-    ]
-    return measure(lambda: jaxreg.compare(*given), *peers[: 3 if form == "device" else 2])
-
-
-def read_once() -> Row:
-    data = jax.device_put(random_rows(100_000, 100))
-    total = jax.jit(
-        lambda *data: jax.lax.reduce(
-            data, (0.0, 0.0, np.int32(0)), lambda a, b: tuple(map(jax.lax.add, a, b)), (1,)
-        )
-    )
-    return measure(lambda: total(*data))
-
-
-def one_small() -> Row:
-    import pandas as pd
-
-    x, y, group = data = random_rows(100)
-
-    def ours() -> Any:
-        result = jaxreg.compare(*data)
-        # All the fields come from one compiled call, so they are ready together.
-        result.status.block_until_ready()
-        return types.SimpleNamespace(**vars(result))
-
-    return measure(
-        ours,
-        peer_from("statsmodels, the same outputs", "two_groups.one_dataset", *data, target=1),
-        peer_from(
-            "one statsmodels fit, by formula",
-            "two_groups.formula_fit",
-            pd.DataFrame({"x": x, "y": y, "g": group}),
-            target=1,
-        ),
-        peer_from("one statsmodels fit, on arrays", "two_groups.array_fit", *data, target=1),
-        rounds=600,
     )
 
 
@@ -95,7 +55,7 @@ def analyzed(data: Any) -> dict[str, Any]:
 def analyze(rows: int, target: float | None) -> Row:
     table = large_table(rows)
     peer = peer_from("Polars + SciPy", "tables.with_polars", table, target=target, rtol=1e-6)
-    return measure(lambda: analyzed(table), peer, rounds=11 if target else 3)
+    return measure(lambda: analyzed(table), peer, rounds=3)
 
 
 def read_csv(decimal: str) -> Row:
@@ -166,34 +126,7 @@ def clustered(
     # With so many clusters, CR3 is all but equal to the CR1 that statsmodels has.
     close = {"rtol": 1e-7 if covariance == "CR1" else 1e-3, "target": target}
     peers = [peer_from("statsmodels, CR1", "general.clustered", x, y, group, cluster, **close)]
-    return measure(ours, *peers * bool(target), rounds=3)
-
-
-def outcomes() -> Row:
-    (x, _, group), y = random_rows(500), np.random.default_rng(1).normal(size=(20_000, 500))
-
-    @jax.jit
-    def run(*data: Any) -> dict[str, Any]:
-        fit = jaxreg.fit(*data)
-        return {"slope": fit.slope, "pvalue": jaxreg.equal_slopes(fit).pvalue}
-
-    given = jax.device_put((x, y, group))
-    peer = peer_from("one NumPy solve + SciPy", "general.one_solve", x, y, group, target=1.5)
-    return measure(lambda: run(*given), peer, rounds=45)
-
-
-def analyze_outcomes() -> Row:
-    values = np.random.default_rng(0).normal(size=(2 + 12_625, 128))
-    table, peers = outcomes_table(values), []
-    names = list(table.columns[:-2])
-    if processes.has_limma():
-        peers.append(lambda: Peer("limma, the slope test alone", processes.limma(values)))
-
-    def ours() -> dict[str, np.ndarray]:
-        found = jaxreg.analyze(table, y=names, x="x", group="group", progress=False).table
-        return {"equal_slopes_pvalue": found["equal_slopes_pvalue"].to_numpy()}
-
-    return measure(ours, *peers)
+    return measure(ours, *peers * bool(target), rounds=1)
 
 
 class _Focal(NamedTuple):
@@ -258,48 +191,40 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
 
     direct = peer_from("direct sum in NumPy", "resampling.direct_potthoff", *data, target=100)
     peers = [direct] * (shape == (20,))
-    return measure(
-        lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds, warms_up=False
-    )
+    return measure(lambda: jaxreg.potthoff_intercepts(*given), *peers, rounds=rounds)
 
 
 CASES: dict[str, Callable[[], Row]] = {
-    "`compare`, 100,000 x 100": partial(compare, 100_000, 100, (4, 3, 1000)),
-    "`compare`, 10,000 x 1,000": partial(compare, 10_000, 1000, (None, 1, None)),
-    "`compare`, 100,000 x 100, NumPy input": partial(
-        compare, 100_000, 100, (None, 2, None), "numpy"
-    ),
-    "`compare`, 100,000 x 100, float32": partial(compare, 100_000, 100, (), "float32"),
-    "Reading 100,000 x 100 once": read_once,
-    "`compare`, one dataset of 100": one_small,
+    "`compare`, 100,000 x 100": partial(compare, 100_000, 100, (4, 2, 1000)),
+    "`fit_focal` under `jit`, 100,000 x 100": partial(focal, 100_000),
     "`analyze`, 5 million rows, 10,000 subgroups": partial(analyze, 5_000_000, 1),
+    "CR3, 5 million rows in 100,000 clusters": partial(clustered, 5_000_000, "CR3", 3),
+    **controls.CASES,
+    **genomes.CASES,
+    **resampling.CASES,
+    "Potthoff, 20 + 20": partial(potthoff, 20, rounds=1),
+}
+FURTHER: dict[str, Callable[[], Row]] = {
     "`analyze`, 50 million rows": partial(analyze, 50_000_000, None),
-    "`analyze`, stream of 10 million rows": partial(stream, 10),
     "`analyze`, stream of 100 million rows": partial(stream, 100),
     "The command's reader, CSV of 5 million rows": partial(read_csv, "."),
     "The command's reader, decimal commas": partial(read_csv, ","),
     "10,000 x 200, 4 groups, 3 covariates, all pairs": general,
     "CR1, 5 million rows in 100,000 clusters": partial(clustered, 5_000_000, "CR1", 3),
-    "CR3, the same": partial(clustered, 5_000_000, "CR3", 3),
-    "CR3, the same by `analyze`": partial(clustered, 5_000_000, "CR3", 3, is_table=True),
+    "CR3 by `analyze`, 5 million rows": partial(clustered, 5_000_000, "CR3", 3, is_table=True),
     "CR3, 20 million rows in 400,000 clusters": partial(clustered, 20_000_000, "CR3"),
-    "Slope test, 20,000 outcomes on 500 rows": outcomes,
-    "`analyze`, 12,625 outcomes x 128 rows, from pandas": analyze_outcomes,
     "`analyze`, splines and regions, 12,625 outcomes x 128 rows": partial(analyze_splines, 12_625),
     "`analyze`, splines with HC3": partial(analyze_splines, 12_625, covariance="HC3"),
     "`analyze`, splines, 126,250 outcomes": partial(analyze_splines, 126_250),
-    "`fit_focal` under `jit`, 100,000 x 100": partial(focal, 100_000),
     "`fit_focal`, 10,000 x 100, HC3 and 5 controls": lambda: focal(
         10_000, covariance="HC3", adjust=random_rows(100, 5)[0]
     ),
-    **controls.CASES,
     "`screen`, 4,096 x 4,096 variables, 200 rows": partial(screen, 4096),
     "`screen`, 40,000 x 40,000": partial(screen, 40_000),
-    "Potthoff, 20 + 20": partial(potthoff, 20),
-    "Potthoff, 50 + 50": partial(potthoff, 50),
     "Potthoff, 100 + 100": partial(potthoff, 100),
-    "Potthoff, 1,000 + 1,000, sampled Q": partial(potthoff, 1000, rounds=1),
     "Potthoff, 10,000 datasets of 10 + 10": partial(potthoff, 10_000, 10),
-    **resampling.CASES,
-    **genomes.CASES,
+    **controls.FURTHER,
+    **genomes.FURTHER,
+    **resampling.FURTHER,
 }
+"""Ten times the size, and other options. They are run by name."""

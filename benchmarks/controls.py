@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, warmed_up
+from benchmarks.harness import Row, measure, peer_from, random_rows
 
 
 def _normal(*shape: int, seed: int) -> np.ndarray:
@@ -54,33 +54,6 @@ def own(n_controls: int) -> Row:
     return measure(_slope_test("pooled", *data), peer, warms_up=False)
 
 
-def _without_controls(run: Callable[[], Any]) -> Callable[[], Peer]:
-    """It answers another question, so there is nothing to agree on."""
-
-    def timed() -> dict[str, Any]:
-        jax.block_until_ready(run())
-        return {}
-
-    return lambda: Peer("jaxreg without controls", warmed_up(timed), 0.33)
-
-
-def compare(covariance: str = "pooled") -> Row:
-    *data, controls = jax.device_put(outcomes(20))
-    run = partial(jaxreg.compare, *data, covariance=covariance)
-    return measure(partial(run, adjust=controls), _without_controls(run))
-
-
-def analyze_outcomes() -> Row:
-    table = outcomes_table(_normal(2 + 20 + 12_625, 128, seed=0))
-    controls, outcomes = list(table.columns[:20]), list(table.columns[20:-2])
-
-    def run(**options: Any) -> Any:
-        found = jaxreg.analyze(table, y=outcomes, x="x", group="group", progress=False, **options)
-        return found.table["equal_slopes_pvalue"].to_numpy()
-
-    return measure(partial(run, adjust=controls), _without_controls(run))
-
-
 def screen() -> Row:
     x, y, group = _normal(4096, 700, seed=0), _normal(2048, 700, seed=1), np.arange(700) % 2
     *given, adjust = jax.device_put(data := (x, y, group, _normal(700, 60, seed=2)))
@@ -103,7 +76,7 @@ def _against_pyfixest(
     errors = {"CRV1": options["cluster"]} if "cluster" in options else options["covariance"]
     given = table, f"y ~ x * group {terms}", errors
     peer = peer_from("pyfixest", "controls.with_pyfixest", *given, target=target, rtol=1e-6)
-    return measure(ours, peer, rounds=6)
+    return measure(ours, peer, rounds=3)
 
 
 def long_table(rows: int = 2_000_000) -> Row:
@@ -120,21 +93,17 @@ def absorbed(counts: dict[str, int], target: float, rows: int = 1_000_000) -> Ro
 
 
 CASES: dict[str, Callable[[], Row]] = {
-    **{
-        f"Slope test, 20,000 x 500, {n} controls, {covariance}": partial(shared, n, covariance)
-        for covariance in ("pooled", "HC3")
-        for n in (5, 20, 60)
-    },
-    "Slope test, 20,000 x 500, 5 controls, 5% of y missing": missing,
-    "Slope test, 200,000 x 500, 20 controls, HC3": partial(shared, 20, "HC3", 200_000),
-    "Slope test, 10,000 x 100, 10 controls of their own": partial(own, 10),
-    "Slope test, 10,000 x 100, 30 controls of their own": partial(own, 30),
-    "`compare`, 20,000 x 500, 20 controls": compare,
-    "`analyze`, 12,625 x 128, 20 controls": analyze_outcomes,
+    "Slope test under `jit`, 20,000 outcomes x 500, 20 controls": partial(shared, 20, "pooled"),
+    "Slope test under `jit`, the same with 5 controls and 5% of y missing": missing,
     "`screen`, 4,096 x 2,048, 700 rows, 60 controls": screen,
     "`analyze`, 2 million rows, 10 controls, HC1": long_table,
     "`analyze`, 1 million rows, 50,000 levels, CR1": partial(absorbed, {"firm": 50_000}, 2),
-    "`analyze`, the same with 12 more levels": partial(
+}
+FURTHER: dict[str, Callable[[], Row]] = {
+    "Slope test, 20,000 x 500, 60 controls, HC3": partial(shared, 60, "HC3"),
+    "Slope test, 200,000 x 500, 20 controls, HC3": partial(shared, 20, "HC3", 200_000),
+    "Slope test, 10,000 x 100, 30 controls of their own": partial(own, 30),
+    "`analyze`, 1 million rows, 50,000 and 12 levels": partial(
         absorbed, {"firm": 50_000, "month": 12}, 1.5
     ),
     "`analyze`, 10 million rows, 500,000 levels": partial(absorbed, {"firm": 500_000}, 2, 10**7),

@@ -1,7 +1,6 @@
 """Time whole new processes, imports included, beside the script that a user would write instead.
 
-With arguments, run only the cases whose names contain one of them, and just print. The last
-column printed is the target, which the page leaves out.
+The last column printed is the target, which the page leaves out.
 """
 
 import compileall
@@ -14,13 +13,14 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks import device, pages
 from benchmarks.cases import large_table
+from benchmarks.harness import chosen
 
 ROOT = Path(__file__).parent.parent
-_ROUNDS = 5
+_ROUNDS, _ENOUGH_SECONDS = 3, 15
 
 
 class Case(NamedTuple):
@@ -31,22 +31,41 @@ class Case(NamedTuple):
     """The most that jaxreg's time may be, as a multiple of the peer's."""
     baseline: str = ""
     """Another of our scripts, if that is the peer."""
+    rtol: float = 1e-7
+    atol: float = 0
+    """For a peer that stops its search sooner, or draws other random numbers."""
 
 
+_COMPARE: dict[str, Any] = {"peer": "a plain `compare`", "baseline": "compare"}
 CASES = [
     Case("hsb82, two groups", "two_groups", "statsmodels, formula fit and ANOVA", 1.5),
     Case("Four groups, two controls, HC3", "four_groups HC3", "statsmodels, HC3", 2.5),
-    Case("The same, `separate`", "four_groups separate", "statsmodels, HC3", 2.5),
     Case("160 schools", "schools", "statsmodels loop", 1),
-    Case("`compare` on 300 datasets of 300 lengths", "many_lengths", "statsmodels loop", 2),
-    Case("5 million rows, 10,000 subgroups", "large_table large.parquet", "Polars + SciPy", 3),
+    Case("hsb82, logistic", "logistic", "jaxreg, Gaussian", 1.5, baseline="two_groups"),
+    Case("A trial, random intercept", "mixed intercept", "R with lmerTest", 1.5, rtol=1e-3),
+    Case("A trial, random slope", "mixed slope", "R with lmerTest", 1.5, rtol=1e-3),
     Case("hsb82, `bootstrap=1999`", "bootstrap", "jaxreg without it", 1.5, baseline="two_groups"),
+    Case(
+        "`bootstrap`, 1,999 studentized, 300 rows, 5 controls",
+        "studentized",
+        "statsmodels loop",
+        1.3,
+        atol=0.03,
+    ),
+    Case("`westfall_young`, 2,000 x 200, 5 controls", "westfall_young", "nilearn", 1.3, rtol=1e-6),
+    Case("`permutation_test`, 300 rows, 5 controls", "permutation", target=1.5, **_COMPARE),
+    Case("`potthoff_intercepts`, 50 + 50", "intercepts 50", target=1.5, **_COMPARE),
+    Case("`potthoff_intercepts`, 1,000 + 1,000", "intercepts 1000", target=3, **_COMPARE),
+    Case("`potthoff=True`, 50 + 50", "ranks yes", "jaxreg without it", 1.5, baseline="ranks no"),
+    Case("`examples/monte_carlo.py`", "monte_carlo", "NumPy, in closed form", 1, atol=0.04),
+]
+FURTHER = [
+    Case("Four groups, `separate`", "four_groups separate", "statsmodels, HC3", 2.5),
+    Case("`compare` on 300 datasets of 300 lengths", "many_lengths", "statsmodels loop", 2),
+    Case("5 million rows from Parquet", "large_table large.parquet", "Polars + SciPy", 3),
     Case('hsb82, `curve="spline"`', "spline", "jaxreg with lines", 1.5, baseline="two_groups"),
     Case("hsb82, `focal`", "focal", "jaxreg with two groups", 1.2, baseline="two_groups"),
-    Case("hsb82, logistic", "logistic", "jaxreg, Gaussian", 1.5, baseline="two_groups"),
-    Case("A trial, random intercept", "mixed intercept", "R with lmerTest", 1.5),
-    Case("The same, random slope", "mixed slope", "R with lmerTest", 1.5),
-    Case("160 schools, `potthoff=True`", "potthoff", "jaxreg without it", None, baseline="schools"),
+    Case("Each school, `potthoff=True`", "potthoff", "jaxreg without it", None, baseline="schools"),
 ]
 
 
@@ -72,10 +91,12 @@ def measure(case: Case, folder: Path, in_float32: bool) -> list[str]:
             their_time, _ = _run("ours", case.baseline, folder)
         else:
             their_time, numbers = _run("theirs", case.script, folder)
-            rtol = 1e-3 if "lmerTest" in case.peer else 1e-7  # It stops its search sooner.
-            device.assert_agree(our_numbers, numbers, rtol, 0, case.name, in_float32=in_float32)
+            close = case.rtol, case.atol, case.name
+            device.assert_agree(our_numbers, numbers, *close, in_float32=in_float32)
         our_times.append(our_time)
         their_times.append(their_time)
+        if our_time + their_time > _ENOUGH_SECONDS:
+            break
     ours, theirs = statistics.median(our_times), statistics.median(their_times)
     verdict = (
         f"{case.target:g}x" + ", missed" * (ours > case.target * theirs) if case.target else ""
@@ -91,26 +112,18 @@ def measure(case: Case, folder: Path, in_float32: bool) -> list[str]:
 
 
 def main(wanted: list[str]) -> None:
-    rows, in_float32 = [], device.is_float32()
-    device.free_openblas()
+    every, rows = {case.name: case for case in (*CASES, *FURTHER)}, []
     compileall.compile_dir(ROOT / "jaxreg", quiet=1)  # As an installed package is.
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        large_table(5_000_000).write_parquet(folder / "large.parquet")
-        for case in CASES:
-            can_run = "lmerTest" not in case.peer or shutil.which("Rscript")
-            if can_run and (not wanted or any(part in case.name for part in wanted)):
-                rows.append(measure(case, folder, in_float32))
-                print(" | ".join(rows[-1]), flush=True)
+    for name in chosen([case.name for case in CASES], [case.name for case in FURTHER], wanted):
+        if "lmerTest" in every[name].peer and not shutil.which("Rscript"):
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            if "large.parquet" in every[name].script:
+                large_table(5_000_000).write_parquet(Path(folder) / "large.parquet")
+            rows.append(measure(every[name], Path(folder), device.is_float32()))
+        print(" | ".join(rows[-1]), flush=True)
     if not wanted:
         header = ["Case", "jaxreg", "Peer", "Its time", "jaxreg over peer"]
-        machine = pages.machine("pandas", "polars", "statsmodels")
-        pages.write(
-            "performance.md",
-            f"{machine}\n\n{pages.markdown(header, [row[:-1] for row in rows])}",
-            "first answer",
-        )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+        table = pages.markdown(header, [row[:-1] for row in rows])
+        machine = pages.machine("pandas", "statsmodels", "nilearn")
+        pages.write("performance.md", f"{machine}\n\n{table}", "first answer")

@@ -1,16 +1,10 @@
-"""Time the families against statsmodels, blocked NumPy and R, each case in a process of its own.
-
-With arguments, run only the cases whose names contain one of them, and just print.
-"""
+"""Time the families against statsmodels, blocked NumPy and R."""
 
 import gc
-import multiprocessing
 import shutil
 import statistics
-import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +12,8 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import device, harness, pages
-from benchmarks.speed import duration
+from benchmarks import harness, pages
+from benchmarks.harness import duration
 
 OPTIONS: dict[str, dict[str, Any]] = {
     "logit": {"family": "binomial"},
@@ -28,7 +22,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "negative_binomial": {"family": "negative_binomial"},
     "lognormal": {"family": "lognormal"},
 }
-_LOOPED = 300
+_LOOPED = 200
 """The loops' times are scaled up from this many outcomes."""
 
 
@@ -98,8 +92,8 @@ def _peers(family: str, data: Data, ours: list[np.ndarray]) -> dict[str, float]:
     return seconds
 
 
-def measure(family: str, shape: tuple[int, int, int], covariance: str = "pooled") -> list[str]:
-    device.prepare()
+def measure(name: str) -> list[str]:
+    family, shape, covariance = (CASES | FURTHER)[name]
     data, options = simulated(family, *shape), OPTIONS[family] | {"covariance": covariance}
     first, from_table = harness.timed(_analysis(data, **options))
 
@@ -110,7 +104,7 @@ def measure(family: str, shape: tuple[int, int, int], covariance: str = "pooled"
     on_device = jax.device_put(data)
     from_arrays = np.asarray(slope_test(on_device))
     again = _median_seconds(partial(slope_test, on_device), 5)
-    cells = [f"{first:.1f} s", duration(again), f"{harness.peak_megabytes() / 1000:.2f} GB"]
+    cells = harness.own_cells(first, again)
     np.testing.assert_allclose(from_table, from_arrays, 1e-5)
     del on_device
     peers = _peers(family, data, [from_table, from_arrays]) if covariance == "pooled" else {}
@@ -122,26 +116,25 @@ def measure(family: str, shape: tuple[int, int, int], covariance: str = "pooled"
 
 MANY, LONG = (20_000, 200, 5), (1, 2_000_000, 10)
 CASES = {
-    **{f"20,000 outcomes, {family}": (family, MANY) for family in OPTIONS},
-    "20,000 outcomes, logit, HC3": ("logit", MANY, "HC3"),
-    **{f"2 million rows, {family}": (family, LONG) for family in ("logit", "poisson")},
-    "2 million rows, logit, HC3": ("logit", LONG, "HC3"),
+    "20,000 outcomes, logit": ("logit", MANY, "pooled"),
+    "20,000 outcomes, Poisson": ("poisson", MANY, "pooled"),
+    "20,000 outcomes, negative binomial": ("negative_binomial", MANY, "pooled"),
+    "2 million rows, logit": ("logit", LONG, "pooled"),
+}
+FURTHER = {
+    "20,000 outcomes, probit": ("probit", MANY, "pooled"),
+    "20,000 outcomes, lognormal": ("lognormal", MANY, "pooled"),
+    "20,000 outcomes, HC3, logit": ("logit", MANY, "HC3"),
+    "2 million rows, Poisson": ("poisson", LONG, "pooled"),
+    "2 million rows, HC3, logit": ("logit", LONG, "HC3"),
 }
 
 
 def main(wanted: list[str]) -> None:
     rows = []
-    device.free_openblas()
-    for name, arguments in CASES.items():
-        if not wanted or any(part in name for part in wanted):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows.append([name.replace("_", " "), *pool.submit(measure, *arguments).result()])
-            print(" | ".join(rows[-1]), flush=True)
+    for name, cells in harness.in_own_processes(measure, CASES, FURTHER, wanted):
+        rows.append([name, *cells])
+        print(" | ".join(rows[-1]), flush=True)
     if not wanted:
-        header = ["Case", "First `analyze`", "Slope test", "Peak memory"]
-        table = pages.markdown([*header, "statsmodels", "Blocked NumPy", "R"], rows)
-        pages.write("performance.md", f"{pages.machine('statsmodels')}\n\n{table}", "families")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+        table = pages.markdown([*harness.OWN_HEADER, "statsmodels", "Blocked NumPy", "R"], rows)
+        pages.write("performance.md", table, "families")

@@ -60,7 +60,9 @@ def genotypes() -> Row:
 
 CASES: dict[str, Callable[[], Row]] = {
     "`analyze`, 12,625 outcomes x 128 rows, 10 controls, shrunken": partial(shrunken, 12_625),
-    "`analyze`, the same shrunken for 126,250": partial(shrunken, 126_250),
+}
+FURTHER: dict[str, Callable[[], Row]] = {
+    "`analyze`, 126,250 outcomes, shrunken": partial(shrunken, 126_250),
     '`screen`, 4,096 x 4,096 x 200, `best_per="x"`': partial(screen, 200, 0, 1.3, best_per="x"),
     '`screen`, the same, `best_per="y"`': partial(screen, 200, 0, 1.3, best_per="y"),
     '`screen`, the same, `"bh"`': partial(screen, 200, 0, 1.3, correction="bh"),

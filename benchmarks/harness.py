@@ -2,23 +2,76 @@
 
 import gc
 import importlib
+import multiprocessing
 import operator
+import pickle
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from benchmarks.device import assert_agree
+from benchmarks.device import assert_agree, prepare
 from jaxreg._runtime import engine
 
+T = TypeVar("T")
 Row = dict[str, Any]
 _WARMING_SECONDS = 8
+_seconds_to_start = 0.0
+"""Of this process, if it measures a case: until jaxreg had been imported."""
+
+
+def chosen(tabled: Iterable[str], further: Iterable[str], wanted: list[str]) -> list[str]:
+    """The cases whose names contain one of those wanted, or without any, those of the table."""
+    every = [*tabled, *further]
+    return [name for name in every if any(map(name.__contains__, wanted))] if wanted else [*tabled]
+
+
+def _started(launched: float, function: Callable[[str], T], name: str) -> T:
+    global _seconds_to_start
+    prepare()
+    importlib.import_module("jaxreg._api")
+    _seconds_to_start = time.time() - launched
+    return function(name)
+
+
+def in_own_process(function: Callable[[str], T], name: str) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_started, time.time(), function, name).result()
+
+
+def in_own_processes(
+    function: Callable[[str], T], tabled: Iterable[str], further: Iterable[str], wanted: list[str]
+) -> Iterator[tuple[str, T]]:
+    return ((name, in_own_process(function, name)) for name in chosen(tabled, further, wanted))
+
+
+def whole_process(first_call: float) -> float:
+    """From the start of this process to its first result, but for making the data."""
+    return _seconds_to_start + first_call
+
+
+OWN_HEADER = ["Case", "Whole process", "First `analyze`", "Slope test", "Peak memory"]
+
+
+def own_cells(first: float, again: float) -> list[str]:
+    memory = f"{peak_megabytes() / 1000:.2f} GB"
+    return [f"{whole_process(first):.1f} s", f"{first:.1f} s", duration(again), memory]
+
+
+def duration(seconds: float) -> str:
+    if seconds >= 999.5:
+        return f"{seconds:,.0f} s"
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
 class Peer(NamedTuple):
@@ -30,6 +83,17 @@ class Peer(NamedTuple):
     """How many times its sample the whole job is."""
     rtol: float = 1e-7
     atol: float = 1e-9
+    alone: Callable[[float], float] | None = None
+    """From the scale, the seconds of a whole process of its own."""
+
+
+def _alone(module: str, function: str, arguments: tuple, scale: float) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "arguments").write_bytes(pickle.dumps(arguments))
+        command = [sys.executable, "-m", "benchmarks.peers", module, function, str(path)]
+        start, printed = time.time(), subprocess.check_output(command, text=True)
+    ended, loading, running = map(float, printed.split()[-3:])
+    return ended - start - loading + (scale - 1) * running
 
 
 def peer_from(name: str, function: str, *arguments: Any, **options: Any) -> Callable[[], Peer]:
@@ -38,7 +102,8 @@ def peer_from(name: str, function: str, *arguments: Any, **options: Any) -> Call
     def make() -> Peer:
         module, _, attribute = function.partition(".")
         run = getattr(importlib.import_module(f"benchmarks.peers.{module}"), attribute)
-        return Peer(name, partial(run, *arguments), **options)
+        alone = partial(_alone, module, attribute, arguments)
+        return Peer(name, partial(run, *arguments), alone=alone, **options)
 
     return make
 
@@ -89,17 +154,16 @@ def compile_times() -> list[float]:
     return times
 
 
-def warm_up(ours: Callable[[], Any], compiling: list[float]) -> int:
-    """Repeat a call until the engine has compiled what it will, and say at which call it did."""
-    last, calls, quiet = 1, 1, 0.0
+def warm_up(ours: Callable[[], Any], compiling: list[float]) -> None:
+    """Repeat a call until the engine has compiled what it will."""
+    quiet = 0.0
     while quiet < _WARMING_SECONDS:
-        n_compiled, account, calls = len(compiling), dict(engine._cost_so_far), calls + 1  # noqa: SLF001
+        n_compiled, account = len(compiling), dict(engine._cost_so_far)  # noqa: SLF001
         quiet += timed(ours)[0]
         if len(compiling) > n_compiled:
-            last, quiet = calls, 0.0
+            quiet = 0.0
         elif account == engine._cost_so_far:  # noqa: SLF001
             break  # Nothing is on its way to being compiled.
-    return last
 
 
 def warmed_up(function: Callable[[], Any]) -> Callable[[], Any]:
@@ -111,7 +175,7 @@ def warmed_up(function: Callable[[], Any]) -> Callable[[], Any]:
 def measure(
     ours: Callable[[], Any],
     *make_peers: Callable[[], Peer],
-    rounds: int = 11,
+    rounds: int = 6,
     note: str = "",
     warms_up: bool = True,
 ) -> Row:
@@ -121,12 +185,9 @@ def measure(
     """
     compiling = compile_times()
     first, result = timed(ours)
-    found = {
-        "first": first,
-        "compiled_by": warm_up(ours, compiling) if warms_up else 1,
-        "note": note,
-    }
-    found["memory"] = peak_megabytes()
+    if warms_up:
+        warm_up(ours, compiling)
+    found = {"whole": whole_process(first), "note": note, "memory": peak_megabytes()}
     peers = [make() for make in make_peers]
     for peer in peers:
         check(result, theirs := peer.run(), peer)
@@ -144,6 +205,8 @@ def measure(
             own_times += [timed(run)[0] for _ in range(-(-rounds // 3))]
     own, *others = map(statistics.median, times)
     rows = [
-        {"name": p.name, "time": t * p.scale, "target": p.target} for p, t in zip(peers, others)
+        {"name": p.name, "time": t * p.scale, "target": p.target}
+        | {"whole": p.alone and p.alone(p.scale)}
+        for p, t in zip(peers, others)
     ]
     return found | {"time": own, "peers": rows}

@@ -1,9 +1,7 @@
 """Time twelve equal calls on each engine, each in a new process, for docs/performance.md."""
 
-import multiprocessing
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -11,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import device, pages
-from benchmarks.harness import random_rows
+from benchmarks import pages
+from benchmarks.harness import chosen, in_own_process, random_rows, whole_process
 
 ENGINES, N_CALLS = ("auto", "numpy", "xla"), 12
 
@@ -29,34 +27,33 @@ def outcomes(n_outcomes: int, n_controls: int, covariance: str) -> Callable[[], 
     return partial(jaxreg.compare, x, y, group, adjust=controls, covariance=covariance)
 
 
+def bootstrap() -> Callable[[], Any]:
+    options: dict[str, Any] = {"n_resamples": 1999, "interval": "studentized"}
+    key, statistic = jax.random.key(0), jaxreg.slope_difference
+    return partial(jaxreg.bootstrap, key, statistic, *random_rows(1000), **options)
+
+
 CASES: dict[str, Callable[[], Callable[[], Any]]] = {
-    "`analyze`, 7,000 rows, a factor of 160 levels": factor,
-    "`compare`, 20,000 x 500, 5 controls": partial(outcomes, 20_000, 5, "pooled"),
-    "`compare`, 20,000 x 500, 60 controls, HC3": partial(outcomes, 20_000, 60, "HC3"),
-    "`compare`, 2,000 x 500, 200 controls": partial(outcomes, 2000, 200, "pooled"),
+    "12 x `analyze`, 7,000 rows, a factor of 160 levels": factor,
+    "12 x `compare`, 20,000 x 500, 5 controls": partial(outcomes, 20_000, 5, "pooled"),
+    "12 x `bootstrap`, 1,999 resamples of 1,000 rows": bootstrap,
 }
 
 
-def seconds(name: str, engine: str) -> float:
-    device.prepare()
+def seconds(engine: str, name: str) -> float:
     call, start = CASES[name](), time.perf_counter()
     with jaxreg.engine(engine):
         for _ in range(N_CALLS):
             jax.block_until_ready(call())
-    return time.perf_counter() - start
+    return whole_process(time.perf_counter() - start)
 
 
-def main() -> None:
-    device.free_openblas()
-    rows, context = [], multiprocessing.get_context("spawn")
-    for name in CASES:
-        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-            automatic, *fixed = times = list(pool.map(partial(seconds, name), ENGINES))
+def main(wanted: list[str]) -> None:
+    rows = []
+    for name in chosen(CASES, (), wanted):
+        automatic, *fixed = times = [in_own_process(partial(seconds, e), name) for e in ENGINES]
         rows.append([name, *(f"{t:.1f} s" for t in times), f"{automatic / min(fixed):.2f}x"])
         print(*rows[-1], sep=" | ", flush=True)
-    header = [f"{N_CALLS} calls of", *(f'`"{name}"`' for name in ENGINES), "Over the better"]
-    pages.write("performance.md", pages.markdown(header, rows), "loops")
-
-
-if __name__ == "__main__":
-    main()
+    if not wanted:
+        header = ["Whole process", *(f'`"{name}"`' for name in ENGINES), "Over the better"]
+        pages.write("performance.md", pages.markdown(header, rows), "loops")

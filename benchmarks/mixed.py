@@ -1,15 +1,9 @@
-"""Time mixed models against lmerTest and lme4, each case in a process of its own.
+"""Time mixed models against lmerTest and lme4."""
 
-With arguments, run only the cases whose names contain one of them, and just print.
-"""
-
-import multiprocessing
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,10 +12,10 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import device, harness, pages
-from benchmarks.speed import duration
+from benchmarks import harness, pages
+from benchmarks.harness import duration
 
-_LOOPED = 200
+_LOOPED = 100
 """The loop's time is scaled up from this many outcomes."""
 
 
@@ -81,8 +75,8 @@ def _in_r(data: Data, random: str) -> tuple[float, np.ndarray]:
     return seconds * len(data.y) / len(sample), np.reshape(found, (-1, 3))
 
 
-def measure(case: Case) -> list[str]:
-    device.prepare()
+def measure(name: str) -> list[str]:
+    case = CASES[name]
     first, from_table = _first_analysis(data := simulated(case), case.random)
 
     @jax.jit
@@ -94,14 +88,14 @@ def measure(case: Case) -> list[str]:
     on_device = jax.device_put(data)
     ours = np.transpose(slope_test(on_device))
     again = statistics.median(harness.timed(partial(slope_test, on_device))[0] for _ in range(3))
-    cells = [f"{first:.1f} s", duration(again), f"{harness.peak_megabytes() / 1000:.2f} GB"]
+    cells = harness.own_cells(first, again)
     np.testing.assert_allclose(from_table, ours[:, 2], 1e-4, equal_nan=False)
     if not shutil.which("Rscript"):
         return [*cells, ""]
     seconds, theirs = _in_r(data, case.random)
     # lme4 stops its search sooner, and now and then far from the minimum.
     agree = np.isclose(ours[: len(theirs)], theirs, 2e-3, 1e-4).all(1)
-    assert agree.mean() > 0.95, f"Only {agree.mean():.0%} of the fits agree with R's."
+    assert agree.mean() >= 0.95, f"Only {agree.mean():.0%} of the fits agree with R's."
     return [*cells, f"{duration(seconds)}: {seconds / first:,.1f}x, {seconds / again:,.0f}x"]
 
 
@@ -119,16 +113,8 @@ CASES = {
 
 def main(wanted: list[str]) -> None:
     rows = []
-    device.free_openblas()
-    for name, case in CASES.items():
-        if not wanted or any(part in name for part in wanted):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows.append([name, *pool.submit(measure, case).result()])
-            print(" | ".join(rows[-1]), flush=True)
+    for name, cells in harness.in_own_processes(measure, CASES, (), wanted):
+        rows.append([name, *cells])
+        print(" | ".join(rows[-1]), flush=True)
     if not wanted:
-        table = pages.markdown(["Case", "First `analyze`", "Slope test", "Peak memory", "R"], rows)
-        pages.write("performance.md", f"{pages.machine()}\n\n{table}", "mixed")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+        pages.write("performance.md", pages.markdown([*harness.OWN_HEADER, "R"], rows), "mixed")

@@ -24,7 +24,7 @@ def test_every_benchmark_imports():
 def test_the_benchmarks_run_on_a_simulated_accelerator_and_name_it(platform):
     code = """
 from benchmarks import cases, device, harness, pages
-harness._SETTLING_SECONDS = 0
+harness._WARMING_SECONDS = 0
 device.prepare()
 assert cases.compare(200, 40, (None,) * 3)["time"] > 0
 pages.write("performance.md", pages.machine())

@@ -64,8 +64,16 @@ def test_the_api_page_names_everything():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ancova_robustness", "bootstrap_coverage"])
-def test_example(name):
+def test_the_example_of_ancovas_robustness():
     """cluster.py runs in tests/runtime."""
-    runpy.run_path(str(ROOT / f"examples/{name}.py"))
-    assert Path(f"{name}.png").stat().st_size > 10_000
+    runpy.run_path(str(ROOT / "examples/ancova_robustness.py"))
+    assert Path("ancova_robustness.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_monte_carlo_study():
+    tests, intervals = runpy.run_path(str(ROOT / "examples/monte_carlo.py"))["study"](300)
+    is_null = tests["gap"] == 0
+    assert 0.03 < tests["rejects"][is_null & (tests["covariance"] == "separate")].mean() < 0.07
+    assert tests["rejects"][is_null & (tests["covariance"] == "pooled")].max() > 0.15
+    assert 0.92 < intervals["covers"].mean() < 0.97

@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-import statsmodels.api as sm
 from scipy import special
 
 from benchmarks.peers.formulas import Results, effect, stacked, t_critical
@@ -79,6 +78,8 @@ def with_numpy(x: np.ndarray, y: np.ndarray, group: np.ndarray, g: int) -> Resul
 
 
 def with_statsmodels(xs: np.ndarray, ys: np.ndarray, groups: np.ndarray, g: int) -> Results:
+    import statsmodels.api as sm
+
     r, rows = xs.shape[-1], []
     signs = np.array([np.eye(g)[k] - np.eye(g)[j] for j, k in itertools.combinations(range(g), 2)])
     for x, y, group in zip(xs, ys, groups):
@@ -111,19 +112,9 @@ def with_statsmodels(xs: np.ndarray, ys: np.ndarray, groups: np.ndarray, g: int)
     return stacked(rows)
 
 
-def one_solve(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
-    """The slope test of every outcome, from one QR factorisation of the shared design."""
-    q, r = np.linalg.qr(np.column_stack([np.ones_like(x), x, group, group * x]))
-    projected, df = y @ q, len(x) - 4
-    f = projected[:, 3] ** 2 * df / (np.vecdot(y, y) - np.vecdot(projected, projected))
-    beta = np.linalg.solve(r, projected.T)
-    return {
-        "slope": np.stack([beta[1], beta[1] + beta[3]], -1),
-        "pvalue": 2 * special.stdtr(df, -np.sqrt(f)),
-    }
-
-
 def clustered(x: np.ndarray, y: np.ndarray, group: np.ndarray, cluster: np.ndarray) -> Results:
+    import statsmodels.api as sm
+
     design = np.column_stack([np.ones_like(x), x, group, group * x])
     options = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}, "use_t": True}
     fit = sm.OLS(y, design, hasconst=True).fit(**options)

@@ -1,13 +1,14 @@
 """Potthoff's direct sum, and bootstraps and permutations of the difference in slopes."""
 
 import numpy as np
-from scipy import stats
 
-from benchmarks.peers.two_groups import Results
+from benchmarks.peers.formulas import Results
 
 
 def direct_potthoff(x: np.ndarray, y: np.ndarray, w: np.ndarray, z: np.ndarray) -> Results:
     """Each half of the T x T matrices in strips, as products of the quadruples' unit vectors."""
+    from scipy import stats
+
     (i, big_i), (j, big_j) = np.nonzero(x[:, None] < x), np.nonzero(w[:, None] < w)
     p, q = np.nonzero((x[i, None] <= w[big_j]) & (w[j] <= x[big_i, None]))
     i, big_i, j, big_j = i[p], big_i[p], j[q], big_j[q]
@@ -39,6 +40,8 @@ def direct_potthoff(x: np.ndarray, y: np.ndarray, w: np.ndarray, z: np.ndarray) 
 def scipy_bootstrap(
     x: np.ndarray, outcomes: np.ndarray, group: np.ndarray, n_resamples: int
 ) -> Results:
+    from scipy import stats
+
     def one(y: np.ndarray) -> tuple[float, float, float]:
         def slope(rows: np.ndarray) -> np.ndarray:
             u, v = x.take(rows), y.take(rows)

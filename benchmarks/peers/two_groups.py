@@ -1,10 +1,6 @@
 """Everything in `jaxreg.compare`, for two groups and one covariate."""
 
-from typing import Any
-
-import numba
 import numpy as np
-import statsmodels.api as sm
 from scipy import special
 
 from benchmarks.peers.formulas import ALPHA, Results, region, stacked, statistics
@@ -31,55 +27,11 @@ def with_numpy(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
     return statistics(*moments)
 
 
-@numba.njit(parallel=True, fastmath=True)
-def _numba_moments(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Branch-free, so that the sums vectorise."""
-    out, rows = np.empty((8, 2, len(x))), x.shape[1]
-    for d in numba.prange(len(x)):
-        n1 = sx = sy = sx1 = sy1 = 0.0
-        for i in range(rows):
-            g = float(group[d, i])
-            n1 += g
-            sx += x[d, i]
-            sy += y[d, i]
-            sx1 += g * x[d, i]
-            sy1 += g * y[d, i]
-        for k in range(2):
-            n = n1 if k else rows - n1
-            mx, my = (sx1 if k else sx - sx1) / n, (sy1 if k else sy - sy1) / n
-            sxx = sxy = syy = 0.0
-            low, high = 1e300, -1e300
-            for i in range(rows):
-                g = 1.0 if group[d, i] == k else 0.0
-                u, v = g * (x[d, i] - mx), g * (y[d, i] - my)
-                sxx += u * u
-                sxy += u * v
-                syy += v * v
-                low, high = min(low, u), max(high, u)
-            for field, value in enumerate((n, mx, my, sxx, sxy, syy, low + mx, high + mx)):
-                out[field, k, d] = value
-    return out
-
-
-def with_numba(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
-    return statistics(*_numba_moments(x, y, group))
-
-
-def _full_model(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Any:
-    return sm.OLS(y, np.column_stack([np.ones_like(x), x, group, group * x])).fit()
-
-
-def array_fit(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
-    return {"equal_slopes.pvalue": _full_model(x, y, group).pvalues[3]}
-
-
-def formula_fit(table: Any) -> Results:
-    return {"equal_slopes.pvalue": sm.formula.ols("y ~ x * g", table).fit().pvalues["x:g"]}
-
-
 def one_dataset(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
     """statsmodels' array interface, which is several times faster than its formulas."""
-    full = _full_model(x, y, group)
+    import statsmodels.api as sm
+
+    full = sm.OLS(y, np.column_stack([np.ones_like(x), x, group, group * x])).fit()
     parallel, covariance = sm.OLS(y, full.model.exog[:, :3]).fit(), full.cov_params()
     centre, df = -covariance[2, 3] / covariance[3, 3], full.df_resid
     gaps, own = full.t_test([[0, 0, 1, centre], [0, 0, 1, x.mean()]]), np.bincount(group) - 2

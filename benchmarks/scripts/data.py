@@ -26,3 +26,10 @@ def datasets_of_many_lengths() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndar
     rng = np.random.default_rng(0)
     for n_rows in range(20, 320):
         yield rng.normal(size=n_rows), rng.normal(size=n_rows), np.arange(n_rows) % 2
+
+
+def with_controls(n_rows: int, *n_outcomes: int) -> tuple[np.ndarray, ...]:
+    """x, y, the groups and five controls."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=n_rows), rng.normal(size=(*n_outcomes, n_rows))
+    return x, y, np.arange(n_rows) % 2, rng.normal(size=(n_rows, 5))

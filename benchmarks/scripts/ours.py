@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
+import numpy as np
+
 import jaxreg
 from benchmarks import device
 from benchmarks.scripts import data
@@ -66,3 +69,53 @@ def focal() -> Iterable[float]:
 def potthoff() -> Iterable[float]:
     table = _report(by="school", potthoff=True).table
     return table.filter(regex="potthoff_.*_(pvalue|estimate|low|high)$").to_numpy().ravel()
+
+
+def compare() -> Iterable[float]:
+    device.prepare()
+    *rows, controls = data.with_controls(300)
+    return [jaxreg.compare(*rows, adjust=controls).equal_slopes.pvalue]
+
+
+def studentized() -> Iterable[float]:
+    device.prepare()
+    *rows, controls = data.with_controls(300)
+    options: dict[str, Any] = {"interval": "studentized", "n_resamples": 1999, "adjust": controls}
+    found = jaxreg.bootstrap(jax.random.key(0), jaxreg.slope_difference, *rows, **options)
+    return found.estimate, found.low, found.high
+
+
+def westfall_young() -> Iterable[float]:
+    device.prepare()
+    *rows, controls = data.with_controls(200, 2000)
+    options: dict[str, Any] = {"hypothesis": "equal_slopes", "covariance": "pooled"}
+    found = jaxreg.westfall_young(
+        jax.random.key(0), *rows, adjust=controls, n_resamples=999, **options
+    )
+    return np.asarray(found.statistic)
+
+
+def permutation() -> Iterable[float]:
+    device.prepare()
+    *rows, controls = data.with_controls(300)
+    return [jaxreg.permutation_test(jax.random.key(0), *rows, adjust=controls).pvalue]
+
+
+def intercepts(n_rows: str) -> Iterable[float]:
+    device.prepare()
+    rows = np.random.default_rng(0).normal(size=(4, int(n_rows)))
+    return [jaxreg.potthoff_intercepts(*rows).pvalue]
+
+
+def ranks(is_asked: str) -> Iterable[float]:
+    table = dict(zip("xyg", data.with_controls(100)))
+    print(analysis := jaxreg.analyze(table, y="y", x="x", group="g", potthoff=is_asked == "yes"))
+    return analysis.table["equal_slopes_pvalue"]
+
+
+def monte_carlo() -> Iterable[float]:
+    from examples.monte_carlo import study
+
+    device.prepare()
+    tests, intervals = study()
+    return *tests["rejects"], *intervals["covers"]

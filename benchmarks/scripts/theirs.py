@@ -56,3 +56,32 @@ def large_table(path: str) -> Iterable[float]:
     from benchmarks.peers.tables import with_polars
 
     return with_polars(pl.read_parquet(path))["equal_slopes_pvalue"]
+
+
+def studentized() -> Iterable[float]:
+    """Its errors are pooled, which costs less than jaxreg's for each group."""
+    import numpy as np
+    from statsmodels.regression.linear_model import OLS
+
+    x, y, group, controls = data.with_controls(300)
+    design = np.column_stack([x * group, np.ones_like(x), x, group, controls])
+    fit, rng, ratios = OLS(y, design).fit(), np.random.default_rng(0), []
+    members = [np.flatnonzero(group == code) for code in (0, 1)]
+    for _ in range(1999):
+        rows = np.concatenate([rng.choice(own, own.size) for own in members])
+        again = OLS(y[rows], design[rows], hasconst=True).fit()
+        ratios.append(abs(again.params[0] - fit.params[0]) / again.bse[0])
+    margin = np.sort(ratios)[1899] * fit.bse[0]
+    return fit.params[0], fit.params[0] - margin, fit.params[0] + margin
+
+
+def westfall_young() -> Iterable[float]:
+    from benchmarks.peers.resampling import permuted_ols
+
+    return permuted_ols(*data.with_controls(200, 2000), 999)["statistic"]
+
+
+def monte_carlo() -> Iterable[float]:
+    from benchmarks.peers.monte_carlo import study
+
+    return study()

@@ -16,13 +16,8 @@ from jaxreg._runtime import alignment, engine, traces
 from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import close, public_leaves, same, two_groups
 
-ONLY_XLA = {"bootstrap", "bootstrap_band", "permutation_test", "westfall_young", "simulate"}
-ONLY_XLA |= {
-    "map_chunks",
-    "screen",
-    *(name for name in jaxreg.__all__ if name.startswith("potthoff")),
-}
-NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check"}
+ONLY_XLA = {"map_chunks", "screen"}
+NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check", "to_table"}
 TOLERANCE = {"float64": 1e-9, "float32": 2e-3}
 
 
@@ -121,9 +116,44 @@ def calls(seed):
     }
 
 
+def drawing_calls():
+    """Those that are traced for each engine apart."""
+    ((x, y, group), _), j, key = awkward(0), jaxreg, jax.random.key(7)
+    x, y, group, few = x[4:14], y[4:14], group[4:14], {"n_resamples": 99}
+    small = x[:, :7], y[:, :7].round(1), x[:, 7:15].round(1), y[:, 7:15]
+    large = x[-1, :50], y[-1, :50], x[-2, :50], y[-2, :50]
+    gap = j.slope_difference
+    return {
+        "bootstrap": lambda: j.bootstrap(key, gap, x, y, group, interval="studentized", **few),
+        "bootstrap_band": lambda: j.bootstrap_band(key, x[-1], y[-1], group[-1], x[0, :3], **few),
+        "permutation_test": lambda: j.permutation_test(key, x, y, group, **few),
+        "westfall_young": lambda: j.westfall_young(key, x[-1], y, group[-1], **few),
+        "simulate": lambda: j.simulate(key, n=(3, 4), n_datasets=5, errors="t5"),
+        "potthoff_bound": lambda: j.potthoff_bound(*large[::2], method="stratified", key=key),
+        "potthoff_intercepts": lambda: j.potthoff_intercepts(*small, ties="random", key=key),
+        "potthoff_slopes": lambda: j.potthoff_slopes(*large),
+        "potthoff_matrix": lambda: j.potthoff_matrix(*small[::2], block=np.s_[3:40, 20:30]),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", drawing_calls())
+def test_a_seed_gives_the_same_on_either_engine(name):
+    agree(drawing_calls()[name], "float64")
+
+
+def test_small_resamplings_and_rank_tests_compile_nothing(compilations):
+    every = drawing_calls()
+    compilations.clear()  # Making the key compiles.
+    for name in ("bootstrap", "permutation_test", "simulate", "potthoff_slopes"):
+        every[name]()
+    assert not compilations
+
+
 def test_every_function_is_compared():
     public = {name for name in jaxreg.__all__ if inspect.isfunction(getattr(jaxreg, name))}
-    assert {*calls(0)} == (public - ONLY_XLA - NOT_ARRAY_FUNCTIONS) | {*distributions.__all__}
+    compared = {*calls(0), *drawing_calls()}
+    assert compared == (public - ONLY_XLA - NOT_ARRAY_FUNCTIONS) | {*distributions.__all__}
 
 
 @pytest.mark.slow

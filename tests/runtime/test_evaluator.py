@@ -1,5 +1,7 @@
 """The evaluator follows XLA at the edges of each primitive, and refuses what it does not know."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +35,18 @@ CASES = {
     "underflow": lambda x, i: (x * 1e-160) ** 2 > 0,
     "scan": lambda x, i: lax.scan(lambda total, row: (total + row, total * i[0]), 0 * x[1], x),
     "while": lambda x, i: lax.fori_loop(jnp.int32(0), i[0], lambda _, x: x + 1, x),
+    "scan backwards": lambda x, i: lax.scan(lambda a, row: (a + row, a), x[1], x[1:], reverse=True),
+    "map": lambda x, i: lax.map(lambda j: (x[j % 4] * j, x[1]), jnp.arange(40) + i[0]),
+    "branches": lambda x, i: lax.switch(i[0], [jnp.negative, jnp.abs, lambda x: 2 * x], x),
+    "two keys": lambda x, i: lax.sort((i % 2, -i, i), num_keys=2),
+    "random words": lambda x, i: lax.sort((i.astype("uint32") // 4, i), num_keys=1),
+    "search": lambda x, i: [
+        jnp.searchsorted(jnp.sort(x[0]), x, side) for side in ("left", "right")
+    ],
+    "random": lambda x, i: [
+        draw(jax.random.fold_in(jax.random.split(jax.random.key(i[0]), 3)[2], i[1]), (2, 5))
+        for draw in (jax.random.bits, jax.random.normal, partial(jax.random.uniform, dtype="f4"))
+    ],
 }
 
 
