@@ -413,6 +413,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "rsqrt": lambda value: np.reciprocal(np.sqrt(value)),
     "shift_left": np.left_shift,
     "sign": np.sign,
+    "sin": np.sin,
     "sqrt": np.sqrt,
     "square": np.square,
     "stop_gradient": unchanged,
