@@ -16,6 +16,7 @@ INTERNAL = {
     "Data",
     "Dunnett",
     "Factor",
+    "KeyWords",
     "Scheffe",
     "HotellingBand",
     "MaxT",

@@ -194,7 +194,8 @@ def test_subjects_are_found_even_if_their_numbers_go_with_y(is_shuffled):
     table = table.assign(g=table.subject % 2, y=table.y + table.subject / 8)
     table = table.sample(frac=1, random_state=0) if is_shuffled else table
     message = said(jaxreg.analyze(table, **ROLES))["dependence"]
-    assert message.endswith('use cluster="subject".')
+    assert 'use cluster="subject". For repeated measures' in message
+    assert "absorb" not in message
 
 
 def test_a_few_batches_are_offered_as_a_factor_and_that_ends_the_warning():

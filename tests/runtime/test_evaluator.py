@@ -40,9 +40,6 @@ CASES = {
     "branches": lambda x, i: lax.switch(i[0], [jnp.negative, jnp.abs, lambda x: 2 * x], x),
     "two keys": lambda x, i: lax.sort((i % 2, -i, i), num_keys=2),
     "random words": lambda x, i: lax.sort((i.astype("uint32") // 4, i), num_keys=1),
-    "search": lambda x, i: [
-        jnp.searchsorted(jnp.sort(x[0]), x, side) for side in ("left", "right")
-    ],
     "random": lambda x, i: [
         draw(jax.random.fold_in(jax.random.split(jax.random.key(i[0]), 3)[2], i[1]), (2, 5))
         for draw in (jax.random.bits, jax.random.normal, partial(jax.random.uniform, dtype="f4"))
@@ -74,7 +71,7 @@ def test_primitives_follow_xla(name):
         jnp.fft.fft,
         lambda x: lax.exp(x, accuracy=lax.Tolerance(rtol=1e-3)),
         lambda x: jnp.take(x, jnp.array([9]), mode="fill"),
-        lambda x: lax.scan(lambda a, b: (a + b, a), 0.0, x, reverse=True),
+        lambda x: jax.random.bits(jax.random.key(0, impl="rbg"), x.shape),
         lambda x: lax.reduce((x, x), (0.0, 0.0), lambda a, b: (a[0] + b[1], a[1] + b[0]), (0,)),
     ],
 )
@@ -148,6 +145,8 @@ def of_numbers(a, b):
 def of_floats(a, b):
     unary = [lax.abs, lax.neg, lax.ceil, lax.floor, jnp.round, lax.is_finite, lax.sqrt, lax.rsqrt]
     unary += [lax.exp, lax.expm1, lax.log, lax.log1p, lax.cos, lax.tan, lax.atan, lax.erf, lax.erfc]
+    unary += [lax.sin, lambda a: lax.erf_inv(a / 4), lambda a: a**0]
+    unary += [partial(jnp.searchsorted, jnp.sort(b[0]), side=side) for side in ("left", "right")]
     powers = [lax.pow(a, b), lax.pow(a, lax.iota("int32", 64).reshape(8, 8) % 7 - 3), a**-2]
     bits = lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
     both = lax.reduce(
