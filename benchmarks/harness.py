@@ -83,17 +83,17 @@ class Peer(NamedTuple):
     """How many times its sample the whole job is."""
     rtol: float = 1e-7
     atol: float = 1e-9
-    alone: Callable[[float], float] | None = None
-    """From the scale, the seconds of a whole process of its own."""
+    alone: Callable[[], float] | None = None
+    """The seconds of a whole process of its own, on its sample."""
 
 
-def _alone(module: str, function: str, arguments: tuple, scale: float) -> float:
+def _alone(module: str, function: str, arguments: tuple) -> float:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "arguments").write_bytes(pickle.dumps(arguments))
         command = [sys.executable, "-m", "benchmarks.peers", module, function, str(path)]
         start, printed = time.time(), subprocess.check_output(command, text=True)
-    ended, loading, running = map(float, printed.split()[-3:])
-    return ended - start - loading + (scale - 1) * running
+    ended, loading = map(float, printed.split()[-2:])
+    return ended - start - loading
 
 
 def peer_from(name: str, function: str, *arguments: Any, **options: Any) -> Callable[[], Peer]:
@@ -206,7 +206,7 @@ def measure(
     own, *others = map(statistics.median, times)
     rows = [
         {"name": p.name, "time": t * p.scale, "target": p.target}
-        | {"whole": p.alone and p.alone(p.scale)}
+        | {"whole": p.alone and p.alone() + (p.scale - 1) * t}
         for p, t in zip(peers, others)
     ]
     return found | {"time": own, "peers": rows}

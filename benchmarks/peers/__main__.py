@@ -1,6 +1,6 @@
 """`python -m benchmarks.peers MODULE FUNCTION FILE` calls a peer once, on the pickled arguments.
 
-It prints when it had its result, and the seconds that it took to load them and to run.
+It prints when it had its result, and the seconds that it took to load them.
 """
 
 import importlib
@@ -15,4 +15,4 @@ imported = time.time()
 arguments = pickle.loads(Path(path).read_bytes())
 loaded = time.time()
 run(*arguments)
-print(ended := time.time(), loaded - imported, ended - loaded)
+print(time.time(), loaded - imported)
