@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from jaxreg._core import checks, reductions
 from jaxreg._core.result import Result
@@ -33,8 +34,8 @@ class Count(Result):
         return Count(wrapped, values.astype(float))
 
     @staticmethod
-    def known(number: int) -> "Count":
-        rough = np.array(number, jax.dtypes.canonicalize_dtype(float))
+    def known(number: int, dtype: DTypeLike = float) -> "Count":
+        rough = np.array(number, jax.dtypes.canonicalize_dtype(dtype))
         return Count(as_constant(np.array(number % 2**32, np.uint32)), as_constant(rough))
 
     @staticmethod

@@ -87,7 +87,8 @@ def potthoff_matrix(
     spans = _spans(block, size)
     height, width = map(len, spans)
     datasets = math.prod(np.broadcast_shapes(first.shape[:-1], second.shape[:-1]))
-    needed = 2 * datasets * height * width * checks.float_type(first, second).itemsize
+    dtype = checks.float_type(first, second)
+    needed = 2 * datasets * height * width * dtype.itemsize
     room = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2 * _HOST_BYTES) // 2
     if needed > room:
         raise ValueError(
@@ -95,10 +96,8 @@ def potthoff_matrix(
             f"and the limit here is {room / 2**30:.1f} GiB. Read them in parts with block=(rows, "
             "columns). potthoff_bound gives Q without them."
         )
-    starts = [Count.known(span.start) for span in spans]
-    return _matrices(
-        first, second, key, how.random_ties, (height, width), starts, Count.known(size)
-    )
+    starts, slots = [Count.known(span.start, dtype) for span in spans], Count.known(size, dtype)
+    return _matrices(first, second, key, how.random_ties, (height, width), starts, slots)
 
 
 def _spans(block: object, size: int) -> list[range]:

@@ -19,6 +19,7 @@ NOT_ARRAY_FUNCTIONS = {
     "map_chunks",
     "precision",
     "self_check",
+    "to_table",
 }
 GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)
 PORTABLE_CALLS = {"cu_threefry2x32_ffi", "mhlo.erf", "Sharding"}
