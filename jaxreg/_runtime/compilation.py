@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Generic, TypeVar, cast
@@ -172,24 +172,39 @@ def _moved_to(mesh: Mesh, leaf: PyTree) -> PyTree:
     return leaf
 
 
+Settings = tuple[tuple[int, Hashable], ...]
+"""A call's static arguments, each with its position."""
+
+
+def split_settings(static: Sequence[int], arguments: tuple) -> tuple[Settings, list[PyTree]]:
+    """The arguments at these positions, and all the arguments with None in their place."""
+    settings = tuple((position, arguments[position]) for position in static)
+    return settings, [None if i in static else value for i, value in enumerate(arguments)]
+
+
+def with_settings(function: Callable[..., T], settings: Settings, arrays: Sequence[PyTree]) -> T:
+    """Call it on the arguments that `split_settings` took apart."""
+    by_position = dict(settings)
+    return function(*(by_position.get(i, value) for i, value in enumerate(arrays)))
+
+
 def compiled(*static: int) -> Callable[[F], F]:
     """In place of `jax.jit` with these `static_argnums`, for what only XLA can run."""
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
         def call(*arguments: PyTree) -> PyTree:
-            settings = {position: arguments[position] for position in static}
-            arrays = [None if i in static else value for i, value in enumerate(arguments)]
+            settings, arrays = split_settings(static, arguments)
 
-            def with_settings(*arrays: PyTree) -> PyTree:
-                return function(*(settings.get(i, value) for i, value in enumerate(arrays)))
+            def of_arrays(*arrays: PyTree) -> PyTree:
+                return with_settings(function, settings, arrays)
 
             with contextlib.ExitStack() as stack:
                 for mesh in (part for part in jax.tree.leaves(settings) if isinstance(part, Mesh)):
                     stack.enter_context(on_own_devices())
                     arrays = jax.tree.map(functools.partial(_moved_to, mesh), arrays)
-                key = function, *settings.values(), signature(arrays), is_tracing()
-                return store.call(key, with_settings, *arrays)
+                key = function, settings, signature(arrays), is_tracing()
+                return store.call(key, of_arrays, *arrays)
 
         return cast(F, call)
 

@@ -24,7 +24,7 @@ from jaxreg._core.batching import (
     vectorize,
 )
 from jaxreg._core.types import PyTree
-from jaxreg._runtime.compilation import F, bind, compiled
+from jaxreg._runtime.compilation import F, bind, compiled, split_settings, with_settings
 from jaxreg._runtime.engine import run_either
 
 T = TypeVar("T")
@@ -150,19 +150,14 @@ def on_either_engine(*static: int) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*arguments: PyTree) -> PyTree:
-            settings = tuple((position, arguments[position]) for position in static)
-            arrays = [None if i in static else value for i, value in enumerate(arguments)]
+            settings, arrays = split_settings(static, arguments)
             placement = next((s for _, s in settings if isinstance(s, Placement)), Placement())
-            whole, given = bind(_with_settings, function, settings), {"all": Operand(arrays, ())}
+            whole, given = bind(with_settings, function, settings), {"all": Operand(arrays, ())}
             return placement.run(whole, partial(with_xla, *arguments), given)
 
         return cast(F, call)
 
     return decorate
-
-
-def _with_settings(function: Callable[..., T], settings: tuple, arrays: list[PyTree]) -> T:
-    return function(*(dict(settings).get(i, value) for i, value in enumerate(arrays)))
 
 
 def either(condition: Array, when_true: Callable[[], T], when_false: Callable[[], T]) -> T:
