@@ -12,6 +12,7 @@ import pandas as pd
 import jaxreg
 
 DATA = Path(__file__).parent / "data"
+NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check", "to_table"}
 MAY_BE_NOWHERE = r"\.at$|region.*\.(low|high)$"
 """Sound results lack these: a slope is at no x, and an empty region has no edges."""
 

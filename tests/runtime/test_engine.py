@@ -14,10 +14,9 @@ from jaxreg import distributions
 from jaxreg._core.batching import operand
 from jaxreg._runtime import alignment, engine, traces
 from jaxreg._runtime.evaluator.translation import translate
-from tests.helpers import close, public_leaves, same, two_groups
+from tests.helpers import NOT_ARRAY_FUNCTIONS, close, public_leaves, same, two_groups
 
 ONLY_XLA = {"map_chunks", "screen"}
-NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check", "to_table"}
 TOLERANCE = {"float64": 1e-9, "float32": 2e-3}
 
 

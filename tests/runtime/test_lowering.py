@@ -11,16 +11,8 @@ import jaxreg
 from benchmarks.accelerators.programs import calls, headlines
 from jaxreg import distributions
 from jaxreg._core import platforms
+from tests.helpers import NOT_ARRAY_FUNCTIONS
 
-NOT_ARRAY_FUNCTIONS = {
-    "analyze",
-    "engine",
-    "enable_float64",
-    "map_chunks",
-    "precision",
-    "self_check",
-    "to_table",
-}
 GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)
 PORTABLE_CALLS = {"cu_threefry2x32_ffi", "mhlo.erf", "Sharding"}
 
@@ -58,7 +50,7 @@ def test_every_array_function_lowers(precision):
 
     assert faults(lowered(everything, precision), precision) == set()
     public = {name for name in jaxreg.__all__ if inspect.isfunction(getattr(jaxreg, name))}
-    assert names == (public - NOT_ARRAY_FUNCTIONS) | set(distributions.__all__)
+    assert names == (public - NOT_ARRAY_FUNCTIONS - {"map_chunks"}) | set(distributions.__all__)
 
 
 def test_float32_stays_float32_on_the_cpu_too():
