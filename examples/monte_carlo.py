@@ -19,7 +19,8 @@ N_DATASETS, N_RESAMPLES = 5000, 999
 
 def covers(key: jax.Array, x: jax.Array, y: jax.Array, group: jax.Array) -> jax.Array:
     """For one dataset without a gap. Each has its own key, so that the resampling averages out."""
-    options = {"interval": "studentized", "n_resamples": N_RESAMPLES}
+    # A chunk of datasets is resampled side by side, so small blocks keep it in the cache.
+    options = {"interval": "studentized", "n_resamples": N_RESAMPLES, "block_size": 111}
     found = jaxreg.bootstrap(key, jaxreg.slope_difference, x, y, group, **options)
     return (found.low < 0) & (found.high > 0)
 
@@ -42,7 +43,7 @@ def study(n_datasets: int = N_DATASETS) -> tuple[dict, dict]:
 
     rows = [values[..., 0, :].reshape(-1, x.shape[-1]) for values in (x, y, group)]
     keys = jax.random.key_data(jax.random.split(resample_key, len(rows[0])))
-    covered = jaxreg.map_chunks(jax.vmap(covers), keys, *rows, chunk_size=50)
+    covered = jaxreg.map_chunks(jax.vmap(covers), keys, *rows, chunk_size=200)
     coverage = covered.reshape(x.shape[:3]).mean(1)
     grid = {"n": SIZES, "covariance": COVARIANCES, "sd_ratio": SD_RATIOS, "gap": GAPS}
     return (

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops, reductions
+from jaxreg._core import loops, platforms, reductions
 from jaxreg._core.ordinals import from_ordinal, to_ordinal
 from jaxreg._core.platforms import sizes
 
@@ -21,6 +21,8 @@ def order_statistics(values: Array, keep: Array, ranks: Array) -> Array:
 
     The counts are vectorised, 32 bits at a time, which on the CPU is several times faster.
     """
+    if platforms.current() == platforms.NUMPY:  # It sorts faster than it counts.
+        return sort_kept(values, keep)[ranks]
     ordinals = to_ordinal(lax.stop_gradient(jnp.where(keep, values, jnp.inf)))
     if ordinals.dtype.itemsize == 4:
         return from_ordinal(_selected([ordinals] * len(ranks), ranks), values.dtype)
@@ -44,6 +46,9 @@ def neighbours_at(values: Array, keep: Array, ranks: Array) -> tuple[Array, Arra
         both = (ranks, jnp.minimum(ranks + 1, last))
         low, high = (jnp.take_along_axis(ordered, rank, -1, mode="clip") for rank in both)
         return low, high
+    if ranks.shape[-1] == 1:  # Two counts make one fused pass, which is quicker than one count.
+        both = jax.vmap(order_statistics)(values, keep, jnp.minimum(ranks + jnp.arange(2), last))
+        return both[:, :1], both[:, 1:]
     low = jax.vmap(order_statistics)(values, keep, ranks)
     values = lax.stop_gradient(values)[:, None]
     is_above = keep[:, None] & (values > low[..., None])

@@ -1,7 +1,7 @@
 """Tricks that change no value, and only steer XLA.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
-trick ends such a chain with something that XLA will not copy. The first two are for the CPU alone.
+trick ends such a chain with something that XLA will not copy. All but the last are for the CPU.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def computed_once(values: T) -> T:
     return jax.tree.map(divided, values) if platforms.current() == platforms.CPU else values
 
 
-def kept_in_memory(function: Callable[[Array], Array], values: Array, unknown: Array) -> Array:
+def kept_in_memory(function: Callable[[T], T], values: T, unknown: Array) -> T:
     """`function(values)`, stored. `unknown` is any unsigned integer that XLA cannot foresee.
 
     XLA cannot fuse out of a loop, as long as it cannot see that the loop runs once.
@@ -38,6 +38,11 @@ def kept_in_memory(function: Callable[[Array], Array], values: Array, unknown: A
         return function(values)
     once = (lax.optimization_barrier(unknown) | 1) & 1
     return loops.fori_loop(jnp.uint32(0), once, lambda _, values: function(values), values)
+
+
+def stored(values: T, unknown: Array) -> T:
+    """The same floats, stored. A gather would take in even what is `computed_once`."""
+    return kept_in_memory(computed_once, values, unknown)
 
 
 def not_fused(values: Array) -> Array:

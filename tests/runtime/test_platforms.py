@@ -9,7 +9,7 @@ import jaxreg
 from benchmarks.accelerators import compiler
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
-from jaxreg._core.sorting import order_statistics, quantiles
+from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
 from tests.fitting.batches.test_outcomes import outcomes
 from tests.helpers import close, same, two_groups
 
@@ -63,6 +63,16 @@ def test_order_statistics_are_those_of_a_sort(platform, precision):
     with platforms.tracing_for(platform):
         found = jax.jit(lambda *given: order_statistics(*given))(values, keep, ranks)
     np.testing.assert_array_equal(found, np.sort(np.where(keep, values, np.inf))[ranks])
+
+
+@pytest.mark.parametrize("rank", [0, 300, 10_000])
+def test_the_neighbours_at_one_rank_are_those_of_a_sort(rank):
+    rng = np.random.default_rng(0)
+    values, keep = rng.normal(size=(2, 700)).round(2), rng.random((2, 700)) < 0.9
+    found = jax.jit(neighbours_at)(values, keep, np.full((2, 1), rank, np.int32))
+    for row, (own, kept) in enumerate(zip(values, keep)):
+        expected = np.sort(own[kept]).take([rank, rank + 1], mode="clip")
+        np.testing.assert_array_equal([side[row, 0] for side in found], expected)
 
 
 def test_arrays_choose_the_platform_by_their_device():

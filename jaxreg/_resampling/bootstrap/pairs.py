@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import reductions
+from jaxreg._core import reductions, steering
 from jaxreg._core.algebra import crossprod, finite
 from jaxreg._core.batching import take
 from jaxreg._core.platforms import sizes
@@ -25,7 +25,14 @@ from jaxreg._fitting.moments.moments import extent_of, from_sums, with_variable
 from jaxreg._fitting.moments.outer_products import CentredRows, centred_rows, from_triangles
 from jaxreg._fitting.moments.passes import moments_about
 from jaxreg._fitting.state import FitState
-from jaxreg._resampling.draws import Strata, coin_flips, in_group_order, picked, times_drawn
+from jaxreg._resampling.draws import (
+    Strata,
+    as_words,
+    coin_flips,
+    in_group_order,
+    picked,
+    times_drawn,
+)
 
 _MAX_FUSED_SUMS = 36
 _MAX_TABLED_VALUES = 2**24
@@ -140,6 +147,8 @@ class Pairs:
         weights = None if self.rows.weights is None else weight
         centred = Rows((*jnp.unstack(values[:, 1:], axis=1), self._y), group, weights)
         members = (group == jnp.arange(n_groups)[:, None]).astype(weight.dtype)
+        # XLA would centre a row again each time that it is drawn.
+        centred, members = steering.stored((centred, members), as_words(self._key)[0])
 
         def terms(rows: Rows, member: Array) -> list[Array]:
             weight = member if rows.weights is None else member * rows.weights
