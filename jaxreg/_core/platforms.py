@@ -91,7 +91,7 @@ def _sizes_of(platform: Platform) -> Sizes:
     if platform == CPU:
         return Sizes()
     if platform == NUMPY:
-        return Sizes(listed_quadruples=2**20, sorted_values=2**31, compared_chords=64)
+        return Sizes(listed_quadruples=2**21, sorted_values=2**31, compared_chords=256)
 
     def fitting(bytes_each: int) -> int:
         """Positions must stay within 32 bits."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops, platforms, reductions
+from jaxreg._core import loops, platforms
 from jaxreg._core.counts import Count
 from jaxreg._core.ordinals import to_ordinal
 from jaxreg._potthoff.bound import count_quadruples
@@ -144,26 +144,36 @@ def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Co
         jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
         for values in (heading, rank0, rank1)
     )
-    is_left, position = heading < 0, jnp.arange(width, dtype=jnp.int16)
-    block = jnp.arange(len(heading))[:, None]
-
-    def in_earlier_blocks(rank: Array, least: Array, size: int) -> Array:
-        table = (
-            jnp.zeros((len(rank), size + 1), jnp.int32)
-            .at[block, rank]
-            .add(is_left.astype(jnp.int32))
-        )
-        at_least = lax.cumsum(table, 1, reverse=True)
-        if platforms.current() != platforms.CPU:
-            return (lax.cumsum(at_least, 0) - at_least)[block, least]
-        earlier = loops.scan(lambda total, row: (total + row, total), 0 * at_least[0], at_least)[1]
-        return earlier[block, least]
-
-    def in_own_block(rank: Array, least: Array) -> Array:
-        offered = jnp.where(is_left, rank, -1).astype(jnp.int16)[:, None, :]
-        return (position < position[:, None]) & (offered >= least.astype(jnp.int16)[:, :, None])
-
-    met, failed = reductions.counts([in_own_block(rank0, rank0 + 1), in_own_block(rank1, rank1)])
-    met += in_earlier_blocks(rank0, rank0 + 1, m)
-    failed += in_earlier_blocks(rank1, rank1, n)
+    met = _earlier_at_least(jnp.where(heading < 0, rank0, -1), rank0 + 1, m)
+    failed = _earlier_at_least(jnp.where(heading < 0, rank1, -1), rank1, n)
     return Count.total(jnp.where(heading > 0, met - failed, 0))
+
+
+def _earlier_at_least(rank: Array, least: Array, size: int) -> Array:
+    """For each place in a sequence, how many earlier ranks are at least its `least`.
+
+    The sequence is cut into blocks, (blocks, width). Ranks lie from -1 to `size` - 1. Those of
+    earlier blocks are looked up in a running histogram, and those of its own are compared with it.
+    """
+    n_blocks, width = rank.shape
+    start = (size + 2) * jnp.arange(n_blocks, dtype=jnp.int32)[:, None] + 1
+    histograms = jnp.zeros(n_blocks * (size + 2), jnp.int32)
+    histograms = histograms.at[(start + rank).ravel()].add(1, wrap_negative_indices=False)
+    at_least = lax.cumsum(histograms.reshape(n_blocks, -1), 1, reverse=True)
+    if platforms.current().is_accelerator:
+        earlier = lax.cumsum(at_least, 0) - at_least
+    else:
+        earlier = loops.scan(lambda total, row: (total + row, total), 0 * at_least[0], at_least)[1]
+    places = earlier.ravel().at[start + least]
+    in_earlier_blocks = places.get(mode="clip", wrap_negative_indices=False)
+
+    # Each block's first place comes first, so that a lag within the blocks is a shift of all.
+    own_rank, own_least = (values.astype(jnp.int16).T.ravel() for values in (rank, least))
+    padded = jnp.pad(own_rank, (rank.size, 0), constant_values=-1)
+
+    def with_lag(lag: Array, counts: Array) -> Array:
+        lagged = lax.dynamic_slice_in_dim(padded, (width - lag) * n_blocks, rank.size)
+        return counts + (lagged >= own_least)
+
+    in_own_block = loops.fori_loop(1, width, with_lag, jnp.zeros_like(own_least))
+    return in_earlier_blocks + in_own_block.reshape(width, n_blocks).T

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops, platforms
+from jaxreg._core import loops
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
 from jaxreg._core.sorting import order_statistics, sort_kept
@@ -46,8 +46,6 @@ class Listed(NamedTuple):
     def select(self, total: Count, doubled_ranks: Count, wanted: Array) -> Array:
         values = jnp.where(jnp.abs(self.values) > self.tolerance, self.values, 0)
         ranks = (doubled_ranks.wrapped // 2).astype(jnp.int32)
-        if platforms.current() == platforms.NUMPY:  # It sorts faster than it counts.
-            return sort_kept(values.ravel(), self.real.ravel())[ranks]
         return order_statistics(values.ravel(), self.real.ravel(), ranks)
 
 

@@ -21,7 +21,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from jaxreg._core import platforms
 from jaxreg._core.precision import narrowed, needs_float64
-from jaxreg._core.settings import is_tracing, numpy_promotion, on_own_devices, unguarded
+from jaxreg._core.settings import (
+    is_tracing,
+    numpy_promotion,
+    on_own_devices,
+    unguarded,
+    without_garbage_collection,
+)
 from jaxreg._core.types import PyTree
 from jaxreg._runtime import notices
 
@@ -86,7 +92,12 @@ def _entry_for(function: Callable[..., PyTree], arguments: tuple) -> _Entry:
         )
 
     def jaxreg(*arguments: PyTree) -> PyTree:
-        with platforms.tracing_for(platform), jax.enable_x64(is_x64), numpy_promotion():
+        with (
+            platforms.tracing_for(platform),
+            jax.enable_x64(is_x64),
+            numpy_promotion(),
+            without_garbage_collection(),
+        ):
             return function(*arguments)
 
     return _Entry(jax.jit(jaxreg), is_x64 != jax.enable_x64.value)

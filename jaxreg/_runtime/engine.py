@@ -99,7 +99,7 @@ def is_on_host(tree: PyTree) -> bool:
 
 
 class _Cost(NamedTuple):
-    """Estimated seconds. Compiling counts as endless if it would make the program slower."""
+    """Estimated seconds. Compiling includes XLA's slow sorts, and is endless if they cost more."""
 
     evaluating: float
     compiling: float
@@ -108,11 +108,13 @@ class _Cost(NamedTuple):
     def of(batch: Batch) -> "_Cost":
         work = batch.work.over(batch.size)
         evaluating = work.calls * _SECONDS_PER_CALL + work.dataset_values * _SECONDS_PER_VALUE
-        if work.sorted_values * _SECONDS_FOR_XLA_TO_SORT > evaluating:
+        sorting = work.sorted_values * _SECONDS_FOR_XLA_TO_SORT
+        # A program for NumPy alone sorts even where XLA's would count.
+        if sorting > evaluating and batch.platform != platforms.NUMPY:
             return _Cost(evaluating, math.inf)
         by_length = work.length * _SECONDS_TO_COMPILE_A_STEP
         by_tracing = batch.trace.seconds_to_trace * _COMPILING_OVER_TRACING
-        return _Cost(evaluating, _SECONDS_TO_COMPILE + max(by_length, by_tracing))
+        return _Cost(evaluating, _SECONDS_TO_COMPILE + max(by_length, by_tracing) + sorting)
 
 
 _cost_so_far: OrderedDict[Hashable, float] = OrderedDict()

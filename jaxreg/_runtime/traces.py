@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import gc
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.precision import needs_float64
-from jaxreg._core.settings import numpy_promotion
+from jaxreg._core.settings import numpy_promotion, without_garbage_collection
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime.chunks import gathered
 from jaxreg._runtime.compilation import store
@@ -38,25 +37,13 @@ class Trace:
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
         start = time.perf_counter()
-        with _without_garbage_collection(), numpy_promotion():
+        with without_garbage_collection(), numpy_promotion():
             with as_single_operations(), jax.enable_x64(needs_float64(arguments)):
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
             with contextlib.suppress(UnsupportedError):
                 self.program = translate(self.jaxpr)
         self.seconds_to_trace = time.perf_counter() - start
         self.structure = jax.tree.structure(results)
-
-
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, and searching them takes a fifth of it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @functools.lru_cache(maxsize=256)
@@ -125,7 +112,8 @@ class Batch:
                 self._arguments.append(_Argument(values, sources, padded))
                 types.append((padded, kind.dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
-        settings = jax.enable_x64.value, platforms.current()
+        self.platform = platforms.current()
+        settings = jax.enable_x64.value, self.platform
         self.trace = _trace(function, structure, tuple(types), *settings)
         self._differ = tuple(argument.differs for argument in self._arguments)
         program = self.trace.program

@@ -11,6 +11,7 @@ import pytest
 
 import jaxreg
 from jaxreg import distributions
+from jaxreg._core import platforms
 from jaxreg._core.batching import operand
 from jaxreg._runtime import alignment, engine, traces
 from jaxreg._runtime.evaluator.translation import translate
@@ -147,6 +148,15 @@ def test_small_resamplings_and_rank_tests_compile_nothing(compilations):
     for name in ("bootstrap", "permutation_test", "simulate", "potthoff_slopes"):
         every[name]()
     assert not compilations
+
+
+def test_work_that_numpy_sorts_is_still_compiled_in_a_loop():
+    """XLA's own program counts in place of sorting, and is many times faster."""
+    values = np.random.default_rng(0).normal(size=10**5)
+    with platforms.tracing_for(platforms.NUMPY):
+        for_numpy = traces.Batch(jax.numpy.sort, [operand(values, 1)], ())
+    for_both = traces.Batch(jax.numpy.sort, [operand(values, 1)], ())
+    assert engine._Cost.of(for_numpy).compiling < engine._Cost.of(for_both).compiling == np.inf
 
 
 def test_every_function_is_compared():

@@ -48,10 +48,13 @@ def unchanged(value: np.ndarray) -> np.ndarray:
 
 
 def aligned(values: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """With shared values repeated for every dataset."""
+    """With shared values repeated for every dataset, as views."""
     n_datasets = max([value.shape[-1] for value in values])
     return [
-        value if value.shape[-1] == n_datasets else value.repeat(n_datasets, -1) for value in values
+        value
+        if value.shape[-1] == n_datasets
+        else np.broadcast_to(value, (*value.shape[:-1], n_datasets))
+        for value in values
     ]
 
 

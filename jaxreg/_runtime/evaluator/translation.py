@@ -43,6 +43,8 @@ _SLOWNESS = {
     "dynamic_update_slice": 1,
 }
 """The time for each value, where it is not that of an addition."""
+_LONG_SORT, _LONG_SORT_SLOWNESS = 2**16, 8
+"""Past this length XLA's sort leaves the cache, and each value takes so many times as long."""
 _USUAL_TURNS = 3
 """Of a loop that stops on its data."""
 _FEWEST_SIDE_BY_SIDE = 16
@@ -163,7 +165,13 @@ def _work_of(equation: JaxprEqn, differ: tuple[bool, ...]) -> Work:
         left, summed = shape_of(equation.invars[0]), equation.params["dimension_numbers"][0][0]
         products = math.prod([*shape_of(equation.outvars[0]), *(left[axis] for axis in summed)])
         values += products // _PRODUCTS_PER_VALUE
-    return Work(max(slowness, 1), 0, values, size, size * (name == "sort"), length=1)
+    if arrays and all(dtype_of(array) in (np.bool_, np.int16) for array in arrays):
+        values = -(-values // 4)
+    n_sorted = 0
+    if name == "sort":
+        is_long = shape_of(equation.invars[0])[equation.params["dimension"]] > _LONG_SORT
+        n_sorted = size * _LONG_SORT_SLOWNESS if is_long else size
+    return Work(max(slowness, 1), 0, values, size, n_sorted, length=1)
 
 
 def _carried(differ: tuple[bool, ...], start: int, stop: int) -> tuple[bool, ...]:
