@@ -187,9 +187,11 @@ def slope_difference(
 
 
 def adjusted_means_of(model: Model, request: Request) -> Effect:
+    parallel = model.parallel
+    origin, _, mean = (a[..., : model.spec.n_covariates] for a in parallel.centres)
+
     def of_group(group: Array) -> Effect:
-        line = model.parallel.line(group)
-        origin, _, mean = (a[..., : model.spec.n_covariates] for a in model.parallel.centres)
+        line = parallel.line(group)
         at = model.point_of(blank(line.status, origin + mean))
         return t_test(line.at_centre(), at, pointwise(request), request.alpha)
 

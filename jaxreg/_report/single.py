@@ -35,7 +35,8 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     sections = sections_of(findings)
     yield from sections.answer(findings, dataset, True)
     yield from section(WARNINGS, (caution.message(dataset) for caution in warned))
-    yield from sections.lines(findings, dataset, outline := findings.outline(dataset))
+    outline = findings.outline(dataset, _shows_models(findings))
+    yield from sections.lines(findings, dataset, outline)
     yield from section("Controls", _controls(findings, dataset))
     yield from section("Random effects", mixed.effects(findings, dataset))
     if findings.terms is not None:

@@ -23,6 +23,7 @@ from jaxreg._inference.potency import median_doses_of
 from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, as_stretches
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
+from jaxreg._runtime.compilation import bind
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming.groups import Naming
@@ -283,10 +284,10 @@ class Findings:
     def nested(self, datasets: Selection = EVERY) -> NestedModels:
         return self.study.with_nested_models.compute(nested_at_zero, Request(), datasets)
 
-    def outline(self, dataset: int) -> Outline | None:
+    def outline(self, dataset: int, with_models: bool) -> Outline | None:
         if not self.study.spec.offers("nested_models"):
             return None
-        return take(self.study.compute(outline_of, Request(), [dataset]), 0)
+        return take(self.study.compute(bind(outline_of, with_models), Request(), [dataset]), 0)
 
     def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> GapsAtPoints:
         """The differences at points (n, r), with axes (datasets, pairs, n)."""

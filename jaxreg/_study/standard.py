@@ -150,9 +150,9 @@ class Outline(NamedTuple):
     """A generalised model's tests of "b" to "d" against "a"."""
 
 
-def outline_of(model: LeastSquaresModel, request: Request) -> Outline:
+def outline_of(with_models: bool, model: LeastSquaresModel, request: Request) -> Outline:
     means = adjusted_means_of(model, request).estimate
-    if not model.spec.fits_nested:
+    if not with_models:
         return Outline(means, {}, model.parallel.dispersion, None)
     models = residual_sums_of(model, model.zero)
     tests = restriction_tests(model, model.zero) if model.spec.is_generalized else None
