@@ -47,8 +47,8 @@ def neighbours_at(values: Array, keep: Array, ranks: Array) -> tuple[Array, Arra
         low, high = (jnp.take_along_axis(ordered, rank, -1, mode="clip") for rank in both)
         return low, high
     if ranks.shape[-1] == 1:  # Two counts make one fused pass, which is quicker than one count.
-        both = jax.vmap(order_statistics)(values, keep, jnp.minimum(ranks + jnp.arange(2), last))
-        return both[:, :1], both[:, 1:]
+        pair = jax.vmap(order_statistics)(values, keep, jnp.minimum(ranks + jnp.arange(2), last))
+        return pair[:, :1], pair[:, 1:]
     low = jax.vmap(order_statistics)(values, keep, ranks)
     values = lax.stop_gradient(values)[:, None]
     is_above = keep[:, None] & (values > low[..., None])
