@@ -18,8 +18,8 @@ demo: $(VENV)/.cli
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
+test-slow: $(VENV)/.engines
+	PATH="$$PATH:$(abspath $(VENV))/java/bin" $(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -48,6 +48,12 @@ accuracy: $(VENV)/.dev
 
 accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)
+
+# Spark needs Java 17 or later.
+$(VENV)/.engines: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[dask,spark]"
+	@java -version >/dev/null 2>&1 || micromamba create -qy -p $(abspath $(VENV))/java -c conda-forge openjdk=21
+	@touch $@
 
 # The compiler alone, without CUDA's libraries.
 $(VENV)/cuda/.installed: pyproject.toml

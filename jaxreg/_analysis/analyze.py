@@ -36,8 +36,11 @@ from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
 from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options, Points, checked_points
-from jaxreg._study.study import Study, read_study
-from jaxreg._tables.roles import Names, Roles
+from jaxreg._study.pushdown.reading import read_lazily
+from jaxreg._study.reading import read_study
+from jaxreg._study.study import Study
+from jaxreg._tables.frames import require_columns
+from jaxreg._tables.roles import Names, Roles, Splits
 from jaxreg._tables.sources import sources_of
 
 Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
@@ -53,6 +56,8 @@ def analyze(
     group: Names | None = None,
     focal: Label = None,
     by: Names | None = None,
+    by_each: Splits = None,
+    x_per_outcome: bool = False,
     reference: Label = None,
     alpha: float = 0.05,
     weights: Label = None,
@@ -93,7 +98,9 @@ def analyze(
         data: A pandas, Polars or Arrow table, a dict of columns or a list of records; or an
             AnnData, whose columns are those of `obs` and its `var_names`. An iterator of tables is
             read once, in flat memory, which rules out HC covariances, clusters, `absorb`, curves,
-            `focal`, yes/no outcomes, counts and the options that need rows.
+            `focal`, yes/no outcomes, counts and the options that need rows. A lazy Polars, DuckDB,
+            Dask or Spark table is summed by its own engine. What needs every row reads the columns
+            that it uses, and the report says so.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
             Dates and durations are taken in days.
         group: The column of group labels. Two or three are crossed factors, with a line in each
@@ -101,6 +108,9 @@ def analyze(
         focal: In place of `group`, a column of numbers whose effect may change with x, as in
             `fit_focal`. Every difference is then per unit of it.
         by: Columns whose combinations are analysed apart. A missing label is a subgroup too.
+        by_each: In place of `by`, several ways to split the table, such as ["sex", "site", ["sex",
+            "age"]]. The whole table is analysed too, and each split is tested for interaction.
+        x_per_outcome: Whether `x` has one column for each outcome, such as its own baseline.
         reference: The group that is subtracted. The default is a categorical's first level, or
             else the first label in sorted order. For crossed factors it is a level of one, or a
             list.
@@ -127,16 +137,18 @@ def analyze(
             groups, the `_family_` columns hold over them by Tukey's or Dunnett's method.
         at: Points at which to estimate the differences, or a dict of each covariate's values.
             With `focal`, the default is the 16th, 50th and 84th percentiles of x, or both of
-            its values if it has only two.
+            its values if it has only two. Under `x_per_outcome` there is no default.
         simultaneous: The family of the simultaneous results, as in `difference`. With several
             outcomes it holds over all of them too.
         within: (low, high) or "observed": make the simultaneous results exact over that range.
         correction: The `adjust_pvalues` method for the columns that end in `_pvalue_adjusted`.
+            Under `by_each` it cannot be "bh", which may fail where subgroups overlap.
         linearity, tally, potthoff: Add those statistics. They need the rows.
         potency: Add `relative_potency`, and for a binomial outcome each group's ED50.
         bootstrap: A number of resamples, to add intervals by `scheme` and `interval`.
         scheme, interval: As in the function `bootstrap`.
-        seed: For the bootstrap, and for Potthoff's Q where it is sampled.
+        seed: For the bootstrap, for Potthoff's Q where it is sampled, and for the sample of a
+            large lazy table's rows that its checks and plots read.
         device: A `jax.Device` or a name such as "gpu". The default is JAX's choice.
         precision: The default is "float64" wherever the device has it, whatever JAX's setting.
         progress: Whether to show bars and announce compilations. The default does so on a terminal
@@ -152,7 +164,13 @@ def analyze(
     sources = sources_of(data)
     controls = {"adjust": adjust, "absorb": absorb, "weights": weights, "cluster": cluster}
     controls |= {"trials": trials, "exposure": exposure}
-    roles = Roles.of(sources.names, y=y, x=x, group=group, focal=focal, by=by, **controls)
+    controls |= {"group": group, "focal": focal, "by": by}
+    roles = Roles.of(sources.names, bool(x_per_outcome), by_each, y=y, x=x, **controls)
+    if roles.own_x and isinstance(at, Mapping):
+        raise ValueError(
+            "Under x_per_outcome, at takes one list of points for all the outcomes. For points of "
+            "each one's own, pass its row of Analysis.fit to difference."
+        )
     backend = choose_backend(device, precision)._replace(progress=progress)
     spec, choice = _checked_model(roles, covariance, random, curve, knots)
     sizes = {"trials": trials is not None, "exposure": exposure is not None}
@@ -201,13 +219,26 @@ def analyze(
         spec._replace(absorbs=bool(roles.absorb)).require("relative_potency")
     if sources.is_stream:
         _check_stream(spec, roles, options)
+    if roles.splits and correction == "bh":
+        raise ValueError(
+            f"The subgroups of {option('by_each')} overlap, and {option('correction', 'bh')} is "
+            f"not known to hold then. Use {option('correction', 'by')}, which controls the false "
+            "discovery rate under any dependence."
+        )
 
     check_roles = partial(_refuse_resampling, options)
-    study = read_study(sources, roles, reference, spec, backend, check_roles, choice, event)
+    in_memory = partial(
+        read_study, sources, roles, reference, spec, backend, check_roles, choice, event
+    )
+    if sources.only is None or sources.only.lazy is None:
+        study = in_memory()
+    else:
+        require_columns(sources.only, roles.columns)
+        study = read_lazily(sources.only.lazy, roles, reference, spec, backend, options, in_memory)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
-    if spec.is_focal and at is None:
-        options = options._replace(points=_usual_points(study))
+    if spec.is_focal and at is None and not roles.own_x:
+        options = options._replace(points=_usual_points(study.parts[0].values))
     options = _with_pairs(options, study, pairs)
     naming = (FocalNaming if spec.is_focal else Naming)(study, options.pairs)
     return Analysis(find(study, options, naming))
@@ -319,7 +350,7 @@ def _refuse_resampling(options: Options, roles: Roles) -> None:
 
 
 def _refuse_other_times(study: Study, at: Points | None, within: object, knots: object) -> None:
-    for i, name in enumerate(study.roles.x):
+    for i, name in enumerate(study.roles.x_columns):
         own: object = at.get(name) if isinstance(at, Mapping) else at
         if at is not None and not isinstance(at, Mapping) and len(study.roles.x) > 1:
             # As objects, NumPy's finest times would be numbers.

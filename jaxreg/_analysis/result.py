@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit, with_controls
-from jaxreg._report import digest, single
+from jaxreg._report import digest, single, splits
 from jaxreg._report.caution import Caution, listing
 from jaxreg._report.cautions import all_cautions
 from jaxreg._report.document import Block, as_html, as_text
@@ -31,6 +31,9 @@ class Analysis(HasFindings, Generic[TableType]):
     the columns on regions and crossings. Those that bend have no `slope_difference`, and their
     slopes' columns end in `chord`, `bend_1` and so on, for the coefficients that `Fit` describes.
     With `focal`, the groups are its values 0 and 1, and there are no adjusted means.
+
+    Under `by_each` the tables start with `by` and `level`, which are text: the split's columns and
+    the subgroup's labels in them. The whole table comes first, with "(all)" in both.
 
     In the columns' names, `<effect>` is `slope_difference`, `ancova`, `safer_ancova` or
     `average_distance`. `<test>` is `equal_lines`, `equal_slopes`, `equal_intercepts`,
@@ -79,6 +82,9 @@ class Analysis(HasFindings, Generic[TableType]):
                 between their predictions in the two groups. With `focal` it is their mean slope.
             relative_potency_<field>: With `potency`, the fields of `Effect` for that function.
             <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
+            <effect>_interaction_pvalue, <effect>_interaction_pvalue_adjusted: With `by_each`, the
+                test that the effect is the same in all the levels of this row's split. The second
+                is adjusted over the splits, outcomes and pairs.
             region_<field>, simultaneous_region_<field>: For one covariate, the fields of `Region`.
                 They are not cut to the data.
             crossing_point_<field>: For one covariate, the fields of `CrossingPoint`.
@@ -173,6 +179,9 @@ class Analysis(HasFindings, Generic[TableType]):
     def overall(self) -> TableType | None:
         """A row for each outcome, pair and effect, pooled over subgroups; None without `by`.
 
+        Under `by_each` each split is pooled apart, and `by` names it. The effect in all the rows
+        together is the first row of `table`.
+
         Columns:
             contrast, group, reference: As in `pairs`.
             effect: The effect's name.
@@ -232,7 +241,7 @@ class Analysis(HasFindings, Generic[TableType]):
         """Draw the plots of `jaxreg.plot` that suit this analysis.
 
         One dataset gets its lines and each pair's difference, many get a forest, and over 40
-        outcomes a volcano.
+        outcomes a volcano. Under `by_each`, up to four outcomes and pairs get a trial's forest.
 
         Args:
             ax: Axes to draw on, one for each panel. The default is a new figure.
@@ -265,11 +274,10 @@ class Analysis(HasFindings, Generic[TableType]):
     @cached_property
     def _report(self) -> list[Block]:
         findings = self._findings
-        return list(
-            single.report(findings, self._cautions, 0)
-            if findings.study.n_datasets == 1
-            else digest.report(findings, self._cautions)
-        )
+        if findings.study.n_datasets == 1:
+            return list(single.report(findings, self._cautions, 0))
+        kind = splits if findings.study.roles.splits else digest
+        return list(kind.report(findings, self._cautions))
 
     def __getstate__(self) -> dict[str, Findings]:
         """The tables and the report are made again from this."""

@@ -91,15 +91,16 @@ def _row(findings: Findings, dataset: int, row: int) -> str:
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
     ]
     about = ", ".join([naming.row_label(row), *values, f"{naming.outcome(dataset)} {number(y)}"])
-    name = study.others.name_of(row)
-    return f"row {row:,} ({'' if name is None else f'{label_text(name)}: '}{about})"
+    name, place = study.others.name_of(row), "a row" if study.is_sampled else f"row {row:,}"
+    return f"{place} ({'' if name is None else f'{label_text(name)}: '}{about})"
 
 
 def _outliers(findings: Findings, dataset: int) -> str:
     rows, pvalues, distance, is_cut_short = findings.checks.outliers[dataset]
     named = listed(_row(findings, dataset, row) for row in rows)
     lead, them = ("One row lies", "it") if len(rows) == 1 else (f"{len(rows)} rows lie", "them")
-    lead += f" far from the rest, counting from 0: {named}."
+    counting = " of the sample" if findings.study.is_sampled else ", counting from 0"
+    lead += f" far from the rest{counting}: {named}."
     if distance is None:
         return (
             f"{lead} Check it, and run the analysis without it too. That, and the search for "
@@ -226,21 +227,30 @@ def reversal_text(findings: Findings) -> str:
 
 
 def limits_of_checks(findings: Findings) -> Iterator[str]:
-    """Which checks ran on a sample or not at all, for their cost."""
-    sample, study, parts = findings.checked.sample, findings.study, []
-    if sample is None:
+    """What was read of a lazy table, and which checks ran on a sample or not at all."""
+    study, checked, limits = findings.study, [part.checked for _, part in findings.parts], []
+    if study.engine is not None and (reason := study.engine.read_whole_for) is not None:
+        columns = counted(len(study.roles.columns), "column")
+        yield f"{reason} needs every row, so {columns} were read from {study.engine.name}."
+    if not (samples := [each.sample for each in checked if each.sample is not None]):
         return
-    if not sample.has_every_row:
-        parts.append(f"{sample.rows.size:,} of the {study.sizes.sum():,} rows")
-    if sample.n_datasets < study.n_datasets:
+    if sizes := [sample.rows.size for sample in samples if not sample.has_every_row]:
+        up_to = "up to " if len(set(sizes)) > 1 else ""
+        limits.append(f"{up_to}{max(sizes):,} of the {study.n_rows:,} rows")
+    if (n_read := sum(sample.n_datasets for sample in samples)) < study.n_datasets:
         units = ["subgroups"] * bool(study.roles.by) + ["outcomes"] * (len(study.roles.y) > 1)
-        parts.append(f"{sample.n_datasets:,} of the {study.n_datasets:,} {listed(units)}")
-    if parts:
+        limits.append(f"{n_read:,} of the {study.n_datasets:,} {listed(units)}")
+    if limits:
         yield (
             "To save time, the checks of the residuals (for curvature, dependence, outliers, "
-            f"spread and the tests' size) read a seeded sample: {', for '.join(parts)}."
+            f"spread and the tests' size) read a seeded sample: {', for '.join(limits)}."
         )
-    if (n_tried := findings.checked.search.n_tried) is not None:
+    if study.is_sampled and not study.spec.is_clustered:
+        yield (
+            "A sample seldom has two rows of one subject, so it can miss repeated measures. If "
+            f"there are any, use {option('cluster')}."
+        )
+    elif (n_tried := checked[0].search.n_tried) is not None:
         how = f"tried only {counted(n_tried, 'row')}" if n_tried else "was skipped"
         yield (
             f"The search for a row that reverses {findings.naming.slope_test} {how}, since each "

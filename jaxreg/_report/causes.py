@@ -25,6 +25,7 @@ class Causes:
     """Of one dataset, for its separate lines or for the parallel ones of ANCOVA."""
 
     def __init__(self, findings: Findings, dataset: int, *, is_parallel: bool = False) -> None:
+        findings, dataset = findings.about(dataset)
         self._findings, self._dataset, self._is_parallel = findings, dataset, is_parallel
         self._roles, self._count = findings.study.roles, np.asarray(findings.fit.count[dataset])
         self._x, self._naming = findings.study.x_sources, findings.naming

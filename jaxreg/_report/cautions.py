@@ -12,7 +12,7 @@ from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._report import assumptions, crossed, families, levels, mixed, overall, potency
 from jaxreg._report.causes import Causes
-from jaxreg._report.caution import Caution
+from jaxreg._report.caution import Caution, merged
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
 from jaxreg._study.shared_range import LEAST_RANGE
@@ -25,10 +25,15 @@ _MANY_DROPPED = 0.1
 
 def all_cautions(findings: Findings) -> list[Caution]:
     """Those that apply to any dataset, with the gravest first."""
+    every = merged((datasets, _cautions(part)) for datasets, part in findings.parts)
+    return [caution for caution in every if caution.datasets]
+
+
+def _cautions(findings: Findings) -> list[Caution]:
     fit, ancova = findings.fit, findings["equal_adjusted_means"].status
     is_rough = (fit.status == Status.LOW_PRECISION) | (ancova == Status.LOW_PRECISION)
     rough = f"In these results {Status.LOW_PRECISION.message}."
-    every = [
+    return [
         Caution.where("low_precision", is_rough, lambda _: rough),
         _said(
             "missing_result",
@@ -49,7 +54,6 @@ def all_cautions(findings: Findings) -> list[Caution]:
         *levels.undercoverage(findings),
         *overall.cautions(findings),
     ]
-    return [caution for caution in every if caution.datasets]
 
 
 def _said(kind: str, candidates: np.ndarray, sentences: Callable[[int], Iterator[str]]) -> Caution:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import label_text, listed, some_of
@@ -99,11 +98,12 @@ def rejections(
     """Each test's title, p-values and adjusted ones, for a digest."""
     pvalues = np.moveaxis(np.asarray(terms.tests.pvalue), 0, -1)
     for position, aspect in np.ndindex(pvalues.shape[:2]):
-        with findings.study.backend.for_statistics().active():
-            adjusted = adjust_pvalues(
-                p := pvalues[position, aspect], method=findings.options.correction
-            )
-        yield f"{_name(terms.factors[position])}, on the {ASPECTS[aspect]}", p, np.asarray(adjusted)
+        p = pvalues[position, aspect]
+        yield (
+            f"{_name(terms.factors[position])}, on the {ASPECTS[aspect]}",
+            p,
+            findings.corrected(p),
+        )
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:

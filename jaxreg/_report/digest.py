@@ -1,13 +1,12 @@
 """The digest of many subgroups or outcomes."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.batching import take
-from jaxreg._core.status import Status, has_numbers
+from jaxreg._core.status import has_numbers
 from jaxreg._core.text import (
     confidence,
     counted,
@@ -17,8 +16,7 @@ from jaxreg._core.text import (
     option,
     pvalue,
 )
-from jaxreg._report import assumptions, crossed, methods, mixed, overall, wording
-from jaxreg._report.causes import Causes
+from jaxreg._report import assumptions, many, methods, mixed, overall, wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
 from jaxreg._report.sections import sections_of
@@ -36,26 +34,28 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
         subgroups = counted(len(findings.study.subgroups), "subgroup")
         title += f", in {subgroups} of {listed(roles.by)}"
     yield Heading(title)
-    many = len(roles.y) > 1
-    unit = "subgroup" if not many else "subgroup-outcome pair" if roles.by else "outcome"
-    is_pooled = overall.is_shown(findings)
-    yield from overall.answer(findings) if is_pooled else ()
+    unit = many.unit_of(findings)
+    pooled = [part for _, part in findings.parts] if overall.is_shown(findings) else []
+    for part in pooled:
+        yield from overall.answer(part)
     if roles.by and not findings.is_pooled and findings.study.n_datasets <= _MOST_ANSWERS:
         yield from _each_subgroup(findings)
     yield _counts(findings, unit)
     yield from _shrinking(findings)
     yield from mixed.summary(findings, unit)
-    yield from section(WARNINGS, _cautions(findings, warned, unit))
+    yield from section(WARNINGS, many.warnings(findings, warned, unit))
     if findings.is_compared.any() or has_numbers(findings["ancova"].status).any():
         about = f": {findings.naming.contrast(0)}" * findings.options.is_one_pair
-        yield from section(f"Overall effects{about}", overall.blocks(findings) if is_pooled else ())
-        yield from _tests(findings)
+        for part in pooled:
+            on = f" on {part.naming.outcome(0)}" if roles.own_x else ""
+            yield from section(f"Overall effects{on}{about}", overall.blocks(part))
+        yield from many.rejections(findings)
         yield from _strongest(findings, unit)
         yield f"The table has a row for every {unit}, with all the estimates and regions."
-        if findings.is_pooled and not is_pooled:
+        if findings.is_pooled and not pooled:
             yield "The table of overall effects pools them over the subgroups."
     yield from section("Checks", assumptions.limits_of_checks(findings))
-    yield from section("Methods", [methods.paragraph(findings, _rows_text(findings))])
+    yield from section("Methods", [methods.paragraph(findings, many.rows_text(findings))])
 
 
 def _shrinking(findings: Findings) -> Iterator[str]:
@@ -72,18 +72,6 @@ def _shrinking(findings: Findings) -> Iterator[str]:
             f"one kind, as genes are, {option('shrink_variances', True)} borrows across them and "
             f"gains power."
         )
-
-
-def _rows_text(findings: Findings) -> str:
-    study = findings.study
-    used = np.asarray(findings.fit.count).sum(-1).reshape(-1, len(study.roles.y)).sum(0)
-    text = wording.rows_text(findings, used.max(), study.sizes.sum() - used.max())
-    if (fewer := used < used.max()).any():
-        text += (
-            f" Each outcome keeps its own rows: {fewer.sum():,} of them "
-            f"{'has' if fewer.sum() == 1 else 'have'} fewer, down to {used.min():,}."
-        )
-    return text
 
 
 def _counts(findings: Findings, unit: str) -> str:
@@ -109,9 +97,10 @@ def _counts(findings: Findings, unit: str) -> str:
     adjusted = wording.p_text(findings.adjusted(test)[best])
     if not findings.adjusted(test)[best] < alpha:
         return text
-    name = _name(findings, best)
+    name = many.name_of(findings, best)
     text += f" The strongest evidence that {what} is for {name} (adjusted {adjusted})"
     has_region = "region" in findings and findings.options.is_one_pair
+    findings, best = findings.about(best)
     if (
         has_region
         and not findings.has_only_slopes
@@ -134,102 +123,18 @@ def _places(findings: Findings, dataset: int) -> str:
     )
 
 
-def _cautions(findings: Findings, warned: list[Caution], unit: str) -> Iterator[Block]:
-    """Each kind once, with the first dataset's message."""
-    yield from _failures(findings, unit)
-    is_cut = False
-    for kind, datasets, message in warned:
-        if kind == "missing_result":  # The failures have counted these.
-            continue
-        first, names = datasets[0], [_name(findings, dataset) for dataset in datasets[:3]]
-        lead = f"In {listed(names)}"
-        if len(datasets) > len(names):
-            lead = f"In {len(datasets):,} of the {counted(findings.study.n_datasets, unit)}"
-        if message(first) != message(datasets[-1]):
-            lead, is_cut = f"{lead}. For example, in {names[0]}", True
-        yield f"{lead}: {message(first)}"
-    if is_cut:
-        yield f"The table of warnings has every {unit}'s own."
-
-
-def _name(findings: Findings, dataset: int) -> str:
-    outcome = findings.naming.outcome(dataset) * (len(findings.study.roles.y) > 1)
-    return " of ".join(filter(None, [outcome, findings.naming.subgroup(dataset)]))
-
-
 def _each_subgroup(findings: Findings) -> Iterator[str]:
     """A handful of subgroups are those that were of interest, and no sample of many."""
     roles = findings.study.roles
     for dataset in range(findings.study.n_datasets):
-        answer = sections_of(findings).answer(findings, dataset, False)
-        yield f"In {_name(findings, dataset)}: {' '.join(answer)}"
+        answer = sections_of(findings).answer(*findings.about(dataset), False)
+        yield f"In {many.name_of(findings, dataset)}: {' '.join(answer)}"
     by, compared = listed(roles.by), findings.naming.compared
     yield (
         f"These p-values are each for one subgroup.{findings.naming.crossing_advice(by)} For one "
         f"effect of {compared} over all the subgroups, move {by} from {option('by')} to "
         f"{option('adjust')}."
     )
-
-
-def _failures(findings: Findings, unit: str) -> Iterator[Block]:
-    status, present = findings.fit.status, (findings.fit.count > 0).sum(-1)
-    failed = ~findings.is_compared
-    if (only_slopes := np.flatnonzero(status == Status.SLOPES_ONLY)).size:
-        cause = Causes(findings, int(only_slopes[0])).of(Status.SLOPES_ONLY)
-        count = counted(only_slopes.size, unit)
-        yield f"In {count} only the {findings.naming.slope}s can be compared: {cause}."
-    no_slopes = (findings.is_fitted & (findings.fit.group_status == Status.COLLINEAR)) & ~failed[
-        :, None
-    ]
-    if no_slopes.any():
-        dataset, group = np.argwhere(no_slopes)[0].tolist()
-        cause = Causes(findings, dataset).of(Status.COLLINEAR, group)
-        count = counted(no_slopes.any(1).sum(), unit)
-        yield f"In {count} the groups' own slopes are lost: {cause}."
-    if failed.any():
-        yield f"{counted((~failed).sum(), unit)} compared; {failed.sum():,} could not be:"
-    reasons = Counter(
-        Causes(findings, dataset).of(status[dataset]) for dataset in np.flatnonzero(failed).tolist()
-    )
-    if reasons:
-        yield Table(
-            ["count", "reason"], [[f"{n:,}", why] for why, n in reasons.most_common(_TOP)], 0, True
-        )
-    if len(reasons) > _TOP:
-        yield "The table's status column has the rest."
-    if with_ancova := (failed & has_numbers(findings["equal_adjusted_means"].status)).sum():
-        yield (
-            f"ANCOVA needs only a common slope, so {with_ancova:,} of these still "
-            f"{'has' if with_ancova == 1 else 'have'} it, from every row."
-        )
-    if partial := (~failed & (present < len(findings.naming.groups))).sum():
-        yield (
-            f"{partial:,} of those compared lack a group, and were compared on the groups that "
-            "they have."
-        )
-
-
-def _tests(findings: Findings) -> Iterator[Block]:
-    alpha, method = findings.options.alpha, METHODS[findings.options.correction]
-    shown = [finding for finding in findings if finding.is_test]
-    shown += [finding for finding in findings if finding.in_digest]
-    if findings.study.spec.bends:
-        shown = [finding for finding in shown if finding.name != "equal_intercepts"]
-    if findings.has_only_slopes:
-        shown = [finding for finding in shown if np.isfinite(finding.result.pvalue).any()]
-
-    counts = [(each.title, each.result.pvalue, findings.adjusted(each.name)) for each in shown]
-    if findings.terms is not None:
-        counts[:0] = crossed.rejections(findings, findings.terms)
-
-    def row(title: str, p: np.ndarray, adjusted: np.ndarray) -> list[str]:
-        n = np.isfinite(p).sum()
-        rejected = (f"{(values < alpha).sum():,}" for values in (adjusted, p))
-        return [title, f"{n:,}", *rejected, f"{alpha * n:,.1f}"]
-
-    yield Heading(f"Rejections at {alpha:g}, after {method} adjustment and before")
-    header = ["test", "tests", "adjusted", "unadjusted", "expected by chance"]
-    yield Table(header, [row(*each) for each in counts])
 
 
 def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
@@ -257,7 +162,7 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
             cells += [number(estimate), interval(*limits)]
         if has_region:
             overlaps = findings.coverage(dataset, 0)[0].overlaps
-            cells.append((_places(findings, dataset) or "-") if overlaps else "no overlap")
+            cells.append((_places(*findings.about(dataset)) or "-") if overlaps else "no overlap")
         return cells
 
     header = [", ".join(findings.naming.dataset_columns), "rows", "adjusted p", "p"]

@@ -9,6 +9,7 @@ from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.text import confidence, counted, label_text, listed, number, position, some_of
 from jaxreg._report import mixed, wording
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.groups import NAMED_OUTCOMES
 from jaxreg._study.study import EVERY
 
 _ROGOSA = "Rogosa (1980), Comparing Nonparallel Regression Lines"
@@ -30,6 +31,7 @@ def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
         *_knots(findings, dataset),
         *_absorbed(findings),
         rows,
+        *_engine(findings),
         *wording.units_text(findings),
         f"Tests and {confidence(findings.options.alpha)} intervals {_errors(findings, dataset)}.",
         *_multiplicity(findings, dataset),
@@ -49,8 +51,8 @@ def _version() -> str:
 def _model(findings: Findings) -> str:
     roles = findings.study.roles
     scale = findings.naming.scale
-    y = listed(map(scale.modelled, roles.y[:4]))
-    if len(roles.y) > 4:
+    y = listed(map(scale.modelled, roles.y[:NAMED_OUTCOMES]))
+    if len(roles.y) > NAMED_OUTCOMES:
         logged = "the log of " * (findings.study.spec.family == "lognormal")
         y = f"{logged}each of {counted(len(roles.y), 'outcome')}"
     weighted = "" if roles.weights is None else f" weighted by {label_text(roles.weights)}"
@@ -63,9 +65,16 @@ def _model(findings: Findings) -> str:
         )
     controls = f" {findings.naming.sharing_controls} {', and '.join(terms)}." if terms else ""
     by = f", separately for each {listed(roles.by)}" if roles.by else ""
+    if roles.splits:
+        by = f", in the whole table and in each level of {listed(findings.naming.splits)}"
     x, own = findings.naming.regressors()
     method = "a linear mixed model" if findings.study.spec.is_mixed else scale.method
     return f"We regressed {y} on {x} by {method}{weighted}{own}{by}.{controls}"
+
+
+def _engine(findings: Findings) -> Iterator[str]:
+    if (engine := findings.study.engine) is not None and engine.read_whole_for is None:
+        yield f"The sums were computed over every row by {engine.name}."
 
 
 def _family(findings: Findings, dataset: int | None) -> Iterator[str]:
@@ -97,7 +106,8 @@ def _knots(findings: Findings, dataset: int | None) -> Iterator[str]:
     knots, whole = study.knots_of(dataset or 0)
     count = counted(len(knots), "interior knot")
     if dataset is None and not (every[:, 1:-1] == knots).all():
-        yield f"The splines had {count}, at quantiles of each subgroup's {x}."
+        whose = "model" if study.roles.own_x else "subgroup"
+        yield f"The splines had {count}, at quantiles of each {whose}'s {x}."
     elif np.isfinite(every[dataset or 0]).all():
         places = listed(position(knot, whole) for knot in knots)
         yield f"The splines had {count}, at {x} = {places}."
@@ -174,6 +184,12 @@ def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
     sentences.append(
         f"Each test's p-values had the {correction} adjustment over all {listed(over)}."
     )
+    if roles.splits:
+        sentences.append(
+            "That holds although the subgroups overlap. Each split's test of interaction is "
+            "Cochran's Q on its levels' estimates, allowing for their degrees of freedom. Those "
+            "tests had the same adjustment among themselves."
+        )
     if findings.is_pooled:
         sentences.append(
             "Overall effects are unadjusted random-effects means of the subgroups' estimates, by "

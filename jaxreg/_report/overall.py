@@ -81,13 +81,13 @@ def _common_gap(findings: Findings) -> str:
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
-    if not findings.is_pooled:
+    if not (findings.is_pooled or findings.is_a_split):
         return
     effect = findings["slope_difference" if "slope_difference" in findings else "average_distance"]
     df = np.fmin.reduce(effect.df.reshape(findings.study.n_datasets, -1), 1)
     # On average a squared t ratio is df / (df - 2), and tau takes the excess for variation.
     excess = 2 / np.maximum(df[np.isfinite(df)] - 2, 1)
-    if excess.size > 1 and excess.mean() > 2 / (_SMALL_DF - 2):
+    if not findings.is_a_split and excess.size > 1 and excess.mean() > 2 / (_SMALL_DF - 2):
         rough = (
             f"With under {_SMALL_DF} degrees of freedom, standard errors are rough. That "
             "overstates "
@@ -99,6 +99,12 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         assert rows.cluster is not None
         spans = may_span_clusters(np.where(rows.has_design(), rows.cluster, -1), rows.segment)
         shared = "Clusters span the subgroups, which the overall effects take to be independent."
+        if findings.is_a_split:
+            by = listed(findings.study.roles.by)
+            shared = (
+                f"Clusters span the levels of {by}, which its test of interaction takes to be "
+                "independent, so that test can miss its level."
+            ) + findings.naming.crossing_advice(by)
         yield Caution.where("shared_clusters", np.isfinite(df) & spans, lambda _: shared)
 
 

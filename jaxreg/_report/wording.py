@@ -22,6 +22,7 @@ from jaxreg._core.types import Label, PyTree
 from jaxreg._inference.regions.results import CrossingPoint, Stretch
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.groups import NAMED_OUTCOMES
 from jaxreg._study.naming.scale import Scale
 
 _NAMED_CONTROLS = 6
@@ -32,8 +33,8 @@ def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     names = [*map(label_text, roles.adjust), *map(label_text, roles.absorb)]
     controls = f", adjusted for {some_of(names, _NAMED_CONTROLS)}" if names else ""
     scale = findings.naming.scale
-    y = listed(map(scale.modelled, outcomes[:4]))
-    y = y if len(outcomes) <= 4 else counted(len(outcomes), "outcome")
+    y = listed(map(scale.modelled, outcomes[:NAMED_OUTCOMES]))
+    y = y if len(outcomes) <= NAMED_OUTCOMES else counted(len(outcomes), "outcome")
     method = f", by {scale.method}" if findings.study.spec.is_generalized else ""
     if (n_random := findings.study.spec.n_random) > 0:
         effects = "intercept" + " and slope" * (n_random > 1)

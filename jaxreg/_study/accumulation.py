@@ -40,7 +40,7 @@ _MANY_SUBGROUPS = 2**14
 def fit_table(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) -> HostState:
     if isinstance(table.y, SparseOutcomes):
         blocks = (table._replace(y=y) for y in dense_blocks(table.y))
-        return _side_by_side([fit_table(block, n_subgroups, spec, backend) for block in blocks])
+        return side_by_side([fit_table(block, n_subgroups, spec, backend) for block in blocks])
     with backend.active():
         if spec.is_plain and len(table.y) < MIN_SHARING:
             each = [_scattered(table, y, n_subgroups, spec, backend) for y in range(len(table.y))]
@@ -49,23 +49,26 @@ def fit_table(table: Encoded, n_subgroups: int, spec: Spec, backend: Backend) ->
             )
         read = _read_in_float32 if backend.precision == "float32" else state_on_host
         batches = padded_subgroups(table, n_subgroups, spec)
-        return _joined([Part(batch.codes, read(batch.data)) for batch in batches])
+        return in_subgroup_order([Part(batch.codes, read(batch.data)) for batch in batches])
 
 
-def _side_by_side(blocks: list[HostState]) -> HostState:
+def side_by_side(blocks: list[HostState]) -> HostState:
     """Of further outcomes of the same subgroups."""
 
     def turned(stored: HostState) -> HostState:
         controls = stored.controls and stored.controls._replace(position=stored.controls.position.T)
         return HostState(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stored.state), controls)
 
-    ends = np.cumsum([0, *(block.state.shape[1] for block in blocks)])
-    return turned(
-        _joined([Part(np.arange(*span), turned(b)) for span, b in zip(pairwise(ends), blocks)])
-    )
+    return turned(one_after_another(list(map(turned, blocks))))
 
 
-def _joined(parts: list[Part[HostState]]) -> HostState:
+def one_after_another(blocks: list[HostState]) -> HostState:
+    """Of further subgroups."""
+    ends = np.cumsum([0, *(block.state.shape[0] for block in blocks)])
+    return in_subgroup_order([Part(np.arange(*span), b) for span, b in zip(pairwise(ends), blocks)])
+
+
+def in_subgroup_order(parts: list[Part[HostState]]) -> HostState:
     if len(parts) == 1:
         return parts[0].values
     state = in_order([Part(codes, stored.state) for codes, stored in parts])

@@ -3,6 +3,7 @@ product. Each subgroup has anchors of its own."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,18 +21,31 @@ from jaxreg._tables.encoding import Encoded
 _ROWS_AT_ONCE = 2**20
 
 
-def on_basis(
-    rows: Encoded, n_subgroups: int, curve: CurveChoice | None, backend: Backend
-) -> tuple[Encoded, np.ndarray]:
-    """The rows, and the subgroups' anchors. Without a curve, the second x is the focal variable.
+class OnBasis(NamedTuple):
+    rows: Encoded
+    anchors: np.ndarray
+    """Each subgroup's."""
+    is_kept: np.ndarray | None = None
+    """Of a curve's interior knots."""
 
-    A spline loses the knots that tie in every subgroup, unless that would leave it none.
+
+def on_basis(
+    curve: CurveChoice | None,
+    backend: Backend,
+    rows: Encoded,
+    n_subgroups: int,
+    is_kept: np.ndarray | None,
+) -> OnBasis:
+    """Without a curve, the second x is the focal variable.
+
+    A spline loses the knots that tie in every subgroup, unless that would leave it none. `is_kept`
+    settles that, where other rows of the table have decided it already.
     """
     expanded = partial(_expanded, rows, n_subgroups, backend)
     if curve is None:
         design = {"x": rows.x[0], "focal": rows.x[-1], "weights": rows.weights}
         basis, (anchors,) = expanded(with_product, 3, design, {})
-        return rows._replace(x=basis), anchors
+        return OnBasis(rows._replace(x=basis), anchors)
 
     def on_knots(count: int, given: np.ndarray | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
         design = {"x": rows.x[0], "group": rows.group, "weights": rows.weights}
@@ -41,10 +55,10 @@ def on_basis(
         None if curve.values is None else np.tile(np.asarray(curve.values, float), (n_subgroups, 1))
     )
     basis, (knots, is_moved) = on_knots(curve.n_interior, given)
-    is_kept = ~is_moved.all(0)
+    is_kept = np.asarray(~is_moved.all(0)) if is_kept is None else is_kept
     if is_kept.any() and not is_kept.all():
         basis, (knots, _) = on_knots(int(is_kept.sum()), knots[:, 1:-1][:, is_kept])
-    return rows._replace(x=basis), knots
+    return OnBasis(rows._replace(x=basis), knots, is_kept)
 
 
 def _expanded(

@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal
+from functools import partial
+from typing import Literal, TypeVar
 
 import numpy as np
 
+from jaxreg._core.batching import take
 from jaxreg._core.types import PyTree, Selection
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.results import CurveRegion
 
+T = TypeVar("T")
 Topic = Literal["lines", "effects", "regions"]
 """What a section of a report and its figures are both about."""
 
@@ -41,6 +44,12 @@ class Finding:
     method: Callable[[Selection], str] | None = None
     """Its sentence in the report's paragraph on the methods."""
 
+    def of_datasets(self, datasets: np.ndarray) -> "Finding":
+        warning = self.warning and partial(_among, self.warning, datasets)
+        method = self.method and partial(_among, self.method, datasets)
+        result = take(self.result, datasets)
+        return dataclasses.replace(self, result=result, warning=warning, method=method)
+
     @property
     def fields(self) -> dict[str, np.ndarray]:
         return fields_of(self.result)
@@ -52,6 +61,10 @@ class Finding:
     @property
     def is_effect(self) -> bool:
         return self.by_pair and not self.is_apart and {"estimate", "pvalue"} <= self.fields.keys()
+
+
+def _among(function: Callable[[Selection], T], datasets: np.ndarray, chosen: Selection) -> T:
+    return function(datasets[chosen])
 
 
 def fields_of(result: PyTree) -> dict[str, np.ndarray]:

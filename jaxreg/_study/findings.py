@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, 
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.compilation import bind
+from jaxreg._study.batches import Part
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming.groups import Naming
@@ -53,6 +54,12 @@ if TYPE_CHECKING:
 _HANDFUL = 6
 
 
+class Interaction(NamedTuple):
+    pvalue: np.ndarray
+    adjusted: np.ndarray
+    """Over all the splits, outcomes and pairs."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Findings:
     """What only some readers need is computed when it is first asked for."""
@@ -66,6 +73,8 @@ class Findings:
     by_name: dict[str, Finding]
     _adjusted: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     _regions: dict[str, CurveRegion] = dataclasses.field(default_factory=dict)
+    _whole: "Part[Findings] | None" = None
+    """For a part: its datasets among those of the whole, over which p-values are adjusted."""
 
     def __getitem__(self, name: str) -> PyTree:
         return self.by_name[name].result
@@ -75,6 +84,37 @@ class Findings:
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(self.by_name.values())
+
+    @property
+    def parts(self) -> list[Part["Findings"]]:
+        """Those of the study's parts, which have rows and the name of their own x."""
+        if not self.study.is_composite:
+            return [Part(np.arange(self.study.n_datasets), self)]
+        return self._parts
+
+    @cached_property
+    def _parts(self) -> list[Part["Findings"]]:
+        def part(datasets: np.ndarray, study: Study) -> Findings:
+            by_name = {name: each.of_datasets(datasets) for name, each in self.by_name.items()}
+            naming, known = type(self.naming)(study, self.options.pairs), (self.fit, self.is_fitted)
+            whole = Part(datasets, self)
+            return Findings(
+                study, self.options, naming, *take(known, datasets), by_name, _whole=whole
+            )
+
+        return [Part(datasets, part(datasets, study)) for datasets, study in self.study.parts]
+
+    def about(self, dataset: int) -> tuple["Findings", int]:
+        """The part that has this dataset, and its position there."""
+        if not self.study.is_composite:
+            return self, dataset
+        datasets, part = self.parts[self.study.part_with(dataset)]
+        return part, int(np.searchsorted(datasets, dataset))
+
+    @property
+    def is_a_split(self) -> bool:
+        """Whether this is a part whose subgroups are tested for interaction."""
+        return self.study.view.split > 0
 
     @property
     def pair_status(self) -> np.ndarray:
@@ -118,6 +158,10 @@ class Findings:
     def rows_in_lines(self) -> np.ndarray:
         """The rows that all results but ANCOVA rest on: those of the groups with a line."""
         return np.where(self.is_fitted, self.fit.count, 0).sum(-1)
+
+    def rows_of_pair(self, dataset: int, pair: int) -> np.ndarray:
+        """The reference's and the other group's. A focal variable has just one count."""
+        return np.asarray(self.fit.count[dataset, list(dict.fromkeys(self.options.pairs[pair]))])
 
     @property
     def is_simultaneous(self) -> bool:
@@ -206,13 +250,19 @@ class Findings:
 
     def adjusted(self, name: str) -> np.ndarray:
         """A finding's p-values, adjusted for all of them."""
+        if self._whole is not None:
+            return self._whole.values.adjusted(name)[self._whole.positions]
         if name not in self._adjusted:
-            self._adjusted[name] = pvalues = self[name].pvalue
-            if pvalues.size > 1:
-                with self.study.backend.for_statistics().active():
-                    adjusted = adjust_pvalues(pvalues.ravel(), method=self.options.correction)
-                self._adjusted[name] = np.asarray(adjusted).reshape(pvalues.shape)
+            self._adjusted[name] = self.corrected(self[name].pvalue)
         return self._adjusted[name]
+
+    def corrected(self, pvalues: np.ndarray) -> np.ndarray:
+        """As one family."""
+        if pvalues.size < 2:
+            return pvalues
+        with self.study.backend.for_statistics().active():
+            adjusted = adjust_pvalues(pvalues.ravel(), method=self.options.correction)
+        return np.asarray(adjusted).reshape(pvalues.shape)
 
     @cached_property
     def group_fits(self) -> GroupFits:
@@ -237,7 +287,10 @@ class Findings:
 
     @cached_property
     def overall(self) -> dict[str, PooledEffect]:
-        """Each effect pooled over the subgroups, with axes (outcomes, pairs) and any covariates."""
+        """Each effect pooled over the subgroups, with axes (outcomes, pairs) and any covariates.
+
+        Under `by_each` it is pooled within each split, and those are a first axis.
+        """
         if not self.study.roles.by:
             return {}
         return {name: self._pooled(self[name]) for name in PAIR_EFFECTS if name in self}
@@ -248,13 +301,36 @@ class Findings:
             np.moveaxis(np.asarray(values).reshape(*shape, *values.shape[1:]), 0, -1)
             for values in (effect.estimate, effect.stderr, effect.df)
         )
+        n_spare = np.zeros((), np.int32)
+        if self.study.roles.splits:
+            (estimate, stderr, df), n_spare = self._by_split(np.array([estimate, stderr, df]))
         with self.study.backend.for_statistics().active():
-            return jax.device_get(pool_effects(estimate, stderr, df=df, alpha=self.options.alpha))
+            pooled = jax.device_get(pool_effects(estimate, stderr, df=df, alpha=self.options.alpha))
+        return pooled._replace(n_skipped=pooled.n_skipped - n_spare)
+
+    def _by_split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the splits on a second axis and their levels last, and how many of those are NaN."""
+        splits, width = self.study.splits[1:], max(self.study.split_sizes)
+        padded = np.full((len(values), len(splits), *values.shape[1:-1], width), np.nan)
+        for position, (_, subgroups) in enumerate(splits):
+            padded[:, position, ..., : len(subgroups)] = values[..., subgroups]
+        n_spare = width - np.array(self.study.split_sizes[1:], np.int32)
+        return padded, n_spare.reshape(-1, *[1] * (values.ndim - 2))
+
+    def interaction(self, name: str) -> Interaction:
+        """Whether an effect differs between each split's levels: (splits, outcomes, pairs)."""
+        pvalue = np.asarray(self.overall[name].heterogeneity_pvalue)
+        return Interaction(pvalue, self.corrected(pvalue))
+
+    def in_each_level(self, of_splits: np.ndarray) -> np.ndarray:
+        """From the axes (splits, outcomes), with one of datasets. The whole table's are NaN."""
+        every = np.concatenate([np.full_like(of_splits[:1], np.nan), of_splits])
+        return every.repeat(self.study.split_sizes, 0).reshape(-1, *of_splits.shape[2:])
 
     @property
     def is_pooled(self) -> bool:
         """Whether the subgroups are enough to be read as a sample. A handful are each their own."""
-        return len(self.study.subgroups) > _HANDFUL
+        return len(self.study.subgroups) > _HANDFUL and not self.study.roles.splits
 
     @cached_property
     def at_common_x(self) -> tuple[np.ndarray, PooledEffect]:
@@ -278,8 +354,11 @@ class Findings:
 
     def shrunken(self, name: str) -> np.ndarray:
         """In the shape of the effect's estimates."""
-        shrunken = np.asarray(self.overall[name].shrunken)
-        return np.moveaxis(shrunken, -1, 0).reshape(self[name].estimate.shape)
+        shrunken = np.moveaxis(np.asarray(self.overall[name].shrunken), -1, 0)
+        if self.study.roles.splits:
+            own = [shrunken[:size, i] for i, size in enumerate(self.study.split_sizes[1:])]
+            shrunken = np.concatenate([np.full_like(own[0][:1], np.nan), *own])
+        return shrunken.reshape(self[name].estimate.shape)
 
     def nested(self, datasets: Selection = EVERY) -> NestedModels:
         return self.study.with_nested_models.compute(nested_at_zero, Request(), datasets)

@@ -28,7 +28,8 @@ def why_no_rows(study: Study) -> str | None:
     """The cause, if no dataset has a row to use."""
     if study.state.moments.count.any():
         return None
-    if study.read_rows is None:
+    study = study.parts[0].values
+    if not study.has_rows:
         return "every row lacks a value in one of the columns"
     outcomes, weights = study.roles.y, study.roles.weights
     y = label_text(outcomes[0]) if len(outcomes) == 1 else "an outcome"

@@ -24,6 +24,12 @@ def for_family(table: Encoded, roles: Roles, spec: Spec, first_row: int) -> Enco
     """Only the rows that would be used count. `first_row` is this table's place in a stream."""
     if spec.family == "gaussian":
         return table
+    if roles.own_x:
+        each = (
+            for_family(table.of_outcome(i), roles.of_outcome(i), spec, first_row)
+            for i in range(len(roles.y))
+        )
+        return table._replace(y=np.concatenate([own.y[:] for own in each]))
     has_design, n_checked = table._replace(size=None).has_design(), 0
     has_design &= True if table.size is None else ~np.isnan(table.size)
     for y in dense_blocks(table.y):

@@ -124,6 +124,18 @@ def used_rows(study: Study, rows: Encoded, of_rows: Callable[[Spec, Rows], T]) -
         position = positions[subgroup, row]
         dataset = codes[subgroup] * n_outcomes + outcome
         parts.append(UsedRows(dataset, position, rows.group[position], take(fits, used)))
+    return _by_dataset(parts)
+
+
+def all_diagnostics(study: Study) -> UsedRows[RowDiagnostics]:
+    parts = []
+    for datasets, part in study.with_every_row().parts:
+        own = used_rows(part, part.rows, row_diagnostics)
+        parts.append(own._replace(dataset=datasets[own.dataset]))
+    return _by_dataset(parts)
+
+
+def _by_dataset(parts: list[UsedRows[T]]) -> UsedRows[T]:
     if len(parts) == 1:
         return parts[0]
     every: UsedRows[T] = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -1,6 +1,7 @@
 """A generalised model's gaps on y's own scale: in probability, or in mean count or rate."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def _tested(estimate: Estimate, alpha: Array) -> Effect:
     return t_test(estimate, jnp.nan * estimate.value, pointwise(Request()), alpha)
 
 
-def response_distance(study: Study, options: Options) -> Finding:
+def _estimates(options: Options, study: Study) -> Estimate:
     state, n_outcomes, parts = study.state._replace(nested=None), len(study.roles.y), []
     with study.backend.for_statistics().active():
         for first, rows in _some_outcomes(study.rows):
@@ -59,7 +60,12 @@ def response_distance(study: Study, options: Options) -> Finding:
                 )
                 flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), own)
                 parts.append(Part(datasets.ravel(), flat))
-        estimates = options.by_pair(in_order(parts))
+    return options.by_pair(in_order(parts))
+
+
+def response_distance(study: Study, options: Options) -> Finding:
+    estimates = study.over_parts(partial(_estimates, options))
+    with study.backend.for_statistics().active():
         each = Operand(estimates, estimates.value.shape)
         effects = run_to_host(_tested, estimate=each, alpha=Operand(options.alpha, ()))
     return Finding("response_distance", "response distance", effects, by_pair=True, is_apart=True)

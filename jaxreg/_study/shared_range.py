@@ -47,6 +47,8 @@ def _shared_means(findings: Findings, dataset: int, ends: np.ndarray) -> tuple[n
     """The covariates' means in each range, (pairs, r), and each range's share of the weight."""
     study, rows = findings.study, findings.study.rows
     used = np.flatnonzero(study.rows_of(dataset) & findings.is_fitted[dataset][rows.group])
+    if not used.size:
+        return np.zeros((len(ends), len(rows.x))), np.zeros(len(ends))
     used = used[np.argsort(study.x[0][used])]
     x, weight = study.x[0][used], study.row_weights[used]
     first, last = np.searchsorted(x, ends[:, 0]), np.searchsorted(x, ends[:, 1], "right")
@@ -71,7 +73,7 @@ def leading_averages(findings: Findings, dataset: int) -> Averages:
     study, options = findings.study, findings.options
     usual: Effect = take(findings.leading("average_distance"), dataset)
     as_it_is = Averages(usual, np.zeros(len(options.pairs), bool))
-    if not study.spec.has_one_x or study.read_rows is None:
+    if not study.spec.has_one_x or not study.has_rows:
         return as_it_is
     spans = np.array([study.observed(dataset, [g])[0] for g in range(len(study.groups))])
     ends = np.stack([spans[options.pairs, 0].max(1), spans[options.pairs, 1].min(1)], -1)
@@ -82,6 +84,7 @@ def leading_averages(findings: Findings, dataset: int) -> Averages:
     if not (is_replaced := is_short & (ends[:, 0] < ends[:, 1]) & has_numbers(usual.status)).any():
         return as_it_is
     means, share = _shared_means(findings, dataset, ends)
+    is_replaced &= share > 0  # A sample may have no row there.
     shared = _evaluated(findings, dataset, means)
     if study.spec.bends:
         moved = np.abs(usual.estimate - shared.estimate)

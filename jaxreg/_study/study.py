@@ -1,10 +1,14 @@
-"""A table reduced to sums: one dataset for each subgroup and outcome, in that order."""
+"""A table reduced to sums: one dataset for each subgroup and outcome, in that order.
+
+Under `by_each` the subgroups overlap, and under `x_per_outcome` the outcomes differ in x. Such a
+study has all its sums together, but no one set of rows. Those belong to its `parts`, each of which
+is the study that a separate call would make.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,36 +17,46 @@ from jax import Array
 from jaxreg._across.shrinkage import mean_squares_of, priors_of
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.dates import TimeKind
-from jaxreg._core.text import Span, label_text, listed
+from jaxreg._core.text import Span
 from jaxreg._core.types import Index, Label, Selection
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
-from jaxreg._fitting.design.family import refuse_absorbing
-from jaxreg._fitting.design.knots import CurveChoice
-from jaxreg._fitting.design.random import refuse_second_factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import DistinctControls
-from jaxreg._fitting.moments.moments import Moments, extent_of
+from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.request import Request, Statistic, from_operands
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
-from jaxreg._runtime.notices import progress_bar
-from jaxreg._study.accumulation import fit_table, merged, solved
-from jaxreg._study.bases import on_basis
-from jaxreg._study.outcomes import for_family
+from jaxreg._study.accumulation import fit_table
+from jaxreg._study.batches import Part, in_order
+from jaxreg._study.views import TableRows, View, views_of
 from jaxreg._tables.crossing import CrossedFactors
-from jaxreg._tables.encoding import Encoded, Encoder
-from jaxreg._tables.events import events_of
+from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
-from jaxreg._tables.sources import Sources
 
 T = TypeVar("T")
 EVERY = slice(None)
-_MOST_ROWS_NESTED = 100_000
-"""Past this, a generalised analysis does not fit models B and D just for its report."""
+_MOST_LISTED = 12
+
+
+class Engine(NamedTuple):
+    """The query engine that a table was in."""
+
+    name: str
+    read_whole_for: str | None = None
+    """What needed every row, if the engine did not make the sums."""
+
+
+class Split(NamedTuple):
+    columns: tuple[Label, ...]
+    subgroups: range
+
+    @property
+    def listed_levels(self) -> range:
+        """Those that a report or a plot shows one by one: all, or none if they are many."""
+        return self.subgroups if len(self.subgroups) <= _MOST_LISTED else range(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,24 +72,29 @@ class Study:
     """The reference is first."""
     subgroups: list[tuple[Label, ...]]
     keys: Frame
-    """The subgroups' `by` columns, in their own types."""
+    """The columns that name the subgroups in a table."""
+    split_sizes: list[int]
+    """How many of the subgroups each split has."""
     sizes: np.ndarray
     """Each subgroup's rows, the dropped ones included."""
     state: FitState
     """On the host in float64, with an axis of datasets."""
     control_moments: DistinctControls | None
     backend: Backend
-    read_rows: Callable[[], Encoded] | None
+    table: TableRows | None
     """None for a stream, which keeps no rows."""
     others: Others
     """The table's columns apart from x, y, the groups, subgroups and weights."""
     factors: frozenset[Label]
     """The controls that have a dummy for each level."""
-    curve_x: np.ndarray | None = None
-    """The user's x, where `rows` has a curve's basis in its place."""
     crossing: CrossedFactors | None = None
     events: dict[Label, Label] = dataclasses.field(default_factory=dict)
     """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""
+    engine: Engine | None = None
+    view: View = dataclasses.field(default_factory=View)
+    """Which rows of the table are this study's."""
+    n_parts: int = 1
+    """For a part, of how many it is one. They share the checks' time and false alarms."""
 
     @property
     def spec(self) -> Spec:
@@ -84,7 +103,7 @@ class Study:
     @property
     def x(self) -> list[np.ndarray]:
         """The user's covariates, row by row."""
-        return self.rows.x[: len(self.roles.x)] if self.curve_x is None else [self.curve_x]
+        return self._table.as_read(self.view).x[: len(self.roles.x)]
 
     @property
     def x_sources(self) -> tuple[Label, ...]:
@@ -94,6 +113,74 @@ class Study:
     @property
     def n_datasets(self) -> int:
         return self.state.shape[0]
+
+    @property
+    def n_rows(self) -> int:
+        """The table's."""
+        return int(self.sizes[0] if self.roles.splits else self.sizes.sum())
+
+    @property
+    def has_rows(self) -> bool:
+        return self.table is not None
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether `rows` are only a sample of those that were summed."""
+        return self.table is not None and self.table.is_sample
+
+    @property
+    def is_composite(self) -> bool:
+        return bool(self.roles.splits or self.roles.own_x)
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """Under `by_each`, the whole table comes first."""
+        if not self.roles.splits:
+            return [Split(self.roles.by, range(len(self.subgroups)))]
+        ends = np.cumsum([0, *self.split_sizes]).tolist()
+        return list(map(Split, [(), *self.roles.splits], map(range, ends, ends[1:])))
+
+    def split_of(self, subgroup: int) -> int:
+        return next(i for i, split in enumerate(self.splits) if subgroup in split.subgroups)
+
+    def part_with(self, dataset: int) -> int:
+        subgroup, outcome = divmod(dataset, n_outcomes := len(self.roles.y))
+        split = self.split_of(subgroup)
+        return split * n_outcomes + outcome if self.roles.own_x else split
+
+    @property
+    def parts(self) -> list[Part["Study"]]:
+        return self._parts if self.is_composite else [Part(np.arange(self.n_datasets), self)]
+
+    @cached_property
+    def _parts(self) -> list[Part["Study"]]:
+        views = views_of(self.roles)
+        return [self._part(view, len(views)) for view in views]
+
+    def _part(self, view: View, n_parts: int) -> Part["Study"]:
+        (by, subgroups), n_outcomes = self.splits[view.split], len(self.roles.y)
+        outcomes = np.arange(n_outcomes) if view.outcome is None else view.outcome
+        datasets = np.add.outer(np.multiply(subgroups, n_outcomes), outcomes).ravel()
+        roles = self.roles if view.outcome is None else self.roles.of_outcome(view.outcome)
+        controls = self.control_moments
+        part = dataclasses.replace(
+            self,
+            roles=roles._replace(by=by, splits=()),
+            subgroups=self.subgroups[subgroups.start : subgroups.stop],
+            keys=self.keys.take(self.keys.columns, np.array(subgroups)),
+            sizes=self.sizes[subgroups],
+            state=take(self.state, datasets),
+            control_moments=controls and controls._replace(position=controls.position[datasets]),
+            view=view,
+            n_parts=n_parts,
+        )
+        return Part(datasets, part)
+
+    def over_parts(self, function: Callable[["Study"], T]) -> T:
+        """Arrays over all the datasets, from a function that reads the rows."""
+        if not self.is_composite:
+            return function(self)
+        return in_order([Part(datasets, function(part)) for datasets, part in self.parts])
 
     def is_date(self, column: Label) -> bool:
         return self.times.get(column) == "date"
@@ -121,21 +208,30 @@ class Study:
     @cached_property
     def has_two_values(self) -> bool:
         """Whether the one x has no value between its least and its greatest."""
-        if self.read_rows is None or not self.spec.has_one_x:
+        if self.roles.own_x or not (self.has_rows and self.spec.has_one_x):
             return False
         [x] = self.x
         if np.unique(x[:1000][np.isfinite(x[:1000])]).size > 2:  # Most are settled at once.
             return False
         return bool(np.unique(x[np.isfinite(x)]).size == 2)
 
-    @cached_property
-    def rows(self) -> Encoded:
-        """The rows, with groups and subgroups coded by their final positions."""
-        if self.read_rows is None:
+    @property
+    def _table(self) -> TableRows:
+        if self.table is None:
             raise ValueError(
                 "This needs the rows, and a stream of tables keeps none. Pass one table."
             )
-        return self.read_rows()
+        return self.table
+
+    @property
+    def rows(self) -> Encoded:
+        """The rows at hand, with groups and subgroups coded by their final positions."""
+        assert not self.is_composite, "Only its parts have rows."
+        return self._table.of(self.view)
+
+    def with_every_row(self) -> "Study":
+        """If only a sample is at hand, the others are fetched now."""
+        return dataclasses.replace(self, table=self._table.whole()) if self.is_sampled else self
 
     def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
         """A curve's interior knots, and the range between its outer ones."""
@@ -163,7 +259,7 @@ class Study:
         """Large generalised analyses leave Alvord's other models until they are asked for."""
         if self.spec.fits_nested:
             return self
-        state = self.refitted(self.rows, self.spec._replace(fits_nested=True)).state
+        state = self.remodelled(self.spec._replace(fits_nested=True)).state
         return dataclasses.replace(self, state=state._replace(anchors=self.state.anchors))
 
     def centred_rows(self) -> Encoded:
@@ -187,18 +283,18 @@ class Study:
         shift = np.stack([cell_means(column, self.rows.segment) for column in columns], -1)
         return anchors - shift.repeat(len(self.roles.y), 0)
 
-    def refitted(self, rows: Encoded, spec: Spec, copied: np.ndarray | None = None) -> "Study":
-        """With the sums of other rows or another model, of the same groups.
-
-        If the rows are copies of some datasets, `copied` says of which.
-        """
-        n_subgroups = len(self.subgroups) if copied is None else copied.size
-        state, controls = fit_table(rows, n_subgroups, spec, self.backend).flattened()
-        if copied is not None:
-            anchors, prior = take((self.state.anchors, self.state.prior), copied)
-            state = state._replace(anchors=anchors, prior=prior)
+    def remodelled(self, spec: Spec, change: Callable[[Encoded], Encoded] | None = None) -> "Study":
+        """With the sums of another model, which may need other columns."""
+        state, controls = self._table.fitted(spec, self.backend, change).flattened()
         study = dataclasses.replace(self, state=state, control_moments=controls)
-        return study.shrunk() if copied is None and self.state.prior is not None else study
+        return study if self.state.prior is None else study.shrunk()
+
+    def refitted(self, rows: Encoded, copied: np.ndarray) -> "Study":
+        """With the sums of other rows, whose subgroups are altered copies of these datasets."""
+        state, controls = fit_table(rows, copied.size, self.spec, self.backend).flattened()
+        anchors, prior = take((self.state.anchors, self.state.prior), copied)
+        state = state._replace(anchors=anchors, prior=prior)
+        return dataclasses.replace(self, state=state, control_moments=controls)
 
     def shrunk(self) -> "Study":
         """With the variances moderated over each subgroup's outcomes."""
@@ -219,112 +315,3 @@ def cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
 
 def about_cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:
     return column - cell_means(column, cell)[cell]
-
-
-def _recoded(table: Encoded, group_codes: np.ndarray, subgroup_codes: np.ndarray) -> Encoded:
-    def in_order(codes: np.ndarray, order: np.ndarray) -> np.ndarray:
-        is_so = (order == np.arange(order.size)).all()
-        return codes if is_so else np.append(np.argsort(order), -1).astype(np.int32)[codes]
-
-    group, segment = in_order(table.group, group_codes), in_order(table.segment, subgroup_codes)
-    return table._replace(group=group, segment=segment)
-
-
-def _as_they_are(rows: Encoded) -> Encoded:
-    return rows
-
-
-def read_study(
-    sources: Sources,
-    roles: Roles,
-    reference: Label,
-    spec: Spec,
-    backend: Backend,
-    check: Callable[[Roles], None],
-    curve: CurveChoice | None = None,
-    event: Label = None,
-) -> Study:
-    """Read each table once. `spec` learns its numbers of groups and controls here.
-
-    A factor among the controls may turn out to need absorbing, so `check` gets the final roles.
-    """
-    frames = (
-        Frame.read(source, roles.columns, roles.y, [roles.weights, roles.cluster, roles.size])
-        for source in sources.tables
-    )
-    is_stream, moments, has_basis = sources.is_stream, None, spec.has_basis
-    encoder, sizes, table = Encoder(roles, may_absorb=not is_stream), np.zeros(0, np.int64), None
-    is_yes_no = spec.family == "binomial" and roles.size is None
-    progress = progress_bar(None, "Reading", backend.progress if is_stream else False, "rows")
-    with progress as bar, ThreadPoolExecutor(1) as spare_core:
-        for frame in filter(lambda frame: frame.size, frames):
-            y, events = events_of(frame, roles.y, event) if is_yes_no else (None, {})
-            table = for_family(encoder.encode(frame, y), roles, spec, int(sizes.sum()))
-            kept = None if is_stream else spare_core.submit(table.detached)
-            sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
-            sizes += np.bincount(table.segment, minlength=sizes.size)
-            spec = _spec_for(spec, encoder, table)
-            # Moments can be put in order later, which spares coding the rows again.
-            if is_stream or (spec.is_plain and not has_basis):
-                latest = fit_table(table, encoder.n_subgroups, spec, backend).all_moments()
-                moments = latest if moments is None else merged(moments, latest, backend)
-            bar.update(frame.size)
-    if table is None:
-        raise ValueError("The table is empty: it has no rows.")
-    groups, group_codes, crossing = encoder.groups(reference)
-    keys, subgroups, subgroup_codes = encoder.subgroups()
-    check(encoder.roles)
-    read_rows = partial(_recoded, kept.result() if kept else table, group_codes, subgroup_codes)
-    anchors = None
-    if has_basis:
-        rows, anchors = on_basis(read_rows(), len(subgroups), curve, backend)
-        read_rows, anchors = partial(_as_they_are, rows), anchors.repeat(len(roles.y), 0)
-        spec = spec._replace(n_covariates=len(rows.x))
-    if moments is None:
-        stored = fit_table(read_rows(), len(subgroups), spec, backend)
-    else:
-        stored = solved(_in_order(moments, subgroup_codes, group_codes), spec, backend)
-    state, control_moments = stored.flattened()
-    taken = *roles.y, *roles.x, *roles.compared, *roles.by, roles.weights, roles.size
-    return Study(
-        roles=encoder.roles,
-        controls=encoder.controls,
-        times=encoder.times,
-        groups=groups,
-        subgroups=subgroups,
-        keys=keys,
-        sizes=sizes[subgroup_codes],
-        state=state._replace(anchors=anchors),
-        control_moments=control_moments,
-        backend=backend,
-        read_rows=None if is_stream else read_rows,
-        others=Others({}) if sources.only is None else Others.of(sources.only, taken),
-        factors=encoder.factors,
-        curve_x=table.x[0].copy() if curve else None,
-        crossing=crossing,
-        events=events,
-    )
-
-
-def _spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
-    counts = [int(codes.max()) + 1 for codes in table.absorbed]
-    refuse_many_dummies(counts, listed(encoder.roles.absorb) if counts else "")
-    is_small = encoder.n_subgroups * len(table.y) == 1 and table.group.size <= _MOST_ROWS_NESTED
-    if counts:
-        levels = f"The {counts[0]:,} levels of {label_text(encoder.roles.absorb[0])}"
-        refuse_absorbing(spec, levels)
-        refuse_second_factor(spec, levels)
-    spec = spec.with_groups(encoder.n_groups)._replace(
-        fits_nested=not spec.is_iterative or (is_small and not spec.is_mixed),
-        n_controls=len(table.controls),
-        absorbs=bool(counts),
-        times=frozenset(encoder.times[name] for name in encoder.roles.x if name in encoder.times),
-    )
-    if counts and table.cluster is not None:
-        clusters = Factor(table.cluster, int(table.cluster.max()) + 1)
-        return spec.with_levels([*map(Factor, table.absorbed, counts)], clusters)
-    return spec
-
-
-def _in_order(moments: Moments, subgroups: np.ndarray, groups: np.ndarray) -> Moments:
-    return jax.tree.map(lambda leaf: leaf.take(subgroups, 0).take(groups, 2), moments)

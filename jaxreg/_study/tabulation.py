@@ -18,7 +18,7 @@ from jaxreg._study.finding import fields_of
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
 from jaxreg._study.random_effects import Spread
-from jaxreg._study.residuals import row_diagnostics, used_rows
+from jaxreg._study.residuals import all_diagnostics
 from jaxreg._study.study import EVERY
 from jaxreg._study.terms import ASPECTS
 from jaxreg._tables.sources import NativeTable
@@ -73,6 +73,10 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
                 columns |= _spread(findings, f"{name}_adjusted", adjusted, depth)
         if finding.is_effect or finding.beside:
             columns |= _ratios(findings, finding.name, finding.fields, depth)
+        if findings.study.roles.splits and finding.name in findings.overall:
+            for suffix, values in zip(("", "_adjusted"), findings.interaction(finding.name)):
+                name = f"{finding.name}_interaction_pvalue{suffix}"
+                columns |= _spread(findings, name, findings.in_each_level(values), depth)
     return columns
 
 
@@ -88,13 +92,13 @@ def _native(findings: Findings, columns: Columns, shape: Sequence[int]) -> Nativ
 
 
 def _keyed(
-    findings: Findings, dataset: np.ndarray, columns: Columns, by: bool = True
+    findings: Findings, dataset: np.ndarray, columns: Columns, n_keys: int | None = None
 ) -> NativeTable:
-    """With the columns in front that say which dataset each row is about."""
-    roles = findings.study.roles
+    """With the columns in front that say which dataset each row is about, or the first of those."""
+    roles, keys = findings.study.roles, findings.study.keys
     subgroup, outcome = np.divmod(dataset, len(roles.y))
     lead = {"outcome": objects(roles.y)[outcome]} if roles.lists_outcomes else {}
-    return findings.study.keys.take(roles.by * by, subgroup).table_with(lead | columns)
+    return keys.take(list(keys.columns)[:n_keys], subgroup).table_with(lead | columns)
 
 
 def _pair_labels(findings: Findings) -> Columns:
@@ -236,21 +240,25 @@ def regions_table(findings: Findings) -> NativeTable | None:
 def overall_table(findings: Findings) -> NativeTable | None:
     if not findings.overall:
         return None
-    names, effects = [], []
+    study, names, effects = findings.study, [], []
+    has_splits = bool(study.roles.splits)
     for name, pooled in findings.overall.items():
-        for index in np.ndindex(pooled.estimate.shape[2:]):
-            names.append("_".join([name, *(str(findings.study.roles.x[i]) for i in index)]))
+        for index in np.ndindex(pooled.estimate.shape[2 + has_splits :]):
+            names.append("_".join([name, *(str(study.roles.x[i]) for i in index)]))
             effects.append(take(pooled._replace(shrunken=None), (..., *index)))
     fields = fields_of(jax.tree.map(lambda *leaves: np.stack(leaves, -1).ravel(), *effects))
-    outcome, pair, effect = np.indices((*effects[0].estimate.shape, len(names))).reshape(3, -1)
+    shape = max(len(study.roles.splits), 1), len(study.roles.y), len(findings.options.pairs)
+    split, outcome, pair, effect = np.indices((*shape, len(names))).reshape(4, -1)
+    first_level = np.cumsum(study.split_sizes)[split] * has_splits
     columns = {name: labels[pair] for name, labels in _pair_labels(findings).items()}
     columns |= {"effect": objects(names)[effect], "status": words(fields.pop("status"), Status)}
     del fields["shrunken"]
-    return _keyed(findings, outcome, columns | fields | _ratios(findings, "", fields, 1), by=False)
+    columns |= fields | _ratios(findings, "", fields, 1)
+    return _keyed(findings, first_level * shape[1] + outcome, columns, n_keys=int(has_splits))
 
 
 def residuals_table(findings: Findings) -> NativeTable:
-    used = used_rows(findings.study, findings.study.rows, row_diagnostics)
+    used = all_diagnostics(findings.study)
     columns = {"position": used.position}
     if findings.study.roles.group is not None:
         columns["group"] = objects(findings.study.groups)[used.group]

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -50,6 +51,11 @@ class Encoded(NamedTuple):
         x, size = [x.copy() for x in self.x], copy.copy(self.size)
         return self._replace(x=x, y=y, weights=weights, size=size)
 
+    def of_outcome(self, outcome: int) -> "Encoded":
+        """One outcome with its own x, where `x` has one for each and then any focal variable."""
+        x = [self.x[outcome], *self.x[len(self.y) :]]
+        return self._replace(x=x, y=self.y[outcome : outcome + 1])
+
     def has_design(self) -> np.ndarray:
         """Which rows are used if they have an outcome."""
         used = (self.group >= 0) & ~np.isnan(self.x).any(0) & ~np.isnan(self.controls).any(0)
@@ -69,7 +75,18 @@ class Encoded(NamedTuple):
         return jax.tree.map(lambda values: values.take(rows, -1), self)
 
 
-def _in_label_order(labels: Labels) -> np.ndarray:
+class Subgroups(NamedTuple):
+    """The levels into which some columns split a table."""
+
+    columns: tuple[Label, ...]
+    labels: list[tuple[Label, ...]]
+    keys: Frame
+    """The same labels, in the columns' own types."""
+    of_segment: np.ndarray
+    """The level of each `Encoded.segment`, which is a combination of all the `by` columns."""
+
+
+def in_label_order(labels: Labels) -> np.ndarray:
     if set(map(type, labels.levels)) == {int} and not labels.declared:  # These may be millions.
         codes, ranks = labels.codes, np.array(labels.levels).argsort().argsort()
     else:
@@ -147,7 +164,7 @@ class Encoder:
         )
         controls, segments = self._controls(frame), self._segments(frame)
         names = {*self.roles.absorb, *[roles.cluster] * (roles.cluster is not None)}
-        codes = {name: _in_label_order(labels_of(name, frame.columns[name])) for name in names}
+        codes = {name: in_label_order(labels_of(name, frame.columns[name])) for name in names}
         for levels in codes.values():
             group = np.where(levels < 0, -1, group) if levels.min() < 0 else group
         absorb = sorted(self.roles.absorb, key=lambda name: -codes[name].max())
@@ -243,14 +260,20 @@ class Encoder:
             raise ValueError(f"Bad reference. {unknown('group', reference, labels)}")
         return ordered, np.array([self._groups.codes[label] for label in ordered]), None
 
-    def subgroups(self) -> tuple[Frame, list[tuple[Label, ...]], np.ndarray]:
-        """In sorted order, with missing labels last: their `by` columns, labels and codes."""
+    def subgroups(self, columns: Sequence[Label]) -> Subgroups:
+        """The combinations of these `by` columns, in sorted order and with missing labels last."""
         keys = np.array(list(self._subgroups.codes), np.intp).T
         ranks, labels = [np.zeros(self.n_subgroups)], []
-        for registry, codes in zip(self._by, keys):
+        for place in map(self.roles.by.index, columns):
+            registry, codes = self._by[place], keys[place]
             in_order = [registry.codes[level] for level in registry.in_order()]
             ranks.append(np.append(np.argsort(in_order), len(in_order))[codes])
             labels.append(np.fromiter(itertools.chain(registry.codes, [None]), object)[codes])
         order = np.lexsort(ranks[::-1])
-        named = list(zip(*(column[order] for column in labels))) or [()]
-        return Frame.stacked(self._keys).take(self.roles.by, order), named, order
+        is_new = np.append(True, np.diff(np.array(ranks)[:, order]).any(0))
+        of_segment = np.empty(order.size, np.int32)
+        of_segment[order], first = is_new.cumsum() - 1, order[is_new]
+        named = list(zip(*(column[first] for column in labels))) or [()]
+        return Subgroups(
+            tuple(columns), named, Frame.stacked(self._keys).take(columns, first), of_segment
+        )

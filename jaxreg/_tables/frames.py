@@ -16,6 +16,16 @@ from jaxreg._tables.roles import refuse_shared_names
 from jaxreg._tables.sources import NativeTable, Source
 
 
+def require_columns(source: Source, names: Sequence[Label]) -> None:
+    if not (uses := Counter(source.names)):
+        raise ValueError("The table is empty.")
+    for name in names:
+        if not uses[name]:
+            raise unknown("column", name, uses)
+        if uses[name] > 1:
+            refuse_shared_names(names, source.names)
+
+
 class Frame:
     def __init__(
         self,
@@ -41,13 +51,7 @@ class Frame:
 
         Those that `also` play another part are among the columns in any case.
         """
-        if not (uses := Counter(source.names)):
-            raise ValueError("The table is empty.")
-        for name in names:
-            if not uses[name]:
-                raise unknown("column", name, uses)
-            if uses[name] > 1:
-                refuse_shared_names(names, source.names)
+        require_columns(source, names)
         block, is_outcome, columns = source.block(outcomes), set(outcomes).__contains__, {}
         others = [name for name in names if block is None or not is_outcome(name) or name in also]
         natives = dict(zip(others, source.columns(others)))
@@ -57,6 +61,13 @@ class Frame:
             numbers = plain_numbers(native) if is_outcome(name) else None
             columns[name] = as_column(name, native) if numbers is None else numbers
         return Frame(columns, source.library, block)
+
+    @staticmethod
+    def of_text(texts: dict[Label, Sequence[str]], library: Library | None) -> "Frame":
+        def column(text: Sequence[str]) -> Column:
+            return np.array(text, object) if library is None else series_of(list(text), library)
+
+        return Frame({name: column(text) for name, text in texts.items()}, library)
 
     def take(self, names: Iterable[Label], rows: np.ndarray) -> "Frame":
         return Frame({name: self.columns[name][rows] for name in names}, self.library)

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from jaxreg._core.text import label_text, listed, option, some_of
+from jaxreg._core.text import counted, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._tables.labels import is_list_like
 
 Names = Label | Iterable[Label]
+Splits = Label | Iterable[Names]
 _MOST_FACTORS = 3
+_OWN_X = "x"
+"""What a report on all the outcomes calls the x that each has of its own."""
 
 
 class Roles(NamedTuple):
@@ -31,9 +34,15 @@ class Roles(NamedTuple):
     focal: Label = None
     size: Label = None
     """The trials or the exposure."""
+    splits: tuple[tuple[Label, ...], ...] = ()
+    """The columns of each split of `by_each`. `by` then has all of those."""
+    own_x: tuple[Label, ...] = ()
+    """Each outcome's, under `x_per_outcome`. `x` then has one name that stands for them."""
 
     @staticmethod
-    def of(known: Collection[Label], **given: Names) -> "Roles":
+    def of(
+        known: Collection[Label], x_per_outcome: bool, by_each: Splits, **given: Names
+    ) -> "Roles":
         """`known` are the table's columns, which tell a tuple that is a label from a list."""
         ys, xs, groups, bys, controls, weighted, clusters, absorbed = (
             _names(role, given[role], known)
@@ -60,8 +69,15 @@ class Roles(NamedTuple):
                 "cluster takes one column. If several make a cluster, join them. For a second "
                 "grouping factor, such as the patients' sites, put that in adjust, as text."
             )
+        splits, own_x = _splits(by_each, bys, known), xs * x_per_outcome
+        if x_per_outcome:
+            xs = _others_than_outcomes(own_x, ys)
+            own_x = own_x if len(ys) > 1 else ()
         # Absorbing x itself leaves the slope differences, as in a panel with yearly effects.
-        others = (Counter(absorbed) - Counter(xs)).elements()
+        others = list((Counter(absorbed) - Counter(xs)).elements())
+        # A trial adjusts for the factors by which it was stratified, and is split by them too.
+        split_by = tuple(dict.fromkeys(name for split in splits for name in split))
+        others += [name for name in split_by if name not in (*controls, *others)]
         for name, uses in Counter([*ys, *xs, *groups, *focals, *bys, *controls, *others]).items():
             if uses > 1:
                 refuse_shared_names([*ys, *xs, *controls], known)
@@ -70,9 +86,17 @@ class Roles(NamedTuple):
         is_list = _is_list(given["y"], known)
         crossed, focal = groups if len(groups) > 1 else (), next(iter(focals), None)
         group = listed(crossed) if crossed else next(iter(groups), None)
-        return Roles(
-            ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed, focal, *sizes
-        )
+        xs, bys = (_OWN_X,) if own_x else xs, split_by or bys
+        roles = Roles(ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed)
+        return roles._replace(focal=focal, size=next(iter(sizes), None), splits=splits, own_x=own_x)
+
+    def of_outcome(self, outcome: int) -> "Roles":
+        """Those of a call on one outcome, with its own x."""
+        return self._replace(y=(self.y[outcome],), x=(self.own_x[outcome],), own_x=())
+
+    @property
+    def x_columns(self) -> tuple[Label, ...]:
+        return self.own_x or self.x
 
     @property
     def compared(self) -> tuple[Label, ...]:
@@ -82,7 +106,7 @@ class Roles(NamedTuple):
     @property
     def variables(self) -> tuple[Label, ...]:
         """The columns of numbers that the covariates are made from."""
-        return self.x if self.focal is None else (*self.x, self.focal)
+        return self.x_columns if self.focal is None else (*self.x_columns, self.focal)
 
     @property
     def columns(self) -> list[Label]:
@@ -91,9 +115,8 @@ class Roles(NamedTuple):
             for name in (self.weights, self.size, self.cluster, *self.absorb)
             if name is not None
         ]
-        return list(
-            dict.fromkeys([*self.y, *self.x, *self.compared, *self.by, *self.adjust, *others])
-        )
+        named = [*self.y, *self.x_columns, *self.compared, *self.by, *self.adjust, *others]
+        return list(dict.fromkeys(named))
 
     def labels_for_numbers(self, name: Label, example: Label) -> ValueError:
         """The error for a column of labels whose part needs numbers, with the part that suits."""
@@ -102,7 +125,7 @@ class Roles(NamedTuple):
             mend = (
                 f"To compare its groups, use {option('group', name)} in place of {option('focal')}."
             )
-        elif self.focal is not None and name in self.x:
+        elif self.focal is not None and name in self.x_columns:
             mend = (
                 f"To ask whether the effect of {label_text(self.focal)} differs between its "
                 f"groups, use {option('x', self.focal)} {option('group', name)}, without "
@@ -110,11 +133,45 @@ class Roles(NamedTuple):
             )
         elif name in self.y:
             mend += f" If there are just two, use {option('family', 'binomial')}."
-        elif name in self.x:
+        elif name in self.x_columns:
             mend += f" If they are a second factor, add the column to {option('group')} instead."
         return ValueError(
             f"Expected numbers, but found labels: one in column {name!r} is {example!r}. {mend}"
         )
+
+
+def _splits(
+    by_each: Splits, by: tuple[Label, ...], known: Collection[Label]
+) -> tuple[tuple[Label, ...], ...]:
+    entries = by_each if _is_list(by_each, known) else [by_each] * (by_each is not None)
+    splits = tuple(_names("by_each", entry, known) for entry in entries)
+    if splits and by:
+        raise ValueError(
+            f"{option('by')} and {option('by_each')} cannot be used together. For the combinations "
+            f"of several columns, give those together as one split of {option('by_each')}."
+        )
+    for position, split in enumerate(splits):
+        if not split or len(set(split)) < len(split):
+            raise ValueError(
+                f"Each split of {option('by_each')} needs one or more different columns, got "
+                f"{list(split)!r}. The whole table is analysed in any case."
+            )
+        if set(split) in map(set, splits[:position]):
+            raise ValueError(f"{option('by_each')} has the split by {listed(split)} twice.")
+    return splits
+
+
+def _others_than_outcomes(own_x: tuple[Label, ...], y: tuple[Label, ...]) -> tuple[Label, ...]:
+    """Outcomes may share their x, and one may be the x of another."""
+    if len(own_x) != len(y):
+        raise ValueError(
+            f"{option('x_per_outcome')} pairs each outcome with the x in the same place, and got "
+            f"{counted(len(y), 'outcome')} and {len(own_x):,} x. Name one x for each."
+        )
+    for name in (name for name, own in zip(y, own_x) if name == own):
+        raise ValueError(f"Column {name!r} is named as its own x.")
+    outcomes = set(y)
+    return tuple(name for name in dict.fromkeys(own_x) if name not in outcomes)
 
 
 def refuse_shared_names(names: Iterable[Label], known: Iterable[Label]) -> None:
@@ -130,11 +187,11 @@ def refuse_shared_names(names: Iterable[Label], known: Iterable[Label]) -> None:
         )
 
 
-def _is_list(value: Names, known: Collection[Label]) -> TypeGuard[Iterable[Label]]:
+def _is_list(value: Splits, known: Collection[Label]) -> TypeGuard[Iterable[Label]]:
     return is_list_like(value) and not (isinstance(value, tuple) and value in known)
 
 
-def _names(role: str, value: Names, known: Collection[Label]) -> tuple[Label, ...]:
+def _names(role: str, value: Splits, known: Collection[Label]) -> tuple[Label, ...]:
     if value is None:
         return ()
     names: tuple[Any, ...] = tuple(value) if _is_list(value, known) else (value,)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxreg._core.types import Label
 from jaxreg._tables.annotated import Outcomes, is_annotated, variables_at
 from jaxreg._tables.columns import Library, NativeColumn
+from jaxreg._tables.engines import LazyTable
 from jaxreg._tables.labels import is_list_like
 
 NativeTable: TypeAlias = Any
@@ -31,6 +32,8 @@ class Source(NamedTuple):
     """As `columns`, up to a number of rows, where reading them all would cost."""
     n_measured: int = 0
     """How many of the last columns are known to be measurements, and not labels."""
+    lazy: LazyTable | None = None
+    """If it is in a query engine."""
 
     def heads(self, names: Sequence[Label], n_rows: int) -> list[NativeColumn]:
         """The first rows of these columns, which later changes to the table do not reach."""
@@ -122,30 +125,27 @@ def _source(table: NativeTable) -> Source | None:
     arrow = nw.dependencies.get_pyarrow()
     if arrow is not None and isinstance(table, arrow.Table | arrow.RecordBatch):
         return Source(table.column_names, picked, nw.Implementation.PYARROW)
+    if isinstance(table, LazyTable):
+        return _from_engine(table)
     frame = nw.from_native(table, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         return Source(list(frame.columns), picked, frame.implementation)
-    if isinstance(frame, nw.LazyFrame):
-        names = frame.collect_schema().names()
-        position: dict[Label, int] = {name: i for i, name in enumerate(names)}
+    return _from_engine(LazyTable(frame)) if isinstance(frame, nw.LazyFrame) else None
 
-        def collected(wanted: Sequence[Label], n_rows: int | None = None) -> list[NativeColumn]:
-            if not wanted:
-                return []
-            lazy = frame.select(nw.nth([position[name] for name in wanted]))
-            eager = (lazy if n_rows is None else lazy.head(n_rows)).collect()
-            return [column.to_native() for column in eager.iter_columns()]
 
-        library = frame.head(0).collect().implementation
-        return Source(list(names), collected, library, first_rows=collected)
-    return None
+def _from_engine(table: LazyTable) -> Source:
+    return Source(table.names, table.columns, table.library, first_rows=table.columns, lazy=table)
+
+
+def source_of_columns(columns: Mapping[Label, NativeColumn], library: Library) -> Source:
+    return Source(list(columns), lambda names: [columns[name] for name in names], library)
 
 
 def _must_be_table(table: NativeTable) -> Source:
     if (source := _source(table)) is None:
         raise TypeError(
-            "data must be a pandas, Polars or Arrow table, a dict of columns, a list of records, "
-            f"an AnnData, or an iterator of tables; got {type(table).__name__}."
+            "data must be a pandas, Polars, Arrow, DuckDB, Dask or Spark table, a dict of columns, "
+            f"a list of records, an AnnData, or an iterator of tables; got {type(table).__name__}."
         )
     return source
 
@@ -163,8 +163,9 @@ class Sources(NamedTuple):
 
 
 def sources_of(data: NativeTable) -> Sources:
-    if _source(data) is not None or not is_list_like(data) or isinstance(data, np.ndarray):
-        source = _must_be_table(data)
+    source = _source(data)
+    if source is not None or not is_list_like(data) or isinstance(data, np.ndarray):
+        source = source or _must_be_table(data)
         return Sources(source.names, iter([source]), source)
     items = iter(data)
     if not (first := list(itertools.islice(items, 1))):

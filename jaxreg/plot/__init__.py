@@ -1,7 +1,8 @@
 """Figures, drawn with matplotlib. Each function takes `ax=` and returns what it drew on.
 
 Where an analysis has several subgroups, outcomes or pairs, choose with `subgroup=` (a label, or a
-tuple for several `by` columns), `outcome=` and `pair=(reference, other)`.
+tuple for several `by` columns), `outcome=` and `pair=(reference, other)`. Under `by_each` a
+subgroup is its split and its level, as in `("sex", "Male")`, and the default is the whole table.
 """
 
 try:

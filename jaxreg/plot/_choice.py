@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxreg._core.types import Label
 from jaxreg._study.finding import Topic
 from jaxreg._study.findings import Findings, HasFindings, findings_of
 from jaxreg.plot import _style
@@ -19,11 +20,12 @@ from jaxreg.plot._differences import difference, pair_regions, region
 from jaxreg.plot._fits import lines, lines_within
 from jaxreg.plot._forest import MAX_NAMED, forest
 from jaxreg.plot._style import NothingToDrawError, Panels
+from jaxreg.plot._trial import size_of
 from jaxreg.plot._volcano import volcano
 
 _MAX_CURVES = 3
 """Past this many pairs, each gets a strip in place of a panel."""
-_MAX_STRATA = 6
+_MAX_STRATA, _MAX_TRIALS = 6, 4
 _DRAWING = threading.Lock()
 """Matplotlib's settings and fonts, and Python's filters of warnings, belong to all threads."""
 
@@ -45,6 +47,8 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     ranked = _Panel(
         partial(forest, effect=effect), f"Each comparison's {title}, in order of size.", "effects"
     )
+    if findings.study.roles.splits and len(findings.study.roles.y) * len(pairs) <= _MAX_TRIALS:
+        return _trial_panels(findings)
     if len(findings.study.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
@@ -71,9 +75,29 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     return [data, *(_gap_panel(findings, pair) for pair in compared)]
 
 
+def _labels(findings: Findings, pair: int) -> list[Label]:
+    return [findings.study.groups[code] for code in findings.options.pairs[pair]]
+
+
 def _gap_panel(findings: Findings, pair: int) -> _Panel:
-    labels = [findings.study.groups[code] for code in findings.options.pairs[pair]]
-    return _Panel(partial(difference, pair=labels), findings.naming.gap_caption(pair), "regions")
+    draw = partial(difference, pair=_labels(findings, pair))
+    return _Panel(draw, findings.naming.gap_caption(pair), "regions")
+
+
+def _trial_panels(findings: Findings) -> list[_Panel]:
+    effect, pairs = findings.leading_effect, range(len(findings.options.pairs))
+    caption = (
+        f"The {findings.by_name[effect].title} in the whole table, and in each split's levels."
+    )
+    return [
+        _Panel(
+            partial(forest, effect=effect, outcome=y, pair=_labels(findings, pair)),
+            caption,
+            "effects",
+        )
+        for y in findings.study.roles.y
+        for pair in pairs
+    ]
 
 
 def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:
@@ -98,14 +122,18 @@ def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:
 
 def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:
     """Two groups give both their axes. More give that of the lines, whose figure has the rest."""
-    panels, n_pairs = _panels(analysis), len(findings_of(analysis).options.pairs)
+    panels, findings = _panels(analysis), findings_of(analysis)
+    n_pairs = len(findings.options.pairs)
     if len(panels) == 1 or (ax is not None and np.size(ax) == 1):
         return panels[-1 if n_pairs == 1 else 0].draw(analysis, ax=ax)
     is_new = ax is None
     if is_new:
         n_rows = -(-len(panels) // 2)
         height = max(4.8 * n_rows, 2.4 + 0.18 * min(n_pairs, MAX_NAMED))
-        figure = _style.figure(12.5, height)
+        width = 12.5
+        if findings.study.roles.splits:
+            width, height = np.multiply(size_of(findings), (2, n_rows))
+        figure = _style.figure(width, height)
         ax = np.array([figure.add_subplot(n_rows, 2, 1 + place) for place in range(len(panels))])
     for panel, axes in zip(panels, np.ravel(ax)):
         panel.draw(analysis, ax=axes)

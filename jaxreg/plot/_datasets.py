@@ -4,6 +4,7 @@ from jaxreg._core.types import Label
 from jaxreg._study.findings import HasFindings, findings_of
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.study import Study
 from jaxreg.plot._focal import FocalDataset
 from jaxreg.plot._groups import GroupDataset
 from jaxreg.plot._selection import position_of
@@ -21,7 +22,16 @@ def dataset_of(
         raise ValueError(
             f"This plot is for {n_covariates} covariate(s), and the analysis has {len(roles.x)}."
         )
-    keys = [key[0] if len(key) == 1 else key for key in findings.study.subgroups]
-    first = position_of("subgroup", subgroup, keys) * len(roles.y)
+    first = _subgroup_position(findings.study, subgroup) * len(roles.y)
     position = first + position_of("outcome", outcome, list(roles.y))
-    return _DRAWN[type(findings.naming)](findings, position)
+    return _DRAWN[type(findings.naming)](*findings.about(position))
+
+
+def _subgroup_position(study: Study, subgroup: Label) -> int:
+    def plain(labels: tuple[Label, ...]) -> Label:
+        return labels[0] if len(labels) == 1 else labels
+
+    if not study.roles.splits:
+        return position_of("subgroup", subgroup, list(map(plain, study.subgroups)))
+    keys = [(plain(by), plain(study.subgroups[i])) for by, levels in study.splits for i in levels]
+    return 0 if subgroup is None else 1 + position_of("subgroup", subgroup, keys[1:])

@@ -90,7 +90,7 @@ def residuals(
         ax: The axes to draw on. The default is a new figure.
     """
     dataset = dataset_of(analysis, subgroup, outcome, None)
-    if dataset.findings.study.read_rows is None:
+    if not dataset.findings.study.has_rows:
         raise ValueError(
             "Residuals need the rows, and a stream of tables keeps none. Pass one table."
         )

@@ -14,6 +14,7 @@ from jaxreg.plot import _style
 from jaxreg.plot._estimates import Intervals, adjustment, asked_for, is_over_pairs
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Entry, Look
+from jaxreg.plot._trial import trial_forest
 
 MAX_NAMED, _MAX_BARS, _N_BINS = 40, 400, 100
 
@@ -32,6 +33,10 @@ def forest(
     effect with its prediction interval. One dataset's pairs get Tukey's or Dunnett's intervals. Up
     to 40 are named. Past 400 the intervals become a ribbon of their typical ends.
 
+    Under `by_each`, one outcome and pair get the forest of a trial: the whole table's effect, then
+    each split's levels with their rows, and its unadjusted p-value for interaction. A split of over
+    12 levels shows only that. Several outcomes or pairs get their effects in the whole table.
+
     Args:
         analysis: From `analyze`.
         effect: "average_distance", "ancova", "safer_ancova", "slope_difference" or a Potthoff
@@ -41,7 +46,13 @@ def forest(
         ax: The axes to draw on. The default is a new figure.
     """
     findings = findings_of(analysis)
-    shown = Intervals.of(findings, effect, asked := asked_for(findings, outcome, pair))
+    asked = asked_for(findings, outcome, pair)
+    if findings.study.roles.splits:
+        if len(cases := np.argwhere(asked[: len(findings.study.roles.y)])) == 1:
+            Intervals.of(findings, effect, asked)  # It refuses what cannot be drawn.
+            return trial_forest(findings, effect, int(cases[0, 0]), int(cases[0, 1]), ax)
+        asked[len(findings.study.roles.y) :] = False
+    shown = Intervals.of(findings, effect, asked)
     n = shown.size
     ax = _style.axes(ax, 2.6 + 0.2 * n if n <= MAX_NAMED else 6)
     overall = _overall(findings, effect, shown)
@@ -149,6 +160,7 @@ def _name_rows(ax: Axes, shown: Intervals, findings: Findings) -> str:
 
 
 def _title(findings: Findings, outcome: Label) -> str:
-    roles = findings.study.roles
-    outcomes = roles.y if outcome is None else [outcome]
-    return f"{listed(outcomes) if len(outcomes) <= 3 else 'Outcomes'} on {listed(roles.x)}"
+    outcomes = findings.study.roles.y
+    if outcome is not None:
+        findings, outcomes = findings.about(outcomes.index(outcome))[0], (outcome,)
+    return f"{listed(outcomes) if len(outcomes) <= 3 else 'Outcomes'} on {findings.naming.x_text()}"

@@ -85,7 +85,16 @@ class Dataset(NamedTuple):
     def title(self) -> str:
         crossing = self.findings.study.crossing
         levels = crossing.name(self.within) if crossing else ""
-        return "; ".join(filter(None, [self.findings.naming.subgroup(self.position), levels]))
+        study, sample = self.findings.study, ""
+        if study.is_sampled:
+            n_here, n_used = (
+                study.rows_of(self.position).sum(),
+                self.findings.fit.count[self.position].sum(),
+            )
+            sample = f"any points are a seeded sample of {n_here:,} of the {n_used:,} rows"
+        return "; ".join(
+            filter(None, [self.findings.naming.subgroup(self.position), levels, sample])
+        )
 
     @property
     def groups(self) -> list[int]:
@@ -155,7 +164,7 @@ class Dataset(NamedTuple):
     def points(self) -> Scatter:
         """The rows that were used."""
         findings, study = self.findings, self.findings.study
-        if study.read_rows is None:
+        if not study.has_rows:
             return Scatter(np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0, int))
         rows = study.rows
         outcome = self.position % len(study.roles.y)

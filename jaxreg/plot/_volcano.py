@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core.text import counted, listed
+from jaxreg._core.text import counted
 from jaxreg._study.findings import HasFindings, findings_of
 from jaxreg.plot import _style
 from jaxreg.plot._estimates import Intervals, adjustment, asked_for
@@ -51,8 +51,8 @@ def volcano(
     ax.set(xlim=(-1.7 * reach, 1.7 * reach), ylim=(0, 1.06 * max(evidence.max(), 1)))
     strongest = np.argsort(-evidence, kind="stable")[:_N_NAMED]
     _name(ax, shown.names(findings, strongest), shown.estimate[strongest], evidence[strongest])
-    roles = findings.study.roles
-    title = f"{counted(len(roles.y), 'outcome')} on {listed(roles.x)}" + shown.shortfall(asked)
+    outcomes = counted(len(findings.study.roles.y), "outcome")
+    title = f"{outcomes} on {findings.naming.x_text()}" + shown.shortfall(asked)
     legend = {"title": f"After {method}", "markerscale": (20 / size) ** 0.5, **_style.below(2)}
     return _style.finish(ax, shown.label(findings, effect), "-log10 p", title, entries, **legend)
 

@@ -5,12 +5,13 @@ that is the quickest way. A bootstrap of clusters needs no more, either.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import matmul, outer, total, transposed, vecmat, with_ones
+from jaxreg._core.algebra import matmul, outer, total, transposed, with_ones
 from jaxreg._fitting.batches.regressions import clustering_of
 from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
 from jaxreg._fitting.covariance.clusters import (
@@ -19,7 +20,9 @@ from jaxreg._fitting.covariance.clusters import (
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares.basis import basis_map
 from jaxreg._fitting.least_squares.factorisation import Factorisation, factorise, groups_of
+from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import Coefficients, lines_of, solve_outcome
 from jaxreg._fitting.moments.controls import (
     ControlProducts,
@@ -30,7 +33,7 @@ from jaxreg._fitting.moments.controls import (
 from jaxreg._fitting.moments.moments import Moments, means_about, pool, repeated
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.moments.summing import OneDataset, Segments
-from jaxreg._fitting.state import FitState, SolvedModel
+from jaxreg._fitting.state import BothModels, FitState, SolvedModel
 
 
 def cluster_moments(rows: Rows, spec: Spec) -> Moments:
@@ -44,27 +47,60 @@ def cluster_moments(rows: Rows, spec: Spec) -> Moments:
     return read_all_moments(clusters, moments)
 
 
-def fit_clusters(spec: Spec, every: Moments, parts: Moments, times: Array) -> FitState:
-    """The fit of these clusters, each taken a number of times, without their rows."""
+def fit_clusters(
+    spec: Spec,
+    every: Moments,
+    parts: Moments,
+    times: Array,
+    singletons: BothModels[Array] | None = None,
+) -> FitState:
+    """The fit of these clusters, each taken a number of times, without their rows.
+
+    Moments do not tell which rows a control fits exactly. `singletons` counts them, (clusters, g).
+    """
     of_line, controls, with_y = split_moments(every, spec.n_covariates)
-    models = (solve_clusters(variant, every, parts, times) for variant in variants_of(spec))
+    models = (
+        solve_clusters(variant, every, parts, times, singletons=own)
+        for variant, own in zip(variants_of(spec), singletons or (None, None))
+    )
     state = FitState.of_models(spec, of_line, *models)
     return state._replace(controls=controls, with_controls=with_y)
 
 
-def solve_clusters(
-    variant: Variant, every: Moments, parts: Moments, times: Array, held_at: Array | None = None
-) -> SolvedModel:
-    """One model of those clusters."""
+class SolvedMoments(NamedTuple):
+    """One model's least squares, with the factorisation that a sandwich needs."""
+
+    design: Factorisation
+    coefficients: Coefficients
+    lines: SolvedLines
+
+
+def solve_moments(variant: Variant, every: Moments, held_at: Array | None = None) -> SolvedMoments:
+    """From the moments of all the variables."""
     (spec, n_free, _), every = variant, moments_for(variant, every)
     moments, controls, with_y = split_moments(every, spec.n_covariates)
     design = factorise(spec, groups_of(moments, n_free), moments, controls, None, held_at)
     solution = solve_outcome(design, moments, None if with_y is None else ControlProducts(with_y))
-    lines, coefficients = lines_of(spec, design, moments, solution), solution.coefficients
-    of_cluster = partial(_from_moments, design, coefficients, every)
+    return SolvedMoments(design, solution.coefficients, lines_of(spec, design, moments, solution))
+
+
+def solve_clusters(
+    variant: Variant,
+    every: Moments,
+    parts: Moments,
+    times: Array,
+    held_at: Array | None = None,
+    singletons: Array | None = None,
+) -> SolvedModel:
+    """One model of those clusters."""
+    spec, (design, coefficients, lines) = variant.spec, solve_moments(variant, every, held_at)
+    of_cluster = partial(_from_moments, design, coefficients, moments_for(variant, every))
     own, scores = jax.vmap(of_cluster)(moments_for(variant, parts))
+    own = own if singletons is None else own._replace(rows=own.rows - singletons)
     datasets = OneDataset(drawn := Clusters(times.astype(every.mean.dtype), own), 1)
-    clustering = clustering_of(spec, datasets, drawn, design)
+    clustering = clustering_of(
+        spec, datasets, drawn, design, 0 if singletons is None else singletons.sum()
+    )
     return SolvedModel(lines, coefficients, *clustering.sums(spec, datasets, design, scores, lines))
 
 
@@ -72,21 +108,14 @@ def _from_moments(
     design: Factorisation, coefficients: Coefficients, whole: Moments, part: Moments
 ) -> tuple[ClusterSums, Scores]:
     """One cluster's sums without its rows, from the moments of all the variables."""
-    groups, (n_groups, k) = design.groups, whole.mean.shape
+    groups, k = design.groups, whole.mean.shape[-1]
     offset = with_ones(means_about(part, whole.mean) - means_about(whole, whole.mean))
     cross = jnp.pad(part.cross, ((0, 0), (1, 0), (1, 0)))
     cross += part.weight[:, None, None] * outer(offset, offset)
     cross = jnp.where((groups.usable & (part.count > 0))[:, None, None], cross, 0)
-    # From the ones and the centred variables to the columns of the basis, and the residuals.
     own, rest = slice(1 + groups.n_free), slice(1 + groups.n_free, -1)
-    identity = jnp.broadcast_to(jnp.eye(k + 1, dtype=cross.dtype), (n_groups, k + 1, k + 1))
-    on_x, columns = identity[:, 1 : own.stop], [identity[:, own]]
-    to_residual = identity[:, -1] - vecmat(coefficients.own, on_x)
-    if design.common is not None and coefficients.common is not None:
-        columns.append(identity[:, rest] + matmul(transposed(design.common.loading.slope), on_x))
-        to_residual -= vecmat(coefficients.common, columns[1])
-    to_basis = jnp.concatenate([*columns, to_residual[:, None]], 1)
-    cross, has_common = matmul(matmul(to_basis, cross), transposed(to_basis)), len(columns) > 1
+    to_basis, has_common = basis_map(design, coefficients, k), design.common is not None
+    cross = matmul(matmul(to_basis, cross), transposed(to_basis))
     rows = groups.kept(part.count).astype(cross.dtype)
     own_scores = jnp.concatenate([cross[:, own, -1], cross[:, -1:, -1]], -1)
     return (

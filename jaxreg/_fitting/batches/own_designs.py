@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import divide, scaled, total
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.batches.cluster_moments import cluster_moments, fit_clusters
 from jaxreg._fitting.batches.regressions import (
@@ -21,7 +20,7 @@ from jaxreg._fitting.batches.regressions import (
     width_of,
 )
 from jaxreg._fitting.covariance.cluster_sums import score_terms, scores_from
-from jaxreg._fitting.covariance.sandwich import Sandwich, sandwich_weights
+from jaxreg._fitting.covariance.sandwich import Sandwich, as_hc1, sandwich_weights
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
@@ -93,8 +92,7 @@ class Fitting:
             robust = clustering.sums(self.spec, self.datasets, self.factorisation, scores, lines)
             return SolvedModel(lines, coefficients, *robust)
         if self.spec.covariance == "HC1":
-            factor = divide(total(self.factorisation.groups.n_rows), self.factorisation.df)
-            return SolvedModel(lines, coefficients, each(scaled)(sums.sandwich, factor))
+            return SolvedModel(lines, coefficients, each(as_hc1)(sums.sandwich, self.factorisation))
         return SolvedModel(lines, coefficients, sums.sandwich)
 
     def _solved_within_levels(self) -> Solution:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import crossprod, matmul, matvec, outer, total
+from jaxreg._core.algebra import crossprod, divide, matmul, matvec, outer, scaled, total
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.basis import Basis, influence_of
 from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part, has_one_slope
@@ -67,6 +67,10 @@ class SandwichWeights(NamedTuple):
         with_common = total(products[:, 1, 1:], 0)
         with_levels = products[:, 1, 0] + matvec(design.common.loading.level, with_common)
         return jnp.append(with_levels, with_common[0])
+
+
+def as_hc1(hc0: Sandwich, design: Factorisation) -> Sandwich:
+    return scaled(hc0, divide(total(design.groups.n_rows), design.df))
 
 
 def _is_dense(design: Factorisation) -> bool:

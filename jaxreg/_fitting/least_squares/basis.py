@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxreg._core.algebra import divide, dot, matmul, matvec, vecmat, with_ones
+from jaxreg._core.algebra import divide, dot, matmul, matvec, transposed, vecmat, with_ones
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.least_squares.columns import Columns
 from jaxreg._fitting.least_squares.factorisation import Factorisation, OwnLines
@@ -89,6 +90,24 @@ def basis_of(
     return basis._replace(common=basis.common + through_x)
 
 
+def basis_map(design: Factorisation, coefficients: Coefficients, n_variables: int) -> Array:
+    """Each group's matrix T, for which T u is a row's ones, `own`, `common` and residual.
+
+    u is 1, and then the row's covariates, controls and outcome less its group's means.
+    """
+    groups, size = design.groups, 1 + n_variables
+    own, rest = slice(1 + groups.n_free), slice(1 + groups.n_free, -1)
+    identity = jnp.broadcast_to(
+        jnp.eye(size, dtype=groups.weight.dtype), (len(groups.weight), size, size)
+    )
+    on_x, columns = identity[:, 1 : own.stop], [identity[:, own]]
+    to_residual = identity[:, -1] - vecmat(coefficients.own, on_x)
+    if design.common is not None and coefficients.common is not None:
+        columns.append(identity[:, rest] + matmul(transposed(design.common.loading.slope), on_x))
+        to_residual -= vecmat(coefficients.common, columns[1])
+    return jnp.concatenate([*columns, to_residual[:, None]], 1)
+
+
 class Influence(NamedTuple):
     """Each row's influence a_i, the change in the `Coefficients` for a unit change in its y."""
 
@@ -111,8 +130,13 @@ class Influence(NamedTuple):
         return jnp.where(self.fixes_line, jnp.nan, one_minus_leverage)
 
 
+def leverage_rounding(dtype: DTypeLike) -> float:
+    """A row alone in a factor's first level has a leverage that is off by about n roundings."""
+    return max(1024 * float(jnp.finfo(dtype).eps), 1e-10)
+
+
 def is_exactly_one(leverage: Array) -> Array:
-    return 1 - leverage < 1024 * jnp.finfo(leverage.dtype).eps
+    return 1 - leverage < leverage_rounding(leverage.dtype)
 
 
 def influence_of(basis: Basis, design: Factorisation) -> Influence:

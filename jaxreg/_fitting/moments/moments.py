@@ -124,6 +124,23 @@ def joined(first: Moments, second: Moments, between: Array) -> Moments:
     )
 
 
+def with_constants(moments: Moments, values: Array) -> Moments:
+    """With further variables before the last, each of which has one value in all the rows."""
+    (*cells, k), n_new = moments.mean.shape, values.shape[-1]
+    zeros = jnp.zeros((*cells, n_new, n_new + k), values.dtype)
+    constants = moments._replace(
+        mean=values, cross=zeros[..., k:], _mean_error=zeros[..., 0], _noise=zeros[..., 0]
+    )
+    every = joined(moments, constants, zeros[..., :k].swapaxes(-1, -2))
+    order = np.r_[: k - 1, k : k + n_new, k - 1]
+    return every._replace(
+        mean=every.mean[..., order],
+        cross=every.cross[..., order, :][..., order],
+        _mean_error=every._mean_error[..., order],
+        _noise=every._noise[..., order],
+    )
+
+
 def from_sums(
     count: Array,
     weight: Array,

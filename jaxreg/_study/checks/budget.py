@@ -43,7 +43,7 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
     per_value += (200 + 20 * len(rows.controls)) * study.spec.is_generalized
     per_value += _MIXED_VALUE * study.spec.n_random
     per_value += 2 * len(rows.controls) + 100 * n_label_columns * min(MOST_ROWS / n_rows, 1)
-    n_values = int(_FOR_RESIDUALS / per_value)
+    n_values = max(int(_FOR_RESIDUALS / per_value) // study.n_parts, 1)
     if n_rows * n_outcomes <= n_values and n_rows <= _MOST_ROWS:
         return whole(rows, study.n_datasets)
     wanted = min(max(n_values // n_outcomes, _FEWEST_ROWS * n_subgroups), n_values, _MOST_ROWS)
@@ -57,6 +57,7 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
         chosen = _of_some_labels(levels[0], wanted / n_rows, rng)[: 2 * wanted]
     else:  # The other columns are known for the first rows, and gross errors are extremes.
         first, columns = np.arange(min(MOST_ROWS, wanted // 2)), [*rows.x, rows.y[0]]
+        columns = [] if study.view.split else columns  # The whole table's part has seen those.
         drawn = rng.integers(n_rows, size=wanted - first.size)
         chosen = np.unique(np.concatenate([first, drawn, *map(_extremes, columns)]))
     chosen = chosen[rows._replace(y=rows.x[0][None]).at(chosen).has_design()]
@@ -77,6 +78,8 @@ def _extremes(column: np.ndarray) -> np.ndarray:
 
 def affordable_refits(study: Study) -> int:
     """How often each check that leaves rows out may fit the largest dataset again."""
+    if study.is_sampled:
+        return 0
     spec, rows = study.spec, study.rows
     n_rows, own = int(study.sizes.max()), 1 + spec.n_covariates
     common = spec.n_controls + sum(rows.n_further_levels) + spec.n_groups * own * spec.absorbs
@@ -90,4 +93,4 @@ def affordable_refits(study: Study) -> int:
         n_clusters = min(int(rows.cluster.max(initial=0)) + 1, n_rows)
         cost += n_clusters * (solving if spec.covariance == "CR3" else 20 * (own + common) ** 2)
         cost += n_clusters * (spec.n_groups * own**2) ** 2 * (spec.covariance == "CR3")
-    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_iterative else 1)))
+    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_iterative else 1))) // study.n_parts

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxreg._core.batching import take
 from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
 from jaxreg._study.checks import shape
@@ -20,7 +21,7 @@ _LEAST_DISPERSION = 1.15
 _LEAST_SHARE = 0.1
 """Of the rows, in the lowest and in the highest quarter of their trials."""
 _SKEW_OF_COUNTS, _STRONG_SKEW = 0.5, 1.0
-_MOST_OUTCOMES_WITH_TRIALS = 16
+_MOST_OUTCOMES_WITH_TRIALS, _FIRST_ROWS = 16, 100
 _NAMES_OF_TRIALS = re.compile(r"n|total|trials?|tested|attempts|n[_ .].*", re.IGNORECASE)
 
 
@@ -61,13 +62,18 @@ def dispersion(residuals: RowResiduals, is_binomial: bool) -> Dispersion:
 def two_values(study: Study) -> dict[int, tuple[float, float]]:
     """The datasets whose outcome has only two values, with those."""
 
-    def ends(y: np.ndarray) -> np.ndarray:
+    def ends(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each outcome's least and greatest value, and whether it has any between them."""
         low, high = (extreme.reduce(y, 1, keepdims=True) for extreme in (np.fmin, np.fmax))
-        return np.where(
-            ((y > low) & (y < high)).any(1, keepdims=True), np.nan, np.hstack([low, high])
-        )
+        return np.hstack([low, high]), np.asarray(((y > low) & (y < high)).any(1))
 
-    low, high = np.concatenate([*map(ends, dense_blocks(study.rows.y))]).T
+    def of_block(y: np.ndarray) -> np.ndarray:
+        found, has_more = ends(y[:, :_FIRST_ROWS])  # These settle most outcomes.
+        is_open = ~has_more
+        found[is_open], has_more[is_open] = ends(y[is_open])
+        return np.where(has_more[:, None], np.nan, found)
+
+    low, high = np.concatenate([*map(of_block, dense_blocks(study.rows.y))]).T
     return {
         subgroup * low.size + outcome: (low[outcome], high[outcome])
         for outcome in np.flatnonzero(low < high).tolist()
@@ -85,9 +91,12 @@ def successes(study: Study) -> dict[int, Label]:
     It is never above that column, whose whole range it takes up or which is named like trials.
     """
     n_outcomes, found = len(study.roles.y), dict[int, Label]()
-    for outcome in range(n_outcomes if n_outcomes <= _MOST_OUTCOMES_WITH_TRIALS else 0):
-        y = study.rows.y[outcome][:MOST_ROWS]
-        used = np.flatnonzero(study.rows.used(outcome)[:MOST_ROWS])
+    if n_outcomes > _MOST_OUTCOMES_WITH_TRIALS or not study.others.labels:
+        return found
+    first_rows = take(study.rows._replace(y=study.rows.y[:]), np.s_[..., :MOST_ROWS])
+    for outcome in range(n_outcomes):
+        y = first_rows.y[outcome]
+        used = np.flatnonzero(first_rows.used(outcome))
         if not (used.size and _is_whole(y := y[used]) and y.max() > 1):
             continue
         for name, (codes, levels, _) in study.others.labels.items():

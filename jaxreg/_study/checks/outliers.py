@@ -9,7 +9,7 @@ from scipy import special
 from jaxreg._core.batching import take
 from jaxreg._inference.t_tests import Effect
 from jaxreg._study.checks.budget import affordable_refits, whole
-from jaxreg._study.checks.residuals import LEVEL, RowResiduals, ratio, residuals_in_blocks
+from jaxreg._study.checks.residuals import RowResiduals, false_alarms, ratio, residuals_in_blocks
 from jaxreg._study.options import Options
 from jaxreg._study.standard import standard_findings
 from jaxreg._study.study import Study
@@ -88,7 +88,7 @@ def _largest(values: np.ndarray, dataset: np.ndarray, least: float) -> np.ndarra
 
 def find_outliers(study: Study, options: Options, first: Furthest) -> dict[int, Outliers]:
     """For the datasets that have any."""
-    level = LEVEL / study.n_datasets
+    level = false_alarms(study)
     gross = np.flatnonzero(first.pvalue < level).tolist()
     found = {dataset: Outliers([int(first.position[dataset])], [], None) for dataset in gross}
     suspects = np.flatnonzero(first.pvalue < _LENIENCE * level)
@@ -113,7 +113,7 @@ def _searched(
         n_refits -= datasets.size
         left_out = np.column_stack([left_out, row])
         rows, positions = _without(study, datasets, left_out)
-        refitted = study.refitted(rows, study.spec, datasets)
+        refitted = study.refitted(rows, datasets)
         fit, _, findings = standard_findings(refitted, options, titles={})
         results = {finding.name: finding.result for finding in findings}
         pvalues = np.column_stack([pvalues, results["equal_slopes"].pvalue])

@@ -32,6 +32,11 @@ class Long(NamedTuple):
     with_clusters: np.ndarray | None = None
 
 
+def false_alarms(study: Study, in_all: float = LEVEL) -> float:
+    """Each dataset's share of a whole report's."""
+    return in_all / (study.n_datasets * study.n_parts)
+
+
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)
 

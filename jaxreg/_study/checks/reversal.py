@@ -81,5 +81,5 @@ def _pvalues_without(study: Study, left_out: np.ndarray) -> np.ndarray:
     rows = study.rows._replace(y=study.rows.y[:])
     copies = jax.tree.map(partial(np.take, indices=used[kept], axis=-1), rows)
     copies = copies._replace(segment=copy.astype(np.int32))
-    refitted = study.refitted(copies, study.spec, np.zeros_like(left_out))
+    refitted = study.refitted(copies, np.zeros_like(left_out))
     return np.asarray(refitted.compute(_slopes_pvalue, Request()))

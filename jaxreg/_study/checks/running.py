@@ -14,7 +14,7 @@ from jaxreg._study.checks.curvature import curvature
 from jaxreg._study.checks.dependence import likeness
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.checks.outliers import Furthest, Outliers, find_outliers, furthest
-from jaxreg._study.checks.residuals import LEVEL, RowResiduals, residuals_in_blocks
+from jaxreg._study.checks.residuals import LEVEL, RowResiduals, false_alarms, residuals_in_blocks
 from jaxreg._study.checks.reversal import Search, search
 from jaxreg._study.checks.size import Design, Sizes, size_with_estimated_theta
 from jaxreg._study.options import Options
@@ -89,7 +89,7 @@ def run_checks(
     variances_differ: np.ndarray,
 ) -> Checked:
     found, first, reversal = Checks.none(), Furthest.none(study.n_datasets), Search()
-    if study.read_rows is None:
+    if not study.has_rows:
         return Checked(found)
     found.subjects.update(labels.numbered_subjects(study))
     columns = {} if study.spec.is_clustered else labels.possible_clusters(study, found.subjects)
@@ -101,12 +101,14 @@ def run_checks(
             found.curvature.update(_clearest(study, curvature(residuals, study.spec), LEVEL))
             found.dependence.update(_dependence(study, residuals, columns))
             if study.spec.n_random == 1:
-                found.slopes.update(_below(_one_slope(residuals), options.alpha / study.n_datasets))
+                found.slopes.update(
+                    _below(_one_slope(residuals), false_alarms(study, options.alpha))
+                )
             if not study.spec.is_generalized:
                 _check_spread(found, study, residuals, options.alpha, variances_differ)
             _check_family(found, study, residuals)
             _check_sandwich(found, study, residuals)
-            if study.n_datasets == 1:
+            if study.n_datasets == study.n_parts == 1:
                 reversal = search(study, residuals, float(slopes_pvalue[0]), options.alpha)
         if study.spec.family == "gaussian":
             found.two_values.update(family.two_values(study))
@@ -120,6 +122,7 @@ def run_checks(
         found.outliers.update(find_outliers(study, options, first))
     codes = labels.coded_controls(study)
     found.codes.update({name: codes[name] for name in codes if name not in found.subjects})
+    sample = sample._replace(has_every_row=False) if study.is_sampled else sample
     return Checked(found, reversal, sample)
 
 
@@ -129,7 +132,7 @@ def _below(values: np.ndarray, limit: float) -> dict[int, float]:
 
 def _clearest(study: Study, pvalues: np.ndarray, level: float) -> dict[int, tuple[Label, float]]:
     """From p-values (datasets, covariates), with the level shared among them all."""
-    least = _below(np.fmin.reduce(pvalues, 1), level / pvalues.size)
+    least = _below(np.fmin.reduce(pvalues, 1), false_alarms(study, level) / pvalues.shape[1])
     return {i: (study.x_sources[np.nanargmin(pvalues[i])], p) for i, p in least.items()}
 
 
@@ -139,7 +142,7 @@ def _dependence(
     found: dict[int, Dependence] = {}
     for name, column in columns.items():
         for is_in_slopes, (p, ratio, count) in enumerate(likeness(residuals, column)):
-            for i in _below(p, LEVEL / (2 * len(columns) * study.n_datasets)):
+            for i in _below(p, false_alarms(study) / (2 * len(columns))):
                 seen = Dependence(
                     name, count[i], bool(is_in_slopes), ratio[i], p[i], column.is_nested
                 )
@@ -165,13 +168,13 @@ def _check_spread(
         return
     if study.roles.weights is not None:
         pvalues = shape.spread_with_weights(residuals)
-        found.sampling_weights.update(_below(pvalues, LEVEL / study.n_datasets))
+        found.sampling_weights.update(_below(pvalues, false_alarms(study)))
     if not study.spec.offers("equal_variances"):
         found.spread.update(_clearest(study, shape.spread_along_covariates(residuals), alpha))
 
 
 def _check_family(found: Checks, study: Study, residuals: RowResiduals) -> None:
-    spec, level = study.spec, LEVEL / study.n_datasets
+    spec, level = study.spec, false_alarms(study)
     if spec.family == "gaussian":
         counts, long_tails = family.other_shapes(residuals, level)
         found.counts.update(dict.fromkeys(counts))

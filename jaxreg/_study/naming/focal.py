@@ -55,10 +55,10 @@ class FocalNaming(Naming):
         return f"{self.compared} {number(self._study.rows.x[1][row])}"
 
     def title(self, y: str) -> str:
-        return f"{y} on {self.compared}, moderated by {self._x}"
+        return f"{y} on {self.compared}, moderated by {self.x_text()}"
 
     def regressors(self) -> tuple[str, str]:
-        return f"{self.compared}, {self._x} and their product", ""
+        return f"{self.compared}, {self.x_text()} and their product", ""
 
     @property
     def average_definition(self) -> str:

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxreg._core.text import counted, label_text, listed, option
+from jaxreg._core.text import counted, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._study.naming.scale import Scale, scale_of
 from jaxreg._study.study import Study
 from jaxreg._tables.labels import are_bare
 
+NAMED_OUTCOMES = 4
+"""More than these are counted."""
 _CURVE_TITLES = {"equal_lines": "equal curves", "equal_slopes": "parallel curves"}
 
 
@@ -115,19 +117,38 @@ class Naming:
 
     def subgroup(self, dataset: int) -> str:
         """Such as "school 1224"."""
-        labels = self._subgroups[dataset // len(self._roles.y)]
-        named = zip(self._roles.by, labels)
+        subgroup = dataset // len(self._roles.y)
+        if self._roles.splits and not subgroup:
+            return "the whole table"
+        columns = self._study.splits[self._study.split_of(subgroup)].columns
+        named = zip(columns, self._subgroups[subgroup])
         return ", ".join(f"{label_text(name)} {label_text(label)}" for name, label in named)
 
     @property
     def dataset_columns(self) -> list[str]:
         """What tells the datasets apart."""
-        return [*map(label_text, self._roles.by), *["outcome"] * (len(self._roles.y) > 1)]
+        by = ["subgroup"] if self._roles.splits else map(label_text, self._roles.by)
+        return [*by, *["outcome"] * (len(self._roles.y) > 1)]
 
     def dataset(self, dataset: int) -> str:
         """Its values of `dataset_columns`."""
-        labels = [*self._subgroups[dataset // len(self._roles.y)], self.outcome(dataset)]
+        by = self._subgroups[dataset // len(self._roles.y)]
+        labels = [*([self.subgroup(dataset)] if self._roles.splits else by), self.outcome(dataset)]
         return ", ".join(map(label_text, labels[: len(self.dataset_columns)]))
+
+    @property
+    def splits(self) -> list[str]:
+        """Those of `by_each`."""
+        return [" x ".join(map(label_text, columns)) for columns in self._roles.splits]
+
+    def split_heading(self, position: int) -> str:
+        split = self._study.splits[1 + position]
+        count = "" if split.listed_levels else f" ({counted(len(split.subgroups), 'level')})"
+        return self.splits[position] + count
+
+    def level_name(self, subgroup: int) -> str:
+        """Within its split."""
+        return ", ".join(map(label_text, self._subgroups[subgroup]))
 
     # Scale
 
@@ -159,10 +180,17 @@ class Naming:
     def slope_test(self) -> str:
         return "the test of parallel curves" if self._spec.bends else "the slope test"
 
+    def x_text(self, is_logged: bool = False) -> str:
+        """What all the outcomes are regressed on."""
+        log, own = "log " if is_logged else "", self._roles.own_x
+        names = [log + label_text(name) for name in self._roles.x_columns]
+        if len(own) > NAMED_OUTCOMES:
+            return f"their own x ({some_of(names)})"
+        return listed(names) + (" respectively" if own else "")
+
     def title(self, y: str) -> str:
         roles, curve = self._roles, self._spec.curve
-        x = listed(roles.x)
-        x = {"line": x, "log": f"log {x}"}.get(curve, f"a {curve} in {x}")
+        x = f"a {curve} in {self.x_text()}" if self._spec.bends else self.x_text(curve == "log")
         if self._spec.n_groups == 2 and not roles.crossed:
             groups = self.contrast(0)
         else:
@@ -172,15 +200,10 @@ class Naming:
     def regressors(self) -> tuple[str, str]:
         """For the methods: what y was regressed on, and what each group had of its own."""
         roles, spec = self._roles, self._spec
-        x, own = (
-            listed(self.terms),
-            "intercept and slopes" if len(roles.x) > 1 else "intercept and slope",
-        )
+        x = self.x_text(spec.curve == "log")
+        own = "intercept and slopes" if len(roles.x) > 1 else "intercept and slope"
         if spec.bends:
-            x, own = (
-                listed(roles.x),
-                "natural cubic spline" if spec.curve == "spline" else spec.curve,
-            )
+            own = "natural cubic spline" if spec.curve == "spline" else spec.curve
         part = "combination" if roles.crossed else "level"
         return x, f", with its own {own} for each {part} of {self.compared}"
 

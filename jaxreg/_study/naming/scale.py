@@ -52,6 +52,10 @@ class Scale:
     def verb(self) -> str:
         return "are" if self.is_plural else "is"
 
+    def digits(self, effect: Number) -> int:
+        """How many it takes to show an effect of this size in a table."""
+        return 3
+
     def text(self, effect: Number) -> str:
         """A difference between heights, as a sentence tells it."""
         return number(effect, 3)
@@ -71,11 +75,14 @@ class _Ratios(Scale):
     def mean(self, height: AnyArray) -> np.ndarray:
         return exponential(height)
 
-    def text(self, effect: Number) -> str:
-        # A ratio near 1 needs more digits to show how far it is from that.
+    def digits(self, effect: Number) -> int:
+        """A ratio near 1 needs more, to show how far it is from that."""
         size = abs(float(effect))
         lost = -math.floor(math.log10(size)) - 1 if 0 < size < 0.1 else 0
-        return number(exponential(effect), 3 + min(lost, 9))
+        return 3 + min(lost, 9)
+
+    def text(self, effect: Number) -> str:
+        return number(exponential(effect), self.digits(effect))
 
     def higher(self, gap: Number) -> tuple[str, str]:
         return f"{self.text(gap)} times as high", "as"

@@ -129,7 +129,7 @@ def _with_own_clusters(rows: Encoded) -> tuple[Encoded, int]:
     return rows._replace(cluster=own[unit]), bucket(own.max() + 1, 16, 2)
 
 
-def _bootstrap_all(study: Study, options: Options) -> Bootstrap:
+def _bootstrap_all(options: Options, study: Study) -> Bootstrap:
     is_studentized = options.interval == "studentized"
     settings = BootstrapSettings(
         bind(_effects, options.request.pairs, is_studentized), options.interval
@@ -175,7 +175,7 @@ def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
 
 
 def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
-    result = _bootstrap_all(study, options)
+    result = study.over_parts(partial(_bootstrap_all, options))
     every = [_limits(result, name, options) for name in _names(study.spec)]
     method, warning = (
         partial(_method, study, options, every),

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -131,12 +132,7 @@ def _method(_: Selection) -> str:
     )
 
 
-def rank_tests(study: Study, options: Options) -> list[Finding]:
-    if (largest := study.state.moments.count.max()) > MAX_ROWS:
-        raise ValueError(
-            f"Potthoff's tests take at most {MAX_ROWS:,} rows in a group, and one has {largest:,}. "
-            'At that size use covariance="separate".'
-        )
+def _both_tests(options: Options, study: Study) -> list[RankTest]:
     shape, parts = (study.n_datasets, len(options.pairs)), []
     bar = progress_bar(math.prod(shape), "Potthoff", study.backend.progress, "tests")
     with study.backend.active(), bar as progress:
@@ -144,7 +140,16 @@ def rank_tests(study: Study, options: Options) -> list[Finding]:
             tests = [RankTest.of(test, len(positions)) for test in _tests(pairs, options.alpha)]
             parts.append(Part(positions, tests))
             progress.update(len(positions))
-    results = jax.tree.map(lambda leaf: leaf.reshape(shape), in_order(parts))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape), in_order(parts))
+
+
+def rank_tests(study: Study, options: Options) -> list[Finding]:
+    if (largest := study.state.moments.count.max()) > MAX_ROWS:
+        raise ValueError(
+            f"Potthoff's tests take at most {MAX_ROWS:,} rows in a group, and one has {largest:,}. "
+            'At that size use covariance="separate".'
+        )
+    results = study.over_parts(partial(_both_tests, options))
     return [
         Finding(
             f"potthoff_{name}",

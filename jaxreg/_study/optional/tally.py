@@ -1,5 +1,7 @@
 """`tally=True`: each subgroup's observed points against its simultaneous band."""
 
+from functools import partial
+
 import numpy as np
 
 from jaxreg._inference.tally import Tally, tally_of
@@ -18,11 +20,15 @@ def _sentence(tally: Tally) -> str:
     )
 
 
-def tallies(study: Study, options: Options) -> list[Finding]:
+def _counts(options: Options, study: Study) -> Tally:
     parts, every = [], study.rows._replace(x=study.x)
     for datasets, rows in padded_datasets(every, len(study.subgroups), _BATCH_ROWS):
         points = study.spec.as_points(np.stack(rows.x, -1))
         request = options.request_for(study, datasets)._replace(points=points, is_grid=True)
         parts.append(Part(datasets, study.compute(tally_of, request, datasets)))
-    counts = options.by_pair(in_order(parts))
+    return options.by_pair(in_order(parts))
+
+
+def tallies(study: Study, options: Options) -> list[Finding]:
+    counts = study.over_parts(partial(_counts, options))
     return [Finding("tally", "tally", counts, by_pair=True, sentence=_sentence)]

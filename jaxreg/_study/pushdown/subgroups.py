@@ -1,0 +1,111 @@
+"""From the cells' moments to each subgroup's fit, under any covariance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.batching import Operand, take
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.batches.cluster_moments import fit_clusters
+from jaxreg._fitting.batches.distant_rows import fit_with_meat
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.dispatch import HostState
+from jaxreg._fitting.moments.moments import Moments
+from jaxreg._fitting.state import BothModels, FitState
+from jaxreg._runtime.compilation import bind
+from jaxreg._runtime.devices import Backend
+from jaxreg._runtime.engine import run_to_host
+from jaxreg._study.accumulation import in_subgroup_order, solved
+from jaxreg._study.batches import Part
+from jaxreg._study.cells import members, pooled, with_empty_cell
+from jaxreg._study.pushdown.residuals import CodedCells, ResidualPass
+from jaxreg._tables.labels import factorize
+
+_FEWEST_CLUSTERS, _FEWEST_POINTS = 16, 16
+
+
+class SplitFit(NamedTuple):
+    """The work on one split, for some outcomes."""
+
+    cells: CodedCells
+    moments: Moments
+    """The cells', with the axes (cells, outcomes)."""
+    spec: Spec
+    backend: Backend
+
+    def by_group(self, unit: np.ndarray, n_units: int) -> Moments:
+        """Of all the variables, for units that are made of cells: (units, outcomes, groups)."""
+        (group, dummies), n_groups = (self.cells.group, self.cells.dummies), self.spec.n_groups
+        codes = np.where(group >= 0, unit * np.int64(n_groups) + group, -1)
+        constants = dummies if dummies.shape[1] else None
+        found = pooled(self.moments, codes, n_units * n_groups, self.backend, constants)
+        return jax.tree.map(
+            lambda a: a.reshape(n_units, n_groups, *a.shape[1:]).swapaxes(1, 2), found
+        )
+
+    def fitted(self) -> HostState:
+        """With the axes (subgroups, outcomes)."""
+        every = self.by_group(self.cells.subgroup, self.cells.n_subgroups)
+        if not self.spec.is_robust:
+            return solved(every, self.spec, self.backend)
+        again = ResidualPass(self.cells, every, self.spec, self.backend)
+        with self.backend.for_statistics().active():
+            parts = self._with_sandwich if self.spec.is_sandwich else self._with_clusters
+            return in_subgroup_order(parts(every, again))
+
+    def _with_sandwich(self, every: Moments, again: ResidualPass) -> list[Part[HostState]]:
+        (subgroup, group, points), parts = again.points(), []
+        values_each = points.lines.u[0].size * self.spec.n_groups
+        for own, positions in members(subgroup, len(every.count), values_each, _FEWEST_POINTS):
+            shape = own.size, every.count.shape[1]
+            state = run_to_host(
+                bind(fit_with_meat, self.spec),
+                every=Operand(take(every, own), shape),
+                group=Operand(
+                    np.where(positions < 0, -1, group[positions])[:, None], (own.size, 1)
+                ),
+                points=Operand(_by_outcome(points, positions), shape),
+            )
+            parts.append(Part(own, HostState.of(state)))
+        return parts
+
+    def _with_clusters(self, every: Moments, again: ResidualPass) -> list[Part[HostState]]:
+        """A unit is a cluster's rows in one subgroup."""
+        assert self.cells.cluster is not None
+        width = np.int64(self.cells.cluster.max()) + 2
+        unit, keys, _ = factorize(self.cells.subgroup * width + (self.cells.cluster + 1))
+        clusters, owner = self.by_group(unit, len(keys)), np.array(keys) // width
+        singletons = None
+        if self.spec.n_controls and again.may_have_singletons(clusters, owner):
+            subgroup, cluster, group, counts = again.singletons()
+            place = np.searchsorted(np.array(keys), subgroup * width + (cluster + 1))
+            singletons = BothModels(*np.zeros((2, len(keys) + 1, *every.count.shape[1:])))
+            for total, own_counts in zip(singletons, counts):
+                np.add.at(total.swapaxes(1, 2), (place, group), own_counts)
+        clusters, parts = with_empty_cell(clusters), []
+        for own, positions in members(
+            owner, len(every.count), every.cross[0].size, _FEWEST_CLUSTERS
+        ):
+            shape = own.size, every.count.shape[1]
+            state = run_to_host(
+                bind(_fit_clusters, self.spec),
+                every=Operand(take(every, own), shape),
+                clusters=Operand(_by_outcome((clusters, singletons), positions), shape),
+            )
+            parts.append(Part(own, HostState.of(state)))
+        return parts
+
+
+def _by_outcome(items: PyTree, positions: np.ndarray) -> PyTree:
+    """From the axes (items, outcomes), those at these positions: (subgroups, outcomes, items)."""
+    return jax.tree.map(lambda leaf: leaf[positions].swapaxes(1, 2), items)
+
+
+def _fit_clusters(
+    spec: Spec, every: Moments, clusters: tuple[Moments, BothModels[Array] | None]
+) -> FitState:
+    parts, singletons = clusters
+    return fit_clusters(spec, every, parts, jnp.ones_like(parts.weight[:, 0]), singletons)
