@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import device, pages
+from benchmarks import device, pages, stored
 from benchmarks.cases import large_table
 from benchmarks.harness import chosen
 
@@ -34,6 +34,8 @@ class Case(NamedTuple):
     rtol: float = 1e-7
     atol: float = 0
     """For a peer that stops its search sooner, or draws other random numbers."""
+    slack: float = 0
+    """The seconds that the target allows beyond its multiple."""
 
 
 _COMPARE: dict[str, Any] = {"peer": "a plain `compare`", "baseline": "compare"}
@@ -58,11 +60,21 @@ CASES = [
     Case("`potthoff_intercepts`, 1,000 + 1,000", "intercepts 1000", target=3, **_COMPARE),
     Case("`potthoff=True`, 50 + 50", "ranks yes", "jaxreg without it", 1.5, baseline="ranks no"),
     Case("`examples/monte_carlo.py`", "monte_carlo", "NumPy, in closed form", 1, atol=0.04),
+    Case("2 million rows, 20 outcomes, 6 splits", "experiment 2", "Polars + SciPy", 1),
+    Case(
+        "100 million rows in DuckDB, 1,000 subgroups", "warehouse 100", "DuckDB's sums", 2, slack=3
+    ),
 ]
 FURTHER = [
     Case("Four groups, `separate`", "four_groups separate", "statsmodels, HC3", 2.5),
     Case("`compare` on 300 datasets of 300 lengths", "many_lengths", "statsmodels loop", 2),
     Case("5 million rows from Parquet", "large_table large.parquet", "Polars + SciPy", 3),
+    Case("6 splits, 20 million rows", "experiment 20", "Polars + SciPy", 1),
+    *(
+        Case(f"{name}, {model}", f"{script} {model}", "jaxreg without it", None, baseline=script)
+        for name, script in (("6 splits", "experiment 2"), ("100 million rows", "warehouse 100"))
+        for model in ("controls", "HC3", "clusters")
+    ),
     Case('hsb82, `curve="spline"`', "spline", "jaxreg with lines", 1.5, baseline="two_groups"),
     Case("hsb82, `focal`", "focal", "jaxreg with two groups", 1.2, baseline="two_groups"),
     Case("Each school, `potthoff=True`", "potthoff", "jaxreg without it", None, baseline="schools"),
@@ -80,6 +92,8 @@ def _run(module: str, script: str, folder: Path) -> tuple[float, list[float]]:
         command = ["Rscript", *map(str, paths), *script.split()[1:]]
     start = time.perf_counter()
     printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    for line in (line for line in printed.splitlines() if line.startswith("Peak memory")):
+        print(line)
     return time.perf_counter() - start, json.loads(printed.splitlines()[-1])
 
 
@@ -98,9 +112,10 @@ def measure(case: Case, folder: Path, in_float32: bool) -> list[str]:
         if our_time + their_time > _ENOUGH_SECONDS:
             break
     ours, theirs = statistics.median(our_times), statistics.median(their_times)
-    verdict = (
-        f"{case.target:g}x" + ", missed" * (ours > case.target * theirs) if case.target else ""
-    )
+    verdict = ""
+    if case.target:
+        verdict = f"{case.target:g}x" + (f" + {case.slack:g} s" if case.slack else "")
+        verdict += ", missed" if ours > case.target * theirs + case.slack else ""
     return [
         case.name,
         f"{ours:.1f} s",
@@ -120,6 +135,7 @@ def main(wanted: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             if "large.parquet" in every[name].script:
                 large_table(5_000_000).write_parquet(Path(folder) / "large.parquet")
+            stored.write_for(every[name].script, Path(folder))
             rows.append(measure(every[name], Path(folder), device.is_float32()))
         print(" | ".join(rows[-1]), flush=True)
     if not wanted:

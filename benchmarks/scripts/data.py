@@ -7,6 +7,15 @@ from typing import Any
 import numpy as np
 
 HSB82 = Path(__file__).parents[2] / "jaxreg/datasets/hsb82.csv"
+SPLITS = {"sex": 2, "age": 4, "country": 10, "platform": 3, "plan": 2, "cohort": 6}
+"""An experiment's, with their numbers of levels."""
+OUTCOMES = [f"metric{i}" for i in range(20)]
+MODELS: dict[str, dict[str, Any]] = {
+    "": {},
+    "controls": {"adjust": ["z", "weekday"]},
+    "HC3": {"covariance": "HC3"},
+    "clusters": {"cluster": "store"},
+}
 
 
 def pupils() -> Any:

@@ -119,3 +119,32 @@ def monte_carlo() -> Iterable[float]:
     device.prepare()
     tests, intervals = study()
     return *tests["rejects"], *intervals["covers"]
+
+
+def experiment(_: str, model: str = "") -> Iterable[float]:
+    import polars as pl
+
+    table = jaxreg.analyze(
+        pl.scan_parquet("*.parquet"),
+        y=data.OUTCOMES,
+        x=[f"{name}_before" for name in data.OUTCOMES],
+        x_per_outcome=True,
+        group="arm",
+        by_each=list(data.SPLITS),
+        **data.MODELS[model],
+    ).table
+    fields = "estimate", "stderr", "pvalue_adjusted"
+    return np.ravel([table[f"{e}_{f}"] for e in ("ancova", "average_distance") for f in fields])
+
+
+def warehouse(_: str, model: str = "") -> Iterable[float]:
+    import resource
+
+    import duckdb
+
+    roles = {"y": "y", "x": "x", "group": "arm", "by": "subgroup"}
+    print(
+        analysis := jaxreg.analyze(duckdb.read_parquet("*.parquet"), **roles | data.MODELS[model])
+    )
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+    return analysis.lines["slope"].to_numpy()

@@ -85,3 +85,56 @@ def monte_carlo() -> Iterable[float]:
     from benchmarks.peers.monte_carlo import study
 
     return study()
+
+
+def experiment(_: str) -> Iterable[float]:
+    """One pass sums the finest cells. Each split adds those up, and is solved in closed form."""
+    import numpy as np
+    import polars as pl
+    from scipy import special
+
+    terms = {}
+    for name in data.OUTCOMES:
+        x, y = pl.col(f"{name}_before"), pl.col(name)
+        terms |= {f"{name}_{i}": term for i, term in enumerate([x, y, x * x, x * y, y * y])}
+    cells = pl.scan_parquet("*.parquet").group_by("arm", *data.SPLITS)
+    cells = cells.agg(pl.len(), **{n: term.sum() for n, term in terms.items()})
+    cells = cells.collect(engine="streaming")
+    splits = [["arm"], *([name, "arm"] for name in data.SPLITS)]
+    totals = [cells.group_by(by).agg(pl.col("len", *terms).sum()).sort(by) for by in splits]
+    totals = np.vstack([each.select("len", *terms).to_numpy() for each in totals])
+    n = totals[:, 0].reshape(-1, 2).T[..., None]
+    sx, sy, xx, xy, yy = totals[:, 1:].reshape(-1, 2, len(data.OUTCOMES), 5).transpose(3, 1, 0, 2)
+    mx, my, xx, xy, yy = sx / n, sy / n, xx - sx * sx / n, xy - sx * sy / n, yy - sy * sy / n
+
+    def tested(estimate: Any, variance: Any, sse: Any, df: Any) -> list[Any]:
+        stderr = np.sqrt(variance * sse / df)
+        p = 2 * special.stdtr(df, -np.abs(estimate / stderr)).ravel()
+        order, holm = np.argsort(p), np.empty(p.size)
+        holm[order] = np.maximum.accumulate(p[order] * np.arange(p.size, 0, -1)).clip(max=1)
+        return [estimate.ravel(), stderr.ravel(), holm]
+
+    common, apart, away = xy.sum(0) / xx.sum(0), mx[1] - mx[0], sx.sum(0) / n.sum(0) - mx
+    ancova = tested(
+        my[1] - my[0] - common * apart,
+        (1 / n).sum(0) + apart**2 / xx.sum(0),
+        yy.sum(0) - common * xy.sum(0),
+        n.sum(0) - 3,
+    )
+    distance = tested(
+        np.diff(my + xy / xx * away, axis=0)[0],
+        (1 / n + away**2 / xx).sum(0),
+        (yy - xy**2 / xx).sum(0),
+        n.sum(0) - 4,
+    )
+    return np.ravel([*ancova, *distance])
+
+
+def warehouse(_: str) -> Iterable[float]:
+    import duckdb
+
+    sums = "count(*), sum(x), sum(y), sum(x * x), sum(x * y), sum(y * y)"
+    query = f"SELECT {sums} FROM '*.parquet' GROUP BY subgroup, arm ORDER BY subgroup, arm"
+    return [
+        (xy - x * y / n) / (xx - x * x / n) for n, x, y, xx, xy, _ in duckdb.sql(query).fetchall()
+    ]

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import io
-import itertools
 import os
 import sys
 import warnings
@@ -12,20 +11,20 @@ from typing import Any
 
 import jax
 import polars as pl
+from narwhals.exceptions import NarwhalsError
 
 from jaxreg import datasets
 from jaxreg._across.screening.screen import MAX_TOP
 from jaxreg._analysis.analyze import Place, analyze
 from jaxreg._analysis.result import Analysis
-from jaxreg._cli import cache, interrupts
+from jaxreg._cli import cache, inputs, interrupts
+from jaxreg._cli.inputs import Flags, note
 from jaxreg._core import checks
 from jaxreg._core.settings import set_to
 from jaxreg._core.text import names_flags
 from jaxreg._files import writing
 from jaxreg._files.dates import as_durations
-from jaxreg._files.headers import matches
-from jaxreg._files.hints import MISSING, Hints
-from jaxreg._files.reading import read_table
+from jaxreg._files.reading import in_memory
 from jaxreg._report.document import as_text
 from jaxreg._report.screening import screen_report
 from jaxreg._runtime.devices import choose_backend
@@ -35,14 +34,6 @@ from jaxreg._study.findings import findings_of
 from jaxreg._study.missing import why_no_rows
 from jaxreg._study.screening import ScreenOptions, screen_table
 from jaxreg._tables.roles import Roles
-from jaxreg._tables.sources import NativeTable
-
-Flags = dict[str, Any]
-"""As click has parsed them, by their keywords."""
-
-
-def _note(message: str) -> None:
-    print("jaxreg: note:", message, file=sys.stderr)
 
 
 def _number_or_date(text: str) -> Place:
@@ -75,51 +66,6 @@ def _print(text: object) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _read(
-    file: str, flags: Flags, factors: tuple[str, ...], wants_others: bool = False
-) -> NativeTable:
-    """Takes the flags about reading out of `flags`, and adds to x and y what their patterns fit."""
-    patterns = {role: flags.pop(f"{role}_pattern", ()) for role in "xy"}
-    delimiter = flags.pop("delimiter")
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f'--delimiter takes one character, "tab" or "space", got {delimiter!r}.')
-    cluster = [] if flags.get("cluster") is None else [flags["cluster"]]
-    absorbed = [name for name in flags.get("absorb", ()) if name not in flags["x"]]
-    groups = flags["group"] if isinstance(flags["group"], tuple) else [flags["group"]]
-    amounts = filter(None, map(flags.get, ("weights", "focal", "trials", "exposure")))
-    yes_no = flags["y"] if flags.get("family") == "binomial" and not flags["trials"] else ()
-    hints = Hints(
-        numbers=(*(() if yes_no else flags["y"]), *flags["x"], *amounts),
-        labels=(*groups, *flags.get("by", ()), *factors, *cluster, *absorbed),
-        either=(*flags["adjust"], *yes_no),
-        note=_note,
-        patterns=(*patterns["x"], *patterns["y"]),
-        delimiter=delimiter,
-        wants_others=wants_others,
-        decimal={"point": ".", "comma": ",", None: None}[flags.pop("decimal")],
-        missing=flags.pop("missing") or MISSING,
-        **{
-            name: flags.pop(name)
-            for name in ("encoding", "sheet", "similar_labels", "skip_rows", "dates")
-        },
-    )
-    data = read_table(file, hints, factors)
-    if not hints.patterns:
-        return data
-    first = data if isinstance(data, pl.DataFrame) else next(data)
-    for role, other in ("xy", "yx"):
-        taken = [name for name in hints.columns if not (patterns["x"] and name in flags[other])]
-        flags[role] += tuple(matches(patterns[role], first.columns, taken))
-    return data if first is data else itertools.chain([first], data)
-
-
-def _source(file: str) -> os.stat_result | None:
-    with contextlib.suppress(OSError):  # A missing input is reported when it is read.
-        return os.stat(sys.stdin.fileno() if file == "-" else file)
-    return None
-
-
 def _require(flags: Flags, role: str) -> None:
     if not (flags[role] or flags[f"{role}_pattern"]):
         raise ValueError(f"Missing option '--{role}', or '--{role}-pattern'.")
@@ -137,7 +83,7 @@ def _plot_bytes(analysis: Analysis, path: Path) -> bytes:
         pyplot.savefig(file := io.BytesIO(), format=path.suffix[1:].lower(), dpi=300)
         pyplot.close()
     if any("Glyph" in str(warning.message) for warning in caught):
-        _note("No installed font has all the labels' letters. Install one, or plot to .svg.")
+        note("No installed font has all the labels' letters. Install one, or plot to .svg.")
     return file.getvalue()
 
 
@@ -159,9 +105,13 @@ def compare(
     engine: str,
     **flags: Any,
 ) -> None:
+    stacking = inputs.stacking_of(flags)
     _require(flags, "y")
-    source = _source(file)
+    if not flags["x"]:
+        raise ValueError("Missing option '--x'.")
+    source = list(inputs.sources(file, flags))
     if output is not None:
+        inputs.refuse_writing_among(file, output)
         writing.check_target("--output", output, writing.TABLE_FORMATS, source)
     if report is not None:
         writing.check_target("--report", report, writing.PAGE_FORMATS, source)
@@ -176,26 +126,31 @@ def compare(
         raise ValueError("--table terms tests crossed factors, so it needs two or three --group.")
     if table == "models" and flags["focal"]:
         raise ValueError("--table models needs groups, and --focal has none.")
-    if table == "differences" and not at and not flags["focal"]:
+    if table == "differences" and not at and (flags["x_per_outcome"] or not flags["focal"]):
         raise ValueError("--table differences needs at least one --at.")
-    if table == "regions" and len(flags["x"]) > 1:
+    n_covariates = 1 if flags["x_per_outcome"] else len(flags["x"])
+    if table == "regions" and n_covariates > 1:
         raise ValueError("--table regions lists stretches of x, so it needs just one --x.")
-    if table == "overall" and not flags["by"]:
-        raise ValueError("--table overall pools over subgroups, so it needs --by.")
+    if table == "overall" and not (flags["by"] or flags["by_each"]):
+        raise ValueError("--table overall pools over subgroups, so it needs --by or --by-each.")
+    flags["by_each"] = [split.split("+") for split in flags["by_each"]]
     lists_outcomes = len(flags["y"]) > 1 or flags["y_pattern"]
     settings = {
         "adjust": flags["adjust"] + factor,
-        "at": [_numbers("--at", point, len(flags["x"])) for point in at] or None,
+        "at": [_numbers("--at", point, n_covariates) for point in at] or None,
         "within": within if within in (None, "observed") else _numbers("--within", str(within), 2),
         "knots": _knots(flags["knots"]),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
-    data = _read(file, flags, factor, wants_others=True)
+    data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
     settings["group"] = list(flags["group"])
     settings["y"] = flags["y"] if lists_outcomes else flags["y"][0]
     options = {name: value for name, value in (flags | settings).items() if value is not None}
     with cache.keeping_compiled_code(), using_engine(engine), set_to(names_flags, True):
-        analysis = analyze(data, **options)
+        try:
+            analysis = analyze(data, **options)
+        except (pl.exceptions.PolarsError, NarwhalsError) as error:
+            raise ValueError(f"Polars could not read {file}: {error}") from None
         if (cause := why_no_rows(findings_of(analysis).study)) is not None:
             raise ValueError(f"No row can be used: {cause}.")
         files = {output: writing.table_bytes(getattr(analysis, table), output)} if output else {}
@@ -215,14 +170,15 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
     _require(flags, "x")
     checks.count("--top", flags["top"], 1, MAX_TOP)
     if output is not None:
-        writing.check_target("--output", output, writing.TABLE_FORMATS, _source(file))
+        writing.check_target("--output", output, writing.TABLE_FORMATS, inputs.sources(file, flags))
+        inputs.refuse_writing_among(file, output)
     backend = choose_backend(flags["device"], flags["precision"])
-    data = _read(file, flags, factor)
+    data = in_memory(inputs.read(file, flags, factor))
     controls = flags["adjust"] + factor
     roles = Roles(flags["y"], flags["x"], flags["group"], (), controls, None, lists_outcomes=True)
     with cache.keeping_compiled_code(), set_to(names_flags, True):
         found = screen_table(
-            data if isinstance(data, pl.DataFrame) else pl.concat(data),
+            data,
             roles,
             backend._replace(progress=flags["progress"]),
             devices=jax.local_devices(backend=backend.device.platform)

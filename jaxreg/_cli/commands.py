@@ -3,6 +3,7 @@
 import copy
 import functools
 import io
+import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import click
 
 from jaxreg._cli import interrupts
+from jaxreg._files.hints import ShapeError
 from jaxreg._study.optional import OPTIONAL
 
 F = TypeVar("F", bound=Callable[..., int | None])
@@ -124,6 +126,11 @@ _RUNNING = _flags(
 )
 _OUTPUT = click.option("--output", type=_FILE, help="Write a table: .csv, .json or .parquet.")
 _READING = _flags(
+    click.option(
+        "--samples",
+        metavar="FILE",
+        help="A sheet with a row for each sample, if the main file has its variables in rows.",
+    ),
     click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
     click.option(
         "--skip-rows",
@@ -166,12 +173,9 @@ def command() -> None:
 @_for(
     "Columns",
     _OUTCOMES,
+    _columns("--x", "The covariate. Repeat for several."),
     click.option(
-        "--x",
-        required=True,
-        multiple=True,
-        metavar="COLUMN",
-        help="The covariate. Repeat for several.",
+        "--x-per-outcome", is_flag=True, help="Pair each --y with the --x in the same place."
     ),
     _columns(
         "--group", "The groups to compare. Repeat to cross factors, with the one to compare last."
@@ -183,6 +187,10 @@ def command() -> None:
     ),
     _REFERENCE,
     _columns("--by", "Analyse each subgroup apart. Repeatable."),
+    _columns(
+        "--by-each",
+        "One way to split the table, with a test of interaction. Repeatable; sex+age is one split.",
+    ),
     _CONTROLS,
     _columns("--absorb", "A factor of any size to take out, such as subjects. Repeatable."),
     click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares."),
@@ -307,13 +315,24 @@ def command() -> None:
         help="Which table to write. [default: table]",
     ),
 )
-@_for("Reading", _READING)
+@_for(
+    "Reading",
+    click.option(
+        "--stack",
+        multiple=True,
+        metavar="PATTERN",
+        help="Turn columns such as 'bdi_*' into rows, with their numbers as --x. Repeatable.",
+    ),
+    click.option("--into", multiple=True, metavar="NAME", help="What to call the stacked values."),
+    _READING,
+)
 @_for("Running", _RUNNING, _ENGINE)
 def compare(**flags: Any) -> None:
     """Compare the groups' lines in FILE, or - for standard input.
 
     It may be delimited text, a workbook, Parquet, Feather, JSON, or from SPSS, Stata or SAS, and it
-    may be compressed. Parquet and Feather may be any size; the others up to 512 MiB.
+    may be compressed. Parquet and Feather may be any size; the others up to 512 MiB. A folder or a
+    quoted pattern of Parquet files is one table.
 
     \b
     Example:
@@ -406,5 +425,10 @@ def run(arguments: Sequence[str] | None) -> int:
         return 0
     except click.ClickException as error:
         raise ValueError(error.format_message()) from None
+    except ShapeError as error:
+        typed = sys.argv[1:] if arguments is None else arguments
+        if error.flags[0] == "--stack" and (typed[0] == "screen" or "--samples" in typed):
+            raise
+        raise ValueError(f"{error} Run: {shlex.join(['jaxreg', *typed, *error.flags])}") from None
     except click.Abort:
         return 130

@@ -92,6 +92,18 @@ def _text_and_header(data: bytes, hints: Hints) -> tuple[_Text, Header]:
     )
 
 
+def _over_named_rows(text: _Text, hints: Hints) -> Header | None:
+    """The search for a header sees only the first rows, and a gene may be far below those."""
+    for name in hints.numbers:
+        start = rf'\n"?{re.escape(name)}"?{re.escape(text.delimiter)}'.encode()
+        if found := re.compile(start + rb".*").search(text.data):
+            row = _Text(found[0][1:], text.delimiter, 0).preview()
+            above = itertools.islice(text.preview(), 20)
+            header = best_header([*above, *((_PREVIEW_ROWS, cells) for _, cells in row)], hints)
+            return header if header.name_of_a_row else None
+    return None
+
+
 def _is_plausible(rows: Sequence[Sequence[str]], wanted: dict[str, int], hints: Hints) -> bool:
     """Whether these columns hold numbers where they should, and groups that repeat."""
 
@@ -177,12 +189,15 @@ def from_text(data: bytes, hints: Hints) -> Cells:
             raise ValueError(
                 "The file is empty" + (" after --skip-rows." if hints.skip_rows else ".")
             )
-        hints = with_matches(hints, header.variables())
+        if not header.n_matches:
+            header = _over_named_rows(text, hints) or header
+        given, hints = hints, with_matches(hints, header.variables())
         first_rows = [row for row in text.preview(header.line) if not is_blank(row[1])]
         names = list(header.cells)
         if _has_row_names(first_rows, header, text, hints):
             hints.note("The header has no name for the first column, which was read as row names.")
             names.insert(0, "")
+            hints = with_matches(given, names)
         wanted = dict(zip(hints.columns, positions(names, hints.columns)))
         legends = legend_lines(first_rows, wanted, hints)
         after = max([header.line, *legends])

@@ -54,7 +54,7 @@ def refuse_past_limit(size: int, what: str = "The input is") -> None:
     if size > MAX_BYTES:
         raise ValueError(
             f"{what} larger than the {MAX_BYTES // 2**20} MiB that can be read whole. Save it as "
-            "a Parquet file, which is read in batches at any size."
+            "a Parquet file, which can be read at any size."
         )
 
 

@@ -1,6 +1,7 @@
 """Finding the header, and the wanted columns in it."""
 
 import fnmatch
+import glob
 import itertools
 import re
 import unicodedata
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxreg._core.checks import unknown
-from jaxreg._files.hints import Hints
+from jaxreg._files.hints import Hints, ShapeError
 from jaxreg._files.notation import looks_like_a_value
 from jaxreg._tables.others import outermost
 
@@ -30,10 +31,12 @@ class Header(NamedTuple):
     def variables(self) -> Sequence[str]:
         """The cells, unless the table has its variables in rows."""
         if self.name_of_a_row is not None:
-            raise ValueError(
+            raise ShapeError(
                 f"{self.name_of_a_row!r} names a row of this file, and not a column. The columns "
-                f"are {_listing(self.cells)}. jaxreg needs a row for each sample and a column for "
-                "each variable: transpose the table, and add the samples' x and groups as columns."
+                f"are {_listing(self.cells)}. If those are samples, list them in a second file, "
+                "with a row for each and columns for its name, x and group.",
+                "--samples",
+                "SAMPLES.csv",
             )
         return self.cells
 
@@ -46,15 +49,21 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
 
 
+def _with_first_named(header: Sequence[str]) -> list[str]:
+    """R and pandas write row names under a blank."""
+    return [cell if i or cell.strip() else "(row names)" for i, cell in enumerate(header)]
+
+
 def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
     """Where the names are. Letter case and stray spaces count only if they have to."""
     columns, alike = [], defaultdict(list)
-    for position, cell in enumerate(header):
+    for position, cell in enumerate(_with_first_named(header)):
         alike[folded(cell)].append(position)
     for name in names:
         near = alike[folded(name)]
         exact = [i for i in near if header[i].strip() == name.strip()]
         if not near:
+            _refuse_wide(header, [name for name in names if not alike[folded(name)]])
             raise unknown("column", name, _shown(header))
         if len(near) > 1 and len(exact) != 1:
             raise ValueError(
@@ -63,6 +72,22 @@ def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
             )
         columns.append((exact or near)[0])
     return columns
+
+
+def _refuse_wide(header: Sequence[str], lacking: Sequence[str]) -> None:
+    """If a name that the header lacks is there with numbers, as bdi is in bdi_2 and bdi_3."""
+    for name in lacking:
+        numbered = re.compile(rf"{re.escape(folded(name))}(?:[\W_]+[^\W\d]*)?(?=\d)")
+        stems = [(m[0], cell.strip()) for cell in header if (m := numbered.match(folded(cell)))]
+        if len(stems) > 1:
+            stem = min((stem for stem, _ in stems), key=len)
+            has_others = len(_fitting(f"{glob.escape(stem)}*", header)) > len(stems)
+            raise ShapeError(
+                f"There is no column {name!r}, but there are {_listing([c for _, c in stems])}. "
+                "If those are repeated measures, stack them, with their numbers as x.",
+                *("--stack", glob.escape(stem) + ("[0-9]*" if has_others else "*")),
+                *("--into", name),
+            )
 
 
 def _shown(header: Sequence[str]) -> list[str]:
@@ -95,6 +120,8 @@ def matches(patterns: Sequence[str], header: Sequence[str], taken: Sequence[str]
 
 def with_matches(hints: Hints, header: Sequence[str]) -> Hints:
     """With the patterns replaced by the columns that they stand for."""
+    if hints.on_header is not None:
+        hints = hints.on_header(hints._replace(on_header=None), _with_first_named(header))
     if hints.adds_others:
         taken = set(map(folded, with_matches(hints._replace(adds_others=False), header).columns))
         names = [cell.strip() for cell in header if cell.strip() and folded(cell) not in taken]
@@ -111,12 +138,13 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
 
     In a header of two rows, a name with a blank under it counts for the lower one.
     """
-    wanted, best = {folded(name) for name in hints.columns}, Header(-1, 0, 0, [])
+    wanted = {folded(name) for name in (*hints.columns, *hints.header_names)}
+    patterns, best = (*hints.patterns, *hints.header_patterns), Header(-1, 0, 0, [])
 
     def scored(line: int, cells: Sequence[str]) -> Header:
         short = [cell for cell in cells if len(cell) < 1000]
         n_matches = len(wanted & set(map(folded, short)))
-        n_matches += sum(bool(_fitting(pattern, short)) for pattern in hints.patterns)
+        n_matches += sum(bool(_fitting(pattern, short)) for pattern in patterns)
         return Header(n_matches, sum(bool(cell.strip()) for cell in cells), line, cells)
 
     above: Sequence[str] = []
@@ -127,7 +155,7 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
             pairs = itertools.zip_longest(cells, above, fillvalue="")
             headers.append(scored(line, [own if own.strip() else upper for own, upper in pairs]))
         for header in headers:
-            if header.n_matches == len(wanted) + len(hints.patterns):
+            if header.n_matches == len(wanted) + len(patterns):
                 return header
         best, above = max(best, headers[0], key=lambda candidate: candidate.score), cells
         if headers[0].n_matches and scored(line, cells[:1]).n_matches and _are_values(cells[1:]):
@@ -136,7 +164,7 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
             if over_named_rows is None and (header := next(wide, best)).line < line:
                 over_named_rows = header._replace(n_matches=1, name_of_a_row=cells[0].strip())
         seen.append(headers[0])
-    return over_named_rows or best
+    return best if hints.header_names else over_named_rows or best
 
 
 def _are_values(cells: Sequence[str]) -> bool:

@@ -1,9 +1,18 @@
 """How to read a file, where the file itself does not say."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 MISSING = ("NA", "N/A", ".", "#N/A", "NaN", "NULL")
+
+
+class ShapeError(ValueError):
+    """The file has another shape than a row for each observation."""
+
+    def __init__(self, message: str, *flags: str) -> None:
+        """These flags would read it."""
+        super().__init__(message)
+        self.flags = flags
 
 
 class Hints(NamedTuple):
@@ -31,6 +40,20 @@ class Hints(NamedTuple):
     """For the reading that does so: they are added to `labels` as the patterns' matches are."""
     keeps_every_row: bool = False
     """For that reading too, since the first has told the summaries from the data."""
+    on_header: Callable[["Hints", Sequence[str]], "Hints"] | None = None
+    """Chooses further columns once the header is known."""
+    header_names: tuple[str, ...] = ()
+    header_patterns: tuple[str, ...] = ()
+    """Both only help to find that header, which need not have them all."""
+    is_raw: bool = False
+    """Whether to leave the cells as the file has them."""
+
+    def without(self, names: Collection[str]) -> "Hints":
+        numbers, labels, either = (
+            tuple(name for name in own if name not in names)
+            for own in (self.numbers, self.labels, self.either)
+        )
+        return self._replace(numbers=numbers, labels=labels, either=either)
 
     @property
     def columns(self) -> list[str]:

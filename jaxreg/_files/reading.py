@@ -5,31 +5,44 @@ import io
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import BinaryIO
 
+import narwhals.stable.v2 as nw
 import polars as pl
 
-from jaxreg._files import formats
+from jaxreg._files import folders, formats
 from jaxreg._files.decoding import as_utf8
 from jaxreg._files.delimited import from_text, refuse_long_lines
 from jaxreg._files.grids import Cells
-from jaxreg._files.headers import positions, with_matches
+from jaxreg._files.headers import best_header, positions, with_matches
 from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.notation import without_marked
 from jaxreg._files.values import typed
+from jaxreg._tables.engines import LazyTable
 from jaxreg._tables.others import MOST_ROWS
 
-Table = pl.DataFrame | Iterator[pl.DataFrame]
-_BATCH_ROWS, _MOST_BYTES_TO_READ_TWICE = 2**20, 2**25
+Table = pl.DataFrame | LazyTable
+_PIECE_ROWS, _MOST_BYTES_TO_READ_TWICE = 2**24, 2**25
 _MOST_SKIPPED_LINES = 10_000
 _COMMENTS = rb"(?:\s*+(?:(?:#|//|--|```).*\n|/\*(?s:.*?)\*/))*+"
 
 
 def _table(read: Callable[[Hints], Cells], hints: Hints, n_bytes: int = 0) -> pl.DataFrame:
     """The other columns have a reading of their own, so that nothing in them can stop this one."""
-    table = typed(cells := read(hints), hints)
+    final = hints  # With the columns that `on_header` adds, and their kinds
+    if (on_header := hints.on_header) is not None:
+
+        def remembered(own: Hints, header: Sequence[str]) -> Hints:
+            nonlocal final
+            return (final := on_header(own, header))
+
+        hints = hints._replace(on_header=remembered)
+    cells = read(hints)
+    if hints.is_raw:
+        return pl.DataFrame([column.alias(name) for name, column in cells.columns.items()])
+    table = typed(cells, final)
     if not hints.wants_others or table.height > MOST_ROWS or n_bytes > _MOST_BYTES_TO_READ_TWICE:
         return table
     with contextlib.suppress(ValueError, pl.exceptions.PolarsError):
@@ -52,36 +65,64 @@ def _unmarked(column: pl.Series, hints: Hints) -> pl.Series:
     return without_marked(column.cast(pl.String), hints) if is_text else column
 
 
-def _columnar(lazy: pl.LazyFrame, hints: Hints, factors: tuple[str, ...]) -> Table:
-    """From a format that stores its columns' types."""
-    header = lazy.collect_schema().names()
-    whole, hints = lazy, with_matches(hints, header)
-
-    def selected(names: list[str]) -> pl.LazyFrame:
-        stored = positions(header, names)
-        return whole.select(pl.nth(position).alias(str(i)) for i, position in enumerate(stored))
+def _columnar(
+    lazy: pl.LazyFrame, hints: Hints, factors: tuple[str, ...], is_many_files: bool = False
+) -> Table:
+    """From a format that stores its columns' types. A large table is left where it is."""
+    schema = lazy.collect_schema()
+    header, dtypes = schema.names(), schema.dtypes()
+    try:
+        hints = with_matches(hints, header)
+        stored = positions(header, hints.columns)
+    except ValueError:
+        _refuse_variables_in_rows(lazy, hints)
+        raise
+    for name, position in zip(hints.columns, stored):
+        if (dtype := dtypes[position]).is_nested() or dtype == pl.Binary:
+            raise ValueError(f"Column {name!r} holds {dtype}, not numbers or labels.")
 
     def read(hints: Hints) -> Cells:
         names = with_matches(hints, header).columns
-        columns = dict(zip(names, selected(names).collect()))
+        selected = (pl.nth(place).alias(str(i)) for i, place in enumerate(positions(header, names)))
+        columns = dict(zip(names, lazy.select(selected).collect()))
         return Cells(columns, pl.int_range(1, n_rows + 1, eager=True))
 
-    lazy = selected(hints.columns)
-    for name, dtype in zip(hints.columns, lazy.collect_schema().dtypes()):
-        if dtype.is_nested() or dtype == pl.Binary:
-            raise ValueError(f"Column {name!r} holds {dtype}, not numbers or labels.")
-
-    def batches() -> Iterator[pl.DataFrame]:
-        for batch in lazy.collect_batches(chunk_size=_BATCH_ROWS):
-            if hints.missing != MISSING:
-                batch = pl.DataFrame([without_marked(c, hints).alias(c.name) for c in batch])
-            yield _with_factors(batch.rename(dict(zip(batch.columns, hints.columns))), factors)
-
     n_rows = lazy.select(pl.len()).collect().item()
-    if 8 * n_rows * len(hints.columns) > formats.MAX_BYTES:
-        hints.note(f"Reading {n_rows:,} rows in batches, with labels exactly as they are stored.")
-        return batches()
-    return _with_factors(_table(read, hints), factors)
+    is_large = 8 * n_rows * len(hints.columns) > formats.MAX_BYTES
+    if not (is_large or (is_many_files and n_rows > MOST_ROWS)):
+        return _with_factors(_table(read, hints), factors)
+    hints.note(f"Reading {n_rows:,} rows where they are, with labels exactly as they are stored.")
+    columns = []
+    names = with_matches(hints._replace(adds_others=hints.wants_others), header).columns
+    for name, position in zip(names, positions(header, names)):
+        column = pl.nth(position)
+        if hints.missing != MISSING and name in hints.columns:
+            unmarked = partial(without_marked, hints=hints)
+            column = column.map_batches(unmarked, dtypes[position], is_elementwise=True)
+        columns.append((column.cast(pl.String) if name in factors else column).alias(name))
+    return _in_pieces(lazy, columns, n_rows)
+
+
+def _in_pieces(lazy: pl.LazyFrame, columns: list[pl.Expr], n_rows: int) -> LazyTable:
+    pieces = [
+        (nw.from_native(lazy.slice(start, size).select(columns)), size)
+        for start in range(0, n_rows, _PIECE_ROWS)
+        for size in [min(_PIECE_ROWS, n_rows - start)]
+    ]
+    return LazyTable(nw.from_native(lazy.select(columns)), pieces)
+
+
+def _refuse_variables_in_rows(lazy: pl.LazyFrame, hints: Hints) -> None:
+    first = lazy.head(100).collect()
+    rows = [first.columns, *([str(value) for value in row] for row in first.iter_rows())]
+    best_header(enumerate(rows), hints).variables()
+
+
+def in_memory(table: Table) -> pl.DataFrame:
+    if isinstance(table, pl.DataFrame):
+        return table
+    table.refuse_past_memory(len(table.names), "This", "Give it fewer rows.")
+    return table.collect(table.frame).to_native()
 
 
 def _with_factors(table: pl.DataFrame, factors: tuple[str, ...]) -> pl.DataFrame:
@@ -154,6 +195,12 @@ def _from_bytes(data: bytes, hints: Hints, factors: tuple[str, ...]) -> Table:
 
 
 def _read(path: str, hints: Hints, factors: tuple[str, ...]) -> Table:
+    if path != "-" and folders.is_many(path):
+        if hints.skip_rows or hints.sheet:
+            raise ValueError("--skip-rows and --sheet do not apply to Parquet files.")
+        files = folders.parquet_files(path, hints.note)
+        lazy = pl.scan_parquet(files, glob=False, hive_partitioning=True, extra_columns="ignore")
+        return _columnar(lazy, hints, factors, is_many_files=True)
     if path == "-":
         data = sys.stdin.buffer.read(formats.MAX_BYTES + 1)
     else:
@@ -174,11 +221,14 @@ def _read(path: str, hints: Hints, factors: tuple[str, ...]) -> Table:
 def read_table(path: str, hints: Hints, factors: tuple[str, ...] = ()) -> Table:
     """The wanted columns, named as the user typed them. "-" is standard input.
 
+    A folder or a pattern of paths is one table, in Parquet files.
+
     `factors` are label columns that must be categorical even if the file stores numbers.
     """
     try:
         return _read(path, hints, factors)
     except pl.exceptions.PolarsError as error:
-        raise ValueError(
-            f"The file is damaged or cut short: {str(error).splitlines()[0]}"
-        ) from None
+        cause = "The file is damaged or cut short"
+        if folders.is_many(path):
+            cause = "The files are damaged, or do not have the same columns"
+        raise ValueError(f"{cause}: {str(error).splitlines()[0]}") from None

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
@@ -19,7 +19,7 @@ _WRITTEN_AT_ONCE = 2**24
 
 
 def check_target(
-    flag: str, path: Path, formats: tuple[str, ...], source: os.stat_result | None
+    flag: str, path: Path, formats: tuple[str, ...], sources: Iterable[os.stat_result]
 ) -> None:
     """Refuse, before any work is done, a path that could not or must not be written."""
     try:
@@ -28,7 +28,7 @@ def check_target(
         existing = None
     except OSError as error:
         raise ValueError(f"{flag} {path}: {error.strerror}.") from None
-    if source is not None and existing is not None and os.path.samestat(existing, source):
+    if existing is not None and any(os.path.samestat(existing, own) for own in sources):
         raise ValueError(f"{flag} {path} is the input file, which is never overwritten.")
     if path.suffix.lower() not in formats:
         raise ValueError(f"{flag} {path} must end in {', '.join(formats[:-1])} or {formats[-1]}.")

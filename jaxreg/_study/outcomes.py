@@ -59,11 +59,15 @@ def _are_fractions(values: np.ndarray) -> np.ndarray:
         return np.abs(values - np.rint(values)) > 8 * np.finfo(float).eps * values
 
 
+def positive_rule() -> str:
+    poisson = f"{option('family', 'poisson')} with {option('covariance', 'HC3')}"
+    return f"y must be above 0 and finite. For ratios where y can be 0, use {poisson}."
+
+
 def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> Iterator[_Rule]:
     robust = option("covariance", "HC3")
     if spec.family == "lognormal":
-        mend = f"For ratios where y can be 0, use {option('family', 'poisson')} with {robust}."
-        yield _Rule((y <= 0) | (y == np.inf), f"y must be above 0 and finite. {mend}")
+        yield _Rule((y <= 0) | (y == np.inf), positive_rule())
         return
     mend = "If this is a code for no answer, make it missing."
     yield _Rule((y < 0) | (y == np.inf), f"y cannot be negative or infinite. {mend}")

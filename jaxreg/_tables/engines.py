@@ -4,6 +4,7 @@ Narwhals writes each query once for them all. It can neither draw a sample nor h
 small table to join, so only those two steps know the engines apart. No engine's error is caught.
 """
 
+import copy
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -44,6 +45,13 @@ class LazyTable:
         self._positions = {name: i for i, name in enumerate(self.names)}
         self.engine = _ENGINES.get(frame.implementation, str(frame.implementation))
         self.takes_sums = frame.implementation in _ENGINES
+        self._logged: frozenset[Label] = frozenset()
+
+    def with_logs(self, names: Sequence[Label]) -> "LazyTable":
+        """The `number` of these columns is then their log, or infinite where they have none."""
+        table = copy.copy(self)
+        vars(table)["_logged"] = frozenset(names)
+        return table
 
     @property
     def library(self) -> Library:
@@ -81,10 +89,14 @@ class LazyTable:
     def number(self, name: Label) -> nw.Expr:
         """The column in float64, with times in days."""
         column, dtype = self.column(name), self._dtypes[name]
-        if dtype not in _TIMES:
-            return column.cast(nw.Float64)
-        time = column.dt.total_microseconds() if dtype == nw.Duration else column.dt.timestamp("us")
-        return time.cast(nw.Float64) / _MICROSECONDS_A_DAY
+        if dtype in _TIMES:
+            is_date = dtype != nw.Duration
+            column = column.dt.timestamp("us") if is_date else column.dt.total_microseconds()
+        value = column.cast(nw.Float64)
+        value = value / _MICROSECONDS_A_DAY if dtype in _TIMES else value
+        if name in self._logged:
+            return nw.when(value <= 0).then(np.inf).otherwise(value).log()
+        return value
 
     def collect(self, query: nw.LazyFrame) -> nw.DataFrame:
         is_polars = query.implementation.is_polars()

@@ -58,7 +58,7 @@ def test_the_results_are_those_of_separate_calls(model):
             )
             for kind in ("table", "pairs", "lines", "terms", "differences"):
                 if (expected := getattr(apart, kind)) is not None:
-                    own = getattr(together, kind).query("by == @name and outcome == @y")
+                    own = getattr(together, kind).query(f"by == {name!r} and outcome == {y!r}")
                     same_table(own, alone(expected, by), 1e-7)
     assert "for interaction" in words(together)
     assert together.to_html().count("<figure>") >= 1

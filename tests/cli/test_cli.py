@@ -49,7 +49,7 @@ def test_standard_input(file, monkeypatch, capsys):
     ("arguments", "words"),
     [
         (["nowhere.csv"], "nowhere.csv: No such file"),
-        (["."], "Is a directory"),
+        (["."], "no Parquet files"),
         (["data.csv", "--output", "./data.csv"], "is the input file"),
         (["data.csv", "--output", "out.xls"], "must end in .csv, .json or .parquet"),
         (["data.csv", "--plot", "no/out.png"], "does not exist"),

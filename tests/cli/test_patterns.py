@@ -56,7 +56,7 @@ def test_a_pattern_finds_the_outcomes_in_any_format(write, table, tmp_path):
     close(found["ancova_pvalue"], expected.table["ancova_pvalue"])
 
 
-def test_a_pattern_on_a_file_that_is_read_in_batches(table, monkeypatch, capsys):
+def test_a_pattern_on_a_file_that_is_not_read_whole(table, monkeypatch, capsys):
     table.write_parquet("data.parquet")
     monkeypatch.setattr(formats, "MAX_BYTES", 1000)
     flags = ["--y", "gene_8", "--y-pattern", "gene_?", "--x", "gene_age", "--group", "sex"]

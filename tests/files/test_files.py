@@ -88,7 +88,7 @@ def test_excel_and_parquet(read, tmp_path, monkeypatch):
         read(None)
     pl.DataFrame(EXPECTED).write_parquet(tmp_path / "data")
     monkeypatch.setattr(formats, "MAX_BYTES", 10)
-    assert pl.concat(read(None)).to_dict(as_series=False) == EXPECTED
+    assert reading.in_memory(read(None)).to_dict(as_series=False) == EXPECTED
     with pytest.raises(ValueError, match="larger than"):
         read(CLEAN)
 

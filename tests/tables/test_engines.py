@@ -36,6 +36,7 @@ CASES = {
     "separate": CONTROLS | {"covariance": "separate", "group": "dose", "by": "sex"},
     "splits": OWN | CONTROLS | {"by_each": ["age", ["sex", "site"]]},
     "two x": {"y": ["sbp", "ldl"], "x": ["sbp0", "ldl0"], "shrink_variances": True},
+    "lognormal": OWN | {"family": "lognormal", "covariance": "HC1"},
     "HC0": {"covariance": "HC0", "group": ["dose", "arm"]},
     "HC1": CONTROLS | {"covariance": "HC1", "by": "age"},
     "HC2": {"covariance": "HC2", "adjust": "z", "y": ["sbp", "ldl"]},
@@ -164,7 +165,7 @@ def test_what_needs_every_row_reads_its_columns_or_is_refused(lazy, monkeypatch)
     same_tables(analysis, jaxreg.analyze(TABLE, **options))
     assert f"needs every row, so 3 columns were read from {lazy.name}" in words(analysis)
     monkeypatch.setattr(engines, "memory_limit", lambda: 10_000)
-    with pytest.raises(ValueError, match='family="binomial" needs every row.* 900 rows of 3 col'):
+    with pytest.raises(ValueError, match=r'family="binomial" needs every row.* 900 rows of 3 col'):
         jaxreg.analyze(frame, **options)
     jaxreg.analyze(frame, **ROLES)
 
@@ -174,6 +175,8 @@ def test_bad_tables_are_refused(lazy):
         jaxreg.analyze(lazy(), **ROLES | {"x": "weight"})
     with pytest.raises(ValueError, match="Expected numbers, but found labels"):
         jaxreg.analyze(lazy(), **ROLES | {"x": "sex"})
+    with pytest.raises(ValueError, match="z has a value without a log"):
+        jaxreg.analyze(lazy(), **ROLES | {"y": "z", "family": "lognormal"})
     with pytest.raises(ValueError, match="empty"):
         jaxreg.analyze(lazy(pl.from_pandas(TABLE).clear()), **ROLES)
 

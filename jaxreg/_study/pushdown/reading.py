@@ -1,6 +1,7 @@
 """The passes over a lazy table: its sums, any that need residuals, and a sample of its rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from jaxreg._fitting.dispatch import HostState
 from jaxreg._runtime.devices import Backend
 from jaxreg._study.accumulation import one_after_another, side_by_side
 from jaxreg._study.options import Options
+from jaxreg._study.outcomes import for_family, positive_rule
 from jaxreg._study.pushdown.residuals import CodedCells
 from jaxreg._study.pushdown.subgroups import SplitFit
 from jaxreg._study.pushdown.sums import CellSums, Columns, Guess, better_centres, summed
@@ -46,7 +48,8 @@ class NeedsEveryRowError(Exception):
 
 def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Iterable[str]) -> None:
     needs_rows = {option(name): name != "potency" for name in optional} | {
-        option("family", spec.family): spec.family != "gaussian",
+        option("family", spec.family): spec.is_generalized
+        or (spec.family == "lognormal" and not set(roles.y).isdisjoint(roles.own_x)),
         option("random"): spec.is_mixed,
         option("absorb"): bool(roles.absorb),
         option("curve", spec.curve): spec.is_curve,
@@ -85,9 +88,18 @@ def _batches(table: LazyTable, roles: Roles) -> Iterator[Columns]:
         )
 
 
+def _refuse_without_logs(found: CellSums, cells: Encoded, columns: Columns) -> None:
+    is_infinite = np.ravel(np.isinf(found.sums.first[cells.group >= 0, :, -1]).any(0))
+    for *_, name in itertools.compress(columns.variables, is_infinite):
+        raise ValueError(
+            f"{label_text(name)} has a value without a log. Under "
+            f"{option('family', 'lognormal')}, {positive_rule()}"
+        )
+
+
 class _Reader:
-    def __init__(self, table: LazyTable, roles: Roles, backend: Backend) -> None:
-        self.table, self.roles, self.backend = table, roles, backend
+    def __init__(self, table: LazyTable, roles: Roles, spec: Spec, backend: Backend) -> None:
+        self.table, self.roles, self.spec, self.backend = table, roles, spec, backend
         self.encoder = Encoder(roles, may_absorb=True)
         self._n_labels: tuple[int, ...] | None = None
 
@@ -124,6 +136,8 @@ class _Reader:
                 f"The table has {found.n_rows.sum():,.0f} rows, and at most {_MOST_ROWS:,} can be "
                 "counted. Analyse it in parts, and combine those with pool_effects."
             )
+        if self.spec.family == "lognormal":
+            _refuse_without_logs(found, cells, columns)
         line = np.where(cells.group < 0, -1, cells.segment * self.encoder.n_groups + cells.group)
         better = better_centres(found, columns, (*self.roles.compared, *self.roles.by), line)
         if better is None:
@@ -171,11 +185,14 @@ class _Reader:
                 return self._source([name for name in table.names if name in wanted], share, seed)
         return self._source(names, share, seed)
 
+    def rows(self, source: Source) -> Encoded:
+        return for_family(self.encoded(frame_of(source, self.roles)), self.roles, self.spec, 0)
+
     def every_row(self) -> Encoded:
         self.table.refuse_past_memory(
             len(self.roles.columns), "The table of residuals", "Filter the table first."
         )
-        return self.encoded(frame_of(self._source(self.roles.columns, 1, 0), self.roles))
+        return self.rows(self._source(self.roles.columns, 1, 0))
 
 
 def read_lazily(
@@ -204,12 +221,13 @@ def _from_sums(
     table: LazyTable, roles: Roles, reference: Label, spec: Spec, backend: Backend, seed: int
 ) -> Study:
     """Only the cells' sums come into memory, with a sample of the rows for checks and plots."""
-    reader, (columns, *further) = _Reader(table, roles, backend), _batches(table, roles)
+    table = table.with_logs(roles.y) if spec.family == "lognormal" else table
+    reader, (columns, *further) = _Reader(table, roles, spec, backend), _batches(table, roles)
     found, cells = reader.sums(columns)
     layout, sizes = Layout.of(reader.encoder, reference), np.bincount(cells.segment, found.n_rows)
     share = min(SAMPLED_ROWS, _SAMPLED_VALUES // len(roles.columns)) / sizes.sum()
     sample = reader.sample(share, seed)
-    rows = reader.encoded(frame_of(sample, roles)).detached()
+    rows = reader.rows(sample).detached()
     if share >= 1 and rows.group.size != sizes.sum():
         raise ValueError(_CHANGED)
     spec = spec_for(spec, reader.encoder, rows)

@@ -1,0 +1,260 @@
+"""Folders of Parquet files, a column for each visit, and genes in rows."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import jaxreg
+from jaxreg._cli import cache, main
+from jaxreg._files import reading
+from jaxreg._files.stacking import numbers_in
+from tests.helpers import DATA, close
+from tests.trials import same_table, trial
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Gives the table that the command wrote, or None. Its `said` is standard error."""
+    monkeypatch.setattr(cache, "_folder", lambda: None)
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        output = [] if "--output" in line else ["--output", "out.json"]
+        code = main([*shlex.split(line), *output])
+        run.printed, run.said = (" ".join(text.split()) for text in capsys.readouterr())
+        assert code in (0, 2)
+        return None if code else pl.read_json("out.json", infer_schema_length=None)
+
+    return run
+
+
+TRIAL = pl.from_pandas(trial())
+ROLES = "--y sbp --x sbp0 --group arm"
+
+
+@pytest.fixture
+def folder(run):
+    TRIAL.write_parquet("trial", partition_by="site")
+    Path("trial/_SUCCESS").touch()
+
+
+@pytest.mark.parametrize("most_rows", [10, 10**6])
+@pytest.mark.parametrize("path", ["trial", "'trial/*/*.parquet'", "'trial/site=*'"])
+def test_a_folder_or_a_pattern_is_one_table(run, folder, monkeypatch, path, most_rows):
+    monkeypatch.setattr(reading, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(reading, "_PIECE_ROWS", 250)
+    flags = "--y ldl --x ldl0 --x-per-outcome --by-each age --by-each sex+site --covariance HC3"
+    found = run(f"compare {path} {ROLES} {flags} --factor site --progress")
+    expected = jaxreg.analyze(
+        TRIAL.with_columns(pl.col("site").cast(pl.String)),
+        y=["sbp", "ldl"],
+        x=["sbp0", "ldl0"],
+        x_per_outcome=True,
+        group="arm",
+        by_each=["age", ["sex", "site"]],
+        adjust="site",
+        covariance="HC3",
+    )
+    same_table(
+        found, expected.table.select(pl.col("by", "level", "^.*_pvalue.*$")).drop("^equal_v.*$")
+    )
+    assert ("Summing" in run.said) == ("every row by Polars" in run.printed) == (most_rows == 10)
+
+
+def test_missing_marks_apply_where_the_files_lie(run, monkeypatch):
+    monkeypatch.setattr(reading, "MOST_ROWS", 10)
+    table = TRIAL.clone()
+    table[3, "sbp"], table[4, "arm"] = -99, "unknown"
+    table.write_parquet("trial", partition_by="site")
+    found = run(f"compare trial {ROLES} --missing -99 --missing unknown")
+    assert found["rows_dropped"].to_list() == [2]
+
+
+def test_a_folder_is_never_misread_or_overwritten(run, folder, monkeypatch):
+    monkeypatch.setattr(reading, "MOST_ROWS", 10)
+    Path("trial/notes.txt").write_text("Read me")
+    assert run(f"compare trial {ROLES}") is not None
+    assert "1 file of other formats: notes.txt" in run.said
+    first = sorted(Path("trial").rglob("*.parquet"))[0]
+    assert run(f"compare 'trial/*/*' {ROLES} --output {first}") is None
+    assert "never overwritten" in run.said
+    assert run(f"compare trial {ROLES} --output trial/out.parquet") is None
+    assert "part of the table" in run.said
+    TRIAL.drop("sbp0").write_parquet("trial/site=12/more.parquet")
+    assert run(f"compare trial {ROLES}") is None
+    assert "sbp0" in run.said
+    Path("trial/site=12/more.parquet").write_text("cut short")
+    assert run(f"compare trial {ROLES}") is None
+    assert "damaged" in run.said
+    assert run(f"compare 'other/*' {ROLES}") is None
+    assert "none fits it as a pattern" in run.said
+    assert run(f"compare 'trial/*.txt' {ROLES}") is None
+    assert "no Parquet files" in run.said
+
+
+WIDE = shlex.quote(str(DATA / "depression-wide.csv"))
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--into bdi --x month",
+        "--into bdi --y bdi --x month --cluster patient",
+        "--into month --y bdi --x month",
+        "--into month",
+        "--into bdi",
+    ],
+)
+@pytest.mark.parametrize("model", ["", "--random intercept --adjust baseline"])
+def test_a_wide_file_gives_the_long_ones_answer(run, flags, model):
+    long = shlex.quote(str(Path(*jaxreg.datasets.__path__, "depression.csv")))
+    expected = run(f"compare {long} --y bdi --x month --group treatment --cluster patient {model}")
+    same_table(run(f"compare {WIDE} --stack 'bdi_*' {flags} --group treatment {model}"), expected)
+    assert "= 2, 3, 5 and 8" in run.said
+
+
+def test_several_stacks_may_lack_each_others_visits(run):
+    values = np.random.default_rng(0).normal(size=(5, 30))
+    names = ["pain_1", "pain_2", "pain_4", "mood2w", "mood4w"]
+    pl.DataFrame(dict(zip(names, values)) | {"arm": [0, 1] * 15}).write_excel("wide.xlsx")
+    stacks = "--stack 'pain*' --into pain --stack 'mood*' --into mood"
+    found = run(f"compare wide.xlsx {stacks} --x week --group arm --table lines")
+    assert found["rows_used"].to_list() == [45, 45, 30, 30]
+    close(found["slope"][2], np.mean(values[4, ::2] - values[3, ::2]) / 2)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names", "expected"),
+    [
+        ("phq*", "phq9_3 phq9_12", [3, 12]),
+        ("phq9.*", "phq9.3 phq9.6", [3, 6]),
+        ("t*", "t0.5 t1 t24", [0.5, 1, 24]),
+        ("bdi*", "bdi-2 bdi-3", [2, 3]),
+        ("day*", "day-1 day0 Day7", [-1, 0, 7]),
+        ("day*", "day_-2 day_-1", [-2, -1]),
+        ("bdi_1*", "bdi_10 bdi_12", [10, 12]),
+        ("*_bdi", "m2_bdi m3_bdi", [2, 3]),
+        ("bdi*", "bdi_2w bdi_3m", None),
+        ("bdi*", "bdi_pre bdi_2 bdi_3", None),
+        ("bdi*", "bdi_02 bdi_2", None),
+        ("v*", "v1_1 v1_2 v2_1", None),
+        ("bdi*", "bdi_2", None),
+    ],
+)
+def test_the_number_in_a_name(pattern, names, expected):
+    if expected is None:
+        with pytest.raises(ValueError, match="differ in one number"):
+            numbers_in(pattern, names.split())
+    else:
+        assert numbers_in(pattern, names.split()) == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--stack 'bdi_*' --x month", "needs an --into"),
+        ("--into bdi --x month", "needs an --into"),
+        ("--stack 'bdi_*' --into bdi --x baseline", "has 'baseline' already"),
+        ("--stack 'hdi_*' --into hdi --x month", "No column fits"),
+        ("--stack 'b*' --into bdi --x month", "'baseline', 'bdi_2'"),
+    ],
+)
+def test_bad_stacks_are_refused(run, flags, message):
+    assert run(f"compare {WIDE} --group treatment {flags}") is None
+    assert message in run.said
+
+
+GENES = np.random.default_rng(1).normal(8, size=(150, 10)).round(3)
+NAMES = [f"g{i}_at" for i in range(len(GENES))]
+SHEET = pl.DataFrame(
+    {"id": [f"S{i}" for i in range(10)], "age": np.arange(10.0) ** 2, "genotype": ["ko", "wt"] * 5}
+)
+MATRIX = pl.DataFrame({"probe": NAMES} | dict(zip(SHEET["id"], GENES.T)))
+BY_SAMPLE = SHEET.hstack(pl.DataFrame(dict(zip(NAMES, GENES))))
+OF_GENES = "--y-pattern '*_at' --x age --group genotype"
+
+
+def as_r_writes(table, path):
+    Path(path).write_text(table.write_csv(separator="\t").partition("\t")[2])
+
+
+def with_blank_corner(table, path):
+    Path(path).write_text("," + table.write_csv().partition(",")[2])
+
+
+def with_title(table, path):
+    Path(path).write_text("# counts, normalised\n\n" + table.write_csv(separator=";"))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        as_r_writes,
+        with_blank_corner,
+        with_title,
+        pl.DataFrame.write_parquet,
+        pl.DataFrame.write_excel,
+    ],
+)
+def test_a_matrix_is_joined_to_its_samples_by_name(run, write):
+    write(MATRIX, "matrix.xlsx")
+    write(SHEET.reverse(), "sheet.xlsx")
+    found = run(f"compare matrix.xlsx --samples sheet.xlsx {OF_GENES} --decimal point")
+    expected = jaxreg.analyze(BY_SAMPLE, y=NAMES, x="age", group="genotype").table
+    same_table(found, expected.select("outcome", "ancova_pvalue", "slope_difference_estimate"))
+    assert "Left out" not in run.said
+
+
+def test_names_that_do_not_match_are_listed(run):
+    MATRIX.with_columns(symbol=pl.lit("TP53")).rename({"S3": "S03"}).write_csv("matrix.csv")
+    SHEET.write_csv("sheet.csv")
+    found = run("compare matrix.csv --samples sheet.csv --y g7_at --x g8_at --group genotype")
+    assert "2 columns of the matrix that --samples lacks: 'S03' and 'symbol'" in run.said
+    assert "1 sample of --samples that the matrix lacks: 'S3'" in run.said
+    kept = BY_SAMPLE.filter(pl.col("id") != "S3")
+    expected = jaxreg.analyze(kept, y="g7_at", x="g8_at", group="genotype").table
+    close(found["ancova_pvalue"], expected["ancova_pvalue"])
+
+
+def test_a_screen_takes_samples_and_a_pattern_only_genes(run):
+    MATRIX.head(6).write_csv("matrix.csv")
+    SHEET.write_csv("sheet.csv")
+    found = run("screen matrix.csv --samples sheet.csv --x-pattern '*' --group genotype")
+    assert set(found["x"]) | set(found["y"]) == set(NAMES[:6])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "sheet", "message"),
+    [
+        (MATRIX, SHEET.with_columns(id="X" + pl.col("id")), "No column of --samples has the names"),
+        (MATRIX, pl.concat([SHEET, SHEET[:1]]), "2 rows for 'S0'"),
+        (MATRIX, SHEET.with_columns(pair=pl.col("id").reverse()), "could each name the samples"),
+        (MATRIX, SHEET.drop("age"), "'age'"),
+        (pl.concat([MATRIX, MATRIX[:1]]), SHEET, "Several rows of the matrix are called 'g0_at'"),
+    ],
+)
+def test_bad_joins_are_refused(run, matrix, sheet, message):
+    matrix.write_csv("matrix.csv")
+    sheet.write_csv("sheet.csv")
+    assert run(f"compare matrix.csv --samples sheet.csv {OF_GENES}") is None
+    assert message in run.said
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"compare {WIDE} --y bdi --x month --group treatment",
+        f"compare matrix.csv {OF_GENES}",
+        f"compare matrix.parquet {OF_GENES}",
+        "compare matrix.csv --y g140_at --x age --group genotype",
+    ],
+)
+def test_the_error_shows_a_command_that_works(run, line):
+    MATRIX.write_csv("matrix.csv")
+    MATRIX.write_parquet("matrix.parquet")
+    SHEET.write_csv("SAMPLES.csv")
+    assert run(line) is None
+    assert run(run.said.partition("Run: jaxreg ")[2]) is not None
