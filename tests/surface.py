@@ -94,6 +94,8 @@ def columns():
     cases["counts"] = roles | {"y": "count", "group": "three", "family": "negative_binomial"}
     data["id"] = np.arange(24) // 4
     cases["mixed"] = {"y": "y", "x": "x", "group": "two", "cluster": "id", "random": "slope"}
+    cases["splits"] = {"y": ["y", "count"], "x": ["x", "z"], "group": "two", "by_each": "three"}
+    cases["splits"]["x_per_outcome"] = True
     for case, options in cases.items():
         analysis = jaxreg.analyze(data, **options, **optional if "at" in options else {})
         for table in TABLES:

@@ -59,5 +59,5 @@ def test_every_column_is_described():
     columns = set(re.findall(r"Analysis\.(\w+)\[(\w+)\]", facts))
     assert len({table for table, _ in columns}) == 10
     for table, column in columns:
-        known = "|".join(["site", "outcome", *column_patterns(table)])
+        known = "|".join(["site", "by", "level", "outcome", *column_patterns(table)])
         assert re.fullmatch(f"({known})((?<=pvalue)_adjusted)?(_[xz])?", column), (table, column)

@@ -1,6 +1,7 @@
 """The scripts with jaxreg."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -138,13 +139,13 @@ def experiment(_: str, model: str = "") -> Iterable[float]:
 
 
 def warehouse(_: str, model: str = "") -> Iterable[float]:
-    import resource
-
     import duckdb
 
     roles = {"y": "y", "x": "x", "group": "arm", "by": "subgroup"}
     print(
         analysis := jaxreg.analyze(duckdb.read_parquet("*.parquet"), **roles | data.MODELS[model])
     )
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+    # getrusage would count what the parent process had before this one started.
+    if (status := Path("/proc/self/status")).exists():
+        print("Peak memory:", status.read_text().partition("VmHWM:")[2].split("\n")[0].strip())
     return analysis.lines["slope"].to_numpy()

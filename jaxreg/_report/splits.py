@@ -15,11 +15,10 @@ from jaxreg._core.text import confidence, interval, listed, number, pvalue, some
 from jaxreg._report import assumptions, many, methods, mixed, wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import MAX_ROWS, WARNINGS, Block, Heading, Table, first_rows, section
-from jaxreg._report.sections import sections_of
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
 
-_MOST_ANSWERS, _MOST_TABLES = 2, 4
+_MOST_ANSWERS, _MOST_TABLES = 3, 4
 
 
 def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
@@ -27,11 +26,11 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
     splits = some_of(findings.naming.splits, 6)
     yield Heading(f"{wording.model_text(findings, roles.y)}, overall and by {splits}")
     leading, *others = (_Effect(findings, name) for name in _effects(findings))
-    if len(roles.y) <= _MOST_ANSWERS:
-        yield from (_whole_table(findings, outcome) for outcome in range(len(roles.y)))
-    else:
-        yield from (effect.overall_count() for effect in (leading, *others))
-    yield from (effect.interactions() for effect in (leading, *others))
+    for effect in (leading, *others):
+        yield from effect.overall()
+        yield effect.interactions()
+    method = METHODS[findings.options.correction]
+    yield f"These p-values have the {method} adjustment, and the intervals have none."
     yield from _through_x(findings)
     yield from mixed.summary(findings, unit)
     yield from section(WARNINGS, many.warnings(findings, warned, unit))
@@ -50,12 +49,6 @@ def _effects(findings: Findings) -> list[str]:
     names += ["slope_difference"] if findings.study.spec.n_covariates == 1 else []
     single = [name for name in dict.fromkeys(names) if findings[name].estimate.ndim == 2]
     return single or ["average_distance"]
-
-
-def _whole_table(findings: Findings, outcome: int) -> str:
-    answer = sections_of(findings).answer(*findings.about(outcome), False)
-    which = f", for {findings.naming.outcome(outcome)}" if len(findings.study.roles.y) > 1 else ""
-    return f"In the whole table{which}: {' '.join(answer)}"
 
 
 def _through_x(findings: Findings) -> Iterator[str]:
@@ -80,7 +73,6 @@ class _Effect:
         self._shape = len(findings.study.roles.y), len(findings.options.pairs)
         self._cases = list(itertools.product(*map(range, self._shape)))
         self._adjusted, self._tests = findings.adjusted(name), findings.interaction(name)
-        self._after = f"After the {METHODS[findings.options.correction]} adjustment"
 
     @property
     def has_findings(self) -> bool:
@@ -91,12 +83,31 @@ class _Effect:
         names = self._naming.outcome(outcome), self._naming.contrast(pair)
         return ", ".join(name for name, count in zip(names, self._shape) if count > 1)
 
-    def overall_count(self) -> str:
+    def overall(self) -> Iterator[str]:
+        """One by one if they are few. An effect that does not lead is told only if it is clear."""
+        if len(self._cases) > _MOST_ANSWERS:
+            yield self._overall_count()
+            return
+        is_leading = self._name == self._findings.leading_effect
+        for outcome, pair in self._cases:
+            if (p := self._adjusted[outcome, pair]) < self._alpha or (is_leading and p >= 0):
+                yield f"In the whole table, {self._in_words(outcome, pair)}."
+
+    def _in_words(self, outcome: int, pair: int) -> str:
+        effect = take(self._findings[self._name], (outcome, pair))
+        effect = effect._replace(pvalue=self._adjusted[outcome, pair])
+        part, dataset = self._findings.about(outcome)
+        if self._name == "average_distance":
+            return f"on average {wording.height_text(part, dataset, effect, pair)}"
+        slope = f"the slope of {part.naming.level(dataset)} on {part.naming.terms[0]}"
+        return wording.gap_text(part, slope, effect, pair)
+
+    def _overall_count(self) -> str:
         is_clear = (self._adjusted[: self._shape[0]] < self._alpha).any(1)
         clear = [self._naming.outcome(outcome) for outcome in np.flatnonzero(is_clear).tolist()]
         count = f"{len(clear):,}" if clear else "none"
         return (
-            f"{self._after}, the {self._title} in the whole table is clear for {count} of the "
+            f"In the whole table, the {self._title} is clear for {count} of the "
             f"{is_clear.size:,} outcomes{f': {some_of(clear, 6)}' if clear else ''}."
         )
 
@@ -115,11 +126,11 @@ class _Effect:
         rest = some_of(quiet, 6).replace(" and ", " or ") if quiet else ""
         if not claims:
             return (
-                f"{self._after}, the data do not show that the {self._title} differs by {rest} "
+                f"The data do not show that the {self._title} differs by {rest} "
                 f"(at the least, {wording.p_text(np.nanmin(p))} for interaction).{untested}"
             )
         return (
-            f"{self._after}, the {self._title} differs {some_of(claims, 4)}."
+            f"The {self._title} differs {some_of(claims, 4)}."
             + (f" The data do not show that it differs by {rest}." if rest else "")
             + untested
         )

@@ -84,7 +84,10 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
         all_x = f"all {x} from {range_text(span, span)}"
     over = [all_x] * request.over_x
     over += ["all pairs"] * (request.over_pairs and len(findings.study.groups) > 2)
-    over += [f"all {request.n_outcomes:,} outcomes"] * (request.n_outcomes > 1)
+    outcomes = (
+        "both outcomes" if request.n_outcomes == 2 else f"all {request.n_outcomes:,} outcomes"
+    )
+    over += [outcomes] * (request.n_outcomes > 1)
     singly = f"one value of {x} at a time"
     if not over:
         return singly

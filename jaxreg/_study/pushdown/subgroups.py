@@ -40,23 +40,30 @@ class SplitFit(NamedTuple):
         """Of all the variables, for units that are made of cells: (units, outcomes, groups)."""
         (group, dummies), n_groups = (self.cells.group, self.cells.dummies), self.spec.n_groups
         codes = np.where(group >= 0, unit * np.int64(n_groups) + group, -1)
-        constants = dummies if dummies.shape[1] else None
-        found = pooled(self.moments, codes, n_units * n_groups, self.backend, constants)
+        cells, constants = self.moments, None
+        if dummies.shape[1]:  # Cells that have the same dummies are first pooled without them.
+            _, example, alike = np.unique(
+                np.column_stack([codes, np.packbits(dummies == 1, 1)]), True, True, axis=0
+            )
+            cells = pooled(cells, np.where(codes < 0, -1, alike), example.size, self.backend)
+            codes, constants = codes[example], dummies[example]
+        found = pooled(cells, codes, n_units * n_groups, self.backend, constants)
         return jax.tree.map(
             lambda a: a.reshape(n_units, n_groups, *a.shape[1:]).swapaxes(1, 2), found
         )
 
     def fitted(self) -> HostState:
         """With the axes (subgroups, outcomes)."""
-        every = self.by_group(self.cells.subgroup, self.cells.n_subgroups)
         if not self.spec.is_robust:
+            every = self.by_group(self.cells.subgroup, self.cells.n_subgroups)
             return solved(every, self.spec, self.backend)
-        again = ResidualPass(self.cells, every, self.spec, self.backend)
         with self.backend.for_statistics().active():
-            parts = self._with_sandwich if self.spec.is_sandwich else self._with_clusters
-            return in_subgroup_order(parts(every, again))
+            parts = self._with_sandwich() if self.spec.is_sandwich else self._with_clusters()
+            return in_subgroup_order(parts)
 
-    def _with_sandwich(self, every: Moments, again: ResidualPass) -> list[Part[HostState]]:
+    def _with_sandwich(self) -> list[Part[HostState]]:
+        every = self.by_group(self.cells.subgroup, self.cells.n_subgroups)
+        again = ResidualPass(self.cells, every, self.spec, self.backend)
         (subgroup, group, points), parts = again.points(), []
         values_each = points.lines.u[0].size * self.spec.n_groups
         for own, positions in members(subgroup, len(every.count), values_each, _FEWEST_POINTS):
@@ -72,13 +79,14 @@ class SplitFit(NamedTuple):
             parts.append(Part(own, HostState.of(state)))
         return parts
 
-    def _with_clusters(self, every: Moments, again: ResidualPass) -> list[Part[HostState]]:
+    def _with_clusters(self) -> list[Part[HostState]]:
         """A unit is a cluster's rows in one subgroup."""
         assert self.cells.cluster is not None
         width = np.int64(self.cells.cluster.max()) + 2
         unit, keys, _ = factorize(self.cells.subgroup * width + (self.cells.cluster + 1))
         clusters, owner = self.by_group(unit, len(keys)), np.array(keys) // width
-        singletons = None
+        every = pooled(clusters, owner, self.cells.n_subgroups, self.backend)
+        again, singletons = ResidualPass(self.cells, every, self.spec, self.backend), None
         if self.spec.n_controls and again.may_have_singletons(clusters, owner):
             subgroup, cluster, group, counts = again.singletons()
             place = np.searchsorted(np.array(keys), subgroup * width + (cluster + 1))
