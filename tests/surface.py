@@ -27,7 +27,7 @@ INTERNAL = {
 }
 INTERNAL |= {"CompleteSearch", "SortedDesign", "IncompleteSearch", "Variables"}
 TABLES = ("table", "pairs", "lines", "models", "differences", "overall", "residuals", "warnings")
-TABLES += ("regions", "terms")
+TABLES += ("regions", "terms", "ancova")
 
 
 def subclasses(base):

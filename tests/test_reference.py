@@ -57,7 +57,7 @@ def test_every_column_is_described():
     """test_api.py holds these lists to what the tables have."""
     facts = "".join((DATA / f"api-{name}.txt").read_text() for name in ("released", "added"))
     columns = set(re.findall(r"Analysis\.(\w+)\[(\w+)\]", facts))
-    assert len({table for table, _ in columns}) == 10
+    assert len({table for table, _ in columns}) == 11
     for table, column in columns:
         known = "|".join(["site", "by", "level", "outcome", *column_patterns(table)])
         assert re.fullmatch(f"({known})((?<=pvalue)_adjusted)?(_[xz])?", column), (table, column)

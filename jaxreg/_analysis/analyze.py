@@ -34,6 +34,7 @@ from jaxreg._runtime.devices import DeviceLike, choose_backend
 from jaxreg._study.findings import find
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.naming.parallel import ParallelNaming
 from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options, Points, checked_points
 from jaxreg._study.pushdown.reading import read_lazily
@@ -70,6 +71,7 @@ def analyze(
     event: Label = None,
     curve: str = "line",
     knots: Knots = N_KNOTS,
+    parallel: bool = False,
     covariance: str = POOLED,
     cluster: Label = None,
     random: str | None = None,
@@ -128,6 +130,8 @@ def analyze(
             two, in the order that `reference` describes.
         curve, knots: As in `fit_curve`, to compare curves in one x. Each subgroup has its own
             knots, unless you give their values.
+        parallel: Whether the report and the plot lead with the classic ANCOVA: its table, the
+            adjusted means and their comparisons. No number in the tables changes.
         cluster: The column that says which rows may be correlated, such as a school's pupils.
             Every test and interval then allows for that. A row without a label is dropped.
         random: "intercept" or "slope", for a mixed model of those clusters, as in `fit`.
@@ -176,6 +180,7 @@ def analyze(
     sizes = {"trials": trials is not None, "exposure": exposure is not None}
     spec = with_family(spec, family, link, **sizes, absorb=bool(roles.absorb))
     spec = with_random(spec, random, len(roles.x), absorb=bool(roles.absorb))
+    spec = spec._replace(keeps_terms=bool(parallel))
     if event is not None and (family != "binomial" or trials is not None):
         raise ValueError(
             f"{option('event')} names a label of a yes/no outcome, so it needs "
@@ -202,6 +207,7 @@ def analyze(
         interval=interval,
         seed=checks.count("seed", seed, 0),
         is_x64=jax.enable_x64.value,
+        gap_effect="ancova" if parallel else "average_distance",
     )
     if bootstrap is not None:
         checked_resamples(bootstrap, alpha, 2, "bootstrap")
@@ -212,7 +218,12 @@ def analyze(
     if simultaneous == "dunnett":
         _check_dunnett(roles, pairs)
     if spec.is_focal:
-        _check_focal(potthoff=potthoff, linearity=linearity, reference=reference is not None)
+        _check_focal(
+            potthoff=potthoff,
+            linearity=linearity,
+            parallel=parallel,
+            reference=reference is not None,
+        )
     if potthoff:
         _check_potthoff(spec, roles)
     if potency:
@@ -240,8 +251,8 @@ def analyze(
     if spec.is_focal and at is None and not roles.own_x:
         options = options._replace(points=_usual_points(study.parts[0].values))
     options = _with_pairs(options, study, pairs)
-    naming = (FocalNaming if spec.is_focal else Naming)(study, options.pairs)
-    return Analysis(find(study, options, naming))
+    naming = FocalNaming if spec.is_focal else ParallelNaming if parallel else Naming
+    return Analysis(find(study, options, naming(study, options.pairs)))
 
 
 def _with_pairs(options: Options, study: Study, pairs: str) -> Options:

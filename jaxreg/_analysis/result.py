@@ -133,6 +133,23 @@ class Analysis(HasFindings, Generic[TableType]):
         return tabulation.terms_table(self._findings)
 
     @cached_property
+    def ancova(self) -> TableType | None:
+        """A row for each subgroup, outcome and term of the parallel model; None with `focal`.
+
+        Each term is tested given all the others, as by type III sums of squares, and with the
+        analysis's own covariance, family and random effects. Without `parallel=True`, reading this
+        may fit the rows again.
+
+        Columns:
+            term: Each x, each control in `adjust`, the groups or each factor and interaction, and
+                then "residual", whose df are in `df_num`.
+            sum_of_squares: Missing unless F is a ratio of mean squares, as it is for least squares
+                with the pooled covariance.
+            <field>: The fields of `FTest`. A control that follows from earlier terms has no test.
+        """
+        return tabulation.ancova_table(self._findings)
+
+    @cached_property
     def models(self) -> TableType | None:
         """A row for each subgroup, outcome, group and model of `nested_models`.
 

@@ -34,6 +34,7 @@ from jaxreg._study.findings import findings_of
 from jaxreg._study.missing import why_no_rows
 from jaxreg._study.screening import ScreenOptions, screen_table
 from jaxreg._tables.roles import Roles
+from jaxreg._tables.sources import FromFile
 
 
 def _number_or_date(text: str) -> Place:
@@ -124,8 +125,8 @@ def compare(
         raise ValueError("Give either '--group' or '--focal'.")
     if table == "terms" and len(flags["group"]) < 2:
         raise ValueError("--table terms tests crossed factors, so it needs two or three --group.")
-    if table == "models" and flags["focal"]:
-        raise ValueError("--table models needs groups, and --focal has none.")
+    if table in ("models", "ancova") and flags["focal"]:
+        raise ValueError(f"--table {table} needs groups, and --focal has none.")
     if table == "differences" and not at and (flags["x_per_outcome"] or not flags["focal"]):
         raise ValueError("--table differences needs at least one --at.")
     n_covariates = 1 if flags["x_per_outcome"] else len(flags["x"])
@@ -142,13 +143,13 @@ def compare(
         "knots": _knots(flags["knots"]),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
-    data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
+    data, places = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
     settings["group"] = list(flags["group"])
     settings["y"] = flags["y"] if lists_outcomes else flags["y"][0]
     options = {name: value for name, value in (flags | settings).items() if value is not None}
     with cache.keeping_compiled_code(), using_engine(engine), set_to(names_flags, True):
         try:
-            analysis = analyze(data, **options)
+            analysis = analyze(data if places is None else FromFile(data, places), **options)
         except (pl.exceptions.PolarsError, NarwhalsError) as error:
             raise ValueError(f"Polars could not read {file}: {error}") from None
         if (cause := why_no_rows(findings_of(analysis).study)) is not None:
@@ -173,7 +174,7 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
         writing.check_target("--output", output, writing.TABLE_FORMATS, inputs.sources(file, flags))
         inputs.refuse_writing_among(file, output)
     backend = choose_backend(flags["device"], flags["precision"])
-    data = in_memory(inputs.read(file, flags, factor))
+    data = in_memory(inputs.read(file, flags, factor)[0])
     controls = flags["adjust"] + factor
     roles = Roles(flags["y"], flags["x"], flags["group"], (), controls, None, lists_outcomes=True)
     with cache.keeping_compiled_code(), set_to(names_flags, True):

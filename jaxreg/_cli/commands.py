@@ -245,6 +245,9 @@ def command() -> None:
 )
 @_for(
     "Comparisons",
+    click.option(
+        "--parallel", is_flag=True, help="Lead with the classic ANCOVA table and adjusted means."
+    ),
     click.option("--alpha", default=0.05, show_default=True, help="The significance level."),
     click.option(
         "--pairs",
@@ -307,6 +310,7 @@ def command() -> None:
             "differences",
             "regions",
             "terms",
+            "ancova",
             "overall",
             "residuals",
             "warnings",

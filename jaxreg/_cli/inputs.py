@@ -15,6 +15,7 @@ from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.reading import Table, read_table
 from jaxreg._files.samples import read_with_samples
 from jaxreg._files.stacking import SUBJECT, Stacking, read_stacked
+from jaxreg._tables.sources import Places
 
 Flags = dict[str, Any]
 """As click has parsed them, by their keywords."""
@@ -104,8 +105,9 @@ def read(
     factors: tuple[str, ...],
     wants_others: bool = False,
     stacking: Stacking | None = None,
-) -> Table:
+) -> tuple[Table, Places | None]:
     """Takes the flags about reading out of `flags`, and adds to x and y what their patterns fit."""
+    places: list[Places] = []
     hints, samples = _hints(flags, factors, wants_others), flags.pop("samples")
     patterns = {role: flags.pop(f"{role}_pattern", ()) for role in "xy"}
     data: Table
@@ -120,10 +122,11 @@ def read(
     elif samples is not None:
         data, variables = read_with_samples(file, samples, hints, factors)
     else:
-        data = read_table(file, hints, factors)
+        noting = hints._replace(on_places=lambda *found: places.append(Places(*found)))
+        data = read_table(file, noting, factors)
     names = data.columns if isinstance(data, pl.DataFrame) else list(map(str, data.names))
     names = names if samples is None else [*dict.fromkeys([*hints.columns, *variables])]
     for role, other in ("xy", "yx") if hints.patterns else ():
         taken = [name for name in hints.columns if not (patterns["x"] and name in flags[other])]
         flags[role] += tuple(matches(patterns[role], names, taken))
-    return data
+    return data, next(iter(places), None)

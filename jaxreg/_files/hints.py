@@ -1,7 +1,7 @@
 """How to read a file, where the file itself does not say."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MISSING = ("NA", "N/A", ".", "#N/A", "NaN", "NULL")
 
@@ -45,6 +45,8 @@ class Hints(NamedTuple):
     header_names: tuple[str, ...] = ()
     header_patterns: tuple[str, ...] = ()
     """Both only help to find that header, which need not have them all."""
+    on_places: Callable[[str, Any], None] = lambda noun, numbers: None
+    """Told what each row's place in the file is called, and its number there."""
     is_raw: bool = False
     """Whether to leave the cells as the file has them."""
 

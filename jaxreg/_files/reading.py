@@ -43,6 +43,7 @@ def _table(read: Callable[[Hints], Cells], hints: Hints, n_bytes: int = 0) -> pl
     if hints.is_raw:
         return pl.DataFrame([column.alias(name) for name, column in cells.columns.items()])
     table = typed(cells, final)
+    hints.on_places("line" if cells.delimiter else "row", cells.lines)
     if not hints.wants_others or table.height > MOST_ROWS or n_bytes > _MOST_BYTES_TO_READ_TWICE:
         return table
     with contextlib.suppress(ValueError, pl.exceptions.PolarsError):

@@ -18,6 +18,7 @@ from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimates import Estimates, Information
+from jaxreg._fitting.estimates.terms import TermEstimates
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.least_squares.solver import solve
 from jaxreg._fitting.model import Model
@@ -50,6 +51,11 @@ class LeastSquaresModel(Model):
         return estimators.estimates_of(
             state.spec, lines, robust, state.prior and state.prior[is_parallel]
         )
+
+    def term_estimates(self) -> TermEstimates:
+        """For a `Spec` that keeps them."""
+        robust = self.state.robust and self.state.robust.parallel
+        return estimators.terms_of(self.solved(True), robust, self.parallel)
 
     @cached_property
     def classical(self) -> "LeastSquaresModel":

@@ -10,6 +10,7 @@ from jaxreg._core.algebra import some
 from jaxreg._core.batching import operand, take
 from jaxreg._core.precision import in_type
 from jaxreg._core.status import Status, first_status, worst
+from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.model import Model
@@ -88,13 +89,17 @@ def joint_tests(model: Model, contrasts: Array) -> list[ModelTest]:
 
     The rows must be independent, but for any that are all zero.
     """
-    lines, contrasts = model.lines, contrasts.astype(model.lines.level.dtype)
-    rank = (contrasts != 0).any(1).sum()
+    of_slopes = _joint_ratio(model.lines, contrasts, slopes(model.lines), of_slopes=True)
+    return all_tested(levels_ratio(model.lines, contrasts), of_slopes)
 
-    def ratio(rows: Array, of_slopes: bool) -> FRatio:
-        status = lines.estimability.of_contrasts(contrasts, of_slopes)
-        status = worst(status, first_status((rank == 0, Status.TOO_FEW_ROWS)))
-        return lines.wald(between_groups(contrasts, rows), rank * rows.shape[1], status)
 
+def levels_ratio(lines: Estimates, contrasts: Array) -> FRatio:
     levels = heights(lines, lines.centres.grand_mean[: lines.n_free])
-    return all_tested(ratio(levels, False), ratio(slopes(lines), True))
+    return _joint_ratio(lines, contrasts, levels, of_slopes=False)
+
+
+def _joint_ratio(lines: Estimates, contrasts: Array, rows: Array, of_slopes: bool) -> FRatio:
+    contrasts, rank = contrasts.astype(lines.level.dtype), (contrasts != 0).any(1).sum()
+    status = lines.estimability.of_contrasts(contrasts, of_slopes)
+    status = worst(status, first_status((rank == 0, Status.TOO_FEW_ROWS)))
+    return lines.wald(between_groups(contrasts, rows), rank * rows.shape[1], status)

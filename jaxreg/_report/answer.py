@@ -32,6 +32,12 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
     return _Answer(findings, dataset).sentences(with_places)
 
 
+def adjusted_gap(findings: Findings, dataset: int) -> str:
+    """That between parallel lines."""
+    effects, lead = take(findings.leading("ancova"), dataset), "At the same "
+    return _Answer(findings, dataset).gap(effects, lead + listed(findings.naming.covariates))
+
+
 class _Answer:
     def __init__(self, findings: Findings, dataset: int) -> None:
         self.findings, self.dataset, self.alpha = findings, dataset, findings.options.alpha
@@ -52,17 +58,15 @@ class _Answer:
             yield from self._shapes() if findings.study.spec.bends else [self._slopes()]
         if Status.SLOPES_ONLY in findings.pair_status[self.dataset]:
             which = "Some of the" if self.pairs else "The"
-            yield (
-                f"{which} groups' heights cannot be compared: {causes.of(Status.SLOPES_ONLY)}. "
-                "What needs them is NaN: the gaps, ANCOVA and the regions."
-            )
+            cause = causes.of(Status.SLOPES_ONLY)
+            yield f"{which} groups' heights cannot be compared, since {cause}."
         if self.pairs:
             if findings.terms is None:
                 yield self._average_gap()
                 yield from self._response_gap() if "response_distance" in findings else ()
             yield from self._places() if "region" in findings and with_places else ()
         elif has_numbers(findings["ancova"].status[self.dataset]).any():
-            yield self._gap(self._leading("ancova"), f"If the {self.lines} are parallel")
+            yield self.gap(self._leading("ancova"), f"If the {self.lines} are parallel")
         yield from potency.answer(findings, self.dataset)
 
     def _leading(self, name: str) -> Effect:
@@ -107,19 +111,18 @@ class _Answer:
         effect = effect._replace(**{name: step * getattr(effect, name) for name in fields})
         if scale.ratio:
             verb, size = scale.change(effect.estimate)
-            verb, sign = verb.replace("are ", "is "), 1
+            verb = verb.replace("are ", "is ")
             reference, group = naming.pair(0)
             difference = (
                 f"So the {scale.ratio} of {group} to {reference} {verb} by {size} each time"
             )
         else:
-            sign = -1 if effect.estimate < 0 else 1
-            difference = f"The difference is {number(abs(effect.estimate), 3)}"
+            difference = f"The difference, {naming.contrast(0)}, is {number(effect.estimate, 3)}"
         return (
             f"{naming.measure(self.dataset)} {first} by {one} for each {unit} of {self.x} "
             f"{naming.within(naming.named[0])}, and {f'{second} ' * (first != second)}by "
             f"{other} {naming.within(naming.named[1])}. {difference} "
-            f"({wording.evidence_text(self.findings, effect, sign, scale)})"
+            f"({wording.evidence_text(self.findings, effect, scale)})"
         )
 
     def _shapes(self) -> Iterator[str]:
@@ -155,7 +158,7 @@ class _Answer:
         coverages = findings.coverage(self.dataset, pair)
         is_inside = is_covered(usual.at[pair], coverages) and coverages[0].overlaps
         lead = f"Averaged over the rows' {self.x}"
-        text = self._gap(usual, lead, "" if is_inside else ", by extrapolation")
+        text = self.gap(usual, lead, "" if is_inside else ", by extrapolation")
         if not is_replaced[pair]:
             return text
         gap = wording.height_text(findings, self.dataset, take(effects, pair), pair)
@@ -176,17 +179,17 @@ class _Answer:
         pair, lead = int(_least_pvalue(effects)[0]), wording.extrapolation_text(self.findings)
         if len(self.pairs) == 1:
             where = wording.shared_range_text(self.findings, self.dataset, pair)
-            return self._gap(effects, f"{lead}. {where}")
+            return self.gap(effects, f"{lead}. {where}")
         [coverage] = self.findings.coverage(self.dataset, pair)
         where = f", for {self.x} {wording.range_text(coverage.both, coverage.either)}"
-        return self._gap(
+        return self.gap(
             effects,
             f"{lead} for {counted(is_replaced.sum(), 'pair')}, and is there taken only where both "
             "groups have data. On average",
             where if is_replaced[pair] else "",
         )
 
-    def _gap(self, effects: Effect, lead: str, ending: str = "") -> str:
+    def gap(self, effects: Effect, lead: str, ending: str = "") -> str:
         text, n_differ, n_pairs = self._clearest(effects)
         if not self.is_one_pair:
             return f"{lead}, {self._among_pairs(n_differ, n_pairs, '')} {text}{ending}."
@@ -215,12 +218,15 @@ class _Answer:
         elif 0 < len(placed) <= _MAX_PLACED:
             others = f"No other pair shows a gap at any {self.x} where both groups have data."
             yield " ".join([*map(self._place, placed), *[others] * (len(placed) < len(self.pairs))])
-        else:
-            count = f"{len(placed):,}" if placed else "none"
+        elif placed:
             yield (
-                f"At some {self.x} where both groups have data, a gap is clear for {count} of the "
-                f"{len(self.pairs):,} pairs."
+                f"At some {self.x} where both groups have data, a gap is clear for "
+                f"{len(placed):,} of the {len(self.pairs):,} pairs."
             )
+        else:
+            first = listed(self.findings.naming.pair(self.pairs[0]))
+            which = first if len(self.pairs) == 1 else "any two groups"
+            yield f"No value of {self.x} shows a gap between {which}, where both have data."
         if placed and not self.findings.options.request.over_x:
             yield f"That holds for one value of {self.x} chosen in advance, not for a range."
         if self.slopes_test.pvalue < self.alpha and sharing and not placed:

@@ -91,16 +91,22 @@ def _row(findings: Findings, dataset: int, row: int) -> str:
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
     ]
     about = ", ".join([naming.row_label(row), *values, f"{naming.outcome(dataset)} {number(y)}"])
-    name, place = study.others.name_of(row), "a row" if study.is_sampled else f"row {row:,}"
+    name = study.others.name_of(row)
+    place = "a row" if study.is_sampled else study.others.place_of(row)
     return f"{place} ({'' if name is None else f'{label_text(name)}: '}{about})"
+
+
+def _counting(findings: Findings) -> str:
+    if findings.study.is_sampled:
+        return " of the sample"
+    return ", counting from 0" if findings.study.others.places is None else ""
 
 
 def _outliers(findings: Findings, dataset: int) -> str:
     rows, pvalues, distance, is_cut_short = findings.checks.outliers[dataset]
     named = listed(_row(findings, dataset, row) for row in rows)
     lead, them = ("One row lies", "it") if len(rows) == 1 else (f"{len(rows)} rows lie", "them")
-    counting = " of the sample" if findings.study.is_sampled else ", counting from 0"
-    lead += f" far from the rest{counting}: {named}."
+    lead += f" far from the rest{_counting(findings)}: {named}."
     if distance is None:
         return (
             f"{lead} Check it, and run the analysis without it too. That, and the search for "
@@ -112,14 +118,12 @@ def _outliers(findings: Findings, dataset: int) -> str:
         p >= 0
     )
     if findings.options.is_one_pair and np.isfinite(distance.estimate[0]):
+        gap = findings.by_name[findings.options.gap_effect]
         now, then = (
             f"{number(effect.estimate, 3)} ({wording.p_text(effect.pvalue)})"
-            for effect in (take(distance, 0), take(findings["average_distance"], (dataset, 0)))
+            for effect in (take(distance, 0), take(gap.result, (dataset, 0)))
         )
-        results.append(
-            f"the {findings.by_name['average_distance'].title} is {now} in place of {then}"
-            f"{findings.naming.in_units}"
-        )
+        results.append(f"the {gap.title} is {now} in place of {then}{findings.naming.in_units}")
     without = ", and ".join(results) or "the lines cannot be compared"
     alpha = findings.options.alpha
     for count, early in enumerate(on_the_way, 1):
@@ -220,7 +224,7 @@ def reversal_text(findings: Findings) -> str:
     assert found is not None
     lead = f"One row can reverse {test}" if found.is_deciding else f"The verdict of {test} is close"
     return (
-        f"{lead}: without {_row(findings, 0, found.position)}, counting from 0, it has "
+        f"{lead}: without {_row(findings, 0, found.position)}{_counting(findings)}, it has "
         f"{wording.p_text(found.pvalue)} in place of "
         f"{wording.p_text(findings['equal_slopes'].pvalue[0])}."
     )

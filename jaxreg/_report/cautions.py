@@ -10,7 +10,7 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
-from jaxreg._report import assumptions, crossed, families, levels, mixed, overall, potency
+from jaxreg._report import assumptions, crossed, families, levels, mixed, overall, parallel, potency
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution, merged
 from jaxreg._study.finding import Finding
@@ -41,6 +41,7 @@ def _cautions(findings: Findings) -> list[Caution]:
             partial(_what_exists, findings),
         ),
         _missing_tests(findings),
+        *parallel.cautions(findings),
         *_numeric_group(findings),
         *crossed.cautions(findings),
         *levels.about_clusters(findings),
@@ -183,7 +184,7 @@ def _extrapolation(findings: Findings, dataset: int) -> Iterator[str]:
                 f"{who} do not overlap in {x}. Every comparison between them extrapolates a line, "
                 "and holds only if it stays straight where there are no data."
             )
-        if not is_compared.any() or len(apart) == len(pairs):
+        if naming.is_parallel or not is_compared.any() or len(apart) == len(pairs):
             continue
         if findings.study.spec.bends:
             short = np.flatnonzero(_has_short_range(findings, [dataset])[0])

@@ -1,12 +1,12 @@
 """The parts of a report that are about crossed factors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import label_text, listed, some_of
+from jaxreg._core.text import Number, label_text, listed, some_of
 from jaxreg._core.types import Label
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
@@ -24,8 +24,10 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
     x, slope = listed(naming.covariates), f"the {naming.slope} of {y} on {listed(naming.terms)}"
     level = f"{y}, averaged over the rows' {x},"
     for aspect, subject, name in ((1, slope, "slope_difference"), (0, level, "average_distance")):
-        if verdicts := list(_verdicts(findings, terms, dataset, aspect, subject)):
-            yield " ".join(map(wording.capitalised, verdicts))
+        pvalues = terms.tests.pvalue[dataset, :, aspect]
+        found = [(term, f"({wording.p_text(p)})", p) for term, p in zip(terms.factors, pvalues)]
+        if said := list(verdicts(findings, found, subject)):
+            yield " ".join(map(wording.capitalised, said))
         if name not in findings or len(findings.options.pairs) > _MOST_SENTENCES:
             continue
         effects, is_replaced = take(findings.leading(name), dataset), None
@@ -36,7 +38,8 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
         )
         for pair in pairs:
             if is_replaced is None:
-                yield f"{wording.gap_text(findings, 'The slope', take(effects, pair), pair)}."
+                text = wording.gap_text(findings, "the slope", take(effects, pair), pair)
+                yield f"{text[0].upper()}{text[1:]}."
                 continue
             text = wording.height_text(findings, dataset, take(effects, pair), pair)
             if is_replaced[pair]:
@@ -48,14 +51,15 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
                 yield f"On its own scale, {wording.response_text(findings, dataset, pair)}."
 
 
-def _verdicts(
-    findings: Findings, terms: FactorTests, dataset: int, aspect: int, subject: str
+def verdicts(
+    findings: Findings, tests: Sequence[tuple[tuple[Label, ...], str, Number]], subject: str
 ) -> Iterator[str]:
-    """The factors that matter, those that are not shown to, and then the interactions."""
+    """The factors that matter, those that are not shown to, and then the interactions.
+
+    Each test is a term, its evidence in words, and its p-value.
+    """
     found = [
-        (term, f"({wording.p_text(p)})", p < findings.options.alpha)
-        for term, p in zip(terms.factors, terms.tests.pvalue[dataset, :, aspect])
-        if np.isfinite(p)
+        (term, text, bool(p < findings.options.alpha)) for term, text, p in tests if np.isfinite(p)
     ]
     for is_clear in (True, False):
         main = [

@@ -74,21 +74,40 @@ def _shrinking(findings: Findings) -> Iterator[str]:
         )
 
 
+def _share(count: int, n: int, unit: str = "") -> str:
+    """Such as "3 of the 8 subgroups" or "neither subgroup". Without a unit, "3" or "neither"."""
+    if n == 2 and count != 1:
+        return (
+            (f"both {unit}s" if count else f"neither {unit}")
+            if unit
+            else "both"
+            if count
+            else "neither"
+        )
+    some = f"{count:,}" if count else "none"
+    return f"{some} of the {counted(n, unit)} compared" if unit else some
+
+
 def _counts(findings: Findings, unit: str) -> str:
     """How many datasets show a difference by themselves."""
     alpha, n = findings.options.alpha, findings.is_compared.sum()
     if not n:
         return f"No {unit}'s {findings.naming.line}s could all be compared."
+    naming = findings.naming
     slopes, gaps = (
-        findings.adjusted(name) < alpha for name in ("equal_slopes", "average_distance")
+        findings.adjusted(name) < alpha for name in ("equal_slopes", findings.options.gap_effect)
     )
-    n_slopes, n_gaps = (f"{n:,}" if n else "none" for n in (slopes.sum(), gaps.any(-1).sum()))
-    first, second = findings.naming.counted_claims
+    n_slopes, n_gaps = int(slopes.sum()), int(gaps.any(-1).sum())
+    n_with_gap = int(np.isfinite(findings[findings.options.gap_effect].pvalue).any(-1).sum())
     text = (
-        f"Taken one by one, with the {METHODS[findings.options.correction]} adjustment, {n_slopes} "
-        f"of the {counted(n, unit)} compared can be said to {first}"
+        f"After the {METHODS[findings.options.correction]} adjustment {naming.counted_slopes} in "
+        f"{_share(n_slopes, n, unit)}"
     )
-    text += "." if findings.has_only_slopes else f", and {n_gaps} to have {second}."
+    if not findings.has_only_slopes:
+        of_same = n_with_gap == n
+        share = _share(n_gaps, n) if of_same else _share(n_gaps, n_with_gap, unit)
+        text += f", and {naming.counted_gap} is clear in {share}"
+    text += "."
     test, what = findings.naming.leading_test(findings.has_only_slopes)
     p = findings[test].pvalue
     if np.isnan(p).all():
@@ -99,7 +118,7 @@ def _counts(findings: Findings, unit: str) -> str:
         return text
     name = many.name_of(findings, best)
     text += f" The strongest evidence that {what} is for {name} (adjusted {adjusted})"
-    has_region = "region" in findings and findings.options.is_one_pair
+    has_region = "region" in findings and findings.options.is_one_pair and not naming.is_parallel
     findings, best = findings.about(best)
     if (
         has_region
@@ -145,7 +164,7 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
     adjusted, two = findings.adjusted(test), findings.options.is_one_pair
     ratio = findings.naming.scale.ratio
     has_heights = not findings.has_only_slopes
-    has_region = two and len(roles.x) == 1 and has_heights
+    has_region = two and len(roles.x) == 1 and has_heights and not findings.naming.is_parallel
     two &= has_heights or (len(roles.x) == 1 and "slope_difference" in findings)
 
     def row(dataset: int) -> list[str]:

@@ -1,6 +1,7 @@
 """A report's blocks, laid out as plain text or as HTML."""
 
 import html
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -57,7 +58,7 @@ def _table_lines(table: Table) -> list[str]:
 def _paragraph(text: str) -> list[str]:
     """An equation stays on one line. Labels have no control characters to clash with the glue."""
     wrapper = textwrap.TextWrapper(WIDTH, "  ", "    ", break_on_hyphens=False)
-    lines = wrapper.wrap(text.replace(" = ", "\0=\0"))
+    lines = wrapper.wrap(re.sub(r"(\bF\(\S+,) ", "\\1\0", text).replace(" = ", "\0=\0"))
     return [line.replace("\0", " ") for line in lines]
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status
-from jaxreg._core.text import Number, label_text, number, position
+from jaxreg._core.text import Number, label_text, listed, number, position
 from jaxreg._report import wording
 from jaxreg._report.causes import Causes
+from jaxreg._report.controls import held_at
 from jaxreg._report.document import Block, Heading, Table
 from jaxreg._study.findings import Findings
 from jaxreg._study.standard import Outline
@@ -18,10 +19,20 @@ _MOST_HEIGHTS = 3
 
 def group_lines(findings: Findings, dataset: int, outline: Outline | None) -> Iterator[Block]:
     assert outline is not None
-    yield Heading(f"{findings.naming.line.capitalize()}s", "lines")
+    if findings.naming.is_parallel:
+        yield Heading(f"Separate {findings.naming.line}s")
+    else:
+        yield Heading(f"{findings.naming.line.capitalize()}s", "lines")
     table = _curves if findings.study.spec.bends else _lines
     naming = findings.naming
     yield from table(findings, dataset, naming.scale.mean(outline.adjusted_means))
+    held = ""
+    if findings.has_line[dataset].any():
+        held = held_at(findings, dataset, findings.is_fitted[dataset])
+    if held and findings.study.spec.bends:
+        yield f"The heights are those{held[1:]}."
+    elif held:
+        yield f"The intercepts are at {listed(f'{term} = 0' for term in naming.terms)}{held}."
     if naming.scale.units:
         kind = "geometric means" if findings.study.spec.family == "lognormal" else None
         yield (

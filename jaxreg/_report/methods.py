@@ -166,7 +166,7 @@ def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
     sentences = [] if findings.has_only_slopes else [findings.naming.average_definition]
     if roles.crossed:
         sentences.append("The factors' Wald tests weight all cells equally, as type III tests do.")
-    if "region" in findings and not findings.has_only_slopes:
+    if "region" in findings and not (findings.has_only_slopes or findings.naming.is_parallel):
         regions = f"Johnson-Neyman regions hold for {wording.family_text(findings, dataset)}."
         has_tube = findings.study.spec.bends and findings.options.request.over_x
         regions += " Their critical value is from Hotelling's tube formula." * has_tube

@@ -67,7 +67,7 @@ def _in_words(findings: Findings, dataset: int, spread: Spread) -> Iterator[str]
     if spread.correlation is not None and at_mean.correlation is not None:
         lead = f"At {_mean_x(findings, dataset)}, the"
         if abs(at_mean.correlation[dataset]) < _PERFECT:
-            yield f"The correlation of the intercepts and slopes is {spread.correlation:.2f}."
+            yield f"The correlation of the intercepts and slopes is {spread.correlation:z.2f}."
         else:
             yield (
                 f"The correlation of the intercepts and slopes is {spread.correlation:.0f}: once "

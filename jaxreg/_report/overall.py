@@ -31,7 +31,10 @@ def answer(findings: Findings) -> Iterator[str]:
         term = findings.naming.terms[0]
         yield from _clearest(findings, "slope_difference", "the slope of ", f" on {term}")
     where = f" over each one's {x}" if findings.study.spec.is_curve else f" at each one's mean {x}"
-    yield from _clearest(findings, "average_distance", "the average ", where)
+    if findings.naming.is_parallel:
+        yield from _clearest(findings, "ancova", "the adjusted ", "")
+    else:
+        yield from _clearest(findings, "average_distance", "the average ", where)
 
 
 def _has_one_slope(findings: Findings) -> bool:
@@ -45,7 +48,7 @@ def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Ite
         return
     outcome, pair = divmod(int(np.nanargmin(effects.pvalue)), len(findings.options.pairs))
     effect, count = take(effects, (outcome, pair)), effects.pvalue.size
-    scale = findings.naming.scale if name == "average_distance" else None
+    scale = None if name == "slope_difference" else findings.naming.scale
     y = findings.naming.measure(outcome) if scale else findings.naming.level(outcome)
     subject = before_y + (y.removeprefix("the ") if scale else y) + after_y
     text = f"Over {counted(effect.n_used, 'subgroup')},"

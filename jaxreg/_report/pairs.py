@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import confidence, interval, listed, number, position, pvalue
+from jaxreg._core.text import confidence, interval, listed, number, option, position, pvalue
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 from jaxreg._study.coverage import is_covered
@@ -32,6 +32,7 @@ class PairTables:
         about = f", by {self.method}'s method" if self.method else f": {self.naming.contrast(0)}"
         yield from section(f"Effects{about}", self._effects(), "effects")
         if self.pairs and self.findings.differences is not None:
+            about += f", between separate {self.naming.line}s" if self.naming.is_parallel else ""
             yield from section(f"{self.naming.points_title}{about}", self._differences())
 
     def _result(self, name: str, *index: int) -> PyTree:
@@ -94,6 +95,10 @@ class PairTables:
         findings = self.findings
         effects = [finding for finding in findings if finding.is_effect]
         effects = [f for f in effects if not (self.method and f.name == "safer_ancova")]
+        if self.naming.is_parallel:  # The others are gaps between the separate lines.
+            effects = [f for f in effects if f.name not in ("safer_ancova", "average_distance")]
+            effects.sort(key=lambda finding: finding.name != "ancova")
+            effects = [f for f in effects if not (self.method and f.name == "slope_difference")]
         further = list(dict.fromkeys(finding.title for finding in findings if finding.beside))
         rows = [row for finding in effects for row in self._effect_rows(finding, further)]
         if not rows:
@@ -108,8 +113,17 @@ class PairTables:
             limits = f", and the intervals are for the {self.ratio}" if self.ratio else ""
             yield f"The estimates are in {units}{limits}."
         has_ancova = has_numbers(self._result("ancova").status).any()
-        if has_ancova and self._result("equal_slopes").pvalue < findings.options.alpha:
+        p, has_table = (
+            self._result("equal_slopes").pvalue,
+            findings.study.spec.offers("adjusted_means"),
+        )
+        if has_ancova and p < findings.options.alpha:
             yield self.naming.why_no_ancova
+        elif has_ancova and has_table and np.isfinite(p) and not self.naming.is_parallel:
+            yield (
+                f"If your plan assumes parallel {self.naming.line}s, {option('parallel', True)} "
+                "leads with the classic ANCOVA table."
+            )
         if len(findings.options.pairs) > _MAX_PAIRS:
             yield f"Each effect shows its {_MAX_PAIRS} clearest pairs. The table of pairs has all."
         if self.method and (further or "potthoff_slopes" in findings):

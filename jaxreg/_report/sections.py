@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from jaxreg._report import focal, places
+from jaxreg._report import focal, parallel, places
 from jaxreg._report.answer import answer
 from jaxreg._report.document import Block, Table
 from jaxreg._report.lines import group_lines
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.naming.parallel import ParallelNaming
 from jaxreg._study.standard import Outline
 
 
@@ -24,6 +25,7 @@ class Sections(NamedTuple):
 
 _SECTIONS = {
     Naming: Sections(answer, group_lines, places.stretches, places.crossing),
+    ParallelNaming: Sections(parallel.answer, group_lines, places.stretches, None),
     FocalNaming: Sections(focal.answer, focal.coefficients, focal.stretches, None),
 }
 

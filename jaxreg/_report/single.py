@@ -6,16 +6,16 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import label_text, number
+from jaxreg._core.text import number
 from jaxreg._inference.anova.nested import MODEL_NAMES
-from jaxreg._report import assumptions, crossed, methods, mixed, potency, wording
+from jaxreg._report import assumptions, crossed, methods, mixed, parallel, potency, wording
 from jaxreg._report.caution import Caution
+from jaxreg._report.controls import controls
 from jaxreg._report.document import WARNINGS, Block, Heading, Table, first_rows, section
 from jaxreg._report.pairs import PairTables
 from jaxreg._report.sections import sections_of
 from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
-from jaxreg._study.naming.scale import exponential
 from jaxreg._study.standard import Outline
 
 _MAX_SENTENCES = 6
@@ -34,16 +34,22 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     yield Heading("; ".join(filter(None, title)))
     sections = sections_of(findings)
     yield from sections.answer(findings, dataset, True)
+    is_parallel = findings.naming.is_parallel
     yield from section(WARNINGS, (caution.message(dataset) for caution in warned))
+    if is_parallel:
+        yield from parallel.sections(findings, dataset)
+        yield from PairTables(findings, dataset).blocks()
     outline = findings.outline(dataset, _shows_models(findings))
     yield from sections.lines(findings, dataset, outline)
-    yield from section("Controls", _controls(findings, dataset))
-    yield from section("Random effects", mixed.effects(findings, dataset))
-    if findings.terms is not None:
+    of_lines = f", with separate {findings.naming.line}s" if is_parallel else ""
+    yield from section(f"Controls{of_lines}", controls(findings, dataset))
+    yield from section(f"Random effects{of_lines}", mixed.effects(findings, dataset))
+    if findings.terms is not None and not is_parallel:
         yield from section("Factors", crossed.tests(findings, findings.terms, dataset))
-    yield from PairTables(findings, dataset).blocks()
+    yield from () if is_parallel else PairTables(findings, dataset).blocks()
     yield from section("Relative potency", potency.tables(findings, dataset))
-    yield from section(findings.naming.places_title, _places(findings, dataset), "regions")
+    if not is_parallel:
+        yield from section(findings.naming.places_title, _places(findings, dataset), "regions")
     yield from _tests(findings, dataset, outline)
     if (reversal := findings.checked.search.found) is not None and not reversal.is_deciding:
         yield assumptions.reversal_text(findings)
@@ -61,24 +67,6 @@ def _shows_models(findings: Findings) -> bool:
     spec = findings.study.spec
     is_short = spec.n_groups == 2 or spec.is_generalized  # Its tests are nowhere else.
     return spec.covariance == "pooled" and is_short and spec.fits_nested and not spec.bends
-
-
-def _controls(findings: Findings, dataset: int) -> Iterator[Block]:
-    """A factor's effects depend on its coding, and are left out."""
-    study, fit = findings.study, take(findings.fit, dataset)
-    if fit.adjust_slope is None or fit.adjust_stderr is None:
-        return
-    ratio = findings.naming.scale.ratio
-    rows = [
-        [label_text(name), number(slope), number(error, 3)]
-        + [number(exponential(slope))] * bool(ratio)
-        for name, slope, error in zip(study.controls, fit.adjust_slope, fit.adjust_stderr)
-        if name not in study.factors
-    ]
-    if rows and np.isfinite(fit.adjust_slope).any():
-        yield Table(["control", "slope", "se", *[ratio] * bool(ratio)], rows)
-        if any(slope == "-" for _, slope, *_ in rows):
-            yield "A control without a slope follows from the other terms, and adds nothing."
 
 
 def _nested_models(outline: Outline) -> Table:

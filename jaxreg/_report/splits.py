@@ -45,17 +45,17 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
 def _effects(findings: Findings) -> list[str]:
     """The leading one is first."""
     names = [findings.leading_effect]
-    names += [] if findings.has_only_slopes else ["average_distance"]
+    names += [] if findings.has_only_slopes else [findings.options.gap_effect]
     names += ["slope_difference"] if findings.study.spec.n_covariates == 1 else []
     single = [name for name in dict.fromkeys(names) if findings[name].estimate.ndim == 2]
-    return single or ["average_distance"]
+    return single or [findings.options.gap_effect]
 
 
 def _through_x(findings: Findings) -> Iterator[str]:
     """Each level's average is over its own x, so identical lines can give different averages."""
     outcomes, alpha = slice(len(findings.study.roles.y)), findings.options.alpha
     has_slopes = findings.adjusted("equal_slopes")[outcomes] < alpha
-    varies = (findings.interaction("average_distance").adjusted < alpha).any((0, 2))
+    varies = (findings.interaction(findings.options.gap_effect).adjusted < alpha).any((0, 2))
     if (has_slopes & varies).any():
         x, gap = listed(findings.naming.covariates), findings.naming.gap
         yield (
@@ -97,8 +97,10 @@ class _Effect:
         effect = take(self._findings[self._name], (outcome, pair))
         effect = effect._replace(pvalue=self._adjusted[outcome, pair])
         part, dataset = self._findings.about(outcome)
-        if self._name == "average_distance":
-            return f"on average {wording.height_text(part, dataset, effect, pair)}"
+        if self._name == self._findings.options.gap_effect:
+            lead = f"at the same {listed(part.naming.covariates)}"
+            text = wording.height_text(part, dataset, effect, pair)
+            return f"{lead if self._naming.is_parallel else 'on average'} {text}"
         slope = f"the slope of {part.naming.level(dataset)} on {part.naming.terms[0]}"
         return wording.gap_text(part, slope, effect, pair)
 

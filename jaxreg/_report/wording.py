@@ -138,12 +138,10 @@ def shared_range_text(findings: Findings, dataset: int, pair: int) -> str:
     )
 
 
-def evidence_text(
-    findings: Findings, effect: PyTree, sign: int = 1, scale: Scale | None = None
-) -> str:
-    """An effect's interval, turned round if `sign` is -1, and its p-value."""
+def evidence_text(findings: Findings, effect: PyTree, scale: Scale | None = None) -> str:
+    """An effect's interval and its p-value. The signs are those of the tables."""
     scale, level = scale or Scale(findings.study), confidence(findings.options.alpha)
-    low, high = map(scale.text, sorted([sign * effect.low, sign * effect.high]))
+    low, high = map(scale.text, (effect.low, effect.high))
     return f"{level} interval {low} to {high}, {p_text(effect.pvalue)}"
 
 
@@ -160,8 +158,8 @@ def gap_text(
     It is a plain difference, unless it is one of heights on this `scale`.
     """
     is_clear, scale = effect.pvalue < findings.options.alpha, scale or Scale(findings.study)
-    claim, sign = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
-    return f"{claim} ({evidence_text(findings, effect, sign, scale)})"
+    claim = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
+    return f"{claim} ({evidence_text(findings, effect, scale)})"
 
 
 def height_text(findings: Findings, dataset: int, effect: PyTree, pair: int) -> str:
@@ -186,6 +184,13 @@ def test_cells(test: PyTree) -> list[str]:
         return [number(test.df_num), number(test.statistic * test.df_num), pvalue(test.pvalue)]
     df = f"{number(test.df_num)}, {number(test.df_den)}"
     return [df, number(test.statistic), pvalue(test.pvalue)]
+
+
+def test_text(test: PyTree) -> str:
+    """Such as "F(1, 53) = 33.2, p = 4.3e-07"."""
+    df, statistic, _ = test_cells(test)
+    name = "chi-square" if test.df_den == np.inf else "F"
+    return f"{name}({df}) = {statistic}, {p_text(test.pvalue)}"
 
 
 def statistic_name(findings: Findings) -> str:

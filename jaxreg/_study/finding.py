@@ -13,7 +13,7 @@ from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.results import CurveRegion
 
 T = TypeVar("T")
-Topic = Literal["lines", "effects", "regions"]
+Topic = Literal["lines", "means", "effects", "regions"]
 """What a section of a report and its figures are both about."""
 
 

@@ -24,6 +24,7 @@ from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, 
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.compilation import bind
+from jaxreg._study.ancova import Ancova, ancova_of
 from jaxreg._study.batches import Part
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
@@ -225,6 +226,10 @@ class Findings:
     def terms(self) -> FactorTests | None:
         crossing = self.study.crossing
         return crossing and terms_of(self.study, crossing, self.has_errors)
+
+    @cached_property
+    def ancova(self) -> Ancova:
+        return ancova_of(self.study)
 
     @cached_property
     def checked(self) -> "Checked":

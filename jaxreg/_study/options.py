@@ -36,6 +36,8 @@ class Options(NamedTuple):
     """Each pair's (reference, other). A focal variable's rows are all one group."""
     pair_method: str = ""
     """Whose method holds over the pairs, such as "Tukey". It is empty for two groups."""
+    gap_effect: str = "average_distance"
+    """The one number for how far apart the lines are. Under `parallel` it is ANCOVA's."""
 
     @property
     def alpha(self) -> float:

@@ -85,8 +85,8 @@ class Study:
     """None for a stream, which keeps no rows."""
     others: Others
     """The table's columns apart from x, y, the groups, subgroups and weights."""
-    factors: frozenset[Label]
-    """The controls that have a dummy for each level."""
+    factors: dict[Label, list[Label]]
+    """The controls that have a dummy for each level, with those levels."""
     crossing: CrossedFactors | None = None
     events: dict[Label, Label] = dataclasses.field(default_factory=dict)
     """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""

@@ -185,6 +185,24 @@ def terms_table(findings: Findings) -> NativeTable | None:
     )
 
 
+def ancova_table(findings: Findings) -> NativeTable | None:
+    if not findings.study.spec.offers("adjusted_means"):
+        return None
+    found, roles = findings.ancova, findings.study.roles
+    names = objects([*(":".join(map(label_text, term)) for term in found.terms), "residual"])
+    names = np.tile(names, (findings.study.n_datasets, 1))
+    if roles.own_x:
+        names[:, 0] = [label_text(name) for name in roles.own_x] * len(findings.study.subgroups)
+    df, blank = found.residual_df, np.nan * found.residual_df
+    of_terms = fields_of(found.tests) | {"sum_of_squares": found.sums_of_squares}
+    of_residual = {"sum_of_squares": df * found.mean_square, "statistic": blank, "df_num": df}
+    of_residual |= {"df_den": blank, "pvalue": blank}
+    columns = {name: np.c_[of_terms[name], last] for name, last in of_residual.items()}
+    status = np.c_[of_terms["status"], np.where(np.isnan(df), of_terms["status"][:, 0], Status.OK)]
+    columns = {"term": names} | columns | {"status": words(status, Status)}
+    return _native(findings, columns, names.shape[1:])
+
+
 def models_table(findings: Findings) -> NativeTable | None:
     if not findings.study.spec.offers("nested_models") or findings.study.spec.is_mixed:
         return None

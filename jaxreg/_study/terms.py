@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import operand, stacked
-from jaxreg._core.types import Label
+from jaxreg._core.types import AnyArray, Label
 from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import joint_tests
@@ -57,8 +57,10 @@ def _tested(state: FitState, contrasts: Array) -> ModelTest:
     return jax.vmap(lambda of_term: stacked(*joint_tests(model, of_term)))(contrasts)
 
 
-def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> FactorTests:
-    """`has_line` says which of each dataset's groups have a line with errors."""
+def factor_contrasts(
+    crossing: CrossedFactors, has_line: AnyArray
+) -> tuple[list[tuple[Label, ...]], np.ndarray]:
+    """Each term's factors; and its contrasts, for each dataset unless all have the same."""
     count = len(crossing.factors)
     terms = [
         term for size in range(count) for term in itertools.combinations(range(count), size + 1)
@@ -68,6 +70,12 @@ def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> Fa
     most = max(1, *map(len, itertools.chain(*found)))
     padded = np.array([[np.pad(c, ((0, most - len(c)), (0, 0))) for c in own] for own in found])
     contrasts = padded[0] if len(patterns) == 1 else padded[pattern.ravel()]
+    return [tuple(crossing.factors[i] for i in term) for term in terms], contrasts
+
+
+def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> FactorTests:
+    """`has_line` says which of each dataset's groups have a line with errors."""
+    factors, contrasts = factor_contrasts(crossing, has_line)
     with study.backend.for_statistics().active():
         tests = run_to_host(_tested, fit=study.state.operand(), contrasts=operand(contrasts, 3))
-    return FactorTests([tuple(crossing.factors[i] for i in term) for term in terms], tests)
+    return FactorTests(factors, tests)

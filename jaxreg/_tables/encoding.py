@@ -119,8 +119,9 @@ class Encoder:
         return len(self._subgroups.codes)
 
     @property
-    def factors(self) -> frozenset[Label]:
-        return frozenset(self._factors or ())
+    def factors(self) -> dict[Label, list[Label]]:
+        """Those among the controls, with the level of each of their dummies."""
+        return {name: list(own.codes) for name, own in (self._factors or {}).items()}
 
     @property
     def controls(self) -> list[Label]:

@@ -5,6 +5,7 @@ small table to join, so only those two steps know the engines apart. No engine's
 """
 
 import copy
+import importlib.util
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -46,6 +47,9 @@ class LazyTable:
         self.engine = _ENGINES.get(frame.implementation, str(frame.implementation))
         self.takes_sums = frame.implementation in _ENGINES
         self._logged: frozenset[Label] = frozenset()
+        if self.library.is_pyarrow() and importlib.util.find_spec("pyarrow") is None:
+            message = f"A table in {self.engine} needs pyarrow. To add it, run: pip install pyarrow"
+            raise ModuleNotFoundError(message, name="pyarrow")
 
     def with_logs(self, names: Sequence[Label]) -> "LazyTable":
         """The `number` of these columns is then their log, or infinite where they have none."""

@@ -119,7 +119,8 @@ def are_bare(labels: Iterable[Label]) -> bool:
     """Whether they say nothing without their column's name, as 0 and 1 or yes and no do."""
 
     def is_bare(text: str) -> bool:
-        is_short = sum(map(str.isalpha, text)) < 2 and text.isascii()
+        is_code = text[:1].isalpha() and len(text) > 2  # As c39 is
+        is_short = sum(map(str.isalpha, text)) < 2 and text.isascii() and not is_code
         return is_short or text.lower() in ("yes", "no", "true", "false")
 
     return all(is_bare(label_text(label)) for label in labels)

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
 from jaxreg._tables.columns import as_column, labels_of
 from jaxreg._tables.labels import Labels, as_number
-from jaxreg._tables.sources import NativeTable, Source
+from jaxreg._tables.sources import NativeTable, Places, Source
 
 MOST_ROWS, _MOST_COLUMNS = 100_000, 64
 
@@ -25,13 +26,13 @@ def outermost(names: Sequence[Label], used: Collection[Label]) -> list[Label]:
 class Others:
     """A copy of their first rows. Nothing is made of them until a report asks."""
 
-    def __init__(self, columns: dict[Label, NativeTable]) -> None:
-        self._columns = columns
+    def __init__(self, columns: dict[Label, NativeTable], places: Places | None = None) -> None:
+        self._columns, self.places = columns, places
 
     @staticmethod
     def of(source: Source, used: Collection[Label]) -> "Others":
         names = outermost(source.names[: len(source.names) - source.n_measured], used)
-        return Others(dict(zip(names, source.heads(names, MOST_ROWS))))
+        return Others(dict(zip(names, source.heads(names, MOST_ROWS))), source.places)
 
     @cached_property
     def labels(self) -> dict[Label, Labels]:
@@ -55,6 +56,14 @@ class Others:
             if len(levels) > 2 and share > (0 if as_number(levels[0]) is None else 0.8):
                 found[name] = codes
         return found
+
+    def place_of(self, row: int) -> str:
+        """Where its user would look for a row."""
+        if self.places is None:
+            return f"row {row:,}"
+        label = self.places.labels[row]
+        parts = label if isinstance(label, tuple) else [label]
+        return f"{self.places.noun} {' / '.join(map(label_text, parts))}"
 
     def name_of(self, row: int) -> Label | None:
         """From the first column of text that tells all the rows apart."""

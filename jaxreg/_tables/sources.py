@@ -19,6 +19,21 @@ NativeTable: TypeAlias = Any
 """A table of whichever library the user's came from."""
 
 
+class Places(NamedTuple):
+    """What a table's rows are known by, other than their positions."""
+
+    noun: str
+    labels: NativeColumn
+    """Taken by position."""
+
+
+class FromFile(NamedTuple):
+    """A table that knows each row's place in its file."""
+
+    table: NativeTable
+    places: Places
+
+
 class Source(NamedTuple):
     """A table whose columns have not been read yet."""
 
@@ -34,6 +49,7 @@ class Source(NamedTuple):
     """How many of the last columns are known to be measurements, and not labels."""
     lazy: LazyTable | None = None
     """If it is in a query engine."""
+    places: Places | None = None
 
     def heads(self, names: Sequence[Label], n_rows: int) -> list[NativeColumn]:
         """The first rows of these columns, which later changes to the table do not reach."""
@@ -111,6 +127,8 @@ def _source(table: NativeTable) -> Source | None:
     def picked(names: Sequence[Label]) -> list[NativeColumn]:
         return [table[name] for name in names]
 
+    if isinstance(table, FromFile):
+        return _must_be_table(table.table)._replace(places=table.places)
     if isinstance(table, Mapping):
         return Source(list(table), picked, None)
     if isinstance(table, np.ndarray) and table.dtype.names:
@@ -119,8 +137,10 @@ def _source(table: NativeTable) -> Source | None:
         return _from_annotated(table)
     # narwhals refuses any duplicate name, though only those that are used matter.
     if nw.dependencies.is_pandas_dataframe(table):
+        places = Places("index", table.index) if table.index.is_unique else None
+        block = partial(_pandas_block, table)
         return Source(
-            table.columns.tolist(), picked, nw.Implementation.PANDAS, partial(_pandas_block, table)
+            table.columns.tolist(), picked, nw.Implementation.PANDAS, block, places=places
         )
     arrow = nw.dependencies.get_pyarrow()
     if arrow is not None and isinstance(table, arrow.Table | arrow.RecordBatch):

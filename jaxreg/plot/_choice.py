@@ -19,6 +19,7 @@ from jaxreg.plot import _style
 from jaxreg.plot._differences import difference, pair_regions, region
 from jaxreg.plot._fits import lines, lines_within
 from jaxreg.plot._forest import MAX_NAMED, forest
+from jaxreg.plot._parallel import adjusted_means, parallel_lines
 from jaxreg.plot._style import NothingToDrawError, Panels
 from jaxreg.plot._trial import size_of
 from jaxreg.plot._volcano import volcano
@@ -52,6 +53,10 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     if len(findings.study.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
+    if findings.naming.is_parallel and findings.study.n_datasets == 1 and effect == "ancova":
+        data = _Panel(parallel_lines, f"The data, with parallel {findings.naming.line}s.", "lines")
+        means = _Panel(adjusted_means, "Each group's adjusted mean.", "means")
+        return [*([data] if r == 1 else []), means, *([ranked] if len(pairs) > 1 else [])]
     if findings.study.n_datasets > 1 or r > 2 or (r == 2 and len(pairs) > 1):
         return [ranked]
     if r == 2:

@@ -4,13 +4,18 @@ from jaxreg._core.types import Label
 from jaxreg._study.findings import HasFindings, findings_of
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.naming.parallel import ParallelNaming
 from jaxreg._study.study import Study
 from jaxreg.plot._focal import FocalDataset
 from jaxreg.plot._groups import GroupDataset
 from jaxreg.plot._selection import position_of
 
 Drawn = GroupDataset | FocalDataset
-_DRAWN: dict[type[Naming], type[Drawn]] = {Naming: GroupDataset, FocalNaming: FocalDataset}
+_DRAWN: dict[type[Naming], type[Drawn]] = {
+    Naming: GroupDataset,
+    ParallelNaming: GroupDataset,
+    FocalNaming: FocalDataset,
+}
 
 
 def dataset_of(

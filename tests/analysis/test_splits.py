@@ -46,7 +46,12 @@ def alone(table, columns):
     return table.drop(columns=[*columns, *shared])
 
 
-@pytest.mark.parametrize("model", MODELS)
+QUICK = "plain", "clusters", "binomial"
+
+
+@pytest.mark.parametrize(
+    "model", [pytest.param(m, marks=[] if m in QUICK else pytest.mark.slow) for m in MODELS]
+)
 def test_the_results_are_those_of_separate_calls(model):
     options = {"group": "arm"} | OWN | MODELS[model]
     together = jaxreg.analyze(TABLE, by_each=SPLITS[1:], **options)
@@ -139,7 +144,7 @@ def test_warnings_name_their_own_subgroup_and_row():
         ["(all)", "ldl"],
         [table.sex[7], "ldl"],
     ]
-    assert found.message.str.contains("row 7 ").all()
+    assert found.message.str.contains("index 7 ").all()
 
 
 def test_clusters_that_span_a_split_are_warned_of():

@@ -11,7 +11,7 @@ import jaxreg
 from jaxreg._cli import cache, main
 from jaxreg._files import reading
 from jaxreg._files.stacking import numbers_in
-from tests.helpers import DATA, close
+from tests.helpers import DATA, close, words
 from tests.trials import same_table, trial
 
 
@@ -258,3 +258,12 @@ def test_the_error_shows_a_command_that_works(run, line):
     SHEET.write_csv("SAMPLES.csv")
     assert run(line) is None
     assert run(run.said.partition("Run: jaxreg ")[2]) is not None
+
+
+def test_a_row_is_named_by_its_line_or_its_index(run):
+    table = trial().set_index(np.arange(900) * 10)
+    table.loc[70, "sbp"] = 500
+    Path("trial.csv").write_text("A title\n\n" + table.to_csv(index=False))
+    run(f"compare trial.csv {ROLES}")
+    assert "far from the rest: line 11 (" in run.printed
+    assert "rest: index 70 (" in words(jaxreg.analyze(table, y="sbp", x="sbp0", group="arm"))

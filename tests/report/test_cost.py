@@ -27,7 +27,7 @@ def test_a_gross_outlier_is_named_without_fitting_again(monkeypatch):
     table = clean(0, 8000)
     table.loc[7001, "y"] = 999
     analysis = jaxreg.analyze(table, **ROLES)
-    assert "row 7,001 " in said(analysis)["outlier"]
+    assert "index 7001 " in said(analysis)["outlier"]
     assert "reverses the slope test was skipped" in words(analysis)
 
 

@@ -71,8 +71,8 @@ def test_float64_on_a_device_without_it(monkeypatch):
         ({"simultaneous": False}, "hold for one value of ses at a time"),
         ({"simultaneous": "pairs"}, "hold for one value of ses at a time"),
         ({"within": (-1, 1)}, "hold for all ses from -1 to 1 at once"),
-        ({"y": ["math", "copy"]}, "hold for all values of ses and all 2 outcomes at once"),
-        ({"y": ["math", "copy"], "simultaneous": False}, "all 2 outcomes at once, but one value"),
+        ({"y": ["math", "copy"]}, "hold for all values of ses and both outcomes at once"),
+        ({"y": ["math", "copy"], "simultaneous": False}, "both outcomes at once, but one value"),
     ],
 )
 def test_the_digest_says_what_its_regions_hold_for(options, phrase):

@@ -50,7 +50,7 @@ def test_chicks_that_were_weighed_again(options):
 
 def test_two_countries_that_decide_the_slope_test():
     message = said(study("infant-mortality", "infant", "income", "oil"))["outlier"]
-    assert "row 27 (Saudi.Arabia: oil = yes, income 1530, infant 650), row 25 (Libya" in message
+    assert "index 27 (Saudi.Arabia: oil = yes, income 1530, infant 650), index 25 (Lib" in message
     table = pd.read_csv(DATA / "infant-mortality.csv")
     for rows, text in (
         ([27, 25], "first 2 alone reverse the slope test, to"),
@@ -73,7 +73,7 @@ def test_an_outcome_of_0_and_1_and_a_control_of_codes():
     assert "a slope on age, and an effect for each level of the factor race" in words(analysis)
     model = smf.ols("bwt ~ lwt * smoke + race + age", table).fit()
     assert f"age {model.params['age']:.4g} {model.bse['age']:.3g}" in words(analysis)
-    assert "for smoke = 0 than for smoke = 1" in words(analysis)
+    assert "lower for smoke = 1 than for smoke = 0" in words(analysis)
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_every_subgroup_and_outcome_is_checked_and_the_digest_counts_them():
     expected = [[1, "y", "outlier"], [2, "v", "curvature"], [5, "v", "dependence"]]
     assert found[["site", "outcome", "kind"]].to_numpy().tolist() == expected
     assert all(message in words(analysis) for message in found.message)
-    assert all(f"row {row} (" in found.message.iloc[0] for row in (70, 71))
+    assert all(f"index {row} (" in found.message.iloc[0] for row in (70, 71))
 
 
 def test_a_thin_group_is_named_among_few_clusters_and_in_a_digest():
@@ -245,7 +245,7 @@ def test_only_a_row_that_moves_the_test_far_is_a_warning():
     assert not said(close_call)
     table = clean(1, 40)
     table.loc[0, ["x", "y"]] = 5, 12
-    assert "without row 0 " in said(jaxreg.analyze(table, **ROLES))["deciding_row"]
+    assert "without index 0 " in said(jaxreg.analyze(table, **ROLES))["deciding_row"]
 
 
 def test_a_joint_test_that_is_missing_says_why():

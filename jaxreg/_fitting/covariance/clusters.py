@@ -30,7 +30,12 @@ from jaxreg._fitting.covariance.jackknife import (
 )
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
-from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part, has_one_slope
+from jaxreg._fitting.least_squares.factorisation import (
+    Factorisation,
+    controls_part,
+    has_one_slope,
+    terms_part,
+)
 from jaxreg._fitting.moments.summing import Datasets
 
 
@@ -42,6 +47,7 @@ class ClusterCovariance(NamedTuple):
     of_controls: Array | None
     """The squared changes in the controls' slopes."""
     with_slope: Array | None
+    of_terms: Array | None
     """As in `BlockCovariance`."""
     n_clusters: Array
     in_group: Array
@@ -54,8 +60,7 @@ class ClusterCovariance(NamedTuple):
     """For CR3."""
 
     def scaled(self, factor: Array) -> "ClusterCovariance":
-        products, of_controls, with_slope = scaled(self[:3], factor)
-        return self._replace(products=products, of_controls=of_controls, with_slope=with_slope)
+        return ClusterCovariance._make([*scaled(self[:4], factor), *self[4:]])
 
 
 class MeanSquareCovariance(NamedTuple):
@@ -155,6 +160,9 @@ def _sums(
     with_slope = None
     if common is not None and has_one_slope(spec, design.groups):
         with_slope = crossprod(times * common[:, 0], jnp.hstack([change, common[:, :1]]))
+    of_terms = None
+    if common is not None and (terms := terms_part(spec, design.groups)) is not None:
+        of_terms = crossprod(times[:, None] * common[:, terms], common[:, terms])
     common = None if common is None else controls_part(spec, design.groups, common)
     excess = scores.own[..., -1] - parts.rows * divide(sse, counts.rows)
     mean_squares = divide(excess, counts.rows - parts.rows * is_jackknife)
@@ -162,6 +170,7 @@ def _sums(
         crossprod(times[:, None] * change, change),
         None if common is None else crossprod(times, common**2),
         with_slope,
+        of_terms,
         times.sum(),
         _counts(clusters).in_group,
         (times[:, None] * inverses.lacks_line).sum(0),

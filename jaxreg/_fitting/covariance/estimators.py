@@ -26,6 +26,7 @@ from jaxreg._fitting.estimates.cluster_shares import ClusterShares
 from jaxreg._fitting.estimates.df_rules import (
     ClusterDf,
     DfRule,
+    EqualClustersDf,
     HotellingDf,
     MixedDf,
     WelchDf,
@@ -33,6 +34,7 @@ from jaxreg._fitting.estimates.df_rules import (
     residual_df,
 )
 from jaxreg._fitting.estimates.estimates import Estimates, ZeroVariance
+from jaxreg._fitting.estimates.terms import TermEstimates
 from jaxreg._fitting.least_squares.lines import SolvedLines
 from jaxreg._fitting.moments.tolerances import rounding_error
 
@@ -82,7 +84,11 @@ def moderated(lines: SolvedLines, prior: Prior) -> Estimates:
 def separate(lines: SolvedLines) -> Estimates:
     """An error variance for each group, on its share of the residual degrees of freedom."""
     assert lines.group_terms is not None
-    unscaled, residuals, (shared, of_controls) = lines.unscaled, lines.residuals, lines.group_terms
+    unscaled, residuals, (shared, of_controls, _) = (
+        lines.unscaled,
+        lines.residuals,
+        lines.group_terms,
+    )
     variance = divide(residuals.sse, residuals.group_df)
     shared_terms = variance[:, None, None] * shared
     covariance = BlockCovariance(
@@ -215,3 +221,24 @@ def estimates_of(
     if spec.covariance == "separate":
         return separate(lines)
     return pooled(lines) if prior is None else moderated(lines, prior)
+
+
+def terms_of(
+    lines: SolvedLines, sums: Sandwich | ClusterCovariance | RandomEffects | None, of: Estimates
+) -> TermEstimates:
+    """The parallel model's slopes, by the estimator that gave the `Estimates` of its lines."""
+    assert lines.term_slopes is not None and lines.unscaled.of_terms is not None
+    covariance, rule = of.covariance.of_terms, of.df_rule
+    if isinstance(sums, RandomEffects):
+        assert sums.of_terms is not None
+        rule = MixedDf(rule.df, sums.of_terms, sums.term_df)
+    elif sums is not None:
+        covariance = sums.of_terms
+        rule = EqualClustersDf(rule.df) if isinstance(rule, HotellingDf) else rule
+    elif isinstance(rule, WelchDf):
+        assert lines.group_terms is not None and lines.group_terms.of_terms is not None
+        variance = divide(lines.residuals.sse, lines.residuals.group_df)
+        by_group = variance[:, None, None] * lines.group_terms.of_terms
+        covariance, rule = total(by_group, 0), WelchDf(rule.df, by_group, rule.group_df)
+    assert covariance is not None
+    return TermEstimates(lines.term_slopes, covariance, diagonal(lines.unscaled.of_terms) > 0, rule)

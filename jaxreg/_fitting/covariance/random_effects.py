@@ -31,6 +31,8 @@ class RandomEffects(NamedTuple):
     """The clusters that have rows in each group, (g,)."""
     within_df: Array
     """What would be left for the residual variance if the clusters' effects were fixed."""
+    of_terms: Array | None = None
+    """As `terms`, for the covariance of `TermEstimates`."""
 
     def moved(self, by: Array) -> Array:
         """The covariance, with the intercept taken `by` further along x."""

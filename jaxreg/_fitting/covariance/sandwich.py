@@ -14,7 +14,12 @@ from jax import Array
 from jaxreg._core.algebra import crossprod, divide, matmul, matvec, outer, scaled, total
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.least_squares.basis import Basis, influence_of
-from jaxreg._fitting.least_squares.factorisation import Factorisation, controls_part, has_one_slope
+from jaxreg._fitting.least_squares.factorisation import (
+    Factorisation,
+    controls_part,
+    has_one_slope,
+    terms_part,
+)
 from jaxreg._fitting.moments.grouping import group_crossprods, interacted
 
 _MAX_KEPT_PRODUCTS = 2**24
@@ -28,6 +33,7 @@ class Sandwich(NamedTuple):
     group's (g, s, s), for its own level and slopes and then the common slopes."""
     of_controls: Array | None
     with_slope: Array | None
+    of_terms: Array | None
     """As in `BlockCovariance`."""
 
 
@@ -41,6 +47,8 @@ class SandwichWeights(NamedTuple):
     """The squared influences on the controls' slopes."""
     on_slope: Array | None
     """The influences on the one slope of parallel lines."""
+    on_terms: Array | None
+    """Those on the slopes of `TermEstimates`."""
 
     def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
         size, n_cells = (
@@ -53,10 +61,12 @@ class SandwichWeights(NamedTuple):
         else:
             products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
         of_controls, products = self.of_controls, products.reshape(n_cells, size, size)
+        on_terms = None if self.on_terms is None else self.on_terms * residuals[:, None]
         return Sandwich(
             products,
             None if of_controls is None else crossprod(residuals**2, of_controls),
             self._with_slope(residuals, products, design),
+            None if on_terms is None else crossprod(on_terms, on_terms),
         )
 
     def _with_slope(self, residuals: Array, products: Array, design: Factorisation) -> Array | None:
@@ -93,11 +103,13 @@ def sandwich_weights(
     of_controls = None if on_common is None else controls_part(spec, design.groups, on_common)
     has_slope = has_one_slope(spec, design.groups)
     on_slope = on_common[:, :1] if has_slope and on_common is not None else None
+    terms = terms_part(spec, design.groups)
+    on_terms = None if terms is None or on_common is None else on_common[:, terms]
     if spec.covariance in ("HC2", "HC3"):
         divisor = influence.one_minus_leverage[:, None]
         divisor = jnp.sqrt(divisor) if spec.covariance == "HC2" else divisor
-        influences, of_controls, on_slope = jax.tree.map(
-            lambda values: values / divisor, (influences, of_controls, on_slope)
+        influences, of_controls, on_slope, on_terms = jax.tree.map(
+            lambda values: values / divisor, (influences, of_controls, on_slope, on_terms)
         )
     keeps_products = is_shared and influences.size * influences.shape[1] <= _MAX_KEPT_PRODUCTS
     return SandwichWeights(
@@ -105,4 +117,5 @@ def sandwich_weights(
         outer(influences, influences).reshape(len(influences), -1) if keeps_products else None,
         None if of_controls is None else of_controls**2,
         on_slope,
+        on_terms,
     )

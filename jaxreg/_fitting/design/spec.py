@@ -47,6 +47,8 @@ class Spec(NamedTuple):
     """Whether a generalised fit also fits Alvord's four models, for their deviances."""
     n_random: int = 0
     """Each cluster's random effects: none, an intercept, or that and a slope on the first x."""
+    keeps_terms: bool = False
+    """Whether the parallel model keeps the whole covariance of its slopes, to test its terms."""
 
     @property
     def is_mixed(self) -> bool:

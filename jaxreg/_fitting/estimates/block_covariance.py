@@ -161,6 +161,8 @@ class BlockCovariance(NamedTuple):
     """The variances of the controls' slopes, (c,)."""
     with_slope: Array | None = None
     """The covariance of parallel lines' one slope with each level and with itself, (g + 1,)."""
+    of_terms: Array | None = None
+    """The covariance of all the slopes in `TermEstimates`, if the `Spec` keeps it."""
 
     @staticmethod
     def dense(covariance: Array, n_groups: int) -> "BlockCovariance":
@@ -173,7 +175,7 @@ class BlockCovariance(NamedTuple):
         )
 
     def scaled(self, factor: Array) -> "BlockCovariance":
-        others = scaled((self.shared, self.of_controls, self.with_slope), factor)
+        others = scaled((self.shared, self.of_controls, self.with_slope, self.of_terms), factor)
         return BlockCovariance(self.blocks.scaled(factor), self.loading, *others)
 
     def moved(self, by: Array) -> "BlockCovariance":

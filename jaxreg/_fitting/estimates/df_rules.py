@@ -165,6 +165,14 @@ class ClusterDf(DfRule):
 
 
 @dataclasses.dataclass(frozen=True)
+class EqualClustersDf(ClusterDf):
+    """Hotelling's T^2 on G - 1 df, for contrasts in which the clusters' shares are not known."""
+
+    def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
+        return hotelling_ratio(self._checked(wald), self.df)
+
+
+@dataclasses.dataclass(frozen=True)
 class HotellingDf(ClusterDf):
     """G - 1 df for one contrast, and Hotelling's T^2 on the clusters' Wishart df for several."""
 

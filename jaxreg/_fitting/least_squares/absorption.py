@@ -37,6 +37,7 @@ from jaxreg._fitting.least_squares.factorisation import (
     design_status,
     factorise,
     level_loading,
+    terms_part,
     unscaled_covariance,
 )
 from jaxreg._fitting.least_squares.lines import GroupTerms
@@ -207,9 +208,14 @@ def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
         influences = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
         of_controls = controls_part(spec, design.groups, influences)
         on_lines = matmul(influences, common.loading.flat().T)
+        place = terms_part(spec, design.groups)
+        on_terms = None if place is None else influences[:, place]
         terms = GroupTerms(
             group_crossprods(on_lines, on_lines, basis.group, spec.n_groups),
             None if of_controls is None else by_group(of_controls**2),
+            None
+            if on_terms is None
+            else group_crossprods(on_terms, on_terms, basis.group, spec.n_groups),
         )
     return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), terms)
 

@@ -206,14 +206,16 @@ def unscaled_covariance(
     if has_one_slope(spec, groups):
         column = common.inverse.matrix()[0]
         with_slope = jnp.append(matvec(common.loading.level, column), column[0])
-    if not common.is_reduced:
-        return BlockCovariance(
-            blocks, common.loading, common.inverse.matrix(), of_controls, with_slope
-        )
-    shared = common.inverse.between_rows(common.loading.flat())
-    return BlockCovariance(
-        blocks, Loading.identity(n_groups, r, dtype), shared, of_controls, with_slope
+    terms = terms_part(spec, groups)
+    parts = (
+        of_controls,
+        with_slope,
+        None if terms is None else common.inverse.matrix()[terms, terms],
     )
+    if not common.is_reduced:
+        return BlockCovariance(blocks, common.loading, common.inverse.matrix(), *parts)
+    shared = common.inverse.between_rows(common.loading.flat())
+    return BlockCovariance(blocks, Loading.identity(n_groups, r, dtype), shared, *parts)
 
 
 def has_one_slope(spec: Spec, groups: OwnLines) -> bool:
@@ -226,6 +228,12 @@ def controls_part(spec: Spec, groups: OwnLines, values: Array) -> Array | None:
     return values[..., -spec.n_controls :] if spec.n_controls and groups.n_free else None
 
 
+def terms_part(spec: Spec, groups: OwnLines) -> slice | None:
+    """Where the slopes of `TermEstimates` are among the common ones, if this model keeps them."""
+    is_kept = spec.keeps_terms and not groups.n_free
+    return slice(-(spec.n_covariates + spec.n_controls), None) if is_kept else None
+
+
 def _group_terms(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> GroupTerms:
     if common is None:
         return GroupTerms(jnp.zeros((len(groups.n_rows), 0, 0), groups.weight.dtype), None)
@@ -233,7 +241,9 @@ def _group_terms(spec: Spec, groups: OwnLines, common: CommonSlopes | None) -> G
     inverse, (left, _) = common.inverse.matrix(), common.by_group
     reach = common.inverse.times_rows(common.loading.flat()) if common.is_reduced else inverse
     of_controls = controls_part(spec, groups, total(matmul(inverse, left) * inverse))
-    return GroupTerms(matmul(matmul(reach, left), reach.T), of_controls)
+    terms = terms_part(spec, groups)
+    of_terms = None if terms is None else matmul(matmul(inverse[terms], left), inverse[terms].T)
+    return GroupTerms(matmul(matmul(reach, left), reach.T), of_controls, of_terms)
 
 
 def design_status(

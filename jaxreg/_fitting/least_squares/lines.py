@@ -32,10 +32,11 @@ class GroupResiduals(NamedTuple):
 
 
 class GroupTerms(NamedTuple):
-    """Each group's term U (X_g'W X_g) U of U = (X'WX)^-1, for two of U's parts."""
+    """Each group's term U (X_g'W X_g) U of U = (X'WX)^-1, for some of U's parts."""
 
     shared: Array
     of_controls: Array | None
+    of_terms: Array | None = None
 
 
 class SolvedLines(NamedTuple):
@@ -54,6 +55,8 @@ class SolvedLines(NamedTuple):
     """Only where the groups' variances are estimated apart."""
     residuals: GroupResiduals
     estimability: Estimability
+    term_slopes: Array | None = None
+    """Those of `TermEstimates`."""
 
     def estimates(
         self,

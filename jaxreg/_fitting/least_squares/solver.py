@@ -21,6 +21,7 @@ from jaxreg._fitting.least_squares.factorisation import (
     controls_part,
     factorise,
     groups_of,
+    terms_part,
 )
 from jaxreg._fitting.least_squares.lines import GroupResiduals, SolvedLines
 from jaxreg._fitting.moments.controls import ControlProducts, Controls, controls_for, moments_for
@@ -154,7 +155,9 @@ def lines_of(
         *(of_residuals if spec.fewest_residual_df else ()),
         (True, design.status),
     )
+    terms = terms_part(spec, groups)
     return SolvedLines(
+        term_slopes=None if terms is None or common_slope is None else common_slope[terms],
         centres=centres,
         level=level,
         slope=slope,

@@ -88,6 +88,10 @@ def _solved(first: SolvedLines, to_lines: Array, point: Point) -> SolvedLines:
     reported = slice(-count, None) if has_controls else slice(n_groups, n_groups + count)
     if has_controls:
         unscaled = unscaled._replace(of_controls=inverse.diagonal()[reported])
+    if first.term_slopes is not None:
+        last = slice(-first.term_slopes.size, None)
+        unscaled = unscaled._replace(of_terms=inverse.matrix()[last, last])
+        first = first._replace(term_slopes=first.term_slopes + change[last])
     return first._replace(
         level=first.level + of_lines[:, 0],
         slope=first.slope + of_lines[:, 1:],
@@ -142,7 +146,11 @@ def fit_model(spec: Spec, fitting: Fitting, times: Array) -> MixedModel:
     )
     to_lines, prediction = _to_lines(first.lines, factorisation), Prediction.of(summed, psi, point)
     lines = _solved(first.lines, to_lines, point)._replace(estimability=estimability)
-    return MixedModel(lines, _random_effects(summed, psi, to_lines, point), design, prediction)
+    effects = _random_effects(summed, psi, to_lines, point)
+    if lines.term_slopes is not None:  # Their columns of X are the last.
+        to_terms = jnp.eye(to_lines.shape[1], dtype=psi.dtype)[-lines.term_slopes.size :]
+        effects = effects._replace(of_terms=_random_effects(summed, psi, to_terms, point).terms)
+    return MixedModel(lines, effects, design, prediction)
 
 
 def _once(rows: Rows) -> Array:

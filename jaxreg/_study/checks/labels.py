@@ -62,7 +62,7 @@ def possible_clusters(study: Study, subjects: Iterable[Label]) -> dict[Label, Ca
     will be tried for whether they go with the outcome.
     """
     found = {}
-    quantities = set(study.roles.adjust) - study.factors - set(subjects)
+    quantities = set(study.roles.adjust) - set(study.factors) - set(subjects)
     for name, codes in study.others.repeating().items():
         if name in quantities:
             continue

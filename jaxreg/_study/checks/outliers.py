@@ -118,7 +118,7 @@ def _searched(
         results = {finding.name: finding.result for finding in findings}
         pvalues = np.column_stack([pvalues, results["equal_slopes"].pvalue])
         for i in np.flatnonzero(is_gross).tolist():
-            distance = take(results["average_distance"], i)
+            distance = take(results[options.gap_effect], i)
             found[int(datasets[i])] = Outliers(left_out[i].tolist(), pvalues[i].tolist(), distance)
         blocks = residuals_in_blocks(refitted, rows, fit, whole(rows, datasets.size))
         if not n_refits:

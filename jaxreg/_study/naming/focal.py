@@ -66,11 +66,10 @@ class FocalNaming(Naming):
 
     def gap_claim(
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
-    ) -> tuple[str, int]:
+    ) -> str:
         (verb, size), unit = scale.change(estimate), self._study.unit_of(self._roles.focal)
         size = size if is_clear else f"an estimated {size}"
-        sign = -1 if estimate < 0 and not scale.ratio else 1
-        return f"{subject} {verb} by {size} for each {unit} of {self.compared}", sign
+        return f"{subject} {verb} by {size} for each {unit} of {self.compared}"
 
     def direction(self, pair: int, sign: int) -> str:
         return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"
@@ -89,8 +88,12 @@ class FocalNaming(Naming):
         return f"No {unit} shows that {claim}"
 
     @property
-    def counted_claims(self) -> tuple[str, str]:
-        return "have an interaction", f"an average slope on {self.compared}"
+    def counted_slopes(self) -> str:
+        return "the interaction is clear"
+
+    @property
+    def counted_gap(self) -> str:
+        return f"the average slope on {self.compared}"
 
     def leading_column(self, has_only_slopes: bool) -> tuple[str, str]:
         return _TITLES["slope_difference"], "The estimate is"

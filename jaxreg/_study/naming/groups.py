@@ -31,6 +31,7 @@ class Naming:
     places_title = "Where they differ"
     leading_effect = "average_distance"
     """By which many datasets are summed up."""
+    is_parallel = False
 
     def __init__(self, study: Study, pairs: np.ndarray) -> None:
         self._study, self._roles, self._subgroups = study, study.roles, study.subgroups
@@ -81,11 +82,9 @@ class Naming:
 
     def contrast(self, pair: int) -> str:
         reference, other = self._pairs[pair]
-        if (crossing := self._study.crossing) is not None:
-            (*rest, first), (*_, second) = (
-                crossing.words(crossing.cells[g]) for g in (reference, other)
-            )
-            return f"{second} - {first} {self.within(' / '.join(rest))}"
+        if self._study.crossing is not None:
+            (first, second), stratum = self._in_stratum(pair)
+            return f"{second} - {first} {stratum}"
         return f"{self.groups[other]} - {self.groups[reference]}"
 
     def whose(self, group: int) -> str:
@@ -215,15 +214,22 @@ class Naming:
 
     def gap_claim(
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
-    ) -> tuple[str, int]:
-        """Such as "math is 1.2 higher in Male than in Female", and the gap's sign in that."""
-        sign = -1 if estimate < 0 else 1
-        lower, higher = map(self.within, self.pair(pair)[::sign])
-        verb, (amount, than) = (
-            scale.verb + " an estimated" * (not is_clear),
-            scale.higher(sign * estimate),
+    ) -> str:
+        """Such as "math is 1.2 lower in Female than in Male". The reference comes last."""
+        (reference, other), stratum = self._in_stratum(pair)
+        verb = scale.verb if is_clear else f"{scale.verb} an estimated"
+        amount, than = scale.compared(estimate)
+        claim = f"{subject} {verb} {amount} {self.within(other)} {than} {self.within(reference)}"
+        return f"{stratum}, {claim}" if stratum else claim
+
+    def _in_stratum(self, pair: int) -> tuple[tuple[str, str], str]:
+        """As `pair`. Of crossed factors, the last one's levels, and where the others put them."""
+        if (crossing := self._study.crossing) is None:
+            return self.pair(pair), ""
+        (*rest, first), (*_, second) = (
+            crossing.words(crossing.cells[g]) for g in self._pairs[pair]
         )
-        return f"{subject} {verb} {amount} {higher} {than} {lower}", sign
+        return (first, second), self.within(" / ".join(rest))
 
     def direction(self, pair: int, sign: int) -> str:
         """Such as "higher in Male"."""
@@ -248,9 +254,14 @@ class Naming:
         return f"No {unit}'s {claim.removeprefix('the ')}"
 
     @property
-    def counted_claims(self) -> tuple[str, str]:
-        """What some datasets can be said to do, and what some to have."""
-        return f"differ in {self.slope}", "an average gap"
+    def counted_slopes(self) -> str:
+        """What holds in some of the datasets."""
+        return f"the {self.slope}s differ"
+
+    @property
+    def counted_gap(self) -> str:
+        """What is clear in some."""
+        return "the average gap"
 
     def leading_column(self, has_only_slopes: bool) -> tuple[str, str]:
         """The heading over the leading effect, and the start of the note that explains it."""
@@ -292,8 +303,8 @@ class Naming:
         """`others` says whether it takes the other controls too."""
         if control in self._roles.absorb or self._study.controls.count(control) > 1:
             return (
-                f"the levels of {label_text(control)}{others} tell the groups of {self.compared} "
-                "apart, so their effects take up the gap between the groups"
+                f"each {label_text(control)} has a level of its own, and those{others} tell the "
+                f"groups of {self.compared} apart"
             )
         return f"{label_text(control)}{others} is confounded with {self.compared}"
 

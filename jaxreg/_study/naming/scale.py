@@ -60,9 +60,9 @@ class Scale:
         """A difference between heights, as a sentence tells it."""
         return number(effect, 3)
 
-    def higher(self, gap: Number) -> tuple[str, str]:
-        """What goes before each of the two groups, for a gap that is not negative."""
-        return f"{self.text(gap)} higher", "than"
+    def compared(self, gap: Number) -> tuple[str, str]:
+        """What goes before the other group, and what before the reference."""
+        return f"{self.text(gap).lstrip('-')} {'lower' if gap < 0 else 'higher'}", "than"
 
     def change(self, rise: Number) -> tuple[str, str]:
         """A verb and an amount, as in "falls by 2"."""
@@ -84,7 +84,7 @@ class _Ratios(Scale):
     def text(self, effect: Number) -> str:
         return number(exponential(effect), self.digits(effect))
 
-    def higher(self, gap: Number) -> tuple[str, str]:
+    def compared(self, gap: Number) -> tuple[str, str]:
         return f"{self.text(gap)} times as high", "as"
 
     def change(self, rise: Number) -> tuple[str, str]:
@@ -108,8 +108,8 @@ class _Percentages(_Ratios):
     def text(self, effect: Number) -> str:
         return f"{number(100 * (exponential(effect) - 1), 3)}%"
 
-    def higher(self, gap: Number) -> tuple[str, str]:
-        return Scale.higher(self, gap)
+    def compared(self, gap: Number) -> tuple[str, str]:
+        return Scale.compared(self, gap)
 
     def change(self, rise: Number) -> tuple[str, str]:
         return "falls" if rise < 0 else "rises", self.text(rise).lstrip("-")
