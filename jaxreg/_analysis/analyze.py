@@ -46,7 +46,6 @@ from jaxreg._tables.sources import sources_of
 
 Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 Knots = int | Sequence[Place] | ArrayLike
-_PERCENTILES = 16, 50, 84
 
 
 def analyze(
@@ -248,8 +247,7 @@ def analyze(
         study = read_lazily(sources.only.lazy, roles, reference, spec, backend, options, in_memory)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
-    if spec.is_focal and at is None and not roles.own_x:
-        options = options._replace(points=_usual_points(study.parts[0].values))
+    options = options if roles.own_x else options.with_usual_points(study.parts[0].values)
     options = _with_pairs(options, study, pairs)
     naming = FocalNaming if spec.is_focal else ParallelNaming if parallel else Naming
     return Analysis(find(study, options, naming(study, options.pairs)))
@@ -271,14 +269,6 @@ def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
         return options
     request = request._replace(pairs=codes)
     return options._replace(request=request, pairs=np.array(codes), pair_method=method)
-
-
-def _usual_points(study: Study) -> np.ndarray | None:
-    """The values of x at which a focal variable's slope is given."""
-    x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
-    x = x[np.isfinite(x)]
-    percentiles = (0, 100) if study.has_two_values else _PERCENTILES
-    return np.unique(np.percentile(x, percentiles))[:, None] if x.size else None
 
 
 def _checked_model(

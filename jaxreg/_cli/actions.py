@@ -1,6 +1,7 @@
 """What each command does: a thin layer over `analyze`, `screen` and `self_check`."""
 
 import contextlib
+import csv
 import datetime
 import io
 import os
@@ -134,7 +135,7 @@ def compare(
         raise ValueError("--table regions lists stretches of x, so it needs just one --x.")
     if table == "overall" and not (flags["by"] or flags["by_each"]):
         raise ValueError("--table overall pools over subgroups, so it needs --by or --by-each.")
-    flags["by_each"] = [split.split("+") for split in flags["by_each"]]
+    flags["by_each"] = list(csv.reader(flags["by_each"], skipinitialspace=True))
     lists_outcomes = len(flags["y"]) > 1 or flags["y_pattern"]
     settings = {
         "adjust": flags["adjust"] + factor,

@@ -189,7 +189,7 @@ def command() -> None:
     _columns("--by", "Analyse each subgroup apart. Repeatable."),
     _columns(
         "--by-each",
-        "One way to split the table, with a test of interaction. Repeatable; sex+age is one split.",
+        "One way to split the table, with a test of interaction. Repeatable; sex,age is one split.",
     ),
     _CONTROLS,
     _columns("--absorb", "A factor of any size to take out, such as subjects. Repeatable."),

@@ -81,7 +81,7 @@ def _refuse_wide(header: Sequence[str], lacking: Sequence[str]) -> None:
         stems = [(m[0], cell.strip()) for cell in header if (m := numbered.match(folded(cell)))]
         if len(stems) > 1:
             stem = min((stem for stem, _ in stems), key=len)
-            has_others = len(_fitting(f"{glob.escape(stem)}*", header)) > len(stems)
+            has_others = len(names_fitting(f"{glob.escape(stem)}*", header)) > len(stems)
             raise ShapeError(
                 f"There is no column {name!r}, but there are {_listing([c for _, c in stems])}. "
                 "If those are repeated measures, stack them, with their numbers as x.",
@@ -99,7 +99,7 @@ def _listing(header: Sequence[str]) -> str:
     return ", ".join(map(repr, shown[:12])) + (", ..." if len(shown) > 12 else "")
 
 
-def _fitting(pattern: str, header: Iterable[str]) -> list[str]:
+def names_fitting(pattern: str, header: Iterable[str]) -> list[str]:
     fits = re.compile(fnmatch.translate(folded(pattern))).match
     return [cell.strip() for cell in header if cell.strip() and fits(folded(cell))]
 
@@ -108,7 +108,9 @@ def matches(patterns: Sequence[str], header: Sequence[str], taken: Sequence[str]
     """The names that fit the patterns, but for those of columns that already have a part."""
     names, spoken_for = [], {header[position].strip() for position in positions(header, taken)}
     for pattern in patterns:
-        if not (fitting := [name for name in _fitting(pattern, header) if name not in spoken_for]):
+        if not (
+            fitting := [name for name in names_fitting(pattern, header) if name not in spoken_for]
+        ):
             raise ValueError(
                 f"No column fits the pattern {pattern!r}, apart from any that are named in other "
                 "flags. * stands for any text and ? for one character. The columns are "
@@ -144,7 +146,7 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
     def scored(line: int, cells: Sequence[str]) -> Header:
         short = [cell for cell in cells if len(cell) < 1000]
         n_matches = len(wanted & set(map(folded, short)))
-        n_matches += sum(bool(_fitting(pattern, short)) for pattern in patterns)
+        n_matches += sum(bool(names_fitting(pattern, short)) for pattern in patterns)
         return Header(n_matches, sum(bool(cell.strip()) for cell in cells), line, cells)
 
     above: Sequence[str] = []

@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxreg._core.checks import unknown
 from jaxreg._core.text import counted, some_of
-from jaxreg._files.headers import folded, matches, positions
+from jaxreg._files.headers import folded, names_fitting, positions
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import looks_like_a_value
 from jaxreg._files.reading import in_memory, read_table
@@ -84,7 +84,13 @@ def read_with_samples(
         read_table(sheet_path, of_sheet._replace(labels=(*of_sheet.labels, key)), factors)
     )
     rows, samples = _matched(_names(sheet[key]), matrix.columns, hints)
-    named += matches(hints.patterns, variables, [])
+    for pattern in hints.patterns:
+        if not (fitting := names_fitting(pattern, variables)):
+            raise ValueError(
+                f"No row of the matrix fits {pattern!r}. Its first column must name the rows, and "
+                f"has {_quoted(variables, 6) if variables else 'nothing'}."
+            )
+        named += fitting
     chosen = _rows_of(list(dict.fromkeys(named)), variables)
     values = matrix[:, samples].cast(pl.Float64).to_numpy()[list(chosen.values())]
     kept = [column.alias("").gather(rows).alias(column.name) for column in sheet]

@@ -98,7 +98,7 @@ class _Effect:
         effect = effect._replace(pvalue=self._adjusted[outcome, pair])
         part, dataset = self._findings.about(outcome)
         if self._name == self._findings.options.gap_effect:
-            lead = f"at the same {listed(part.naming.covariates)}"
+            lead = f"at the same {listed(part.naming.covariates)},"
             text = wording.height_text(part, dataset, effect, pair)
             return f"{lead if self._naming.is_parallel else 'on average'} {text}"
         slope = f"the slope of {part.naming.level(dataset)} on {part.naming.terms[0]}"
@@ -119,7 +119,7 @@ class _Effect:
         lacking = [split for split, own in zip(splits, is_tested) if not own]
         untested = ""
         if lacking:
-            untested = f" Under two levels of {listed(lacking)} have an estimate to compare."
+            untested = f" Fewer than two levels of {listed(lacking)} have an estimate to compare."
         if not is_tested.any():
             return f"The {self._title} has no test of interaction.{untested}"
         found = sorted(map(tuple, np.argwhere(p < self._alpha).tolist()), key=p.__getitem__)

@@ -98,10 +98,8 @@ class Findings:
         def part(datasets: np.ndarray, study: Study) -> Findings:
             by_name = {name: each.of_datasets(datasets) for name, each in self.by_name.items()}
             naming, known = type(self.naming)(study, self.options.pairs), (self.fit, self.is_fitted)
-            whole = Part(datasets, self)
-            return Findings(
-                study, self.options, naming, *take(known, datasets), by_name, _whole=whole
-            )
+            whole, options = Part(datasets, self), self.options.with_usual_points(study)
+            return Findings(study, options, naming, *take(known, datasets), by_name, _whole=whole)
 
         return [Part(datasets, part(datasets, study)) for datasets, study in self.study.parts]
 

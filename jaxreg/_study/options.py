@@ -16,6 +16,7 @@ from jaxreg._study.study import EVERY, Study
 
 T = TypeVar("T")
 Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]
+_PERCENTILES = 16, 50, 84
 
 
 class Options(NamedTuple):
@@ -65,6 +66,15 @@ class Options(NamedTuple):
             return self.request
         ends = study.observed(datasets)[:, 0].T if isinstance(self.within, str) else self.within
         return self.request._replace(within=tuple(np.asarray(end, float) for end in ends))
+
+    def with_usual_points(self, study: Study) -> "Options":
+        """A focal variable's slope is given at these values of x, unless others were chosen."""
+        if self.points is not None or not study.spec.is_focal:
+            return self
+        x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
+        x, percentiles = x[np.isfinite(x)], (0, 100) if study.has_two_values else _PERCENTILES
+        points = np.unique(np.percentile(x, percentiles))[:, None] if x.size else None
+        return self._replace(points=points)
 
     def by_pair(self, result: T) -> T:
         """With an axis of pairs behind the datasets, even when there is just one."""

@@ -38,7 +38,7 @@ from jaxreg._tables.roles import Roles
 
 T = TypeVar("T")
 EVERY = slice(None)
-_MOST_LISTED = 12
+_MOST_LISTED = 30
 
 
 class Engine(NamedTuple):

@@ -27,7 +27,13 @@ class Others:
     """A copy of their first rows. Nothing is made of them until a report asks."""
 
     def __init__(self, columns: dict[Label, NativeTable], places: Places | None = None) -> None:
-        self._columns, self.places = columns, places
+        self._columns, self._places = columns, places
+
+    @property
+    def places(self) -> Places | None:
+        """None too for a pandas index whose labels repeat."""
+        repeats = self._places and getattr(self._places.labels, "is_unique", True) is False
+        return None if repeats else self._places
 
     @staticmethod
     def of(source: Source, used: Collection[Label]) -> "Others":
@@ -59,11 +65,11 @@ class Others:
 
     def place_of(self, row: int) -> str:
         """Where its user would look for a row."""
-        if self.places is None:
+        if (places := self.places) is None:
             return f"row {row:,}"
-        label = self.places.labels[row]
+        label = places.labels[row]
         parts = label if isinstance(label, tuple) else [label]
-        return f"{self.places.noun} {' / '.join(map(label_text, parts))}"
+        return f"{places.noun} {' / '.join(map(label_text, parts))}"
 
     def name_of(self, row: int) -> Label | None:
         """From the first column of text that tells all the rows apart."""

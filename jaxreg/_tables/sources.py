@@ -137,7 +137,7 @@ def _source(table: NativeTable) -> Source | None:
         return _from_annotated(table)
     # narwhals refuses any duplicate name, though only those that are used matter.
     if nw.dependencies.is_pandas_dataframe(table):
-        places = Places("index", table.index) if table.index.is_unique else None
+        places = Places("index", table.index)
         block = partial(_pandas_block, table)
         return Source(
             table.columns.tolist(), picked, nw.Implementation.PANDAS, block, places=places

@@ -35,7 +35,7 @@ def forest(
 
     Under `by_each`, one outcome and pair get the forest of a trial: the whole table's effect, then
     each split's levels with their rows, and its unadjusted p-value for interaction. A split of over
-    12 levels shows only that. Several outcomes or pairs get their effects in the whole table.
+    30 levels shows only that. Several outcomes or pairs get their effects in the whole table.
 
     Args:
         analysis: From `analyze`.

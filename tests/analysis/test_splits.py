@@ -131,6 +131,9 @@ def test_each_outcome_is_told_of_with_its_own_x():
     assert "sbp and ldl on sbp0 and ldl0 respectively" in words(analysis)
     assert "ldl0 does not vary" in words(analysis)
     assert jaxreg.plot.lines(analysis, subgroup="F", outcome="ldl").get_xlabel() == "ldl0"
+    moderated = jaxreg.analyze(TABLE, focal="z", **OWN)
+    median = f"{TABLE.ldl0.median():.3g}"
+    assert median in str(jaxreg.plot.lines(moderated, outcome="ldl").get_legend().get_texts())
     one = jaxreg.analyze(TABLE, y=["ldl"], x=["ldl0"], x_per_outcome=True, group="arm")
     assert words(one).startswith("ldl on ldl0,")
 
@@ -182,7 +185,7 @@ def test_a_split_may_be_a_control_too_and_may_have_one_level():
     apart = jaxreg.analyze(table, by="sex", **options).table
     close(analysis.table["ancova_pvalue"][1:3], apart["ancova_pvalue"])
     assert pd.isna(analysis.table["ancova_interaction_pvalue"].iloc[-1])
-    assert "Under two levels of country" in words(analysis)
+    assert "Fewer than two levels of country" in words(analysis)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def folder(run):
 def test_a_folder_or_a_pattern_is_one_table(run, folder, monkeypatch, path, most_rows):
     monkeypatch.setattr(reading, "MOST_ROWS", most_rows)
     monkeypatch.setattr(reading, "_PIECE_ROWS", 250)
-    flags = "--y ldl --x ldl0 --x-per-outcome --by-each age --by-each sex+site --covariance HC3"
+    flags = "--y ldl --x ldl0 --x-per-outcome --by-each age --by-each sex,site --covariance HC3"
     found = run(f"compare {path} {ROLES} {flags} --factor site --progress")
     expected = jaxreg.analyze(
         TRIAL.with_columns(pl.col("site").cast(pl.String)),
@@ -233,6 +233,7 @@ def test_a_screen_takes_samples_and_a_pattern_only_genes(run):
         (MATRIX, pl.concat([SHEET, SHEET[:1]]), "2 rows for 'S0'"),
         (MATRIX, SHEET.with_columns(pair=pl.col("id").reverse()), "could each name the samples"),
         (MATRIX, SHEET.drop("age"), "'age'"),
+        (MATRIX.drop("probe"), SHEET, "Its first column must name the rows"),
         (pl.concat([MATRIX, MATRIX[:1]]), SHEET, "Several rows of the matrix are called 'g0_at'"),
     ],
 )
