@@ -93,7 +93,8 @@ def _from_annotated(table: NativeTable) -> Source:
         return [found[name] if name in found else table.obs[name] for name in names]
 
     names = [*table.obs.columns, *variables]
-    return Source(names, columns, nw.Implementation.PANDAS, block, n_measured=len(variables))
+    source = Source(names, columns, nw.Implementation.PANDAS, block, n_measured=len(variables))
+    return source._replace(places=Places("index", table.obs.index))
 
 
 def _as_record(row: object) -> Mapping[Label, object] | None:

@@ -78,6 +78,7 @@ def test_a_mixed_model_has_lmertests_table(random, statistic, df):
     close(found.df_den[:4], df, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_spline_is_one_term_and_absorbing_equals_adjusting():
     options = ROLES | {"curve": "spline", "knots": 2, "covariance": "separate"}
     adjusted = jaxreg.analyze(TABLE, **options).ancova
@@ -86,6 +87,7 @@ def test_a_spline_is_one_term_and_absorbing_equals_adjusting():
     same_table(absorbed, adjusted[adjusted.term != "batch"])
 
 
+@pytest.mark.slow
 def test_parallel_changes_no_number_and_serves_every_kind_of_table():
     options = ROLES | {"y": ["sbp", "ldl"], "x": ["sbp0", "ldl0"], "x_per_outcome": True}
     options["by_each"] = "sex"
@@ -107,6 +109,7 @@ def test_a_redundant_control_has_no_test():
     assert table.ancova.status.tolist() == ["ok", "ok", "collinear", "ok", "ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"covariance": "separate"}, {"cluster": "id"}])
 def test_a_factors_test_holds_its_level(options):
     rng, rows = np.random.default_rng(0), np.arange(160)

@@ -253,7 +253,7 @@ def test_real_studies_get_advice_that_is_safe_to_follow():
     assert not messages(mended, "overdispersion")
     assert "lognormal" in messages(jaxreg.analyze(nations, **NATIONS), "skewed_outcome")
     logged = words(jaxreg.analyze(nations, **NATIONS, family="lognormal"))
-    assert "infantMortality is 124% higher in africa than in other" in logged
+    assert "infantMortality is 55.3% lower in other than in africa" in logged
     assert 'family="binomial"' in messages(jaxreg.analyze(simulated(), **XYG), "discrete_outcome")
     weighted = jaxreg.analyze(simulated().assign(w=2.5), **XYG, family="binomial", weights="w")
     assert "HC3" in messages(weighted, "sampling_weights")

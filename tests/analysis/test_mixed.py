@@ -65,7 +65,7 @@ def test_an_outlier_is_far_from_its_own_clusters_line():
     assert "outlier" not in kinds(jaxreg.analyze(table, **ROLES, random="intercept"))
     row = table.dropna().query("x == 4").index[0] - 2
     table.loc[row, "y"] += 9
-    assert f"from 0: row {row} " in words(jaxreg.analyze(table, **ROLES, random="intercept"))
+    assert f"the rest: index {row} " in words(jaxreg.analyze(table, **ROLES, random="intercept"))
 
 
 def test_few_clusters_are_warned_of():

@@ -71,7 +71,7 @@ def test_a_deciding_row_is_named_exactly_when_there_is_one(covariance):
         table = pd.DataFrame({"x": x, "y": y, "g": group, "c": options.get("cluster")})
         roles = {"y": "y", "x": "x", "group": "g", "cluster": "c" if "cluster" in options else None}
         named = re.findall(
-            r"without row (\d+)", words(jaxreg.analyze(table, **roles, covariance=covariance))
+            r"without index (\d+)", words(jaxreg.analyze(table, **roles, covariance=covariance))
         )
         assert len(named) == min(deciding.size, 1)
         assert all(int(row) in deciding for row in named)

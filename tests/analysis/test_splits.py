@@ -46,7 +46,7 @@ def alone(table, columns):
     return table.drop(columns=[*columns, *shared])
 
 
-QUICK = "plain", "clusters", "binomial"
+QUICK = ("plain",)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +105,7 @@ def test_the_interaction_of_two_large_levels_is_the_z_test_of_their_difference()
     close(table["ancova_interaction_pvalue"], 2 * stats.norm.sf(abs(z[0])), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "rows"), [(2, 12), (4, 60), (25, 10)])
 def test_the_test_of_interaction_holds_its_level(levels, rows):
     rng, n = np.random.default_rng(levels), levels * rows
@@ -132,8 +133,8 @@ def test_each_outcome_is_told_of_with_its_own_x():
     assert "ldl0 does not vary" in words(analysis)
     assert jaxreg.plot.lines(analysis, subgroup="F", outcome="ldl").get_xlabel() == "ldl0"
     moderated = jaxreg.analyze(TABLE, focal="z", **OWN)
-    median = f"{TABLE.ldl0.median():.3g}"
-    assert median in str(jaxreg.plot.lines(moderated, outcome="ldl").get_legend().get_texts())
+    legend = jaxreg.plot.lines(moderated, outcome="ldl").get_legend()
+    close(float(legend.get_texts()[1].get_text().split()[-1]), TABLE.ldl0.median(), 1e-3)
     one = jaxreg.analyze(TABLE, y=["ldl"], x=["ldl0"], x_per_outcome=True, group="arm")
     assert words(one).startswith("ldl on ldl0,")
 

@@ -108,7 +108,9 @@ WIDE = shlex.quote(str(DATA / "depression-wide.csv"))
         "--into bdi",
     ],
 )
-@pytest.mark.parametrize("model", ["", "--random intercept --adjust baseline"])
+@pytest.mark.parametrize(
+    "model", ["", pytest.param("--random intercept --adjust baseline", marks=pytest.mark.slow)]
+)
 def test_a_wide_file_gives_the_long_ones_answer(run, flags, model):
     long = shlex.quote(str(Path(*jaxreg.datasets.__path__, "depression.csv")))
     expected = run(f"compare {long} --y bdi --x month --group treatment --cluster patient {model}")

@@ -134,7 +134,7 @@ def test_a_bootstrap_that_loses_many_resamples_says_so():
             {"c": lambda t: "s" + t.g.astype(str)},
             {"adjust": "c"},
             "slopes only",
-            "levels of c tell",
+            "each c has a level",
         ),
         ({"c": lambda t: 2 * t.x}, {"adjust": "c"}, "collinear", "c follows from x within"),
         ({"c": lambda t: 2 * t.x}, {"x": ["x", "c"]}, "collinear", "c is a combination of the"),

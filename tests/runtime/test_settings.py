@@ -44,7 +44,9 @@ def test_direct_calls_and_gradients_under_strict_promotion(strict):
 def test_analyze_under_strict_settings(name, strict):
     with jax.debug_nans(True), jax.debug_infs(True), jaxreg.engine(name):
         roles = {"y": "math", "x": "ses", "group": "sex", "by": "minority"}
-        assert "2 subgroups compared" in str(jaxreg.analyze(jaxreg.datasets.hsb82(), **roles))
+        assert "slopes differ in neither subgroup" in str(
+            jaxreg.analyze(jaxreg.datasets.hsb82(), **roles)
+        )
 
 
 def slopes(fit):

@@ -120,7 +120,7 @@ def test_kinds_of_table(name):
     analysis = jaxreg.analyze(TABLES[name], **ROLES, by="s")
     close(np.asarray(analysis.table["ancova_pvalue"]), pvalues(PLAIN, by="s"))
     assert len(analysis.lines["group"]) == 4
-    assert "2 subgroups compared" in str(analysis)
+    assert "slopes differ in neither subgroup" in str(analysis)
 
 
 @pytest.mark.parametrize(

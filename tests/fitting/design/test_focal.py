@@ -127,7 +127,7 @@ def test_subgroups_outcomes_and_their_digest():
     alone = jaxreg.analyze(table[1::2], **ROLES | {"y": "life_exp"})
     close(analysis.table["ancova_stderr"][3], alone.table["ancova_stderr"][0])
     close(analysis.residuals["studentized"][-25:], alone.residuals["studentized"])
-    assert "to have an interaction" in words(analysis)
+    assert "the interaction is clear in" in words(analysis)
     analysis.plot()
     pyplot.close("all")
 

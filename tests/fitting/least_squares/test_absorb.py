@@ -165,7 +165,7 @@ def test_subjects_within_groups_leave_the_slopes(role):
     assert np.isnan(analysis.fit.intercept).all()
     assert analysis.pairs.average_distance_estimate.isna().all()
     assert analysis.table.equal_lines_pvalue.isna().all()
-    assert "the levels of Chick tell the groups of Diet apart" in words(analysis)
+    assert "each Chick has a level of its own" in words(analysis)
     assert "ANCOVA's test does not hold" not in words(analysis)
     assert analysis.plot().figure.axes
 
@@ -175,7 +175,7 @@ def test_a_digest_of_slopes_alone():
     table = table[table.Diet < 3].assign(log=np.log(table.weight), root=np.sqrt(table.weight))
     analysis = jaxreg.analyze(table, **roles | {"y": ["weight", "log", "root"]}, absorb="Chick")
     assert analysis.table.equal_slopes_pvalue.notna().all()
-    assert "the levels of Chick tell the groups of Diet apart" in words(analysis)
+    assert "each Chick has a level of its own" in words(analysis)
     assert " nan" not in str(analysis)
     assert analysis.plot().figure.axes
 
