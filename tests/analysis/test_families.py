@@ -238,7 +238,7 @@ def test_crossed_factors_curves_and_the_optional_statistics():
         analysis.table.linearity_pvalue, curved.wald_test(np.eye(12)[-4:], scalar=True).pvalue, 1e-6
     )
     assert (analysis.pairs.ancova_bootstrap_ratio_low < analysis.pairs.ancova_ratio).all()
-    assert "On its own scale, the probability of y = 1" in words(analysis)
+    assert "On its own scale, for h = 0, the probability of y = 1" in words(analysis)
     spline = jaxreg.analyze(table, **XYG, family="binomial", curve="spline", knots=1)
     assert "Wald chi-square" in words(spline)
     assert spline.models.groupby("model").deviance.count().tolist() == [2, 2, 2, 0]
