@@ -168,6 +168,18 @@ def headlines(precision: str) -> list[Program]:
         ),
         Program("`compare`, 20,000 outcomes x 200", jaxreg.compare, (x, genes, group)),
         Program(
+            "The same, logistic",
+            lambda x, y, group: jaxreg.compare(x, y > 0, group, family="binomial"),
+            (x, genes, group),
+        ),
+        Program(
+            "The same, with 40 random intercepts",
+            lambda x, y, group, cluster: jaxreg.compare(
+                x, y, group, cluster=cluster, n_clusters=40, random="intercept"
+            ),
+            (x, genes, group, group),
+        ),
+        Program(
             "`bootstrap`, 9,999 x 1,000",
             lambda key, *rows: jaxreg.bootstrap(key, _slopes, *rows),
             (key, *_rows(precision, 1000)),
@@ -206,11 +218,14 @@ def of_analyze(platform: platforms.Platform, precision: str, n_rows: int) -> Ite
     names = [f"y{i}" for i in range(n_rows // 100)]
     long = {name: rng.normal(size=n_rows) for name in ("x", "y", "z")}
     long |= {"g": np.arange(n_rows) % 2, "site": np.arange(n_rows) // 60}
+    long |= {"count": rng.poisson(3, n_rows)}
     short = {name: column[:120] for name, column in long.items()}
     studies: dict[str, tuple[dict, dict]] = {
         "one table, HC3": (long, {"covariance": "HC3", "adjust": "z"}),
         "clusters": (long, {"cluster": "site"}),
         "absorbed": (long, {"absorb": "site", "cluster": "site", "covariance": "CR1"}),
+        "counts": (long, {"y": "count", "family": "poisson", "covariance": "HC3"}),
+        "random slopes": (long, {"cluster": "site", "random": "slope"}),
         "subgroups": (long, {"by": "site"}),
         "outcomes": (short | dict(zip(names, rng.normal(size=(len(names), 120)))), {"y": names}),
         "options": (short, {"bootstrap": 1999, "potthoff": True, "linearity": True, "tally": True}),
