@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import harness, pages
+from benchmarks import harness
 from benchmarks.harness import duration
 
 OPTIONS: dict[str, dict[str, Any]] = {
@@ -131,10 +131,7 @@ FURTHER = {
 
 
 def main(wanted: list[str]) -> None:
-    rows = []
-    for name, cells in harness.in_own_processes(measure, CASES, FURTHER, wanted):
-        rows.append([name, *cells])
-        print(" | ".join(rows[-1]), flush=True)
-    if not wanted:
-        table = pages.markdown([*harness.OWN_HEADER, "statsmodels", "Blocked NumPy", "R"], rows)
-        pages.write("performance.md", table, "families")
+    measured = harness.in_own_processes(measure, CASES, FURTHER, wanted)
+    harness.tabulate(
+        measured, ["statsmodels", "Blocked NumPy", "R"], None if wanted else "families"
+    )

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from benchmarks import pages
 from benchmarks.device import assert_agree, prepare
 from jaxreg._runtime import engine
 
@@ -60,7 +61,17 @@ def whole_process(first_call: float) -> float:
     return _seconds_to_start + first_call
 
 
-OWN_HEADER = ["Case", "Whole process", "First `analyze`", "Slope test", "Peak memory"]
+def tabulate(
+    measured: Iterable[tuple[str, list[str]]], peers: list[str], marker: str | None
+) -> None:
+    """Print each case's `own_cells` and its peers'. They replace any marked table in the docs."""
+    rows = []
+    for name, cells in measured:
+        rows.append([name, *cells])
+        print(" | ".join(rows[-1]), flush=True)
+    if marker:
+        header = ["Case", "Whole process", "First `analyze`", "Slope test", "Peak memory", *peers]
+        pages.write("performance.md", pages.markdown(header, rows), marker)
 
 
 def own_cells(first: float, again: float) -> list[str]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import harness, pages
+from benchmarks import harness
 from benchmarks.harness import duration
 
 _LOOPED = 100
@@ -112,9 +112,5 @@ CASES = {
 
 
 def main(wanted: list[str]) -> None:
-    rows = []
-    for name, cells in harness.in_own_processes(measure, CASES, (), wanted):
-        rows.append([name, *cells])
-        print(" | ".join(rows[-1]), flush=True)
-    if not wanted:
-        pages.write("performance.md", pages.markdown([*harness.OWN_HEADER, "R"], rows), "mixed")
+    measured = harness.in_own_processes(measure, CASES, (), wanted)
+    harness.tabulate(measured, ["R"], None if wanted else "mixed")
