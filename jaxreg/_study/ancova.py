@@ -79,8 +79,8 @@ def _with_terms(study: Study) -> Study:
         return dataclasses.replace(study, state=state._replace(spec=spec))
     if not study.has_rows:
         raise ValueError(f"For the ANCOVA table of a stream, pass {option('parallel', True)}.")
-    refitted = study.with_every_row().remodelled(spec)
-    return dataclasses.replace(refitted, state=refitted.state._replace(anchors=state.anchors))
+    instead = f"Pass {option('parallel', True)}, which finds it from the sums."
+    return study.with_every_row("The ANCOVA table", instead).remodelled(spec)
 
 
 def ancova_of(study: Study) -> Ancova:

@@ -129,7 +129,8 @@ def used_rows(study: Study, rows: Encoded, of_rows: Callable[[Spec, Rows], T]) -
 
 def all_diagnostics(study: Study) -> UsedRows[RowDiagnostics]:
     parts = []
-    for datasets, part in study.with_every_row().parts:
+    whole = study.with_every_row("The table of residuals", "Filter the table first.")
+    for datasets, part in whole.parts:
         own = used_rows(part, part.rows, row_diagnostics)
         parts.append(own._replace(dataset=datasets[own.dataset]))
     return _by_dataset(parts)

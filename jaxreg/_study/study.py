@@ -229,9 +229,11 @@ class Study:
         assert not self.is_composite, "Only its parts have rows."
         return self._table.of(self.view)
 
-    def with_every_row(self) -> "Study":
-        """If only a sample is at hand, the others are fetched now."""
-        return dataclasses.replace(self, table=self._table.whole()) if self.is_sampled else self
+    def with_every_row(self, what: str, instead: str) -> "Study":
+        """If only a sample is at hand, the others are fetched now, as in `TableRows.whole`."""
+        if not self.is_sampled:
+            return self
+        return dataclasses.replace(self, table=self._table.whole(what, instead))
 
     def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
         """A curve's interior knots, and the range between its outer ones."""
@@ -260,7 +262,7 @@ class Study:
         if self.spec.fits_nested:
             return self
         state = self.remodelled(self.spec._replace(fits_nested=True)).state
-        return dataclasses.replace(self, state=state._replace(anchors=self.state.anchors))
+        return dataclasses.replace(self, state=state)
 
     def centred_rows(self) -> Encoded:
         """In float32, the rows less their subgroup's mean, so that rounding keeps their spread."""
@@ -286,6 +288,7 @@ class Study:
     def remodelled(self, spec: Spec, change: Callable[[Encoded], Encoded] | None = None) -> "Study":
         """With the sums of another model, which may need other columns."""
         state, controls = self._table.fitted(spec, self.backend, change).flattened()
+        state = state if change else state._replace(anchors=self.state.anchors)
         study = dataclasses.replace(self, state=state, control_moments=controls)
         return study if self.state.prior is None else study.shrunk()
 

@@ -60,7 +60,7 @@ class TableRows:
         encoded: Encoded,
         layout: Layout,
         expand: Callable[[Encoded, int, np.ndarray | None], OnBasis] | None = None,
-        read_all: Callable[[], Encoded] | None = None,
+        read_all: Callable[[str, str], Encoded] | None = None,
     ) -> None:
         """`expand` puts the model's basis in place of x. With `read_all`, these are a sample."""
         self._encoded, self._layout, self._expand = encoded, layout, expand
@@ -75,13 +75,14 @@ class TableRows:
         """An engine's connection cannot be pickled."""
         return vars(self) | {"_read_all": None}
 
-    def whole(self) -> "TableRows":
+    def whole(self, what: str, instead: str) -> "TableRows":
+        """A refusal says `what` needs every row, and what to do `instead`."""
         if self._read_all is None:
             raise ValueError(
-                "This needs every row, and a pickled analysis has lost its link to the table's "
+                f"{what} needs every row, and a pickled analysis has lost its link to the table's "
                 "engine. Call analyze again."
             )
-        return TableRows(self._read_all(), self._layout, self._expand)
+        return TableRows(self._read_all(what, instead), self._layout, self._expand)
 
     @cached_property
     def _group(self) -> np.ndarray:

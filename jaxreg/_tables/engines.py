@@ -46,7 +46,7 @@ class LazyTable:
         self._positions = {name: i for i, name in enumerate(self.names)}
         self.engine = _ENGINES.get(frame.implementation, str(frame.implementation))
         self.takes_sums = frame.implementation in _ENGINES
-        self._logged: frozenset[Label] = frozenset()
+        self.logged: frozenset[Label] = frozenset()
         if self.library.is_pyarrow() and importlib.util.find_spec("pyarrow") is None:
             message = f"A table in {self.engine} needs pyarrow. To add it, run: pip install pyarrow"
             raise ModuleNotFoundError(message, name="pyarrow")
@@ -54,7 +54,7 @@ class LazyTable:
     def with_logs(self, names: Sequence[Label]) -> "LazyTable":
         """The `number` of these columns is then their log, or infinite where they have none."""
         table = copy.copy(self)
-        vars(table)["_logged"] = frozenset(names)
+        table.logged = frozenset(names)
         return table
 
     @property
@@ -98,7 +98,7 @@ class LazyTable:
             column = column.dt.timestamp("us") if is_date else column.dt.total_microseconds()
         value = column.cast(nw.Float64)
         value = value / _MICROSECONDS_A_DAY if dtype in _TIMES else value
-        if name in self._logged:
+        if name in self.logged:
             return nw.when(value <= 0).then(np.inf).otherwise(value).log()
         return value
 

@@ -159,6 +159,16 @@ def test_checks_and_plots_read_a_stated_seeded_sample(lazy, monkeypatch):
     )
 
 
+def test_a_late_ancova_table_that_cannot_read_every_row_names_the_way_that_needs_none(monkeypatch):
+    monkeypatch.setattr(reading, "SAMPLED_ROWS", 500)
+    monkeypatch.setattr(engines, "memory_limit", lambda: 10_000)
+    frame, options = pl.from_pandas(TABLE).lazy(), ROLES | {"covariance": "HC3"}
+    with pytest.raises(ValueError, match=r"The ANCOVA table needs every row.* Pass parallel=True"):
+        _ = jaxreg.analyze(frame, **options).ancova
+    found = jaxreg.analyze(frame, parallel=True, **options).ancova
+    same_table(as_pandas(found), jaxreg.analyze(TABLE, **options).ancova)
+
+
 def test_what_needs_every_row_reads_its_columns_or_is_refused(lazy, monkeypatch):
     options = ROLES | {"y": "died", "family": "binomial"}
     analysis = jaxreg.analyze(frame := lazy(), **options)

@@ -60,7 +60,7 @@ def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Ite
         raise NeedsEveryRowError(name)
     if len(roles.y) > _MOST_OUTCOMES and table.fits_in_memory(len(roles.columns)):
         raise NeedsEveryRowError(f"Fitting {len(roles.y):,} outcomes at once")
-    numeric = [name for name in roles.adjust if not table.is_text(name)]
+    numeric = _numeric_controls(table, roles)
     numbers = *roles.y, *roles.x_columns, *numeric, *[roles.weights] * (roles.weights is not None)
     unfit = [name for name in numbers if not table.holds_numbers(name)]
     for column in unfit + [name for name in _keys(table, roles) if not table.holds_labels(name)]:
@@ -71,6 +71,10 @@ def _factors(table: LazyTable, roles: Roles) -> list[Label]:
     return list(filter(table.is_text, roles.adjust))
 
 
+def _numeric_controls(table: LazyTable, roles: Roles) -> list[Label]:
+    return [name for name in roles.adjust if not table.is_text(name)]
+
+
 def _keys(table: LazyTable, roles: Roles) -> tuple[Label, ...]:
     cluster = [roles.cluster] * (roles.cluster is not None)
     return tuple(dict.fromkeys([*roles.compared, *roles.by, *_factors(table, roles), *cluster]))
@@ -78,7 +82,7 @@ def _keys(table: LazyTable, roles: Roles) -> tuple[Label, ...]:
 
 def _batches(table: LazyTable, roles: Roles) -> Iterator[Columns]:
     """The outcomes, as many at a time as one query can sum."""
-    controls = [name for name in roles.adjust if not table.is_text(name)]
+    controls = _numeric_controls(table, roles)
     x = list(zip(roles.own_x)) if roles.own_x else [roles.x] * len(roles.y)
     variables = [(*own, *controls, y) for own, y in zip(x, roles.y)]
     step = max(_TERMS_AT_ONCE // len(variables[0]) ** 2, 1)
@@ -188,10 +192,8 @@ class _Reader:
     def rows(self, source: Source) -> Encoded:
         return for_family(self.encoded(frame_of(source, self.roles)), self.roles, self.spec, 0)
 
-    def every_row(self) -> Encoded:
-        self.table.refuse_past_memory(
-            len(self.roles.columns), "The table of residuals", "Filter the table first."
-        )
+    def every_row(self, what: str, instead: str) -> Encoded:
+        self.table.refuse_past_memory(len(self.roles.columns), what, instead)
         return self.rows(self._source(self.roles.columns, 1, 0))
 
 
