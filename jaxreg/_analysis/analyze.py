@@ -206,7 +206,7 @@ def analyze(
         interval=interval,
         seed=checks.count("seed", seed, 0),
         is_x64=jax.enable_x64.value,
-        gap_effect="ancova" if parallel else "average_distance",
+        is_parallel=bool(parallel),
     )
     if bootstrap is not None:
         checked_resamples(bootstrap, alpha, 2, "bootstrap")
@@ -247,7 +247,8 @@ def analyze(
         study = read_lazily(sources.only.lazy, roles, reference, spec, backend, options, in_memory)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
-    options = options if roles.own_x else options.with_usual_points(study.parts[0].values)
+    if spec.is_focal and not roles.own_x:
+        options = options.with_usual_points(study.parts[0].values)
     options = _with_pairs(options, study, pairs)
     naming = FocalNaming if spec.is_focal else ParallelNaming if parallel else Naming
     return Analysis(find(study, options, naming(study, options.pairs)))

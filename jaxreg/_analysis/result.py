@@ -138,7 +138,8 @@ class Analysis(HasFindings, Generic[TableType]):
 
         Each term is tested given all the others, as by type III sums of squares, and with the
         analysis's own covariance, family and random effects. Without `parallel=True`, reading this
-        may fit the rows again.
+        may fit the rows again, and there is no warning if a control's robust test rests on too few
+        rows or clusters.
 
         Columns:
             term: Each x, each control in `adjust`, the groups or each factor and interaction, and

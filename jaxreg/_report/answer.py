@@ -168,7 +168,7 @@ class _Answer:
         findings, pair = self.findings, int(_least_pvalue(self._leading("average_distance"))[0])
         if not has_numbers(findings["response_distance"].status[self.dataset, pair]):
             return
-        alone = "" if self.is_one_pair else ", for this pair alone"
+        alone = "" if self.is_one_pair else ", and with no adjustment for the other pairs"
         yield (
             f"On its own scale and averaged over the rows{alone}, "
             f"{wording.response_text(findings, self.dataset, pair)}. That gap changes with "
@@ -201,22 +201,25 @@ class _Answer:
         names = self.findings.naming.pair(pair)
         if not coverage.overlaps:
             return f"{listed(names)} share no range of {self.x} in which to compare them."
-        both = "both" if self.is_one_pair else f"both {listed(names)}"
+        levels, stratum = self.findings.naming.in_stratum(pair)
+        both = "both" if self.is_one_pair else f"both {listed(levels)}"
         shared = wording.range_text(coverage.both, coverage.either)
-        lead = f"Where {both} have data ({self.x} {shared})"
+        lead = f"{stratum[0].upper()}{stratum[1:]}, where" if stratum else "Where"
+        lead += f" {both} have data ({self.x} {shared})"
         lead += " and within the range asked for" * isinstance(self.findings.options.within, tuple)
         if not shown:
             return f"{lead}, no value of {self.x} shows which is higher."
-        claims = (wording.higher_text(self.findings, pair, part, coverage) for part in shown)
+        claims = (wording.higher_text(self.findings, levels, part, coverage) for part in shown)
         return f"{lead}, {self.y} is {', and '.join(claims)}."
 
     def _places(self) -> Iterator[str]:
         sharing = [p for p in self.pairs if self.findings.coverage(self.dataset, p)[0].overlaps]
         placed = [p for p in sharing if self.findings.shared_stretches(self.dataset, p) != []]
+        which = wording.which_pairs(self.findings)
         if self.is_one_pair:
             yield self._place(0)
         elif 0 < len(placed) <= _MAX_PLACED:
-            others = f"No other pair shows a gap at any {self.x} where both groups have data."
+            others = f"No other pair{which} shows a gap at any {self.x} where both have data."
             yield " ".join([*map(self._place, placed), *[others] * (len(placed) < len(self.pairs))])
         elif placed:
             yield (
@@ -225,8 +228,8 @@ class _Answer:
             )
         else:
             first = listed(self.findings.naming.pair(self.pairs[0]))
-            which = first if len(self.pairs) == 1 else "any two groups"
-            yield f"No value of {self.x} shows a gap between {which}, where both have data."
+            gap = f"between {first}" if len(self.pairs) == 1 else f"in any pair{which}"
+            yield f"No value of {self.x} shows a gap {gap}, where both have data."
         if placed and not self.findings.options.request.over_x:
             yield f"That holds for one value of {self.x} chosen in advance, not for a range."
         if self.slopes_test.pvalue < self.alpha and sharing and not placed:

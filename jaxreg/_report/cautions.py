@@ -184,7 +184,7 @@ def _extrapolation(findings: Findings, dataset: int) -> Iterator[str]:
                 f"{who} do not overlap in {x}. Every comparison between them extrapolates a line, "
                 "and holds only if it stays straight where there are no data."
             )
-        if naming.is_parallel or not is_compared.any() or len(apart) == len(pairs):
+        if findings.options.is_parallel or not is_compared.any() or len(apart) == len(pairs):
             continue
         if findings.study.spec.bends:
             short = np.flatnonzero(_has_short_range(findings, [dataset])[0])

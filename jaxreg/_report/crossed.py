@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import Number, label_text, listed, some_of
+from jaxreg._core.text import Number, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
@@ -93,7 +93,11 @@ def tests(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[Bloc
                 rows.append([title, _name(term), *wording.test_cells(test)])
     if rows:
         yield Table(["on the", "term", "df", wording.statistic_name(findings), "p"], rows, 2)
-        yield "Each factor is averaged over the others' levels, with one weight for every cell."
+        yield (
+            "Each factor is averaged over the others' levels, with one weight for every cell. The "
+            f"pairs compare the levels of {label_text(findings.study.roles.crossed[-1])}; for "
+            f"another factor's, name that last in {option('group')}."
+        )
 
 
 def rejections(

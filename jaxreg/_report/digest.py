@@ -77,13 +77,8 @@ def _shrinking(findings: Findings) -> Iterator[str]:
 def _share(count: int, n: int, unit: str = "") -> str:
     """Such as "3 of the 8 subgroups" or "neither subgroup". Without a unit, "3" or "neither"."""
     if n == 2 and count != 1:
-        return (
-            (f"both {unit}s" if count else f"neither {unit}")
-            if unit
-            else "both"
-            if count
-            else "neither"
-        )
+        word, noun = ("both", f"{unit}s") if count else ("neither", unit)
+        return f"{word} {noun}" if unit else word
     some = f"{count:,}" if count else "none"
     return f"{some} of the {counted(n, unit)} compared" if unit else some
 
@@ -118,7 +113,9 @@ def _counts(findings: Findings, unit: str) -> str:
         return text
     name = many.name_of(findings, best)
     text += f" The strongest evidence that {what} is for {name} (adjusted {adjusted})"
-    has_region = "region" in findings and findings.options.is_one_pair and not naming.is_parallel
+    has_region = (
+        "region" in findings and findings.options.is_one_pair and not findings.options.is_parallel
+    )
     findings, best = findings.about(best)
     if (
         has_region
@@ -126,7 +123,10 @@ def _counts(findings: Findings, unit: str) -> str:
         and (shown := findings.shared_stretches(best, 0))
     ):
         [coverage] = findings.coverage(best, 0)
-        claims = ", and ".join(wording.higher_text(findings, 0, part, coverage) for part in shown)
+        names = findings.naming.pair(0)
+        claims = ", and ".join(
+            wording.higher_text(findings, names, part, coverage) for part in shown
+        )
         text += (
             f": within {findings.naming.shared_data}, {findings.naming.response(best)} is {claims}"
         )
@@ -164,7 +164,7 @@ def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
     adjusted, two = findings.adjusted(test), findings.options.is_one_pair
     ratio = findings.naming.scale.ratio
     has_heights = not findings.has_only_slopes
-    has_region = two and len(roles.x) == 1 and has_heights and not findings.naming.is_parallel
+    has_region = two and len(roles.x) == 1 and has_heights and not findings.options.is_parallel
     two &= has_heights or (len(roles.x) == 1 and "slope_difference" in findings)
 
     def row(dataset: int) -> list[str]:

@@ -11,6 +11,7 @@ from jaxreg._inference.regions.results import Stretch
 from jaxreg._inference.request import Request
 from jaxreg._report import wording
 from jaxreg._report.causes import Causes
+from jaxreg._report.controls import held_at
 from jaxreg._report.document import Block, Table, section
 from jaxreg._study.coverage import cut
 from jaxreg._study.findings import Findings
@@ -56,9 +57,10 @@ def _places(findings: Findings, dataset: int) -> Iterator[str]:
     x, [coverage] = findings.naming.covariates[0], findings.coverage(dataset, 0)
     lead = f"Within the data ({x} {wording.range_text(coverage.both, coverage.both)})"
     lead += " and the range asked for" * isinstance(findings.options.within, tuple)
+    names = findings.naming.pair(0)
     claims = [
-        f"{wording.higher_text(findings, 0, part, coverage)} ({_share(findings, dataset, part)} of "
-        f"the rows)"
+        f"{wording.higher_text(findings, names, part, coverage)} "
+        f"({_share(findings, dataset, part)} of the rows)"
         for part in findings.shared_stretches(dataset, 0)
     ]
     if not claims:
@@ -110,5 +112,7 @@ def _coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
         rows = [[name, number(value), number(error, 3)] for name, (value, error) in terms.items()]
         yield Table(["term", "estimate", "se"], rows)
         yield f"The slopes of {x} and {focal} are each where the other is 0."
+        if held := held_at(findings, dataset, findings.is_fitted[dataset]):
+            yield f"The intercept is where both are 0{held}."
         if units := findings.naming.scale.units:
             yield f"They are all in {units}."

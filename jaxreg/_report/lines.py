@@ -19,20 +19,28 @@ _MOST_HEIGHTS = 3
 
 def group_lines(findings: Findings, dataset: int, outline: Outline | None) -> Iterator[Block]:
     assert outline is not None
-    if findings.naming.is_parallel:
+    if findings.options.is_parallel:
         yield Heading(f"Separate {findings.naming.line}s")
     else:
         yield Heading(f"{findings.naming.line.capitalize()}s", "lines")
     table = _curves if findings.study.spec.bends else _lines
     naming = findings.naming
     yield from table(findings, dataset, naming.scale.mean(outline.adjusted_means))
-    held = ""
+    held, has_means = "", np.isfinite(outline.adjusted_means).any()
     if findings.has_line[dataset].any():
         held = held_at(findings, dataset, findings.is_fitted[dataset])
     if held and findings.study.spec.bends:
         yield f"The heights are those{held[1:]}."
+    elif findings.study.spec.curve == "log" and findings.has_line[dataset].any():
+        [x] = naming.covariates
+        yield (
+            f"The intercepts are at {x} = 1{held}. The tables' slopes are on the natural log of "
+            f"{x}: for a doubling, multiply them by {np.log(2):.3f}."
+        )
     elif held:
         yield f"The intercepts are at {listed(f'{term} = 0' for term in naming.terms)}{held}."
+    if findings["equal_slopes"].pvalue[dataset] < findings.options.alpha and has_means:
+        yield f"The adjusted means are those of parallel {naming.line}s, and not of these."
     if naming.scale.units:
         kind = "geometric means" if findings.study.spec.family == "lognormal" else None
         yield (

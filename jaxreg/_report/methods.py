@@ -23,7 +23,8 @@ _RANK_TEST = (
 def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
     """`rows` says how many were used. Without `dataset`, this is about them all."""
     datasets = EVERY if dataset is None else [dataset]
-    sources = [_ROGOSA, _POTTHOFF, *[_RANK_TEST] * ("potthoff_slopes" in findings)]
+    sources = [_ROGOSA, *[_POTTHOFF] * (not findings.options.is_parallel)]
+    sources += [_RANK_TEST] * ("potthoff_slopes" in findings)
     sentences = [
         _model(findings),
         *mixed.method(findings, dataset),
@@ -166,7 +167,7 @@ def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
     sentences = [] if findings.has_only_slopes else [findings.naming.average_definition]
     if roles.crossed:
         sentences.append("The factors' Wald tests weight all cells equally, as type III tests do.")
-    if "region" in findings and not (findings.has_only_slopes or findings.naming.is_parallel):
+    if "region" in findings and not (findings.has_only_slopes or findings.options.is_parallel):
         regions = f"Johnson-Neyman regions hold for {wording.family_text(findings, dataset)}."
         has_tube = findings.study.spec.bends and findings.options.request.over_x
         regions += " Their critical value is from Hotelling's tube formula." * has_tube

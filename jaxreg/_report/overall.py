@@ -31,7 +31,7 @@ def answer(findings: Findings) -> Iterator[str]:
         term = findings.naming.terms[0]
         yield from _clearest(findings, "slope_difference", "the slope of ", f" on {term}")
     where = f" over each one's {x}" if findings.study.spec.is_curve else f" at each one's mean {x}"
-    if findings.naming.is_parallel:
+    if findings.options.is_parallel:
         yield from _clearest(findings, "ancova", "the adjusted ", "")
     else:
         yield from _clearest(findings, "average_distance", "the average ", where)

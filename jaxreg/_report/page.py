@@ -9,8 +9,8 @@ from jaxreg._report.document import WARNINGS, Block, Heading, html_of
 from jaxreg._study.finding import Topic
 
 NO_FIGURES = (
-    "This page has no figures, because matplotlib is not installed. It comes with jaxreg's plot "
-    "extra."
+    "This page has no figures, because matplotlib is not installed. To add it, run: "
+    'pip install "jaxreg[plot]"'
 )
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

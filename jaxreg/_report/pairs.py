@@ -32,7 +32,8 @@ class PairTables:
         about = f", by {self.method}'s method" if self.method else f": {self.naming.contrast(0)}"
         yield from section(f"Effects{about}", self._effects(), "effects")
         if self.pairs and self.findings.differences is not None:
-            about += f", between separate {self.naming.line}s" if self.naming.is_parallel else ""
+            if self.findings.options.is_parallel:
+                about += f", between separate {self.naming.line}s"
             yield from section(f"{self.naming.points_title}{about}", self._differences())
 
     def _result(self, name: str, *index: int) -> PyTree:
@@ -95,7 +96,7 @@ class PairTables:
         findings = self.findings
         effects = [finding for finding in findings if finding.is_effect]
         effects = [f for f in effects if not (self.method and f.name == "safer_ancova")]
-        if self.naming.is_parallel:  # The others are gaps between the separate lines.
+        if self.findings.options.is_parallel:  # The others are gaps between the separate lines.
             effects = [f for f in effects if f.name not in ("safer_ancova", "average_distance")]
             effects.sort(key=lambda finding: finding.name != "ancova")
             effects = [f for f in effects if not (self.method and f.name == "slope_difference")]
@@ -119,7 +120,7 @@ class PairTables:
         )
         if has_ancova and p < findings.options.alpha:
             yield self.naming.why_no_ancova
-        elif has_ancova and has_table and np.isfinite(p) and not self.naming.is_parallel:
+        elif has_ancova and has_table and np.isfinite(p) and not self.findings.options.is_parallel:
             yield (
                 f"If your plan assumes parallel {self.naming.line}s, {option('parallel', True)} "
                 "leads with the classic ANCOVA table."

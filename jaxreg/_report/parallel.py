@@ -6,7 +6,17 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import confidence, interval, label_text, listed, number, option
+from jaxreg._core.text import (
+    confidence,
+    counted,
+    interval,
+    label_text,
+    listed,
+    number,
+    option,
+    some_of,
+)
+from jaxreg._core.types import Label
 from jaxreg._report import crossed, potency, wording
 from jaxreg._report.answer import adjusted_gap
 from jaxreg._report.causes import Causes
@@ -14,6 +24,8 @@ from jaxreg._report.caution import Caution
 from jaxreg._report.controls import held_at
 from jaxreg._report.document import Block, Table, section
 from jaxreg._study.findings import Findings
+
+_NAMED_CONTROLS = 3
 
 
 def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
@@ -31,14 +43,16 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
         verdicts = list(crossed.verdicts(findings, found, naming.level(dataset)))
         if verdicts:
             first = verdicts[0].replace("The data", "the data", 1)
-            roles = findings.study.roles
-            given = listed(
-                [*naming.terms, *(["the controls"] if roles.adjust or roles.absorb else [])]
-            )
+            controls = [*findings.study.roles.adjust, *findings.study.roles.absorb]
+            named = ["the controls"] if len(controls) > _NAMED_CONTROLS else controls
+            given = listed([*naming.terms, *named])
             yield " ".join([f"Adjusted for {given}, {first}", *verdicts[1:]])
         yield adjusted_gap(findings, dataset)
     if (p := findings["equal_slopes"].pvalue[dataset]) >= findings.options.alpha:
         yield f"The data do not show that the {naming.slope}s differ ({wording.p_text(p)})."
+    elif np.isnan(p) and has_numbers(status):
+        cause = Causes(findings, dataset).of(findings["equal_slopes"].status[dataset])
+        yield f"That the {naming.line}s are all parallel could not be tested: {cause}."
     yield from potency.answer(findings, dataset)
 
 
@@ -94,14 +108,35 @@ def _means(findings: Findings, dataset: int) -> Iterator[Block]:
 
 def cautions(findings: Findings) -> Iterator[Caution]:
     naming, test = findings.naming, findings["equal_slopes"]
-    if not naming.is_parallel:
+    if not findings.options.is_parallel:
         return
-    yield Caution.where(
-        "unequal_slopes",
-        findings.adjusted("equal_slopes") < findings.options.alpha,
-        lambda dataset: (
-            f"The {naming.slope}s differ ({wording.p_text(test.pvalue[dataset])}), so the gap "
-            f"between the groups depends on {listed(naming.covariates)}, and one adjusted "
-            f"difference can mislead. Leave out {option('parallel')}, to see where they differ."
-        ),
+    adjusted = findings.adjusted("equal_slopes")
+    if "slope_difference" in findings:  # One group without a line must not hide the others.
+        of_pairs = findings.adjusted("slope_difference").reshape(len(adjusted), -1)
+        adjusted = np.where(np.isnan(adjusted), np.fmin.reduce(of_pairs, 1), adjusted)
+
+    def message(dataset: int) -> str:
+        p = test.pvalue[dataset]
+        evidence = "in some pairs" if np.isnan(p) else f"({wording.p_text(p)})"
+        return (
+            f"The {naming.slope}s differ {evidence}, so the gap between the groups depends on "
+            f"{listed(naming.covariates)}, and one adjusted difference can mislead. Leave out "
+            f"{option('parallel')}, to see where they differ."
+        )
+
+    yield Caution.where("unequal_slopes", adjusted < findings.options.alpha, message)
+    thin = findings.checks.thin_controls
+    yield Caution("undercoverage", sorted(thin), lambda i: _about_thin(findings, thin[i]))
+
+
+def _about_thin(findings: Findings, controls: dict[Label, float]) -> str:
+    unit = "cluster" if findings.study.spec.is_clustered else "row"
+    parts = [
+        f"{'a level of ' * (name in findings.study.factors)}{label_text(name)} rests on about "
+        f"{counted(round(count), unit)}"
+        for name, count in controls.items()
+    ]
+    return (
+        f"The effect of {some_of(parts)}. With so few, a control's own test in the ANCOVA table "
+        f"can reject far too often, so do not report it. It may stay in the model."
     )

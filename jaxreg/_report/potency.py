@@ -70,9 +70,9 @@ def tables(findings: Findings, dataset: int) -> Iterator[Block]:
     if findings.median_doses is not None:
         doses = (take(findings.median_doses, (dataset, g)) for g in range(len(naming.groups)))
         rows = [[name, number(d.estimate), _limits(d)] for name, d in zip(naming.groups, doses)]
-        yield Table([naming.compared, "ED50", heading], rows)
         controls = ", with the controls at their means" * bool(findings.study.roles.adjust)
-        yield f"The ED50 is the {naming.covariates[0]} that gives a probability of 0.5{controls}."
+        yield f"The ED50 is the {naming.covariates[0]} that gives a probability of 0.5{controls}:"
+        yield Table([naming.compared, "ED50", heading], rows)
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:

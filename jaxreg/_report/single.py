@@ -34,7 +34,7 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
     yield Heading("; ".join(filter(None, title)))
     sections = sections_of(findings)
     yield from sections.answer(findings, dataset, True)
-    is_parallel = findings.naming.is_parallel
+    is_parallel = findings.options.is_parallel
     yield from section(WARNINGS, (caution.message(dataset) for caution in warned))
     if is_parallel:
         yield from parallel.sections(findings, dataset)

@@ -6,6 +6,7 @@ subgroups the smallest p-value is mostly chance, so it never ranks them.
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -97,12 +98,13 @@ class _Effect:
         effect = take(self._findings[self._name], (outcome, pair))
         effect = effect._replace(pvalue=self._adjusted[outcome, pair])
         part, dataset = self._findings.about(outcome)
-        if self._name == self._findings.options.gap_effect:
-            lead = f"at the same {listed(part.naming.covariates)},"
-            text = wording.height_text(part, dataset, effect, pair)
-            return f"{lead if self._naming.is_parallel else 'on average'} {text}"
-        slope = f"the slope of {part.naming.level(dataset)} on {part.naming.terms[0]}"
-        return wording.gap_text(part, slope, effect, pair)
+        naming, told = part.naming, partial(wording.gap_text, part, is_adjusted=True)
+        if self._name != part.options.gap_effect:
+            return told(f"the slope of {naming.level(dataset)} on {naming.terms[0]}", effect, pair)
+        gap = told(naming.measure(dataset), effect, pair, naming.scale)
+        if part.options.is_parallel:
+            return f"at the same {listed(naming.covariates)}, {gap}"
+        return f"on average {gap}"
 
     def _overall_count(self) -> str:
         is_clear = (self._adjusted[: self._shape[0]] < self._alpha).any(1)
@@ -127,9 +129,10 @@ class _Effect:
         quiet = [split for split, own in zip(splits, p) if np.fmin.reduce(own, None) >= self._alpha]
         rest = some_of(quiet, 6).replace(" and ", " or ") if quiet else ""
         if not claims:
+            least = "the smallest " if np.isfinite(p).sum() > 1 else ""
             return (
                 f"The data do not show that the {self._title} differs by {rest} "
-                f"(at the least, {wording.p_text(np.nanmin(p))} for interaction).{untested}"
+                f"(for interaction, {least}adjusted {wording.p_text(np.nanmin(p))}).{untested}"
             )
         return (
             f"The {self._title} differs {some_of(claims, 4)}."
@@ -141,7 +144,7 @@ class _Effect:
         case, p = self._case(outcome, pair), self._tests.adjusted[split, outcome, pair]
         return (
             f"by {self._naming.splits[split]}{f' for {case}' if case else ''} "
-            f"({wording.p_text(p)} for interaction)"
+            f"(adjusted {wording.p_text(p)} for interaction)"
         )
 
     def tables(self) -> Iterator[Block]:

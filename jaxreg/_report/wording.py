@@ -83,7 +83,9 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
         span = Span(low, high, findings.study.is_date(findings.study.roles.x[0]))
         all_x = f"all {x} from {range_text(span, span)}"
     over = [all_x] * request.over_x
-    over += ["all pairs"] * (request.over_pairs and len(findings.study.groups) > 2)
+    over += [f"all pairs{which_pairs(findings)}"] * (
+        request.over_pairs and len(findings.study.groups) > 2
+    )
     outcomes = (
         "both outcomes" if request.n_outcomes == 2 else f"all {request.n_outcomes:,} outcomes"
     )
@@ -92,6 +94,16 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
     if not over:
         return singly
     return f"{listed(over)} at once" + ("" if request.over_x else f", but {singly}")
+
+
+def which_pairs(findings: Findings) -> str:
+    """What follows "pair", unless every two groups are compared."""
+    study, pairs = findings.study, findings.options.pairs
+    if study.crossing is not None:
+        return f" within a level of {listed(study.roles.crossed[:-1])}"
+    n_groups = len(study.groups)
+    is_all = findings.options.is_one_pair or len(pairs) == n_groups * (n_groups - 1) // 2
+    return "" if is_all else f" with {findings.naming.pair(0)[0]}"
 
 
 def range_text(ends: Span | Stretch | CrossingPoint, scale: Span) -> str:
@@ -117,11 +129,13 @@ def where_text(stretch: Stretch, coverage: Coverage) -> str:
     return "throughout"
 
 
-def higher_text(findings: Findings, pair: int, stretch: Stretch, coverage: Coverage) -> str:
-    """Such as "higher in Male where ses is above 0.2"."""
+def higher_text(
+    findings: Findings, names: tuple[str, str], stretch: Stretch, coverage: Coverage
+) -> str:
+    """Such as "higher in Male where ses is above 0.2". The names are those of a pair."""
     naming, where = findings.naming, where_text(stretch, coverage)
     where = where if where == "throughout" else f"where {naming.covariates[0]} is {where}"
-    return f"{naming.direction(pair, stretch.sign)} {where}"
+    return f"{naming.direction(names, stretch.sign)} {where}"
 
 
 def extrapolation_text(findings: Findings) -> str:
@@ -138,11 +152,14 @@ def shared_range_text(findings: Findings, dataset: int, pair: int) -> str:
     )
 
 
-def evidence_text(findings: Findings, effect: PyTree, scale: Scale | None = None) -> str:
+def evidence_text(
+    findings: Findings, effect: PyTree, scale: Scale | None = None, is_adjusted: bool = False
+) -> str:
     """An effect's interval and its p-value. The signs are those of the tables."""
     scale, level = scale or Scale(findings.study), confidence(findings.options.alpha)
     low, high = map(scale.text, (effect.low, effect.high))
-    return f"{level} interval {low} to {high}, {p_text(effect.pvalue)}"
+    adjusted = "adjusted " if is_adjusted else ""
+    return f"{level} interval {low} to {high}, {adjusted}{p_text(effect.pvalue)}"
 
 
 def p_text(value: Number) -> str:
@@ -151,15 +168,21 @@ def p_text(value: Number) -> str:
 
 
 def gap_text(
-    findings: Findings, subject: str, effect: PyTree, pair: int, scale: Scale | None = None
+    findings: Findings,
+    subject: str,
+    effect: PyTree,
+    pair: int,
+    scale: Scale | None = None,
+    is_adjusted: bool = False,
 ) -> str:
     """Such as "math is 1.2 higher in Male than in Female (95% interval ...)".
 
-    It is a plain difference, unless it is one of heights on this `scale`.
+    It is a plain difference, unless it is one of heights on this `scale`. `is_adjusted` says that
+    the p-value, unlike the interval, allows for other tests.
     """
     is_clear, scale = effect.pvalue < findings.options.alpha, scale or Scale(findings.study)
     claim = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
-    return f"{claim} ({evidence_text(findings, effect, scale)})"
+    return f"{claim} ({evidence_text(findings, effect, scale, is_adjusted)})"
 
 
 def height_text(findings: Findings, dataset: int, effect: PyTree, pair: int) -> str:

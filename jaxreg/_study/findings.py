@@ -73,6 +73,7 @@ class Findings:
     """Whether each group has fitted values, even if its height is lost, (datasets, groups)."""
     by_name: dict[str, Finding]
     _adjusted: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _interactions: dict[str, Interaction] = dataclasses.field(default_factory=dict)
     _regions: dict[str, CurveRegion] = dataclasses.field(default_factory=dict)
     _whole: "Part[Findings] | None" = None
     """For a part: its datasets among those of the whole, over which p-values are adjusted."""
@@ -322,8 +323,10 @@ class Findings:
 
     def interaction(self, name: str) -> Interaction:
         """Whether an effect differs between each split's levels: (splits, outcomes, pairs)."""
-        pvalue = np.asarray(self.overall[name].heterogeneity_pvalue)
-        return Interaction(pvalue, self.corrected(pvalue))
+        if name not in self._interactions:
+            pvalue = np.asarray(self.overall[name].heterogeneity_pvalue)
+            self._interactions[name] = Interaction(pvalue, self.corrected(pvalue))
+        return self._interactions[name]
 
     def in_each_level(self, of_splits: np.ndarray) -> np.ndarray:
         """From the axes (splits, outcomes), with one of datasets. The whole table's are NaN."""

@@ -37,12 +37,17 @@ class Options(NamedTuple):
     """Each pair's (reference, other). A focal variable's rows are all one group."""
     pair_method: str = ""
     """Whose method holds over the pairs, such as "Tukey". It is empty for two groups."""
-    gap_effect: str = "average_distance"
-    """The one number for how far apart the lines are. Under `parallel` it is ANCOVA's."""
+    is_parallel: bool = False
+    """Whether the report leads with the classic ANCOVA."""
 
     @property
     def alpha(self) -> float:
         return self.request.alpha
+
+    @property
+    def gap_effect(self) -> str:
+        """The one number for how far apart the lines are."""
+        return "ancova" if self.is_parallel else "average_distance"
 
     @property
     def is_one_pair(self) -> bool:

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
 from jaxreg._study.finding import Topic
 from jaxreg._study.findings import Findings, HasFindings, findings_of
@@ -20,6 +21,7 @@ from jaxreg.plot._differences import difference, pair_regions, region
 from jaxreg.plot._fits import lines, lines_within
 from jaxreg.plot._forest import MAX_NAMED, forest
 from jaxreg.plot._parallel import adjusted_means, parallel_lines
+from jaxreg.plot._selection import Dataset
 from jaxreg.plot._style import NothingToDrawError, Panels
 from jaxreg.plot._trial import size_of
 from jaxreg.plot._volcano import volcano
@@ -53,8 +55,9 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     if len(findings.study.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
-    if findings.naming.is_parallel and findings.study.n_datasets == 1 and effect == "ancova":
-        data = _Panel(parallel_lines, f"The data, with parallel {findings.naming.line}s.", "lines")
+    if findings.options.is_parallel and findings.study.n_datasets == 1 and effect == "ancova":
+        about = f"The data, with parallel {findings.naming.line}s.{_about_clusters(findings)}"
+        data = _Panel(parallel_lines, about, "lines")
         means = _Panel(adjusted_means, "Each group's adjusted mean.", "means")
         return [*([data] if r == 1 else []), means, *([ranked] if len(pairs) > 1 else [])]
     if findings.study.n_datasets > 1 or r > 2 or (r == 2 and len(pairs) > 1):
@@ -65,11 +68,11 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
                 region, "Where the groups differ, in the plane of the two covariates.", "regions"
             )
         ]
-    if (caption := findings.naming.lines_caption(findings.has_only_slopes)) is None:
+    if (crossed := _crossed_panels(findings)) is not None:
+        return crossed
+    if (caption := _lines_caption(Dataset(findings, 0))) is None:
         return [ranked]
     data = _Panel(lines, caption, "lines")
-    if (crossed := _crossed_panels(findings, caption)) is not None:
-        return crossed
     if findings.has_only_slopes:
         return [data, *[ranked] * ("slope_difference" in findings)]
     compared = findings.compared_pairs(0)
@@ -78,6 +81,18 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     if len(compared) > _MAX_CURVES:
         return [data, _STRIPS]
     return [data, *(_gap_panel(findings, pair) for pair in compared)]
+
+
+def _lines_caption(dataset: Dataset) -> str | None:
+    findings = dataset.findings
+    caption = findings.naming.lines_caption(findings.has_only_slopes, not dataset.is_crowded)
+    return caption and caption + _about_clusters(findings)
+
+
+def _about_clusters(findings: Findings) -> str:
+    if not findings.study.spec.is_mixed:
+        return ""
+    return f" The faint lines are for clusters of {label_text(findings.study.roles.cluster)}."
 
 
 def _labels(findings: Findings, pair: int) -> list[Label]:
@@ -105,7 +120,7 @@ def _trial_panels(findings: Findings) -> list[_Panel]:
     ]
 
 
-def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:
+def _crossed_panels(findings: Findings) -> list[_Panel] | None:
     """The last factor's lines in each level of the others, and beside them any single gap."""
     if (crossing := findings.study.crossing) is None:
         return None
@@ -115,11 +130,8 @@ def _crossed_panels(findings: Findings, caption: str) -> list[_Panel] | None:
     compared = findings.compared_pairs(0)
     has_one_each, panels = len(crossing.levels[-1]) == 2, []
     for levels in strata:
-        panels.append(
-            _Panel(
-                partial(lines_within, levels=levels), f"{crossing.name(levels)}. {caption}", "lines"
-            )
-        )
+        caption = f"{crossing.name(levels)}. {_lines_caption(Dataset(findings, 0, levels))}"
+        panels.append(_Panel(partial(lines_within, levels=levels), caption, "lines"))
         own = [p for p in compared if crossing.cells[findings.options.pairs[p, 0]][:-1] == levels]
         panels += [_gap_panel(findings, pair) for pair in own if has_one_each]
     return panels + [_STRIPS] * (bool(compared) and not has_one_each)
@@ -136,27 +148,36 @@ def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:
         n_rows = -(-len(panels) // 2)
         height = max(4.8 * n_rows, 2.4 + 0.18 * min(n_pairs, MAX_NAMED))
         width = 12.5
+        if any(panel.topic == "means" for panel in panels):
+            height = n_rows * max(4.8, 1 + 0.15 * len(findings.study.groups))
         if findings.study.roles.splits:
             width, height = np.multiply(size_of(findings), (2, n_rows))
         figure = _style.figure(width, height)
         ax = np.array([figure.add_subplot(n_rows, 2, 1 + place) for place in range(len(panels))])
-    for panel, axes in zip(panels, np.ravel(ax)):
-        panel.draw(analysis, ax=axes)
+    _align({panel: panel.draw(analysis, ax=axes) for panel, axes in zip(panels, np.ravel(ax))})
     return ax[0] if is_new and n_pairs > 1 else ax
 
 
 def pictures(analysis: HasFindings) -> list[tuple[bytes, str, Topic]]:
     """Each panel that can be drawn, as SVG, with its caption and topic."""
-    found = []
-    for panel in _panels(analysis):
-        with _DRAWING, contextlib.suppress(NothingToDrawError):
-            found.append((_as_svg(panel, analysis), panel.caption, panel.topic))
-    return found
+    panels, drawn = _panels(analysis), {}
+    with _DRAWING:
+        for panel in panels:
+            with _style.off_screen(), contextlib.suppress(NothingToDrawError):
+                drawn[panel] = panel.draw(analysis)
+        _align(drawn)
+        return [(_as_svg(ax.figure), panel.caption, panel.topic) for panel, ax in drawn.items()]
 
 
-def _as_svg(panel: _Panel, analysis: HasFindings) -> bytes:
-    with _style.off_screen():
-        figure: Any = panel.draw(analysis).figure
+def _align(drawn: dict[_Panel, Axes]) -> None:
+    """Give the lines of crossed factors one range of y, so that the panels can be compared."""
+    with_lines = [ax for panel, ax in drawn.items() if panel.topic == "lines" and ax.has_data()]
+    limits = [ax.get_ylim() for ax in with_lines]
+    for ax in with_lines:
+        ax.set_ylim(np.min(limits), np.max(limits))
+
+
+def _as_svg(figure: Any) -> bytes:
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxreg", "svg.image_inline": True}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The browser finds the letters.

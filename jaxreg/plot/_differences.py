@@ -121,7 +121,7 @@ def difference(
     entries: list[Entry] = [(inner, f"{level} pointwise")]
     if findings.is_simultaneous:
         entries.append((outer, f"{level} simultaneous"))
-    dataset.mark_dates(ax.xaxis)
+    dataset.scale_covariates(ax.xaxis)
     entries += dataset.draw_ranges(ax, position)
     parts = coverage.observed(findings.stretches(dataset.position, position))
     sides, shared_parts = dataset.sides(position), coverage.shared(parts)
@@ -161,7 +161,7 @@ def pair_regions(analysis: HasFindings, ax: Axes | None = None) -> Axes:
     ax.set(xlim=findings.study.observed(0)[0], ylim=(n - 0.5, -0.5))
     ax.set_yticks(range(n), [_style.short(naming.contrast(pair), 36) for pair in pairs])
     _style.literal(*ax.get_yticklabels())
-    dataset.mark_dates(ax.xaxis)
+    dataset.scale_covariates(ax.xaxis)
     entries: list[Entry] = [
         (Patch(color=_style.ORANGE, alpha=0.7, linewidth=0), "first is higher"),
         (Patch(color=_style.BLUE, alpha=0.7, linewidth=0), "second is higher"),
@@ -201,7 +201,7 @@ def region(
     entries: list[Entry] = []
     level = confidence(findings.options.alpha)
     family = "simultaneous" if findings.is_simultaneous else "pointwise"
-    dataset.mark_dates(ax.xaxis, ax.yaxis)
+    dataset.scale_covariates(ax.xaxis, ax.yaxis)
     for sign, (colour, words) in dataset.sides(position).items():
         near, far = (
             (band.low if sign > 0 else -band.high).reshape(mesh[0].shape) for band in bands

@@ -20,7 +20,9 @@ def lines(
 ) -> Axes:
     """The data, with each group's line or curve and its pointwise band, over its own range of x.
 
-    They are on y's own scale in every family. A yes/no outcome is drawn as proportions in bins.
+    They are in y's own units in every family. A yes/no outcome is drawn as proportions in bins.
+    A variable that is modelled in logs has a log axis, if its range is over twentyfold.
+    More than eight groups get no bands, and their lines are named at their ends.
     With a focal variable, y is drawn against that, with a line for each point of `at`.
     Behind a mixed model's groups are the predicted lines of its clusters, or of 300 of them.
 
@@ -66,11 +68,11 @@ def models(
         raise ValueError(f"ax must be four axes, one for each model; got {np.size(ax)}.")
     nested = take(dataset.findings.nested([dataset.position]), 0)
     misfit = "deviance" if dataset.findings.study.spec.is_generalized else "residual SS"
+    with_names = "a" if dataset.is_crowded else "b"
     for panel, (letter, name) in zip(np.ravel(ax), MODEL_NAMES.items()):
         model = getattr(nested, letter)
-        draw_lines(
-            dataset, panel, model, f"{name} ({misfit} {number(model.deviance)})", letter == "b"
-        )
+        title = f"{name} ({misfit} {number(model.deviance)})"
+        draw_lines(dataset, panel, model, title, letter == with_names)
     return ax
 
 
@@ -111,5 +113,5 @@ def residuals(
     for handle, _ in entries:
         handle.set_linestyle("none")
     title = dataset.findings.naming.legend_title
-    entries, legend = [] if title is None else entries, _style.beside(title or "")
+    entries, legend = [] if title is None else entries, _style.beside(title or "", len(entries))
     return _style.finish(ax, f"fitted {dataset.level}", y_label, dataset.title, entries, **legend)

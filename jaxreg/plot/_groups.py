@@ -14,6 +14,7 @@ from jaxreg.plot._selection import Dataset
 from jaxreg.plot._style import Entry, Look
 
 _MOST_CLUSTERS = 300
+_INCHES_FOR_A_NAME = 0.16
 
 
 def scatter(
@@ -73,6 +74,21 @@ def _draw_clusters(
         ax.add_collection(LineCollection(paths, zorder=0.5, **look))
 
 
+def _name_lines(dataset: Dataset, ax: Axes, ends: dict[int, np.ndarray], heading: str) -> None:
+    """Each at its right end, in place of a legend. If not all fit, the named ones span the rest."""
+    step = _INCHES_FOR_A_NAME * ax.figure.dpi / ax.bbox.height
+    ranked = sorted(ends, key=lambda code: -ends[code][1])
+    ranks = np.linspace(0, len(ranked) - 1, min(len(ranked), int(0.97 / step)))
+    named = [ranked[rank] for rank in np.rint(ranks).astype(int)]
+    points = np.reshape([ends[code] for code in named], (-1, 2))
+    texts = _style.name_points(ax, [*map(dataset.name, named)], points, 1.04, step)
+    for text, code in zip(texts, named):
+        text.set_color(dataset.style(code)[0])
+    n_groups = len(dataset.groups)
+    share = f" ({len(named)} of {n_groups})" if len(named) < n_groups else ""
+    _style.literal(ax.text(1.04, 1.02, _style.short(heading) + share, transform=ax.transAxes))
+
+
 def draw_lines(
     dataset: Dataset,
     ax: Axes,
@@ -83,33 +99,34 @@ def draw_lines(
 ) -> Axes:
     findings, (x, y, group) = dataset.findings, dataset.points()
     entries, scale = scatter(dataset, ax, x[:, 0], y, group), findings.naming.scale
+    is_crowded, ends = dataset.is_crowded, {}
     for code in dataset.groups:
         span = findings.study.observed(dataset.position, [code])[0]
         if np.isfinite(line.slope[code]).all():
             colour, _, dash = dataset.style(code)
             is_straight = not (findings.study.spec.is_curve or scale.units)
             grid = findings.naming.grid(span[0], span[1], 2 if is_straight else 101)
-            ax.plot(
-                grid,
-                scale.mean(dataset.heights(grid[:, None], np.full(grid.size, code), line)),
-                color=colour,
-                linestyle=dash,
-                linewidth=2,
-            )
+            heights = scale.mean(dataset.heights(grid[:, None], np.full(grid.size, code), line))
+            ax.plot(grid, heights, color=colour, linestyle=dash, linewidth=1 if is_crowded else 2)
+            if np.isfinite(heights[-1]):
+                ends[code] = np.array([grid[-1], heights[-1]])
     if findings.study.spec.is_mixed and x.size:
         _draw_clusters(dataset, ax, x[:, 0], y, group)
-    if has_bands:
+    if has_bands and not is_crowded:
         _draw_bands(dataset, ax)
-    dataset.mark_dates(ax.xaxis)
+    dataset.scale_covariates(ax.xaxis)
+    if findings.study.spec.family == "lognormal" and y.size:
+        _style.show_logs(ax.yaxis, y.min(), y.max())
     roles = findings.study.roles
     is_adjusted = roles.adjust or (roles.absorb and np.isfinite(line.slope).any())
     y_label = f"{dataset.y}, adjusted" if is_adjusted else dataset.y
     y_label += "" if dataset.has_heights else " within each group"
     y_label += " (rows in bins)" * dataset.is_yes_or_no
-    options = _style.beside(
-        label_text(roles.crossed[-1] if dataset.within else roles.group), len(entries)
-    )
-    return _style.finish(ax, dataset.x[0], y_label, title, entries if legend else (), **options)
+    heading = label_text(roles.crossed[-1] if dataset.within else roles.group)
+    if legend and is_crowded:
+        _name_lines(dataset, ax, ends, heading)
+    entries = entries if legend and not is_crowded else []
+    return _style.finish(ax, dataset.x[0], y_label, title, entries, **_style.beside(heading))
 
 
 class GroupDataset(Dataset):

@@ -17,7 +17,8 @@ from jaxreg._study.findings import Findings
 from jaxreg._study.predictions import predictions_of
 from jaxreg._study.residuals import residuals_of
 from jaxreg._tables.crossing import Cell
-from jaxreg.plot._style import Dash, Look, NothingToDrawError, dots, group_style, show_dates
+from jaxreg.plot import _style
+from jaxreg.plot._style import Dash, Look, NothingToDrawError, dots, group_style
 
 _MOST_BINS, _ROWS_IN_A_BIN = 10, 10
 Pair = Sequence[Label] | None
@@ -107,6 +108,11 @@ class Dataset(NamedTuple):
             if not (crossing and self.within) or crossing.cells[g][:-1] == self.within
         ]
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether more groups are drawn than there are colours."""
+        return len(self.groups) > len(_style.COLOURS)
+
     def style(self, group: int) -> tuple[str, str, Dash]:
         """Where the others are fixed, each level of the last factor always looks the same."""
         crossing = self.findings.study.crossing
@@ -120,12 +126,14 @@ class Dataset(NamedTuple):
             else self.findings.naming.groups[group]
         )
 
-    def mark_dates(self, *axes: Axis) -> None:
-        """Give the axes of the covariates, in their order."""
+    def scale_covariates(self, *axes: Axis) -> None:
+        """Give their axes, in their order, any dates or logs."""
         study = self.findings.study
-        for name, axis in zip(study.roles.x, axes):
+        for name, axis, ends in zip(study.roles.x, axes, study.observed(self.position)):
             if study.is_date(name):
-                show_dates(axis)
+                _style.show_dates(axis)
+            elif study.spec.curve == "log" and not study.has_two_values:
+                _style.show_logs(axis, *ends)
 
     def require(self, status: Array) -> None:
         if not has_numbers(status):

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter, StrMethodFormatter
 
 from jaxreg._core.settings import set_to
 
@@ -32,6 +32,8 @@ Dash = Literal["-", "--", "-.", ":"]
 _DASHES: tuple[Dash, ...] = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv<>P"
 _LETTERS_AN_INCH = 10
+_WIDE_RATIO = 20
+"""Over a wider range, a linear axis crowds most of a logged variable's values into one corner."""
 _is_off_screen: ContextVar[bool] = ContextVar("is_off_screen", default=False)
 
 
@@ -40,12 +42,13 @@ class NothingToDrawError(ValueError):
 
 
 def group_style(group: int) -> tuple[str, str, Dash]:
-    """A colour, a marker and a dash, so that groups differ in print too."""
-    return (
-        COLOURS[group % len(COLOURS)],
-        _MARKERS[group % len(_MARKERS)],
-        _DASHES[group % len(_DASHES)],
-    )
+    """A colour, a marker and a dash, so that groups differ in print too.
+
+    A colour that comes round again has another marker and dash.
+    """
+    turn, colour = divmod(group, len(COLOURS))
+    shape = colour + turn
+    return COLOURS[colour], _MARKERS[shape % len(_MARKERS)], _DASHES[shape % len(_DASHES)]
 
 
 def figure(width: float, height: float) -> Figure:
@@ -97,6 +100,46 @@ def show_dates(axis: Axis) -> None:
     locator = dates.AutoDateLocator()
     axis.set_major_locator(locator)
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def show_logs(axis: Axis, low: float, high: float) -> None:
+    """For a variable that is modelled in logs: a log axis, if its range is wide."""
+    if not 0 < _WIDE_RATIO * low < high:
+        return
+    axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
+    steps = (1, 2, 5) if high < 300 * low else (1,)
+    axis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
+    axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+
+
+def name_points(
+    ax: Axes, names: Sequence[str], points: np.ndarray, column: float, step: float
+) -> list[Text]:
+    """Names in a column, clear of each other, with a line from each to its point.
+
+    The points are (x, y) in descending y. The column's place and the least step between two names
+    are fractions of the axes.
+    """
+    ax.get_ylim()  # That settles the limits.
+    heights = (ax.transScale + ax.transLimits).transform(points)[:, 1]
+    steps, is_right = step * np.arange(len(points)), column > 0.5
+    heights = np.maximum(np.minimum.accumulate(heights + steps) - steps, steps[::-1] + 0.03)
+    line = {"arrowstyle": "-", "color": "#BBBBBB", "linewidth": 0.6, "relpos": (1 - is_right, 0.5)}
+    texts: list[Text] = [
+        ax.annotate(
+            short(name, 20),
+            tuple(point),
+            (column, height),
+            textcoords="axes fraction",
+            horizontalalignment="left" if is_right else "right",
+            verticalalignment="center",
+            fontsize="small",
+            arrowprops=line,
+        )
+        for name, point, height in zip(names, points, heights)
+    ]
+    literal(*texts)
+    return texts
 
 
 def _wrapped(text: str, letters: float) -> str:

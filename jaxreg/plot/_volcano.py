@@ -10,7 +10,7 @@ from jaxreg.plot._estimates import Intervals, adjustment, asked_for
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Look
 
-_N_NAMED, _LINE_HEIGHT, _MAX_LETTERS = 10, 0.055, 20
+_N_NAMED, _LINE_HEIGHT = 10, 0.055
 
 
 def volcano(
@@ -50,32 +50,11 @@ def volcano(
     reach = np.abs(shown.estimate).max() or 1
     ax.set(xlim=(-1.7 * reach, 1.7 * reach), ylim=(0, 1.06 * max(evidence.max(), 1)))
     strongest = np.argsort(-evidence, kind="stable")[:_N_NAMED]
-    _name(ax, shown.names(findings, strongest), shown.estimate[strongest], evidence[strongest])
+    is_left = shown.estimate[strongest] < 0
+    for column, named in ((0.18, strongest[is_left]), (0.82, strongest[~is_left])):
+        points = np.c_[shown.estimate[named], evidence[named]]
+        _style.name_points(ax, shown.names(findings, named), points, column, _LINE_HEIGHT)
     outcomes = counted(len(findings.study.roles.y), "outcome")
     title = f"{outcomes} on {findings.naming.x_text()}" + shown.shortfall(asked)
     legend = {"title": f"After {method}", "markerscale": (20 / size) ** 0.5, **_style.below(2)}
     return _style.finish(ax, shown.label(findings, effect), "-log10 p", title, entries, **legend)
-
-
-def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
-    """In a column on each side, clear of the points and of each other. y is descending."""
-    for side, is_here in ((-1, x < 0), (1, x >= 0)):
-        heights, steps = y[is_here] / ax.get_ylim()[1], _LINE_HEIGHT * np.arange(is_here.sum())
-        heights = np.maximum(np.minimum.accumulate(heights + steps) - steps, steps[::-1] + 0.03)
-        for position, height in zip(np.flatnonzero(is_here), heights):
-            text = ax.annotate(
-                _style.short(names[position], _MAX_LETTERS),
-                (x[position], y[position]),
-                (0.5 + 0.32 * side, height),
-                textcoords="axes fraction",
-                horizontalalignment="left" if side > 0 else "right",
-                verticalalignment="center",
-                fontsize="small",
-                arrowprops={
-                    "arrowstyle": "-",
-                    "color": "#BBBBBB",
-                    "linewidth": 0.6,
-                    "relpos": ((1 - side) / 2, 0.5),
-                },
-            )
-            _style.literal(text)

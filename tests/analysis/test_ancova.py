@@ -147,6 +147,13 @@ def test_the_report_and_plot_lead_with_the_ancova():
     assert "parallel=True" in words(jaxreg.analyze(CABBAGES, y="VitC", x="HeadWt", group="Cult"))
 
 
+def test_a_group_without_a_line_does_not_hide_slopes_that_differ():
+    chicks = pd.read_csv(DATA / "chicks.csv").query("Chick in (18, 24, 35)")
+    analysis = jaxreg.analyze(chicks, y="weight", x="Time", group="Chick", parallel=True)
+    assert "parallel could not be tested: a group has fewer than 3 rows" in words(analysis)
+    assert "The slopes differ in some pairs" in words(analysis)
+
+
 def test_slopes_that_differ_are_warned_of_and_the_option_is_not_offered():
     house = jaxreg.datasets.whiteside()
     roles = {"y": "gas", "x": "temperature", "group": "insulation"}

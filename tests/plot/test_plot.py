@@ -1,14 +1,17 @@
 import io
+import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
+from matplotlib.text import Text
 
 import jaxreg
 from jaxreg import plot
-from tests.helpers import close, real
+from tests.helpers import DATA, close, real
 
 
 @pytest.fixture(autouse=True)
@@ -130,3 +133,38 @@ def test_long_labels_are_not_clipped(options, n_panels):
     assert len(figure.axes) == n_panels
     assert paper.contains(*drawn.min)
     assert paper.contains(*drawn.max)
+
+
+def test_many_groups_are_named_at_their_lines_ends_without_overlap():
+    table, roles = real("chicks")
+    analysis = jaxreg.analyze(table, **roles | {"group": "Chick"})
+    ax = plot.lines(analysis)
+    ax.figure.draw_without_rendering()
+    *names, heading = ax.texts
+    assert ax.get_legend() is None
+    assert heading.get_text() == f"Chick ({len(names)} of 50)"
+    assert len(names) > 15
+    lines = analysis.lines.set_index("group")
+    for name in names:
+        line = lines.loc[int(name.get_text())]
+        close(name.xy[1], line.intercept + line.slope * name.xy[0])
+    boxes = [Text.get_window_extent(name) for name in names]
+    assert all(upper.y0 >= lower.y1 for upper, lower in itertools.pairwise(boxes))
+
+
+def test_logged_variables_of_a_wide_range_have_log_axes():
+    table, roles = pd.read_csv(DATA / "nations.csv"), {"y": "infantMortality", "x": "ppgdp"}
+    roles |= {"group": "group", "curve": "log"}
+    axes = jaxreg.analyze(table, family="lognormal", **roles).plot().figure.axes
+    assert [ax.get_xscale() for ax in axes] == ["log"] * 4
+    assert [ax.get_yscale() for ax in axes] == ["log", "linear", "linear", "linear"]
+    narrow = plot.lines(jaxreg.analyze(table[table.ppgdp > 8000], **roles))
+    assert (narrow.get_xscale(), narrow.get_yscale()) == ("linear", "linear")
+
+
+def test_crossed_factors_panels_have_one_range_of_y():
+    table = pd.read_csv(DATA / "co2.csv")
+    ax = jaxreg.analyze(table, y="uptake", x="conc", group=["Type", "Treatment"]).plot()
+    first, _, second, _ = ax.figure.axes
+    assert first.get_ylim() == second.get_ylim()
+    assert first.get_ylim()[0] < table.uptake.min() < table.uptake.max() < first.get_ylim()[1]

@@ -53,6 +53,26 @@ def test_few_clusters_carry_a_focal_variable():
     assert "few_clusters" not in levels.kinds_of(levels.clustered(36, 18, rng, 1), 0, **options)
 
 
+@pytest.mark.parametrize(
+    ("options", "unit"), [({"cluster": "c"}, "clusters"), ({"covariance": "HC3"}, "rows")]
+)
+def test_a_control_that_few_units_carry_is_warned_of_in_the_ancova_table(options, unit):
+    rng, names = np.random.default_rng(0), [f"y{i}" for i in range(400)]
+    c = np.arange(240) // 4
+    units = c if "cluster" in options else np.arange(240)
+    table = {"x": rng.normal(size=240), "g": c % 2, "c": c, "age": rng.normal(size=60)[c]}
+    table["rare"] = np.array(list("abcde"))[np.where(units < 8, 1 + units // 2, 0)]
+    table["common"] = np.array(list("abc"))[c // 20]
+    table |= dict(zip(names, rng.normal(size=(400, 240))))
+    options |= {"x": "x", "group": "g", "adjust": ["age", "rare", "common"], "parallel": True}
+    tests = jaxreg.analyze(table, y=names, **options).ancova
+    rate = {t: np.mean(tests["pvalue"][tests["term"] == t] < 0.05) for t in set(tests["term"])}
+    assert rate.pop("rare") > 0.11
+    assert max(rate.values()) < 0.085
+    [message] = jaxreg.analyze(table, y="y0", **options).warnings["message"]
+    assert message.startswith(f"The effect of a level of rare rests on about 2 {unit}. ")
+
+
 def test_sampling_weights_are_not_sent_back_to_a_covariance_that_ignores_them():
     table = levels.independent(96, np.random.default_rng(0), 1)
     table = table | {"y": table["y"][0], "w": np.exp(table["f"])}

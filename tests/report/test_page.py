@@ -66,6 +66,7 @@ def test_without_matplotlib(monkeypatch):
     page = Page(jaxreg.analyze(jaxreg.datasets.rogosa(), y="y", x="x", group="group"))
     assert page.tags == {*TAGS.split()}
     assert "no figures, because matplotlib is not installed" in page.text
+    assert 'pip install "jaxreg[plot]"' in page.text
 
 
 def test_pages_made_in_several_threads_are_the_same():

@@ -9,9 +9,7 @@ from jaxreg._study.naming.scale import Scale
 from jaxreg._study.study import Study
 
 _TITLES = {
-    "equal_lines": "no effect at any x",
     "equal_slopes": "no interaction",
-    "equal_intercepts": "no effect at x = 0",
     "equal_adjusted_means": "no effect, without the interaction",
     "slope_difference": "interaction",
     "ancova": "without the interaction",
@@ -32,7 +30,6 @@ class FocalNaming(Naming):
     line_labels = (0, 1)
     pair_codes = np.array([(0, 1)])
     legend_title = None
-    titles = _TITLES
     slope_test = "the test of the interaction"
     not_compared = "The model could not be fitted"
 
@@ -54,6 +51,14 @@ class FocalNaming(Naming):
     def row_label(self, row: int) -> str:
         return f"{self.compared} {number(self._study.rows.x[1][row])}"
 
+    @property
+    def titles(self) -> dict[str, str]:
+        x = "x" if self._roles.own_x else self._x
+        return _TITLES | {
+            "equal_lines": f"no effect at any {x}",
+            "equal_intercepts": f"no effect at {x} = 0",
+        }
+
     def title(self, y: str) -> str:
         return f"{y} on {self.compared}, moderated by {self.x_text()}"
 
@@ -71,7 +76,7 @@ class FocalNaming(Naming):
         size = size if is_clear else f"an estimated {size}"
         return f"{subject} {verb} by {size} for each {unit} of {self.compared}"
 
-    def direction(self, pair: int, sign: int) -> str:
+    def direction(self, names: tuple[str, str], sign: int) -> str:
         return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"
 
     @property
@@ -120,7 +125,7 @@ class FocalNaming(Naming):
             f"square to {option('adjust')}."
         )
 
-    def lines_caption(self, has_only_slopes: bool) -> str | None:
+    def lines_caption(self, has_only_slopes: bool, has_bands: bool) -> str | None:
         if has_only_slopes:
             return None
         return f"The data, with the fitted line and its band at a few values of {self._x}."

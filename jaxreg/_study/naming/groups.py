@@ -31,7 +31,6 @@ class Naming:
     places_title = "Where they differ"
     leading_effect = "average_distance"
     """By which many datasets are summed up."""
-    is_parallel = False
 
     def __init__(self, study: Study, pairs: np.ndarray) -> None:
         self._study, self._roles, self._subgroups = study, study.roles, study.subgroups
@@ -83,7 +82,7 @@ class Naming:
     def contrast(self, pair: int) -> str:
         reference, other = self._pairs[pair]
         if self._study.crossing is not None:
-            (first, second), stratum = self._in_stratum(pair)
+            (first, second), stratum = self.in_stratum(pair)
             return f"{second} - {first} {stratum}"
         return f"{self.groups[other]} - {self.groups[reference]}"
 
@@ -216,13 +215,13 @@ class Naming:
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
     ) -> str:
         """Such as "math is 1.2 lower in Female than in Male". The reference comes last."""
-        (reference, other), stratum = self._in_stratum(pair)
+        (reference, other), stratum = self.in_stratum(pair)
         verb = scale.verb if is_clear else f"{scale.verb} an estimated"
         amount, than = scale.compared(estimate)
         claim = f"{subject} {verb} {amount} {self.within(other)} {than} {self.within(reference)}"
         return f"{stratum}, {claim}" if stratum else claim
 
-    def _in_stratum(self, pair: int) -> tuple[tuple[str, str], str]:
+    def in_stratum(self, pair: int) -> tuple[tuple[str, str], str]:
         """As `pair`. Of crossed factors, the last one's levels, and where the others put them."""
         if (crossing := self._study.crossing) is None:
             return self.pair(pair), ""
@@ -231,9 +230,9 @@ class Naming:
         )
         return (first, second), self.within(" / ".join(rest))
 
-    def direction(self, pair: int, sign: int) -> str:
+    def direction(self, names: tuple[str, str], sign: int) -> str:
         """Such as "higher in Male"."""
-        return f"higher {self.within(self.pair(pair)[sign > 0])}"
+        return f"higher {self.within(names[sign > 0])}"
 
     @property
     def why_no_ancova(self) -> str:
@@ -325,12 +324,13 @@ class Naming:
 
     # Figures
 
-    def lines_caption(self, has_only_slopes: bool) -> str | None:
+    def lines_caption(self, has_only_slopes: bool, has_bands: bool) -> str | None:
         """None if there are no lines to draw."""
         if has_only_slopes:
             return f"The data, with each group's {self.slope} drawn through its own means."
         line = "curve" if self._spec.is_curve else "line"
-        return f"The data, with each group's {line} and its pointwise confidence band."
+        band = " and its pointwise confidence band" if has_bands else ""
+        return f"The data, with each group's {line}{band}."
 
     def gap_caption(self, pair: int) -> str:
         return f"The gap {self.contrast(pair)}. It is dotted where it extrapolates."

@@ -6,7 +6,6 @@ from jaxreg._study.naming.groups import Naming
 class ParallelNaming(Naming):
     """The gap is then one number, the difference between the adjusted means."""
 
-    is_parallel = True
     leading_effect = "ancova"
 
     @property
