@@ -105,6 +105,7 @@ def _compiled(program: "Program", sharding: Any) -> dict[str, Any]:
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(found))
+    jax.clear_caches()  # They would keep every program, at many gigabytes in all.
     return found
 
 
