@@ -112,6 +112,9 @@ def crossprod(a: Array, b: Array, axis: int = 0) -> Array:
             jnp.expand_dims(a, range(a.ndim, a.ndim + b.ndim - 1))
             * jnp.expand_dims(b, range(1, a.ndim))
         ).sum(0)
+    if max(a.ndim, b.ndim) > 2:  # The TPU's compiler would need minutes and many gigabytes.
+        products = crossprod(a.reshape(len(a), -1), b.reshape(len(b), -1))
+        return products.reshape(a.shape[1:] + b.shape[1:])
     left, right = (side[spare:].reshape(n_runs, _FLOAT32_RUN, *side.shape[1:]) for side in (a, b))
     return jax.vmap(crossprod)(left, right).sum(0) + crossprod(a[:spare], b[:spare])
 

@@ -5,13 +5,15 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxreg
 from benchmarks.accelerators.programs import calls, headlines
 from jaxreg import distributions
 from jaxreg._core import platforms
-from tests.helpers import NOT_ARRAY_FUNCTIONS
+from jaxreg._core.algebra import crossprod
+from tests.helpers import NOT_ARRAY_FUNCTIONS, close
 
 GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)
 PORTABLE_CALLS = {"cu_threefry2x32_ffi", "mhlo.erf", "Sharding"}
@@ -81,6 +83,15 @@ def test_an_accelerator_gets_few_steps_and_no_hidden_loop(platform):
         loops = list(loops_of(jaxpr.jaxpr))
         assert None not in loops, program.name
         assert sum(length for length in loops if length > 1) <= program.most_steps, program.name
+
+
+def test_long_float32_sums_cut_only_matrices_into_runs():
+    """Runs with four axes stall the TPU's compiler."""
+    rng = np.random.default_rng(0)
+    a, b = rng.random((2, 1100, 3), np.float32), rng.random((1100, 5), np.float32)
+    product = jax.jit(lambda a, b: crossprod(a, b, 1))
+    close(product(a, b), np.einsum("gri,rj->gij", a.astype(float), b), 1e-5)
+    assert not re.search(r"<(\d+x){4}", product.lower(a, b).as_text())
 
 
 def test_few_cells_are_reduced_and_not_scattered():
