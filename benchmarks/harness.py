@@ -5,7 +5,6 @@ import importlib
 import multiprocessing
 import operator
 import pickle
-import resource
 import statistics
 import subprocess
 import sys
@@ -22,6 +21,7 @@ import numpy as np
 
 from benchmarks import pages
 from benchmarks.device import assert_agree, prepare
+from benchmarks.memory import peak_megabytes
 from jaxreg._runtime import engine
 
 T = TypeVar("T")
@@ -137,11 +137,6 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - start, result
-
-
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def check(ours: Any, theirs: Mapping[str, Any], peer: Peer) -> None:

@@ -1,7 +1,6 @@
 """The scripts with jaxreg."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks import device
+from benchmarks.memory import peak_megabytes
 from benchmarks.scripts import data
 
 
@@ -145,7 +145,5 @@ def warehouse(_: str, model: str = "") -> Iterable[float]:
     print(
         analysis := jaxreg.analyze(duckdb.read_parquet("*.parquet"), **roles | data.MODELS[model])
     )
-    # getrusage would count what the parent process had before this one started.
-    if (status := Path("/proc/self/status")).exists():
-        print("Peak memory:", status.read_text().partition("VmHWM:")[2].split("\n")[0].strip())
+    print(f"Peak memory: {peak_megabytes():.0f} MB")
     return analysis.lines["slope"].to_numpy()
