@@ -30,6 +30,7 @@ from jaxreg._inference.request import Request, Within, checked_pairs, checked_re
 from jaxreg._resampling.bootstrap.intervals import INTERVALS
 from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples
+from jaxreg._runtime import interrupts
 from jaxreg._runtime.devices import DeviceLike, choose_backend
 from jaxreg._study.findings import find
 from jaxreg._study.naming.focal import FocalNaming
@@ -48,6 +49,7 @@ Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelt
 Knots = int | Sequence[Place] | ArrayLike
 
 
+@interrupts.kept()
 def analyze(
     data: TableType | Iterator[TableType],
     *,

@@ -85,7 +85,7 @@ class Job(NamedTuple, Generic[T]):
                 return self._on(operands, _whole)
             total = n_datasets * self.n_resamples
             with notices.progress_bar(total, "Resampling", progress, "resamples") as bar:
-                return self._in_rounds(operands, in_a_round, lambda count: bar.update(count))
+                return self._in_rounds(operands, in_a_round, bar.update)
 
     def _on(self, operands: Operands, step: Callable[..., PyTree], *settings: int) -> PyTree:
         axes = tuple((name, shape) for name, (_, shape) in operands.items())

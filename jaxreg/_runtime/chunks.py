@@ -11,7 +11,7 @@ from jaxreg._core import checks, platforms
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.settings import on_own_devices
 from jaxreg._core.types import AnyArray, PyTree, Selection
-from jaxreg._runtime import notices
+from jaxreg._runtime import interrupts, notices
 from jaxreg._runtime.compilation import compiled
 
 T = TypeVar("T")
@@ -31,6 +31,7 @@ def gathered(
     """
 
     def chunk(start: int) -> T | None:
+        interrupts.raise_if_kept()
         if start >= length:
             return None
         if fill_last and start + size > length:

@@ -29,7 +29,7 @@ from jaxreg._core.settings import (
     without_garbage_collection,
 )
 from jaxreg._core.types import PyTree
-from jaxreg._runtime import notices
+from jaxreg._runtime import interrupts, notices
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., PyTree])
@@ -149,7 +149,9 @@ class Store:
         if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             self._maps = count_maps()
             with notices.if_slow(_NOTICE):
-                _compile(unguarded(entry.jitted.lower, *arguments))
+                with interrupts.kept():
+                    lowered = unguarded(entry.jitted.lower, *arguments)
+                _compile(lowered)
         with self._lock:
             self._entries[key] = entry
             self._make_room()

@@ -1,12 +1,14 @@
-"""Telling the user that something slow is under way."""
+"""Telling the user that something slow is under way, and hearing if they stop it."""
 
 import contextlib
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import NamedTuple
 
 from jaxreg._core.settings import set_to
+from jaxreg._runtime import interrupts
 
 _PATIENCE = 1.0
 """Seconds of silence before anything is shown."""
@@ -20,28 +22,37 @@ def _is_shown(progress: bool | None) -> bool:
     return is_terminal or "ipykernel" in sys.modules
 
 
-class Bar:
-    """It shows nothing. tqdm's has the same method."""
+class Bar(NamedTuple):
+    """The steps of long work. Shown or not, it stops the work at a step that follows Ctrl-C."""
+
+    show: Callable[[int], object] = lambda count: None
 
     def update(self, count: int) -> None:
-        pass
+        self.show(count)
+        interrupts.raise_if_kept()
 
 
+@contextlib.contextmanager
 def progress_bar(
     total: int | None, label: str, progress: bool | None, unit: str = "datasets"
-) -> contextlib.AbstractContextManager[Bar]:
+) -> Iterator[Bar]:
     """By default it appears on a terminal or in a notebook, once a second has passed."""
-    if not _is_shown(progress):
-        return contextlib.nullcontext(Bar())
-    from tqdm.auto import tqdm  # Scripts that show no bar are spared the import.
+    with interrupts.kept():
+        if not _is_shown(progress):
+            yield Bar()
+            return
+        from tqdm.auto import tqdm  # Scripts that show no bar are spared the import.
 
-    delay = 0 if progress else _PATIENCE
-    return tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=delay)
+        delay = 0 if progress else _PATIENCE
+        with tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=delay) as shown:
+            yield Bar(shown.update)
 
 
-def showing(progress: bool | None) -> contextlib.AbstractContextManager[None]:
-    """Let a call's `progress` argument decide whether its compilations are announced."""
-    return set_to(_progress, progress)
+@contextlib.contextmanager
+def showing(progress: bool | None) -> Iterator[None]:
+    """For a call that may be long. Its `progress` decides whether compilations are announced."""
+    with set_to(_progress, progress), interrupts.kept():
+        yield
 
 
 @contextlib.contextmanager

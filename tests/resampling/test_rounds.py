@@ -1,8 +1,10 @@
 """A long resampling goes in rounds, which change no result."""
 
+import contextlib
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -48,6 +50,18 @@ except KeyboardInterrupt:
 """
 
 
+@contextlib.contextmanager
+def for_two_minutes_at_most(command):
+    """The whole run takes hours, and reading from its pipes would wait for them."""
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        (deadline := threading.Timer(120, process.kill)).start()
+        try:
+            yield process
+        finally:
+            deadline.cancel()
+            process.kill()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("is_compiling", [True, False])
 @pytest.mark.parametrize(
@@ -56,14 +70,14 @@ except KeyboardInterrupt:
 )
 def test_ctrl_c_stops_it_and_leaves_jax_usable(call, is_compiling):
     command = [sys.executable, "-c", LONG.format(call=call)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with for_two_minutes_at_most(command) as process:
         seen = b""
         while (b"compiling" not in seen) if is_compiling else (seen.count(b"Resampling") < 5):
             seen += (more := process.stderr.read1())
             assert more, seen
         process.send_signal(signal.SIGINT)
         start = time.monotonic()
-        assert process.stdout.readline() == b"1.0\n"
-        # The whole run takes many minutes. The margin is for a busy machine.
+        assert process.stdout.readline() == b"1.0\n", process.stderr.read(2000)
+        # The margin is for a busy machine.
         assert time.monotonic() - start < 10
         assert process.wait() == 0
