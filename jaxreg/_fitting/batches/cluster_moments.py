@@ -58,11 +58,16 @@ def fit_clusters(
 
     Moments do not tell which rows a control fits exactly. `singletons` counts them, (clusters, g).
     """
-    of_line, controls, with_y = split_moments(every, spec.n_covariates)
     models = (
         solve_clusters(variant, every, parts, times, singletons=own)
         for variant, own in zip(variants_of(spec), singletons or (None, None))
     )
+    return state_of(spec, every, *models)
+
+
+def state_of(spec: Spec, every: Moments, *models: SolvedModel) -> FitState:
+    """Of models that were solved from the moments of all the variables."""
+    of_line, controls, with_y = split_moments(every, spec.n_covariates)
     state = FitState.of_models(spec, of_line, *models)
     return state._replace(controls=controls, with_controls=with_y)
 

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import invert, matmul, transposed
-from jaxreg._fitting.batches.cluster_moments import solve_moments
+from jaxreg._fitting.batches.cluster_moments import solve_moments, state_of
 from jaxreg._fitting.covariance.jackknife import own_cross
 from jaxreg._fitting.covariance.sandwich import as_hc1, sandwich_weights
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.least_squares.basis import Basis, basis_map
-from jaxreg._fitting.moments.controls import split_moments
 from jaxreg._fitting.moments.grouping import by_row, interacted
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import BothModels, FitState, SolvedModel
@@ -76,6 +75,4 @@ def fit_with_meat(spec: Spec, every: Moments, group: Array, points: BothModels[P
         is_hc1 = spec.covariance == "HC1"
         return SolvedModel(lines, coefficients, as_hc1(sandwich, design) if is_hc1 else sandwich)
 
-    moments, controls, with_y = split_moments(every, spec.n_covariates)
-    state = FitState.of_models(spec, moments, *map(of_model, variants_of(spec), points))
-    return state._replace(controls=controls, with_controls=with_y)
+    return state_of(spec, every, *map(of_model, variants_of(spec), points))
