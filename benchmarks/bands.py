@@ -1,4 +1,4 @@
-"""Simulate the coverage of the simultaneous band around curves, for docs/choosing.md."""
+"""Simulate the coverage of the simultaneous band around curves, for docs/levels.md."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ def main() -> None:
         for name, options in CURVES.items()
     ]
     print(table := pages.markdown(["Curve", *(f"{g} groups of {n}" for g, n in sizes)], rows))
-    pages.write("choosing.md", table, "bands")
+    pages.write("levels.md", table, "bands")
 
 
 if __name__ == "__main__":

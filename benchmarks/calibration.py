@@ -1,4 +1,4 @@
-"""Simulate the permutation tests' size and the bootstrap's coverage, for docs/choosing.md."""
+"""Simulate the permutation tests' size and the bootstrap's coverage, for docs/levels.md."""
 
 import itertools
 import sys
@@ -114,7 +114,7 @@ def main(wanted: list[str]) -> None:
     for name, make in (("size", size_table), ("coverage", coverage_table)):
         if name in wanted or not wanted:
             print(table := make())
-            pages.write("choosing.md", table, name)
+            pages.write("levels.md", table, name)
 
 
 if __name__ == "__main__":

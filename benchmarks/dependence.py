@@ -1,4 +1,4 @@
-"""Simulate the size of clustered tests and the coverage of pooled effects, for docs/choosing.md."""
+"""Simulate the size of clustered tests and the coverage of pooled effects, for docs/levels.md."""
 
 import itertools
 import sys
@@ -153,7 +153,7 @@ def main() -> None:
     tables |= {"groups": many_groups_table, "heterogeneity": heterogeneity_table}
     for name in sys.argv[1:] or tables:
         print(table := tables[name]())
-        pages.write("choosing.md", table, name)
+        pages.write("levels.md", table, name)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Simulate the families' slope tests for docs/choosing.md: how often they reject, and warn."""
+"""Simulate the families' slope tests for docs/levels.md: how often they reject, and warn."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,7 +95,7 @@ def main() -> None:
             rows.append([name, *("{:.1%}, {:.0%}".format(*rates(case, n)) for n in SIZES)])
         print(" | ".join(rows[-1]), flush=True)
     header = ["Outcome and model", *(f"{n} rows" for n in SIZES)]
-    pages.write("choosing.md", pages.markdown(header, rows), "families")
+    pages.write("levels.md", pages.markdown(header, rows), "families")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Simulate awkward designs for docs/choosing.md: how often tests reject, and reports warn."""
+"""Simulate awkward designs for docs/levels.md: how often tests reject, and reports warn."""
 
 import sys
 from collections.abc import Callable
@@ -190,7 +190,7 @@ def main() -> None:
     for name in sys.argv[1:] or tables:
         with jaxreg.engine("numpy"):
             print(table := tables[name](), flush=True)
-        pages.write("choosing.md", table, name)
+        pages.write("levels.md", table, name)
 
 
 if __name__ == "__main__":

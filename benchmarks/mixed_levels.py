@@ -1,4 +1,4 @@
-"""Simulate the mixed models' tests for docs/choosing.md: how often they reject, and warn."""
+"""Simulate the mixed models' tests for docs/levels.md: how often they reject, and warn."""
 
 from typing import NamedTuple
 
@@ -76,7 +76,7 @@ def main() -> None:
         "ANCOVA",
         "Warns",
     ]
-    pages.write("choosing.md", pages.markdown(header, rows), "mixed")
+    pages.write("levels.md", pages.markdown(header, rows), "mixed")
 
 
 if __name__ == "__main__":
