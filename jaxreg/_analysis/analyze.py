@@ -249,8 +249,8 @@ def analyze(
         study = read_lazily(sources.only.lazy, roles, reference, spec, backend, options, in_memory)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
-    if spec.is_focal and not roles.own_x:
-        options = options.with_usual_points(study.parts[0].values)
+    if not roles.own_x:  # Otherwise each outcome's part finds its own.
+        options = options.with_usual_points(study)
     options = _with_pairs(options, study, pairs)
     naming = FocalNaming if spec.is_focal else ParallelNaming if parallel else Naming
     return Analysis(find(study, options, naming(study, options.pairs)))
@@ -271,7 +271,12 @@ def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
     else:
         return options
     request = request._replace(pairs=codes)
-    return options._replace(request=request, pairs=np.array(codes), pair_method=method)
+    return options._replace(
+        request=request,
+        pairs=np.array(codes),
+        pair_method=method,
+        is_against_reference=pairs == "reference",
+    )
 
 
 def _checked_model(

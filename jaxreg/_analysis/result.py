@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, TypeVar
+from warnings import warn
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit, with_controls
 from jaxreg._report import digest, single, splits
 from jaxreg._report.caution import Caution, listing
-from jaxreg._report.cautions import all_cautions
+from jaxreg._report.cautions import about_unreported_ancova, all_cautions
 from jaxreg._report.document import Block, as_html, as_text
 from jaxreg._report.page import NO_FIGURES, Picture, as_page
 from jaxreg._study import tabulation
@@ -138,8 +139,8 @@ class Analysis(HasFindings, Generic[TableType]):
 
         Each term is tested given all the others, as by type III sums of squares, and with the
         analysis's own covariance, family and random effects. Without `parallel=True`, reading this
-        may fit the rows again, and there is no warning if a control's robust test rests on too few
-        rows or clusters.
+        may fit the rows again. If a control's robust test rests on too few rows or clusters, it
+        then gives a Python warning, in place of the report's.
 
         Columns:
             term: Each x, each control in `adjust`, the groups or each factor and interaction, and
@@ -148,7 +149,10 @@ class Analysis(HasFindings, Generic[TableType]):
                 with the pooled covariance.
             <field>: The fields of `FTest`. A control that follows from earlier terms has no test.
         """
-        return tabulation.ancova_table(self._findings)
+        if (table := tabulation.ancova_table(self._findings)) is not None:
+            for message in about_unreported_ancova(self._findings):
+                warn(message, stacklevel=3)  # Past the cached property.
+        return table
 
     @cached_property
     def models(self) -> TableType | None:

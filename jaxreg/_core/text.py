@@ -75,6 +75,11 @@ def some_of(names: Sequence[str], most: int = 3) -> str:
     return listed([*names[:most], f"{len(names) - most:,} more"])
 
 
+def as_opening(text: str) -> str:
+    """With a capital first letter. Unlike `str.capitalize`, it leaves the others as they are."""
+    return text[:1].upper() + text[1:]
+
+
 def counted(count: Number, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

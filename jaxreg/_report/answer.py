@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import counted, listed, number
+from jaxreg._core.text import as_opening, counted, listed, number
 from jaxreg._inference.t_tests import Effect
 from jaxreg._report import crossed, potency, wording
 from jaxreg._report.causes import Causes
@@ -146,7 +146,7 @@ class _Answer:
         if self.is_one_pair:
             return f"{overall}The strongest evidence is that {text}."
         pairs = self._among_pairs(n_differ, n_pairs, " in slope")
-        return f"{overall}{pairs[0].upper()}{pairs[1:]} {text}."
+        return f"{overall}{as_opening(pairs)} {text}."
 
     def _average_gap(self) -> str:
         """A line beyond its data is a guess that a reader can weigh. A curve there is not."""
@@ -204,12 +204,12 @@ class _Answer:
         levels, stratum = self.findings.naming.in_stratum(pair)
         both = "both" if self.is_one_pair else f"both {listed(levels)}"
         shared = wording.range_text(coverage.both, coverage.either)
-        lead = f"{stratum[0].upper()}{stratum[1:]}, where" if stratum else "Where"
+        lead = f"{as_opening(stratum)}, where" if stratum else "Where"
         lead += f" {both} have data ({self.x} {shared})"
         lead += " and within the range asked for" * isinstance(self.findings.options.within, tuple)
         if not shown:
             return f"{lead}, no value of {self.x} shows which is higher."
-        claims = (wording.higher_text(self.findings, levels, part, coverage) for part in shown)
+        claims = (wording.higher_text(self.findings, pair, part, coverage) for part in shown)
         return f"{lead}, {self.y} is {', and '.join(claims)}."
 
     def _places(self) -> Iterator[str]:

@@ -10,7 +10,17 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
-from jaxreg._report import assumptions, crossed, families, levels, mixed, overall, parallel, potency
+from jaxreg._report import (
+    assumptions,
+    crossed,
+    families,
+    levels,
+    many,
+    mixed,
+    overall,
+    parallel,
+    potency,
+)
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution, merged
 from jaxreg._study.finding import Finding
@@ -27,6 +37,17 @@ def all_cautions(findings: Findings) -> list[Caution]:
     """Those that apply to any dataset, with the gravest first."""
     every = merged((datasets, _cautions(part)) for datasets, part in findings.parts)
     return [caution for caution in every if caution.datasets]
+
+
+def about_unreported_ancova(findings: Findings) -> Iterator[str]:
+    """For the reader of an ANCOVA table that the report leaves out, and so does not warn of."""
+    if findings.options.is_parallel:
+        return
+    [thin] = merged((datasets, [parallel.thin_controls(part)]) for datasets, part in findings.parts)
+    if thin.datasets and findings.study.n_datasets == 1:
+        yield thin.message(0)
+    elif thin.datasets:
+        yield many.in_which(findings, thin, many.unit_of(findings))
 
 
 def _cautions(findings: Findings) -> list[Caution]:

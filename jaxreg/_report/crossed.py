@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import Number, label_text, listed, option, some_of
+from jaxreg._core.text import Number, as_opening, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
@@ -39,7 +39,7 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
         for pair in pairs:
             if is_replaced is None:
                 text = wording.gap_text(findings, "the slope", take(effects, pair), pair)
-                yield f"{text[0].upper()}{text[1:]}."
+                yield f"{as_opening(text)}."
                 continue
             text = wording.height_text(findings, dataset, take(effects, pair), pair)
             if is_replaced[pair]:

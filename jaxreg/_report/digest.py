@@ -123,10 +123,7 @@ def _counts(findings: Findings, unit: str) -> str:
         and (shown := findings.shared_stretches(best, 0))
     ):
         [coverage] = findings.coverage(best, 0)
-        names = findings.naming.pair(0)
-        claims = ", and ".join(
-            wording.higher_text(findings, names, part, coverage) for part in shown
-        )
+        claims = ", and ".join(wording.higher_text(findings, 0, part, coverage) for part in shown)
         text += (
             f": within {findings.naming.shared_data}, {findings.naming.response(best)} is {claims}"
         )

@@ -57,9 +57,8 @@ def _places(findings: Findings, dataset: int) -> Iterator[str]:
     x, [coverage] = findings.naming.covariates[0], findings.coverage(dataset, 0)
     lead = f"Within the data ({x} {wording.range_text(coverage.both, coverage.both)})"
     lead += " and the range asked for" * isinstance(findings.options.within, tuple)
-    names = findings.naming.pair(0)
     claims = [
-        f"{wording.higher_text(findings, names, part, coverage)} "
+        f"{wording.higher_text(findings, 0, part, coverage)} "
         f"({_share(findings, dataset, part)} of the rows)"
         for part in findings.shared_stretches(dataset, 0)
     ]

@@ -24,21 +24,10 @@ def group_lines(findings: Findings, dataset: int, outline: Outline | None) -> It
     else:
         yield Heading(f"{findings.naming.line.capitalize()}s", "lines")
     table = _curves if findings.study.spec.bends else _lines
-    naming = findings.naming
+    naming, has_means = findings.naming, np.isfinite(outline.adjusted_means).any()
     yield from table(findings, dataset, naming.scale.mean(outline.adjusted_means))
-    held, has_means = "", np.isfinite(outline.adjusted_means).any()
     if findings.has_line[dataset].any():
-        held = held_at(findings, dataset, findings.is_fitted[dataset])
-    if held and findings.study.spec.bends:
-        yield f"The heights are those{held[1:]}."
-    elif findings.study.spec.curve == "log" and findings.has_line[dataset].any():
-        [x] = naming.covariates
-        yield (
-            f"The intercepts are at {x} = 1{held}. The tables' slopes are on the natural log of "
-            f"{x}: for a doubling, multiply them by {np.log(2):.3f}."
-        )
-    elif held:
-        yield f"The intercepts are at {listed(f'{term} = 0' for term in naming.terms)}{held}."
+        yield from _where_they_stand(findings, dataset)
     if findings["equal_slopes"].pvalue[dataset] < findings.options.alpha and has_means:
         yield f"The adjusted means are those of parallel {naming.line}s, and not of these."
     if naming.scale.units:
@@ -48,6 +37,21 @@ def group_lines(findings: Findings, dataset: int, outline: Outline | None) -> It
             f"back into {kind or naming.response(dataset)}."
         )
     yield from _lacking(findings, dataset)
+
+
+def _where_they_stand(findings: Findings, dataset: int) -> Iterator[str]:
+    """The values of x and of the controls at which the table has the intercepts or heights."""
+    naming, held = findings.naming, held_at(findings, dataset, findings.is_fitted[dataset])
+    if held and findings.study.spec.bends:
+        yield f"The heights are those{held[1:]}."
+    elif findings.study.spec.curve == "log":
+        [x] = naming.covariates
+        yield (
+            f"The intercepts are at {x} = 1{held}. The tables' slopes are on the natural log of "
+            f"{x}: for a doubling, multiply them by {np.log(2):.3f}."
+        )
+    elif held:
+        yield f"The intercepts are at {listed(f'{term} = 0' for term in naming.terms)}{held}."
 
 
 def _group_cells(findings: Findings, dataset: int, group: int) -> list[str]:

@@ -36,19 +36,30 @@ def warnings(findings: Findings, warned: list[Caution], unit: str) -> Iterator[B
     """Each kind once, with the first dataset's message."""
     yield from _failures(findings, unit)
     is_cut = False
-    for kind, datasets, message in warned:
-        if kind == "missing_result":  # The failures have counted these.
+    for caution in warned:
+        if caution.kind == "missing_result":  # The failures have counted these.
             continue
-        first, names = datasets[0], [name_of(findings, dataset) for dataset in datasets[:3]]
-        has_commas = any(", " in name for name in names)
-        lead = f"In {'; in '.join(names) if has_commas else listed(names)}"
-        if len(datasets) > len(names):
-            lead = f"In {len(datasets):,} of the {counted(findings.study.n_datasets, unit)}"
-        if message(first) != message(datasets[-1]):
-            lead, is_cut = f"{lead}. For example, in {names[0]}", True
-        yield f"{lead}: {message(first)}"
+        yield in_which(findings, caution, unit)
+        is_cut |= _differs(caution)
     if is_cut:
         yield f"The table of warnings has every {unit}'s own."
+
+
+def _differs(caution: Caution) -> bool:
+    return caution.message(caution.datasets[0]) != caution.message(caution.datasets[-1])
+
+
+def in_which(findings: Findings, caution: Caution, unit: str) -> str:
+    """A warning's first message, after the datasets that have it."""
+    datasets = caution.datasets
+    names = [name_of(findings, dataset) for dataset in datasets[:3]]
+    has_commas = any(", " in name for name in names)
+    lead = f"In {'; in '.join(names) if has_commas else listed(names)}"
+    if len(datasets) > len(names):
+        lead = f"In {len(datasets):,} of the {counted(findings.study.n_datasets, unit)}"
+    if _differs(caution):
+        lead += f". For example, in {names[0]}"
+    return f"{lead}: {caution.message(datasets[0])}"
 
 
 def _failures(findings: Findings, unit: str) -> Iterator[Block]:

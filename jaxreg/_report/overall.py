@@ -7,7 +7,17 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import Span, confidence, counted, interval, listed, number, position, pvalue
+from jaxreg._core.text import (
+    Span,
+    as_opening,
+    confidence,
+    counted,
+    interval,
+    listed,
+    number,
+    position,
+    pvalue,
+)
 from jaxreg._fitting.design.factors import may_span_clusters
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
@@ -66,7 +76,7 @@ def _clearest(findings: Findings, name: str, before_y: str, after_y: str) -> Ite
     if effect.heterogeneity_pvalue < alpha:
         spread = number(effect.tau, 3)
         yield (
-            f"{text} {what[0].upper()}{what[1:]} varies among them ({p}), with a standard "
+            f"{text} {as_opening(what)} varies among them ({p}), with a standard "
             f"deviation of {spread}{findings.naming.in_units}."
         )
     else:

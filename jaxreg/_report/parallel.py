@@ -16,7 +16,6 @@ from jaxreg._core.text import (
     option,
     some_of,
 )
-from jaxreg._core.types import Label
 from jaxreg._report import crossed, potency, wording
 from jaxreg._report.answer import adjusted_gap
 from jaxreg._report.causes import Causes
@@ -25,7 +24,7 @@ from jaxreg._report.controls import held_at
 from jaxreg._report.document import Block, Table, section
 from jaxreg._study.findings import Findings
 
-_NAMED_CONTROLS = 3
+_MOST_CONTROLS_IN_A_SENTENCE = 3
 
 
 def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
@@ -44,7 +43,7 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
         if verdicts:
             first = verdicts[0].replace("The data", "the data", 1)
             controls = [*findings.study.roles.adjust, *findings.study.roles.absorb]
-            named = ["the controls"] if len(controls) > _NAMED_CONTROLS else controls
+            named = controls if len(controls) <= _MOST_CONTROLS_IN_A_SENTENCE else ["the controls"]
             given = listed([*naming.terms, *named])
             yield " ".join([f"Adjusted for {given}, {first}", *verdicts[1:]])
         yield adjusted_gap(findings, dataset)
@@ -111,7 +110,8 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     if not findings.options.is_parallel:
         return
     adjusted = findings.adjusted("equal_slopes")
-    if "slope_difference" in findings:  # One group without a line must not hide the others.
+    # One group without a line must not hide the others.
+    if "slope_difference" in findings and np.isnan(adjusted).any():
         of_pairs = findings.adjusted("slope_difference").reshape(len(adjusted), -1)
         adjusted = np.where(np.isnan(adjusted), np.fmin.reduce(of_pairs, 1), adjusted)
 
@@ -125,18 +125,22 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         )
 
     yield Caution.where("unequal_slopes", adjusted < findings.options.alpha, message)
-    thin = findings.checks.thin_controls
-    yield Caution("undercoverage", sorted(thin), lambda i: _about_thin(findings, thin[i]))
+    yield thin_controls(findings)
 
 
-def _about_thin(findings: Findings, controls: dict[Label, float]) -> str:
-    unit = "cluster" if findings.study.spec.is_clustered else "row"
-    parts = [
-        f"{'a level of ' * (name in findings.study.factors)}{label_text(name)} rests on about "
-        f"{counted(round(count), unit)}"
-        for name, count in controls.items()
-    ]
-    return (
-        f"The effect of {some_of(parts)}. With so few, a control's own test in the ANCOVA table "
-        f"can reject far too often, so do not report it. It may stay in the model."
-    )
+def thin_controls(findings: Findings) -> Caution:
+    """The warning that goes with the ANCOVA table, wherever that is shown."""
+    thin, unit = findings.thin_controls, "cluster" if findings.study.spec.is_clustered else "row"
+
+    def message(dataset: int) -> str:
+        parts = [
+            f"{'a level of ' * (name in findings.study.factors)}{label_text(name)} rests on about "
+            f"{counted(round(count), unit)}"
+            for name, count in thin[dataset].items()
+        ]
+        return (
+            f"The effect of {some_of(parts)}. With so few, a control's own test in the ANCOVA "
+            "table can reject far too often, so do not report it. It may stay in the model."
+        )
+
+    return Caution("undercoverage", sorted(thin), message)

@@ -6,13 +6,12 @@ subgroups the smallest p-value is mostly chance, so it never ranks them.
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.batching import take
-from jaxreg._core.text import confidence, interval, listed, number, pvalue, some_of
+from jaxreg._core.text import as_opening, confidence, interval, listed, number, pvalue, some_of
 from jaxreg._report import assumptions, many, methods, mixed, wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import MAX_ROWS, WARNINGS, Block, Heading, Table, first_rows, section
@@ -98,10 +97,11 @@ class _Effect:
         effect = take(self._findings[self._name], (outcome, pair))
         effect = effect._replace(pvalue=self._adjusted[outcome, pair])
         part, dataset = self._findings.about(outcome)
-        naming, told = part.naming, partial(wording.gap_text, part, is_adjusted=True)
+        naming = part.naming
         if self._name != part.options.gap_effect:
-            return told(f"the slope of {naming.level(dataset)} on {naming.terms[0]}", effect, pair)
-        gap = told(naming.measure(dataset), effect, pair, naming.scale)
+            slope = f"the slope of {naming.level(dataset)} on {naming.terms[0]}"
+            return wording.gap_text(part, slope, effect, pair, is_adjusted=True)
+        gap = wording.height_text(part, dataset, effect, pair, is_adjusted=True)
         if part.options.is_parallel:
             return f"at the same {listed(naming.covariates)}, {gap}"
         return f"on average {gap}"
@@ -159,8 +159,8 @@ class _Effect:
 
     def _heading(self, about: str) -> Heading:
         contrast = self._naming.contrast(0) if self._findings.options.is_one_pair else ""
-        title = self._title[0].upper() + self._title[1:]
-        return Heading(f"{title}: {', '.join(filter(None, [about, contrast]))}", "effects")
+        subject = ", ".join(filter(None, [about, contrast]))
+        return Heading(f"{as_opening(self._title)}: {subject}", "effects")
 
     def _header(self, first: str) -> list[str]:
         estimate = self._naming.scale.ratio or "estimate"

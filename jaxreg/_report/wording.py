@@ -98,12 +98,13 @@ def family_text(findings: Findings, dataset: int | None = None) -> str:
 
 def which_pairs(findings: Findings) -> str:
     """What follows "pair", unless every two groups are compared."""
-    study, pairs = findings.study, findings.options.pairs
+    study, which = findings.study, ""
+    if findings.options.is_against_reference:
+        (reference, _), _ = findings.naming.in_stratum(0)
+        which += f" with {reference}"
     if study.crossing is not None:
-        return f" within a level of {listed(study.roles.crossed[:-1])}"
-    n_groups = len(study.groups)
-    is_all = findings.options.is_one_pair or len(pairs) == n_groups * (n_groups - 1) // 2
-    return "" if is_all else f" with {findings.naming.pair(0)[0]}"
+        which += f" within a level of {listed(study.roles.crossed[:-1])}"
+    return which
 
 
 def range_text(ends: Span | Stretch | CrossingPoint, scale: Span) -> str:
@@ -129,13 +130,11 @@ def where_text(stretch: Stretch, coverage: Coverage) -> str:
     return "throughout"
 
 
-def higher_text(
-    findings: Findings, names: tuple[str, str], stretch: Stretch, coverage: Coverage
-) -> str:
-    """Such as "higher in Male where ses is above 0.2". The names are those of a pair."""
+def higher_text(findings: Findings, pair: int, stretch: Stretch, coverage: Coverage) -> str:
+    """Such as "higher in Male where ses is above 0.2"."""
     naming, where = findings.naming, where_text(stretch, coverage)
     where = where if where == "throughout" else f"where {naming.covariates[0]} is {where}"
-    return f"{naming.direction(names, stretch.sign)} {where}"
+    return f"{naming.direction(pair, stretch.sign)} {where}"
 
 
 def extrapolation_text(findings: Findings) -> str:
@@ -185,9 +184,12 @@ def gap_text(
     return f"{claim} ({evidence_text(findings, effect, scale, is_adjusted)})"
 
 
-def height_text(findings: Findings, dataset: int, effect: PyTree, pair: int) -> str:
+def height_text(
+    findings: Findings, dataset: int, effect: PyTree, pair: int, is_adjusted: bool = False
+) -> str:
     """The same for a gap between the lines, in the family's own terms."""
-    return gap_text(findings, findings.naming.measure(dataset), effect, pair, findings.naming.scale)
+    naming = findings.naming
+    return gap_text(findings, naming.measure(dataset), effect, pair, naming.scale, is_adjusted)
 
 
 def response_text(findings: Findings, dataset: int, pair: int) -> str:

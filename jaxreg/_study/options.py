@@ -39,6 +39,8 @@ class Options(NamedTuple):
     """Whose method holds over the pairs, such as "Tukey". It is empty for two groups."""
     is_parallel: bool = False
     """Whether the report leads with the classic ANCOVA."""
+    is_against_reference: bool = False
+    """Whether there are several pairs, and only those with the reference."""
 
     @property
     def alpha(self) -> float:
@@ -76,6 +78,7 @@ class Options(NamedTuple):
         """A focal variable's slope is given at these values of x, unless others were chosen."""
         if self.points is not None or not study.spec.is_focal:
             return self
+        study = study.parts[0].values  # Only parts have rows.
         x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
         x, percentiles = x[np.isfinite(x)], (0, 100) if study.has_two_values else _PERCENTILES
         points = np.unique(np.percentile(x, percentiles))[:, None] if x.size else None

@@ -286,7 +286,10 @@ class Study:
         return anchors - shift.repeat(len(self.roles.y), 0)
 
     def remodelled(self, spec: Spec, change: Callable[[Encoded], Encoded] | None = None) -> "Study":
-        """With the sums of another model, which may need other columns."""
+        """With the sums of another model, which may need other columns.
+
+        `change` makes those. The anchors are kept only without it, when the basis is the same.
+        """
         state, controls = self._table.fitted(spec, self.backend, change).flattened()
         state = state if change else state._replace(anchors=self.state.anchors)
         study = dataclasses.replace(self, state=state, control_moments=controls)

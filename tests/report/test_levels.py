@@ -71,6 +71,13 @@ def test_a_control_that_few_units_carry_is_warned_of_in_the_ancova_table(options
     assert max(rate.values()) < 0.085
     [message] = jaxreg.analyze(table, y="y0", **options).warnings["message"]
     assert message.startswith(f"The effect of a level of rare rests on about 2 {unit}. ")
+    del options["parallel"]
+    with pytest.warns(UserWarning, match=f"^{message}$") as caught:
+        _ = jaxreg.analyze(table, y="y0", **options).ancova
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match=f"^In y0 and y1: {message}$"):
+        _ = jaxreg.analyze(table, y=["y0", "y1"], **options).ancova
+    assert jaxreg.analyze(table, y="y0", **options | {"adjust": "common"}).ancova is not None
 
 
 def test_sampling_weights_are_not_sent_back_to_a_covariance_that_ignores_them():

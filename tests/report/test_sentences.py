@@ -17,6 +17,9 @@ def test_no_other_pair_speaks_only_of_the_pairs_that_were_compared():
     text = words(jaxreg.analyze(chicks, pairs="reference", cluster="Chick", **roles))
     assert "No other pair with Diet = 1 shows a gap" in text
     assert "all pairs with Diet = 1 at once" in text
+    chicks["half"] = np.where(chicks.Chick % 2, "odd", "even")
+    text = words(jaxreg.analyze(chicks, pairs="reference", **roles | {"group": ["half", "Diet"]}))
+    assert "all pairs with Diet = 1 within a level of half at once" in text
 
 
 def test_a_slope_for_a_doubling_is_tied_to_the_tables():

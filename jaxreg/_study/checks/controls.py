@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreg._core.types import Label
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP
-from jaxreg._study.checks.residuals import ratio
+from jaxreg._study.checks.residuals import CellClusters, ratio
 from jaxreg._study.study import Study
 
 _FEW_FOR_ONE_SLOPE = 5
@@ -23,23 +23,27 @@ def thin_controls(study: Study, n_rows: np.ndarray) -> dict[int, dict[Label, flo
 
     `n_rows` is each dataset's, of which those at hand may be a sample.
     """
+    if not (study.has_rows and study.controls) or study.state.robust is None:
+        return {}
     rows, n_outcomes = study.rows, len(study.roles.y)
     used = np.flatnonzero(rows.has_design() & rows.has_any_outcome())
     subgroup, weight = rows.segment[used].astype(np.int64), study.row_weights[used]
     unit, owner = np.arange(used.size), subgroup
     if rows.cluster is not None:
-        width = rows.cluster.max(initial=0) + 1
-        keys, unit = np.unique(subgroup * width + rows.cluster[used], return_inverse=True)
-        owner = keys // width
+        unit, owner, _ = CellClusters.of(subgroup, rows.cluster[used])
 
     def sums(codes: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         return np.bincount(codes, values, len(study.subgroups))
 
+    total_weight = sums(subgroup, weight)
+
+    @np.errstate(all="ignore")
     def effective(z: np.ndarray) -> np.ndarray:
-        mean = ratio(sums(subgroup, weight * z), sums(subgroup, weight))
+        mean = ratio(sums(subgroup, weight * z), total_weight)
         h = np.bincount(unit, weight * (z - mean[subgroup]) ** 2)
-        varies = sums(owner, h) > _CONSTANT * sums(subgroup, weight * z**2)
-        return np.where(varies, ratio(sums(owner, h) ** 2, sums(owner, h**2)), np.inf)
+        about_mean = sums(owner, h)
+        varies = about_mean > _CONSTANT * (about_mean + total_weight * mean**2)
+        return np.where(varies, ratio(about_mean**2, sums(owner, h**2)), np.inf)
 
     scale = np.ones(study.n_datasets)
     if study.is_sampled and rows.cluster is None:

@@ -50,6 +50,13 @@ class CellClusters(NamedTuple):
     """Each unit's, as `cluster` is."""
     cluster: np.ndarray
 
+    @staticmethod
+    def of(cell: np.ndarray, cluster: np.ndarray) -> "CellClusters":
+        """From each row's cell and cluster."""
+        width = int(cluster.max(initial=0)) + 1
+        keys, unit = np.unique(cell.astype(np.int64) * width + cluster, return_inverse=True)
+        return CellClusters(unit, *np.divmod(keys, width))
+
 
 @dataclasses.dataclass(frozen=True)
 class RowResiduals:
@@ -138,9 +145,7 @@ class RowResiduals:
     @cached_property
     def clusters(self) -> CellClusters:
         assert self.rows.cluster is not None
-        cluster = self.rows.cluster[self.position]
-        keys, unit = np.unique(self.cell * (width := cluster.max() + 1) + cluster, False, True)
-        return CellClusters(unit, *np.divmod(keys, width))
+        return CellClusters.of(self.cell, self.rows.cluster[self.position])
 
     @cached_property
     def covariates(self) -> list[np.ndarray]:

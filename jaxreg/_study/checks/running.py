@@ -10,7 +10,6 @@ from jaxreg._fitting.state import Fit
 from jaxreg._runtime.engine import for_one_use
 from jaxreg._study.checks import family, labels, shape
 from jaxreg._study.checks.budget import Sample, sample_of
-from jaxreg._study.checks.controls import thin_controls
 from jaxreg._study.checks.curvature import curvature
 from jaxreg._study.checks.dependence import likeness
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
@@ -64,8 +63,6 @@ class Checks(NamedTuple):
     """Of HC or CR1 tests that are too large."""
     effective_clusters: dict[int, float]
     """Of a focal variable, if they are few."""
-    thin_controls: dict[int, dict[Label, float]]
-    """Under `parallel`, the controls whose robust tests rest on few rows or clusters."""
     codes: dict[Label, np.ndarray]
     """The values of each numeric control that looks like codes."""
     subjects: dict[Label, int]
@@ -123,8 +120,6 @@ def run_checks(
             first.pvalue[dataset] = 1
             found.curvature.pop(dataset, None)
         found.outliers.update(find_outliers(study, options, first))
-    if options.is_parallel and study.state.robust is not None and study.controls:
-        found.thin_controls.update(thin_controls(study, np.sum(fit.count, 1)))
     codes = labels.coded_controls(study)
     found.codes.update({name: codes[name] for name in codes if name not in found.subjects})
     sample = sample._replace(has_every_row=False) if study.is_sampled else sample

@@ -18,7 +18,7 @@ from scipy import special
 
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.state import Fit
-from jaxreg._study.checks.residuals import RowResiduals, ratio
+from jaxreg._study.checks.residuals import CellClusters, RowResiduals, ratio
 
 _ALPHA = 0.05
 
@@ -101,8 +101,8 @@ class Design:
         dataset, weight = cell // fit.count.shape[1], self._of_cell[cell]
         trace, squares = self._by_cluster(self._tested)
         # A cluster may have rows in several groups.
-        _, first, whole = np.unique(dataset * (cluster.max() + 1) + cluster, True, True)
-        of_whole = np.bincount(dataset[first], np.bincount(whole, weight * trace) ** 2, len(fit.df))
+        whole, its_dataset, _ = CellClusters.of(dataset, cluster)
+        of_whole = np.bincount(its_dataset, np.bincount(whole, weight * trace) ** 2, len(fit.df))
         q, shrunk, spread = (
             np.bincount(dataset, values, len(fit.df))
             for values in (weight * trace, weight * squares, weight**2 * squares)

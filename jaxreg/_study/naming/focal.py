@@ -76,7 +76,7 @@ class FocalNaming(Naming):
         size = size if is_clear else f"an estimated {size}"
         return f"{subject} {verb} by {size} for each {unit} of {self.compared}"
 
-    def direction(self, names: tuple[str, str], sign: int) -> str:
+    def direction(self, pair: int, sign: int) -> str:
         return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"
 
     @property

@@ -230,8 +230,9 @@ class Naming:
         )
         return (first, second), self.within(" / ".join(rest))
 
-    def direction(self, names: tuple[str, str], sign: int) -> str:
+    def direction(self, pair: int, sign: int) -> str:
         """Such as "higher in Male"."""
+        names, _ = self.in_stratum(pair)
         return f"higher {self.within(names[sign > 0])}"
 
     @property
