@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +16,8 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # Simulated devices for the sharding tests. An accelerator stays the default if there is one.
 jax.config.update("jax_num_cpu_devices", 4)
+# A full collection searches the hundreds of traces that earlier tests left cached, for seconds.
+gc.set_threshold(*gc.get_threshold()[:2], 500)
 
 
 @pytest.fixture(autouse=True)
