@@ -93,9 +93,21 @@ def joint_tests(model: Model, contrasts: Array) -> list[ModelTest]:
     return all_tested(levels_ratio(model.lines, contrasts), of_slopes)
 
 
+def _levels(lines: Estimates) -> Array:
+    """The heights at the mean x."""
+    return heights(lines, lines.centres.grand_mean[: lines.n_free])
+
+
 def levels_ratio(lines: Estimates, contrasts: Array) -> FRatio:
-    levels = heights(lines, lines.centres.grand_mean[: lines.n_free])
-    return _joint_ratio(lines, contrasts, levels, of_slopes=False)
+    return _joint_ratio(lines, contrasts, _levels(lines), of_slopes=False)
+
+
+def levels_contrast(lines: Estimates, request: Request, weights: Array) -> Effect:
+    """Of the levels at the mean x, for weights that sum to zero."""
+    weights = weights.astype(lines.level.dtype)[None]
+    [contrast] = between_groups(weights, _levels(lines))
+    level = lines.contrast(contrast, lines.estimability.of_contrasts(weights, of_slopes=False))
+    return t_test(level, jnp.full_like(level.value, jnp.nan), pointwise(request), request.alpha)
 
 
 def _joint_ratio(lines: Estimates, contrasts: Array, rows: Array, of_slopes: bool) -> FRatio:

@@ -12,6 +12,7 @@ from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
 from jaxreg._study.findings import Findings
+from jaxreg._study.naming.scale import Scale
 from jaxreg._study.shared_range import leading_averages
 from jaxreg._study.terms import ASPECTS, FactorTests
 
@@ -28,6 +29,7 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
         found = [(term, f"({wording.p_text(p)})", p) for term, p in zip(terms.factors, pvalues)]
         if said := list(verdicts(findings, found, subject)):
             yield " ".join(map(wording.capitalised, said))
+        yield from main_effects(findings, dataset, ASPECTS[aspect])
         if name not in findings or len(findings.options.pairs) > _MOST_SENTENCES:
             continue
         effects, is_replaced = take(findings.leading(name), dataset), None
@@ -49,6 +51,25 @@ def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str
                 yield f"On average, {text}."
             if "response_distance" in findings:
                 yield f"On its own scale, {wording.response_text(findings, dataset, pair)}."
+
+
+def main_effects(findings: Findings, dataset: int, aspect: str) -> Iterator[str]:
+    """Which way each factor of two levels acts, where that is clear and no pair says it."""
+    if (crossing := findings.study.crossing) is None:
+        return
+    naming = findings.naming
+    subject, scale = naming.measure(dataset), naming.scale
+    if aspect == "slope":
+        subject, scale = "the slope", Scale(findings.study)
+    for factor, by_aspect in findings.main_effects:
+        effect = take(by_aspect.get(aspect), dataset)
+        if effect is None or not effect.pvalue < findings.options.alpha:
+            continue
+        names = [crossing.word(factor, level) for level in (0, 1)]
+        others = listed(name for i, name in enumerate(crossing.factors) if i != factor)
+        claim = naming.claim_between(names, subject, float(effect.estimate), True, scale)
+        evidence = wording.evidence_text(findings, effect, scale)
+        yield f"Averaged over the levels of {others}, {claim} ({evidence})."
 
 
 def verdicts(

@@ -46,6 +46,7 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
             named = controls if len(controls) <= _MOST_CONTROLS_IN_A_SENTENCE else ["the controls"]
             given = listed([*naming.terms, *named])
             yield " ".join([f"Adjusted for {given}, {first}", *verdicts[1:]])
+        yield from crossed.main_effects(findings, dataset, "level")
         yield adjusted_gap(findings, dataset)
     if (p := findings["equal_slopes"].pvalue[dataset]) >= findings.options.alpha:
         yield f"The data do not show that the {naming.slope}s differ ({wording.p_text(p)})."

@@ -48,7 +48,7 @@ from jaxreg._study.standard import (
     standard_findings,
 )
 from jaxreg._study.study import EVERY, Study
-from jaxreg._study.terms import FactorTests, terms_of
+from jaxreg._study.terms import FactorTests, MainEffect, main_effects_of, terms_of
 
 if TYPE_CHECKING:
     from jaxreg._study.checks.running import Checked, Checks
@@ -226,6 +226,12 @@ class Findings:
     def terms(self) -> FactorTests | None:
         crossing = self.study.crossing
         return crossing and terms_of(self.study, crossing, self.has_errors)
+
+    @cached_property
+    def main_effects(self) -> list[MainEffect]:
+        crossing, options = self.study.crossing, self.options
+        assert crossing is not None
+        return list(main_effects_of(self.study, crossing, options.alpha, options.is_parallel))
 
     @cached_property
     def ancova(self) -> Ancova:

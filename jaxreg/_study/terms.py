@@ -1,4 +1,4 @@
-"""The tests of crossed factors: each factor and interaction, on the level and on the slope.
+"""The tests and main effects of crossed factors, on the level and on the slope.
 
 Every cell has the same weight, whatever its rows. Where cells are missing, a term keeps those of
 its contrasts that do not involve them.
@@ -6,18 +6,24 @@ its contrasts that do not involve them.
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.types import AnyArray, Label
 from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import FitState
-from jaxreg._inference.contrasts import joint_tests
+from jaxreg._inference.contrasts import contrast_of, joint_tests, levels_contrast
 from jaxreg._inference.hypotheses import ModelTest
+from jaxreg._inference.request import Request
+from jaxreg._inference.t_tests import Effect
+from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.study import Study
 from jaxreg._tables.crossing import CrossedFactors
@@ -31,6 +37,14 @@ class FactorTests(NamedTuple):
     """Of each term."""
     tests: ModelTest
     """With axes (datasets, terms, aspects)."""
+
+
+class MainEffect(NamedTuple):
+    """A factor's second level minus its first, with the others' levels weighted equally."""
+
+    factor: int
+    by_aspect: dict[str, Effect]
+    """For each dataset. Parallel lines, curves and several covariates have no one slope's."""
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:
@@ -79,3 +93,26 @@ def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> Fa
     with study.backend.for_statistics().active():
         tests = run_to_host(_tested, fit=study.state.operand(), contrasts=operand(contrasts, 3))
     return FactorTests(factors, tests)
+
+
+def _main_effect(
+    weights: tuple[float, ...], is_parallel: bool, model: Model, request: Request
+) -> dict[str, Effect]:
+    lines, of_groups = model.parallel if is_parallel else model.lines, jnp.array(weights)
+    found = {"level": levels_contrast(lines, request, of_groups)}
+    if lines.n_free == 1:
+        found["slope"] = jax.tree.map(jnp.squeeze, contrast_of(model, request, of_groups))
+    return found
+
+
+def main_effects_of(
+    study: Study, crossing: CrossedFactors, alpha: float, is_parallel: bool
+) -> Iterator[MainEffect]:
+    """Of the factors with two levels, if no cell is empty. The last has its pairs instead."""
+    if crossing.cells != crossing.all_cells:
+        return
+    for factor, levels in enumerate(crossing.levels[:-1]):
+        if len(levels) == 2:
+            [weights] = _contrasts(crossing, (factor,), np.ones(len(crossing.cells), bool))
+            statistic = bind(_main_effect, tuple(weights.tolist()), is_parallel)
+            yield MainEffect(factor, study.compute(statistic, Request(alpha)))

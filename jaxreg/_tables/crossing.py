@@ -30,10 +30,11 @@ class CrossedFactors(NamedTuple):
 
     def words(self, cell: Cell) -> list[str]:
         """Its levels as a report names them. It may lack the last factors."""
-        return [
-            f"{label_text(factor)} = " * are_bare(levels) + label_text(levels[level])
-            for factor, levels, level in zip(self.factors, self.levels, cell)
-        ]
+        return [self.word(factor, level) for factor, level in enumerate(cell)]
+
+    def word(self, factor: int, level: int) -> str:
+        name, levels = label_text(self.factors[factor]), self.levels[factor]
+        return f"{name} = " * are_bare(levels) + label_text(levels[level])
 
     def name(self, cell: Cell) -> str:
         return " / ".join(self.words(cell))

@@ -215,11 +215,18 @@ class Naming:
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
     ) -> str:
         """Such as "math is 1.2 lower in Female than in Male". The reference comes last."""
-        (reference, other), stratum = self.in_stratum(pair)
+        names, stratum = self.in_stratum(pair)
+        claim = self.claim_between(names, subject, estimate, is_clear, scale)
+        return f"{stratum}, {claim}" if stratum else claim
+
+    def claim_between(
+        self, names: Sequence[str], subject: str, estimate: float, is_clear: bool, scale: Scale
+    ) -> str:
+        """The same for a reference and another level that have these names."""
+        reference, other = map(self.within, names)
         verb = scale.verb if is_clear else f"{scale.verb} an estimated"
         amount, than = scale.compared(estimate)
-        claim = f"{subject} {verb} {amount} {self.within(other)} {than} {self.within(reference)}"
-        return f"{stratum}, {claim}" if stratum else claim
+        return f"{subject} {verb} {amount} {other} {than} {reference}"
 
     def in_stratum(self, pair: int) -> tuple[tuple[str, str], str]:
         """As `pair`. Of crossed factors, the last one's levels, and where the others put them."""
