@@ -62,10 +62,10 @@ def fit_clusters(
         solve_clusters(variant, every, parts, times, singletons=own)
         for variant, own in zip(variants_of(spec), singletons or (None, None))
     )
-    return state_of(spec, every, *models)
+    return state_from_moments(spec, every, *models)
 
 
-def state_of(spec: Spec, every: Moments, *models: SolvedModel) -> FitState:
+def state_from_moments(spec: Spec, every: Moments, *models: SolvedModel) -> FitState:
     """Of models that were solved from the moments of all the variables."""
     of_line, controls, with_y = split_moments(every, spec.n_covariates)
     state = FitState.of_models(spec, of_line, *models)

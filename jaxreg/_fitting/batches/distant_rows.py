@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import invert, matmul, transposed
-from jaxreg._fitting.batches.cluster_moments import solve_moments, state_of
+from jaxreg._fitting.batches.cluster_moments import solve_moments, state_from_moments
 from jaxreg._fitting.covariance.jackknife import own_cross
 from jaxreg._fitting.covariance.sandwich import as_hc1, sandwich_weights
 from jaxreg._fitting.design.spec import Spec
@@ -75,4 +75,4 @@ def fit_with_meat(spec: Spec, every: Moments, group: Array, points: BothModels[P
         is_hc1 = spec.covariance == "HC1"
         return SolvedModel(lines, coefficients, as_hc1(sandwich, design) if is_hc1 else sandwich)
 
-    return state_of(spec, every, *map(of_model, variants_of(spec), points))
+    return state_from_moments(spec, every, *map(of_model, variants_of(spec), points))
