@@ -10,7 +10,10 @@ endif
 TPU_PYTHON ?= $(shell for p in $(PYTHON) python3.13 python3.12 $$(ls -dr ~/.pyenv/versions/3.1[23]*/bin/python 2>/dev/null); do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
 
-.PHONY: demo test test-slow lint docs figures bench accuracy accelerators
+# The development environment, and every build behind it, takes the versions in constraints.txt.
+INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test test-slow test-newest lint docs figures bench accuracy accelerators constraints
 
 demo: $(VENV)/.cli
 	@$(BIN)/jaxreg demo
@@ -20,6 +23,17 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.engines
 	PATH="$$PATH:$(abspath $(VENV))/java/bin" $(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
+
+test-newest:
+	.ci/install-newest $(VENV)/newest
+	$(VENV)/newest/bin/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+# It keeps the versions that are there. ARGS=--upgrade takes the newest.
+constraints: | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet uv
+	printf 'hatchling\neditables\n' | $(BIN)/uv pip compile --quiet --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command "make constraints" --output-file constraints.txt \
+		--extra dev --extra dask --extra spark $(ARGS) pyproject.toml -
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -51,7 +65,7 @@ accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 
 # Spark needs Java 17 or later.
 $(VENV)/.engines: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --editable ".[dask,spark]"
+	$(INSTALL) --editable ".[dask,spark]"
 	@java -version >/dev/null 2>&1 || micromamba create -qy -p $(abspath $(VENV))/java -c conda-forge openjdk=21
 	@touch $@
 
@@ -71,7 +85,7 @@ $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("jaxreg needs Python 3.11 or later: try make PYTHON=python3.13")'
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp for each extra, so that it is installed again only when pyproject.toml changes.
-$(VENV)/.cli $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+# A stamp for each extra, so that it is installed again only when its requirements change.
+$(VENV)/.cli $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable ".[$*]"
 	@$(BIN)/python -c "open('$@', 'w').close()"

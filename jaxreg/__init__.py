@@ -1,7 +1,9 @@
 """Compare regression lines between groups, for one dataset or a million at once."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
+
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from jaxreg import datasets as datasets
@@ -13,8 +15,6 @@ else:
     def __getattr__(name: str) -> object:
         if name in ("datasets", "distributions", "plot"):
             return importlib.import_module(f"{__name__}.{name}")
-        if name == "__version__":
-            return importlib.import_module("importlib.metadata").version(__name__)
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module(f"{__name__}._api")
             if name == "__all__" or name in api.__all__:
@@ -22,4 +22,8 @@ else:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__", "datasets", "distributions", "plot"]
+        """`help` and tab completion load every name here, so each must be able to load."""
+        names = [*__getattr__("__all__"), "__version__", "datasets", "distributions"]
+        if importlib.util.find_spec("matplotlib") is not None:
+            names.append("plot")
+        return names

@@ -7,7 +7,7 @@ from importlib import metadata
 import jax
 import numpy as np
 
-from jaxreg import datasets, distributions
+from jaxreg import __version__, datasets, distributions
 from jaxreg._core.precision import PRECISIONS
 from jaxreg._core.types import AnyArray
 from jaxreg._inference.compare import Comparison, compare
@@ -155,7 +155,8 @@ def _check(device: jax.Device) -> SelfCheck:
             }
             if device.platform == "cpu":
                 errors[name][_ENGINES] = _engine_error()
-    versions = {name: metadata.version(name) for name in ("jaxreg", "jax", "jaxlib", "numpy")}
+    versions = {"jaxreg": __version__}
+    versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     described = (
         device.platform
         if device.device_kind == device.platform

@@ -42,3 +42,14 @@ assert before == jax.config.values and not xla_bridge.backends_are_initialized()
 assert not {"matplotlib", "pandas", "polars", "click"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_help_and_completion_work_without_the_extras():
+    code = """
+import pydoc, rlcompleter, sys
+sys.modules.update(dict.fromkeys(["matplotlib", "polars", "click"]))
+import jaxreg
+assert "johnson_neyman(" in pydoc.plain(pydoc.render_doc(jaxreg))
+assert "jaxreg.power(" in rlcompleter.Completer({"jaxreg": jaxreg}).attr_matches("jaxreg.p")
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

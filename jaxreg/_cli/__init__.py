@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxreg._cli import interrupts
 
-_EXTRAS = {
+EXTRAS = {
     "click": "cli",
     "polars": "cli",
     "python_calamine": "cli",
@@ -26,10 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return run(arguments)
     except ModuleNotFoundError as error:
-        if error.name not in _EXTRAS:
+        if error.name not in EXTRAS:
             raise
         message = (
-            f'This needs {error.name}. To add it, run: pip install "jaxreg[{_EXTRAS[error.name]}]"'
+            f'This needs {error.name}. To add it, run: pip install "jaxreg[{EXTRAS[error.name]}]"'
         )
     except OSError as error:
         message = f"{error.filename}: {error.strerror}." if error.filename else str(error)

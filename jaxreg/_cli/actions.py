@@ -1,4 +1,4 @@
-"""What each command does: a thin layer over `analyze`, `screen` and `self_check`."""
+"""What the commands on tables do: a thin layer over `analyze` and `screen`."""
 
 import contextlib
 import csv
@@ -31,7 +31,6 @@ from jaxreg._report.document import as_text
 from jaxreg._report.screening import screen_report
 from jaxreg._runtime.devices import choose_backend
 from jaxreg._runtime.engine import engine as using_engine
-from jaxreg._self_check import self_check
 from jaxreg._study.findings import findings_of
 from jaxreg._study.missing import why_no_rows
 from jaxreg._study.screening import ScreenOptions, screen_table
@@ -209,9 +208,3 @@ def demo(engine: str) -> None:
     print("mathematics score (math) differ between boys and girls, school by school?\n", flush=True)
     with cache.keeping_compiled_code(), using_engine(engine):
         print(analyze(datasets.hsb82(), y="math", x="ses", group="sex", by="school"))
-
-
-def check(device: str | None) -> bool:
-    result = self_check(device=device)
-    print(result)
-    return result.passed

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import click
 
+from jaxreg import __version__
 from jaxreg._cli import interrupts
 from jaxreg._files.hints import ShapeError
 from jaxreg._study.optional import OPTIONAL
@@ -163,7 +164,7 @@ _READING = _flags(
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="jaxreg", message="jaxreg %(version)s")
+@click.version_option(__version__, message="jaxreg %(version)s")
 def command() -> None:
     """Compare regression lines between groups."""
 
@@ -413,10 +414,11 @@ def demo(engine: str) -> None:
 @_for("Running", _DEVICE)
 def check(device: str | None) -> int:
     """Check the papers' numbers on this machine."""
-    interrupts.import_polars()
-    from jaxreg._cli.actions import check
+    from jaxreg._self_check import self_check
 
-    return 0 if check(device) else 1
+    result = self_check(device=device)
+    print(result)
+    return 0 if result.passed else 1
 
 
 def run(arguments: Sequence[str] | None) -> int:

@@ -72,13 +72,13 @@ class Details(NamedTuple):
     """The corners of each range that calamine does not give."""
 
 
-def _is_open_document(data: bytes) -> bool:
+def is_open_document(data: bytes) -> bool:
     return data.startswith(b"PK") and "content.xml" in zipfile.ZipFile(io.BytesIO(data)).namelist()
 
 
 def has_merged_rows(data: bytes) -> bool:
     """In an .ods file."""
-    if not _is_open_document(data):
+    if not is_open_document(data):
         return False
     content = zipfile.ZipFile(io.BytesIO(data)).read("content.xml")
     return re.search(rb"""number-rows-spanned=["'](?!1["'])""", content) is not None
@@ -86,7 +86,7 @@ def has_merged_rows(data: bytes) -> bool:
 
 def details_of(data: bytes, sheet: str) -> Details | None:
     """None for the binary formats."""
-    if _is_open_document(data):
+    if is_open_document(data):
         try:
             return _of_open_document(data, sheet)
         except ElementTree.ParseError as error:

@@ -22,6 +22,7 @@ from jaxreg._files.sheets import (
     has_errors,
     has_merged_rows,
     in_usual_layout,
+    is_open_document,
 )
 
 Value = int | float | str | bool | datetime.time | datetime.date | datetime.timedelta
@@ -85,7 +86,8 @@ def _chosen_sheet(book: calamine.CalamineWorkbook, hints: Hints) -> tuple[str, H
         raise unknown("sheet", hints.sheet, book.sheet_names)
     headers = {}
     for name in book.sheet_names if hints.sheet is None else [hints.sheet]:
-        top = book.get_sheet_by_name(name).to_python(False, hints.skip_rows + 100)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        top = sheet.to_python(False, hints.skip_rows + 100)
         headers[name] = best_header(_records(top, hints.skip_rows), hints)
     n_wanted = len(hints.columns) + len(hints.patterns)
     complete = [name for name, header in headers.items() if header.n_matches == n_wanted]
@@ -102,7 +104,7 @@ def from_workbook(data: bytes, hints: Hints) -> Cells:
         data = in_usual_layout(data)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         name, header = _chosen_sheet(book, hints)
-        sheet = book.get_sheet_by_name(name)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=not is_open_document(data))
     except (calamine.CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(f"The workbook is damaged, locked or of another kind: {error}") from None
     if is_blank(header.cells):

@@ -1,10 +1,10 @@
 """The paragraph on the methods that ends a report, in words that could stand in a paper."""
 
 from collections.abc import Iterator
-from importlib import metadata
 
 import numpy as np
 
+from jaxreg import __version__
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.text import confidence, counted, label_text, listed, number, position, some_of
 from jaxreg._report import mixed, wording
@@ -37,16 +37,9 @@ def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
         f"Tests and {confidence(findings.options.alpha)} intervals {_errors(findings, dataset)}.",
         *_multiplicity(findings, dataset),
         *(finding.method(datasets) for finding in findings if finding.method),
-        f"The analysis used jaxreg {_version()}, and follows {'; '.join(sources)}.",
+        f"The analysis used jaxreg {__version__}, and follows {'; '.join(sources)}.",
     ]
     return " ".join(sentences)
-
-
-def _version() -> str:
-    try:
-        return metadata.version("jaxreg")
-    except metadata.PackageNotFoundError:  # It is being run from a checkout.
-        return "(version unknown)"
 
 
 def _model(findings: Findings) -> str:
