@@ -229,6 +229,8 @@ def advanced(
             return Progress(kept.with_tile(scores, *sides), below)
 
         n_turns = -(-(stop - start - device) // n_devices)
-        return loops.fori_loop(jnp.int32(0), n_turns, add, take(progress, device))
+        # JAX 0.11.2's compiler crashes if an empty array, as without rungs, enters the shard_map.
+        own = jax.tree.map(lambda a: a[device] if a.size else jnp.zeros(0, a.dtype), progress)
+        return loops.fori_loop(jnp.int32(0), n_turns, add, own)
 
     return placement.stack_steps(on_device, n_devices)
