@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state
 
 from jaxreg._core.types import PyTree
 
@@ -67,4 +67,6 @@ def on_own_devices() -> Iterator[None]:
 
 def is_tracing() -> bool:
     """Whether this is running under `jit`, `vmap`, `grad` or another transformation."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()

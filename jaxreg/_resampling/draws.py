@@ -85,7 +85,8 @@ def times_drawn(drawn: Array, is_real: Array, n_units: int) -> Array:
     """How often each unit is among the real draws."""
     if n_units > sizes().multiplied_counts:
         zeros = jnp.zeros(n_units, jnp.int32)
-        return zeros.at[drawn].add(is_real, mode="clip", wrap_negative_indices=False)
+        units = jnp.where(is_real, drawn, -1)
+        return zeros.at[units].add(1, mode="drop", wrap_negative_indices=False)
     # With the units laid out in a square, the counts are a product of row and column indicators.
     side = jnp.arange(width := math.isqrt(n_units - 1) + 1, dtype=jnp.int32)
     down, across = ((place[:, None] == side) for place in jnp.divmod(drawn, width))

@@ -9,6 +9,7 @@ import jax
 from jaxreg._core import checks, platforms
 from jaxreg._core.precision import PRECISIONS, precision
 from jaxreg._core.settings import on_own_devices
+from jaxreg._runtime.engine import engine
 from jaxreg._runtime.notices import showing
 
 DeviceLike: TypeAlias = "jax.Device | str | None"
@@ -19,10 +20,14 @@ class Backend(NamedTuple):
     precision: str
     progress: bool | None = None
     """Whether to announce slow compilations. The default does so on a terminal."""
+    is_named: bool = False
+    """Whether the user chose the device. An accelerator then gets even the smallest work."""
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
+        must_compile = self.is_named and platforms.of_device(self.device).is_accelerator
         with (
+            engine("xla") if must_compile else contextlib.nullcontext(),
             on_own_devices(),
             jax.default_device(self.device),
             precision(self.precision),
@@ -77,13 +82,13 @@ def choose_backend(wanted: DeviceLike, name: str | None) -> Backend:
     if not has_float64(device):
         _require_cpu(platforms.of_device(device).name)
     if name is None:
-        return Backend(device, "float64" if has_float64(device) else "float32")
+        name = "float64" if has_float64(device) else "float32"
     if checks.option("precision", name, PRECISIONS) == "float64" and not has_float64(device):
         raise ValueError(
             f"The {platforms.of_device(device).name} device has no float64. Use "
             'precision="float32" or device="cpu".'
         )
-    return Backend(device, name)
+    return Backend(device, name, is_named=wanted is not None)
 
 
 def _require_cpu(platform: str) -> None:

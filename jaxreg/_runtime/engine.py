@@ -9,8 +9,10 @@ Compiling takes seconds, and most calls take NumPy milliseconds. So a call goes 
 """
 
 import contextlib
+import functools
 import math
 import time
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
@@ -29,6 +31,7 @@ from jaxreg._core.batching import (
     vectorize,
     with_trees,
 )
+from jaxreg._core.precision import needs_float64
 from jaxreg._core.settings import is_tracing, set_to
 from jaxreg._core.types import PyTree
 from jaxreg._runtime import keys
@@ -53,6 +56,8 @@ _SECONDS_FOR_XLA_TO_SORT = 60e-9
 _LARGE_SECONDS, _LARGE_SHARE = 0.1, 1 / 12
 """Work is large if NumPy needs this long for it, and this share of the time to compile it. A loop
 of a dozen calls then loses little by compiling early."""
+_SMALL_DATA = 2**20
+"""Values. More than these go to an accelerator at once, if that is the default device."""
 _REMEMBERED_SHAPES = 4096
 _OUTCOMES_FOR_A_TURN = 32
 """Designs with this many outcomes each take turns, so that none is copied for its outcomes."""
@@ -66,7 +71,7 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     compiles once that pays. The results are the same up to rounding.
 
     XLA always runs what NumPy cannot: calls under `jit`, `vmap` or `grad`, on sharded arrays or on
-    an accelerator, long resamplings, `map_chunks` and a screen's tiles.
+    an accelerator that was named, long resamplings, `map_chunks` and a screen's tiles.
 
     Args:
         name: "auto", "numpy" or "xla".
@@ -88,14 +93,32 @@ def is_on_host(tree: PyTree) -> bool:
     """Whether NumPy could compute on these arrays in place of JAX. It has no random keys."""
     if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
-    device = platforms.default_device()
-    if platforms.current() != platforms.CPU or not jax.sharding.get_abstract_mesh().empty:
+    if not jax.sharding.get_abstract_mesh().empty:
         return False
+    if platforms.current().is_accelerator and not _may_stay_off_the_accelerator(tree):
+        return False
+    device = platforms.default_device()
     return all(
         leaf.sharding.device_set == {device} and isinstance(leaf.dtype, np.dtype)
         for leaf in jax.tree.leaves(tree)
         if isinstance(leaf, jax.Array)
     )
+
+
+def _may_stay_off_the_accelerator(tree: PyTree) -> bool:
+    """Small data may, unless the caller has asked for the device in some way.
+
+    An array that was never committed to it, such as an earlier small result, is fetched back.
+    """
+    leaves = jax.tree.leaves(tree)
+    guards_fetching = jax.config.jax_transfer_guard_device_to_host not in (None, "allow")  # type: ignore[attr-defined]
+    if any(leaf.committed or guards_fetching for leaf in leaves if isinstance(leaf, jax.Array)):
+        return False
+    if not platforms.current().has_float64 and needs_float64(tree):
+        return False  # The call is refused, whatever its size.
+    if _engine.get() != "auto":
+        return _engine.get() == "numpy"
+    return sum(map(np.size, leaves)) <= _SMALL_DATA
 
 
 class _Cost(NamedTuple):
@@ -115,6 +138,17 @@ class _Cost(NamedTuple):
         by_length = work.length * _SECONDS_TO_COMPILE_A_STEP
         by_tracing = batch.trace.seconds_to_trace * _COMPILING_OVER_TRACING
         return _Cost(evaluating, _SECONDS_TO_COMPILE + max(by_length, by_tracing) + sorting)
+
+
+@functools.cache  # So it warns once for each operation.
+def _warn_of_compiling(operation: str) -> None:
+    warnings.warn(
+        f"jaxreg cannot evaluate {operation} with NumPy under JAX {jax.__version__}, so calls that "
+        "use it are compiled. Their results are the same, but a first call takes seconds longer. "
+        "Unless it comes from a statistic of your own, a newer jaxreg or an older JAX avoids that.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 _cost_so_far: OrderedDict[Hashable, float] = OrderedDict()
@@ -151,10 +185,13 @@ class _Call:
         return jax.block_until_ready(store.call(self.key, program, *aligned(self.trees)))
 
     def prefers_numpy(self, batch: Batch) -> bool:
-        if not self.is_on_host or batch.trace.program is None:
+        if not self.is_on_host or _engine.get() == "xla":
             return False
-        if (forced := _engine.get()) != "auto":
-            return forced == "numpy"
+        if batch.trace.program is None:
+            _warn_of_compiling(batch.trace.refused)
+            return False
+        if _engine.get() == "numpy":
+            return True
         cost = _Cost.of(batch)
         compiling_pays = max(cost.evaluating, batch.trace.seconds_evaluated) >= cost.compiling
         return not (compiling_pays or self.is_worth_compiling or store.holds(batch.xla_key))

@@ -1,6 +1,5 @@
 """A function of one dataset, traced once and then run on any number of datasets in chunks."""
 
-import contextlib
 import functools
 import math
 import time
@@ -22,9 +21,11 @@ from jaxreg._runtime.elementwise import as_single_operations
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
 from jaxreg._runtime.evaluator.program import Program, Work, arithmetic
 from jaxreg._runtime.evaluator.translation import translate
+from jaxreg._runtime.padding import bucket
 
 _XLA_GROWTH = 32
 """XLA's largest chunk has so many times the datasets of its middle one."""
+_FEWEST_ON_AN_ACCELERATOR = 32
 _UNKNOWN_WORK = Work(0, 0, 2**19, 0, 0, 0)
 """A program that could not be measured may be heavy, so it gets small chunks."""
 
@@ -34,14 +35,18 @@ class Trace:
 
     def __init__(self, function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> None:
         self.program: Program | None = None
+        self.refused = ""
+        """The operation for which there is no program."""
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
         start = time.perf_counter()
         with without_garbage_collection(), numpy_promotion():
             with as_single_operations(), jax.enable_x64(needs_float64(arguments)):
                 self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-            with contextlib.suppress(UnsupportedError):
+            try:
                 self.program = translate(self.jaxpr)
+            except UnsupportedError as error:
+                self.refused = error.operation
         self.seconds_to_trace = time.perf_counter() - start
         self.structure = jax.tree.structure(results)
 
@@ -121,11 +126,16 @@ class Batch:
 
     @property
     def _xla_chunk(self) -> int:
-        """One of three sizes, so that no number of datasets makes a fourth compilation."""
+        """One of a few sizes, so that many numbers of datasets share a compilation.
+
+        A CPU has three. An accelerator's largest is so large that it needs steps up to it.
+        """
         fitting = platforms.sizes().computed_values // max(self.work.dataset_values, 2**10)
         middle = 1 << (fitting | 1).bit_length() - 1
         if self.size == 1:
             return 1
+        if self.platform.is_accelerator:
+            return min(bucket(self.size, _FEWEST_ON_AN_ACCELERATOR, 4), middle)
         return middle if self.size <= 8 * middle else middle * _XLA_GROWTH
 
     @property

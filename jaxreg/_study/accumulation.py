@@ -32,7 +32,7 @@ from jaxreg._tables.annotated import SparseOutcomes, dense_blocks
 from jaxreg._tables.encoding import Encoded
 
 T = TypeVar("T")
-_SMALL_CHUNK = 2**12
+_SMALL_CHUNK, _MIDDLE_CHUNK = 2**12, 2**18
 """Rows are scattered in chunks of a few fixed sizes, so that little is ever compiled."""
 _MANY_SUBGROUPS = 2**14
 
@@ -143,9 +143,10 @@ def _scattered(
     moments = no_rows(cells, spec.n_covariates + 1, spec.n_covariates, backend.precision)
     shift = _subgroup_means(table, outcome, cells[0]) if backend.precision == "float32" else None
     for rows, segment in _row_chunks(table, outcome, shift, moments.count.size):
-        jax.block_until_ready(moments)  # This keeps the queue, and so the memory, short.
         arrays = {"moments": moments, "rows": rows, "segment": segment}
         moments = run(bind(_add, spec), **{name: Operand(a, ()) for name, a in arrays.items()})
+        # This chunk was sent while the last one ran. Waiting for that one keeps the queue short.
+        jax.block_until_ready(arrays["moments"])
     moments = jax.device_get(moments)
     moments = moments if shift is None else shifted(_in_float64(moments), shift[:, None])
     return take(moments, slice(n_subgroups))
@@ -165,7 +166,8 @@ def _row_chunks(
     table: Encoded, outcome: int, shift: np.ndarray | None, n_cells: int
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     columns, length = [*table.x, table.y[outcome]], table.segment.size
-    size = platforms.sizes().table_rows // bucket(len(columns) // 4, 1, 2)
+    size = min(bucket(length, _MIDDLE_CHUNK, 2), platforms.sizes().table_rows)
+    size //= bucket(len(columns) // 4, 1, 2)
     # Merging costs a pass over the cells, so a chunk must be longer than they are many.
     size = bucket(
         min(4 * n_cells, length), _SMALL_CHUNK if length <= 16 * _SMALL_CHUNK else size, 2

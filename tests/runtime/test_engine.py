@@ -13,6 +13,7 @@ import jaxreg
 from jaxreg import distributions
 from jaxreg._core import platforms
 from jaxreg._core.batching import operand
+from jaxreg._core.settings import is_tracing
 from jaxreg._runtime import alignment, engine, traces
 from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import NOT_ARRAY_FUNCTIONS, close, public_leaves, same, two_groups
@@ -336,11 +337,12 @@ def test_costly_work_is_compiled_at_once_and_large_work_when_it_returns(monkeypa
 
 def test_what_the_evaluator_does_not_know_goes_to_xla(monkeypatch, compilations):
     monkeypatch.setattr(traces, "translate", translate)
+    values = operand(np.array([3.0, 4]))
     with jaxreg.engine("numpy"):
-        close(
-            engine.run(lambda x: jax.lax.lgamma(x), x=operand(np.array([3.0, 4]))), np.log([2, 6])
-        )
-    assert len(compilations) == 1
+        with pytest.warns(RuntimeWarning, match="cannot evaluate lgamma with NumPy"):
+            close(engine.run(lambda x: jax.lax.lgamma(x), x=values), np.log([2, 6]))
+        assert len(compilations) == 1
+        close(engine.run(lambda x: jax.lax.lgamma(x + 1), x=values), np.log([6, 24]))  # Only once
 
 
 def test_transformations_and_other_devices_keep_to_xla():
@@ -373,3 +375,16 @@ def test_large_arrays_are_read_in_place_or_copied_to_the_same_answer(offset, mon
         summed = engine.run(jax.numpy.cumsum, values=operand(values.ravel(), 1))
     expected, values[:] = values.cumsum(), 0
     close(summed, expected)
+
+
+def test_tracing_is_seen_under_every_transformation():
+    seen = []
+
+    def look(x):
+        seen.append(is_tracing())
+        return x
+
+    for transform in (jax.jit, jax.vmap, jax.jacfwd, jax.make_jaxpr):
+        transform(lambda x: look(x))(np.ones(2))
+    jax.jit(lambda: look(1.0))()  # No argument is a tracer here.
+    assert (seen, is_tracing()) == ([True] * 5, False)

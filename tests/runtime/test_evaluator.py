@@ -38,6 +38,7 @@ CASES = {
     "scan backwards": lambda x, i: lax.scan(lambda a, row: (a + row, a), x[1], x[1:], reverse=True),
     "map": lambda x, i: lax.map(lambda j: (x[j % 4] * j, x[1]), jnp.arange(40) + i[0]),
     "branches": lambda x, i: lax.switch(i[0], [jnp.negative, jnp.abs, lambda x: 2 * x], x),
+    "composites": lambda x, i: (jnp.tril_indices(3), jnp.searchsorted(jnp.sort(x[1]), x[2])),
     "two keys": lambda x, i: lax.sort((i % 2, -i, i), num_keys=2),
     "random words": lambda x, i: lax.sort((i.astype("uint32") // 4, i), num_keys=1),
     "random": lambda x, i: [

@@ -10,6 +10,9 @@ from benchmarks.accelerators import compiler
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
 from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
+from jaxreg._fitting.moments.layout import Scattered
+from jaxreg._runtime import engine
+from jaxreg._runtime.compilation import store
 from tests.fitting.batches.test_outcomes import outcomes
 from tests.helpers import close, same, two_groups
 
@@ -43,14 +46,15 @@ def calls():
 @pytest.mark.parametrize("name", calls())
 def test_an_accelerators_sizes_give_the_same_answers(name):
     expected = calls()[name]()
-    with simulating(GPU) as device, jax.default_device(device):
+    with simulating(GPU) as device, jax.default_device(device), jaxreg.engine("xla"):
         same(calls()[name](), expected)
 
 
 @pytest.mark.slow
 def test_a_small_accelerator_takes_several_steps_to_the_same_answer():
     expected = calls()["potthoff"]()
-    with simulating(platforms.Platform("gpu", 2**28)) as device, jax.default_device(device):
+    small = platforms.Platform("gpu", 2**28)
+    with simulating(small) as device, jax.default_device(device), jaxreg.engine("xla"):
         assert platforms.sizes().listed_quadruples < 990 * 780
         same(calls()["potthoff"](), expected)
 
@@ -129,6 +133,63 @@ def test_analyze_on_the_cpu_puts_nothing_on_the_default_device(monkeypatch):
     with simulating(GPU) as device, jax.default_device(device):
         jaxreg.analyze(data, y="y", x="x", group="group", bootstrap=99, device="cpu")
     assert made == [cpu]
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """For each call of a compiled program, its largest argument's number of values."""
+    sizes, call = [], store.call
+
+    def record(key, function, *arguments):
+        sizes.append(max(map(np.size, jax.tree.leaves(arguments))))
+        return call(key, function, *arguments)
+
+    monkeypatch.setattr(store, "call", record)
+    return sizes
+
+
+@pytest.mark.parametrize("platform", [GPU, TPU], ids=["gpu", "tpu"])
+def test_small_data_compile_nothing_whatever_the_default_device(platform, sent):
+    data, roles = jaxreg.datasets.whiteside(), {"y": "gas", "x": "temperature"}
+    arrays = [values.astype("float32") for values in two_groups(0)[:2]], two_groups(0)[2]
+    expected = jaxreg.analyze(data, **roles, group="insulation").table["ancova_estimate"]
+    sent.clear()
+    with simulating(platform) as device, jax.default_device(device):
+        analysis = jaxreg.analyze(data, **roles, group="insulation")
+        assert "56 rows used" in str(analysis)
+        effect = jaxreg.ancova(jaxreg.fit(*arrays[0], arrays[1]))
+    assert sent == []
+    assert effect.estimate.devices() == {device}
+    close(analysis.table["ancova_estimate"], expected, 1e-9 if platform == GPU else 1e-5)
+
+
+def test_an_accelerator_gets_what_is_large_or_is_sent_to_it(sent, monkeypatch):
+    p = np.full(100, 0.5)
+    with simulating(GPU) as device, jax.default_device(device):
+        jaxreg.distributions.t_sf(jax.device_put(p, device), 5)
+        assert len(sent) == 1
+        monkeypatch.setattr(engine, "_SMALL_DATA", 99)
+        jaxreg.distributions.t_sf(p, 5)
+        assert len(sent) == 2
+
+
+def test_a_named_accelerator_gets_chunks_that_fit_the_work(sent):
+    rng, n_rows = np.random.default_rng(0), 70_000
+    table = {"x": rng.normal(size=n_rows), "y": rng.normal(size=n_rows)}
+    table |= {"g": np.arange(n_rows) % 2, "site": np.arange(n_rows) // 2 % 30}
+    roles = {"y": "y", "x": "x", "group": "g", "by": "site"}
+    expected = jaxreg.analyze(table, **roles).table["ancova_estimate"]
+    sent.clear()
+    with simulating(GPU) as device:
+        close(jaxreg.analyze(table, **roles, device=device).table["ancova_estimate"], expected)
+    rows, *datasets = sent
+    assert n_rows <= rows < 4 * n_rows
+    assert 30 <= max(datasets) <= 32 * 2 * 2 * 2  # The cross-products of two groups
+
+
+def test_padding_is_scattered_to_no_cell():
+    cell = np.array([1, -1, -1, 0, 2])
+    assert Scattered(cell, (2,)).sums([np.ones(5)])[0].tolist() == [1, 1]
 
 
 def test_a_users_statistic_keeps_its_64_bit_types():

@@ -41,7 +41,7 @@ def _by_cluster(basis: Basis, values: Array, count: int, n_groups: int = 1) -> B
     """With `n_groups`, by each cluster's groups in turn."""
     assert basis.cluster is not None
     codes = basis.cluster if n_groups == 1 else basis.cluster * n_groups + basis.group
-    return ByCode(jnp.where(basis.used, codes, 0).astype(jnp.int32), values, count * n_groups)
+    return ByCode(jnp.where(basis.used, codes, -1).astype(jnp.int32), values, count * n_groups)
 
 
 def _jackknifed(basis: Basis) -> Array:

@@ -55,7 +55,10 @@ class Masked:
 
 
 class Scattered:
-    """Rows in any order, scattered to cells of shape (groups,) or (segments, groups)."""
+    """Rows in any order, scattered to cells of shape (groups,) or (segments, groups).
+
+    A row in no cell is dropped. On a GPU, padding that all went to one cell would queue for it.
+    """
 
     def __init__(self, cell: Array, shape: tuple[int, ...]) -> None:
         self._shape, self._size = shape, math.prod(shape)
@@ -74,14 +77,17 @@ class Scattered:
         rows = self._cell.size
         lanes = 1 if terms[0].dtype.itemsize == 8 else min(max(rows // (4 * self._size), 1), 1024)
         index = self._cell + self._size * (jnp.arange(rows, dtype=jnp.int32) % lanes)
+        index = jnp.where(self._member, index, -1)
         totals = [jax.ops.segment_sum(term, index, lanes * self._size) for term in terms]
         return [total.reshape(lanes, *self._shape, *total.shape[1:]).sum(0) for total in totals]
 
     def counts_and_ranges(
         self, flags: Sequence[Array], values: Sequence[Array], mask: Array
     ) -> tuple[list[Array], list[Array], list[Array]]:
+        index = jnp.where(self._member, self._cell, -1)
+
         def scatter(reduction: Callable[..., Array], value: Array) -> Array:
-            return reduction(lax.stop_gradient(value), self._cell, self._size).reshape(self._shape)
+            return reduction(lax.stop_gradient(value), index, self._size).reshape(self._shape)
 
         return (
             [scatter(jax.ops.segment_sum, flag.astype(jnp.int32)) for flag in flags],

@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core import reductions, steering
@@ -95,7 +96,7 @@ class Pairs:
             return lambda row: fit_any(self._spec, self.rows.only(positions != row))
         n_groups, group, (_, values) = self._spec.n_groups, self.rows.group, self._centred
         weighted, y = self._centred.weighted, self._y
-        down, across = jnp.tril_indices(values.shape[1])
+        down, across = np.tril_indices(values.shape[1])
         of_design = group_crossprods(weighted, values, group, n_groups)[:, down, across]
         of_outcome = group_crossprods(
             _outcome_terms(self._centred, y), jnp.ones_like(y), group, n_groups

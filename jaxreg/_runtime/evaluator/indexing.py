@@ -134,8 +134,9 @@ def _scatter(update: Operation) -> Rule:
         is_flat = len(operand) == len(updates) == 1 and indices == (*updates, 1) != (0, 1)
 
         def scatter(operand: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
-            if is_flat and indices.min() >= 0 and indices.max() < len(operand):
-                positions, inside = indices[:, 0].astype(np.intp), np.asarray(True)
+            if is_flat and mode == GatherScatterMode.FILL_OR_DROP:
+                positions = indices[:, 0].astype(np.intp)
+                inside = (positions >= 0) & (positions < len(operand))
             else:
                 positions, inside = windows.positions(_starts(indices))
             operand, updates, _ = aligned([operand, updates, np.empty((0, indices.shape[-1]))])

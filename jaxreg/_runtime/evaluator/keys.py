@@ -58,11 +58,16 @@ def _split(equation: JaxprEqn, *, shape: Axes) -> Operation:
     return lambda keys: _counted(keys, shape)
 
 
-def _bits(equation: JaxprEqn, *, bit_width: int, shape: Axes) -> Operation:
-    require(bit_width in (32, 64), equation)
-    if bit_width == 64:
-        return lambda keys: _counted(keys, shape)
-    return lambda keys: np.bitwise_xor(*_halves(_counted(keys, shape)))
+def _bits(equation: JaxprEqn, *, bit_width: int, shape: Axes, num_streams: int = 1) -> Operation:
+    require(bit_width in (32, 64) and num_streams == 1, equation)
+
+    def bits(keys: np.ndarray) -> np.ndarray:
+        counted = _counted(keys, shape)
+        return counted if bit_width == 64 else np.bitwise_xor(*_halves(counted))
+
+    if equation.primitive.multiple_results:  # A JAX that has streams gives a result for each.
+        return lambda keys: [bits(keys)]
+    return bits
 
 
 RULES: dict[str, Rule] = {

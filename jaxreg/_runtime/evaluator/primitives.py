@@ -29,10 +29,14 @@ _LONG_SELECT = 2**12
 class UnsupportedError(Exception):
     """The program has a primitive or a parameter that the evaluator does not know."""
 
+    def __init__(self, operation: str, details: object) -> None:
+        super().__init__(f"{operation} with {details}")
+        self.operation = operation
+
 
 def require(condition: object, equation: JaxprEqn) -> None:
     if not condition:
-        raise UnsupportedError(f"{equation.primitive.name} with {equation.params}")
+        raise UnsupportedError(equation.primitive.name, equation.params)
 
 
 def shape_of(variable: Atom) -> tuple[int, ...]:

@@ -34,6 +34,8 @@ _CALLS = {
     ),
 }
 """Each call's parameter that holds its body, and those that do not change its values."""
+_COMPOSITE = "call_hi_primitive"
+"""It stands for a function, such as `searchsorted`, that JAX writes out only when it compiles."""
 _SLOWNESS = {
     **dict.fromkeys(("broadcast_in_dim", "slice", "squeeze", "transpose", "unstack"), 0),
     **dict.fromkeys(("atan", "cos", "exp", "expm1", "log", "log1p", "select_n", "tan"), 3),
@@ -89,7 +91,7 @@ class _Builder:
 
     def _constant(self, value: object, variable: primitives.Atom) -> int:
         if not isinstance(dtype_of(variable), np.dtype):
-            raise UnsupportedError(f"a constant of type {dtype_of(variable)}")
+            raise UnsupportedError(f"a constant of type {dtype_of(variable)}", value)
         return self._known(np.asarray(value, dtype_of(variable))[..., None])
 
     def _known(self, array: np.ndarray) -> int:
@@ -110,7 +112,9 @@ class _Builder:
                 self._slots_of[key] = self.inline(parameters[body], inputs)
         else:
             key = (name, inputs, *parameters.items())
-            if key not in self._slots_of:
+            if key not in self._slots_of and name == _COMPOSITE:
+                self._slots_of[key] = self.inline(_expanded(equation), inputs)
+            elif key not in self._slots_of:
                 self._slots_of[key] = self._add(equation, inputs)
         return self._slots_of[key]
 
@@ -129,6 +133,13 @@ class _Builder:
         outputs = tuple(self._new_slot() for _ in outvars)
         self.steps.append(Step(operation, inputs, outputs if has_several else outputs[0], work))
         return outputs
+
+
+def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
+    """A composite in plain primitives, as XLA would get it."""
+    require(hasattr(equation.primitive, "to_lojax"), equation)
+    expand = partial(equation.primitive.to_lojax, **equation.params)  # type: ignore[attr-defined]
+    return jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars))
 
 
 @functools.cache
