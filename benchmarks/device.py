@@ -19,17 +19,27 @@ def simulated() -> str | None:
     return os.environ.get("SIMULATE") or None
 
 
+def stand_in() -> None:
+    """Under SIMULATE, make the last CPU device the default, with that platform's programs."""
+    import jax
+
+    from jaxreg._core import platforms
+
+    if platform := simulated():
+        device = jax.devices("cpu")[-1]
+        platforms.simulated[device] = platforms.Platform(platform, _SIMULATED_MEMORY)
+        jax.config.update("jax_default_device", device)
+
+
 def prepare() -> None:
     """Call this first in a process that measures jaxreg."""
     import jax
 
     from jaxreg._core import platforms
 
-    if name := simulated():
+    if simulated():
         jax.config.update("jax_num_cpu_devices", 2)
-        stand_in = jax.devices("cpu")[1]
-        platforms.simulated[stand_in] = platforms.Platform(name, _SIMULATED_MEMORY)
-        jax.config.update("jax_default_device", stand_in)
+    stand_in()
     jax.config.update("jax_enable_x64", platforms.current().has_float64)
 
 
@@ -44,8 +54,14 @@ def _name_and_x64() -> tuple[str, bool]:
     import jax
 
     prepare()
-    name = f"simulated {simulated()}" if simulated() else jax.devices()[0].device_kind
-    return name, jax.enable_x64.value
+    return name(), jax.enable_x64.value
+
+
+def name() -> str:
+    """This starts the device."""
+    import jax
+
+    return f"simulated {simulated()}" if simulated() else jax.devices()[0].device_kind
 
 
 def is_float32() -> bool:

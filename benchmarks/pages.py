@@ -12,13 +12,13 @@ from benchmarks import device
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def machine(*packages: str) -> str:
+def machine(*packages: str, device_name: str | None = None) -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
     return (
         f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, JAX device "
-        f"{device.description()}. Python {platform.python_version()}, {versions}."
+        f"{device_name or device.description()}. Python {platform.python_version()}, {versions}."
     )
 
 

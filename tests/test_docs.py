@@ -8,7 +8,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 from PIL import Image
 
 import jaxreg
@@ -25,8 +24,6 @@ def scratch_folder(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jaxreg/datasets", tmp_path / "jaxreg/datasets")
     for data in (ROOT / "jaxreg/datasets").glob("*.csv"):
         shutil.copy(data, tmp_path)
-    yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,12 @@
-"""Everything in `jaxreg.compare` from two groups' moments, in NumPy and SciPy."""
+"""Everything in `jaxreg.compare` from two groups' moments, in NumPy and SciPy.
 
+NumPy's functions hand CuPy's arrays over to CuPy, so the formulas run on a GPU too.
+"""
+
+import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,20 +15,39 @@ ALPHA = 0.05
 Results = dict[str, np.ndarray]
 
 
+class Libraries(NamedTuple):
+    arrays: ModuleType
+    special: ModuleType
+
+
+ON_THE_CPU = Libraries(np, special)
+
+
 def stacked(rows: list[Results]) -> Results:
     return {path: np.array([row[path] for row in rows]) for path in rows[0]}
 
 
-def by_table(quantile: Callable[[np.ndarray], np.ndarray], df: np.ndarray) -> np.ndarray:
-    """SciPy's quantiles are slow, so each distinct df is done once."""
-    return quantile(np.arange(df.min(), df.max() + 1))[(df - df.min()).astype(int)]
+def by_table(
+    quantile: Callable[[np.ndarray], np.ndarray], df: np.ndarray, on: Libraries = ON_THE_CPU
+) -> np.ndarray:
+    """SciPy's quantiles are slow, so each distinct df is done once, and on the host."""
+    least, most = float(df.min()), float(df.max())
+    return on.arrays.asarray(quantile(np.arange(least, most + 1)))[(df - least).astype(int)]
 
 
-def t_critical(df: np.ndarray) -> np.ndarray:
-    return by_table(lambda df: special.stdtrit(df, 1 - ALPHA / 2), df)
+def t_critical(df: np.ndarray, on: Libraries = ON_THE_CPU) -> np.ndarray:
+    return by_table(lambda df: special.stdtrit(df, 1 - ALPHA / 2), df, on)
 
 
-def effect(name: str, estimate: Any, variance: Any, df: Any, critical: Any) -> Results:
+def two_sided(t: Any, df: Any, on: Libraries) -> Any:
+    if on == ON_THE_CPU:
+        return 2 * special.stdtr(df, -np.abs(t))
+    return on.special.fdtrc(1.0, df, t * t)  # CuPy has no tail of t.
+
+
+def effect(
+    name: str, estimate: Any, variance: Any, df: Any, critical: Any, on: Libraries = ON_THE_CPU
+) -> Results:
     stderr = np.sqrt(variance)
     t, margin = estimate / stderr, critical * stderr
     fields = {
@@ -33,7 +57,7 @@ def effect(name: str, estimate: Any, variance: Any, df: Any, critical: Any) -> R
         "low": estimate - margin,
         "high": estimate + margin,
     }
-    fields["pvalue"] = 2 * special.stdtr(df, -np.abs(t))
+    fields["pvalue"] = two_sided(t, df, on)
     return {f"{name}.{field}": value for field, value in fields.items()}
 
 
@@ -50,7 +74,15 @@ def region(name: str, centre: Any, level: Any, slope: Any, variances: Any, c2: A
 
 
 def statistics(
-    n: Any, mx: Any, my: Any, sxx: Any, sxy: Any, syy: Any, low: Any, high: Any
+    n: Any,
+    mx: Any,
+    my: Any,
+    sxx: Any,
+    sxy: Any,
+    syy: Any,
+    low: Any,
+    high: Any,
+    on: Libraries = ON_THE_CPU,
 ) -> Results:
     """From moments of shape (2, datasets)."""
     slope, df = sxy / sxx, n.sum(0) - 4
@@ -59,7 +91,7 @@ def statistics(
     centre, mean = (mx / sxx).sum(0) / slope_unit, (n * mx).sum(0) / (df + 4)
     level = my[1] - my[0] + slope[1] * (centre - mx[1]) - slope[0] * (centre - mx[0])
     unit = (1 / n).sum(0) + (mx[1] - mx[0]) ** 2 / sxx.sum(0)
-    variances, critical = (s2 * unit, s2 * slope_unit), t_critical(df)
+    variances, critical = (s2 * unit, s2 * slope_unit), t_critical(df, on)
 
     def gap_at(x: Any) -> tuple[Any, Any]:
         return level + gap_slope * (x - centre), variances[0] + variances[1] * (x - centre) ** 2
@@ -77,23 +109,23 @@ def statistics(
         "average_distance.at": mean,
     }
     out |= effect(
-        "ancova", level, s2 * (df + f_slopes) / (df + 1) * unit, df + 1, t_critical(df + 1)
+        "ancova", level, s2 * (df + f_slopes) / (df + 1) * unit, df + 1, t_critical(df + 1, on), on
     )
-    out |= effect("safer_ancova", level, variances[0], df, critical)
-    out |= effect("average_distance", *gap_at(mean), df, critical)
+    out |= effect("safer_ancova", level, variances[0], df, critical, on)
+    out |= effect("average_distance", *gap_at(mean), df, critical, on)
     for name, f in (("equal_slopes", f_slopes), ("equal_intercepts", at_zero**2 / zero_variance)):
-        out |= {f"{name}.statistic": f, f"{name}.pvalue": 2 * special.stdtr(df, -np.sqrt(f))}
+        out |= {f"{name}.statistic": f, f"{name}.pvalue": two_sided(np.sqrt(f), df, on)}
     f = (f_slopes + level**2 / variances[0]) / 2
     out |= {
         "equal_lines.statistic": f,
         "equal_lines.pvalue": np.exp(-df / 2 * np.log1p(2 * f / df)),
     }
     ratio = sse[1] / (n[1] - 2) / (sse[0] / (n[0] - 2))
-    tail = special.fdtrc(n[1] - 2, n[0] - 2, ratio)
+    tail = on.special.fdtrc(n[1] - 2, n[0] - 2, ratio)
     out |= {
         "equal_variances.statistic": ratio,
         "equal_variances.pvalue": 2 * np.minimum(tail, 1 - tail),
     }
     out |= region("region", centre, level, gap_slope, variances, critical**2)
-    c2 = df * np.expm1(-2 * np.log(ALPHA) / df)
+    c2 = df * np.expm1(-2 * math.log(ALPHA) / df)
     return out | region("simultaneous_region", centre, level, gap_slope, variances, c2)

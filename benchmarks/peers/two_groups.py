@@ -3,28 +3,12 @@
 import numpy as np
 from scipy import special
 
-from benchmarks.peers.formulas import ALPHA, Results, region, stacked, statistics
+from benchmarks.peers import batched
+from benchmarks.peers.formulas import ALPHA, ON_THE_CPU, Results, region, stacked
 
 
 def with_numpy(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:
-    """Blocks of datasets stay in the cache, and group 0's sums are the totals less group 1's."""
-    moments, step = np.empty((8, 2, len(x))), max(2**15 // x.shape[1], 1)
-    for start in range(0, len(x), step):
-        part = slice(start, start + step)
-        own, member = x[part], group[part].astype(float)
-        mx, my = own.mean(1), y[part].mean(1)
-        u, v = own - mx[:, None], y[part] - my[:, None]
-        u1, v1 = u * member, v * member
-        n = np.array([x.shape[1] - (n1 := member.sum(1)), n1])
-        su, sv = (np.array([[-1], [1]]) * each.sum(1) for each in (u1, v1))
-        products = []
-        for a, a1, b, sa, sb in ((u, u1, u, su, su), (u, u1, v, su, sv), (v, v1, v, sv, sv)):
-            second = np.vecdot(a1, b)
-            products.append(np.array([np.vecdot(a, b) - second, second]) - sa * sb / n)
-        away = member * 1e300, (1 - member) * 1e300
-        ranges = [(own + each).min(1) for each in away], [(own - each).max(1) for each in away]
-        moments[..., part] = n, mx + su / n, my + sv / n, *products, *ranges
-    return statistics(*moments)
+    return batched.compare(ON_THE_CPU, x, y, group)
 
 
 def one_dataset(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> Results:

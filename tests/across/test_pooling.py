@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from jaxreg import Status
@@ -40,7 +39,6 @@ def test_an_analysis_pools_its_subgroups():
         "is 1.07 higher in Male than in Female (95% interval 0.69 to 1.44" in words(analysis)[:600]
     )
     close(analysis.plot().patches[0].get_xy()[:3, 0], [row.low, row.estimate, row.high])
-    pyplot.close("all")
     assert jaxreg.analyze(table, **roles).overall is None
 
 

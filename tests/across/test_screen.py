@@ -1,6 +1,5 @@
 """`screen` against `fit` on every pair."""
 
-import chex
 import jax
 import numpy as np
 import pytest
@@ -121,6 +120,7 @@ def test_welchs_tests_are_those_of_fit(test, missing, adjusted):
 
 
 @pytest.mark.parametrize("side", ["x", pytest.param("y", marks=pytest.mark.slow)])
+@pytest.mark.device
 def test_each_variable_gets_its_best_partner(side):
     x, y, group, _ = variables(missing=side == "y")
     devices = jax.devices("cpu")[:3] if side == "y" else None
@@ -136,6 +136,7 @@ def test_each_variable_gets_its_best_partner(side):
     assert (np.diff(found.pvalue) >= 0).all() and found.n_tests == counts.sum()
 
 
+@pytest.mark.device
 def test_the_false_discovery_rate_is_over_all_the_tests():
     x, y, group, _ = variables()
     p = by_fit(x, y, group, "equal_slopes")["pvalue"]
@@ -207,7 +208,7 @@ def test_float32_ranks_pairs_whose_pvalues_underflow():
     y[[1, 4], 0] = np.nan
     with jaxreg.precision("float32"):
         found = jaxreg.screen(x, y, group, top=5)
-    chex.assert_type(found.pvalue, np.float32)
+    assert found.pvalue.dtype == np.float32
     assert (found.y_index.tolist(), found.n_tests) == ([1, 3, 4, 2, 0], 36)
     close(
         found.statistic,

@@ -67,6 +67,7 @@ def test_nullable_boolean_categorical_and_missing(kind):
     assert by_school(KINDS[kind](data), group="flag", reference=True).groups == (True, False)
 
 
+@pytest.mark.device
 def test_a_stream_equals_the_whole_table():
     data = HSB.sort_values(["minority", "sex", "school"], ascending=False)
     whole = by_school(HSB, adjust="minority", covariance="separate")

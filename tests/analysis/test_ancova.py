@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from matplotlib import pyplot
 
 import jaxreg
 from tests.combinations.dense import dummies, fitted
@@ -142,7 +141,6 @@ def test_the_report_and_plot_lead_with_the_ancova():
         x, y = line.get_data()
         close(y, model.predict(pd.DataFrame({"HeadWt": x, "Cult": name})))
     close([line.get_xdata()[0] for line in means.lines], analysis.lines.adjusted_mean_estimate)
-    pyplot.close("all")
     assert analysis.to_html().count("<figure>") == 2
     assert "parallel=True" in words(jaxreg.analyze(CABBAGES, y="VitC", x="HeadWt", group="Cult"))
 

@@ -5,7 +5,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib import pyplot
 from scipy import sparse, special
 from statsmodels.genmod import families
 
@@ -307,7 +306,6 @@ def test_plots_are_on_the_outcomes_own_scale():
     assert "in bins" in jaxreg.plot.residuals(analysis).get_ylabel()
     skewed = jaxreg.analyze(table.assign(y=np.exp(table.z)), **XYG, family="lognormal")
     close(jaxreg.plot.lines(skewed).collections[0].get_offsets()[:, 1], np.exp(table.z[::2]))
-    pyplot.close("all")
 
 
 def test_the_command_reads_labels_and_names_its_flags(capsys, monkeypatch):

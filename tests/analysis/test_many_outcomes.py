@@ -81,4 +81,3 @@ def test_the_digest_and_the_plot_of_many_outcomes_stay_short():
     named = [label.get_text() for label in ax.texts]
     assert len(named) == 10 and "gene 17" in named
     assert sum(len(points.get_offsets()) for points in ax.collections) == 19_999
-    jaxreg.plot._style.pyplot.close(ax.figure)

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
@@ -32,12 +31,6 @@ MODELS = {
     "mixed": {"cluster": "subject", "random": "intercept"},
     "optional": {"linearity": True, "tally": True, "potency": True},
 }
-
-
-@pytest.fixture(autouse=True)
-def no_figure_stays_open():
-    yield
-    pyplot.close("all")
 
 
 def alone(table, columns):

@@ -1,11 +1,12 @@
 import pytest
 
-from jaxreg._files import reading
 from jaxreg._files.hints import Hints
 
 
 @pytest.fixture
 def read(tmp_path):
+    from jaxreg._files import reading  # It needs Polars, which this file must load without.
+
     def read(content=None, labels=("group",), either=(), **options):
         if content is not None:
             read.path.write_bytes(content.encode() if isinstance(content, str) else content)

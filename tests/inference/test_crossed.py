@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from jaxreg import Status
@@ -46,7 +45,6 @@ def test_the_last_factor_is_compared_within_the_first():
     assert {"curvature", "few_clusters"} <= set(analysis.warnings["kind"])
     titles = [ax.get_title("left") for ax in analysis.plot().figure.axes]
     assert titles == ["Mississippi", "Mississippi", "Quebec", "Quebec"]
-    pyplot.close("all")
 
 
 def test_the_pairs_hold_together_by_bonferroni():

@@ -1,6 +1,7 @@
 """The printed numbers of Rogosa's and Alvord's examples, in both precisions."""
 
 import numpy as np
+import pytest
 
 import jaxreg
 from jaxreg import RegionKind
@@ -16,6 +17,7 @@ def fitted(name):
     return jaxreg.fit(np.pad(x, pad), np.pad(y, pad), np.pad(group, pad, constant_values=-1))
 
 
+@pytest.mark.device
 def test_rogosa(precision):
     """Where he rounded intermediate values, the figure recomputed from his data is used."""
     fit = fitted("rogosa")
@@ -79,6 +81,7 @@ def test_alvord_eqslo(precision):
     printed(anova_table(models, "pvalue"), "0.0000 0.5847 0.0001")
 
 
+@pytest.mark.device
 def test_alvord_whiteside(precision):
     fit = fitted("whiteside")
     models = jaxreg.nested_models(fit)

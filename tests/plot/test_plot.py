@@ -15,11 +15,10 @@ from tests.helpers import DATA, close, real
 
 
 @pytest.fixture(autouse=True)
-def render_and_close():
+def render():
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).savefig(io.BytesIO(), dpi=30)
-    pyplot.close("all")
 
 
 def legend(ax):

@@ -45,6 +45,7 @@ def matches(result, v, alpha, unit, precision):
     )
 
 
+@pytest.mark.device
 def test_the_papers_example(precision):
     x, y, _ = jaxreg.datasets.arrays("potthoff")
     result = jaxreg.potthoff_intercepts(x[:5], y[:5], x[5:], y[5:], alpha=0.1)
@@ -191,6 +192,7 @@ def test_outcomes_share_a_design_unless_their_missing_rows_differ():
         same(jax.jit(jaxreg.potthoff_intercepts)(x[0], y, w[0], outcomes), expected)
 
 
+@pytest.mark.device
 def test_matrix_matches_the_definition():
     x, _, w, _ = present(designs(7, 7, 10), 0)
     matrix = jaxreg.potthoff_matrix(x, w)

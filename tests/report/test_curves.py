@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from jaxreg._cli import main
@@ -14,12 +13,6 @@ from tests.helpers import DATA, close, real, words
 CHILDREN = pd.DataFrame(jaxreg.datasets.children())
 ROLES = {"y": "height_inches", "x": "age_months", "group": "sex", "curve": "spline"}
 ENZYME = {"y": "rate", "x": "conc", "group": "state"}
-
-
-@pytest.fixture(autouse=True)
-def no_figure_stays_open():
-    yield
-    pyplot.close("all")
 
 
 def test_the_warning_of_curvature_names_the_option_that_ends_it():

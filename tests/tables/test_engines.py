@@ -6,7 +6,6 @@ import pickle
 import numpy as np
 import polars as pl
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from jaxreg._study.pushdown import reading
@@ -148,7 +147,6 @@ def test_checks_and_plots_read_a_stated_seeded_sample(lazy, monkeypatch):
     assert str(jaxreg.analyze(frame, seed=1, **ROLES)) != str(analysis)
     ax = jaxreg.plot.lines(analysis)
     assert "seeded sample" in " ".join(ax.get_title("left").split())
-    pyplot.close("all")
     restored = pickle.loads(pickle.dumps(analysis))
     assert str(restored) == str(analysis)
     with pytest.raises(ValueError, match="Call analyze again"):

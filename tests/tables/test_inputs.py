@@ -9,7 +9,6 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from tests.helpers import close, same
@@ -202,7 +201,6 @@ def test_dates_are_shown_as_dates():
     for ax in analysis.plot():
         ax.figure.canvas.draw()
         assert "Mar" in [label.get_text() for label in ax.get_xticklabels()]
-    pyplot.close("all")
     same(jaxreg.fit(DATES, Y, CODE), jaxreg.fit(DAYS, Y, CODE))
 
 

@@ -54,6 +54,7 @@ def test_with_weights_controls_and_missing_values(n_groups, covariance):
         same_fit(fit, alone(jaxreg.fit, x, y, group, covariance=covariance, **options))
 
 
+@pytest.mark.device
 def test_under_jit_with_several_designs(monkeypatch):
     monkeypatch.setattr(shortcuts, "sizes", lambda: Sizes(read_values=8 * 4 * 60))  # Several turns
     x, y, group, *_ = outcomes(0, shape=(2, 12))
@@ -88,6 +89,7 @@ def test_gradients_pass_over_missing_values():
     same(shared, apart)
 
 
+@pytest.mark.device
 def test_large_offsets_cost_no_digits(precision):
     x, y, group, *_ = outcomes(0)
     offset = 1e12 if precision == "float64" else 1e3

@@ -68,6 +68,7 @@ def test_the_jackknife_by_refitting_with_two_covariates_and_the_clusters_own_lev
         close(ours.stderr, expected, 1e-9 if precision == "float64" else 2e-3)
 
 
+@pytest.mark.device
 def test_clusters_of_one_row_give_the_hc_sandwiches():
     data, _ = clustered(1)
     for kind, sandwich, factor in (("CR1", "HC1", 1), ("CR3", "HC3", np.sqrt(59 / 60))):
@@ -105,6 +106,7 @@ def test_every_door_gives_the_same_and_the_region_follows_the_band():
 
 
 @pytest.mark.slow
+@pytest.mark.device
 def test_under_jit_and_grad():
     (x, y, group), cluster = clustered(3)
 

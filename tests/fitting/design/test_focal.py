@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 
 import jaxreg
 from jaxreg import Status
@@ -129,7 +128,6 @@ def test_subgroups_outcomes_and_their_digest():
     close(analysis.residuals["studentized"][-25:], alone.residuals["studentized"])
     assert "the interaction is clear in" in words(analysis)
     analysis.plot()
-    pyplot.close("all")
 
 
 def test_the_plot_has_the_simple_slopes():
@@ -138,7 +136,6 @@ def test_the_plot_has_the_simple_slopes():
     slopes = [np.polyfit(*line.get_data(), 1)[0] for line in lines.lines]
     close(slopes, FROM_R["pooled"]["estimate"][:3], 1e-7)
     jaxreg.plot.residuals(analysis)
-    pyplot.close("all")
 
 
 @pytest.mark.slow

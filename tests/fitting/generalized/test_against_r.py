@@ -73,6 +73,7 @@ def test_nested_models(name):
     close(elsewhere.c.intercept, nested.c.intercept + 2 * nested.c.slope)
 
 
+@pytest.mark.device
 def test_published_numbers():
     moths = jaxreg.datasets.budworm()
     data = moths["dose"], moths["dead"], moths["sex"] == "M"

@@ -45,6 +45,7 @@ def test_lines_tests_pairs_and_residuals(name):
         close(analysis.residuals[field][:20], values, 10 * R, R)
 
 
+@pytest.mark.device
 def test_the_trial_as_lmertest_prints_it():
     roles = {"y": "bdi", "x": "month", "group": "treatment", "reference": "TAU"}
     model = {"adjust": ["baseline", "drug", "length"], "cluster": "patient", "random": "intercept"}

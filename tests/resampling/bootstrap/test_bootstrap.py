@@ -31,6 +31,7 @@ def residual_variance(x, y, *samples, axis):
 
 
 @pytest.mark.parametrize("interval", ["percentile", "basic", "bca"])
+@pytest.mark.device
 def test_intervals_match_scipy(interval):
     """A skewed statistic, so that the three intervals differ by far more than the tolerance."""
     x, y, group = jaxreg.datasets.arrays("whiteside")

@@ -11,6 +11,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.slow
+@pytest.mark.device
 def test_small_tests_match_every_permutation():
     rng = np.random.default_rng(0)
     x, group, one = rng.normal(size=8), np.arange(8) // 4, np.ones(8)
@@ -47,6 +48,7 @@ def test_size_with_unequal_variances_and_different_intercepts():
 
 
 @pytest.mark.slow
+@pytest.mark.device
 def test_westfall_young():
     rng = np.random.default_rng(1)
     x, group = rng.normal(size=30), np.arange(30) % 2
