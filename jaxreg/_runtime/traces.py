@@ -4,6 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand
-from jaxreg._core.precision import needs_float64
+from jaxreg._core.precision import needs_float64, under_callers_setting
 from jaxreg._core.settings import numpy_promotion, without_garbage_collection
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime.chunks import gathered
@@ -41,8 +42,10 @@ class Trace:
         """Since it was last compiled."""
         start = time.perf_counter()
         with without_garbage_collection(), numpy_promotion():
-            with as_single_operations(), jax.enable_x64(needs_float64(arguments)):
-                self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            # The switch is inside, so that 64-bit codes keep their type in a float32 program.
+            in_precision = partial(under_callers_setting, function, needs_float64(arguments))
+            with as_single_operations():
+                self.jaxpr, results = jax.make_jaxpr(in_precision, return_shape=True)(*arguments)
             try:
                 self.program = translate(self.jaxpr)
             except UnsupportedError as error:
@@ -103,7 +106,7 @@ class Batch:
     ) -> None:
         self._shape, self.size = shape, math.prod(shape)
         self._arguments: list[_Argument] = []
-        types = []
+        types, is_x64 = [], needs_float64([tree for tree, _ in operands])
         for position, (tree, axes) in enumerate(operands):
             count, sources = math.prod(axes), None
             if 1 < count < self.size:
@@ -111,11 +114,13 @@ class Batch:
             for leaf in jax.tree.leaves(tree):
                 kind = jax.typeof(leaf)
                 core = kind.shape[len(axes) :]
+                is_narrowed = kind.dtype == np.float64 and not is_x64  # It is one of Python's.
+                dtype = np.dtype(np.float32) if is_narrowed else kind.dtype
                 with np.errstate(over="ignore"):
-                    values = np.asarray(leaf).astype(kind.dtype, copy=False).reshape(count, *core)
+                    values = np.asarray(leaf).astype(dtype, copy=False).reshape(count, *core)
                 padded = core if n_rows is None or position < n_whole else (n_rows, *core[1:])
                 self._arguments.append(_Argument(values, sources, padded))
-                types.append((padded, kind.dtype, kind.weak_type))
+                types.append((padded, dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
         self.platform = platforms.current()
         settings = jax.enable_x64.value, self.platform

@@ -10,6 +10,7 @@ import pytest
 
 from tests.helpers import DATA
 
+pytest.importorskip("polars")
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="It needs signals and resource limits.")
 ROLES = ["--y", "weight", "--x", "Time", "--group", "Diet"]
 

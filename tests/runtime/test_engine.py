@@ -388,3 +388,13 @@ def test_tracing_is_seen_under_every_transformation():
         transform(lambda x: look(x))(np.ones(2))
     jax.jit(lambda: look(1.0))()  # No argument is a tracer here.
     assert (seen, is_tracing()) == ([True] * 5, False)
+
+
+@pytest.mark.parametrize("name", ["numpy", "xla"])
+def test_64_bit_codes_are_not_wrapped_in_a_float32_program(name):
+    x, y, group = two_groups(0)
+    group = group.astype(np.int64)
+    group[0, 0] = 2**32
+    with jaxreg.engine(name):
+        fit = jaxreg.fit(x.astype("float32"), y.astype("float32"), group)
+    assert (fit.status[:2].tolist(), fit.slope.dtype) == ([jaxreg.Status.INVALID_INPUT, 0], "f4")

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from jax.extend.core import subjaxprs
 
-from jaxreg._runtime.evaluator import indexing, primitives
+from jaxreg._runtime.evaluator import indexing, primitives, translation
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
 from jaxreg._runtime.evaluator.program import arithmetic
 from jaxreg._runtime.evaluator.translation import translate
@@ -206,7 +206,9 @@ def test_every_rule_follows_xla_at_the_edges_of_its_types(dtype):
 def test_those_uses_reach_every_rule():
     def names(jaxpr):
         own = {equation.primitive.name for equation in jaxpr.eqns}
-        return own.union(*map(names, subjaxprs(jaxpr)))
+        composites = (eqn for eqn in jaxpr.eqns if eqn.primitive.name == translation._COMPOSITE)
+        inner = [*subjaxprs(jaxpr), *(translation._expanded(eqn).jaxpr for eqn in composites)]
+        return own.union(*map(names, inner))
 
     traces = (jax.make_jaxpr(uses_of(dtype))(*np.ones((2, 8, 8), dtype)) for dtype in DTYPES)
     reached = set().union(*(names(trace.jaxpr) for trace in traces))
