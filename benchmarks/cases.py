@@ -74,7 +74,7 @@ def read_csv(decimal: str) -> Row:
         path = f"{folder}/table.csv"
         large_table(5_000_000).write_csv(path, **style)
         peer = Peer("Polars, with no checks", lambda: numbers(pl.read_csv(path, **style)), 0.25)
-        return measure(lambda: numbers(read_table(path, hints)), lambda: peer, warms_up=False)
+        return measure(lambda: numbers(read_table(path, hints).table), lambda: peer, warms_up=False)
 
 
 def stream(millions: int) -> Row:

@@ -1,5 +1,6 @@
 """`analyze`: from a labelled table to tables, a report and a plot."""
 
+import dataclasses
 import datetime
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +44,7 @@ from jaxreg._study.reading import read_study
 from jaxreg._study.study import Study
 from jaxreg._tables.frames import require_columns
 from jaxreg._tables.roles import Names, Roles, Splits
-from jaxreg._tables.sources import sources_of
+from jaxreg._tables.sources import Sources, sources_of
 
 Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 Knots = int | Sequence[Place] | ArrayLike
@@ -102,8 +103,8 @@ def analyze(
             AnnData, whose columns are those of `obs` and its `var_names`. An iterator of tables is
             read once, in flat memory, which rules out HC covariances, clusters, `absorb`, curves,
             `focal`, yes/no outcomes, counts and the options that need rows. A lazy Polars, DuckDB,
-            Dask or Spark table is summed by its own engine. What needs every row reads the columns
-            that it uses, and the report says so.
+            Dask or Spark table is collected if it is small, and otherwise summed by its own engine.
+            What needs every row then reads the columns that it uses, and the report says so.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
             Dates and durations are taken in days.
         group: The column of group labels. Two or three are crossed factors, with a line in each
@@ -239,14 +240,16 @@ def analyze(
         )
 
     check_roles = partial(_refuse_resampling, options)
-    in_memory = partial(
-        read_study, sources, roles, reference, spec, backend, check_roles, choice, event
-    )
+
+    def in_memory(sources: Sources) -> Study:
+        return read_study(sources, roles, reference, spec, backend, check_roles, choice, event)
+
     if sources.only is None or sources.only.lazy is None:
-        study = in_memory()
+        study = in_memory(sources)
     else:
         require_columns(sources.only, roles.columns)
         study = read_lazily(sources.only.lazy, roles, reference, spec, backend, options, in_memory)
+    study = dataclasses.replace(study, left_out=sources.only and sources.only.left_out)
     _refuse_other_times(study, at, within, knots)
     study = study.shrunk() if shrink_variances else study
     if not roles.own_x:  # Otherwise each outcome's part finds its own.

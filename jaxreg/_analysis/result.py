@@ -53,7 +53,8 @@ class Analysis(HasFindings, Generic[TableType]):
         For two groups it also has `contrast` and the results in `pairs`, but for the shrunken ones.
 
         Columns:
-            rows_used, rows_dropped: A row is dropped for a missing value or a weight of 0.
+            rows_used, rows_dropped: A row is dropped for a missing value or a weight of 0, or if a
+                yes/no outcome or a count never varies in its level of a control.
             status: Whether the separate lines could be compared. ANCOVA can exist without them.
             rows_in_lines: The rows of the groups that have a line, on which all but ANCOVA rests.
             clusters: With `cluster`, how many have rows.
@@ -202,7 +203,8 @@ class Analysis(HasFindings, Generic[TableType]):
         """A row for each outcome, pair and effect, pooled over subgroups; None without `by`.
 
         Under `by_each` each split is pooled apart, and `by` names it. The effect in all the rows
-        together is the first row of `table`.
+        together is the first row of `table`. A subgroup whose label is missing is no level, and is
+        counted among those skipped.
 
         Columns:
             contrast, group, reference: As in `pairs`.
@@ -242,7 +244,8 @@ class Analysis(HasFindings, Generic[TableType]):
                 "small_levels", "deciding_row", "extrapolation", "dropped_rows", "missing_result",
                 "missing_test", "low_precision", "lost_resamples", "undercoverage", "empty_cell",
                 "numeric_group", "small_subgroups", "shared_clusters", "overdispersion",
-                "random_slopes" or "unequal_slopes". More may be added.
+                "random_slopes", "reused_labels", "rows_set_aside" or "unequal_slopes". More may be
+                added.
             message: What was seen, and what mends it.
         """
         return tabulation.warnings_table(self._findings, listing(self._cautions))

@@ -12,7 +12,7 @@ EXTRAS = {
     "openpyxl": "cli",
     "pyreadstat": "cli",
     "zstandard": "cli",
-    "charset_normalizer": "cli",
+    "chardet": "cli",
     "matplotlib": "plot",
 }
 

@@ -26,6 +26,7 @@ from jaxreg._core.text import names_flags
 from jaxreg._files import writing
 from jaxreg._files.dates import as_durations
 from jaxreg._files.reading import in_memory
+from jaxreg._report.causes import why_no_estimate
 from jaxreg._report.cautions import about_unreported_ancova
 from jaxreg._report.document import as_text
 from jaxreg._report.screening import screen_report
@@ -35,7 +36,6 @@ from jaxreg._study.findings import findings_of
 from jaxreg._study.missing import why_no_rows
 from jaxreg._study.screening import ScreenOptions, screen_table
 from jaxreg._tables.roles import Roles
-from jaxreg._tables.sources import FromFile
 
 
 def _number_or_date(text: str) -> Place:
@@ -154,17 +154,19 @@ def compare(
         "knots": _knots(flags["knots"]),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
-    data, places = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
+    data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
     settings["group"] = list(flags["group"])
     settings["y"] = flags["y"] if lists_outcomes else flags["y"][0]
     options = {name: value for name, value in (flags | settings).items() if value is not None}
     with cache.keeping_compiled_code(), using_engine(engine), set_to(names_flags, True):
         try:
-            analysis = analyze(data if places is None else FromFile(data, places), **options)
+            analysis = analyze(data, **options)
         except (pl.exceptions.PolarsError, NarwhalsError) as error:
             raise ValueError(f"Polars could not read {file}: {error}") from None
         if (cause := why_no_rows(findings_of(analysis).study)) is not None:
             raise ValueError(f"No row can be used: {cause}.")
+        if (cause := why_no_estimate(findings_of(analysis))) is not None:
+            raise ValueError(f"Nothing can be estimated: {cause}.")
         files = {output: _table_bytes(analysis, table, output)} if output else {}
         _print(analysis)
         if report is not None:
@@ -185,12 +187,12 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
         writing.check_target("--output", output, writing.TABLE_FORMATS, inputs.sources(file, flags))
         inputs.refuse_writing_among(file, output)
     backend = choose_backend(flags["device"], flags["precision"])
-    data = in_memory(inputs.read(file, flags, factor)[0])
+    data = inputs.read(file, flags, factor)
     controls = flags["adjust"] + factor
     roles = Roles(flags["y"], flags["x"], flags["group"], (), controls, None, lists_outcomes=True)
     with cache.keeping_compiled_code(), set_to(names_flags, True):
         found = screen_table(
-            data,
+            in_memory(data),
             roles,
             backend._replace(progress=flags["progress"]),
             devices=jax.local_devices(backend=backend.device.platform)
@@ -199,7 +201,12 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
             reference=flags["reference"],
             settings=ScreenOptions(*(flags[name] for name in ScreenOptions._fields)),
         )
-    _print(as_text(list(screen_report(found))))
+    if not found.result.n_tests:
+        raise ValueError(
+            "No pair can be tested: each has a constant or infinite variable, too few rows or a "
+            "perfect fit."
+        )
+    _print(as_text(list(screen_report(found, data.left_out))))
     _write({output: writing.table_bytes(found.table, output)} if output else {})
 
 

@@ -128,6 +128,11 @@ _RUNNING = _flags(
 _OUTPUT = click.option("--output", type=_FILE, help="Write a table: .csv, .json or .parquet.")
 _READING = _flags(
     click.option(
+        "--where",
+        metavar="CONDITION",
+        help="Keep the rows that meet a condition in SQL, such as 'dose > 0'.",
+    ),
+    click.option(
         "--samples",
         metavar="FILE",
         help="A sheet with a row for each sample, if the main file has its variables in rows.",
@@ -159,6 +164,11 @@ _READING = _flags(
         "--similar-labels",
         type=_choice("merge", "keep"),
         help="For labels that differ only in case or spaces.",
+    ),
+    click.option(
+        "--summary-rows",
+        type=_choice("drop", "keep"),
+        help="For rows that may be totals or means of the others.",
     ),
 )
 

@@ -1,24 +1,25 @@
 """From the command's flags to the table that they describe."""
 
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
-from jaxreg._files import folders
+from jaxreg._files import conditions, folders
 from jaxreg._files.headers import matches
 from jaxreg._files.hints import MISSING, Hints
-from jaxreg._files.reading import Table, read_table
+from jaxreg._files.reading import read_table
 from jaxreg._files.samples import read_with_samples
-from jaxreg._files.stacking import SUBJECT, Stacking, read_stacked
-from jaxreg._tables.sources import Places
+from jaxreg._files.stacking import Stacking, read_stacked
+from jaxreg._tables.engines import LazyTable
+from jaxreg._tables.sources import FromFile
 
 Flags = dict[str, Any]
 """As click has parsed them, by their keywords."""
+_AS_THEY_ARE = "encoding", "sheet", "similar_labels", "summary_rows", "skip_rows", "dates", "where"
 
 
 def note(message: str) -> None:
@@ -65,8 +66,12 @@ def stacking_of(flags: Flags) -> Stacking | None:
             "--stack 'bdi_*' --into bdi --x month."
         )
     flags["x"], flags["y"] = flags["x"] or ("time",), flags["y"] or into
-    is_open = flags["cluster"] is None and flags["covariance"] in (None, "CR1", "CR3")
-    return Stacking(dict(zip(into, patterns)), flags["x"][0], adds_subject=is_open)
+    if flags["covariance"] not in (None, "CR1", "CR3") and flags["random"] is None:
+        raise ValueError(
+            f"Stacked visits belong to subjects, and --covariance {flags['covariance']} would take "
+            "them to be independent. Leave it out, for errors that are clustered by subject."
+        )
+    return Stacking(dict(zip(into, patterns)), flags["x"][0])
 
 
 def _hints(flags: Flags, factors: tuple[str, ...], wants_others: bool) -> Hints:
@@ -86,16 +91,14 @@ def _hints(flags: Flags, factors: tuple[str, ...], wants_others: bool) -> Hints:
         numbers=(*(() if yes_no else flags["y"]), *flags["x"], *amounts),
         labels=(*groups, *by, *factors, *cluster, *absorbed),
         either=(*flags["adjust"], *yes_no),
-        note=note,
+        note=functools.cache(note),  # A column may be read again, for a condition.
+        has_groups=bool(groups),
         patterns=(*flags.get("x_pattern", ()), *flags["y_pattern"]),
         delimiter=delimiter,
         wants_others=wants_others,
         decimal={"point": ".", "comma": ",", None: None}[flags.pop("decimal")],
         missing=flags.pop("missing") or MISSING,
-        **{
-            name: flags.pop(name)
-            for name in ("encoding", "sheet", "similar_labels", "skip_rows", "dates")
-        },
+        **{name: flags.pop(name) for name in _AS_THEY_ARE},
     )
 
 
@@ -105,28 +108,34 @@ def read(
     factors: tuple[str, ...],
     wants_others: bool = False,
     stacking: Stacking | None = None,
-) -> tuple[Table, Places | None]:
+) -> FromFile:
     """Takes the flags about reading out of `flags`, and adds to x and y what their patterns fit."""
-    places: list[Places] = []
     hints, samples = _hints(flags, factors, wants_others), flags.pop("samples")
     patterns = {role: flags.pop(f"{role}_pattern", ()) for role in "xy"}
-    data: Table
+    tested = [name for name in conditions.tested_columns(hints.where) if name not in hints.columns]
+    # A condition waits until the table has its new shape.
+    unfiltered = hints._replace(where=None, labels=(*hints.labels, *tested))
     if stacking is not None:
-        data = read_stacked(file, hints, factors, stacking)
-        if stacking.adds_subject:
-            flags["cluster"] = SUBJECT
+        data, subject = read_stacked(file, unfiltered, factors, stacking)
+        if flags["cluster"] is None:
+            flags["cluster"] = subject
             note(
                 "Each row of the file is taken for one subject, and its visits for a cluster. If a "
                 "subject has several rows, name its column with --cluster."
             )
     elif samples is not None:
-        data, variables = read_with_samples(file, samples, hints, factors)
+        table, variables = read_with_samples(file, samples, unfiltered, factors)
+        data = FromFile(table)
     else:
-        noting = hints._replace(on_places=lambda *found: places.append(Places(*found)))
-        data = read_table(file, noting, factors)
-    names = data.columns if isinstance(data, pl.DataFrame) else list(map(str, data.names))
+        data = read_table(file, hints, factors)
+    if hints.where is not None and data.left_out is None:
+        data = conditions.filtered(data, hints.where, hints)
+    is_lazy = isinstance(data.table, LazyTable)
+    if data.left_out is not None and not (data.table.n_rows if is_lazy else data.table.height):
+        raise ValueError(f"No row meets --where. {data.left_out.sentence}")
+    names = list(map(str, data.table.names)) if is_lazy else data.table.columns
     names = names if samples is None else [*dict.fromkeys([*hints.columns, *variables])]
     for role, other in ("xy", "yx") if hints.patterns else ():
         taken = [name for name in hints.columns if not (patterns["x"] and name in flags[other])]
         flags[role] += tuple(matches(patterns[role], names, taken))
-    return data, next(iter(places), None)
+    return data

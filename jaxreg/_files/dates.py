@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from jaxreg._files.grids import Cells
+from jaxreg._files.cells import Cells
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import RUN_TOGETHER_DATE
 

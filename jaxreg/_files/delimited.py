@@ -1,105 +1,142 @@
-"""Cells from delimited text."""
+"""Cells from delimited text. Polars reads them, and this finds the layout and the faulty lines."""
 
-import contextlib
-import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxreg._files.grids import Cells, cell_at, is_blank, legend_lines, wanted_cells
+import numpy as np
+import polars as pl
+
+from jaxreg._files.cells import Cells, FileTable
+from jaxreg._files.grids import FIRST_ROWS, Grid, cell_at, is_blank, rows_of_data
 from jaxreg._files.headers import Header, Record, best_header, positions, with_matches
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import looks_like_a_value
-from jaxreg._files.regular import Body, regular_cells
 
-MAX_LINE_BYTES = 2**24
-_PREVIEW_ROWS, _SPACE = 200, " "
+MAX_FIELDS = 2**20
+_SPACE, _QUOTE, _NEWLINE = " ", ord('"'), ord("\n")
+_QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 _SPLIT_NUMBER = re.compile(r"(?:^|,)-?\d{1,3},\d{3}(?:\.\d+)?(?:,|$)")
 
 
-def refuse_long_lines(data: bytes) -> None:
-    start = 0
-    while len(data) - start > MAX_LINE_BYTES:
-        end = max(data.rfind(mark, start, start + MAX_LINE_BYTES + 1) for mark in (b"\n", b"\r"))
-        if end < 0:
-            line = max(data.count(mark, 0, start) for mark in (b"\n", b"\r")) + 1
-            raise ValueError(
-                f"Line {line:,} is longer than the {MAX_LINE_BYTES // 2**20} MiB that a line may "
-                "be. The file needs a line for each row."
-            )
-        start = end + 1
+class _Text(NamedTuple):
+    """Whole lines in UTF-8."""
+
+    data: bytes
+    first_line: int
+    delimiter: str
+
+    def from_line(self, line: int) -> "_Text":
+        *_, rest = self.data.split(b"\n", line - self.first_line)
+        return _Text(rest, line, self.delimiter)
+
+    def first_records(self) -> list[Record]:
+        """They may end inside a quoted cell, so here an open quote is just a character."""
+        head = b"".join(itertools.islice(io.BytesIO(self.data), 2 * FIRST_ROWS))
+        rows = _Rows.of(self._replace(data=head), may_be_open=True)
+        records = rows.grid(rows.n_fields.max(initial=1)).records()
+        return [(line, cells[:count]) for (line, cells), count in zip(records, rows.n_fields)]
 
 
-@contextlib.contextmanager
-def _long_fields() -> Iterator[None]:
-    before = csv.field_size_limit(MAX_LINE_BYTES)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
+class _Rows(NamedTuple):
+    """Strict CSV, with each row's first line and number of fields. Polars tells neither."""
+
+    data: bytes
+    delimiter: str
+    lines: np.ndarray
+    n_fields: np.ndarray
+    is_empty: np.ndarray
+
+    @staticmethod
+    def of(text: _Text, may_be_open: bool = False) -> "_Rows":
+        data, delimiter = text.data, text.delimiter
+        if not delimiter.isascii():  # Polars takes one byte.
+            unquoted = rb"(%s)|%s" % (_QUOTED, delimiter.encode())
+            data, delimiter = re.sub(unquoted, lambda found: found[1] or b"\x1e", data), "\x1e"
+        if delimiter == _SPACE:
+            data = re.sub(rb"(?m)(%s)|^ +| +$|( ) +" % _QUOTED, rb"\1\2", data)
+        if not _has_strict_quotes(data, delimiter):
+            data = _with_strict_quotes(_Text(data, text.first_line, delimiter), may_be_open)
+        characters = np.frombuffer(data, np.uint8)
+        is_mark = (characters == ord(delimiter)) | (characters == _NEWLINE) | (characters == _QUOTE)
+        places = np.flatnonzero(is_mark)
+        marks = characters[places]
+        is_outside = ~np.logical_xor.accumulate(marks == _QUOTE)
+        line_ends = np.flatnonzero(marks == _NEWLINE)
+        last_lines = np.flatnonzero(is_outside[line_ends])
+        ends = line_ends[last_lines]
+        n_fields = np.diff(
+            np.cumsum(is_outside & (marks != _QUOTE), dtype=np.int32)[ends], prepend=0
+        )
+        if n_fields.max(initial=0) > MAX_FIELDS:
+            raise ValueError(f"A line has over {MAX_FIELDS:,} fields. Give each row its own line.")
+        lines = text.first_line + np.append(0, last_lines + 1)[:-1]
+        return _Rows(
+            data, delimiter, lines, n_fields, np.diff(places[ends], prepend=-1) == n_fields
+        )
+
+    def grid(self, width: int) -> Grid:
+        names = self.delimiter.join(f"c{i}" for i in range(width))
+        cells = pl.read_csv(
+            b"%s\n%s" % (names.encode(), self.data),
+            separator=self.delimiter,
+            infer_schema=False,
+            truncate_ragged_lines=True,
+        )
+        return Grid(cells, pl.Series(self.lines))
 
 
-class _Text:
-    """UTF-8 text as rows of fields, with one delimiter. Spaces may come in runs."""
-
-    def __init__(self, data: bytes, delimiter: str, skip_rows: int) -> None:
-        self.data, self.delimiter, self._skip_rows = data, delimiter, skip_rows
-        self.is_spaced = delimiter == _SPACE or f'{delimiter} "'.encode() in data[:65536]
-        self._dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": self.is_spaced}
-
-    def records(self, after: int = 0) -> Iterator[Record]:
-        """The rows that start past this line."""
-        pending: list[str] = []
-
-        def lines() -> Iterator[str]:
-            for line in itertools.islice(io.BytesIO(self.data), self._skip_rows, None):
-                text = line.decode()
-                pending.append(text.strip() + "\n" if self.delimiter == _SPACE else text)
-                yield pending[-1]
-
-        line = self._skip_rows + 1
-        try:
-            for cells in csv.reader(lines(), **self._dialect):
-                if len(pending) > 1:  # A quote left open swallows lines, and is not valid CSV.
-                    next(csv.reader(pending, strict=True, **self._dialect))
-                if line > after:
-                    yield line, cells
-                line += len(pending)
-                pending.clear()
-        except csv.Error:
-            raise _OpenQuoteError(
-                f"Line {line} opens a quote that is not closed. Close or remove it."
-            ) from None
-
-    def preview(self, after: int = 0) -> Iterator[Record]:
-        with contextlib.suppress(_OpenQuoteError):
-            yield from itertools.islice(self.records(after), _PREVIEW_ROWS)
+def _has_strict_quotes(data: bytes, delimiter: str) -> bool:
+    """Whether every quote opens a field, closes one, or is doubled inside one."""
+    if b'"' not in data:
+        return True
+    characters = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(characters == _QUOTE)
+    beside = characters[np.append(quotes[::2] - 1, quotes[1::2] + 1)]
+    return quotes.size % 2 == 0 and np.isin(beside, [ord(delimiter), _NEWLINE, _QUOTE]).all().item()
 
 
-class _OpenQuoteError(ValueError):
-    pass
+def _with_strict_quotes(text: _Text, may_be_open: bool) -> bytes:
+    """A field such as 5" pipe gets quoted, and a quoted field loses the spaces around it."""
+
+    def strict(field: re.Match[bytes]) -> bytes:
+        if field[1] is not None:
+            return field[1]
+        if field[0].lstrip().startswith(b'"') and field[0].count(b'"') % 2 and not may_be_open:
+            line = text.first_line + text.data.count(b"\n", 0, field.start())
+            raise ValueError(f"Line {line} opens a quote that is not closed. Close or remove it.")
+        return b'"%s"' % field[0].replace(b'"', b'""')
+
+    inner = rb"[^\n%s]" % re.escape(text.delimiter.encode())
+    with_quote = rb'(?<!%s)(?: *(%s) *(?!%s)|%s*?"%s*)' % (inner, _QUOTED, inner, inner, inner)
+    return re.sub(with_quote, strict, text.data)
 
 
-def _text_and_header(data: bytes, hints: Hints) -> tuple[_Text, Header]:
-    texts = [_Text(data, mark, hints.skip_rows) for mark in hints.delimiter or f",;\t|{_SPACE}"]
-    tried = [(text, best_header(text.preview(), hints)) for text in texts]
-    # Any prose has spaces, so they must show more of the wanted names than the others do.
-    return max(
-        tried,
-        key=lambda pair: (pair[1].n_matches, pair[0].delimiter != _SPACE, pair[1].n_cells),
-    )
+def _text_and_header(data: bytes, hints: Hints) -> tuple[_Text, list[Record], Header]:
+    """With the delimiter that shows the most of the wanted names, and its first records."""
+    text = _Text(data if data.endswith(b"\n") else data + b"\n", 1, ",")
+    text, tried = text.from_line(1 + hints.skip_rows), []
+    for delimiter in hints.delimiter or f",;\t|{_SPACE}":
+        records = text._replace(delimiter=delimiter).first_records()
+        tried.append((text._replace(delimiter=delimiter), records, best_header(records, hints)))
+
+    def score(attempt: tuple[_Text, list[Record], Header]) -> tuple[int, bool, int]:
+        """Any prose has spaces, so they must show more of those names than the others do."""
+        text, _, header = attempt
+        return header.n_matches, text.delimiter != _SPACE, header.n_cells
+
+    return max(tried, key=score)
 
 
-def _over_named_rows(text: _Text, hints: Hints) -> Header | None:
+def _over_named_rows(text: _Text, records: list[Record], hints: Hints) -> Header | None:
     """The search for a header sees only the first rows, and a gene may be far below those."""
     for name in hints.numbers:
-        start = rf'\n"?{re.escape(name)}"?{re.escape(text.delimiter)}'.encode()
-        if found := re.compile(start + rb".*").search(text.data):
-            row = _Text(found[0][1:], text.delimiter, 0).preview()
-            above = itertools.islice(text.preview(), 20)
-            header = best_header([*above, *((_PREVIEW_ROWS, cells) for _, cells in row)], hints)
+        start = rf'\n("?{re.escape(name)}"?{re.escape(text.delimiter)}.*\n)'
+        if found := re.search(start.encode(), text.data):
+            row = _Text(found[1], FIRST_ROWS, text.delimiter).first_records()
+            header = best_header([*records[:20], *row], hints)
             return header if header.name_of_a_row else None
     return None
 
@@ -115,9 +152,8 @@ def _is_plausible(rows: Sequence[Sequence[str]], wanted: dict[str, int], hints: 
     return has_numbers and len(set(groups)) < len(groups)
 
 
-def _has_row_names(first_rows: Sequence[Record], header: Header, text: _Text, hints: Hints) -> bool:
+def _has_row_names(rows: list[Sequence[str]], header: Header, text: _Text, hints: Hints) -> bool:
     """Whether each row starts with a name that the header lacks, as R's write.table has it."""
-    rows = [cells for _, cells in first_rows]
     if {len(cells) for cells in rows} != {len(header.cells) + 1}:
         return False
     if len({cells[0] for cells in rows}) < len(rows) or len(rows) < 2:
@@ -138,79 +174,77 @@ def _has_row_names(first_rows: Sequence[Record], header: Header, text: _Text, hi
     return as_named
 
 
-def _checked(records: Iterable[Record], text: _Text, width: int, room: int) -> Iterator[Record]:
-    """A row may have `room` fields, of which those past `width` are empty."""
-    for line, cells in records:
-        n_cells = len(cells)
-        if (
-            n_cells > width
-            and not is_blank(cells)
-            and (n_cells > room or not is_blank(cells[width:]))
-        ):
+def _refuse_long_rows(rows: _Rows, grid: Grid, width: int) -> None:
+    """A row may have as many fields as the grid, of which those past `width` are empty."""
+    is_long = (rows.n_fields > grid.cells.width) & ~rows.is_empty
+    for column in grid.cells[:, width:]:
+        is_long |= column.str.contains(r"\S").fill_null(False).to_numpy()
+    if is_long.any():
+        raise ValueError(
+            f"Line {rows.lines[is_long][0]} has {rows.n_fields[is_long][0]} fields and the header "
+            f"has {width}. Put quotes around values that contain the separator, or name it with "
+            "--delimiter."
+        )
+
+
+def _check_short_rows(rows: _Rows, data: Grid, width: int, hints: Hints) -> None:
+    is_short = rows.n_fields < width
+    short = data.only(data.lines.is_in(rows.lines[is_short]).to_numpy()) if is_short.any() else None
+    if short is None or short.lines.is_empty():
+        return
+    for line, cells in short.records() if rows.delimiter == _SPACE else ():
+        if any(cells[1:]) and any(map(looks_like_a_value, cells)):
             raise ValueError(
-                f"Line {line} has {n_cells} fields and the header has {width}. Put quotes around "
-                "values that contain the separator, or name it with --delimiter."
+                f"Line {line} has {rows.n_fields[rows.lines == line][0]} fields and the header has "
+                f"{width}, and spaces do not show which is missing. Write NA in its place."
             )
-        if text.delimiter == _SPACE and 1 < n_cells < width and any(map(looks_like_a_value, cells)):
-            raise ValueError(
-                f"Line {line} has {n_cells} fields and the header has {width}, and spaces do not "
-                "show which is missing. Write NA in its place."
-            )
-        yield line, cells
+    hints.note(
+        f"{len(short.lines):,} line(s), from line {short.lines[0]}, have fewer fields than the "
+        "header. Their last ones count as missing."
+    )
 
 
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
-    """Whether a cell is what two stray quotes in one column would make of the lines between."""
-    if "\n" not in cell or cell.count(delimiter) != cell.count("\n") * (width - 1):
-        return False
-    return any(map(looks_like_a_value, cell.replace("\n", delimiter).split(delimiter)))
+def _note_swallowed_rows(rows: _Rows, grid: Grid, hints: Hints) -> None:
+    """Two stray quotes in one column make valid CSV, in which the lines between are one cell."""
+    spans_lines = np.diff(rows.lines, append=rows.lines[-1:] + 2) > 1
+    for line, cells in grid.only(spans_lines).records():
+        for cell in (cell for cell in cells if "\n" in cell):
+            parts = cell.replace("\n", rows.delimiter).split(rows.delimiter)
+            is_like_rows = len(parts) - 1 == cell.count("\n") * grid.cells.width
+            if is_like_rows and any(map(looks_like_a_value, parts)):
+                hints.note(
+                    f"A quoted cell from line {line} holds lines that look like rows, and they "
+                    "were read as its text. If they are rows, remove the quotes."
+                )
+                return
 
 
-def _watched(records: Iterable[Record], text: _Text, width: int, hints: Hints) -> Iterator[Record]:
-    """With a note on the first cell that seems to have swallowed rows, though it is valid CSV."""
-    records = iter(records)
-    for line, cells in records:
-        yield line, cells
-        if "\n" in "".join(cells) and any(_holds_rows(c, text.delimiter, width) for c in cells):
-            hints.note(
-                f"A quoted cell from line {line} holds lines that look like rows, and they were "
-                "read as its text. If they are rows, remove the quotes."
-            )
-            break
-    yield from records
-
-
-def from_text(data: bytes, hints: Hints) -> Cells:
+def from_text(data: bytes, given: Hints) -> FileTable:
     """`data` is as `as_utf8` gives it."""
-    with _long_fields():
-        text, header = _text_and_header(data, hints)
-        if is_blank(header.cells):
-            list(itertools.islice(text.records(), 1))  # An open quote may be the cause.
-            raise ValueError(
-                "The file is empty" + (" after --skip-rows." if hints.skip_rows else ".")
-            )
-        if not header.n_matches:
-            header = _over_named_rows(text, hints) or header
-        given, hints = hints, with_matches(hints, header.variables())
-        first_rows = [row for row in text.preview(header.line) if not is_blank(row[1])]
-        names = list(header.cells)
-        if _has_row_names(first_rows, header, text, hints):
-            hints.note("The header has no name for the first column, which was read as row names.")
-            names.insert(0, "")
-            hints = with_matches(given, names)
-        wanted = dict(zip(hints.columns, positions(names, hints.columns)))
-        legends = legend_lines(first_rows, wanted, hints)
-        after = max([header.line, *legends])
-        body = [row for row in first_rows if row[0] > after]
-        # All rows may end in empty fields. One that has more of them than the rest has slipped.
-        room = max(len(names), min((len(cells) for _, cells in body), default=0))
-        cells = None
-        if body and not text.is_spaced and room == len(names):
-            cells = regular_cells(
-                Body(data, body[0][0], text.delimiter, len(names)), body, wanted, hints
-            )
-        if cells is None:
-            width = max(i for i, name in enumerate(names) if name.strip()) + 1
-            records = _checked(text.records(after), text, width, room)
-            cells = wanted_cells(_watched(records, text, room, hints), wanted, width, hints)
-    return cells._replace(delimiter=text.delimiter)
+    text, records, header = _text_and_header(data, given)
+    if is_blank(header.cells):
+        raise ValueError("The file is empty" + (" after --skip-rows." if given.skip_rows else "."))
+    if not header.n_matches:
+        header = _over_named_rows(text, records, given) or header
+    hints = with_matches(given, header.variables())
+    below = [record for record in records if record[0] > header.line]
+    first_rows = [cells for _, cells in below[:FIRST_ROWS] if not is_blank(cells)]
+    names = list(header.cells)
+    if _has_row_names(first_rows, header, text, hints):
+        hints.note("The header has no name for the first column, which was read as row names.")
+        names.insert(0, "")
+        hints = with_matches(given, names)
+    positions(names, hints.columns)  # A column that is not there is the first thing to tell.
+    rows = _Rows.of(text.from_line(below[0][0]) if below else text._replace(data=b""))
+    # All rows may end in empty fields. One that has more of them than the rest has slipped.
+    grid = rows.grid(max(len(names), min(map(len, first_rows), default=0)))
+    width = 1 + max(i for i, name in enumerate(names) if name.strip())
+    _refuse_long_rows(rows, grid, width)
+    _note_swallowed_rows(rows, grid, hints)
+    grid = rows_of_data(grid, names, hints)
+    _check_short_rows(rows, grid, width, hints)
+
+    def read(wanted: Sequence[str]) -> Cells:
+        return grid.columns(names, wanted)._replace(delimiter=text.delimiter)
+
+    return FileTable(names, hints, read)

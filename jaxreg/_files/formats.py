@@ -23,30 +23,6 @@ _SIGNATURES = {
     rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
     rb"HEADER RECORD\*{7}LIB": "xport",
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "workbook",
-    rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"': "json",
-    rb'(\xef\xbb\xbf)?\s*\{\s*"': "json lines",
-}
-_NOT_READ = {
-    rb"RD[XAB]\d\n|[XB]\n\x00\x00\x00[\x02\x03]": "an R data file",
-    rb"FEA1": "a Feather file of version 1",
-    rb"MATLAB \d": "a MATLAB file",
-    rb"\x89HDF": "an HDF5 file",
-    rb"CDF[\x01\x02]": "a NetCDF file",
-    rb"SQLite format 3": "an SQLite database",
-    rb"(?s).{8}DUCK": "a DuckDB database",
-    rb"\x00\x01\x00\x00Standard (Jet|ACE)": "an Access database",
-    rb"\x93NUMPY": "a NumPy array file",
-    rb"\x80[\x02-\x05]": "a Python pickle",
-    rb"Obj\x01": "an Avro file",
-    rb"ORC[\x00-\x1f]": "an ORC file",
-    rb"%PDF-": "a PDF document",
-    rb"\{\\rtf": "an RTF document",
-    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "an HTML or XML file",
-    rb"7z\xbc\xaf": "a 7z archive",
-    rb"Rar!\x1a": "a RAR archive",
-    rb"\x04\x22\x4d\x18": "compressed with LZ4",
-    rb"(?s).{257}ustar": "a tar archive",
 }
 
 
@@ -58,24 +34,9 @@ def refuse_past_limit(size: int, what: str = "The input is") -> None:
         )
 
 
-def _not_read(kind: str) -> ValueError:
-    return ValueError(f"The file is {kind}, which jaxreg does not read. Export the table as CSV.")
-
-
 def format_of(start: bytes) -> str:
     """From a file's first 1,024 bytes, or more. Anything that is not recognised is "text"."""
-    start = start[:1024]
-    for signature, name in _SIGNATURES.items():
-        if re.match(signature, start):
-            return name
-    for signature, kind in _NOT_READ.items():
-        if re.match(signature, start):
-            raise _not_read(kind)
-    return "text"
-
-
-def is_json(start: bytes) -> bool:
-    return any(re.match(mark, start) for mark, name in _SIGNATURES.items() if "json" in name)
+    return next((name for mark, name in _SIGNATURES.items() if re.match(mark, start)), "text")
 
 
 def _zstandard(file: IO[bytes]) -> IO[bytes]:
@@ -85,30 +46,15 @@ def _zstandard(file: IO[bytes]) -> IO[bytes]:
     return cast(IO[bytes], io.BufferedReader(cast(io.RawIOBase, reader)))
 
 
-def workbook_part(archive: zipfile.ZipFile) -> str | None:
-    """Where an Office package has its workbook. That is nearly always xl/workbook.xml."""
-    if "[Content_Types].xml" not in archive.namelist():
-        return None
-    for entry in re.findall(
-        r"<[^<>]*>", archive.read("[Content_Types].xml").decode("utf-8", "replace")
-    ):
-        is_main = re.search(r"(spreadsheetml|ms-excel)\.[\w.]*main\+xml", entry)
-        if is_main and (part := re.search(r"""PartName=["']/?([^"']+)""", entry)):
-            return part[1]
-    return None
-
-
 def _only_member(file: IO[bytes]) -> IO[bytes] | None:
     """The one file in a ZIP archive; None if the archive is a workbook."""
     archive = zipfile.ZipFile(file)
     refuse_past_limit(sum(member.file_size for member in archive.infolist()), _UNPACKED)
     names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
-    if any(name.startswith(("xl/", "content.xml")) for name in names) or workbook_part(archive):
+    if "[Content_Types].xml" in names or "content.xml" in names:
         if archive.testzip() is not None:  # A member is not the size that it claims.
             raise zipfile.BadZipFile("a part of the workbook does not match its checksum")
         return None
-    if "[Content_Types].xml" in names:
-        raise _not_read("a Word or PowerPoint document")
     if len(names) != 1:
         raise ValueError(
             f"The file is a ZIP archive of {len(names)} files. Unpack the one to read."

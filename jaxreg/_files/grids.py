@@ -1,40 +1,43 @@
-"""The wanted cells under a header, without the rows that are not data."""
+"""The rows under a header in a text file or a sheet, and which of them are data."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from jaxreg._files.headers import Record
+from jaxreg._core.text import some_of
+from jaxreg._files.cells import Cells
+from jaxreg._files.headers import Record, positions
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import looks_like_a_value
-from jaxreg._files.remarks import Remarks
+from jaxreg._files.summaries import LABEL, summary_rows
 
-_BATCH, _MAX_LEGENDS = 2**16, 3
+FIRST_ROWS = 200
+"""From which a file's layout is told."""
+_MAX_LEGENDS, _MOST_NAMED = 3, 12
+_BETWEEN = "\x1f"
+"""The cells of a row, where that is searched as one text."""
 
 
-def own_categories() -> pl.Categorical:
-    """A type whose labels no other column shares."""
-    return pl.Categorical(pl.Categories.random())
+class Grid(NamedTuple):
+    """Every cell as text, or null if it is empty. The columns are known by their positions."""
 
-
-class Cells(NamedTuple):
-    """The wanted columns, as the file has them, and each row's line number.
-
-    If they have a `delimiter`, categorical columns are text too.
-    """
-
-    columns: dict[str, pl.Series]
+    cells: pl.DataFrame
     lines: pl.Series
-    delimiter: str | None = None
-    exact: dict[str, pl.Series] | None = None
-    """In a workbook, the value of each cell that is stored as a number."""
 
-    def quoted(self, name: str, where: pl.Series) -> str:
-        """The first such cell, for a message."""
-        row = where.fill_null(False).arg_max() or 0
-        return f"line {self.lines[row]} of column {name!r} is {self.columns[name][row][:60]!r}"
+    def only(self, is_kept: np.ndarray) -> "Grid":
+        if is_kept.all():
+            return self
+        return Grid(self.cells.filter(is_kept), self.lines.filter(is_kept))
+
+    def records(self) -> list[Record]:
+        rows = ([cell or "" for cell in row] for row in self.cells.iter_rows())
+        return list(zip(self.lines, rows))
+
+    def columns(self, header: Sequence[str], names: Sequence[str]) -> Cells:
+        columns = map(self.cells.to_series, positions(header, names))
+        return Cells(dict(zip(names, columns)), self.lines)
 
 
 def is_blank(cells: Sequence[str]) -> bool:
@@ -45,10 +48,42 @@ def cell_at(cells: Sequence[str], position: int) -> str:
     return cells[position].strip() if position < len(cells) else ""
 
 
-def legend_lines(first_rows: Sequence[Record], wanted: dict[str, int], hints: Hints) -> list[int]:
-    """The rows of units or questions under the header, with a note if there are any.
+def rows_of_data(grid: Grid, header: Sequence[str], hints: Hints) -> Grid:
+    """Without empty rows, units, summaries and footnotes. A note tells of all but the first."""
+    wanted = dict(zip(hints.columns, positions(header, hints.columns)))
+    content = grid.cells.select(pl.concat_str(pl.all().fill_null(""), separator=_BETWEEN))
+    nothing = rf"[\s{_BETWEEN}]*$"
+    is_empty, is_lone, has_label = content.select(
+        is_empty=pl.first().str.contains(f"^{nothing}"),
+        is_lone=pl.first().str.contains(f"^[^{_BETWEEN}]*{nothing}"),
+        has_label=pl.first().str.contains(rf"(?i)(^|{_BETWEEN})\s*{LABEL}\s*({_BETWEEN}|$)"),
+    )
+    is_data = ~is_empty.to_numpy()
+    first_rows = np.flatnonzero(is_data)[:FIRST_ROWS]
+    first_records = Grid(grid.cells[first_rows], grid.lines[first_rows]).records()
+    if n_legends := _n_legends([cells for _, cells in first_records], wanted, hints):
+        is_data[first_rows[:n_legends]] = False
+        line = first_records[0][0]
+        hints.note(f"Passed over {n_legends} line(s) of units or questions, from line {line}.")
+    is_remark = np.zeros_like(is_data)
+    if hints.numbers and hints.summary_rows != "keep":
+        cells = grid.columns(header, hints.columns)
+        is_remark[summary_rows(cells, grid.cells, wanted, has_label.arg_true(), hints)] = True
+    first = grid.cells.to_series() if 0 in wanted.values() else None
+    is_remark[_footnotes(grid, is_data & ~is_remark, is_lone.to_numpy(), first)] = True
+    if lines := grid.lines.filter(is_remark).to_list():
+        are_apart = lines[-1] - lines[0] >= len(lines)
+        each = f": lines {some_of(list(map(str, lines)), _MOST_NAMED)}" if are_apart else ""
+        hints.note(
+            f"Passed over {len(lines):,} line(s) of notes or summaries, from line {lines[0]}{each}."
+        )
+    return grid.only(is_data & ~is_remark)
 
-    They have text and no number where numbers belong, and labels that the data do not use.
+
+def _n_legends(rows: Sequence[Sequence[str]], wanted: dict[str, int], hints: Hints) -> int:
+    """How many of the first rows are units or questions.
+
+    They have text and no number where numbers belong, and a group that the data do not use.
     """
     missing = {"", *(token.lower() for token in hints.missing)}
     numeric = [wanted[name] for name in hints.numbers]
@@ -56,55 +91,31 @@ def legend_lines(first_rows: Sequence[Record], wanted: dict[str, int], hints: Hi
     def has_number(cells: Sequence[str]) -> bool:
         return any(looks_like_a_value(cell_at(cells, i)) for i in numeric)
 
-    start = next((i for i, (_, cells) in enumerate(first_rows) if has_number(cells)), 0)
-    if not 0 < start <= _MAX_LEGENDS:
-        return []
-    used = {
-        (i, cell_at(cells, i))
-        for _, cells in first_rows[start:]
-        for i in map(wanted.__getitem__, hints.labels[:1])
-    }
-    lines = []
-    for line, cells in first_rows[:start]:
-        is_data = any(text and cell_at(cells, i) == text for i, text in used)
-        if is_data or all(cell_at(cells, i).lower() in missing for i in numeric):
-            break
-        lines.append(line)
-    if lines:
-        hints.note(f"Passed over {len(lines)} line(s) of units or questions, from line {lines[0]}.")
-    return lines
+    def group(cells: Sequence[str]) -> str:
+        return cell_at(cells, wanted[hints.labels[0]]) if hints.labels else ""
+
+    start = next((i for i, cells in enumerate(rows) if has_number(cells)), 0)
+    if start > _MAX_LEGENDS:
+        return 0
+    groups = set(map(group, rows[start:])) - {""}
+    for count, cells in enumerate(rows[:start]):
+        if group(cells) in groups or all(cell_at(cells, i).lower() in missing for i in numeric):
+            return count
+    return start
 
 
-def wanted_cells(
-    records: Iterable[Record], wanted: dict[str, int], width: int, hints: Hints
-) -> Cells:
-    """From the rows of a table's body, under a header of `width` names."""
-    remarks, short, positions = Remarks(), [], list(wanted.values())
+def _footnotes(
+    grid: Grid, is_data: np.ndarray, is_lone: np.ndarray, analysed: pl.Series | None
+) -> list[int]:
+    """The last rows, if each has only a first cell, which is no number and no label of the data.
 
-    def picked() -> Iterator[tuple]:
-        for line, cells in records:
-            if is_blank(cells):
-                continue
-            if not hints.keeps_every_row:
-                remarks.see(line, cells)
-            if len(cells) < width:
-                short.append(line)
-                cells = [*cells, *[""] * (width - len(cells))]
-            yield line, *[cells[i] for i in positions]
-
-    schema = [("line", pl.Int64), *((str(i), pl.String) for i in range(len(wanted)))]
-    batches, rows = [pl.DataFrame(schema=schema)], picked()
-    while batch := list(itertools.islice(rows, _BATCH)):
-        batches.append(pl.DataFrame(batch, schema, orient="row"))
-    table = pl.concat(batches)
-    lines, *columns = table
-    if hints.keeps_every_row:
-        return Cells(dict(zip(wanted, columns)), lines)
-    passed_over = remarks.not_data(lines, dict(zip(wanted, columns)), wanted, hints)
-    if short := sorted(set(short) - passed_over):
-        hints.note(
-            f"{len(short):,} line(s), from line {short[0]}, have fewer fields than the header. "
-            "Their last ones count as missing."
-        )
-    lines, *columns = table.filter(~lines.is_in(list(passed_over)))
-    return Cells(dict(zip(wanted, columns)), lines)
+    `analysed` is that first column, if it is one of the analysis.
+    """
+    last_of_data = np.flatnonzero(is_data & ~is_lone).max(initial=-1)
+    notes = []
+    for row in (last_of_data + 1 + np.flatnonzero(is_data[last_of_data + 1 :])).tolist():
+        text = grid.cells[row, 0].strip()
+        is_label = analysed is not None and (analysed.str.strip_chars() == text).sum() > 1
+        if not (text[:1].isdigit() or is_label):
+            notes.append(row)
+    return notes

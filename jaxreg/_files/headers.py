@@ -19,6 +19,10 @@ Record = tuple[int, Sequence[str]]
 """A row's first line number, and its cells."""
 
 
+class MissingColumnError(ValueError):
+    pass
+
+
 class Header(NamedTuple):
     n_matches: int
     """How many of the wanted names and patterns it has."""
@@ -27,6 +31,7 @@ class Header(NamedTuple):
     cells: Sequence[str]
     name_of_a_row: str | None = None
     """A wanted name that starts a row of numbers under it, as in a table of genes in rows."""
+    has_every_name: bool = False
 
     def variables(self) -> Sequence[str]:
         """The cells, unless the table has its variables in rows."""
@@ -64,7 +69,7 @@ def positions(header: Sequence[str], names: Sequence[str]) -> list[int]:
         exact = [i for i in near if header[i].strip() == name.strip()]
         if not near:
             _refuse_wide(header, [name for name in names if not alike[folded(name)]])
-            raise unknown("column", name, _shown(header))
+            raise MissingColumnError(*unknown("column", name, _shown(header)).args)
         if len(near) > 1 and len(exact) != 1:
             raise ValueError(
                 f"Columns {near[0] + 1} and {near[1] + 1} are both called {name!r}. Rename one of "
@@ -124,15 +129,17 @@ def with_matches(hints: Hints, header: Sequence[str]) -> Hints:
     """With the patterns replaced by the columns that they stand for."""
     if hints.on_header is not None:
         hints = hints.on_header(hints._replace(on_header=None), _with_first_named(header))
-    if hints.adds_others:
-        taken = set(map(folded, with_matches(hints._replace(adds_others=False), header).columns))
-        names = [cell.strip() for cell in header if cell.strip() and folded(cell) not in taken]
-        others = tuple(map(str, outermost(names, ())))
-        return hints._replace(labels=(*hints.labels, *others), patterns=(), adds_others=False)
     if not hints.patterns:
         return hints
     matched = matches(hints.patterns, header, hints.columns)
     return hints._replace(numbers=(*hints.numbers, *matched), patterns=())
+
+
+def other_columns(header: Sequence[str], used: Sequence[str]) -> list[str]:
+    """Those that a report's checks may look at, for subjects and for the names of rows."""
+    taken = set(map(folded, used))
+    names = [cell.strip() for cell in header if cell.strip() and folded(cell) not in taken]
+    return list(map(str, outermost(names, ())))
 
 
 def best_header(records: Iterable[Record], hints: Hints) -> Header:
@@ -158,7 +165,7 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
             headers.append(scored(line, [own if own.strip() else upper for own, upper in pairs]))
         for header in headers:
             if header.n_matches == len(wanted) + len(patterns):
-                return header
+                return header._replace(has_every_name=True)
         best, above = max(best, headers[0], key=lambda candidate: candidate.score), cells
         if headers[0].n_matches and scored(line, cells[:1]).n_matches and _are_values(cells[1:]):
             # R leaves out the name of the first column.

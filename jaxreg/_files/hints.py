@@ -1,7 +1,7 @@
 """How to read a file, where the file itself does not say."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 MISSING = ("NA", "N/A", ".", "#N/A", "NaN", "NULL")
 
@@ -23,30 +23,29 @@ class Hints(NamedTuple):
     """Controls and yes/no outcomes: numbers if they all are, labels if none is."""
     note: Callable[[str], None]
     """Told of anything that was assumed or passed over."""
+    has_groups: bool = True
+    """Whether the first of the labels is the group."""
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = MISSING
     similar_labels: str | None = None
+    summary_rows: str | None = None
     skip_rows: int = 0
     dates: str | None = None
     """The order "dmy", "mdy" or "ymd", for dates that could be read in several ways."""
+    where: str | None = None
+    """A condition in SQL that the rows must meet."""
     patterns: tuple[str, ...] = ()
     """Further columns of numbers, such as gene_*. A reader adds them once it has the header."""
     wants_others: bool = False
     """Whether to add the other columns of a small file, as they are, for the report's checks."""
-    adds_others: bool = False
-    """For the reading that does so: they are added to `labels` as the patterns' matches are."""
-    keeps_every_row: bool = False
-    """For that reading too, since the first has told the summaries from the data."""
     on_header: Callable[["Hints", Sequence[str]], "Hints"] | None = None
     """Chooses further columns once the header is known."""
     header_names: tuple[str, ...] = ()
     header_patterns: tuple[str, ...] = ()
     """Both only help to find that header, which need not have them all."""
-    on_places: Callable[[str, Any], None] = lambda noun, numbers: None
-    """Told what each row's place in the file is called, and its number there."""
     is_raw: bool = False
     """Whether to leave the cells as the file has them."""
 

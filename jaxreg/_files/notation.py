@@ -41,6 +41,8 @@ def as_numbers(column: pl.Series, decimal: str) -> pl.Series:
 
 def loosely_read(column: pl.Series) -> pl.Series:
     """In whichever style reads more of it. It serves checks, and never results."""
+    if (plain := column.cast(pl.Float64, strict=False)).null_count() == column.null_count():
+        return plain
     bare = column.str.replace_all(UNIT, "")
     return max((as_numbers(bare, mark) for mark in ".,"), key=pl.Series.count)
 

@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from jaxreg._files.grids import Cells
+from jaxreg._files.cells import Cells
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import OTHER_MARK, UNIT, as_numbers, without_marked
 

@@ -119,6 +119,7 @@ def _read_matrix(
     of_matrix = hints.without(hints.columns)._replace(
         patterns=(),
         wants_others=False,
+        has_groups=False,
         similar_labels="keep",
         header_names=tuple(name for name in distinct if name and not looks_like_a_value(name)),
         on_header=known_samples,

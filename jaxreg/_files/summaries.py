@@ -1,175 +1,187 @@
-"""The rows that summarise other rows, found from the columns of the analysis alone.
+"""Rows such as "Total" or "Mean", which summarise the others and are not data.
 
-A row is a summary only if its numbers are a statistic of other rows beyond coincidence, and it
-stands where summaries do. No text in any other column has a say.
+Arithmetic alone never removes a row. A row is a summary if its numbers are a statistic of other
+rows, and also an analysed cell names that statistic, or it has no group. Where only a word in
+another column names it, the user must decide.
 """
 
-import functools
-import math
+import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxreg._files.arithmetic import ANY_MEANING, FURTHER, TOTALS, Meaning, chance_of, meanings_of
+from jaxreg._core.text import some_of
+from jaxreg._files.cells import Cells
 from jaxreg._files.hints import Hints
-from jaxreg._files.notation import loosely_read
+from jaxreg._files.notation import is_marked, loosely_read
 
-_BEFORE, _AFTER = r'(?:[^\s,;|"]+ ){0,2}', r'(?: [^\s,;|"]+){0,2}:?'
-TOTAL_LABEL, FURTHER_LABEL = (f"{_BEFORE}({words}){_AFTER}" for words in (TOTALS, FURTHER))
-"""A cell that may label a summary row, in any letter case: "Total", "Mean A" or "North total"."""
-_as_label = re.compile(rf"(?i){_BEFORE}({TOTALS}|{FURTHER}){_AFTER}").fullmatch
+Statistic = Callable[[np.ndarray], float | np.floating]
 
-_AMONG_DATA, _IN_NO_GROUP, _MARKED = 1e-6, 1e-4, 1e-2
-"""The most that a fit's chance may be: for rows that could be data; for rows with no group, or last
-rows with one of their own; and for rows with a summary's name in place of a group or a number."""
-_ABOVE_DATA = 1e-2
-"""The last two shrink by this factor for a row that data follow."""
-_FEWEST_ROWS = 3
-"""Of data, above a summary that only its arithmetic shows."""
-_MOST_COLUMNS, _MOST_STATISTICS, _MOST_BLANKS = 12, 12, 200
+_sd = partial(np.std, ddof=1)
+_TOTALS = (
+    "(?:grand |sub-? ?)?totals?|sum|mean|average|avg|gesamt|summe|mittelwert|moyenne|somme|totale|"
+    "totaal|promedio|suma|overall|insgesamt|all|combined|pooled"
+)
+_STATISTICS: dict[str, tuple[Statistic, ...]] = {
+    _TOTALS: (np.sum, np.mean),
+    "median": (np.median,),
+    r"s\.?e\.?m?\.?|std?\.? ?err(?:or)?\.?|standard error": (lambda v: _sd(v) / len(v) ** 0.5,),
+    r"s\.?d\.?|st(?:d?\.? ?dev|d)\.?|standard deviation": (_sd, np.std),
+    "var|variance": (partial(np.var, ddof=1), np.var),
+    "count|n": (len,),
+    "min|minimum": (np.min,),
+    "max|maximum": (np.max,),
+}
+"""By their names. One row may mix an entry's, as a total has the sum of sales and the mean age."""
+_WORD = r'[^\s\x1f,;|"]+'
+LABEL = rf"(?:{_WORD} ){{0,2}}?({'|'.join(_STATISTICS)})(?: {_WORD}){{0,2}}:?"
+"""A cell that may label a summary, in any letter case: "Total", "Mean A" or "North total"."""
+_MOST_COLUMNS = 12
 
 
-@functools.lru_cache(4096)  # A survey has the same few answers in all its cells.
-def label_in(cell: str) -> re.Match[str] | None:
-    """The cell as a summary's label, whose first group is the word."""
-    return _as_label(cell.strip()) if len(cell) < 100 else None
+class _Suspects(NamedTuple):
+    """The rows that have one word in one column, or no group. They are all summaries, or none is.
 
-
-class _Marked(NamedTuple):
-    """Rows that are summaries together or not at all."""
+    So a category that is called "Average" stays data, even if one of its rows is average.
+    """
 
     rows: np.ndarray
-    meanings: Sequence[Meaning] = ANY_MEANING
-    most_chance: float = _IN_NO_GROUP
+    word: str | None
+    is_analysed: bool
+    """Whether that column is one of the analysis."""
+
+    @property
+    def statistics(self) -> list[tuple[Statistic, ...]]:
+        return [
+            statistics
+            for names, statistics in _STATISTICS.items()
+            if self.word is None or re.fullmatch(names, self.word)
+        ]
 
 
-def _product(chances: Iterable[float]) -> float:
-    """NaN at the first row that does not fit, so that the others are not tried."""
-    product = 1.0
-    for chance in chances:
-        if math.isnan(product := product * chance):
-            break
-    return product
-
-
-class Summaries:
-    """The search in one table."""
-
-    def __init__(self, columns: dict[str, pl.Series], hints: Hints) -> None:
-        texts = [columns[name] for name in hints.numbers[:_MOST_COLUMNS]]
-        self._numbers = np.array([loosely_read(text).to_numpy() for text in texts], float)
-        self._labels = [columns[name].str.strip_chars() for name in hints.labels[:3]]
-        self._codes = [labels.rank("dense").to_numpy() for labels in self._labels]
-        self._words = [
-            text.set(pl.Series(np.isfinite(numbers)), "")
-            for text, numbers in zip(texts, self._numbers)
-        ] + self._labels
-        self._has_numbers = np.isfinite(self._numbers).any(0)
-        self._is_data = self._has_numbers.copy()
-
-    def rows(self) -> np.ndarray:
-        marked = self._marked()
-        for each in marked:
-            self._is_data[each.rows] = False
-        for n_labels in range(len(self._codes), 0, -1):
-            self._is_data[self._last_of_each(self._cells(n_labels))] = False
-        self._judge(marked)
-        self._is_data[self._last_of_each([np.flatnonzero(self._is_data)])] = False
-        return np.flatnonzero(self._has_numbers & ~self._is_data)
-
-    def chance_as(self, word: str, rows: np.ndarray) -> float:
-        """That of these rows' all being what the word says of the rows that are left as data."""
-        is_data = self._is_data.copy()
-        is_data[rows] = False
-        return _product(self._chance(row, is_data, meanings_of(word)) for row in rows)
-
-    def _cells(self, n_labels: int) -> list[np.ndarray]:
-        """The rows of each combination of the first labels."""
-        rows = np.flatnonzero(self._is_data)
-        keys = np.array(self._codes[:n_labels])[:, rows]
-        order = np.lexsort(keys)
-        return np.split(rows[order], 1 + np.flatnonzero(np.diff(keys[:, order]).any(0)))
-
-    def _last_of_each(self, cells: list[np.ndarray]) -> list[int]:
-        """The most last rows of every cell that are statistics of its other rows.
-
-        The first of them could be a row of data that fits by accident. So it must be beyond doubt
-        by itself, unless the rows under it fit only without it.
-        """
-        found, fewer_fit = list[int](), False
-        cells = [rows for rows in cells if rows.size > _FEWEST_ROWS]
-        most = min(_MOST_STATISTICS, min(map(len, cells), default=0) - _FEWEST_ROWS)
-        for count in range(1, most + 1):
-            every = _product(
-                self._of_cell(row, rows[:-count]) for rows in cells for row in rows[-count:]
-            )
-            if math.isnan(every):
-                continue
-            first = _product(self._of_cell(rows[-count], rows[:-count]) for rows in cells)
-            last = [row for rows in cells for row in rows[-count:]]
-            if (first if fewer_fit else every) < self._most_chance(last):
-                found = last
-            fewer_fit = True
-        return found
-
-    def _of_cell(self, row: int, data: np.ndarray) -> float:
-        return chance_of(self._numbers[:, row], self._numbers[:, data])
-
-    def _most_chance(self, rows: list[int]) -> float:
-        if not self._codes:
-            return _AMONG_DATA
-        has_others = np.isin(self._codes[0], self._codes[0][rows]).sum() > len(rows)
-        return _AMONG_DATA if has_others else _IN_NO_GROUP
-
-    def _marked(self) -> list[_Marked]:
-        """The likeliest to be data are first: rows without a group, then the commonest labels."""
-        marked = []
-        for text in self._words:
-            for cell in text.filter(self._has_numbers).unique(maintain_order=True):
-                if label := label_in(cell):
-                    rows = np.flatnonzero((text == cell).to_numpy() & self._has_numbers)
-                    marked.append(_Marked(rows, meanings_of(label[1]), _MARKED))
-        marked.sort(key=lambda each: -each.rows.size)
-        is_blank = (self._labels[0] == "").to_numpy() if self._labels else False
-        follows_data = np.logical_or.accumulate(self._has_numbers & np.logical_not(is_blank))
-        blanks = np.flatnonzero(is_blank & self._has_numbers & follows_data)[:, None]
-        return [_Marked(row) for row in blanks if len(blanks) <= _MOST_BLANKS] + marked
-
-    def _judge(self, marked: list[_Marked]) -> None:
-        """Marked rows are data after all, unless they fit. Neighbours pool their evidence."""
-        fitting: dict[int, tuple[float, float]] = {}
-        for rows, meanings, most in marked:
-            chance = _product(self._chance(row, self._is_data, meanings) for row in rows)
-            if math.isnan(chance):
-                self._is_data[rows] = True
-            else:
-                fitting |= dict.fromkeys(rows.tolist(), (chance, most))
-        rows, last_of_data = (
-            np.array(sorted(fitting), int),
-            np.flatnonzero(self._is_data).max(initial=0),
+def summary_rows(
+    cells: Cells, grid: pl.DataFrame, wanted: dict[str, int], labelled: pl.Series, hints: Hints
+) -> np.ndarray:
+    """The rows to pass over. Only the `labelled` rows of the whole `grid` have a `LABEL`."""
+    suspects = list(_with_words(grid, set(wanted.values()), labelled))
+    if hints.has_groups and hints.labels:
+        group = cells.columns[hints.labels[0]]
+        labels = group.unique()
+        marks = labels.filter(is_marked(labels, hints))
+        lacks_group = group.is_null() | group.is_in(marks.implode())
+        if lacks_group.any():
+            suspects.append(_Suspects(lacks_group.arg_true().to_numpy(), None, True))
+    if not suspects:
+        return np.zeros(0, int)
+    table = _Numbers(cells, hints)
+    suspects = [each._replace(rows=each.rows[table.has_numbers[each.rows]]) for each in suspects]
+    suspects = [each for each in suspects if each.rows.size]
+    agreeing = table.agreeing(suspects)
+    every = _rows_of(agreeing)
+    sure = _rows_of([each for each in agreeing if table.is_sure(each, every)])
+    if hints.summary_rows is None and len(sure) < len(every):
+        lines = list(map(str, cells.lines.gather(np.setdiff1d(every, sure))))
+        raise ValueError(
+            f"Line(s) {some_of(lines, 12)} may be summaries of the others: a word in each names a "
+            "statistic, and its numbers agree. Pass --summary-rows drop, or --summary-rows keep "
+            "if they are data."
         )
-        for block in np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1)) if fitting else ():
-            chances, limits = zip(*(fitting[row] for row in block))
-            limit = max(limits) * (_ABOVE_DATA if block[-1] < last_of_data else 1)
-            self._is_data[block] = math.prod(chances) >= limit
+    last = np.setdiff1d(np.flatnonzero(table.has_numbers)[-len(every) - 1 :], every)[-1:]
+    for each in suspects:
+        if np.array_equal(each.rows, last) and re.fullmatch(_TOTALS, each.word or ""):
+            hints.note(
+                f"Line {cells.lines[int(last[0])]} has the word {each.word!r}, but its numbers "
+                "are not that of the other rows, so it was read as data. If it is none, remove it."
+            )
+    return every
 
-    def _chance(self, row: int, is_data: np.ndarray, meanings: Sequence[Meaning]) -> float:
-        """For the set of rows that it fits best."""
-        values, sets = self._numbers[:, row], self._sets_of_rows(row, is_data)
-        return np.fmin.reduce([chance_of(values, self._numbers[:, s], meanings) for s in sets])
 
-    def _sets_of_rows(self, row: int, is_data: np.ndarray) -> Iterator[np.ndarray]:
-        """What a summary may be of: all rows, those since the last one, or a group's."""
-        yield is_data
-        if (above := np.flatnonzero(is_data[:row])).size:
-            start = np.flatnonzero((self._has_numbers & ~is_data)[: above[-1]]).max(initial=-1)
-            yield above[above > start]
-        alike = [rows for codes in self._codes if (rows := is_data & (codes == codes[row])).any()]
-        yield from alike
-        if len(alike) > 1:
-            yield np.all(alike, 0)
-        for labels in self._labels:  # As in "Total A".
-            yield is_data & labels.is_in(labels[int(row)].split()).to_numpy()
+def _rows_of(suspects: list[_Suspects]) -> np.ndarray:
+    return np.unique(np.concatenate([np.zeros(0, int), *(each.rows for each in suspects)]))
+
+
+def _with_words(grid: pl.DataFrame, analysed: set[int], labelled: pl.Series) -> Iterator[_Suspects]:
+    if labelled.is_empty():
+        return
+    pattern = rf"(?i)^\s*{LABEL}\s*$"
+    for position, column in enumerate(grid[labelled]):
+        texts, spellings = column.filter(column.str.contains(pattern)).unique(), defaultdict(list)
+        for text, word in zip(texts, texts.str.extract(pattern)):
+            spellings[word.lower()].append(text)
+        for word, own in sorted(spellings.items()):
+            rows = labelled.filter(column.is_in(own)).to_numpy()
+            yield _Suspects(rows, word, position in analysed)
+
+
+class _Numbers:
+    """The analysed numbers and labels of a table, for asking whether a row summarises others."""
+
+    def __init__(self, cells: Cells, hints: Hints) -> None:
+        columns = [loosely_read(cells.columns[name]) for name in hints.numbers[:_MOST_COLUMNS]]
+        self._values = np.array([column.to_numpy() for column in columns], float)
+        self._labels = [cells.columns[name].fill_null("") for name in hints.labels[:2]]
+        self.has_numbers = np.isfinite(self._values).any(0)
+
+    def agreeing(self, suspects: list[_Suspects]) -> list[_Suspects]:
+        """Those that summarise the data. The others' rows go back among the data, from the top."""
+        suspects = sorted(suspects, key=lambda each: (each.rows[-1], -each.rows.size))
+        n_claims, agreeing = np.zeros(self.has_numbers.size, np.int32), []
+        for each in suspects:
+            n_claims[each.rows] += 1
+        for each in suspects:
+            is_data = self.has_numbers & (n_claims == 0)
+            if all(self._is_summary(int(row), each, is_data) for row in each.rows):
+                agreeing.append(each)
+            else:
+                n_claims[each.rows] -= 1
+        return agreeing if len(agreeing) == len(suspects) else self.agreeing(agreeing)
+
+    def is_sure(self, suspects: _Suspects, summaries: np.ndarray) -> bool:
+        """Among small whole numbers, one row of a real group "Average" may well be the mean."""
+        if not (suspects.is_analysed and re.fullmatch(_TOTALS, suspects.word or "")):
+            return suspects.is_analysed
+        own, data = self._values[:, suspects.rows], np.delete(self._values, summaries, 1)
+        return not all(np.isin(values, column).all() for values, column in zip(own, data))
+
+    def _is_summary(self, row: int, suspects: _Suspects, is_data: np.ndarray) -> bool:
+        for rows in self._sets_of_rows(row, suspects, is_data):
+            is_among_them = rows.size < 2 or rows[0] < row < rows[-1]
+            if not is_among_them and any(
+                _are_statistics(self._values[:, row], self._values[:, rows], statistics)
+                for statistics in suspects.statistics
+            ):
+                return True
+        return False
+
+    def _sets_of_rows(
+        self, row: int, suspects: _Suspects, is_data: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """What it may summarise: all the rows, those of a label, or those since the last one."""
+        above = np.flatnonzero(is_data[:row])
+        choices = []
+        for labels in self._labels:
+            without_word = re.sub(re.escape(suspects.word or ""), "", labels[row], flags=re.I)
+            names = {labels[row], without_word.strip(" :"), *labels[above[-1:]]}
+            choices.append([is_data, *((labels == name).to_numpy() for name in names)])
+        for chosen in itertools.product(*choices):
+            yield np.flatnonzero(np.all([is_data, *chosen], 0))
+        if suspects.rows.size > 1 and above.size:
+            is_summary = self.has_numbers & ~is_data
+            yield above[above > np.flatnonzero(is_summary[: above[-1]]).max(initial=-1)]
+
+
+def _are_statistics(row: np.ndarray, data: np.ndarray, statistics: tuple[Statistic, ...]) -> bool:
+    """Whether each number of a row is one of these statistics of its column, to its last digit."""
+    for value, column in zip(row, data):
+        if np.isfinite(value):
+            digits = np.format_float_positional(value, 12, fractional=False, trim="-")
+            rounding = 0.501 * 10.0 ** -len(digits.partition(".")[2]) + 1e-9 * abs(value)
+            known = column[np.isfinite(column)]
+            if known.size < 2 or all(abs(each(known) - value) > rounding for each in statistics):
+                return False
+    return True

@@ -2,13 +2,12 @@
 
 import re
 from collections import defaultdict
-from typing import cast
 
 import numpy as np
 import polars as pl
 
+from jaxreg._files.cells import Cells
 from jaxreg._files.dates import as_times, without_marked_dates
-from jaxreg._files.grids import Cells, own_categories
 from jaxreg._files.headers import folded
 from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.notation import UNIT, as_numbers, is_marked, missing_values, without_marked
@@ -16,6 +15,10 @@ from jaxreg._files.numbers import read_numbers
 from jaxreg._tables.labels import composed
 
 _FEW_LABELS = 1000
+
+
+class _MixedColumnError(ValueError):
+    pass
 
 
 def _is_factor(cells: Cells, name: str, text: pl.Series) -> bool:
@@ -28,7 +31,7 @@ def _is_factor(cells: Cells, name: str, text: pl.Series) -> bool:
     words = distinct.filter(as_numbers(bare, ".").is_null() & as_numbers(bare, ",").is_null())
     if 0 < len(words) < len(distinct):
         where = text.str.strip_chars().is_in(words.implode())
-        raise ValueError(
+        raise _MixedColumnError(
             f"A control mixes numbers and text: {cells.quoted(name, where)}. Pass it as --factor "
             "if it holds labels, or name that text with --missing."
         )
@@ -52,8 +55,9 @@ def _natural(label: str) -> tuple[int, float, str]:
 
 def _labels(name: str, raw: pl.Series, hints: Hints) -> pl.Series:
     """Text stays text, so 007 keeps its zeros; labels that are numbers still sort as numbers."""
-    column = raw.cast(own_categories()) if raw.dtype == pl.String else raw
-    categories, codes = cast(pl.Categorical, column.dtype).categories, column.to_physical()
+    categories = pl.Categories.random()  # No other column shares them.
+    column = raw.cast(pl.Categorical(categories))
+    codes = column.to_physical()
     count = np.bincount(codes.drop_nulls().to_numpy())
     stored = pl.Series([categories[code] for code in range(len(count))], dtype=pl.String)
     counts = pl.DataFrame({"label": stored, "count": count}).filter(count > 0).drop_nulls()
@@ -95,9 +99,7 @@ def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
     columns, texts, has_coded_gaps = {}, {}, bool(missing_values(hints))
     for name, column in cells.columns.items():
         column = column.alias("")  # Polars would take a name such as ^g$ for a pattern.
-        if cells.delimiter and name in hints.labels:
-            columns[name] = _labels(name, column, hints)
-        elif column.dtype != pl.String:
+        if column.dtype != pl.String:
             is_coded = has_coded_gaps if column.dtype.is_numeric() else hints.missing != MISSING
             columns[name] = without_marked(column, hints) if is_coded else column
         elif name in hints.labels:
@@ -117,3 +119,17 @@ def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
             columns[name] = without_marked_dates(name, column, hints)
     columns |= read_numbers(cells, texts, hints)
     return pl.DataFrame([columns[name].alias(name) for name in cells.columns])
+
+
+def as_numbers_or_text(cells: Cells, name: str, hints: Hints) -> pl.Series:
+    """One column, whatever its part in the analysis: numbers or dates if all are, and else text."""
+    column = cells.columns[name].alias("")
+    column = column.cast(pl.String) if column.dtype in (pl.Enum, pl.Categorical) else column
+    cells, hints = cells._replace(columns={name: column}), hints.without(hints.columns)
+    try:
+        column = typed(cells, hints._replace(either=(name,))).to_series().alias("")
+    except _MixedColumnError:
+        column = _labels(name, column, hints)
+    if column.dtype.is_float():  # Polars holds that NaN is above every number.
+        column = column.fill_nan(None)
+    return (column.cast(pl.String) if column.dtype == pl.Enum else column).alias(name)

@@ -1,35 +1,29 @@
 """Cells from a spreadsheet."""
 
 import datetime
-import io
-import itertools
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
+from typing import Any
 
 import polars as pl
 import python_calamine as calamine
 
 from jaxreg._core.checks import unknown
-from jaxreg._files.grids import Cells, is_blank, legend_lines, wanted_cells
-from jaxreg._files.headers import Header, Record, best_header, positions, with_matches
+from jaxreg._files.cells import Cells, FileTable
+from jaxreg._files.grids import FIRST_ROWS, Grid, is_blank, rows_of_data
+from jaxreg._files.headers import Header, best_header, positions, with_matches
 from jaxreg._files.hints import Hints
 from jaxreg._files.notation import as_numbers
-from jaxreg._files.sheets import (
-    Details,
-    Place,
-    details_of,
-    has_errors,
-    has_merged_rows,
-    in_usual_layout,
-    is_open_document,
-)
+from jaxreg._files.sheets import Details, Package, Place
 
-Value = int | float | str | bool | datetime.time | datetime.date | datetime.timedelta
-Grid = list[list[Value]]
+Values = list[list[Any]]
+"""A sheet's rows, as calamine converts them."""
 
 
 def _text(value: object) -> str:
+    if isinstance(value, calamine.CellError):
+        return value.value
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, datetime.timedelta):
@@ -45,17 +39,12 @@ def _number(value: object) -> float | None:
     return float(value) if isinstance(value, int | float) else None
 
 
-def _records(grid: Grid, after: int) -> Iterator[Record]:
-    for line, values in enumerate(itertools.islice(grid, after, None), after + 1):
-        yield line, list(map(_text, values))
-
-
-def _fill_merged_cells(grid: Grid, ranges: Iterable[tuple[Place, Place]]) -> None:
+def _fill_merged_cells(values: Values, ranges: Iterable[tuple[Place, Place]]) -> None:
     """A cell that is merged over several rows belongs to each of them."""
     for (top, left), (bottom, _) in ranges:
-        for row in grid[top + 1 : bottom + 1]:
+        for row in values[top + 1 : bottom + 1]:
             if left < len(row):
-                row[left] = grid[top][left]
+                row[left] = values[top][left]
 
 
 def _on_one_scale(
@@ -81,16 +70,39 @@ def _on_one_scale(
     return (values / 100).zip_with(is_text, exact)
 
 
+def _refuse_uncalculated(cells: Cells, name: str, position: int, formulas: set[Place]) -> None:
+    """XlsxWriter stores 0 for every formula, and openpyxl nothing."""
+    rows = zip(cells.lines, cells.columns[name])
+    results = {line: text for line, text in rows if (line - 1, position) in formulas}
+    if results and set(results.values()) <= {None, "0"}:
+        raise ValueError(
+            f"Column {name!r} has formulas that were never calculated, from row {min(results)}. "
+            "Open the workbook in a spreadsheet program, recalculate it and save it."
+        )
+
+
+def _values(sheet: calamine.CalamineSheet, n_rows: int | None = None) -> Values:
+    try:
+        return sheet.to_python(False, n_rows, preserve_errors=True)
+    except BaseException as error:
+        if type(error).__name__ not in ("PanicException", "OverflowError"):
+            raise
+        raise ValueError(
+            f"Sheet {sheet.name!r} has a number that is too large for its format of a date or a "
+            "duration. Give that cell the format General."
+        ) from None
+
+
 def _chosen_sheet(book: calamine.CalamineWorkbook, hints: Hints) -> tuple[str, Header]:
     if hints.sheet not in (None, *book.sheet_names):
         raise unknown("sheet", hints.sheet, book.sheet_names)
     headers = {}
     for name in book.sheet_names if hints.sheet is None else [hints.sheet]:
         sheet = book.get_sheet_by_name(name, load_merged_cells=False)
-        top = sheet.to_python(False, hints.skip_rows + 100)
-        headers[name] = best_header(_records(top, hints.skip_rows), hints)
-    n_wanted = len(hints.columns) + len(hints.patterns)
-    complete = [name for name, header in headers.items() if header.n_matches == n_wanted]
+        top = _values(sheet, hints.skip_rows + FIRST_ROWS)
+        records = [(line, list(map(_text, row))) for line, row in enumerate(top, 1)]
+        headers[name] = best_header(records[hints.skip_rows :], hints)
+    complete = [name for name, header in headers.items() if header.has_every_name]
     if len(complete) > 1:
         raise ValueError(
             f"Sheets {', '.join(map(repr, complete))} all have these columns. Choose one with "
@@ -99,40 +111,42 @@ def _chosen_sheet(book: calamine.CalamineWorkbook, hints: Hints) -> tuple[str, H
     return max(headers.items(), key=lambda item: item[1].score)
 
 
-def from_workbook(data: bytes, hints: Hints) -> Cells:
+def from_workbook(data: bytes, hints: Hints) -> FileTable:
     try:
-        data = in_usual_layout(data)
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        package = Package(data)
+        book = calamine.CalamineWorkbook.from_filelike(package.for_calamine())
         name, header = _chosen_sheet(book, hints)
-        sheet = book.get_sheet_by_name(name, load_merged_cells=not is_open_document(data))
+        sheet = book.get_sheet_by_name(name, load_merged_cells=not package.is_open_document)
     except (calamine.CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(f"The workbook is damaged, locked or of another kind: {error}") from None
     if is_blank(header.cells):
         raise ValueError("The file is empty.")
-    hints = with_matches(hints, header.variables())
-    grid: Grid = sheet.to_python(skip_empty_area=False)
-    details, shows_errors = cache(partial(details_of, data, name)), has_errors(data)
-    _fill_merged_cells(grid, sheet.merged_cell_ranges or ())
-    if (shows_errors or has_merged_rows(data)) and (known := details()):
-        _fill_merged_cells(grid, known.merged)
-        for (row, column), text in known.errors.items():  # calamine reads one as empty.
-            if row < len(grid) and column < len(grid[0]):
-                grid[row][column] = text
-    wanted = dict(zip(hints.columns, positions(header.cells, hints.columns)))
-    filled = (row for row in _records(grid, header.line) if not is_blank(row[1]))
-    legends = legend_lines(list(itertools.islice(filled, 200)), wanted, hints)
-    records = _records(grid, max([header.line, *legends]))
-    cells = wanted_cells(records, wanted, len(header.cells), hints)
-    if shows_errors is None and any((column == "").any() for column in cells.columns.values()):
+    hints, values = with_matches(hints, header.variables()), _values(sheet)
+    details = cache(partial(package.details, name))
+    if not package.is_open_document:
+        _fill_merged_cells(values, sheet.merged_cell_ranges)
+    elif package.has_merged_rows and (known := details()):
+        _fill_merged_cells(values, known.merged)
+    texts = [[_text(value) or None for value in row] for row in values[header.line :]]
+    schema = {f"c{i}": pl.String for i in range(len(values[0]))}
+    lines = pl.int_range(header.line + 1, len(values) + 1, eager=True)
+    grid = rows_of_data(Grid(pl.DataFrame(texts, schema, orient="row"), lines), header.cells, hints)
+
+    def read(names: Sequence[str]) -> Cells:
+        cells, rows = grid.columns(header.cells, names), [values[i - 1] for i in grid.lines]
+        exact = dict[str, pl.Series]()
+        cells = cells._replace(exact=exact)
+        for name, position in zip(names, positions(header.cells, names)):
+            if package.has_waiting_formulas and (known := details()):
+                _refuse_uncalculated(cells, name, position, known.formulas)
+            exact[name] = pl.Series([_number(row[position]) for row in rows], dtype=pl.Float64)
+            exact[name] = _on_one_scale(cells, name, position, details, hints)
+        return cells
+
+    analysed = grid.columns(header.cells, hints.columns).columns.values()
+    if package.is_open_document and any(column.null_count() for column in analysed):
         hints.note(
             "Some cells are blank or hold errors such as #DIV/0!, and both count as missing. To "
             "tell them apart, save the workbook as .xlsx."
         )
-    lines = cells.lines.to_list()
-    exact = {
-        name: pl.Series([_number(grid[line - 1][position]) for line in lines], dtype=pl.Float64)
-        for name, position in wanted.items()
-    }
-    cells = cells._replace(exact=exact)
-    scaled = {name: _on_one_scale(cells, name, i, details, hints) for name, i in wanted.items()}
-    return cells._replace(exact=scaled)
+    return FileTable(header.cells, hints, read)

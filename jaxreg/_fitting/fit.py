@@ -64,7 +64,8 @@ def fit(
             "binomial" is for 0 and 1 or for successes, and "poisson" and "negative_binomial" for
             counts. Those three are fitted by maximum likelihood, and their lines are in logits or
             logs. Their tests are Wald's, on infinite df unless there are clusters. "pooled" then
-            means the family's own variance, and with a sandwich y need not be whole.
+            means the family's own variance, and with a sandwich y need not be whole, unless it
+            has `trials`.
         link: "probit", in place of the binomial's logit.
         trials: For the binomial, how many trials each y counts the successes of.
         exposure: For counts, the time or area in which each was made. The lines are then log rates.

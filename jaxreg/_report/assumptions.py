@@ -91,8 +91,8 @@ def _row(findings: Findings, dataset: int, row: int) -> str:
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
     ]
     about = ", ".join([naming.row_label(row), *values, f"{naming.outcome(dataset)} {number(y)}"])
-    name = study.others.name_of(row)
-    place = "a row" if study.is_sampled else study.others.place_of(row)
+    name, outcome = study.others.name_of(row), study.roles.y[dataset % len(study.roles.y)]
+    place = "a row" if study.is_sampled else study.others.place_of(row, outcome)
     return f"{place} ({'' if name is None else f'{label_text(name)}: '}{about})"
 
 

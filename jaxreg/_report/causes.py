@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status
-from jaxreg._core.text import Number, label_text, listed, option, position
+from jaxreg._core.text import Number, label_text, listed, names_flags, option, position
 from jaxreg._core.types import Label
 from jaxreg._fitting.covariance.clusters import ClusteredErrors
 from jaxreg._fitting.covariance.random_effects import RandomEffects
@@ -19,6 +19,21 @@ from jaxreg._fitting.least_squares.diagnosis import Faults
 from jaxreg._report.separation import separation
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
+
+_SQL_WORDS = {"CASE", "FALSE", "INTERVAL", "NOT", "NULL", "TRUE", "USER"}
+"""A column of such a name needs quotes in a condition."""
+
+
+def why_no_estimate(findings: Findings) -> str | None:
+    """The first dataset's cause, if none has a line, a common slope or a difference."""
+    estimates = [getattr(finding.result, "estimate", np.nan) for finding in findings]
+    if any(np.isfinite(values).any() for values in (findings.fit.slope, *estimates)):
+        return None
+    cause = Causes(findings, 0).of(findings.fit.status[0])
+    if findings.study.n_datasets == 1:
+        return cause
+    names = findings.naming.outcome(0), findings.naming.subgroup(0)
+    return f"to take the first, for {' in '.join(filter(None, names))}, {cause}"
 
 
 class Causes:
@@ -115,7 +130,7 @@ class Causes:
     def _no_curve(self, status: Status, where: str) -> str:
         x, spec = self._naming.covariates[0], self._findings.study.spec
         if status == Status.NOT_POSITIVE:
-            return f"{x} has a value of 0 or less, which has no log; remove it or add a constant"
+            return f"{x} has a value of 0 or less, which has no log; {self._leaving_out(x)}"
         mend = f"use fewer {option('knots')}, or give their values"
         if status == Status.TOO_FEW_VALUES:
             mend = mend if spec.curve == "spline" else f"use a simpler {option('curve')}"
@@ -129,6 +144,16 @@ class Causes:
             return f"{where} has a range of {x} that does not span the knots at {places}; {mend}"
         ends = f"{position(whole.low, whole)} to {position(whole.high, whole)}"
         return f"the knots at {places} tie, or are not inside the range of {x}, {ends}; {mend}"
+
+    def _leaving_out(self, x: str) -> str:
+        """Adding a constant to x instead would change every result, a potency most of all."""
+        if not names_flags.get():
+            return "leave out those rows"
+        is_plain = x.isidentifier() and x.upper() not in _SQL_WORDS
+        condition = (x if is_plain else '"{}"'.format(x.replace('"', '""'))) + " > 0"
+        if (left_out := self._findings.study.left_out) is not None:
+            condition = f"({left_out.condition}) AND {condition}"
+        return f"leave out those rows with {option('where', condition)}"
 
     def _has_clustered_noise(self) -> bool:
         state = self._findings.study.state

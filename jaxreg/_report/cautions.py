@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import label_text, listed, option, position, some_of
+from jaxreg._core.text import counted, label_text, listed, option, position, some_of
 from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._report import (
@@ -70,6 +70,7 @@ def _cautions(findings: Findings) -> list[Caution]:
         *families.cautions(findings),
         *assumptions.cautions(findings),
         *potency.cautions(findings),
+        _set_aside(findings),
         _many_dropped(findings),
         _said("extrapolation", _may_extrapolate(findings), partial(_extrapolation, findings)),
         *(_of_finding(findings, finding) for finding in findings),
@@ -122,6 +123,26 @@ def _numeric_group(findings: Findings) -> Iterator[Caution]:
             f"place of {option('group')}."
         )
         yield Caution("numeric_group", list(range(study.n_datasets)), lambda _: message)
+
+
+def _set_aside(findings: Findings) -> Caution:
+    levels = findings.study.set_aside
+    n_rows = sum(levels.values(), np.zeros(findings.study.n_datasets, int))
+
+    def message(dataset: int) -> str:
+        named = [
+            f"{label_text(level.column)} is {label_text(level.label)}"
+            for level, counts in levels.items()
+            if counts[dataset]
+        ]
+        where = some_of(named, 6).replace(" and ", " or ")
+        return (
+            f"{findings.naming.outcome(dataset)} never varies where {where}. Such rows tell "
+            f"nothing about the other effects, so {counted(n_rows[dataset], 'row')} had to be set "
+            "aside, and averages are over the rest."
+        )
+
+    return Caution.where("rows_set_aside", n_rows > 0, message)
 
 
 def _many_dropped(findings: Findings) -> Caution:

@@ -18,6 +18,7 @@ def controls(findings: Findings, dataset: int) -> Iterator[Block]:
     study, fit, ratio = findings.study, take(findings.fit, dataset), findings.naming.scale.ratio
     if fit.adjust_slope is None or fit.adjust_stderr is None or np.isnan(fit.adjust_slope).all():
         return
+    aside = [level.control for level, n_rows in study.set_aside.items() if n_rows[dataset]]
     rows, unlisted = [], []
     for name in study.roles.adjust:
         places = [i for i, own in enumerate(study.controls) if own == name]
@@ -26,7 +27,7 @@ def controls(findings: Findings, dataset: int) -> Iterator[Block]:
             kept := [i for i in places if np.isfinite(fit.adjust_slope[i])]
         ):
             levels = dict(zip(places, map(label_text, study.factors[name])))
-            base = [level for i, level in levels.items() if i not in kept]
+            base = [level for i, level in levels.items() if i not in (*kept, *aside)]
             against = base[0] if len(base) == 1 else "the rest"
             labels = {i: f"{label_text(name)}: {levels[i]} - {against}" for i in kept}
         elif name in study.factors:

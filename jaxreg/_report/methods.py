@@ -25,12 +25,14 @@ def paragraph(findings: Findings, rows: str, dataset: int | None = None) -> str:
     datasets = EVERY if dataset is None else [dataset]
     sources = [_ROGOSA, *[_POTTHOFF] * (not findings.options.is_parallel)]
     sources += [_RANK_TEST] * ("potthoff_slopes" in findings)
+    left_out = findings.study.left_out
     sentences = [
         _model(findings),
         *mixed.method(findings, dataset),
         *_family(findings, dataset),
         *_knots(findings, dataset),
         *_absorbed(findings),
+        *([] if left_out is None else [left_out.sentence]),
         rows,
         *_engine(findings),
         *wording.units_text(findings),
@@ -184,6 +186,8 @@ def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:
             "Cochran's Q on its levels' estimates, allowing for their degrees of freedom. Those "
             "tests had the same adjustment among themselves."
         )
+    if findings.study.lacks_label.any() and (roles.splits or findings.is_pooled):
+        sentences.append("Only the known levels are compared and pooled, and not (missing).")
     if findings.is_pooled:
         sentences.append(
             "Overall effects are unadjusted random-effects means of the subgroups' estimates, by "

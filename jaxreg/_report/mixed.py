@@ -12,6 +12,8 @@ from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
 from jaxreg._study.findings import Findings
 from jaxreg._study.random_effects import Spread
+from jaxreg._study.study import Study
+from jaxreg._tables.labels import factorize
 
 _PERFECT = 1 - 1e-5
 """A correlation at the mean x beyond this is 1, but for rounding."""
@@ -122,6 +124,43 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     least = _FEW_FOR_AN_EFFECT * findings.study.spec.n_random + further
     are_few = (counts < least) & findings.is_compared
     yield Caution.where("few_clusters", np.asarray(are_few), partial(_few_clusters, findings))
+    n_repeated = _n_in_several_groups_at_one_x(findings.study)
+    are_most = (2 * n_repeated >= counts) & findings.is_compared
+    yield Caution.where(
+        "reused_labels", np.asarray(are_most), partial(_reused, findings, n_repeated)
+    )
+
+
+def _n_in_several_groups_at_one_x(study: Study) -> np.ndarray:
+    """For each dataset: the clusters whose first x comes in more than one group, and never twice
+    in one. So it is with a crossover's visits, and with subjects that are numbered in each group.
+    """
+    rows = study.rows
+    assert rows.cluster is not None
+    used = np.flatnonzero(rows.has_design())
+    unit = factorize(rows.segment[used] * np.int64(rows.cluster.max() + 1) + rows.cluster[used])
+    x, first_x = study.x[0][used], np.full(len(unit.levels), np.inf)
+    np.minimum.at(first_x, unit.codes, x)
+    is_first, n_groups = x == first_x[unit.codes], len(study.groups)
+    cells = unit.codes[is_first] * np.int64(n_groups) + rows.group[used][is_first]
+    visits = np.bincount(cells, minlength=first_x.size * n_groups).reshape(-1, n_groups)
+    subgroup = np.array(unit.levels, np.int64) // (rows.cluster.max() + 1)
+    is_repeated = (visits.sum(1) > 1) & (visits.max(1) == 1)
+    counts = np.bincount(subgroup[is_repeated], minlength=len(study.subgroups))
+    return counts.repeat(len(study.roles.y))
+
+
+def _reused(findings: Findings, n_repeated: np.ndarray, dataset: int) -> str:
+    assert findings.fit.n_clusters is not None
+    name, n_clusters = label_text(findings.study.roles.cluster), findings.fit.n_clusters[dataset]
+    which = "Each" if n_repeated[dataset] >= n_clusters else f"Each of {n_repeated[dataset]:,}"
+    groups = "both groups" if len(findings.study.groups) == 2 else "several groups"
+    return (
+        f"{which} of the {n_clusters:,} labels of {name} has rows in {groups}, at the same "
+        f"{findings.naming.covariates[0]}, and is taken for one subject, as in a crossover. If "
+        f"{name} was numbered within each group, these p-values are wrong: give every subject a "
+        f"label of its own. Without {option('random')}, the errors are valid either way."
+    )
 
 
 def _slopes(findings: Findings, dataset: int) -> str:

@@ -9,6 +9,7 @@ from jaxreg._core.status import Status
 from jaxreg._core.text import counted, label_text, listed, number, pvalue
 from jaxreg._report.document import Block, Heading, Table
 from jaxreg._study.screening import NamedScreen
+from jaxreg._tables.sources import LeftOut
 
 _SHOWN = 10
 _TITLES = {"equal_slopes": "Equal slopes", "equal_lines": "Equal lines", "ancova": "ANCOVA"}
@@ -16,13 +17,15 @@ _ERRORS = {"pooled": "one error variance", "separate": "an error variance for ea
 _ESTIMATES = {"equal_slopes": "slope difference", "ancova": "adjusted difference"}
 
 
-def screen_report(found: NamedScreen) -> Iterator[Block]:
+def screen_report(found: NamedScreen, left_out: LeftOut | None) -> Iterator[Block]:
     roles, result = found.roles, found.result
     pairs = f"{counted(len(roles.y), 'outcome')} on {counted(len(roles.x), 'covariate')}"
     pairs = pairs if roles.y else f"each of {len(roles.x):,} variables on every other"
     controls = f", adjusted for {listed(roles.adjust)}" if roles.adjust else ""
     compared = f"compared by {label_text(roles.group)} ({found.contrast})"
     yield Heading(f"{_TITLES[found.settings.test]}: {pairs}, {compared}{controls}")
+    if left_out is not None:
+        yield left_out.sentence
     dropped = f"{found.n_dropped:,} dropped for a missing group or control"
     yield (
         f"{counted(found.n_rows, 'row')}, {dropped if found.n_dropped else 'none dropped'}. Each "
@@ -34,8 +37,7 @@ def screen_report(found: NamedScreen) -> Iterator[Block]:
         if result.n_skipped
         else "none skipped."
     )
-    if not (n_kept := result.pvalue.size):
-        return
+    n_kept = result.pvalue.size
     n_rejected = int((result.adjusted_pvalue < LEVEL).sum())
     settings, at_least = found.settings, " or more" * (not result.has_all_discoveries)
     method = "Holm's" if settings.correction == "holm" else "the Benjamini-Hochberg"

@@ -53,6 +53,8 @@ def rows_text(findings: Findings, used: Number, dropped: Number) -> str:
         cause += " or a weight that is not positive"
     if (size := findings.study.roles.size) is not None:
         cause += f" or a 0 in {label_text(size)}"
+    if any(part.set_aside for _, part in findings.study.parts):
+        cause += " or a control's level in which the outcome never varies"
     lost = f"{dropped:,} dropped for {cause}" if dropped else "none dropped"
     return f"{counted(used, 'row')} used, {lost}."
 

@@ -10,6 +10,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._tables.annotated import dense_blocks
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.roles import Roles
+from jaxreg._tables.sources import Places
 
 
 class _Rule(NamedTuple):
@@ -20,13 +21,15 @@ class _Rule(NamedTuple):
     """Whether the trials or the exposure are at fault, and not y."""
 
 
-def for_family(table: Encoded, roles: Roles, spec: Spec, first_row: int) -> Encoded:
+def for_family(
+    table: Encoded, roles: Roles, spec: Spec, first_row: int = 0, places: Places | None = None
+) -> Encoded:
     """Only the rows that would be used count. `first_row` is this table's place in a stream."""
     if spec.family == "gaussian":
         return table
     if roles.own_x:
         each = (
-            for_family(table.of_outcome(i), roles.of_outcome(i), spec, first_row)
+            for_family(table.of_outcome(i), roles.of_outcome(i), spec, first_row, places)
             for i in range(len(roles.y))
         )
         return table._replace(y=np.concatenate([own.y[:] for own in each]))
@@ -41,9 +44,11 @@ def for_family(table: Encoded, roles: Roles, spec: Spec, first_row: int) -> Enco
                     name, value = roles.size, table.size[row]
                 n_more = is_broken[outcome].sum() - 1
                 more = f", and is impossible in {counted(n_more, 'more row')}" if n_more else ""
+                place = f"row {first_row + row:,}, counting from 0"
+                place = place if places is None else places.of(int(row), name)
                 raise ValueError(
-                    f"{label_text(name)} is {number(value, 10)} in row {first_row + row:,}, "
-                    f"counting from 0{more}. Under {option('family', spec.family)}, {rule}"
+                    f"{label_text(name)} is {number(value, 10)} in {place}{more}. Under "
+                    f"{option('family', spec.family)}, {rule}"
                 )
         n_checked += len(y)
     if spec.family != "lognormal":
@@ -59,15 +64,19 @@ def _are_fractions(values: np.ndarray) -> np.ndarray:
         return np.abs(values - np.rint(values)) > 8 * np.finfo(float).eps * values
 
 
-def positive_rule() -> str:
-    poisson = f"{option('family', 'poisson')} with {option('covariance', 'HC3')}"
+def positive_rule(spec: Spec) -> str:
+    poisson = option("family", "poisson")
+    if spec.is_mixed:
+        poisson += f" without {option('random')}"
+    elif not spec.is_clustered:
+        poisson += f" with {option('covariance', 'HC3')}"
     return f"y must be above 0 and finite. For ratios where y can be 0, use {poisson}."
 
 
 def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> Iterator[_Rule]:
     robust = option("covariance", "HC3")
     if spec.family == "lognormal":
-        yield _Rule((y <= 0) | (y == np.inf), positive_rule())
+        yield _Rule((y <= 0) | (y == np.inf), positive_rule(spec))
         return
     mend = "If this is a code for no answer, make it missing."
     yield _Rule((y < 0) | (y == np.inf), f"y cannot be negative or infinite. {mend}")
@@ -84,7 +93,10 @@ def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> 
         yield _Rule((y > 0) & (size == 0), "events need an exposure above 0.", True)
     if spec.takes_fractions:
         return
+    if is_binomial and size is not None:
+        rule = f"y must count the successes out of {label_text(roles.size)}, and so be whole."
+        yield _Rule(_are_fractions(y), f"{rule} If it is their share, multiply it by the trials.")
+        yield _Rule(_are_fractions(size), "the trials must be whole numbers.", True)
+        return
     mend = f"Give the number of {counted_things}, with any {option(what)}, or else use {robust}."
     yield _Rule(_are_fractions(y), f"y must be a whole number. {mend}")
-    if is_binomial and size is not None:
-        yield _Rule(_are_fractions(size), "the trials must be whole numbers.", True)

@@ -21,6 +21,7 @@ from jaxreg._runtime.notices import progress_bar
 from jaxreg._study.accumulation import fit_table, merged, one_after_another, side_by_side, solved
 from jaxreg._study.bases import on_basis
 from jaxreg._study.cells import pooled
+from jaxreg._study.certain_levels import levels_of, sifted
 from jaxreg._study.outcomes import for_family
 from jaxreg._study.study import Study
 from jaxreg._study.views import Layout, TableRows, View
@@ -68,13 +69,14 @@ def read_study(
     """
     frames = (frame_of(source, roles) for source in sources.tables)
     is_stream, moments = sources.is_stream, None
+    places = None if sources.only is None else sources.only.places
     encoder, sizes, table = Encoder(roles, may_absorb=not is_stream), np.zeros(0, np.int64), None
     is_yes_no = spec.family == "binomial" and roles.size is None
     progress = progress_bar(None, "Reading", backend.progress if is_stream else False, "rows")
     with progress as bar, ThreadPoolExecutor(1) as spare_core:
         for frame in filter(lambda frame: frame.size, frames):
             y, events = events_of(frame, roles.y, event) if is_yes_no else (None, {})
-            table = for_family(encoder.encode(frame, y), roles, spec, int(sizes.sum()))
+            table = for_family(encoder.encode(frame, y), roles, spec, int(sizes.sum()), places)
             kept = None if is_stream else spare_core.submit(table.detached)
             sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
             sizes += np.bincount(table.segment, minlength=sizes.size)
@@ -88,7 +90,11 @@ def read_study(
     layout = Layout.of(encoder, reference)
     check(encoder.roles)
     expand = partial(on_basis, curve, backend) if spec.has_basis else None
-    rows = TableRows(kept.result() if kept else table, layout, expand)
+    sift = None
+    if spec.is_generalized:
+        levels = list(levels_of(table.controls, encoder.controls, encoder.factors))
+        sift = partial(sifted, levels, spec.family == "binomial") if levels else None
+    rows = TableRows(kept.result() if kept else table, layout, expand, sift=sift)
     if spec.has_basis:
         spec = spec._replace(n_covariates=len(rows.of(View(0, 0 if roles.own_x else None)).x))
     if moments is None:

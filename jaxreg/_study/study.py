@@ -29,12 +29,14 @@ from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.accumulation import fit_table
 from jaxreg._study.batches import Part, in_order
+from jaxreg._study.certain_levels import Level
 from jaxreg._study.views import TableRows, View, views_of
 from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
+from jaxreg._tables.sources import LeftOut
 
 T = TypeVar("T")
 EVERY = slice(None)
@@ -91,6 +93,7 @@ class Study:
     events: dict[Label, Label] = dataclasses.field(default_factory=dict)
     """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""
     engine: Engine | None = None
+    left_out: LeftOut | None = None
     view: View = dataclasses.field(default_factory=View)
     """Which rows of the table are this study's."""
     n_parts: int = 1
@@ -139,6 +142,11 @@ class Study:
             return [Split(self.roles.by, range(len(self.subgroups)))]
         ends = np.cumsum([0, *self.split_sizes]).tolist()
         return list(map(Split, [(), *self.roles.splits], map(range, ends, ends[1:])))
+
+    @cached_property
+    def lacks_label(self) -> np.ndarray:
+        """The subgroups of rows whose level is not known. They are analysed, but are no level."""
+        return np.array([any(label is None for label in own) for own in self.subgroups])
 
     def split_of(self, subgroup: int) -> int:
         return next(i for i, split in enumerate(self.splits) if subgroup in split.subgroups)
@@ -228,6 +236,11 @@ class Study:
         """The rows at hand, with groups and subgroups coded by their final positions."""
         assert not self.is_composite, "Only its parts have rows."
         return self._table.of(self.view)
+
+    @property
+    def set_aside(self) -> dict[Level, np.ndarray]:
+        """The controls' levels in which y never varies, with their rows in each dataset."""
+        return {} if self.table is None else self.table.set_aside(self.view)
 
     def with_every_row(self, what: str, instead: str) -> "Study":
         """If only a sample is at hand, the others are fetched now, as in `TableRows.whole`."""

@@ -13,6 +13,7 @@ from jaxreg._fitting.dispatch import HostState
 from jaxreg._runtime.devices import Backend
 from jaxreg._study.accumulation import fit_table, one_after_another, side_by_side
 from jaxreg._study.bases import OnBasis
+from jaxreg._study.certain_levels import Level, Sifted
 from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded, Encoder, Subgroups
 from jaxreg._tables.roles import Roles
@@ -61,10 +62,15 @@ class TableRows:
         layout: Layout,
         expand: Callable[[Encoded, int, np.ndarray | None], OnBasis] | None = None,
         read_all: Callable[[str, str], Encoded] | None = None,
+        sift: Callable[[Encoded, int], Sifted] | None = None,
     ) -> None:
-        """`expand` puts the model's basis in place of x. With `read_all`, these are a sample."""
+        """`expand` puts the model's basis in place of x. With `read_all`, these are a sample.
+
+        `sift` sets aside the rows that can tell nothing.
+        """
         self._encoded, self._layout, self._expand = encoded, layout, expand
         self._read_all, self.is_sample = read_all, read_all is not None
+        self._sift, self._sifted = sift, dict[View, Sifted]()
         self._segments: dict[int, np.ndarray] = {}
         self._anchors: dict[View, np.ndarray] = {}
         self._kept_knots: np.ndarray | None = None
@@ -94,7 +100,16 @@ class TableRows:
             final = self._layout.splits[view.split].of_segment
             self._segments[view.split] = _recoded(self._encoded.segment, final)
         rows = self._encoded._replace(group=self._group, segment=self._segments[view.split])
-        return rows if view.outcome is None else rows.of_outcome(view.outcome)
+        rows = rows if view.outcome is None else rows.of_outcome(view.outcome)
+        if self._sift is None:
+            return rows
+        if view not in self._sifted:
+            self._sifted[view] = self._sift(rows, self._n_subgroups(view))
+        return self._sifted[view].rows
+
+    def set_aside(self, view: View) -> dict[Level, np.ndarray]:
+        """As `Sifted` has it, once the view has been fitted."""
+        return self._sifted[view].set_aside if view in self._sifted else {}
 
     def of(self, view: View) -> Encoded:
         """The same, with the model's covariates."""

@@ -15,8 +15,11 @@ _VALUES_AT_ONCE = 2**23
 class SparseOutcomes:
     """As an array (outcomes, rows), of which only the outcomes that are indexed become dense."""
 
-    def __init__(self, matrix: SparseMatrix) -> None:
-        self._matrix, self.shape = matrix.tocsr(), matrix.shape
+    def __init__(
+        self, matrix: SparseMatrix, blanks: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
+        """`blanks` are as `with_blanks` takes them."""
+        self.matrix, self.shape, self._blanks = matrix.tocsr(), matrix.shape, blanks
         self.size = self.shape[0] * self.shape[1]
 
     def __len__(self) -> int:
@@ -29,9 +32,11 @@ class SparseOutcomes:
         first, *rest = index if isinstance(index, tuple) else (index,)
         wanted = np.arange(len(self))[first]
         distinct, place = np.unique(wanted, return_inverse=True)
-        return (
-            self._matrix[distinct].toarray().astype(float)[place.reshape(np.shape(wanted)), *rest]
-        )
+        values = self.matrix[distinct].toarray().astype(float)
+        if self._blanks is not None:
+            is_blank, cell = self._blanks
+            values[is_blank[distinct][:, cell]] = np.nan
+        return values[place.reshape(np.shape(wanted)), *rest]
 
 
 Outcomes: TypeAlias = np.ndarray | SparseOutcomes
@@ -42,6 +47,13 @@ def dense_blocks(outcomes: Outcomes) -> Iterator[np.ndarray]:
     step = max(_VALUES_AT_ONCE // max(outcomes.shape[1], 1), 1)
     step = step if isinstance(outcomes, SparseOutcomes) else max(len(outcomes), 1)
     return (outcomes[start : start + step] for start in range(0, len(outcomes), step))
+
+
+def with_blanks(outcomes: Outcomes, is_blank: np.ndarray, cell: np.ndarray) -> Outcomes:
+    """Each outcome is missing in some cells of rows, (outcomes, cells). `cell` is each row's."""
+    if isinstance(outcomes, SparseOutcomes):
+        return SparseOutcomes(outcomes.matrix, (is_blank, cell))
+    return np.where(is_blank[:, cell], np.nan, outcomes)
 
 
 def is_annotated(table: object) -> bool:

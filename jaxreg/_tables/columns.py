@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreg._core.dates import as_times
 from jaxreg._core.types import Label
-from jaxreg._tables.labels import Labels, factorize, is_missing, without_missing
+from jaxreg._tables.labels import Labels, factorize, is_missing, told_apart, without_missing
 
 Column: TypeAlias = nw.Series | np.ndarray
 NativeColumn: TypeAlias = Any
@@ -30,10 +30,20 @@ def _plain_arrow(values: NativeColumn) -> NativeColumn:
         values = arrow.chunked_array([values])
     if arrow.types.is_run_end_encoded(kind):
         return _plain_arrow(importlib.import_module("pyarrow.compute").run_end_decode(values))
+    if arrow.types.is_interval(kind):  # DuckDB's INTERVAL, for which a month has 30 days
+        return arrow.chunked_array([_as_durations(values.combine_chunks())])
     plain = {arrow.string_view(): arrow.large_string(), arrow.binary_view(): arrow.large_binary()}
     if arrow.types.is_dictionary(kind) and kind.value_type in plain:
         return values.cast(arrow.dictionary(kind.index_type, plain[kind.value_type], kind.ordered))
     return values.cast(plain[kind]) if kind in plain else values
+
+
+def _as_durations(intervals: NativeColumn) -> NativeColumn:
+    layout = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
+    parts = np.frombuffer(intervals.buffers()[1], layout, len(intervals), intervals.offset * 16)
+    days = (30 * parts["months"].astype(np.int64) + parts["days"]).astype("m8[D]")
+    durations = days + (parts["nanoseconds"] // 1000).astype("m8[us]")
+    return nw.dependencies.get_pyarrow().array(durations, mask=np.asarray(intervals.is_null()))
 
 
 def _arrow_series(values: NativeColumn) -> nw.Series:
@@ -177,11 +187,16 @@ def _few_labels(column: nw.Series) -> Labels | None:
 def _levels(distinct: nw.Series) -> list[Label]:
     """Python's times stop at microseconds, so finer ones stay NumPy's."""
     if getattr(distinct.dtype, "time_unit", None) != "ns":
-        return distinct.to_list()
+        return _python_values(distinct)
     times = cast(np.ndarray, times_of(distinct))
     is_fine = times.view(np.int64) % 1000 != 0
-    coarse = iter(distinct[np.flatnonzero(~is_fine)].to_list())
+    coarse = iter(_python_values(distinct[np.flatnonzero(~is_fine)]))
     return [time if fine else next(coarse) for time, fine in zip(times, is_fine)]
+
+
+def _python_values(distinct: nw.Series) -> list[Label]:
+    has_zone = getattr(distinct.dtype, "time_zone", None) is not None
+    return list(map(told_apart, distinct.to_list())) if has_zone else distinct.to_list()
 
 
 def _codes_and_distinct(column: nw.Series) -> tuple[np.ndarray, nw.Series]:

@@ -1,6 +1,7 @@
 """From a column of labels to integer codes."""
 
 import contextlib
+import datetime
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
@@ -21,6 +22,13 @@ def is_list_like(value: object) -> TypeGuard[Iterable[Any]]:
 def composed(label: L) -> L:
     """With accents composed, so that both of Unicode's ways to write one are equal."""
     return cast(L, unicodedata.normalize("NFC", label)) if isinstance(label, str) else label
+
+
+def told_apart(label: Label) -> Label:
+    """When summer time ends an hour repeats, and Python takes its two runs to be equal."""
+    if isinstance(label, datetime.datetime) and label.fold and label.tzinfo is not None:
+        return label.replace(tzinfo=datetime.timezone(label.utcoffset() or datetime.timedelta()))
+    return label
 
 
 class Labels(NamedTuple):
@@ -53,15 +61,19 @@ def factorize(values: np.ndarray) -> Labels:
             levels = [int(low) + offset for offset in np.flatnonzero(seen).tolist()]
             return Labels((np.cumsum(seen, dtype=np.int32) - 1)[offsets], levels)
     if values.dtype.kind in "OT":
-        index: dict[Label, int] = {}
-        codes = np.fromiter(
-            (index.setdefault(v, len(index)) for v in values), np.int32, values.size
-        )
-        return without_missing(codes, list(index))
+        labels = _by_appearance(values)
+        has_zones = any(getattr(level, "tzinfo", None) for level in labels.levels[:1])
+        return _by_appearance(list(map(told_apart, values))) if has_zones else labels
     distinct, inverse = np.unique(values, return_inverse=True)
     return without_missing(
         inverse, list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
     )
+
+
+def _by_appearance(values: np.ndarray | list[Label]) -> Labels:
+    index: dict[Label, int] = {}
+    codes = np.fromiter((index.setdefault(v, len(index)) for v in values), np.int32, len(values))
+    return without_missing(codes, list(index))
 
 
 def without_missing(codes: np.ndarray, levels: list[Label]) -> Labels:
@@ -102,7 +114,7 @@ class Registry:
                 self.codes, key=lambda level: self._declared.get(level, len(self._declared))
             )
         try:
-            return sorted(cast(Iterable[Any], self.codes))
+            return sorted(cast(Iterable[Any], self.codes), key=composed)
         except TypeError:  # Labels of mixed types
             return sorted(self.codes, key=label_text)
 

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
 from jaxreg._tables.columns import as_column, labels_of
 from jaxreg._tables.labels import Labels, as_number
@@ -27,13 +26,7 @@ class Others:
     """A copy of their first rows. Nothing is made of them until a report asks."""
 
     def __init__(self, columns: dict[Label, NativeTable], places: Places | None = None) -> None:
-        self._columns, self._places = columns, places
-
-    @property
-    def places(self) -> Places | None:
-        """None too for a pandas index whose labels repeat."""
-        repeats = self._places and getattr(self._places.labels, "is_unique", True) is False
-        return None if repeats else self._places
+        self._columns, self.places = columns, places
 
     @staticmethod
     def of(source: Source, used: Collection[Label]) -> "Others":
@@ -63,13 +56,9 @@ class Others:
                 found[name] = codes
         return found
 
-    def place_of(self, row: int) -> str:
-        """Where its user would look for a row."""
-        if (places := self.places) is None:
-            return f"row {row:,}"
-        label = places.labels[row]
-        parts = label if isinstance(label, tuple) else [label]
-        return f"{places.noun} {' / '.join(map(label_text, parts))}"
+    def place_of(self, row: int, column: Label) -> str:
+        """Where its user would look for a value."""
+        return f"row {row:,}" if self.places is None else self.places.of(row, column)
 
     def name_of(self, row: int) -> Label | None:
         """From the first column of text that tells all the rows apart."""

@@ -13,6 +13,22 @@ from jaxreg._tables.engines import LazyTable
 
 Total = Literal["sum", "min", "max", "count"]
 ROWS, _CELL = "rows", "cell"
+CHANGED = (
+    "The table gave other rows when it was read again. If its query draws random numbers, or its "
+    "files are being written, store it first."
+)
+
+
+class Known(NamedTuple):
+    """Cells that a later pass finds again, by the engine's own hash of each label.
+
+    So no label is sent back, whatever its type, and a missing one matches as any other does.
+    """
+
+    columns: tuple[Label, ...]
+    hashes: np.ndarray
+    """(cells, columns)"""
+    n_rows: np.ndarray
 
 
 class Cells(NamedTuple):
@@ -21,15 +37,19 @@ class Cells(NamedTuple):
     columns: tuple[Label, ...]
     labels: nw.DataFrame
     """With a column for each of those, in their order."""
+    hashes: np.ndarray
+    n_rows: np.ndarray
 
-    def distinct(self, columns: Sequence[Label], among: np.ndarray) -> tuple["Cells", np.ndarray]:
+    def distinct(self, columns: Sequence[Label], among: np.ndarray) -> tuple[Known, np.ndarray]:
         """Each combination of these columns once, and the first of these positions that has it."""
-        keys = [_key(i) for i in range(len(columns))]
-        own = self.labels[among].select(
-            nw.nth(self.columns.index(name)).alias(key) for name, key in zip(columns, keys)
-        )
-        first = own.with_row_index(_CELL).unique(keys, keep="first")
-        return Cells(tuple(columns), first.drop(_CELL)), among[first[_CELL].to_numpy()]
+        hashes = self.hashes[:, list(map(self.columns.index, columns))]
+        combination = np.zeros(len(hashes), np.int64)
+        for own in hashes.T:
+            distinct, codes = np.unique(own, return_inverse=True)
+            _, combination = np.unique(combination * distinct.size + codes, return_inverse=True)
+        found, first = np.unique(combination[among], return_index=True)
+        n_rows = np.bincount(combination, self.n_rows)[found]
+        return Known(tuple(columns), hashes[among[first]], n_rows), among[first]
 
 
 class Totals(NamedTuple):
@@ -44,10 +64,14 @@ def _key(position: int) -> str:
     return f"key{position}"
 
 
+def _hash(position: int) -> str:
+    return f"hash{position}"
+
+
 class Query:
     """Collects the terms to total. Its `parameter`s have a value for each of the `known` cells."""
 
-    def __init__(self, table: LazyTable, by: Sequence[Label], known: Cells | None = None) -> None:
+    def __init__(self, table: LazyTable, by: Sequence[Label], known: Known | None = None) -> None:
         """It groups by the columns `by`, and by the known cells. A row in none is left out."""
         self._table, self._by, self._known = table, tuple(by), known
         self._keys = tuple(dict.fromkeys([*(known.columns if known else ()), *by]))
@@ -76,23 +100,32 @@ class Query:
         return name
 
     def run(self, purpose: str, progress: bool | None) -> Totals:
-        """Each piece of the table has cells of its own, so a cell's labels may come again."""
+        """Each piece of the table has cells of its own, so a cell's labels may come again.
+
+        It stops unless every row that was counted before is accounted for.
+        """
         parts = nw.concat(list(self._of_pieces(purpose, progress)))
 
         def numbers(name: str) -> np.ndarray:
             return numbers_of(name, as_column(name, parts[name].to_native()))
 
-        labels = parts.select(_key(self._keys.index(name)) for name in self._by)
         values = {name: numbers(name) for name in (ROWS, *self._terms)}
-        known = np.zeros(len(parts)) if self._known is None else numbers(_CELL)
-        return Totals(Cells(self._by, labels), values, known.astype(np.intp))
+        known = np.zeros(len(parts), np.intp) if self._known is None else numbers(_CELL).astype(int)
+        expected = [self._table.n_rows] if self._known is None else self._known.n_rows
+        if not np.array_equal(np.bincount(known, values[ROWS], len(expected)), expected):
+            raise ValueError(CHANGED)
+        places = list(map(self._keys.index, self._by))
+        hashes = np.array([numbers(_hash(place)) for place in places], np.int64).T
+        cells = Cells(self._by, parts.select(map(_key, places)), hashes, values[ROWS])
+        return Totals(cells, values, known)
 
     def _of_pieces(self, purpose: str, progress: bool | None) -> Iterator[nw.DataFrame]:
         table = self._table
         if not table.pieces:
             yield table.collect(self._on(table.frame))
             return
-        with progress_bar(table.n_rows, purpose, progress, "rows") as bar:
+        total = sum(n_rows for _, n_rows in table.pieces)
+        with progress_bar(total, purpose, progress, "rows") as bar:
             for piece, n_rows in table.pieces:
                 yield table.collect(self._on(piece))
                 bar.update(n_rows)
@@ -102,22 +135,19 @@ class Query:
         numbers = {own: self._table.number(name) for name, own in self._numbers.items()}
         rows, by = piece.select(**keys, **numbers), [_key(self._keys.index(n)) for n in self._by]
         if self._known is not None:
-            rows, by = self._joined(rows, self._known.labels), [*by, _CELL]
+            rows, by = self._joined(rows, self._known), [*by, _CELL]
         for step in filter(None, self._steps):
             rows = rows.with_columns(**step)
         totals = [getattr(nw.col(name), how)() for name, how in self._totals.items()]
-        return rows.select(*by, **self._terms).group_by(by).agg(nw.len().alias(ROWS), *totals)
+        cells = rows.select(*by, **self._terms).group_by(by).agg(nw.len().alias(ROWS), *totals)
+        return self._hashed(cells, self._by)
 
-    def _joined(self, rows: nw.LazyFrame, cells: nw.DataFrame) -> nw.LazyFrame:
-        """In SQL a missing label matches nothing, so such a column is joined on its text."""
-        columns = self._parameters | {_CELL: np.arange(len(cells))}
-        small = nw.from_dict(columns, backend=cells.implementation)
-        small = nw.concat([nw.maybe_reset_index(cells), small], how="horizontal")
-        on = {}
-        for name in cells.columns:
-            on[f"on_{name}"] = label = nw.col(name)
-            if cells[name].null_count():
-                on[f"on_{name}"] = label.cast(nw.String).fill_null("")
-                on[f"lacks_{name}"] = label.is_null()
-        right = self._table.uploaded(small).select(*columns, **on)
-        return rows.with_columns(**on).join(right, on=list(on), how="inner")
+    def _hashed(self, rows: nw.LazyFrame, columns: Sequence[Label]) -> nw.LazyFrame:
+        for place in map(self._keys.index, columns):
+            rows = self._table.with_hash(rows, _hash(place), [_key(place)])
+        return rows
+
+    def _joined(self, rows: nw.LazyFrame, known: Known) -> nw.LazyFrame:
+        on = dict(zip(map(_hash, range(len(known.columns))), known.hashes.T))
+        small = self._table.uploaded(on | self._parameters | {_CELL: np.arange(known.n_rows.size)})
+        return self._hashed(rows, known.columns).join(small, on=list(on), how="inner")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxreg._core.text import counted, label_text
 from jaxreg._core.types import Label
 from jaxreg._tables.annotated import Outcomes, is_annotated, variables_at
 from jaxreg._tables.columns import Library, NativeColumn
@@ -25,13 +26,34 @@ class Places(NamedTuple):
     noun: str
     labels: NativeColumn
     """Taken by position."""
+    columns: Mapping[Label, NativeColumn] = {}
+    """For a column that was stacked from several, the one that each value came from."""
+
+    def of(self, row: int, column: Label = None) -> str:
+        label = self.labels[row]
+        parts = label if isinstance(label, tuple) else [label]
+        origin = f", column {self.columns[column][row]}" if column in self.columns else ""
+        return f"{self.noun} {' / '.join(map(label_text, parts))}{origin}"
+
+
+class LeftOut(NamedTuple):
+    """The rows of a file that did not meet a condition."""
+
+    condition: str
+    n_rows: int
+
+    @property
+    def sentence(self) -> str:
+        rows = counted(self.n_rows, "row")
+        return f"The condition {label_text(self.condition)} left out {rows} of the file."
 
 
 class FromFile(NamedTuple):
-    """A table that knows each row's place in its file."""
+    """A table that knows each row's place in its file, and what was left out on the way."""
 
     table: NativeTable
-    places: Places
+    places: Places | None = None
+    left_out: LeftOut | None = None
 
 
 class Source(NamedTuple):
@@ -50,6 +72,7 @@ class Source(NamedTuple):
     lazy: LazyTable | None = None
     """If it is in a query engine."""
     places: Places | None = None
+    left_out: LeftOut | None = None
 
     def heads(self, names: Sequence[Label], n_rows: int) -> list[NativeColumn]:
         """The first rows of these columns, which later changes to the table do not reach."""
@@ -63,6 +86,8 @@ def _head(column: NativeColumn, n_rows: int) -> NativeColumn:
     head = getattr(column, "iloc", column)[:n_rows]
     if hasattr(head, "copy"):
         return head.copy()
+    if nw.dependencies.is_polars_series(head):  # It would take a name such as ^g$ for a pattern.
+        head = head.alias("")
     # Polars and Arrow may be reading a NumPy array in place, and gathering makes a copy.
     gather = getattr(head, "gather", None) or getattr(head, "take", None)
     return head if gather is None else gather(np.arange(len(head)))
@@ -94,7 +119,8 @@ def _from_annotated(table: NativeTable) -> Source:
 
     names = [*table.obs.columns, *variables]
     source = Source(names, columns, nw.Implementation.PANDAS, block, n_measured=len(variables))
-    return source._replace(places=Places("index", table.obs.index))
+    index = table.obs.index
+    return source._replace(places=Places("index", index) if index.is_unique else None)
 
 
 def _as_record(row: object) -> Mapping[Label, object] | None:
@@ -129,7 +155,7 @@ def _source(table: NativeTable) -> Source | None:
         return [table[name] for name in names]
 
     if isinstance(table, FromFile):
-        return _must_be_table(table.table)._replace(places=table.places)
+        return _must_be_table(table.table)._replace(places=table.places, left_out=table.left_out)
     if isinstance(table, Mapping):
         return Source(list(table), picked, None)
     if isinstance(table, np.ndarray) and table.dtype.names:
@@ -138,7 +164,7 @@ def _source(table: NativeTable) -> Source | None:
         return _from_annotated(table)
     # narwhals refuses any duplicate name, though only those that are used matter.
     if nw.dependencies.is_pandas_dataframe(table):
-        places = Places("index", table.index)
+        places = Places("index", table.index) if table.index.is_unique else None
         block = partial(_pandas_block, table)
         return Source(
             table.columns.tolist(), picked, nw.Implementation.PANDAS, block, places=places
@@ -155,7 +181,7 @@ def _source(table: NativeTable) -> Source | None:
 
 
 def _from_engine(table: LazyTable) -> Source:
-    return Source(table.names, table.columns, table.library, first_rows=table.columns, lazy=table)
+    return Source(table.names, table.columns, table.library, lazy=table)
 
 
 def source_of_columns(columns: Mapping[Label, NativeColumn], library: Library) -> Source:
@@ -178,6 +204,10 @@ class Sources(NamedTuple):
     only: Source | None
     """The one table, or None if they are a stream and can be read only once."""
 
+    @staticmethod
+    def of_one(source: Source) -> "Sources":
+        return Sources(source.names, iter([source]), source)
+
     @property
     def is_stream(self) -> bool:
         return self.only is None
@@ -186,14 +216,12 @@ class Sources(NamedTuple):
 def sources_of(data: NativeTable) -> Sources:
     source = _source(data)
     if source is not None or not is_list_like(data) or isinstance(data, np.ndarray):
-        source = source or _must_be_table(data)
-        return Sources(source.names, iter([source]), source)
+        return Sources.of_one(source or _must_be_table(data))
     items = iter(data)
     if not (first := list(itertools.islice(items, 1))):
         return Sources([], iter([]), None)
     if _as_record(first[0]) is not None:
-        source = _from_records(itertools.chain(first, items))
-        return Sources(source.names, iter([source]), source)
+        return Sources.of_one(_from_records(itertools.chain(first, items)))
     names = _must_be_table(first[0]).names
     # Popping the first table lets go of it once it has been read.
     tables = itertools.chain((first.pop() for _ in range(1)), items)

@@ -8,28 +8,11 @@ import polars as pl
 import pytest
 
 import jaxreg
-from jaxreg._cli import cache, main
-from jaxreg._files import reading
+from jaxreg._files import formats, reading
 from jaxreg._files.stacking import numbers_in
+from jaxreg._tables import engines
 from tests.helpers import DATA, close, words
 from tests.trials import same_table, trial
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Gives the table that the command wrote, or None. Its `said` is standard error."""
-    monkeypatch.setattr(cache, "_folder", lambda: None)
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        output = [] if "--output" in line else ["--output", "out.json"]
-        code = main([*shlex.split(line), *output])
-        run.printed, run.said = (" ".join(text.split()) for text in capsys.readouterr())
-        assert code in (0, 2)
-        return None if code else pl.read_json("out.json", infer_schema_length=None)
-
-    return run
-
 
 TRIAL = pl.from_pandas(trial())
 ROLES = "--y sbp --x sbp0 --group arm"
@@ -41,10 +24,16 @@ def folder(run):
     Path("trial/_SUCCESS").touch()
 
 
-@pytest.mark.parametrize("most_rows", [10, 10**6])
+def leave_in_place(monkeypatch):
+    monkeypatch.setattr(formats, "MAX_BYTES", 10)
+    monkeypatch.setattr(engines, "MOST_COLLECTED", 0)
+
+
+@pytest.mark.parametrize("is_large", [True, False])
 @pytest.mark.parametrize("path", ["trial", "'trial/*/*.parquet'", "'trial/site=*'"])
-def test_a_folder_or_a_pattern_is_one_table(run, folder, monkeypatch, path, most_rows):
-    monkeypatch.setattr(reading, "MOST_ROWS", most_rows)
+def test_a_folder_or_a_pattern_is_one_table(run, folder, monkeypatch, path, is_large):
+    if is_large:
+        leave_in_place(monkeypatch)
     monkeypatch.setattr(reading, "_PIECE_ROWS", 250)
     flags = "--y ldl --x ldl0 --x-per-outcome --by-each age --by-each sex,site --covariance HC3"
     found = run(f"compare {path} {ROLES} {flags} --factor site --progress")
@@ -61,11 +50,11 @@ def test_a_folder_or_a_pattern_is_one_table(run, folder, monkeypatch, path, most
     same_table(
         found, expected.table.select(pl.col("by", "level", "^.*_pvalue.*$")).drop("^equal_v.*$")
     )
-    assert ("Summing" in run.said) == ("every row by Polars" in run.printed) == (most_rows == 10)
+    assert ("Summing" in run.said) == ("every row by Polars" in run.printed) == is_large
 
 
 def test_missing_marks_apply_where_the_files_lie(run, monkeypatch):
-    monkeypatch.setattr(reading, "MOST_ROWS", 10)
+    leave_in_place(monkeypatch)
     table = TRIAL.clone()
     table[3, "sbp"], table[4, "arm"] = -99, "unknown"
     table.write_parquet("trial", partition_by="site")
@@ -74,7 +63,7 @@ def test_missing_marks_apply_where_the_files_lie(run, monkeypatch):
 
 
 def test_a_folder_is_never_misread_or_overwritten(run, folder, monkeypatch):
-    monkeypatch.setattr(reading, "MOST_ROWS", 10)
+    leave_in_place(monkeypatch)
     Path("trial/notes.txt").write_text("Read me")
     assert run(f"compare trial {ROLES}") is not None
     assert "1 file of other formats: notes.txt" in run.said
@@ -139,6 +128,15 @@ def test_several_stacks_may_lack_each_others_visits(run):
         ("day*", "day_-2 day_-1", [-2, -1]),
         ("bdi_1*", "bdi_10 bdi_12", [10, 12]),
         ("*_bdi", "m2_bdi m3_bdi", [2, 3]),
+        ("b_*", "b_0,25 b_0,5 b_1", [0.25, 0.5, 1]),
+        ("b_*", "b_.25 b_.5 b_2", [0.25, 0.5, 2]),
+        ("b_.*", "b_.25 b_.5", [0.25, 0.5]),
+        ("t0.*", "t0.25 t0.5", [0.25, 0.5]),
+        ("bdi.*", "bdi.2 bdi.3", [2, 3]),
+        ("b_*", "b_1e-3 b_1e-2 b_1E+1", [1e-3, 1e-2, 10]),
+        ("v*", "v1 v10 v2", [1, 10, 2]),
+        ("y*", "y2019 y2020", [2019, 2020]),
+        ("d*", "d1.5 d2.5 d10.5", [1.5, 2.5, 10.5]),
         ("bdi*", "bdi_2w bdi_3m", None),
         ("bdi*", "bdi_pre bdi_2 bdi_3", None),
         ("bdi*", "bdi_02 bdi_2", None),
@@ -155,11 +153,34 @@ def test_the_number_in_a_name(pattern, names, expected):
 
 
 @pytest.mark.parametrize(
+    "names",
+    [
+        "w_25.01 w_01.02 w_08.02",
+        "w_01.02 w_08.02 w_15.02",
+        "w_25.1 w_1.2 w_8.2",
+        "w_12.30 w_01.06",
+        "w_202312 w_202401",
+        "w_20231228 w_20240104",
+        "w_2023.12 w_2024.01",
+        "w_0930 w_1000",
+        "w_1,000 w_2,000",
+        "w_0_25 w_0_5",
+        "w_1/2 w_1/4",
+        "w_9:30 w_9:45",
+    ],
+)
+def test_numbers_that_may_be_something_else_are_refused(names):
+    with pytest.raises(ValueError, match=r"may be .*\. Rename the columns"):
+        numbers_in("w_*", names.split())
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--stack 'bdi_*' --x month", "needs an --into"),
         ("--into bdi --x month", "needs an --into"),
         ("--stack 'bdi_*' --into bdi --x baseline", "has 'baseline' already"),
+        ("--stack 'bdi_*' --into bdi --covariance HC3", "would take them to be independent"),
         ("--stack 'hdi_*' --into hdi --x month", "No column fits"),
         ("--stack 'b*' --into bdi --x month", "'baseline', 'bdi_2'"),
     ],

@@ -11,7 +11,7 @@ def read(tmp_path):
         if content is not None:
             read.path.write_bytes(content.encode() if isinstance(content, str) else content)
         hints = Hints(("x", "y"), labels, either, read.notes.append, **options)
-        return reading.read_table(str(read.path), hints).to_dict(as_series=False)
+        return reading.read_table(str(read.path), hints).table.to_dict(as_series=False)
 
     read.notes, read.path = [], tmp_path / "data"
     return read

@@ -47,7 +47,7 @@ def read(tmp_path):
         if content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         options = Hints(("x", "y"), ("group", "id"), (), read.notes.append, **options)
-        return reading.read_table(str(path), options)
+        return reading.in_memory(reading.read_table(str(path), options))
 
     read.notes = []
     return read
@@ -56,7 +56,15 @@ def read(tmp_path):
 @pytest.mark.parametrize("name", VARIANTS)
 def test_text_variants(name, read):
     assert read(VARIANTS[name]).to_dict(as_series=False) == EXPECTED
-    assert bool(read.notes) == (name in ("cp1252", "footnote", "total"))
+    has_note = name in ("cp1252", "footnote", "total") or name.startswith("utf-16")
+    assert bool(read.notes) == has_note
+
+
+def test_an_accent_far_down_a_file_decides_its_encoding(read):
+    text = CLEAN.replace("é", "e") + "1,a,1,2\n" * 50_000 + "2,Café,1,2\n"
+    assert (read(text.encode())["group"][-1], read.notes) == ("Café", [])
+    assert read(text.encode("cp1252")).height == 50_004
+    assert "is not UTF-8" in read.notes[0]
 
 
 def test_a_cyrillic_code_page(read):
@@ -88,7 +96,7 @@ def test_excel_and_parquet(read, tmp_path, monkeypatch):
         read(None)
     pl.DataFrame(EXPECTED).write_parquet(tmp_path / "data")
     monkeypatch.setattr(formats, "MAX_BYTES", 10)
-    assert reading.in_memory(read(None)).to_dict(as_series=False) == EXPECTED
+    assert read(None).to_dict(as_series=False) == EXPECTED
     with pytest.raises(ValueError, match="larger than"):
         read(CLEAN)
 
@@ -106,7 +114,8 @@ def test_excel_and_parquet(read, tmp_path, monkeypatch):
         (CLEAN.replace("Café", '"Café'), "Line 2 opens a quote"),
         (CLEAN.replace("id,", "id,x,", 1), "both called 'x'"),
         (CLEAN.replace("group", "groups"), "Did you mean 'groups'"),
-        (CLEAN.encode() + b"\xff", "stray byte on line 5"),
+        (CLEAN.replace("group", "grüppe").encode("cp850"), "no column 'group'.*--encoding"),
+        (CLEAN * 9 + "1,a\0,1,2\n", "Line 37 holds a zero byte"),
         ("", "empty"),
         (b"\x1f\x8b\x08\x00\xff\xfe" + bytes(range(256)), "compressed"),
         (b"PAR1 cut", "damaged"),
@@ -131,7 +140,7 @@ def test_flags_settle_ambiguities(read):
 def test_a_control_is_a_factor_if_it_holds_words_or_identifiers(tmp_path):
     (tmp_path / "data").write_text("a,b,c,d\n007,05.5,low,1\n12,2,high,many\n")
     table = reading.read_table(str(tmp_path / "data"), Hints((), (), ("a", "b", "c"), print))
-    assert table.row(0) == ("007", 5.5, "low")
+    assert table.table.row(0) == ("007", 5.5, "low")
     with pytest.raises(ValueError, match=r"mixes numbers and text.*--factor"):
         reading.read_table(str(tmp_path / "data"), Hints((), (), ("d",), print))
 

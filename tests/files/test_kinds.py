@@ -1,6 +1,7 @@
 """Kinds of file that are easily misread give the right values, or stop with the cause."""
 
 import bz2
+import csv
 import datetime
 import gzip
 import io
@@ -9,6 +10,7 @@ import lzma
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -16,7 +18,7 @@ import pytest
 import xlsxwriter
 import zstandard
 
-from jaxreg._files import delimited, formats, regular
+from jaxreg._files import delimited, formats
 
 TABLE = {
     "x": [1.0, 2.0, 3.0, 4.0] * 2,
@@ -80,7 +82,9 @@ READ_WITH_A_NOTE = {
     ),
     "a mean": (text([*ROWS, "Mean,2.5,4.8"]), "summaries"),
     "a mean and a deviation": (text([*ROWS, "Average,2.5,4.8", "SD,1.2,2.3"]), "2 line"),
-    "totals": (text([*NUMBERED, "Total,A,10,14", "Total,B,10,24.2"], "id,group,x,y"), "2 line"),
+    "totals": (text([*ROWS, "Total A,10,14", "Total B,10,24.2"]), "2 line"),
+    "a total on top": (text(["Total,20,38.2", *ROWS]), "from line 2"),
+    "a total in place of x": (text([*ROWS, "B,Total,38.2"]), "from line 10"),
     "overall": (text([*ROWS, "Overall,2.5,4.775"]), "from line 10"),
     "subtotals": (text([*ROWS[:4], "A Total,10,14", *ROWS[4:], "B Total,10,24.2"]), "from line 6"),
     "percentages": (with_y(*(f"{y}%" for y in TABLE["y"])), "written with %"),
@@ -119,9 +123,8 @@ MIXED_COLUMNS = with_y(*THREE_PLACES).replace("\t1\t", "\t1,5\t")
         ("group x y\nA 1 2\nA   3\n", "Line 3 has 2 fields"),
         (text(["A,01/02/2024,1", "B,03/02/2024,2"]), "line 2.*'01/02/2024'.*--dates"),
         (text(["A,2024-01-02,1", "B,2024-13-45,2"]), "Expected a date.*line 3"),
-        (gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
-        (b"%PDF-1.7", "a PDF document"),
-        (b"SQLite format 3\0", "an SQLite database"),
+        (gzip.compress(b"X\n\0\0\0\3"), "not text, nor any other format"),
+        (b"SQLite format 3\0", "not text, nor any other format"),
         (zipped(a="", b=""), "ZIP archive of 2 files"),
         (gzip.compress(text().encode())[:-9], "damaged"),
     ],
@@ -179,33 +182,36 @@ def test_labels_and_names(read):
     assert read(content, encoding="cp1250")["group"] == ["Łódź", "Plzeň"]
 
 
-@pytest.mark.slow
-def test_the_quick_reader_gives_what_the_careful_one_does(read, monkeypatch):
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", "§"])
+def test_any_cells_come_back_as_pythons_csv_module_wrote_them(delimiter, read):
     rng = np.random.default_rng(0)
-    cells = [["A", "B", '"B"', '"A, B"', "", "NA"], ["1", " 2", "", "NA", '"3"', "n/a", "NaN"]]
-    cells += [["1.5", "-2e3", ".5", "inf", "7", '""']]
-    files = [
-        text([",".join(rng.choice(choices) for choices in cells) for _ in range(3)]) + "A,1,2"
-        for _ in range(150)
-    ]
-    outcomes, regular_cells = [], delimited.regular_cells
+    pieces = ["a", "b c", '"', '""', "\n", delimiter, "5'", "é"]
+    for _ in range(15):
+        labels = [f"<{''.join(rng.choice(pieces, 3))}>" for _ in range(8)]
+        rows = [[label, x, y] for label, x, y in zip(labels, TABLE["x"], TABLE["y"])]
+        writer = csv.writer(file := io.StringIO(), delimiter=delimiter)
+        writer.writerows([["group", "x", "y"], *rows])
+        options = {"delimiter": delimiter, "decimal": ".", "similar_labels": "keep"}
+        assert read(file.getvalue(), **options) == TABLE | {"group": labels}
+        line = file.getvalue().count("\n") + 1
+        with pytest.raises(ValueError, match=f"line {line} of column 'y' is 'oops'"):
+            read(file.getvalue() + delimiter.join(["A", "1", "oops"]), **options)
 
-    def watched(*arguments):
-        outcomes.append(regular_cells(*arguments))
-        return outcomes[-1]
 
-    monkeypatch.setattr(delimited, "regular_cells", watched)
-    monkeypatch.setattr(regular, "MOST_UNLABELLED", 0)  # Or files this small would not be offered.
-    quick = list(map(read, files))
-    assert sum(cells is not None for cells in outcomes) > 100
-    monkeypatch.setattr(delimited, "regular_cells", lambda *arguments: None)
-    assert quick == list(map(read, files))
+def test_faults_far_down_a_file_name_their_line(read):
+    rows = ROWS * 1000
+    with pytest.raises(ValueError, match="Line 8002 has 4 fields"):
+        read(text([*rows, "A,1,2,5", *rows]))
+    with pytest.raises(ValueError, match="Line 8002 opens a quote"):
+        read(text([*rows, '"A,1,2', *rows]))
+    assert read(text([*rows, '5" A,1', *rows]))["group"][8000] == '5" A'
+    assert "1 line(s), from line 8002, have fewer fields" in read.notes[0]
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 100)
-    with pytest.raises(ValueError, match="Line 3 is longer than"):
-        read(text([ROWS[0], "A,1," + "1" * 200]))
+    monkeypatch.setattr(delimited, "MAX_FIELDS", 100)
+    with pytest.raises(ValueError, match="A line has over 100 fields"):
+        read(text([ROWS[0], "1," * 200]))
     monkeypatch.setattr(formats, "MAX_BYTES", 2000)
     for squeeze in COMPRESSORS:
         with pytest.raises(ValueError, match="unpacks to something larger than"):
@@ -218,7 +224,7 @@ def sheet(read):
     sheet = book.add_worksheet()
     for column, (name, values) in enumerate(TABLE.items(), 1):
         sheet.write_column(1, column, [name, *values])
-    sheet.save = book.close
+    sheet.book, sheet.save = book, book.close
     return sheet
 
 
@@ -244,6 +250,30 @@ def test_a_workbooks_errors_stop_as_they_do_in_text(sheet, read):
     with pytest.raises(ValueError, match="line 4 of column 'y' is '#DIV/0!'"):
         read()
     assert read(missing=("#DIV/0!", "#N/A"))["y"][:4] == [2.1, None, None, 4.8]
+
+
+@pytest.mark.parametrize("cell_format", ["[h]:mm:ss", "yyyy-mm-dd"])
+@pytest.mark.parametrize("value", [-1e20, 1e20, -1e10])
+def test_a_huge_number_in_the_format_of_a_time_is_a_number(value, cell_format, sheet, read):
+    sheet.write(1, 4, "wait")
+    sheet.write(2, 4, value, sheet.book.add_format({"num_format": cell_format}))
+    sheet.save()
+    assert read() == TABLE
+    assert read(either=("wait",))["wait"][0] == value
+
+
+def test_formulas_that_were_never_calculated_stop(sheet, read):
+    sheet.write_column(1, 4, ["twice", *(f"=2*C{row}" for row in range(3, 11))])
+    for row, y in enumerate(TABLE["y"]):
+        sheet.write_formula(2 + row, 2, "=B3", None, y * (row > 0))
+    sheet.save()
+    assert read(wants_others=True)["y"] == [0, *TABLE["y"][1:]]
+    with pytest.raises(ValueError, match=r"'twice' has formulas that were never .* from row 3"):
+        read(either=("twice",))
+    book = openpyxl.load_workbook(io.BytesIO(read.path.read_bytes()))
+    book.save(read.path)  # That leaves every formula without a value.
+    with pytest.raises(ValueError, match=r"'y' has formulas .* save it"):
+        read()
 
 
 def open_document(rows):

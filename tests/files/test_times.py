@@ -22,7 +22,7 @@ FORMATS = [
     *(("sav", f, 3, 3) for f in ("WKDAY3", "MONTH3", "F8.2")),
     *(("dta", f, SINCE_1960, DAY) for f in ("%td", "%tdCCYY-NN-DD", "%-tdMon_YY", "%dD_m_Y")),
     ("dta", "%tcHH:MM", (SINCE_1960 * 86_400 + 43_200) * 1000, NOON),
-    ("dta", "%tC", (SINCE_1960 * 86_400 + 43_200 + 27) * 1000, NOON),
+    ("dta", "%tC", (SINCE_1960 * 86_400 + 43_200) * 1000, NOON),
     ("dta", "%tm", 61 * 12 + 2, DAY),
     ("dta", "%tq", 61 * 4 + 1, date(2021, 4, 1)),
     ("dta", "%th", -1, date(1959, 7, 1)),

@@ -1,15 +1,18 @@
 """Tables that stay in Polars, DuckDB, Dask or Spark give what they give in memory."""
 
 import datetime
+import decimal
 import pickle
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import jaxreg
 from jaxreg._study.pushdown import reading
-from jaxreg._tables import engines
+from jaxreg._tables import engines, queries, sampling
 from tests.helpers import words
 from tests.trials import as_pandas, same_table, same_tables, trial
 
@@ -57,6 +60,11 @@ ENGINES = [
     pytest.param("Dask", marks=slow),
     pytest.param("Spark", marks=[slow, forks]),
 ]
+
+
+@pytest.fixture(autouse=True)
+def every_table_is_large(monkeypatch):
+    monkeypatch.setattr(engines, "MOST_COLLECTED", 0)
 
 
 @pytest.fixture(scope="module")
@@ -215,4 +223,154 @@ def test_only_sums_and_a_sample_leave_the_engine(monkeypatch):
             frame, group="arm", by_each=["sex", "age"], covariance="HC3", **OWN | CONTROLS
         )
     )
-    assert 0 < max(sizes) < 1200
+    assert 0 < max(sizes) < 10_000  # The sample is drawn from a few times its size.
+
+
+def test_a_small_table_is_read_once_with_its_other_columns(lazy, monkeypatch):
+    monkeypatch.setattr(engines, "MOST_COLLECTED", 3 * len(TABLE))
+    monkeypatch.setattr(queries.Query, "run", None)
+    analysis = jaxreg.analyze(lazy(), **ROLES, covariance="HC3")
+    assert str(analysis) == str(jaxreg.analyze(pl.from_pandas(TABLE), **ROLES, covariance="HC3"))
+    assert "dependence" in as_pandas(analysis.warnings).kind.tolist()
+
+
+def awkward_labels(rng, n):
+    def drawn(values, dtype=None):
+        return pl.Series([*values, None], dtype=dtype).gather(rng.integers(len(values) + 1, size=n))
+
+    hours = [datetime.datetime(2024, 10, 27, hour, tzinfo=datetime.UTC) for hour in (0, 1)]
+    return {
+        "zeros": drawn([-0.0, 0.0, 1.0, np.nan]),
+        "text": drawn(["", "null", "a'b\"", "\u00e9", "e\u0301"]),
+        "categories": drawn(["b", "a"], pl.Categorical),
+        "large": drawn([2**62, 2**62 + 1, -1]),
+        "flags": drawn([True, False]),
+        "days": drawn([datetime.date(1900, 1, 1), datetime.date(2024, 2, 29)]),
+        "hours": drawn(hours).dt.convert_time_zone("Europe/Berlin"),
+        "durations": drawn([datetime.timedelta(40, 1), datetime.timedelta(0, 1)]),
+        "decimals": drawn([decimal.Decimal("1.10"), decimal.Decimal("-2.5")]),
+    }
+
+
+NAMES = ["a.b", "*", "^x$", 'say "y"', "rows", "select", "c0", "c1", "key0", "hash", "1", "é `"]
+
+
+@pytest.mark.parametrize("engine", ["Polars", "DuckDB"])
+@pytest.mark.parametrize("seed", range(18))
+def test_awkward_labels_types_and_names_equal_memory(engine, seed):
+    rng, base = np.random.default_rng(seed), pl.from_pandas(trial(600))
+    labels = list(awkward_labels(rng, len(base)).values())
+    x = [
+        base["sbp0"].cast(pl.Float32),
+        (base["sbp0"] * 4).cast(pl.Int16),
+        (base["sbp0"] * 1e9).cast(pl.Int64).cast(pl.Duration("ms")),
+        (base["sbp0"] * 100).cast(pl.Int64).cast(pl.Duration("ns" if engine == "Polars" else "us")),
+    ][seed % 4]
+    columns = {"y": base["sbp"], "x": x, "group": base["arm"], "by": labels[seed % len(labels)]}
+    if is_clustered := seed >= len(labels):
+        columns["cluster"] = (base["subject"] - 5).cast(float).scatter([0, 1, 2], [-0.0, 0.0, None])
+    roles = dict(zip(columns, rng.permutation(NAMES).tolist()))
+    table = pl.DataFrame([column.alias(roles[role]) for role, column in columns.items()])
+    options = roles | {"covariance": "CR3" if is_clustered else "HC3"}
+    frame = table.lazy()
+    if engine == "DuckDB":
+        import duckdb
+
+        frame = duckdb.connect().from_arrow(table.to_arrow())
+    found, expected = (jaxreg.analyze(own, **options).table for own in (frame, table))
+    results = [name for name in expected.columns if name != roles["by"]]
+    assert (expected["status"] == "ok").all()
+    same_table(as_pandas(found)[results], as_pandas(expected)[results])
+
+
+def test_zeros_of_both_signs_beside_a_null_lose_no_row(lazy):
+    table = pl.from_pandas(trial()).with_columns(
+        by=pl.when(pl.col("w") < 1.8).then(pl.col("z") / 4).round()
+    )
+    options = ROLES | {"by": "by", "covariance": "HC3"}
+    table = table.filter(pl.col("z").abs() < 2)
+    found, expected = (jaxreg.analyze(own, **options).table for own in (lazy(table), table))
+    same_table(found, expected.select("rows_used", "slope_difference_stderr"))
+
+
+def test_names_with_dots_and_stars(lazy):
+    table = TABLE[["sbp", "sbp0", "arm"]].set_axis(["a.b", "*", "c1"], axis=1)
+    options = {"y": "a.b", "x": "*", "group": "c1", "covariance": "HC3"}
+    same_tables(
+        jaxreg.analyze(lazy(pl.DataFrame(table.to_dict("list"))), **options),
+        jaxreg.analyze(table, **options),
+    )
+
+
+@pytest.mark.parametrize("options", [{"covariance": "HC3"}, {"x": "far", "by": "site"}])
+def test_a_pass_that_misses_rows_stops(options, monkeypatch):
+    frame = pl.from_pandas(TABLE).lazy()
+    joined = queries.Query._joined
+    monkeypatch.setattr(queries.Query, "_joined", lambda *given: joined(*given).head(899))
+    with pytest.raises(ValueError, match="gave other rows when it was read again"):
+        jaxreg.analyze(frame, **ROLES | options)
+
+
+@pytest.mark.parametrize("is_read_only", [False, True])
+def test_a_database_is_left_as_it_was(is_read_only, tmp_path):
+    import duckdb
+
+    with duckdb.connect(tmp_path / "trial.db") as writing:
+        writing.from_df(TABLE).create("rows")
+    settings = {"enable_external_access": False}
+    with duckdb.connect(tmp_path / "trial.db", is_read_only, settings) as database:
+        options = ROLES | {"covariance": "HC3", "adjust": "batch"}
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(reading, "SAMPLED_ROWS", 100)
+            analysis = jaxreg.analyze(database.table("rows"), **options)
+        same_tables(analysis, jaxreg.analyze(TABLE, **options))
+        assert database.sql("SELECT table_name FROM information_schema.tables").fetchall() == [
+            ("rows",)
+        ]
+
+
+@pytest.mark.parametrize(
+    "options", [{"cluster": "subject"}, {"cluster": "ward", "adjust": "batch"}]
+)
+def test_sums_that_would_outgrow_the_rows_give_way_to_them(options, monkeypatch):
+    monkeypatch.setattr(reading, "_FEW_VALUES", 0)
+    table = TABLE.assign(subject=TABLE.index // 2)
+    frame, options = pl.from_pandas(table).lazy(), ROLES | options
+    analysis = jaxreg.analyze(frame, **options)
+    same_tables(analysis, jaxreg.analyze(table, **options))
+    assert "whose sums would not be smaller, needs every row" in words(analysis)
+    monkeypatch.setattr(engines, "memory_limit", lambda: 10_000)
+    with pytest.raises(ValueError, match=r"cells, whose sums.* would take about .* GB"):
+        jaxreg.analyze(frame, **options)
+
+
+def test_many_controls_under_a_sandwich_read_the_columns():
+    rng = np.random.default_rng(0)
+    controls = {f"z{i}": rng.normal(size=300) for i in range(45)}
+    table, options = trial(300).assign(**controls), ROLES | {"adjust": list(controls)}
+    analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options, covariance="HC3")
+    assert "with 45 numeric controls needs every row" in words(analysis)
+
+
+def test_the_sample_does_not_depend_on_the_order_of_the_rows(lazy):
+    table = pl.from_pandas(trial(4000)).select("sbp", "arm", x=pl.col("sbp0").round())
+    samples = []
+    for rows in (table, table.sample(fraction=1, shuffle=True, seed=0)):
+        source = engines.LazyTable(nw.from_native(lazy(rows)))
+        samples.append([np.asarray(c) for c in sampling.sample(source, table.columns, 0.1, 3)])
+    assert 330 < samples[0][0].size < 470
+    for first, second in zip(*samples):
+        np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("n_values", [2, 300, 10**9])
+@pytest.mark.parametrize("share_of_zeros", [0, 0.5])
+def test_rows_that_repeat_are_sampled_in_proportion(n_values, share_of_zeros):
+    rng = np.random.default_rng(0)
+    values = rng.integers(n_values, size=200_000) * (rng.random(200_000) >= share_of_zeros)
+    source = engines.LazyTable(nw.from_native(pl.LazyFrame({"v": values})))
+    [drawn] = sampling.sample(source, ["v"], 0.05, 0)
+    assert abs(len(drawn) - 10_000) < 400
+    assert stats.ks_2samp(drawn, values).pvalue > 0.001
+    repeats = np.unique(drawn, return_counts=True)[1][1:]
+    assert repeats.max() <= np.ceil(0.05 * np.unique(values, return_counts=True)[1][1:].max())

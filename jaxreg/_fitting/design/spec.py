@@ -42,7 +42,10 @@ class Spec(NamedTuple):
     family: str = "gaussian"
     link: str = "identity"
     takes_fractions: bool = False
-    """Whether a count need not be whole. A sandwich holds for any y that has the model's mean."""
+    """Whether a count need not be whole. A sandwich holds for any y that has the model's mean.
+
+    Beside trials it must be whole even so, or a share would be divided by them a second time.
+    """
     fits_nested: bool = True
     """Whether a generalised fit also fits Alvord's four models, for their deviances."""
     n_random: int = 0

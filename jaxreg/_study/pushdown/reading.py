@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxreg._core.text import label_text, option
@@ -23,11 +24,13 @@ from jaxreg._study.study import Engine, Study
 from jaxreg._study.views import Layout, TableRows, View
 from jaxreg._tables.columns import as_column
 from jaxreg._tables.encoding import MAX_DUMMIES, Encoded, Encoder
-from jaxreg._tables.engines import LazyTable
+from jaxreg._tables.engines import COPIES, LazyTable, memory_limit
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import outermost
+from jaxreg._tables.queries import CHANGED
 from jaxreg._tables.roles import Roles
-from jaxreg._tables.sources import Source, source_of_columns
+from jaxreg._tables.sampling import sample
+from jaxreg._tables.sources import Source, Sources, source_of_columns
 
 SAMPLED_ROWS, _SAMPLED_VALUES = 2**18, 2**24
 _SHARE_WITH_OTHERS = 0.1
@@ -36,10 +39,10 @@ _TERMS_AT_ONCE = 1000
 _MOST_OUTCOMES = 200
 """A table of more is taken whole if it fits, since an engine is slow to plan so many sums."""
 _MOST_ROWS = 2**31 - 1
-_CHANGED = (
-    "The table gave other rows when it was read again. If its query draws random numbers, or its "
-    "files are being written, store it first."
-)
+_MOST_VARIABLES_FOR_RESIDUALS = 16
+"""A pass that needs leverages has several terms for each two, and an engine a buffer for each."""
+_COPIES_OF_SUMS, _FEW_VALUES = 12, 2**24
+"""Pooling and solving hold that many times the sums' values. So few cost nothing either way."""
 
 
 class NeedsEveryRowError(Exception):
@@ -61,10 +64,26 @@ def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Ite
     if len(roles.y) > _MOST_OUTCOMES and table.fits_in_memory(len(roles.columns)):
         raise NeedsEveryRowError(f"Fitting {len(roles.y):,} outcomes at once")
     numeric = _numeric_controls(table, roles)
+    if spec.is_sandwich and len(roles.x) + len(numeric) >= _MOST_VARIABLES_FOR_RESIDUALS:
+        robust = option("covariance", spec.covariance)
+        raise NeedsEveryRowError(f"{robust} with {len(numeric):,} numeric controls")
     numbers = *roles.y, *roles.x_columns, *numeric, *[roles.weights] * (roles.weights is not None)
     unfit = [name for name in numbers if not table.holds_numbers(name)]
     for column in unfit + [name for name in _keys(table, roles) if not table.holds_labels(name)]:
         raise NeedsEveryRowError(f"Converting the column {label_text(column)}")
+
+
+def _require_few_sums(table: LazyTable, n_cells: int, n_sums: int, width: int) -> None:
+    """The sums must take less memory than the rows would, with `width` values in each."""
+    needed = _COPIES_OF_SUMS * n_sums
+    if needed > max(min(COPIES * table.n_rows * width, memory_limit() / 8), _FEW_VALUES):
+        raise NeedsEveryRowError(f"A table of {n_cells:,} cells, whose sums would not be smaller,")
+
+
+def _n_cells(table: LazyTable, roles: Roles) -> int:
+    if (keys := _keys(table, roles)) == tuple(roles.compared):
+        return 0  # The groups alone are few, which is worth no pass.
+    return int(table.collect(table.selected(keys).unique().select(nw.len())).item())
 
 
 def _factors(table: LazyTable, roles: Roles) -> list[Label]:
@@ -92,12 +111,12 @@ def _batches(table: LazyTable, roles: Roles) -> Iterator[Columns]:
         )
 
 
-def _refuse_without_logs(found: CellSums, cells: Encoded, columns: Columns) -> None:
+def _refuse_without_logs(found: CellSums, cells: Encoded, columns: Columns, spec: Spec) -> None:
     is_infinite = np.ravel(np.isinf(found.sums.first[cells.group >= 0, :, -1]).any(0))
     for *_, name in itertools.compress(columns.variables, is_infinite):
         raise ValueError(
             f"{label_text(name)} has a value without a log. Under "
-            f"{option('family', 'lognormal')}, {positive_rule()}"
+            f"{option('family', 'lognormal')}, {positive_rule(spec)}"
         )
 
 
@@ -116,15 +135,14 @@ class _Reader:
             )
         n_labels = encoder.n_groups, encoder.n_subgroups, len(encoder.controls)
         if self._n_labels not in (None, n_labels):
-            raise ValueError(_CHANGED)
+            raise ValueError(CHANGED)
         self._n_labels = n_labels
         return rows
 
     def _coded(self, found: CellSums) -> Encoded:
         """The cells as rows, with ones for their numbers. One that is not used has no group."""
-        (names, labels), ones = found.cells, np.ones(found.n_rows.size)
-        if not ones.size:
-            raise ValueError(EMPTY)
+        names, labels, _, n_rows = found.cells
+        ones = np.ones(n_rows.size)
         own = {
             name: as_column(name, c.to_native()) for name, c in zip(names, labels.iter_columns())
         }
@@ -135,20 +153,13 @@ class _Reader:
     def sums(self, columns: Columns) -> tuple[CellSums, Encoded]:
         progress, guess = self.backend.progress, Guess.from_first_rows(self.table, columns.numbers)
         cells = self._coded(found := summed(self.table, columns, guess, progress))
-        if found.n_rows.sum() > _MOST_ROWS:
-            raise ValueError(
-                f"The table has {found.n_rows.sum():,.0f} rows, and at most {_MOST_ROWS:,} can be "
-                "counted. Analyse it in parts, and combine those with pool_effects."
-            )
         if self.spec.family == "lognormal":
-            _refuse_without_logs(found, cells, columns)
+            _refuse_without_logs(found, cells, columns, self.spec)
         line = np.where(cells.group < 0, -1, cells.segment * self.encoder.n_groups + cells.group)
         better = better_centres(found, columns, (*self.roles.compared, *self.roles.by), line)
         if better is None:
             return found, cells
         again = summed(self.table, columns, better, progress)
-        if again.n_rows.sum() != found.n_rows.sum():
-            raise ValueError(_CHANGED)
         return again, self._coded(again)
 
     def fitted(
@@ -175,26 +186,44 @@ class _Reader:
             fits.append(SplitFit(coded, moments, spec, self.backend).fitted())
         return one_after_another(fits)
 
-    def _source(self, names: list[Label], share: float, seed: int) -> Source:
-        columns = self.table.sample(names, share, seed) if share < 1 else self.table.columns(names)
-        return source_of_columns(dict(zip(names, columns)), self.table.library)
-
-    def sample(self, share: float, seed: int) -> Source:
-        names, table = self.roles.columns, self.table
-        others = filter(table.holds_labels, outermost(table.names, unsearched(self.roles)))
-        if share >= _SHARE_WITH_OTHERS:
-            # A column that was not asked for may fail, and must not stop the analysis.
-            with suppress(Exception):
-                wanted = {*names, *others}
-                return self._source([name for name in table.names if name in wanted], share, seed)
-        return self._source(names, share, seed)
+    def require_few_moments(self, cells: Encoded, columns: Columns) -> None:
+        """Each subgroup, or each cluster in it, gets a matrix of all the variables and dummies."""
+        n_units, n_groups = self.encoder.n_subgroups, self.encoder.n_groups
+        if cells.cluster is not None:
+            n_units = np.unique(cells.cluster * np.int64(n_units) + cells.segment).size
+        size = 1 + columns.n_covariates + len(cells.controls)
+        n_sums = n_units * n_groups * len(columns.variables) * size**2
+        width = len(self.roles.columns) + len(cells.controls)
+        _require_few_sums(self.table, cells.group.size, n_sums, width)
 
     def rows(self, source: Source) -> Encoded:
-        return for_family(self.encoded(frame_of(source, self.roles)), self.roles, self.spec, 0)
+        return for_family(self.encoded(frame_of(source, self.roles)), self.roles, self.spec)
 
     def every_row(self, what: str, instead: str) -> Encoded:
         self.table.refuse_past_memory(len(self.roles.columns), what, instead)
-        return self.rows(self._source(self.roles.columns, 1, 0))
+        rows = self.rows(_drawn(self.table, self.roles.columns, 1, 0))
+        if rows.group.size != self.table.n_rows:
+            raise ValueError(CHANGED)
+        return rows
+
+
+def _drawn(table: LazyTable, names: list[Label], share: float, seed: int) -> Source:
+    columns = sample(table, names, share, seed) if share < 1 else table.columns(names)
+    return source_of_columns(dict(zip(names, columns)), table.library)
+
+
+def _with_others(table: LazyTable, roles: Roles, share: float = 1, seed: int = 0) -> Source:
+    """A share of the rows. Where they are few enough, they have the columns that checks look at."""
+    others = filter(table.holds_labels, outermost(table.names, unsearched(roles)))
+    wanted = {*roles.columns, *others}
+    if (
+        share >= _SHARE_WITH_OTHERS
+        and min(share, 1) * table.n_rows * len(wanted) <= _SAMPLED_VALUES
+    ):
+        # A column that was not asked for may fail, and must not stop the analysis.
+        with suppress(Exception):
+            return _drawn(table, [name for name in table.names if name in wanted], share, seed)
+    return _drawn(table, roles.columns, share, seed)
 
 
 def read_lazily(
@@ -204,9 +233,13 @@ def read_lazily(
     spec: Spec,
     backend: Backend,
     options: Options,
-    in_memory: Callable[[], Study],
+    in_memory: Callable[[Sources], Study],
 ) -> Study:
-    """By its sums if they are enough, and otherwise `in_memory` if it fits there."""
+    """A large table by its sums if they are enough, and any other `in_memory` if it fits there."""
+    if not table.n_rows:
+        raise ValueError(EMPTY)
+    if table.fits_easily(len(roles.columns)):
+        return in_memory(Sources.of_one(_with_others(table, roles)))
     try:
         _require_sums_only(table, roles, spec, options.optional)
         study, reason = _from_sums(table, roles, reference, spec, backend, options.seed), None
@@ -215,7 +248,7 @@ def read_lazily(
     if reason is not None:
         instead = "Do without it, or filter or sample the table first."
         table.refuse_past_memory(len(roles.columns), reason, instead)
-        study = in_memory()
+        study = in_memory(Sources.of_one(_with_others(table, roles)))
     return dataclasses.replace(study, engine=Engine(table.engine, reason))
 
 
@@ -223,15 +256,24 @@ def _from_sums(
     table: LazyTable, roles: Roles, reference: Label, spec: Spec, backend: Backend, seed: int
 ) -> Study:
     """Only the cells' sums come into memory, with a sample of the rows for checks and plots."""
+    if table.n_rows > _MOST_ROWS:
+        raise ValueError(
+            f"The table has {table.n_rows:,} rows, and at most {_MOST_ROWS:,} can be counted. "
+            "Analyse it in parts, and combine those with pool_effects."
+        )
     table = table.with_logs(roles.y) if spec.family == "lognormal" else table
     reader, (columns, *further) = _Reader(table, roles, spec, backend), _batches(table, roles)
+    n_cells, size = _n_cells(table, roles), len(columns.variables[0])
+    n_sums = n_cells * len(columns.variables) * size**2
+    _require_few_sums(table, n_cells, n_sums, len(roles.columns))
     found, cells = reader.sums(columns)
-    layout, sizes = Layout.of(reader.encoder, reference), np.bincount(cells.segment, found.n_rows)
-    share = min(SAMPLED_ROWS, _SAMPLED_VALUES // len(roles.columns)) / sizes.sum()
-    sample = reader.sample(share, seed)
-    rows = reader.rows(sample).detached()
-    if share >= 1 and rows.group.size != sizes.sum():
-        raise ValueError(_CHANGED)
+    reader.require_few_moments(cells, columns)
+    layout = Layout.of(reader.encoder, reference)
+    share = min(SAMPLED_ROWS, _SAMPLED_VALUES // len(roles.columns)) / table.n_rows
+    drawn = _with_others(table, roles, share, seed)
+    rows = reader.rows(drawn).detached()
+    if share >= 1 and rows.group.size != table.n_rows:
+        raise ValueError(CHANGED)
     spec = spec_for(spec, reader.encoder, rows)
     fits = [reader.fitted(found, cells, columns, layout, spec)]
     fits += [reader.fitted(*reader.sums(own), own, layout, spec) for own in further]
@@ -239,10 +281,10 @@ def _from_sums(
     return study_of(
         reader.encoder,
         layout,
-        sizes,
+        np.bincount(cells.segment, found.cells.n_rows),
         side_by_side(fits),
         backend,
         at_hand,
-        others_of(sample, roles),
+        others_of(drawn, roles),
         {},
     )

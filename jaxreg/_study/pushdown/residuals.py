@@ -25,10 +25,8 @@ from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.pushdown.sums import Columns, UsedRows
-from jaxreg._tables.columns import as_column, labels_of
-from jaxreg._tables.encoding import in_label_order
 from jaxreg._tables.engines import LazyTable
-from jaxreg._tables.queries import Cells, Query
+from jaxreg._tables.queries import Cells, Known, Query
 
 _VALUES_AT_ONCE = 2**23
 _NEARLY_ONE = 1 - 1e-6
@@ -73,7 +71,7 @@ class ResidualPass:
             return run_to_host(bind(row_forms, self._spec), every=every)
 
     @functools.cached_property
-    def _known(self) -> tuple[Cells, np.ndarray]:
+    def _known(self) -> tuple[Known, np.ndarray]:
         """The cells that are used, without their clusters; and one of the given cells for each."""
         used = np.flatnonzero(self._cells.group >= 0)
         return self._cells.labels.distinct(self._cells.model_keys, used)
@@ -202,10 +200,10 @@ class ResidualPass:
                 )
                 names.append(row.used.count(_is_one(whole) & ~_is_one(in_line)))
         cells, totals, cell = query.run("Summing leverages", self._backend.progress)
-        given = self._cells.labels
-        every = [given.labels[:, given.columns.index(key)], cells.labels[:, 0]]
-        both = nw.concat([labels.alias("key").to_frame() for labels in every])["key"]
-        cluster = in_label_order(labels_of(key, as_column(key, both.to_native())))[len(every[0]) :]
+        given, clusters = self._cells.labels, self._cells.cluster
+        assert clusters is not None
+        hashes, first = np.unique(given.hashes[:, given.columns.index(key)], return_index=True)
+        cluster = clusters[first][np.searchsorted(hashes, cells.hashes[:, 0])]
         counts = np.stack([totals[name] for name in names], -1) * (cluster >= 0)[:, None]
         kept = counts.any(1)
         own = example[cell[kept]]

@@ -25,7 +25,7 @@ from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._tables.columns import as_column, numbers_of
 from jaxreg._tables.engines import LazyTable
-from jaxreg._tables.queries import ROWS, Cells, Query, Total
+from jaxreg._tables.queries import ROWS, Cells, Known, Query, Total
 
 _FIRST_ROWS = 1000
 _MAX_MAGNIFICATION = 256
@@ -54,7 +54,7 @@ class Guess(NamedTuple):
     """The columns that have missing values. Only they are tested for them."""
     centre: Mapping[Label, float | np.ndarray]
     """Each column's: one for all the rows, or one for each of the `known` cells."""
-    known: Cells | None = None
+    known: Known | None = None
 
     @staticmethod
     def from_first_rows(table: LazyTable, names: Sequence[Label]) -> "Guess":
@@ -125,8 +125,6 @@ def _moments(sums: Sums) -> Moments:
 
 class CellSums(NamedTuple):
     cells: Cells
-    n_rows: np.ndarray
-    """Each one's, used or not."""
     sums: Sums
     guess: Guess
     """It knows of all the missing values."""
@@ -201,9 +199,7 @@ def _one_pass(table: LazyTable, columns: Columns, guess: Guess, progress: bool |
     lacking = {name for name, total in present.items() if (totals[total] < totals[ROWS]).any()}
     with_nan = np.argwhere(np.isnan(first).any(0))
     lacking |= {columns.variables[outcome][place] for outcome, place in with_nan}
-    return CellSums(
-        cells, totals[ROWS], sums, guess._replace(incomplete=guess.incomplete | lacking)
-    )
+    return CellSums(cells, sums, guess._replace(incomplete=guess.incomplete | lacking))
 
 
 def summed(table: LazyTable, columns: Columns, guess: Guess, progress: bool | None) -> CellSums:
