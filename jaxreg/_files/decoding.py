@@ -1,10 +1,13 @@
 """From bytes to text."""
 
+import codecs
 import re
 
 import chardet
 
 from jaxreg._files.hints import Hints
+
+_EXAMINED_BYTES = 2**22
 
 
 def as_utf8(data: bytes, hints: Hints) -> bytes:
@@ -21,27 +24,28 @@ def as_utf8(data: bytes, hints: Hints) -> bytes:
             f"The file is not valid {encoding} at byte {error.start:,}. Name its encoding with "
             "--encoding."
         ) from None
-    if hints.encoding is None and encoding not in ("ascii", "utf-8", "utf-8-sig"):
+    if hints.encoding is None and encoding not in ("utf-8", "utf-8-sig"):
         word = re.search(r"[\w ]{0,20}[^\x00-\x7f][\w ]{0,20}", text[: 2**20])
         example = f", which gives {word[0]!r}" if word else ""
         hints.note(
             f"The file is not UTF-8, and was read as {encoding}{example}. If that is wrong, name "
             "the encoding with --encoding, such as cp1252 for Western Europe."
         )
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    data = data if encoding == "utf-8" else text.encode()
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"Line {line} holds a zero byte, which is no part of any text. Remove it.")
-    return text.encode()
+    return data
 
 
 def _detected(data: bytes) -> str:
     encoding = chardet.detect(
         data,
         encoding_era=chardet.EncodingEra.MODERN_WEB,
-        max_bytes=len(data) + 1,
+        max_bytes=_EXAMINED_BYTES,
         prefer_superset=False,
         compat_names=False,
     )["encoding"]
@@ -50,4 +54,4 @@ def _detected(data: bytes) -> str:
             "The file is not text, nor any other format that jaxreg reads. Export the table as "
             "CSV, or if it is text, name its encoding with --encoding."
         )
-    return encoding
+    return "utf-8" if encoding == "ascii" else encoding

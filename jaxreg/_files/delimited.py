@@ -28,16 +28,16 @@ class _Text(NamedTuple):
     first_line: int
     delimiter: str
 
-    def from_line(self, line: int) -> "_Text":
-        *_, rest = self.data.split(b"\n", line - self.first_line)
-        return _Text(rest, line, self.delimiter)
-
     def first_records(self) -> list[Record]:
         """They may end inside a quoted cell, so here an open quote is just a character."""
         head = b"".join(itertools.islice(io.BytesIO(self.data), 2 * FIRST_ROWS))
         rows = _Rows.of(self._replace(data=head), may_be_open=True)
         records = rows.grid(rows.n_fields.max(initial=1)).records()
         return [(line, cells[:count]) for (line, cells), count in zip(records, rows.n_fields)]
+
+    def from_line(self, line: int) -> "_Text":
+        above = itertools.islice(io.BytesIO(self.data), line - self.first_line)
+        return _Text(self.data[sum(map(len, above)) :], line, self.delimiter)
 
 
 class _Rows(NamedTuple):
@@ -47,7 +47,6 @@ class _Rows(NamedTuple):
     delimiter: str
     lines: np.ndarray
     n_fields: np.ndarray
-    is_empty: np.ndarray
 
     @staticmethod
     def of(text: _Text, may_be_open: bool = False) -> "_Rows":
@@ -59,31 +58,30 @@ class _Rows(NamedTuple):
             data = re.sub(rb"(?m)(%s)|^ +| +$|( ) +" % _QUOTED, rb"\1\2", data)
         if not _has_strict_quotes(data, delimiter):
             data = _with_strict_quotes(_Text(data, text.first_line, delimiter), may_be_open)
-        characters = np.frombuffer(data, np.uint8)
-        is_mark = (characters == ord(delimiter)) | (characters == _NEWLINE) | (characters == _QUOTE)
-        places = np.flatnonzero(is_mark)
-        marks = characters[places]
-        is_outside = ~np.logical_xor.accumulate(marks == _QUOTE)
+        others = bytes(set(range(256)) - {ord(delimiter), _NEWLINE, _QUOTE})
+        marks = np.frombuffer(data.translate(None, others).replace(b'""', b""), np.uint8)
         line_ends = np.flatnonzero(marks == _NEWLINE)
-        last_lines = np.flatnonzero(is_outside[line_ends])
-        ends = line_ends[last_lines]
-        n_fields = np.diff(
-            np.cumsum(is_outside & (marks != _QUOTE), dtype=np.int32)[ends], prepend=0
-        )
+        last_lines, ends = np.arange(line_ends.size), line_ends
+        if _QUOTE in marks:  # Some cells hold delimiters or line ends, which do not count.
+            is_outside = ~np.logical_xor.accumulate(marks == _QUOTE) & (marks != _QUOTE)
+            last_lines = np.flatnonzero(is_outside[line_ends])
+            ends = np.flatnonzero(marks[is_outside] == _NEWLINE)
+        n_fields = np.diff(ends, prepend=-1)
         if n_fields.max(initial=0) > MAX_FIELDS:
             raise ValueError(f"A line has over {MAX_FIELDS:,} fields. Give each row its own line.")
-        lines = text.first_line + np.append(0, last_lines + 1)[:-1]
-        return _Rows(
-            data, delimiter, lines, n_fields, np.diff(places[ends], prepend=-1) == n_fields
-        )
+        return _Rows(data, delimiter, text.first_line + np.append(0, last_lines + 1)[:-1], n_fields)
 
     def grid(self, width: int) -> Grid:
-        names = self.delimiter.join(f"c{i}" for i in range(width))
+        schema = {f"c{i}": pl.String for i in range(width)}
         cells = pl.read_csv(
-            b"%s\n%s" % (names.encode(), self.data),
+            self.data,
+            has_header=False,
             separator=self.delimiter,
-            infer_schema=False,
+            schema=schema,
             truncate_ragged_lines=True,
+            missing_columns="insert",
+            extra_columns="ignore",
+            raise_if_empty=False,
         )
         return Grid(cells, pl.Series(self.lines))
 
@@ -119,8 +117,12 @@ def _text_and_header(data: bytes, hints: Hints) -> tuple[_Text, list[Record], He
     text = _Text(data if data.endswith(b"\n") else data + b"\n", 1, ",")
     text, tried = text.from_line(1 + hints.skip_rows), []
     for delimiter in hints.delimiter or f",;\t|{_SPACE}":
-        records = text._replace(delimiter=delimiter).first_records()
-        tried.append((text._replace(delimiter=delimiter), records, best_header(records, hints)))
+        text = text._replace(delimiter=delimiter)
+        records = text.first_records()
+        header = best_header(records, hints)
+        if header.has_every_name and header.n_matches > 1:
+            return text, records, header
+        tried.append((text, records, header))
 
     def score(attempt: tuple[_Text, list[Record], Header]) -> tuple[int, bool, int]:
         """Any prose has spaces, so they must show more of those names than the others do."""
@@ -176,9 +178,9 @@ def _has_row_names(rows: list[Sequence[str]], header: Header, text: _Text, hints
 
 def _refuse_long_rows(rows: _Rows, grid: Grid, width: int) -> None:
     """A row may have as many fields as the grid, of which those past `width` are empty."""
-    is_long = (rows.n_fields > grid.cells.width) & ~rows.is_empty
-    for column in grid.cells[:, width:]:
-        is_long |= column.str.contains(r"\S").fill_null(False).to_numpy()
+    is_long = rows.n_fields > grid.cells.width
+    is_long[is_long] = grid.only(is_long).is_filled().any(0)
+    is_long |= grid._replace(cells=grid.cells[:, width:]).is_filled().any(0)
     if is_long.any():
         raise ValueError(
             f"Line {rows.lines[is_long][0]} has {rows.n_fields[is_long][0]} fields and the header "
@@ -206,7 +208,7 @@ def _check_short_rows(rows: _Rows, data: Grid, width: int, hints: Hints) -> None
 
 def _note_swallowed_rows(rows: _Rows, grid: Grid, hints: Hints) -> None:
     """Two stray quotes in one column make valid CSV, in which the lines between are one cell."""
-    spans_lines = np.diff(rows.lines, append=rows.lines[-1:] + 2) > 1
+    spans_lines = np.diff(rows.lines, append=rows.lines[-1:] + 2) > 1  # The last one may.
     for line, cells in grid.only(spans_lines).records():
         for cell in (cell for cell in cells if "\n" in cell):
             parts = cell.replace("\n", rows.delimiter).split(rows.delimiter)
@@ -227,17 +229,19 @@ def from_text(data: bytes, given: Hints) -> FileTable:
     if not header.n_matches:
         header = _over_named_rows(text, records, given) or header
     hints = with_matches(given, header.variables())
-    below = [record for record in records if record[0] > header.line]
-    first_rows = [cells for _, cells in below[:FIRST_ROWS] if not is_blank(cells)]
+    below = [cells for line, cells in records if line > header.line]
+    first_rows = [cells for cells in below[:FIRST_ROWS] if not is_blank(cells)]
     names = list(header.cells)
     if _has_row_names(first_rows, header, text, hints):
         hints.note("The header has no name for the first column, which was read as row names.")
         names.insert(0, "")
         hints = with_matches(given, names)
     positions(names, hints.columns)  # A column that is not there is the first thing to tell.
-    rows = _Rows.of(text.from_line(below[0][0]) if below else text._replace(data=b""))
+    rows = _Rows.of(text.from_line(header.line))
     # All rows may end in empty fields. One that has more of them than the rest has slipped.
     grid = rows.grid(max(len(names), min(map(len, first_rows), default=0)))
+    grid = Grid(grid.cells[1:], grid.lines[1:])
+    rows = rows._replace(lines=rows.lines[1:], n_fields=rows.n_fields[1:])
     width = 1 + max(i for i, name in enumerate(names) if name.strip())
     _refuse_long_rows(rows, grid, width)
     _note_swallowed_rows(rows, grid, hints)

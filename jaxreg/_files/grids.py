@@ -10,14 +10,12 @@ from jaxreg._core.text import some_of
 from jaxreg._files.cells import Cells
 from jaxreg._files.headers import Record, positions
 from jaxreg._files.hints import Hints
-from jaxreg._files.notation import looks_like_a_value
-from jaxreg._files.summaries import LABEL, summary_rows
+from jaxreg._files.notation import looks_like_a_value, of_each
+from jaxreg._files.summaries import summary_rows
 
 FIRST_ROWS = 200
 """From which a file's layout is told."""
 _MAX_LEGENDS, _MOST_NAMED = 3, 12
-_BETWEEN = "\x1f"
-"""The cells of a row, where that is searched as one text."""
 
 
 class Grid(NamedTuple):
@@ -36,8 +34,20 @@ class Grid(NamedTuple):
         return list(zip(self.lines, rows))
 
     def columns(self, header: Sequence[str], names: Sequence[str]) -> Cells:
-        columns = map(self.cells.to_series, positions(header, names))
-        return Cells(dict(zip(names, columns)), self.lines)
+        every = self.cells.get_columns()
+        return Cells(
+            {name: every[i] for name, i in zip(names, positions(header, names))}, self.lines
+        )
+
+    def flagged(self, test: pl.Expr) -> np.ndarray:
+        """Which cells pass a test of `pl.first()`, (columns, rows). All are tested at once."""
+        if self.cells.is_empty():
+            return np.zeros((self.cells.width, len(self.lines)), bool)
+        found = of_each(pl.concat(self.cells.get_columns()), test.fill_null(False))
+        return found.to_numpy().reshape(self.cells.width, -1)
+
+    def is_filled(self) -> np.ndarray:
+        return self.flagged(pl.first().str.contains(r"\S"))
 
 
 def is_blank(cells: Sequence[str]) -> bool:
@@ -51,14 +61,12 @@ def cell_at(cells: Sequence[str], position: int) -> str:
 def rows_of_data(grid: Grid, header: Sequence[str], hints: Hints) -> Grid:
     """Without empty rows, units, summaries and footnotes. A note tells of all but the first."""
     wanted = dict(zip(hints.columns, positions(header, hints.columns)))
-    content = grid.cells.select(pl.concat_str(pl.all().fill_null(""), separator=_BETWEEN))
-    nothing = rf"[\s{_BETWEEN}]*$"
-    is_empty, is_lone, has_label = content.select(
-        is_empty=pl.first().str.contains(f"^{nothing}"),
-        is_lone=pl.first().str.contains(f"^[^{_BETWEEN}]*{nothing}"),
-        has_label=pl.first().str.contains(rf"(?i)(^|{_BETWEEN})\s*{LABEL}\s*({_BETWEEN}|$)"),
-    )
-    is_data = ~is_empty.to_numpy()
+    # Only a row that lacks its last analysed cell can be empty, or be a footnote.
+    last = max(wanted.values(), default=0)
+    is_sparse = ~Grid(grid.cells[:, last : last + 1], grid.lines).is_filled()[0] | (last == 0)
+    is_filled = grid.only(is_sparse).is_filled()
+    is_data, is_lone = np.ones_like(is_sparse), np.zeros_like(is_sparse)
+    is_data[is_sparse], is_lone[is_sparse] = is_filled.any(0), ~is_filled[1:].any(0)
     first_rows = np.flatnonzero(is_data)[:FIRST_ROWS]
     first_records = Grid(grid.cells[first_rows], grid.lines[first_rows]).records()
     if n_legends := _n_legends([cells for _, cells in first_records], wanted, hints):
@@ -67,10 +75,15 @@ def rows_of_data(grid: Grid, header: Sequence[str], hints: Hints) -> Grid:
         hints.note(f"Passed over {n_legends} line(s) of units or questions, from line {line}.")
     is_remark = np.zeros_like(is_data)
     if hints.numbers and hints.summary_rows != "keep":
-        cells = grid.columns(header, hints.columns)
-        is_remark[summary_rows(cells, grid.cells, wanted, has_label.arg_true(), hints)] = True
+        # Most cells are numbers, which sort before the letters and have no space.
+        is_word = (pl.first() >= "A") | pl.first().str.contains(" ", literal=True)
+        texts = {
+            i: grid.cells.to_series(i)
+            for i in np.flatnonzero(grid.flagged(is_word).any(1)).tolist()
+        }
+        is_remark[summary_rows(grid.columns(header, hints.columns), wanted, texts, hints)] = True
     first = grid.cells.to_series() if 0 in wanted.values() else None
-    is_remark[_footnotes(grid, is_data & ~is_remark, is_lone.to_numpy(), first)] = True
+    is_remark[_footnotes(grid, is_data & ~is_remark, is_lone, first)] = True
     if lines := grid.lines.filter(is_remark).to_list():
         are_apart = lines[-1] - lines[0] >= len(lines)
         each = f": lines {some_of(list(map(str, lines)), _MOST_NAMED)}" if are_apart else ""

@@ -1,5 +1,6 @@
 """How numbers are written in a file, and which cells stand for none."""
 
+import functools
 import re
 
 import polars as pl
@@ -8,6 +9,7 @@ from jaxreg._files.hints import Hints
 
 OTHER_MARK = {".": ",", ",": "."}
 UNIT = r"[%$\u20ac\u00a3\u00a5\u20b9]"
+_LONG = 2**16
 RUN_TOGETHER_DATE = r"(\d\d?)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(\d{4}|\d\d)"
 _VALUE = re.compile(
     rf"[-+\u2212]?{UNIT}? ?[-+]?[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)? ?{UNIT}?"
@@ -21,37 +23,53 @@ def looks_like_a_value(text: str) -> bool:
     return len(text) < 100 and _VALUE.fullmatch(text) is not None
 
 
+def of_each(column: pl.Series, expression: pl.Expr) -> pl.Series:
+    """An expression of `pl.first()`. A query uses all the cores, where a method would use one."""
+    query = column.alias("cells").to_frame().lazy().select(expression)
+    return query.collect(engine="streaming" if len(column) > _LONG else "in-memory").to_series()
+
+
 def as_numbers(column: pl.Series, decimal: str) -> pl.Series:
     """Null where a cell is not a number in this style."""
-    if decimal == ".":
-        numbers = column.cast(pl.Float64, strict=False).fill_nan(None)
-        if numbers.null_count() == column.null_count():
-            return numbers
-    text = column.str.strip_chars().str.replace("\u2212", "-", literal=True)
-    plain = text if decimal == "." else text.str.replace_many({",": ".", ".": "x"})
-    numbers = plain.cast(pl.Float64, strict=False).fill_nan(None)
-    if not (rest := (numbers.is_null() & text.is_not_null()).arg_true()).len():
+
+    def plain(text: pl.Expr) -> pl.Expr:
+        if decimal == ",":
+            text = pl.when(~text.str.contains(".", literal=True)).then(text)
+            text = text.str.replace(",", ".", literal=True)
+        return text.cast(pl.Float64, strict=False).fill_nan(None)
+
+    numbers = of_each(column, plain(pl.first()))
+    if numbers.null_count() == column.null_count():
         return numbers
-    # What is left may have separators between thousands.
-    thousands, text = f"[{OTHER_MARK[decimal]} '\u2019\u00a0\u202f]", text.gather(rest)
+    # What is left may have spaces around it, a typeset minus, or separators between thousands.
+    thousands = f"[{OTHER_MARK[decimal]} '\u2019\u00a0\u202f]"
+    may_be = pl.first().str.contains(rf"^\s|\s$|\u2212|{thousands}\d{{3}}(\D|$)")
+    rest = (numbers.is_null() & of_each(column, may_be)).arg_true()
+    text = pl.first().str.strip_chars().str.replace("\u2212", "-", literal=True)
     is_grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}({thousands}\d{{3}})+([{decimal}]\d*)?$")
-    grouped = text.filter(is_grouped).str.replace_all(thousands, "").str.replace(",", ".")
-    return numbers.scatter(rest.filter(is_grouped), grouped.cast(pl.Float64))
+    text = pl.when(is_grouped).then(text.str.replace_all(thousands, "")).otherwise(text)
+    return (
+        numbers.scatter(rest, of_each(column.gather(rest), plain(text))) if len(rest) else numbers
+    )
 
 
 def loosely_read(column: pl.Series) -> pl.Series:
     """In whichever style reads more of it. It serves checks, and never results."""
-    if (plain := column.cast(pl.Float64, strict=False)).null_count() == column.null_count():
-        return plain
+    if not of_each(column, pl.first().str.contains(f",|{UNIT}")).any():
+        return as_numbers(column, ".")
     bare = column.str.replace_all(UNIT, "")
     return max((as_numbers(bare, mark) for mark in ".,"), key=pl.Series.count)
 
 
 def missing_values(hints: Hints) -> list[float]:
     """The marks of missing values that are numbers, such as -999."""
-    marks = pl.Series(hints.missing, dtype=pl.String)
-    values = as_numbers(marks, hints.decimal or ".").fill_null(as_numbers(marks, ","))
-    return values.drop_nulls().to_list()
+    return _values_of(hints.missing, hints.decimal or ".")
+
+
+@functools.cache
+def _values_of(marks: tuple[str, ...], decimal: str) -> list[float]:
+    texts = pl.Series(marks, dtype=pl.String)
+    return as_numbers(texts, decimal).fill_null(as_numbers(texts, ",")).drop_nulls().to_list()
 
 
 def is_marked(column: pl.Series, hints: Hints) -> pl.Series:
@@ -61,7 +79,7 @@ def is_marked(column: pl.Series, hints: Hints) -> pl.Series:
         stored = pl.Series(values, dtype=pl.Float32 if column.dtype == pl.Float32 else pl.Float64)
         return column.cast(stored.dtype).is_in(stored.implode()).fill_null(False)
     text, marks = column.cast(pl.String), "|".join(map(pl.escape_regex, hints.missing))
-    marked = text.str.contains(rf"(?i)^\s*({marks})?\s*$")
+    marked = of_each(text, pl.first().str.contains(rf"(?i)^\s*({marks})?\s*$"))
     if values:
         marked |= as_numbers(text, hints.decimal or ".").is_in(values).fill_null(False)
     return marked.fill_null(False)

@@ -14,7 +14,6 @@ import polars as pl
 
 from jaxreg._files import conditions, folders, formats
 from jaxreg._files.cells import Cells, FileTable
-from jaxreg._files.decoding import as_utf8
 from jaxreg._files.delimited import from_text
 from jaxreg._files.headers import (
     MissingColumnError,
@@ -184,8 +183,10 @@ def _from_bytes(data: bytes, hints: Hints, factors: tuple[str, ...]) -> FromFile
     ):
         if value and kind not in kinds:
             raise ValueError(f"{flag} does not apply to this file, whose format is {kind}.")
-    match kind:
+    match kind:  # Each format's library is slow to import.
         case "text":
+            from jaxreg._files.decoding import as_utf8
+
             return _from_decoded(as_utf8(data, hints), hints, factors)
         case "workbook":
             from jaxreg._files.workbooks import from_workbook
@@ -195,7 +196,7 @@ def _from_bytes(data: bytes, hints: Hints, factors: tuple[str, ...]) -> FromFile
             return _columnar(_scanned(io.BytesIO(data), kind), hints, factors)
         case "arrow stream":
             return _columnar(pl.read_ipc_stream(data).lazy(), hints, factors)
-    from jaxreg._files.packages import from_package  # Its reader is slow to import.
+    from jaxreg._files.packages import from_package
 
     return _table(from_package(data, kind, hints), factors)
 

@@ -18,7 +18,7 @@ import polars as pl
 from jaxreg._core.text import some_of
 from jaxreg._files.cells import Cells
 from jaxreg._files.hints import Hints
-from jaxreg._files.notation import is_marked, loosely_read
+from jaxreg._files.notation import is_marked, loosely_read, of_each
 
 Statistic = Callable[[np.ndarray], float | np.floating]
 
@@ -38,8 +38,8 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     "max|maximum": (np.max,),
 }
 """By their names. One row may mix an entry's, as a total has the sum of sales and the mean age."""
-_WORD = r'[^\s\x1f,;|"]+'
-LABEL = rf"(?:{_WORD} ){{0,2}}?({'|'.join(_STATISTICS)})(?: {_WORD}){{0,2}}:?"
+_WORD = r'[^\s,;|"]+'
+_LABEL = rf"(?i)^\s*(?:{_WORD} ){{0,2}}?({'|'.join(_STATISTICS)})(?: {_WORD}){{0,2}}:?\s*$"
 """A cell that may label a summary, in any letter case: "Total", "Mean A" or "North total"."""
 _MOST_COLUMNS = 12
 
@@ -65,10 +65,14 @@ class _Suspects(NamedTuple):
 
 
 def summary_rows(
-    cells: Cells, grid: pl.DataFrame, wanted: dict[str, int], labelled: pl.Series, hints: Hints
+    cells: Cells, wanted: dict[str, int], texts: dict[int, pl.Series], hints: Hints
 ) -> np.ndarray:
-    """The rows to pass over. Only the `labelled` rows of the whole `grid` have a `LABEL`."""
-    suspects = list(_with_words(grid, set(wanted.values()), labelled))
+    """The rows to pass over. `texts` are all the file's columns that have words, by position."""
+    suspects = [
+        _Suspects(rows, word, is_analysed=position in wanted.values())
+        for position, column in texts.items()
+        for word, rows in _rows_by_word(column)
+    ]
     if hints.has_groups and hints.labels:
         group = cells.columns[hints.labels[0]]
         labels = group.unique()
@@ -105,17 +109,13 @@ def _rows_of(suspects: list[_Suspects]) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, int), *(each.rows for each in suspects)]))
 
 
-def _with_words(grid: pl.DataFrame, analysed: set[int], labelled: pl.Series) -> Iterator[_Suspects]:
-    if labelled.is_empty():
-        return
-    pattern = rf"(?i)^\s*{LABEL}\s*$"
-    for position, column in enumerate(grid[labelled]):
-        texts, spellings = column.filter(column.str.contains(pattern)).unique(), defaultdict(list)
-        for text, word in zip(texts, texts.str.extract(pattern)):
-            spellings[word.lower()].append(text)
-        for word, own in sorted(spellings.items()):
-            rows = labelled.filter(column.is_in(own)).to_numpy()
-            yield _Suspects(rows, word, position in analysed)
+def _rows_by_word(column: pl.Series) -> Iterator[tuple[str, np.ndarray]]:
+    labels = column.filter(of_each(column, pl.first().str.contains(_LABEL))).unique()
+    spellings = defaultdict(list)
+    for label, word in zip(labels, labels.str.extract(_LABEL)):
+        spellings[word.lower()].append(label)
+    for word, own in sorted(spellings.items()):
+        yield word, column.is_in(own).arg_true().to_numpy()
 
 
 class _Numbers:

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
@@ -11,10 +12,10 @@ from jaxreg._files.dates import as_times, without_marked_dates
 from jaxreg._files.headers import folded
 from jaxreg._files.hints import MISSING, Hints
 from jaxreg._files.notation import UNIT, as_numbers, is_marked, missing_values, without_marked
-from jaxreg._files.numbers import read_numbers
+from jaxreg._files.numbers import read_numbers, without_unit
 from jaxreg._tables.labels import composed
 
-_FEW_LABELS = 1000
+_FEW_LABELS, _FEW_COLUMNS = 1000, 100
 
 
 class _MixedColumnError(ValueError):
@@ -94,6 +95,45 @@ def _labels(name: str, raw: pl.Series, hints: Hints) -> pl.Series:
     return pl.Series([renamed.get(label) for label in stored], dtype=levels).gather(codes)
 
 
+def _unmarked(
+    texts: dict[str, pl.Series], n_rows: int, hints: Hints
+) -> Iterator[tuple[str, pl.Series, bool]]:
+    """Each with null for its missing values, and whether it starts with a plain number.
+
+    They may be thousands, so this is done for all at once.
+    """
+    every = without_marked(pl.concat(texts.values()), hints)
+    if len(texts) > _FEW_COLUMNS:  # Every slice would look through all their pieces.
+        every = every.rechunk()
+    is_filled = every.is_not_null().to_numpy().reshape(len(texts), n_rows)
+    starts = n_rows * np.arange(len(texts))
+    firsts = every.gather(starts + is_filled.argmax(1))
+    for name, start, is_plain in zip(texts, starts, firsts.str.contains(r"^-?\d+([.,]\d+)?$")):
+        yield name, every.slice(start, n_rows), bool(is_plain)
+
+
+def _not_labels(cells: Cells, texts: dict[str, pl.Series], hints: Hints) -> dict[str, pl.Series]:
+    """Dates, factors, words or numbers, as each turns out to be."""
+    columns, numbers, exact, either = {}, {}, {}, set(hints.either)
+    for name, text, is_plain in _unmarked(texts, len(cells.lines), hints):
+        if not is_plain and (dates := as_times(cells, name, text, hints)) is not None:
+            columns[name] = dates
+        elif name in either and _is_factor(cells, name, text):
+            columns[name] = _labels(name, texts[name], hints)
+        elif not is_plain and _are_words(text):
+            columns[name] = text  # The analysis knows their column's part, and so what to advise.
+        elif cells.exact is None:
+            numbers[name] = text if is_plain else without_unit(name, text, hints)
+        else:  # What a workbook stores as a number is taken as it is.
+            exact[name] = without_marked(cells.exact[name].set(text.is_null(), None), hints)
+            numbers[name] = without_unit(
+                name, text.set(cells.exact[name].is_not_null(), None), hints
+            )
+    for name, column in read_numbers(cells, numbers, hints).items():
+        columns[name] = exact[name].fill_null(column) if exact else column
+    return columns
+
+
 def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
     """Columns that are still text become numbers, dates or labels; others keep their types."""
     columns, texts, has_coded_gaps = {}, {}, bool(missing_values(hints))
@@ -102,22 +142,15 @@ def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
         if column.dtype != pl.String:
             is_coded = has_coded_gaps if column.dtype.is_numeric() else hints.missing != MISSING
             columns[name] = without_marked(column, hints) if is_coded else column
-        elif name in hints.labels:
+        elif name in hints.labels or column.is_empty():
             columns[name] = _labels(name, column, hints)
-        elif (
-            dates := as_times(cells, name, text := without_marked(column, hints), hints)
-        ) is not None:
-            columns[name] = dates
-        elif name in hints.either and _is_factor(cells, name, text):
-            columns[name] = _labels(name, column, hints)
-        elif _are_words(text):  # The analysis knows their column's part, and so what to advise.
-            columns[name] = text
         else:
-            texts[name] = text
+            texts[name] = column
+    if texts:
+        columns |= _not_labels(cells, texts, hints)
     for name, column in columns.items():
         if column.dtype in (pl.Date, pl.Datetime):
             columns[name] = without_marked_dates(name, column, hints)
-    columns |= read_numbers(cells, texts, hints)
     return pl.DataFrame([columns[name].alias(name) for name in cells.columns])
 
 
