@@ -69,6 +69,13 @@ FURTHER = [
     Case("Four groups, `separate`", "four_groups separate", "statsmodels, HC3", 2.5),
     Case("`compare` on 300 datasets of 300 lengths", "many_lengths", "statsmodels loop", 2),
     Case("5 million rows from Parquet", "large_table large.parquet", "Polars + SciPy", 3),
+    Case(
+        "The command, 3 million rows of CSV",
+        "command 3 table.csv",
+        "the same from Parquet",
+        1.4,
+        baseline="command 3 table.parquet",
+    ),
     Case("6 splits, 20 million rows", "experiment 20", "Polars + SciPy", 1),
     *(
         Case(f"{name}, {model}", f"{script} {model}", "jaxreg without it", None, baseline=script)

@@ -1,4 +1,4 @@
-"""The folders of Parquet files that the whole-process cases read."""
+"""The files that the whole-process cases read."""
 
 from pathlib import Path
 
@@ -45,3 +45,8 @@ def write_for(script: str, folder: Path) -> None:
     if (simulate := {"experiment": _experiment, "warehouse": _warehouse}.get(name)) is not None:
         for part in range(int(arguments[0])):
             simulate(np.random.default_rng(part)).write_parquet(folder / f"{part:03}.parquet")
+    if name == "command":
+        table = pl.concat(_warehouse(np.random.default_rng(i)) for i in range(int(arguments[0])))
+        table = table.select("subgroup", "weekday", "arm", pl.col("x").round(4), "y")
+        table.write_csv(folder / "table.csv")
+        table.write_parquet(folder / "table.parquet")

@@ -44,6 +44,13 @@ def large_table(path: str) -> Iterable[float]:
     return analysis.table["equal_slopes_pvalue"]
 
 
+def command(_: str, path: str) -> Iterable[float]:
+    from jaxreg._cli import main
+
+    assert main(["compare", path, "--y", "y", "--x", "x", "--group", "arm"]) == 0
+    return []
+
+
 def bootstrap() -> Iterable[float]:
     return _report(bootstrap=1999).table.filter(regex="_bootstrap_(stderr|low|high)$").iloc[0]
 

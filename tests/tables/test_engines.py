@@ -334,6 +334,7 @@ def test_a_database_is_left_as_it_was(is_read_only, tmp_path):
 )
 def test_sums_that_would_outgrow_the_rows_give_way_to_them(options, monkeypatch):
     monkeypatch.setattr(reading, "_FEW_VALUES", 0)
+    monkeypatch.setattr(reading, "_ROWS_IN_FLIGHT", 1)
     table = TABLE.assign(subject=TABLE.index // 2)
     frame, options = pl.from_pandas(table).lazy(), ROLES | options
     analysis = jaxreg.analyze(frame, **options)
@@ -344,12 +345,15 @@ def test_sums_that_would_outgrow_the_rows_give_way_to_them(options, monkeypatch)
         jaxreg.analyze(frame, **options)
 
 
-def test_many_controls_under_a_sandwich_read_the_columns():
+def test_many_controls_read_the_columns(monkeypatch):
     rng = np.random.default_rng(0)
     controls = {f"z{i}": rng.normal(size=300) for i in range(45)}
     table, options = trial(300).assign(**controls), ROLES | {"adjust": list(controls)}
     analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options, covariance="HC3")
     assert "with 45 numeric controls needs every row" in words(analysis)
+    monkeypatch.setattr(reading, "_FEW_VALUES", 0)
+    analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options)
+    assert "48 columns, with so many products, needs every row" in words(analysis)
 
 
 def test_the_sample_does_not_depend_on_the_order_of_the_rows(lazy):

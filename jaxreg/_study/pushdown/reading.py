@@ -41,6 +41,8 @@ _MOST_OUTCOMES = 200
 _MOST_ROWS = 2**31 - 1
 _MOST_VARIABLES_FOR_RESIDUALS = 16
 """A pass that needs leverages has several terms for each two, and an engine a buffer for each."""
+_ROWS_IN_FLIGHT = 2**18
+"""For about so many, an engine holds every term that it is summing."""
 _COPIES_OF_SUMS, _FEW_VALUES = 12, 2**24
 """Pooling and solving hold that many times the sums' values. So few cost nothing either way."""
 
@@ -83,7 +85,9 @@ def _require_few_sums(table: LazyTable, n_cells: int, n_sums: int, width: int) -
 def _n_cells(table: LazyTable, roles: Roles) -> int:
     if (keys := _keys(table, roles)) == tuple(roles.compared):
         return 0  # The groups alone are few, which is worth no pass.
-    return int(table.collect(table.selected(keys).unique().select(nw.len())).item())
+    labels = table.selected(keys)
+    cells = labels.group_by(labels.collect_schema().names()).agg(nw.len())
+    return int(table.collect(cells.select(nw.len())).item())
 
 
 def _factors(table: LazyTable, roles: Roles) -> list[Label]:
@@ -263,9 +267,12 @@ def _from_sums(
         )
     table = table.with_logs(roles.y) if spec.family == "lognormal" else table
     reader, (columns, *further) = _Reader(table, roles, spec, backend), _batches(table, roles)
-    n_cells, size = _n_cells(table, roles), len(columns.variables[0])
-    n_sums = n_cells * len(columns.variables) * size**2
-    _require_few_sums(table, n_cells, n_sums, len(roles.columns))
+    n_terms, width = len(columns.variables) * len(columns.variables[0]) ** 2, len(roles.columns)
+    in_flight = n_terms * min(table.n_rows, _ROWS_IN_FLIGHT)
+    if in_flight > max(COPIES * table.n_rows * width, _FEW_VALUES):
+        raise NeedsEveryRowError(f"A model of {width:,} columns, with so many products,")
+    n_cells = _n_cells(table, roles)
+    _require_few_sums(table, n_cells, n_cells * n_terms, width)
     found, cells = reader.sums(columns)
     reader.require_few_moments(cells, columns)
     layout = Layout.of(reader.encoder, reference)
