@@ -15,7 +15,7 @@ from sphinx.application import Sphinx
 import jaxreg
 
 project, release = "jaxreg", jaxreg.__version__
-root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"jaxreg {release}", False
 myst_heading_anchors, default_role, smartquotes = 3, "py:obj", False
@@ -90,7 +90,7 @@ def _reference() -> Iterator[str]:
 def _completed(app: Sphinx, page: str, source: list[str]) -> None:
     if page == "README":
         for kind, table in re.findall(r"^### (\w+)\n\n((?:\|.*\n)+)", source[0], re.M):
-            pages = "\n".join(re.findall(r"\((docs/[\w-]+)\.md\)", table))
+            pages = "\n".join(re.findall(r"\(([\w/-]+)\.md\)", table))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {kind}\n{pages}\n```\n"
     if page == "docs/reference":
         source[0] = "\n".join([source[0], *_reference()])

@@ -11,7 +11,14 @@ from jaxreg._files.cells import Cells
 from jaxreg._files.dates import as_times, without_marked_dates
 from jaxreg._files.headers import folded
 from jaxreg._files.hints import MISSING, Hints
-from jaxreg._files.notation import UNIT, as_numbers, is_marked, missing_values, without_marked
+from jaxreg._files.notation import (
+    UNIT,
+    as_numbers,
+    is_marked,
+    missing_values,
+    of_each,
+    without_marked,
+)
 from jaxreg._files.numbers import read_numbers, without_unit
 from jaxreg._tables.labels import composed
 
@@ -112,6 +119,18 @@ def _unmarked(
         yield name, every.slice(start, n_rows), bool(is_plain)
 
 
+def _if_plain(cells: Cells, texts: dict[str, pl.Series], hints: Hints) -> dict[str, pl.Series]:
+    """The numbers, if they are all as a program writes them, so that nothing needs settling."""
+    if cells.delimiter in (None, ";") or hints.decimal == "," or texts.keys() & set(hints.either):
+        return {}
+    every = pl.concat(texts.values())
+    numbers = of_each(every, pl.first().cast(pl.Float64, strict=False).fill_nan(None))
+    if numbers.null_count() > every.null_count():
+        return {}
+    numbers, n_rows = without_marked(numbers, hints).rechunk(), len(cells.lines)
+    return {name: numbers.slice(i * n_rows, n_rows) for i, name in enumerate(texts)}
+
+
 def _not_labels(cells: Cells, texts: dict[str, pl.Series], hints: Hints) -> dict[str, pl.Series]:
     """Dates, factors, words or numbers, as each turns out to be."""
     columns, numbers, exact, either = {}, {}, {}, set(hints.either)
@@ -147,7 +166,7 @@ def typed(cells: Cells, hints: Hints) -> pl.DataFrame:
         else:
             texts[name] = column
     if texts:
-        columns |= _not_labels(cells, texts, hints)
+        columns |= _if_plain(cells, texts, hints) or _not_labels(cells, texts, hints)
     for name, column in columns.items():
         if column.dtype in (pl.Date, pl.Datetime):
             columns[name] = without_marked_dates(name, column, hints)

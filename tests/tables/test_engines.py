@@ -223,7 +223,7 @@ def test_only_sums_and_a_sample_leave_the_engine(monkeypatch):
             frame, group="arm", by_each=["sex", "age"], covariance="HC3", **OWN | CONTROLS
         )
     )
-    assert 0 < max(sizes) < 10_000  # The sample is drawn from a few times its size.
+    assert 0 < max(sizes) < 1200
 
 
 def test_a_small_table_is_read_once_with_its_other_columns(lazy, monkeypatch):
