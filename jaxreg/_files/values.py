@@ -116,7 +116,7 @@ def _unmarked(
     starts = n_rows * np.arange(len(texts))
     firsts = every.gather(starts + is_filled.argmax(1))
     for name, start, is_plain in zip(texts, starts, firsts.str.contains(r"^-?\d+([.,]\d+)?$")):
-        yield name, every.slice(start, n_rows), bool(is_plain)
+        yield name, every.slice(int(start), n_rows), bool(is_plain)
 
 
 def _if_plain(cells: Cells, texts: dict[str, pl.Series], hints: Hints) -> dict[str, pl.Series]:

@@ -378,3 +378,16 @@ def test_rows_that_repeat_are_sampled_in_proportion(n_values, share_of_zeros):
     assert stats.ks_2samp(drawn, values).pvalue > 0.001
     repeats = np.unique(drawn, return_counts=True)[1][1:]
     assert repeats.max() <= np.ceil(0.05 * np.unique(values, return_counts=True)[1][1:].max())
+
+
+@pytest.mark.parametrize("most_collected", [0, 10**6])
+def test_duckdbs_intervals_are_durations(most_collected, monkeypatch):
+    import duckdb
+
+    monkeypatch.setattr(engines, "MOST_COLLECTED", most_collected)
+    days = "to_days(sbp0::INT) + to_hours(subject::INT)"
+    wait = "CASE WHEN site > 10 THEN to_months(site::INT) END"
+    relation = duckdb.connect().from_df(TABLE).project(f"sbp, arm, {days} AS sbp0, {wait} AS wait")
+    options = ROLES | {"by": "wait"}
+    found, expected = (jaxreg.analyze(own, **options).lines for own in (relation, relation.df()))
+    same_table(found, expected[["rows_used", "slope", "intercept"]])
