@@ -16,8 +16,8 @@ from jaxreg._tables.dialects import HASHES
 from jaxreg._tables.engines import LazyTable
 
 _WIDENING = 8
-_MOST_UNEVEN = 0.01
-"""The share of the rows that a range may miss, or that may be drawn in bunches."""
+_STANDARD_DEVIATIONS = 5
+"""Of a sample's size: so many rows may be missed, or drawn in bunches. That is 1% of 250,000."""
 
 
 def sample(table: LazyTable, names: Sequence[Label], share: float, seed: int) -> list[NativeColumn]:
@@ -43,4 +43,4 @@ def sample(table: LazyTable, names: Sequence[Label], share: float, seed: int) ->
 def _is_even(expected: np.ndarray, size: float) -> bool:
     """From each distinct row's expected copies: whether they add up, and few come in bunches."""
     missed, bunched = abs(expected.sum() - size), expected[expected > 1].sum()
-    return max(missed, bunched) < _MOST_UNEVEN * size
+    return bool(max(missed, bunched) < _STANDARD_DEVIATIONS * np.sqrt(size))

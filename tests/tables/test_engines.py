@@ -376,8 +376,10 @@ def test_rows_that_repeat_are_sampled_in_proportion(n_values, share_of_zeros):
     [drawn] = sampling.sample(source, ["v"], 0.05, 0)
     assert abs(len(drawn) - 10_000) < 400
     assert stats.ks_2samp(drawn, values).pvalue > 0.001
-    repeats = np.unique(drawn, return_counts=True)[1][1:]
-    assert repeats.max() <= np.ceil(0.05 * np.unique(values, return_counts=True)[1][1:].max())
+    # Under 1% of the rows are copies beyond their value's share.
+    distinct, counts = np.unique(values, return_counts=True)
+    copies = np.bincount(np.searchsorted(distinct, drawn), minlength=distinct.size)
+    assert np.maximum(copies - np.ceil(0.05 * counts), 0).sum() < 100
 
 
 @pytest.mark.parametrize("most_collected", [0, 10**6])
