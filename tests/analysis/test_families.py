@@ -127,13 +127,13 @@ def test_every_way_to_write_yes_and_no():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"y": -1}, {"family": "poisson"}, "y is -1 in row 7, counting from 0.*negative"),
-        ({"y": 0.5}, {"family": "poisson"}, "y is 0.5 in row 7.*whole number.*HC3"),
-        ({"y": 0}, {"family": "lognormal"}, "y is 0 in row 7.*above 0.*poisson"),
-        ({"y": 10}, {"family": "binomial", "trials": "n"}, "y is 10 in row 7.*more successes"),
-        ({"n": 8.5}, {"family": "binomial", "trials": "n"}, "n is 8.5 in row 7"),
-        ({"n": 0}, {"family": "poisson", "exposure": "n"}, "n is 0 in row 7.*exposure above 0"),
-        ({"n": -2}, {"family": "poisson", "exposure": "n"}, "n is -2 in row 7"),
+        ({"y": -1}, {"family": "poisson"}, "y is -1 in index 7.*negative"),
+        ({"y": 0.5}, {"family": "poisson"}, "y is 0.5 in index 7.*whole number.*HC3"),
+        ({"y": 0}, {"family": "lognormal"}, "y is 0 in index 7.*above 0.*poisson"),
+        ({"y": 10}, {"family": "binomial", "trials": "n"}, "y is 10 in index 7.*more successes"),
+        ({"n": 8.5}, {"family": "binomial", "trials": "n"}, "n is 8.5 in index 7"),
+        ({"n": 0}, {"family": "poisson", "exposure": "n"}, "n is 0 in index 7.*exposure above 0"),
+        ({"n": -2}, {"family": "poisson", "exposure": "n"}, "n is -2 in index 7"),
         ({"y": 3}, {"family": "binomial"}, "y is 0 or 1.*trials"),
         ({"w": "Yes"}, {"family": "binomial", "y": "w"}, "w has 3.*row 7"),
         ({}, {"family": "binomial", "y": "w", "event": "yse"}, "Bad event for w"),
@@ -172,7 +172,7 @@ def test_streams_take_logs_and_refuse_the_other_families():
     [
         (lambda t: t.y * (t.g == "a"), "separation", "seen to be 0 throughout, for g = b"),
         (lambda t: t.x > 0, "separation", "x, with the controls, predicts y perfectly"),
-        (lambda t: t.y * (t.site != "c"), "separation", "0 at one level of site"),
+        (lambda t: t.site == "c", "separation", "at one level of site"),
         (lambda t: 0 * t.y, "constant outcome", "y never varies"),
     ],
 )

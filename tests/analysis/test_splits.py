@@ -86,7 +86,9 @@ def test_each_split_is_pooled_apart():
         apart = jaxreg.analyze(TABLE, y="sbp", x="sbp0", group="arm", by=by)
         same_table(together.overall[together.overall["by"] == name], apart.overall)
         own = together.pairs[together.pairs["by"] == name]
-        close(own["average_distance_shrunken"], apart.pairs["average_distance_shrunken"])
+        shrunken = own["average_distance_shrunken"]
+        close(shrunken, apart.pairs["average_distance_shrunken"], gaps=True)
+        assert shrunken.isna().sum() == (name == "age")  # The rows without an age are no level.
     assert "(all)" not in set(together.overall["by"])
 
 
