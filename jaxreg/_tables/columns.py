@@ -41,9 +41,11 @@ def _plain_arrow(values: NativeColumn) -> NativeColumn:
 def _as_durations(intervals: NativeColumn) -> NativeColumn:
     layout = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
     parts = np.frombuffer(intervals.buffers()[1], layout, len(intervals), intervals.offset * 16)
+    is_null = np.asarray(intervals.is_null())
+    parts = np.where(is_null, np.zeros((), layout), parts)  # A null's bytes may be anything.
     days = (30 * parts["months"].astype(np.int64) + parts["days"]).astype("m8[D]")
     durations = days + (parts["nanoseconds"] // 1000).astype("m8[us]")
-    return nw.dependencies.get_pyarrow().array(durations, mask=np.asarray(intervals.is_null()))
+    return nw.dependencies.get_pyarrow().array(durations, mask=is_null)
 
 
 def _arrow_series(values: NativeColumn) -> nw.Series:
