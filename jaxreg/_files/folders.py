@@ -139,18 +139,18 @@ def scanned(path: str, note: Callable[[str], None]) -> Folder:
 def _united(parts: dict[Path, pl.LazyFrame]) -> Folder:
     """A column that cannot be joined up is left as nulls, and stops only a run that needs it."""
     schemas = {file: part.collect_schema() for file, part in parts.items()}
+    columns = {
+        file: {name: pl.nth(position) for position, name in enumerate(schema)}
+        for file, schema in schemas.items()
+    }
     common, faults = dict[str, pl.DataType](), dict[str, str]()
-
-    def column(file: Path, name: str) -> pl.Expr:
-        return pl.nth(schemas[file].names().index(name))
-
     for name in dict.fromkeys(itertools.chain(*schemas.values())):
         if lacking := [file for file, schema in schemas.items() if name not in schema]:
             faults[name] = f"{lacking[0]} has no column {name!r}, and other files have."
             continue
         dtypes = {schema[name] for schema in schemas.values()}
         if len(dtypes) > 1:  # A file without a value does not know the column's type.
-            counts = pl.collect_all(p.select(column(f, name).count()) for f, p in parts.items())
+            counts = pl.collect_all(p.select(columns[f][name].count()) for f, p in parts.items())
             dtypes = {s[name] for s, n in zip(schemas.values(), counts) if n.item()} or {pl.Null()}
         if (dtype := _common_type(dtypes)) is None:
             kinds = " and ".join(sorted(map(str, dtypes)))
@@ -159,7 +159,7 @@ def _united(parts: dict[Path, pl.LazyFrame]) -> Folder:
             common[name] = dtype
     alike = [
         part.select(
-            *(column(file, name).cast(dtype).alias(name) for name, dtype in common.items()),
+            *(columns[file][name].cast(dtype).alias(name) for name, dtype in common.items()),
             *(pl.lit(None).alias(name) for name in faults),
         )
         for file, part in parts.items()
