@@ -1,10 +1,9 @@
-"""What one process does: `python -m benchmarks.on_device.jobs JOB ARGUMENT...` prints its JSON."""
+"""What one process does. It takes a job's name and arguments as a JSON list, and prints JSON."""
 
 import importlib
 import json
 import statistics
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -121,9 +120,7 @@ def peer(name: str, is_quick: bool, library: str) -> Found:
         wait()
         return result
 
-    start = time.perf_counter()
-    result = call()
-    first = time.perf_counter() - start
+    first, result = harness.timed(call)
     values = _first_values({path: result[path] for path in case.compared})
     return {"first": first, "repeated": _repeated(call), "values": values}
 

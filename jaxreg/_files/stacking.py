@@ -41,13 +41,14 @@ def _is_date(text: str, style: str) -> bool:
     return 1900 <= date.year < 2100 and date.strftime(style) == text
 
 
-def _doubt_about(numbers: Sequence[str], before: str, after: str) -> str | None:
+def _doubt_about(
+    numbers: Sequence[str], values: list[float], before: str, after: str
+) -> str | None:
     """What else these may be, between the text that all the names share."""
     if re.search(r"\d[/:]$|(?<![\d.])0\D$", before) or re.match(r"[/:]\d", after):
         return "parts of fractions, times or decimals"
     if any(re.fullmatch(r"-?[1-9]\d*,\d{3}", text) for text in numbers):
         return "decimals or thousands"
-    values = [float(text.replace(",", ".")) for text in numbers]
     if values not in (sorted(values), sorted(values, reverse=True)) and "." in numbers[0]:
         numbers = [".".join(part.zfill(2) for part in text.split(".")) for text in numbers]
     styles = _DATES + (_PADDED_DATES if any(text[0] == "0" for text in numbers) else ())
@@ -69,13 +70,13 @@ def numbers_in(pattern: str, names: Sequence[str]) -> list[float]:
             continue
         [place] = varying
         numbers = [own[place] for own in parts]
+        values = [float(text.replace(",", ".")) for text in numbers]
         before, after = "".join(parts[0][:place]), "".join(parts[0][place + 1 :])
-        if doubt := _doubt_about(numbers, before, after):
+        if doubt := _doubt_about(numbers, values, before, after):
             raise ValueError(
                 f"The numbers in {some_of(list(map(repr, names)), 4)} may be {doubt}. Rename the "
                 "columns with plain numbers, such as the days since the first visit."
             )
-        values = [float(text.replace(",", ".")) for text in numbers]
         if len(set(values)) == len(names):
             return values
     raise ValueError(

@@ -67,11 +67,9 @@ def sifted(levels: list[Level], is_binomial: bool, rows: Encoded, n_subgroups: i
         np.add.at(totals, subgroup[is_counted], counts[is_counted])
         return np.moveaxis(totals, -1, 0)
 
-    is_blank, set_aside, has_changed = (
-        np.zeros(counts.shape[:2], bool),
-        dict[Level, np.ndarray](),
-        True,
-    )
+    is_blank = np.zeros(counts.shape[:2], bool)
+    set_aside: dict[Level, np.ndarray] = {}
+    has_changed = True
     while has_changed:
         has_changed, every = False, by_dataset(np.ones(example.size, bool))
         for level in levels:
@@ -81,7 +79,9 @@ def sifted(levels: list[Level], is_binomial: bool, rows: Encoded, n_subgroups: i
             goes = never_varies & (every > own).all(0)  # The other rows must still vary.
             if goes.any():
                 is_blank |= is_inside[:, None] & goes[subgroup]
-                counts[is_blank], every, has_changed = 0, every - own * goes, True
+                counts[is_blank] = 0
+                every = every - own * goes
+                has_changed = True
                 set_aside[level] = set_aside.get(level, 0) + (n_rows * goes).ravel()
     if not set_aside:
         return Sifted(rows, {})

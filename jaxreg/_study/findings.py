@@ -317,10 +317,8 @@ class Findings:
             np.moveaxis(np.asarray(values).reshape(*shape, *values.shape[1:]), 0, -1)
             for values in (effect.estimate, effect.stderr, effect.df)
         )
-        estimate, n_spare = (
-            np.where(self.study.lacks_label, np.nan, estimate),
-            np.zeros((), np.int32),
-        )
+        estimate = np.where(self.study.lacks_label, np.nan, estimate)
+        n_spare = np.zeros((), np.int32)
         if self.study.roles.splits:
             (estimate, stderr, df), n_spare = self._by_split(np.array([estimate, stderr, df]))
         with self.study.backend.for_statistics().active():
