@@ -71,7 +71,7 @@ class Others:
 def _are_measures(labels: Labels) -> bool:
     numbers = np.array([as_number(level) for level in labels.levels[:100]], float)
     return (
-        bool(np.isfinite(numbers).mean() > 0.9 and (numbers % 1 > 0).any())
+        bool(np.isfinite(numbers).mean() > 0.9 and (numbers > np.floor(numbers)).any())
         if numbers.size
         else False
     )
