@@ -118,6 +118,6 @@ def compilations() -> Iterator[list[str]]:
 
 @pytest.fixture(params=["float64", "float32"])
 def precision(request: pytest.FixtureRequest) -> object:
-    """Run a test with 64-bit types on, then off."""
-    with jax.enable_x64(request.param == "float64"):
+    """Run a test in double precision, and then in single."""
+    with jaxreg.precision(request.param):
         yield request.param

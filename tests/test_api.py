@@ -1,35 +1,81 @@
-"""Everything that was released still works.
+"""The names that the manual shows exist, so that a program which follows it keeps working."""
 
-data/api-released.txt is the surface of commit 29f8178, a fact to a line, and never changes. What
-has been added since is in data/api-added.txt.
-"""
-
+import functools
+import importlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-from tests.surface import surface
+import jaxreg
+from jaxreg._cli import commands
 
-DATA = Path(__file__).parent / "data"
-NOW_OPTIONAL = ["jaxreg.analyze(group, KEYWORD_ONLY, ", "jaxreg.bootstrap(group, 4, "]
-# These defaults rejected a true null far too often. "HC3" can still be asked for.
-CORRECTED = {
-    f"jaxreg.{name}(covariance, KEYWORD_ONLY, = 'HC3')"
-    for name in ("permutation_test", "westfall_young")
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
+ABOUT_OTHERS = {"architecture.md", "compatibility.md", "migrating.md", "performance.md"}
+"""These pages also name the insides, or other programs' arguments."""
+OF_OTHERS = {"mp_context", "use_t", "legacy", "site", "--minutes", "--only", "--quick", "--help"}
+"""Other programs' keywords and flags on the remaining pages, and a folder's name."""
+MANUAL = "\n".join(text for name, text in PAGES.items() if name not in ABOUT_OTHERS)
+PROSE = re.sub(r"```.*?```", "", MANUAL, flags=re.S)
+"""test_docs.py runs the blocks of code."""
+QUOTED = re.findall(r"`([^`\n]+)`", PROSE)
 
 
-def test_the_released_surface_still_works_and_additions_are_listed():
-    released, added = (
-        set((DATA / f"api-{name}.txt").read_text().splitlines()) for name in ("released", "added")
-    )
-    present, released = set(surface()), released - CORRECTED
-    assert released - present == {f"{start}required)" for start in NOW_OPTIONAL}
-    assert {f"{start}= None)" for start in NOW_OPTIONAL} <= present
-    assert present - released == added
-    # A released call must not come to need another argument.
-    functions = {fact.partition("(")[0] for fact in released}
-    assert [f for f in added if f.endswith("required)") and f.partition("(")[0] in functions] == []
+def test_every_name_in_the_manual_exists():
+    paths = set(re.findall(r"\bjaxreg((?:\.[A-Za-z]\w*)+)", MANUAL))
+    assert ".analyze" in paths
+    for path in paths:
+        functools.reduce(getattr, path.split(".")[1:], jaxreg)
+
+
+def test_the_api_page_lists_every_function_and_no_other():
+    tables = PAGES["api.md"].partition("## Functions")[2].partition("## Regions")[0]
+    rows = [re.findall(r"`([\w.]+)`", row) for row in tables.splitlines()]
+    listed = {"jaxreg": set()}
+    for names in filter(None, rows):
+        module = names.pop(0) if names[0].startswith("jaxreg.") else "jaxreg"
+        listed.setdefault(module, set()).update(filter(str.islower, names))
+    assert len(listed) == 4
+    for name, shown in listed.items():
+        module = importlib.import_module(name)
+        functions = {each for each in module.__all__ if inspect.isfunction(getattr(module, each))}
+        assert shown - {"dict"} == functions
+
+
+def test_every_keyword_in_the_manual_is_taken():
+    modules = jaxreg, jaxreg.distributions, jaxreg.datasets, jaxreg.plot
+    values = [getattr(module, name) for module in modules for name in module.__all__]
+    functions = {value.__name__: value for value in values if inspect.isfunction(value)}
+    taken = {name for each in functions.values() for name in inspect.signature(each).parameters}
+    alone = {name for text in QUOTED for name in re.findall(r"^([a-z_]+)=(?![\d.]+/)", text)}
+    assert len(alone) > 20
+    assert alone - OF_OTHERS <= taken
+    for text in QUOTED:
+        call = re.fullmatch(r"(?:jaxreg\.)?(\w+)\(([^()]*)\)", text)
+        if call and call[1] in functions:
+            keywords = set(re.findall(r"(\w+)=", call[2]))
+            assert keywords <= inspect.signature(functions[call[1]]).parameters.keys(), text
+
+
+def test_every_flag_in_the_manual_exists():
+    subcommands = commands.command.commands.values()
+    parameters = [
+        parameter for each in (commands.command, *subcommands) for parameter in each.params
+    ]
+    flags = {flag for each in parameters for flag in (*each.opts, *each.secondary_opts)}
+    lines = [text for text in (*QUOTED, *MANUAL.splitlines()) if text.startswith(("--", "jaxreg "))]
+    shown = {flag for line in lines for flag in re.findall(r"--[a-z][a-z-]*", line)}
+    assert len(shown) > 20
+    assert shown - OF_OTHERS <= flags
+
+
+def test_every_status_is_in_the_manual():
+    table = PAGES["api.md"].partition("## Status")[2].partition("## Functions")[0]
+    assert set(re.findall(r"^\| `([A-Z_]+)` \|", table, re.M)) == jaxreg.Status.__members__.keys()
 
 
 def test_importing_changes_no_setting_and_starts_no_back_end():

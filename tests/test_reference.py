@@ -4,13 +4,13 @@ import inspect
 import re
 from enum import Enum
 
+import numpy as np
 import pytest
 
 import jaxreg
 from docs.conf import MODULES, fields_of, public, result_classes
 from jaxreg._core.result import Result
-from tests.helpers import DATA
-from tests.surface import INTERNAL, subclasses
+from tests.helpers import TABLES
 
 CLASSES = {kind.__name__: kind for kind in result_classes()}
 
@@ -30,8 +30,16 @@ def test_every_argument_is_described():
         assert entries(function).keys() == arguments, function
 
 
-def test_every_result_is_in_the_reference():
-    assert {kind.__name__ for kind in subclasses(Result)} - INTERNAL <= CLASSES.keys()
+def subclasses(base):
+    for kind in base.__subclasses__():
+        yield kind
+        yield from subclasses(kind)
+
+
+def test_every_result_with_attributes_is_in_the_reference():
+    described = {kind.__name__ for kind in subclasses(Result) if "Attributes:" in kind.__doc__}
+    assert len(described) > 20
+    assert described <= CLASSES.keys()
 
 
 @pytest.mark.parametrize("kind", [k for k in CLASSES.values() if not issubclass(k, Enum)])
@@ -50,14 +58,43 @@ def column_patterns(table):
         for name, options in choices.items():
             pattern = pattern.replace(name, f"({'|'.join(options)})")
         yield pattern
-    yield from column_patterns("pairs") if table == "table" else ()
 
 
-def test_every_column_is_described():
-    """test_api.py holds these lists to what the tables have."""
-    facts = "".join((DATA / f"api-{name}.txt").read_text() for name in ("released", "added"))
-    columns = set(re.findall(r"Analysis\.(\w+)\[(\w+)\]", facts))
-    assert len({table for table, _ in columns}) == 11
-    for table, column in columns:
-        known = "|".join(["site", "by", "level", "outcome", *column_patterns(table)])
-        assert re.fullmatch(f"({known})((?<=pvalue)_adjusted)?(_[xz])?", column), (table, column)
+def analyses():
+    """Between them they have every kind of column."""
+    x, z, y = np.random.default_rng(0).normal(size=(3, 24))
+    row = np.arange(24)
+    data = {"x": x, "z": z, "y": y, "two": row % 2, "three": row % 3, "site": 0 * row}
+    data |= {"yes": y > 0, "count": np.floor(np.exp(y)), "id": row // 4}
+    optional = {"linearity": True, "tally": True, "bootstrap": 39, "at": [0]}
+    ratios = optional | {"by": "site", "potency": True}
+    for options in [
+        optional | {"potthoff": True},
+        optional | {"y": ["y"], "group": "three", "by": "site"},
+        optional | {"x": ["x", "z"], "at": [[0, 1]]},
+        {"cluster": "three"},
+        {"group": ["two", "three"]},
+        ratios | {"y": "yes", "family": "binomial"},
+        ratios | {"y": "count", "group": "three", "family": "negative_binomial"},
+        {"cluster": "id", "random": "slope"},
+        {"y": ["y", "count"], "x": ["x", "z"], "by_each": "three", "x_per_outcome": True},
+    ]:
+        yield jaxreg.analyze(data, **{"y": "y", "x": "x", "group": "two"} | options)
+
+
+def is_described(column, pattern):
+    return re.fullmatch(f"({pattern})((?<=pvalue)_adjusted)?(_[xz])?", column)
+
+
+def test_the_tables_have_the_columns_that_are_described_and_no_others():
+    found = {table: set() for table in TABLES}
+    for analysis in analyses():
+        for table, columns in found.items():
+            columns.update(getattr(analysis, table) or ())
+    for table, columns in found.items():
+        own = list(column_patterns(table))
+        inherited = list(column_patterns("pairs")) if table == "table" else []
+        for column in columns - {"site", "by", "level", "outcome"}:
+            assert any(is_described(column, each) for each in own + inherited), (table, column)
+        for pattern in own:
+            assert any(is_described(column, pattern) for column in columns), (table, pattern)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks, loops
 from jaxreg._core.algebra import divide
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result
 from jaxreg._core.roots import bisect
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
@@ -183,6 +184,7 @@ def _pooled(
     )
 
 
+@in_float64_if_given
 def pool_effects(
     estimate: ArrayLike, stderr: ArrayLike, *, df: ArrayLike | None = None, alpha: float = 0.05
 ) -> PooledEffect:

@@ -14,14 +14,14 @@ from jax import Array
 from jaxreg._core import loops
 from jaxreg._core.algebra import divide
 from jaxreg._core.batching import Operand, take
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status
 from jaxreg._core.text import option
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.covariance.estimators import Prior
+from jaxreg._fitting.covariance.solution import Prior, Solution
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.least_squares_model import fit_of, model_from
+from jaxreg._fitting.fitted_model import fit_of, model_from
 from jaxreg._fitting.state import BothModels, Fit, FitState, run_on_state, state_of
 from jaxreg._runtime.engine import run
 
@@ -86,7 +86,7 @@ def _prior(mean_squares: MeanSquares) -> Prior:
     return jax.tree.map(partial(jnp.full_like, df), prior)
 
 
-def _mean_squares(lines: SolvedLines) -> MeanSquares:
+def _mean_squares(lines: Solution) -> MeanSquares:
     sse, df, status = lines.residuals.total, lines.residuals.df, lines.estimability.pair_status
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_INPUT.value)
     df = jnp.where(is_broken | ~jnp.isfinite(sse), 0, jnp.maximum(df, 0))
@@ -124,6 +124,7 @@ def _with_prior(state: FitState, prior: PyTree) -> Fit:
     return fit_of(state._replace(prior=prior))
 
 
+@in_float64_if_given
 def shrink_variances(fit: Fit) -> Fit:
     """Moderate each outcome's error variance by those of the others, as limma's `eBayes` does.
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import cast
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -20,7 +19,7 @@ from jaxreg._core.dates import kinds_in, refuse_other_times
 from jaxreg._core.precision import precision as precision_of
 from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
-from jaxreg._fitting.design.factors import POOLED, checked_covariance
+from jaxreg._fitting.design.factors import checked_covariance
 from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import focal_spec
 from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
@@ -74,7 +73,7 @@ def analyze(
     curve: str = "line",
     knots: Knots = N_KNOTS,
     parallel: bool = False,
-    covariance: str = POOLED,
+    covariance: str | None = None,
     cluster: Label = None,
     random: str | None = None,
     shrink_variances: bool = False,
@@ -208,7 +207,6 @@ def analyze(
         scheme=scheme,
         interval=interval,
         seed=checks.count("seed", seed, 0),
-        is_x64=jax.enable_x64.value,
         is_parallel=bool(parallel),
     )
     if bootstrap is not None:
@@ -283,7 +281,7 @@ def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
 
 
 def _checked_model(
-    roles: Roles, covariance: str, random: str | None, curve: str, knots: Knots
+    roles: Roles, covariance: str | None, random: str | None, curve: str, knots: Knots
 ) -> tuple[Spec, CurveChoice | None]:
     """Its numbers of groups and controls are known only once the table is read."""
     covariance = checked_covariance(covariance, roles.cluster is not None, random is not None)
@@ -338,7 +336,7 @@ def _check_potthoff(spec: Spec, roles: Roles) -> None:
 
 def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
     needs_rows = {name: name != "potency" for name in options.optional} | {
-        option("family", spec.family): spec.is_generalized,
+        option("family", spec.family): not spec.traits.is_linear,
         option("covariance", spec.covariance): spec.is_sandwich,
         "cluster": spec.is_clustered,
         "absorb": bool(roles.absorb),

@@ -6,19 +6,17 @@ product at full precision, so a matrix that many outcomes share meets them all i
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops
 
-T = TypeVar("T")
 _UNROLLED = 2
-_UNROLLED_PIVOTS = 2
-"""A CPU gains nothing by it, but an accelerator's programs for two lines then have no loop."""
-_LONG, _TALL = 5, 1024
+_LONG, _LONG_MATRICES, _TALL = 5, 8, 1024
 _FLOAT32_RUN = 256
 """A running sum loses digits as it grows, so in float32 longer ones are made in runs of this."""
 
@@ -30,34 +28,25 @@ def total(values: Array, axis: int = -1, most_slices: int | None = None) -> Arra
     """
     if not 0 < values.shape[axis] <= (most_slices or _UNROLLED):
         return values.sum(axis, dtype=values.dtype)
-    return functools.reduce(lax.add, _slices(values, axis))
+    return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
 
 
 def some(flags: Array) -> Array:
     """`any` over a short last axis."""
     if not 0 < flags.shape[-1] <= _UNROLLED:
         return flags.any(-1)
-    return functools.reduce(lax.bitwise_or, _slices(flags, -1))
+    return functools.reduce(lax.bitwise_or, jnp.unstack(flags, axis=-1))
 
 
 def least(values: Array) -> Array:
     """`min` over a short last axis."""
     if values.shape[-1] > _UNROLLED:
         return values.min(-1)
-    return functools.reduce(lax.min, _slices(values, -1))
-
-
-def _slices(values: Array, axis: int) -> list[Array]:
-    axis %= values.ndim
-    return [lax.index_in_dim(values, i, axis, keepdims=False) for i in range(values.shape[axis])]
+    return functools.reduce(lax.min, jnp.unstack(values, axis=-1))
 
 
 def dot(a: Array, b: Array) -> Array:
     return total(a * b)
-
-
-def scaled(tree: T, factor: Array) -> T:
-    return jax.tree.map(factor.__mul__, tree)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -89,8 +78,8 @@ def _axes(left: int, right: int) -> lax.DotDimensionNumbers:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if a.shape[-1] < _LONG and a.shape[-2] < _TALL:
-        return total(a[..., :, :, None] * b[..., None, :, :], -2)
+    if a.shape[-1] < _LONG_MATRICES and a.shape[-2] < _TALL:
+        return total(a[..., :, :, None] * b[..., None, :, :], -2, _LONG_MATRICES)
     return _product(a, b)
 
 
@@ -124,7 +113,9 @@ def quadratic(matrix: Array, vector: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    return total(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0))
+    """As a slice, which fuses with whatever uses it."""
+    flat = lax.collapse(matrix, -2)
+    return lax.slice_in_dim(flat, 0, None, matrix.shape[-1] + 1, flat.ndim - 1)
 
 
 def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
@@ -178,7 +169,8 @@ class Inverse(NamedTuple):
         return matmul(self._orthogonal_rows(matrix) * self.scale[..., None, :], self.rows)
 
     def quadratic(self, vector: Array) -> Array:
-        return dot(self.scale, self.orthogonal(vector) ** 2)
+        orthogonal = self.orthogonal(vector)
+        return dot(self.scale * orthogonal, orthogonal)  # Its own square might overflow.
 
     def between_rows(self, matrix: Array) -> Array:
         """matrix @ inverse @ matrix'."""
@@ -194,8 +186,10 @@ class Inverse(NamedTuple):
             return self.scale[..., None]
         return matmul(transposed(self.rows) * self.scale[..., None, :], self.rows)
 
-    def diagonal(self) -> Array:
-        return vecmat(self.scale, self.rows**2)
+    def variances(self, matrix: Array) -> Array:
+        """The diagonal of `between_rows`."""
+        left = self._orthogonal_rows(matrix)
+        return dot(left * self.scale[..., None, :], left)
 
     def rounding(self, tolerance: Array) -> Array:
         """What each row inherits of the variables' `tolerance`."""
@@ -209,34 +203,41 @@ def invert(cross: Array, tolerance: Array | None = None) -> Inverse:
     what is left of it is within the error that it inherits from those before it, in any units.
     """
     size = cross.shape[-1]
-    position = jnp.arange(size)
+    tolerance = jnp.zeros(size, cross.dtype) if tolerance is None else tolerance
+    if size <= 1:
+        return Inverse(jnp.ones_like(cross), _scale(cross.reshape(cross.shape[:-1]), tolerance))
+    if size == 2:
+        return _invert_pair(cross, tolerance)
 
-    def scale_of(squares: Array, rounding: Array | float) -> Array:
-        return divide(1.0, jnp.where(squares > rounding**2, squares, 0))
-
-    def step(index: Array | int, so_far: Inverse) -> Inverse:
-        rows, scale = so_far
-        products = lax.dynamic_index_in_dim(cross, index, -2, keepdims=False)
-        here, along = position == index, matvec(rows, products)
+    def step(so_far: Inverse, variable: tuple[Array, Array]) -> tuple[Inverse, None]:
+        (rows, scale), (products, here) = so_far, variable
+        along = matvec(rows, products)
         slopes = jnp.where(scale > 0, along * scale, 0)
         row = here - vecmat(slopes, rows)
         left = total(jnp.where(here, products, 0) - slopes * along)
-        own = scale_of(left, 0.0 if tolerance is None else dot(jnp.abs(row), tolerance))
-        if size < _LONG:
-            rows = jnp.where(here[:, None], row[..., None, :], rows)
-        else:
-            rows = lax.dynamic_update_index_in_dim(rows, row, index, rows.ndim - 2)
-        return Inverse(rows, jnp.where(here, own[..., None], scale))
+        own = _scale(left, dot(jnp.abs(row), tolerance))
+        rows = jnp.where(here[:, None], row[..., None, :], rows)
+        return Inverse(rows, jnp.where(here, own[..., None], scale)), None
 
-    if size <= 1:
-        squares = cross.reshape(cross.shape[:-1])
-        return Inverse(
-            jnp.ones_like(cross), scale_of(squares, 0.0 if tolerance is None else tolerance)
-        )
     empty = Inverse(jnp.zeros_like(cross), jnp.zeros_like(cross[..., 0]))
-    if size <= _UNROLLED_PIVOTS:
-        return functools.reduce(lambda so_far, index: step(index, so_far), range(size), empty)
-    return loops.fori_loop(0, size, step, empty)
+    return loops.scan(step, empty, (jnp.moveaxis(cross, -2, 0), np.eye(size, dtype=bool)))[0]
+
+
+def _scale(squares: Array, rounding: Array) -> Array:
+    is_kept = squares > rounding**2
+    return jnp.where(is_kept, 1 / jnp.where(is_kept, squares, 1), 0)
+
+
+def _invert_pair(cross: Array, tolerance: Array) -> Inverse:
+    """The same without a loop, for a line's level and slope."""
+    first, _, between, second = jnp.unstack(lax.collapse(cross, -2), axis=-1)
+    of_first, of_second = jnp.unstack(tolerance, axis=-1)
+    first_scale = _scale(first, of_first)
+    slope = jnp.where(first_scale > 0, between * first_scale, 0)
+    second_scale = _scale(second - slope * between, jnp.abs(slope) * of_first + of_second)
+    identity = np.eye(2, dtype=cross.dtype)
+    rows = jnp.where(np.eye(2, k=-1, dtype=bool), -slope[..., None, None], identity)
+    return Inverse(rows, jnp.stack([first_scale, second_scale], -1))
 
 
 def finite(centre: Array) -> Array:
@@ -246,4 +247,4 @@ def finite(centre: Array) -> Array:
 
 def with_ones(values: Array) -> Array:
     """A design matrix with an intercept column first."""
-    return jnp.concatenate([jnp.ones((len(values), 1), values.dtype), values], -1)
+    return jnp.concatenate([jnp.ones((*values.shape[:-1], 1), values.dtype), values], -1)

@@ -77,9 +77,14 @@ def vectorize(function: Callable[..., T], **operands: Operand) -> T:
 
 def vectorize_in_blocks(function: Callable[..., T], at_once: int, operands: Operands) -> T:
     """As `vectorize`, for about `at_once` datasets at a time along the longest dataset axis."""
+    return in_blocks(lambda block: vectorize(function, **block), at_once, operands)
+
+
+def in_blocks(function: Callable[[Operands], T], at_once: int, operands: Operands) -> T:
+    """The same for a function of a whole block, whose results have its dataset axes."""
     shape = batch_shape(operands)
     if math.prod(shape) <= max(at_once, 1) or is_on_a_mesh(operands):
-        return vectorize(function, **operands)
+        return function(operands)
     axis = int(np.argmax(shape))
     starts, size = even_blocks(shape[axis], at_once * shape[axis] // math.prod(shape))
 
@@ -88,7 +93,7 @@ def vectorize_in_blocks(function: Callable[..., T], at_once: int, operands: Oper
         def cut(leaf: Array, own_axis: int) -> Array:
             return lax.dynamic_slice_in_dim(leaf, start, size, own_axis)
 
-        return vectorize(function, **block_of(operands, axis, size, cut))
+        return function(block_of(operands, axis, size, cut))
 
     def room(part: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros(shape + part.shape[len(shape) :], part.dtype)

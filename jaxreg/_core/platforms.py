@@ -52,8 +52,6 @@ class Sizes(NamedTuple):
     """Up to this many rows, a matrix product counts their draws sooner than a scatter does."""
     read_values: int = 2**19
     """Of the rows that matrix products take at once, over one dataset or several."""
-    rereads_all: bool = False
-    """Where a shortcut fails, whether to read all the datasets again, or to gather those."""
     quadruples: int = 2**16
     """Of Potthoff's Q, and over the datasets of a step."""
     listed_quadruples: int = 2**19
@@ -109,7 +107,6 @@ def _sizes_of(platform: Platform) -> Sizes:
         multiplied_counts=2**14 * (platform.name == "tpu"),
         # A TPU pads a design's few columns to 128.
         read_values=fitting(1024 if platform.name == "tpu" else 64),
-        rereads_all=True,
         quadruples=fitting(512),
         listed_quadruples=fitting(128),
         dense_tile=side(256),

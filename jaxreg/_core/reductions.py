@@ -35,7 +35,8 @@ def _reduced(to_sum: Sequence[Array], to_maximise: Sequence[Array] = ()) -> list
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         return [*map(operator.add, a[:n], b[:n]), *map(lax.max, a[n:], b[n:])]
 
-    return lax.reduce([*to_sum, *to_maximise], starts, combine, (to_sum[0].ndim - 1,))
+    operands = [*to_sum, *to_maximise]
+    return lax.reduce(operands, starts, combine, (operands[0].ndim - 1,))
 
 
 @jax.custom_jvp

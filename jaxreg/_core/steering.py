@@ -10,8 +10,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxreg._core import loops, platforms
+from jaxreg._core.batching import is_on_a_mesh
 
 T = TypeVar("T")
 
@@ -22,6 +24,8 @@ def computed_once(values: T) -> T:
     def divided(value: Array) -> Array:
         if value.dtype == jnp.int8:
             return lax.div(value, (value >> 7) | 1)
+        if value.dtype == jnp.int32:
+            return lax.div(value, ((value + 1) >> 31) | 1)
         if not jnp.issubdtype(value.dtype, jnp.floating):
             return value
         return value / (1 + 0 * lax.sign(lax.stop_gradient(value)))
@@ -48,3 +52,23 @@ def stored(values: T, unknown: Array) -> T:
 def not_fused(values: Array) -> Array:
     """The same values. A GPU's compiler takes minutes to fuse a long formula into a reduction."""
     return values if platforms.current() == platforms.CPU else lax.optimization_barrier(values)
+
+
+@custom_vmap
+def _in_any_dataset(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_dataset.def_vmap
+def _over_datasets(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_dataset(flags.any()), False
+
+
+def in_any_dataset(flag: Array) -> Array:
+    """For a branch that changes nothing unless the flag holds. `vmap` would always run it.
+
+    Here it runs only if one of the datasets needs it, unless they are spread over devices.
+    """
+    if platforms.current() != platforms.CPU or is_on_a_mesh(flag):
+        return flag
+    return _in_any_dataset(flag)

@@ -1,4 +1,4 @@
-"""The choice of how to fit a batch of datasets: each on its own design, or as outcomes of one."""
+"""The choice of an estimator, and of how it fits a batch: as outcomes of one design, if it can."""
 
 import math
 from collections.abc import Callable
@@ -12,81 +12,71 @@ from jax import Array
 from jaxreg._core.batching import Operand, batch_shape, take
 from jaxreg._core.platforms import holding, tracing_for
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.incomplete import fit_incomplete, suits_masks
-from jaxreg._fitting.batches.own_designs import fit_dataset
-from jaxreg._fitting.batches.regressions import width_of
-from jaxreg._fitting.batches.shared_designs import (
-    SharedDesign,
-    fit_complete,
-    is_fused,
-    shared_design,
-)
+from jaxreg._fitting.design import traits
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.generalized.fitting import fit_generalized
-from jaxreg._fitting.mixed.fitting import fit_mixed
+from jaxreg._fitting.estimator import Estimator, Sharing
+from jaxreg._fitting.generalized.fitting import MAXIMUM_LIKELIHOOD
+from jaxreg._fitting.least_squares.fitting import LEAST_SQUARES
+from jaxreg._fitting.mixed.fitting import REML
 from jaxreg._fitting.moments.controls import Controls
-from jaxreg._fitting.moments.grouping import is_scattered
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import FitState, run_on_state
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import is_on_host, read_in_stages, read_to_host, run_on_rows
+from jaxreg._runtime.engine import (
+    is_on_host,
+    read_in_stages,
+    read_outcomes,
+    read_to_host,
+    run_on_rows,
+)
 from jaxreg._runtime.shortcuts import Reader, Stages, rows_at
 
 T = TypeVar("T")
 _VIEWED_BYTES = 2**22
 """Past this, a design's moments are not copied for each outcome, but held as a NumPy view."""
-_NEWTON_WIDTH = 16
-"""The values that a step holds for each row of an outcome whose design is shared."""
+_ESTIMATORS = {
+    traits.LEAST_SQUARES: LEAST_SQUARES,
+    traits.MAXIMUM_LIKELIHOOD: MAXIMUM_LIKELIHOOD,
+    traits.REML: REML,
+}
+
+
+def estimator_of(spec: Spec) -> Estimator:
+    return _ESTIMATORS[spec.traits]
 
 
 def fit_any(spec: Spec, rows: Rows) -> FitState:
     """One dataset's fit, by whichever estimator."""
-    if spec.is_mixed:
-        return fit_mixed(spec, rows)
-    return fit_generalized(spec, rows) if spec.is_generalized else fit_dataset(spec, rows)
-
-
-def _fit_among_many(spec: Spec, rows: Rows) -> FitState:
-    return fit_generalized(spec, rows, is_shared=True)
+    return estimator_of(spec).fit(spec, rows)
 
 
 def reader_of(data: Data, function: Callable[[Spec, Rows], PyTree] = fit_any) -> Reader:
     """For the engine, from a function of one dataset's spec and rows."""
-    spec, n_dummies = data.spec, sum(factor.count for factor in data.absorbed[1:])
     with tracing_for(holding(data)):
-        width = 0 if spec.is_plain else width_of(spec, n_dummies)
-        if function is fit_any and data.shares_products:
-            is_wide = spec.needs_residuals or is_scattered(spec.n_groups)
-            function, width = _fit_among_many, width if is_wide else _NEWTON_WIDTH
-        return Reader(bind(_read, function, spec), width)
+        width = 0 if data.spec.is_plain else data.spec.values_a_row(data.absorbed)
+    return Reader(bind(_read, function, data.spec), width)
 
 
 def _read(function: Callable[[Spec, Rows], T], spec: Spec, *arrays: PyTree) -> T:
     return function(spec, rows_of(spec, *arrays))
 
 
-def _shared_design(
-    spec: Spec, dtype: np.dtype, *arrays: PyTree
-) -> tuple[Controls | None, SharedDesign]:
-    return shared_design(spec, rows_of(spec, *arrays, dtype=dtype))
+def _read_design(sharing: Sharing, spec: Spec, dtype: np.dtype, *arrays: PyTree) -> PyTree:
+    return sharing.design(spec, rows_of(spec, *arrays, dtype=dtype))
 
 
-def _completed(controls: Controls | None, state: FitState) -> FitState:
-    return state._replace(controls=controls)
+def _stages(data: Data, sharing: Sharing) -> Stages:
+    ways = tuple(bind(way, data.spec) for way in sharing.ways)
+    return Stages(bind(_read_design, sharing, data.spec, data.dtype), ways, sharing.seldom_fails)
 
 
-def _stages(data: Data) -> Stages:
-    spec = data.spec
-    width = 1 + spec.is_clustered * (spec.n_controls + spec.n_covariates + 2)
-    factorise_design, fit_outcome = bind(_shared_design, spec, data.dtype), bind(fit_complete, spec)
-    again, has_one_design = reader_of(data), math.prod(batch_shape(data.design_operands())) == 1
-    with tracing_for(holding(data)):
-        if has_one_design and suits_masks(spec, data.y.shape[-1]):
-            moments = spec.n_groups * (spec.n_covariates + spec.n_controls) ** 2
-            again = Reader(bind(_read, fit_incomplete, spec), 1 + moments // data.y.shape[-1])
-    return Stages(factorise_design, fit_outcome, _completed, 0 if is_fused(spec) else width, again)
+def _without_controls(
+    way: Callable[..., tuple[FitState, Array]], design: PyTree, y: Array
+) -> tuple[FitState, Array]:
+    state, holds = way(design, y)
+    return state._replace(controls=None), holds
 
 
 class DistinctControls(NamedTuple):
@@ -115,16 +105,25 @@ class HostState(NamedTuple):
 
     @staticmethod
     def of(state: FitState) -> "HostState":
+        if state.controls is None:
+            return HostState(state, None)
         position = np.arange(math.prod(state.shape)).reshape(state.shape)
-        controls = state.controls and DistinctControls(
-            _flat(state.controls, position.ndim), position
-        )
+        controls = DistinctControls(_flat(state.controls, position.ndim), position)
         return HostState(state._replace(controls=None), controls)
 
     def all_moments(self) -> Moments:
-        return self.state._replace(
-            controls=self.controls and self.controls.for_each()
-        ).all_moments()
+        controls = None if self.controls is None else self.controls.for_each()
+        return self.state._replace(controls=controls).all_moments()
+
+    def with_fits(self, datasets: tuple[np.ndarray, ...], fits: FitState) -> "HostState":
+        """With these in place of some datasets' own."""
+        state = jax.tree.map(partial(_replaced, datasets), self.state, fits._replace(controls=None))
+        if self.controls is None:
+            return HostState(state, None)
+        values, position = self.controls
+        position[datasets] = len(values.with_x) + np.arange(datasets[0].size)
+        values = jax.tree.map(lambda *parts: np.concatenate(parts), values, fits.controls)
+        return HostState(state, DistinctControls(values, position))
 
     def flattened(self) -> "HostState":
         """With one axis of datasets."""
@@ -139,21 +138,30 @@ def _flat(tree: T, n_axes: int) -> T:
 
 
 def state_on_host(data: Data) -> HostState:
-    rows, shape = data.operands(), data.shape
-    if not data.shares_design:
+    """Only the outcomes for which one way of sharing their design fails are fitted by the next."""
+    rows, sharing = data.operands(), estimator_of(data.spec).sharing(data)
+    if sharing is None:
         return HostState.of(read_to_host(reader_of(data), rows))
-    controls, state, holds = read_in_stages(stages := _stages(data), rows)
-    designs = batch_shape(data.design_operands())
-    position = np.arange(n_designs := math.prod(designs)).reshape(designs)
-    position, controls = np.broadcast_to(position, shape).copy(), _flat(controls, len(designs))
-    if (failed := np.nonzero(~np.asarray(holds)))[0].size:
-        again: FitState = read_to_host(stages.again, rows_at(rows, failed))
-        lacks_rows = (np.asarray(state.moments.count)[failed] != again.moments.count).any(-1)
-        state = jax.tree.map(partial(_replaced, failed), state, again._replace(controls=None))
-        position[take(failed, lacks_rows)] = n_designs + np.arange(lacks_rows.sum())
-        own = again.controls if lacks_rows.all() else take(again.controls, lacks_rows)
-        controls = jax.tree.map(lambda *parts: np.concatenate(parts), controls, own)
-    return HostState(state, controls and DistinctControls(controls, position))
+    stages, designs = _stages(data, sharing), batch_shape(data.design_operands())
+    first = stages._replace(ways=(bind(_without_controls, stages.ways[0]),))
+    (controls, design), state, holds = read_in_stages(first, rows)
+    position = np.arange(math.prod(designs)).reshape(designs)
+    stored = HostState(state, None)
+    if controls is not None:
+        position = np.broadcast_to(position, data.shape).copy()
+        stored = HostState(state, DistinctControls(_flat(controls, len(designs)), position))
+
+    failed = np.nonzero(~np.asarray(holds))
+    # With several designs, each outcome would need a copy of its own.
+    for way in stages.ways[1:] if position.max(initial=0) == 0 else ():
+        if failed[0].size:
+            y = np.broadcast_to(np.asarray(data.y), (*data.shape, data.y.shape[-1]))[failed]
+            again, holds = read_outcomes(way, take(design, (0,) * len(designs)), y)
+            stored = stored.with_fits(take(failed, holds), take(again, holds))
+            failed = take(failed, ~holds)
+    if failed[0].size:
+        stored = stored.with_fits(failed, read_to_host(reader_of(data), rows_at(rows, failed)))
+    return stored
 
 
 def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray) -> np.ndarray:
@@ -164,11 +172,11 @@ def _replaced(positions: tuple[np.ndarray, ...], whole: Array, part: np.ndarray)
 
 def run_on_data(statistic: Callable[..., T], data: Data, **operands: Operand) -> T:
     """`statistic(state, *operands)` for every dataset, on the engine's terms."""
-    reader = reader_of(data)
-    if not data.shares_design:
+    reader, sharing = reader_of(data), estimator_of(data.spec).sharing(data)
+    if sharing is None:
         return run_on_rows(reader, statistic, data.operands(), **operands)
     if not is_on_host((data, operands)):
-        shared = reader._replace(stages=_stages(data))
+        shared = reader._replace(stages=_stages(data, sharing))
         return run_on_rows(shared, statistic, data.operands(), **operands)
     state, distinct = state_on_host(data)
     if distinct is None:

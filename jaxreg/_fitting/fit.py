@@ -6,20 +6,17 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
-from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.own_designs import fit_from_moments
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._fitting.design.arguments import check_indexes, checked_data
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import checked_count
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
-from jaxreg._fitting.design.rows import as_codes, rows_of
-from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import run_on_data
-from jaxreg._fitting.least_squares_model import fit_of
-from jaxreg._fitting.moments.moments import combine, flagged_invalid
-from jaxreg._fitting.moments.passes import segment_layout, segment_moments
-from jaxreg._fitting.moments.summing import Segments
+from jaxreg._fitting.fitted_model import fit_of
+from jaxreg._fitting.least_squares.from_sums import fit_moments
+from jaxreg._fitting.moments.moments import combine
+from jaxreg._fitting.segments import fit_each_segment, windows_for
 from jaxreg._fitting.state import Fit, FitState, state_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run, run_on_rows
@@ -45,7 +42,7 @@ def fit(
         n_groups: How many groups there are. A code of this or more gives INVALID_INPUT.
         weights: As in weighted least squares. A row of weight 0 is left out.
         adjust: Controls, (..., rows, c), each with one slope for all groups.
-        covariance: "pooled"; "separate", a variance for each group with Welch-Satterthwaite
+        covariance: "pooled", the default; "separate", a variance for each group on Welch's
             degrees of freedom; or a sandwich, "HC0" to "HC3". With `cluster` it is "CR3", the
             jackknife over clusters, unless you ask for "CR1". Every later statistic follows it.
         cluster: Integer codes of rows that may be correlated, such as a school's pupils. A cluster
@@ -212,30 +209,16 @@ def fit_segments(
     checks.same_rows(y=data.y.shape, segment=codes.shape)
     n_segments = checked_count("segment", codes, n_segments)
     rows = data.operands() | {"segment": operand(codes, 1)}
-    state = run_on_rows(Reader(bind(_fit_segments, data.spec, n_segments)), _as_read, rows)
-    return run(fit_of, fit=state.operand())
-
-
-def _fit_segments(spec: Spec, n_segments: int, *arrays: PyTree) -> FitState:
-    rows, segment = rows_of(spec, *arrays[:-1]), as_codes(arrays[-1], n_segments)
-    layout = segment_layout(rows, segment, n_segments, spec)
-    moments = segment_moments(rows, layout, spec)
-    # Under jit a stray code cannot raise, and its row may have been meant for any segment.
-    stray = (segment >= n_segments).any()
-    moments = flagged_invalid(moments, stray)
-    if spec.is_plain:
-        return FitState(moments, spec)
-    rows = rows.only((segment >= 0) & (segment < n_segments))
-    width = 1 + spec.n_covariates + spec.n_controls + sum(f.count for f in rows.absorbed[1:])
-    width += spec.absorbs * spec.n_groups * (1 + spec.n_covariates)
-    segments = Segments.of(rows, width, segment, n_segments)
-    return fit_from_moments(spec, segments._replace(items=segments.items.with_cells(spec)), moments)
+    windows = () if data.spec.is_plain else windows_for(codes, n_segments)
+    reader = Reader(bind(fit_each_segment, data.spec, n_segments, windows))
+    return run(fit_of, fit=run_on_rows(reader, _as_read, rows).operand())
 
 
 def _as_read(state: FitState) -> FitState:
     return state
 
 
+@in_float64_if_given
 def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     """The fit of both sets of rows, without reading them again.
 
@@ -287,4 +270,4 @@ def _described(state: FitState) -> str:
 
 
 def _merged(first: FitState, second: FitState) -> Fit:
-    return fit_of(FitState.of(first.spec, combine(first.all_moments(), second.all_moments())))
+    return fit_of(fit_moments(first.spec, combine(first.all_moments(), second.all_moments())))

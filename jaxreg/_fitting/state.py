@@ -9,25 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.precision import KeepsDigits, rounded
 from jaxreg._core.result import Result, static
 from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.covariance.clusters import (
-    ClusterCovariance,
-    ClusteredErrors,
-    MeanSquareCovariance,
-)
-from jaxreg._fitting.covariance.estimators import Prior
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
 from jaxreg._fitting.covariance.random_effects import RandomEffects
-from jaxreg._fitting.covariance.sandwich import Sandwich
+from jaxreg._fitting.covariance.solution import Prior, Solution
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.least_squares.solver import Coefficients, solve
-from jaxreg._fitting.moments.controls import Controls, all_moments, controls_in, split_moments
-from jaxreg._fitting.moments.moments import Moments, extent_of, variables
+from jaxreg._fitting.moments.controls import Controls, all_moments
+from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
@@ -39,15 +32,6 @@ class BothModels(NamedTuple, Generic[T]):
 
     lines: T
     parallel: T
-
-
-class SolvedModel(NamedTuple):
-    """One model's solution, with any robust covariance."""
-
-    lines: SolvedLines
-    coefficients: Coefficients | None = None
-    robust: Sandwich | ClusterCovariance | None = None
-    mean_squares: MeanSquareCovariance | None = None
 
 
 class Predictor(NamedTuple):
@@ -76,8 +60,8 @@ class LikelihoodFit(NamedTuple):
     status: Array
 
 
-class FitState(Result):
-    """What a `Fit` keeps of its rows: their moments, and any solutions and robust covariances.
+class FitState(KeepsDigits):
+    """What a `Fit` keeps of its rows: their moments, and any solutions.
 
     Its size does not depend on how many rows there were.
     """
@@ -85,10 +69,8 @@ class FitState(Result):
     moments: Moments
     """Of the covariates and the outcome. In a generalised model that is y per trial or exposure."""
     spec: Spec = static()
-    solved: BothModels[SolvedLines] | None = None
+    solved: BothModels[Solution] | None = None
     """None if `spec.is_plain`, where solving again is cheaper than the memory."""
-    robust: BothModels[Sandwich] | BothModels[RandomEffects] | ClusteredErrors | None = None
-    """What a covariance needs beyond the solution."""
     controls: Controls | None = None
     """No statistic reads them, so they need not be repeated for every outcome."""
     with_controls: Array | None = None
@@ -102,37 +84,6 @@ class FitState(Result):
     nested: dict[str, LikelihoodFit] | None = None
     """A generalised model's "a" to "d"."""
 
-    @staticmethod
-    def of_models(
-        spec: Spec, moments: Moments, lines: SolvedModel, parallel: SolvedModel
-    ) -> "FitState":
-        robust: BothModels[Sandwich] | ClusteredErrors | None = None
-        match lines.robust, parallel.robust, lines.mean_squares:
-            case (
-                ClusterCovariance() as of_lines,
-                ClusterCovariance() as of_parallel,
-                MeanSquareCovariance() as mean_squares,
-            ):
-                robust = ClusteredErrors(of_lines, of_parallel, mean_squares)
-            case Sandwich() as own, Sandwich() as common, None:
-                robust = BothModels(own, common)
-        return FitState(moments, spec, BothModels(lines.lines, parallel.lines), robust)
-
-    @staticmethod
-    def of(spec: Spec, every: Moments, design: Moments | None = None) -> "FitState":
-        """For one dataset, from the moments of all its variables.
-
-        `design` is the same without y. Outcomes that share it then share its factorisation.
-        """
-        if not spec.n_controls and design is None:
-            return FitState(every, spec)
-        of_x, r = None, spec.n_covariates
-        moments, controls, with_y = split_moments(every, r)
-        if design is not None:
-            of_x, controls = variables(design, slice(r)), controls and controls_in(design, r)
-        solved = (solve(variant, moments, controls, with_y, of_x) for variant in variants_of(spec))
-        return FitState(moments, spec, BothModels(*solved), None, controls, with_y)
-
     @property
     def shape(self) -> tuple[int, ...]:
         """The dataset axes."""
@@ -141,11 +92,16 @@ class FitState(Result):
     @property
     def random_effects(self) -> RandomEffects | None:
         """A mixed model's, for the separate lines."""
-        return (
-            effects
-            if isinstance(effects := self.robust and self.robust.lines, RandomEffects)
-            else None
-        )
+        assumed = self.solved and self.solved.lines.assumed
+        return assumed if isinstance(assumed, RandomEffects) else None
+
+    def clusters(self, is_parallel: bool = True) -> ClusterErrors | RandomEffects | None:
+        """What counts a model's clusters, in all and in each group, if it has any."""
+        if self.solved is None:
+            return None
+        solution = self.solved[is_parallel]
+        errors = solution.robust or solution.assumed
+        return errors if isinstance(errors, ClusterErrors | RandomEffects) else None
 
     def operand(self) -> Operand:
         return Operand(self, self.shape)
@@ -205,14 +161,14 @@ class Fit(Result):
 
     @property
     def moments(self) -> Moments:
-        state = self._state._replace(solved=None, robust=None)
-        if state.controls is None or _is_from_table(state.moments.mean):
-            return state.all_moments()
+        state = self._state._replace(solved=None)
+        if state.controls is None or _is_on_host(state.moments.mean):
+            return self._shown(state.all_moments())
         return run(FitState.all_moments, fit=state.operand())
 
     @property
     def count(self) -> Array:
-        return self._state.moments.count
+        return self._shown(self._state.moments.count)
 
     @property
     def x_min(self) -> Array:
@@ -224,29 +180,33 @@ class Fit(Result):
 
     @property
     def knots(self) -> Array | None:
-        return self._state.anchors if self._state.spec.is_curve else None
+        return self._shown(self._state.anchors) if self._state.spec.is_curve else None
 
     @property
     def n_clusters(self) -> Array | None:
-        if (effects := self._state.random_effects) is not None:
-            return effects.n_clusters.astype(np.int32)
-        if not isinstance(robust := self._state.robust, ClusteredErrors):
-            return None
-        return robust.parallel.n_clusters.astype(np.int32)
+        clusters = self._state.clusters()
+        return None if clusters is None else self._shown(clusters.n_clusters.astype(np.int32))
 
     @property
     def covariance(self) -> str:
         return self._state.spec.covariance
 
     def _observed(self, bound: Array) -> Array:
-        if _is_from_table(bound):
-            return _observed(self._state.spec, self.count, bound, self.knots)
-        arrays = {"count": operand(self.count, 1), "bound": operand(bound, 2)}
-        return run(bind(_observed, self._state.spec), **arrays, knots=operand(self.knots, 1))
+        state = self._state
+        count, knots = state.moments.count, state.anchors if state.spec.is_curve else None
+        if _is_on_host(bound):
+            return self._shown(_observed(state.spec, count, bound, knots))
+        arrays = {"count": operand(count, 1), "bound": operand(bound, 2)}
+        return run(bind(_observed, state.spec), **arrays, knots=operand(knots, 1))
+
+    def _shown(self, values: T) -> T:
+        """A part of the state as the fields are: JAX arrays, unless the fit is from a table."""
+        is_apart = _is_on_host(self._state.moments.mean) and not _is_on_host(self.slope)
+        return rounded(values) if is_apart else values
 
 
-def _is_from_table(values: Array) -> bool:
-    """Such a fit is on the host, where it stays in float64 even when 64-bit types are off."""
+def _is_on_host(values: Array) -> bool:
+    """There it stays in float64 even when 64-bit types are off."""
     return isinstance(values, np.ndarray)
 
 

@@ -8,16 +8,17 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import outer
 from jaxreg._core.batching import operand
-from jaxreg._core.precision import in_type
+from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._fitting.design.factors import COVARIANCES
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares_model import fit_of
+from jaxreg._fitting.fitted_model import fit_of
 from jaxreg._fitting.moments.moments import Extent, from_sums
 from jaxreg._fitting.state import Fit, FitState
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
 
+@in_float64_if_given
 def fit_summary(
     *,
     count: ArrayLike,

@@ -14,7 +14,7 @@ from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.dispatch import run_on_data
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import Wald, f_ratio
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit
 from jaxreg._inference import effects, hypotheses
@@ -112,7 +112,7 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
     )
 
 
-def comparison_of(model: LeastSquaresModel, request: Request) -> Comparison[AnyRegion]:
+def comparison_of(model: FittedModel, request: Request) -> Comparison[AnyRegion]:
     one_point = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
     ancova = effects.ancova_of(model, one_point)
     return Comparison(
@@ -177,8 +177,7 @@ def compare(
     """
     data = checked_data(x, y, group, options, n_groups=n_groups)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)
-    has_whole_df = data.spec.covariance != "separate" and not data.spec.is_iterative
-    is_tabled = has_whole_df and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
+    is_tabled = data.spec.has_whole_df and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:
         request = request._replace(max_df=_TABLED_DF)
     comparison = run_on_data(from_operands(comparison_of), data, **request.operands(data.spec))

@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import some
 from jaxreg._core.batching import operand, take
-from jaxreg._core.precision import in_type
+from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, FitState, run_on_state, state_of
 from jaxreg._inference.contrast_matrices import between_groups, heights, slopes
@@ -44,6 +44,7 @@ def _contrast(state: FitState, weights: Array, request: Request, *varying: Array
     return contrast_of(model, request.completed(model, *varying), weights)
 
 
+@in_float64_if_given
 def contrast(
     fit: Fit, weights: ArrayLike, *, at: ArrayLike | None = None, alpha: float = 0.05
 ) -> Effect:

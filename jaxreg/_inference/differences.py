@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
@@ -89,6 +90,7 @@ def difference(
     return infer(differences_of, fit, at=at, alpha=alpha, **options)
 
 
+@in_float64_if_given
 def band(
     fit: Fit,
     grid: ArrayLike,

@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.batching import operand
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.batches.own_designs import moments_of
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
@@ -15,8 +14,9 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import fit_any, reader_of, run_on_data
 from jaxreg._fitting.estimates.wald import FRatio
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.model import Model
+from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrast_matrices import all_zero, slopes
 from jaxreg._inference.hypotheses import ModelTest, model_test

@@ -28,11 +28,17 @@ def _zero_of(model: Model, request: Request, level: Gap, with_slope: Array, star
     Its test is that of the level. The limits are infinite unless the slope is significant.
     """
     lines = model.parallel
-    assert lines.common_slope is not None and lines.covariance.with_slope is not None
-    slope, of_slope = lines.common_slope, lines.covariance.with_slope[-1]
+    slope, (_, of_slope) = lines.common_slope[0], lines.covariance.with_common(0)
     covariance = LineCovariance(level.covariance.level, with_slope[None], of_slope[None, None])
     line = Gap(
-        start[None], 0 * start[None], level.level, slope[None], covariance, level.df, level.status
+        origin=start[None],
+        centre=0 * start[None],
+        level=level.level,
+        slope=slope[None],
+        covariance=covariance,
+        sigma=level.sigma,
+        df=level.df,
+        status=level.status,
     )
     test = t_test(level.at_centre(), jnp.nan * start, rule := pointwise(request), request.alpha)
     significant = region_with(line, rule.critical(request.alpha, level.df_at_centre), None)
@@ -60,13 +66,13 @@ def _as_dose(model: Model, effect: Effect) -> Effect:
 
 def potencies_of(model: Model, request: Request) -> Effect:
     lines = model.parallel
-    with_slope = jnp.asarray(lines.covariance.with_slope)
+    with_slope, _ = lines.covariance.with_common(0)
 
     def of_pair(reference: Position, other: Position) -> Effect:
         behind = lines.gap(other, reference)  # The line (a_0 - a_1) + b m is zero at the shift m.
         covariance = with_slope[reference] - with_slope[other]
         shift = _zero_of(model, request, behind, covariance, jnp.zeros((), model.dtype))
-        sign = -jnp.sign(jnp.asarray(lines.common_slope))
+        sign = -jnp.sign(lines.common_slope[0])
         return _as_dose(model, shift._replace(statistic=sign * shift.statistic))
 
     if request.pairs is None:
@@ -77,7 +83,7 @@ def potencies_of(model: Model, request: Request) -> Effect:
 def median_doses_of(model: Model, request: Request) -> Effect:
     """Each group's ED50: the x at which its parallel line gives a chance of one half."""
     lines = model.parallel
-    with_slope = jnp.asarray(lines.covariance.with_slope)
+    with_slope, _ = lines.covariance.with_common(0)
     mean = lines.centres.origin[0] + lines.centres.grand_mean[0]
 
     def of_group(group: Array) -> Effect:

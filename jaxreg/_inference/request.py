@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
 from jaxreg._core.dates import refuse_other_times
-from jaxreg._core.precision import in_type
+from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.gap import Codes
-from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
+from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, FitState, run_on_state, state_of
 from jaxreg._runtime.compilation import bind
@@ -191,10 +191,11 @@ def checked_request(
     )
 
 
-Statistic = Callable[[LeastSquaresModel, Request], T]
+Statistic = Callable[[FittedModel, Request], T]
 """A function of one dataset. Most need no more of it than any `Model` has."""
 
 
+@in_float64_if_given
 def infer(statistic: Statistic[T], fit: Fit, **arguments: Any) -> T:
     """Check a user's fit and the arguments of `checked_request`, and run on every dataset."""
     state = state_of(fit)

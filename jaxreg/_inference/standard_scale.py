@@ -35,7 +35,8 @@ class StandardScale(NamedTuple):
         least = gap.off_centre(shift[None])
         variance = jnp.where(has_numbers(least.status), least.variance, 1)
         precision, slope_precision = lax.rsqrt(variance), lax.rsqrt(slope_variance)
-        t_level, t_slope = least.value * precision, gap.slope[0] * slope_precision
+        t_level = least.value / gap.sigma * precision
+        t_slope = gap.slope[0] / gap.sigma * slope_precision
         scale = variance * precision * slope_precision
         return StandardScale(
             shift, scale, t_level, t_slope, gap.origin[0], gap.centre[0], least.status

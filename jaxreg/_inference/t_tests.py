@@ -49,8 +49,8 @@ def t_ratio(estimate: Estimate) -> TRatio:
     variance = jnp.where(has_numbers(estimate.status), estimate.variance, 1)
     precision = jax.lax.rsqrt(variance)
     return TRatio(
-        variance * precision,
-        estimate.value * precision,
+        variance * precision * estimate.sigma,
+        estimate.value / estimate.sigma * precision,
         jnp.where(estimate.df > 0, estimate.df, 1),
     )
 

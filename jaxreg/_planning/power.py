@@ -14,11 +14,11 @@ from jaxreg._core.batching import operand
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status
-from jaxreg._fitting.covariance import estimators
+from jaxreg._fitting.covariance.solution import KnownVariance
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.estimates.gap import Gap
-from jaxreg._fitting.least_squares.solver import solve
+from jaxreg._fitting.least_squares.closed_form import solve_lines
 from jaxreg._fitting.moments.moments import Extent, from_sums
 from jaxreg._planning.population import Population, checked_population, named_lines, per_group
 from jaxreg._runtime.compilation import bind
@@ -75,8 +75,8 @@ def _design(population: Population, n: Array) -> _TrueGap:
     cross = ((n - 1) * x_sd**2)[:, None, None] * outer(direction, direction)
     mean, no_range = jnp.stack([x_mean, intercept + slope * x_mean], -1), x_mean[:, None]
     moments = from_sums(n, n, mean, 0 * mean, cross, Extent(no_range, no_range, jnp.zeros(2, bool)))
-    solved = solve(Variant(Spec(2, 1, False, "pooled"), n_free=1), moments)
-    lines = estimators.pooled(solved, variance=jnp.ones((), n.dtype))
+    solved = solve_lines(Variant(Spec(2, 1, False, "pooled"), n_free=1), moments)
+    lines = KnownVariance().estimates(solved)
     possible = (lines.usable & (sigma > 0) & (x_sd > 0)).all()
     return _TrueGap(
         lines.gap(0, 1),

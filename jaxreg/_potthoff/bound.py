@@ -11,6 +11,7 @@ from jaxreg._core import checks
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.counts import Count
 from jaxreg._core.platforms import sizes
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
 from jaxreg._core.types import AnyArray
@@ -140,6 +141,7 @@ def bounds(
     )
 
 
+@in_float64_if_given
 def potthoff_bound(
     x0: ArrayLike,
     x1: ArrayLike,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
 from jaxreg._core.platforms import sizes
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import (
     BoundMethod,
@@ -25,6 +26,7 @@ from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine
 
 
+@in_float64_if_given
 def potthoff_intercepts(
     x0: ArrayLike,
     y0: ArrayLike,

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, take, vectorize
 from jaxreg._core.counts import Count
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._core.types import AnyArray
@@ -48,6 +49,7 @@ class PotthoffMatrix(Result):
         return self._total.exact()
 
 
+@in_float64_if_given
 def potthoff_matrix(
     x0: ArrayLike,
     x1: ArrayLike,

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand
 from jaxreg._core.counts import Count
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import blank
 from jaxreg._potthoff.bound import PotthoffBound
@@ -73,6 +74,7 @@ def _differences(first: Listed, second: Listed, sizes: list[Array]) -> Values:
     return ProbedValues(probe, other[draws[1]] - ordered[draws[0]], low, high)
 
 
+@in_float64_if_given
 def potthoff_slopes(
     x0: ArrayLike, y0: ArrayLike, x1: ArrayLike, y1: ArrayLike, *, alpha: float = 0.05
 ) -> PotthoffTest:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.text import counted, label_text, listed, names_flags, number, option, position
 from jaxreg._core.types import Label
+from jaxreg._fitting.design.factors import REML
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.levels import FEW_CLUSTERS, suits_hc3
@@ -29,7 +30,7 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     weighted = sorted(checks.sampling_weights)
     yield Caution("sampling_weights", weighted, partial(_sampling_weights, findings))
     spec = findings.study.spec
-    if spec.is_mixed or (spec.covariance == "pooled" and not spec.is_generalized):
+    if spec.traits.has_error_variance and spec.covariance in ("pooled", REML):
         differ = findings.variances_differ | np.isin(every, list(checks.spread))
         differ &= ~np.isin(every, list(checks.two_values))  # That warning has the same mend.
         yield Caution.where("unequal_variances", differ, partial(_variances, findings))
@@ -50,7 +51,7 @@ def _dependence(findings: Findings, dataset: int) -> str:
         f"{option('cluster', seen.column)}."
     )
     may_be_subjects = seen.n_labels >= FEW_CLUSTERS or seen.is_nested or seen.is_in_slopes
-    if may_be_subjects and not (findings.study.spec.is_generalized or roles.absorb):
+    if may_be_subjects and findings.study.spec.traits.is_linear and not roles.absorb:
         random = option(
             "random", "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
         )
@@ -60,7 +61,7 @@ def _dependence(findings: Findings, dataset: int) -> str:
         )
     is_in_model = seen.column in (*roles.adjust, *roles.absorb)
     blocks = option("absorb", seen.column)
-    if findings.study.spec.is_generalized:
+    if not findings.study.spec.traits.is_linear:
         as_text = f"{option('adjust', seen.column)}, as text,"
         blocks = option("factor", seen.column) if names_flags.get() else as_text
     if may_be_subjects or is_in_model:
@@ -152,7 +153,7 @@ def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> s
     name, mend = label_text(column), f"take it out of {option('adjust')}"
     if not findings.study.spec.is_clustered:
         mend += f", and use {option('cluster', column)}"
-    if not findings.study.spec.is_iterative:
+    if findings.study.spec.traits.can_absorb:
         mend += f". For a level for each, use {option('absorb', column)}"
     return (
         f"The control {name} counts through {count:,} values as the numbers of subjects or sites "

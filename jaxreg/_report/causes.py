@@ -10,12 +10,12 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed, names_flags, option, position
 from jaxreg._core.types import Label
-from jaxreg._fitting.covariance.clusters import ClusteredErrors
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
 from jaxreg._fitting.covariance.random_effects import RandomEffects
 from jaxreg._fitting.design.factors import REML
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimability import Estimable
-from jaxreg._fitting.least_squares.diagnosis import Faults
+from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._report.separation import separation
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
@@ -93,12 +93,9 @@ class Causes:
     def _of_mixed_model(self, status: Status) -> str | None:
         """None if least squares would have failed in the same way."""
         state, name = self._findings.study.state, label_text(self._roles.cluster)
-        if state.random_effects is None or state.robust is None or state.solved is None:
+        effects = take(state.clusters(self._is_parallel), self._dataset)
+        if not isinstance(effects, RandomEffects) or state.solved is None:
             return None
-        effects = take(
-            state.robust.parallel if self._is_parallel else state.robust.lines, self._dataset
-        )
-        assert isinstance(effects, RandomEffects)
         lines = take(state.solved[self._is_parallel].estimability, self._dataset)
         simpler = f"use {option('random', 'intercept')}"
         simpler = simpler if state.spec.n_random > 1 else f"leave out {option('random')}"
@@ -175,9 +172,9 @@ class Causes:
         return self._naming.too_few_rows(self._count[groups], where, needed)
 
     def _too_few_clusters(self) -> str:
-        robust, name = self._findings.study.state.robust, label_text(self._roles.cluster)
-        assert isinstance(robust, ClusteredErrors)
-        clusters = take(robust.parallel if self._is_parallel else robust.lines, self._dataset)
+        state, name = self._findings.study.state, label_text(self._roles.cluster)
+        clusters = take(state.clusters(self._is_parallel), self._dataset)
+        assert isinstance(clusters, ClusterErrors)
         if clusters.n_clusters == 1:
             return f"all the rows lie in one cluster of {name}"
         if (clusters.in_group == 1).any():

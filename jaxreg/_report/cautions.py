@@ -106,7 +106,7 @@ def _missing_tests(findings: Findings) -> Caution:
     def message(dataset: int) -> str:
         lost = [findings.by_name[name] for name in is_lost if is_lost[name][dataset]]
         cause = Status(lost[0].result.status[dataset]).message
-        if findings.study.spec.is_clustered and not findings.study.spec.is_mixed:
+        if findings.study.spec.is_clustered and findings.study.spec.is_robust:
             name = label_text(findings.study.roles.cluster)
             cause = f"too few clusters of {name} carry so many coefficients to test them at once"
         return f"There is no test of {listed(test.title for test in lost)}: {cause}."

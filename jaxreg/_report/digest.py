@@ -63,7 +63,7 @@ def _shrinking(findings: Findings) -> Iterator[str]:
     is_open = study.spec.covariance == "pooled" and study.state.prior is None
     if (
         is_open
-        and not study.spec.is_generalized
+        and study.spec.traits.has_error_variance
         and len(study.roles.y) >= _MANY_OUTCOMES
         and (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()
     ):

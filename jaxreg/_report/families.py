@@ -21,7 +21,7 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     yield Caution("skewed_outcome", sorted(checks.long_tails), partial(_long_tail, findings))
     yield Caution("overdispersion", sorted(checks.dispersion), partial(_overdispersion, findings))
     yield Caution("undercoverage", sorted(checks.rough_theta), partial(_rough_theta, findings))
-    is_classical = study.spec.is_generalized and study.spec.covariance == "pooled"
+    is_classical = not study.spec.traits.has_error_variance and study.spec.covariance == "pooled"
     if is_classical and study.roles.weights is not None:
         yield Caution.where("sampling_weights", findings.is_compared, partial(_weights, findings))
 

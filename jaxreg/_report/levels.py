@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import counted, label_text, option, some_of
 from jaxreg._core.types import Selection
-from jaxreg._fitting.covariance.clusters import ClusteredErrors
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
 from jaxreg._report.caution import Caution
 from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.findings import Findings
@@ -35,9 +35,9 @@ def _has_tiny_groups(findings: Findings, datasets: Selection = EVERY) -> np.ndar
 
 
 def _pooled_is_exact(findings: Findings) -> str:
-    if findings.study.spec.is_generalized:
-        return f"If y varies as its family says, {option('covariance', 'pooled')} comes nearer."
-    return f"If the errors have one variance, {option('covariance', 'pooled')} is exact."
+    traits = findings.study.spec.traits
+    merit = "is exact" if traits.has_sums_of_squares else "comes nearer"
+    return f"If {traits.assumption}, {option('covariance', 'pooled')} {merit}."
 
 
 def suits_hc3(findings: Findings, dataset: int) -> bool:
@@ -66,8 +66,7 @@ def _oversized(findings: Findings, dataset: int) -> str:
 
 def undercoverage(findings: Findings) -> Iterator[Caution]:
     options, state = findings.options, findings.study.state
-    robust, spec = state.robust, state.spec
-    clusters = robust.parallel if isinstance(robust, ClusteredErrors) else state.random_effects
+    clusters, spec = state.random_effects or state.clusters(), state.spec
     units = findings.fit.count if clusters is None else clusters.in_group
     count = np.where(units > 0, units, np.inf)
 
@@ -95,7 +94,11 @@ def undercoverage(findings: Findings) -> Iterator[Caution]:
     if spec.bends and spec.is_sandwich:
         least = _FEW_FOR_A_TERM * (1 + spec.n_covariates)
         has_bands = has_numbers(findings.pair_status) & ~is_oversized[:, None]
-        mend = "A simpler curve" if spec.is_generalized else option("covariance", "separate")
+        mend = (
+            option("covariance", "separate")
+            if spec.traits.has_error_variance
+            else "A simpler curve"
+        )
         yield below(least, has_bands, f"{spec.covariance} bands are", mend)
     if "bootstrap" not in options.optional:
         return
@@ -110,13 +113,13 @@ def undercoverage(findings: Findings) -> Iterator[Caution]:
 
 
 def about_clusters(findings: Findings) -> Iterator[Caution]:
-    study, fit, robust = findings.study, findings.fit, findings.study.state.robust
-    if not isinstance(robust, ClusteredErrors):
+    study, fit, clusters = findings.study, findings.fit, findings.study.state.clusters()
+    if not isinstance(clusters, ClusterErrors):
         return
     name, is_cr1 = label_text(study.roles.cluster), fit.covariance == "CR1"
     is_tested = has_numbers(findings["ancova"].status) | has_numbers(findings.slopes_status)
-    count = np.asarray(robust.parallel.n_clusters, int)
-    in_group = np.asarray(robust.parallel.in_group, int)
+    count = np.asarray(clusters.n_clusters, int)
+    in_group = np.asarray(clusters.in_group, int)
     is_thin = (in_group > 0) & (in_group < FEW_IN_A_GROUP) & (in_group < count[:, None])
     effective = findings.checks.effective_clusters
     advice = f" {option('covariance', 'CR3')} is safer." * is_cr1

@@ -87,7 +87,7 @@ def _family(findings: Findings, dataset: int | None) -> Iterator[str]:
             f"Theta, in the variance mean + mean^2 / theta, was {number(theta[dataset], 3)} by "
             "maximum likelihood, and was then taken as known."
         )
-    if study.spec.is_generalized:
+    if not study.spec.traits.is_linear:
         yield (
             "Effects on the outcome's own scale average the rows' predictions, each with its own "
             "covariates, and have delta-method errors."
@@ -130,7 +130,7 @@ def _errors(findings: Findings, dataset: int | None) -> str:
             "assume independent errors with one variance for each outcome, moderated over the "
             f"outcomes by Smyth's (2004) empirical Bayes{gain}"
         )
-    if covariance == "pooled" and findings.study.spec.is_generalized:
+    if covariance == "pooled" and not findings.study.spec.traits.has_error_variance:
         return "are Wald's, and assume independent rows with the family's own variance"
     if covariance == "pooled":
         return "assume independent errors with one variance"
@@ -147,8 +147,7 @@ def _errors(findings: Findings, dataset: int | None) -> str:
         " for a single effect, and on Hotelling's approximation for joint tests"
         + " and Satterthwaite's for the family of pairs" * bool(findings.options.pair_method)
     ) * (covariance == "CR3")
-    kind = "one-step jackknife" if findings.study.spec.is_generalized else "jackknife"
-    kind = kind if covariance == "CR3" else "sandwich"
+    kind = findings.study.spec.traits.jackknife if covariance == "CR3" else "sandwich"
     clusters = "" if dataset is None else f" ({counted(counts[dataset], 'cluster')})"
     return (
         f"use {kind} ({covariance}) standard errors clustered by "

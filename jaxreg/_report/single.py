@@ -65,7 +65,8 @@ def report(findings: Findings, warned: list[Caution], dataset: int) -> Iterator[
 def _shows_models(findings: Findings) -> bool:
     """With more groups the report is long enough, and they stay in the table of models."""
     spec = findings.study.spec
-    is_short = spec.n_groups == 2 or spec.is_generalized  # Its tests are nowhere else.
+    # Likelihood-ratio tests are nowhere else.
+    is_short = spec.n_groups == 2 or not spec.traits.has_sums_of_squares
     return spec.covariance == "pooled" and is_short and spec.fits_nested and not spec.bends
 
 
@@ -84,7 +85,9 @@ def _nested_models(outline: Outline) -> Table:
 
 def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterator[Block]:
     spec = findings.study.spec
-    is_pooled = spec.covariance == "pooled" and outline is not None and not spec.is_generalized
+    is_pooled = (
+        spec.covariance == "pooled" and outline is not None and spec.traits.has_sums_of_squares
+    )
 
     def row(finding: Finding) -> list[str]:
         name, title, test = finding.name, finding.title, take(finding.result, dataset)

@@ -35,7 +35,7 @@ def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
     scale = findings.naming.scale
     y = listed(map(scale.modelled, outcomes[:NAMED_OUTCOMES]))
     y = y if len(outcomes) <= NAMED_OUTCOMES else counted(len(outcomes), "outcome")
-    method = f", by {scale.method}" if findings.study.spec.is_generalized else ""
+    method = "" if findings.study.spec.traits.is_linear else f", by {scale.method}"
     if (n_random := findings.study.spec.n_random) > 0:
         effects = "intercept" + " and slope" * (n_random > 1)
         method = f", with a random {effects} for each {label_text(roles.cluster)}"
@@ -222,4 +222,4 @@ def test_text(test: PyTree) -> str:
 
 def statistic_name(findings: Findings) -> str:
     spec = findings.study.spec
-    return "Wald chi-square" if spec.is_generalized and not spec.is_clustered else "F"
+    return "F" if spec.traits.has_error_variance or spec.is_clustered else "Wald chi-square"

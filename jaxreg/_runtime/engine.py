@@ -16,6 +16,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -38,7 +39,7 @@ from jaxreg._runtime import keys
 from jaxreg._runtime.alignment import aligned, has_large, restored
 from jaxreg._runtime.compilation import bind, signature, store
 from jaxreg._runtime.padding import padded_length
-from jaxreg._runtime.shortcuts import Reader, Stages, in_stages, n_rows_of, read_whole
+from jaxreg._runtime.shortcuts import Reader, Stages, n_rows_of, read_whole
 from jaxreg._runtime.traces import Batch
 
 T = TypeVar("T")
@@ -218,21 +219,22 @@ class _Call:
         operands, shape = [is_real, *rows.values()], batch_shape(rows)
         return self.in_chunks(Batch(function, operands, shape, padded_length(n_rows)))
 
+    def read_outcomes(self, way: Callable[..., PyTree], design: Operand, y: Operand) -> PyTree:
+        """The design was read from rows that were padded, so y is padded too."""
+        shape, length = batch_shape({"design": design, "y": y}), padded_length(y.tree.shape[-1])
+        return self.in_chunks(Batch(way, [design, y], shape, length, n_whole=1))
+
     def read_in_stages(self, stages: Stages, rows: Operands) -> tuple[PyTree, PyTree, np.ndarray]:
         design_rows, (y, y_axes) = rows | {"y": operand(None)}, rows["y"]
-        shared, design = self.read(stages.design, design_rows)
+        shared = self.read(stages.design, design_rows)
         shape, axes, length = batch_shape(rows), batch_shape(design_rows), y.shape[-1]
-
-        def outcomes(design: Operand, y: Operand, shape: tuple[int, ...]) -> PyTree:
-            batch = Batch(stages.outcome, [design, y], shape, padded_length(length), n_whole=1)
-            return self.in_chunks(batch)
-
+        (_, design), outcomes = shared, partial(self.read_outcomes, stages.ways[0])
         if math.prod(axes) == 1 or axes[-1] > 1 or shape[-1] < _OUTCOMES_FOR_A_TURN:
-            return shared, *outcomes(Operand(design, axes), Operand(y, y_axes), shape)
+            return shared, *outcomes(Operand(design, axes), Operand(y, y_axes))
         y, turns = np.broadcast_to(y, (*shape, length)), []
         for index in np.ndindex(shape[:-1]):
             own = tuple(min(i, n - 1) for i, n in zip((*index, 0)[-len(axes) :], axes))
-            turns.append(outcomes(Operand(take(design, own), ()), operand(y[index], 1), shape[-1:]))
+            turns.append(outcomes(Operand(take(design, own), ()), operand(y[index], 1)))
         return shared, *jax.tree.map(lambda *a: np.stack(a).reshape(shape + a[0].shape[1:]), *turns)
 
     def close(self) -> None:
@@ -318,11 +320,20 @@ def read_to_host(reader: Reader, rows: Operands) -> PyTree:
 
 
 def read_in_stages(stages: Stages, rows: Operands) -> tuple[PyTree, PyTree, np.ndarray]:
-    """The same for `in_stages`, which leaves the outcomes that fail to the caller."""
+    """The same for each design; and by the first way for each outcome, with whether that holds."""
     call = _Call(stages, rows, is_on_host(rows))
-    if call.is_on_host and call.is_worth_compiling:
-        return jax.device_get(call.whole(lambda rows: in_stages(stages, rows)))
     read = call.read_in_stages(stages, rows)
+    call.close()
+    return read
+
+
+def read_outcomes(
+    way: Callable[..., PyTree], design: PyTree, y: np.ndarray
+) -> tuple[PyTree, np.ndarray]:
+    """By a later way, for outcomes of one design that `read_in_stages` gave."""
+    operands = {"design": Operand(design, ()), "y": operand(y, 1)}
+    call = _Call(way, operands, is_on_host(operands))
+    read = call.read_outcomes(way, *operands.values())
     call.close()
     return read
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -16,6 +15,7 @@ from jaxreg._core.batching import (
     Operands,
     batch_shape,
     dataset_at,
+    in_blocks,
     is_on_a_mesh,
     operand,
     vectorize,
@@ -26,20 +26,20 @@ from jaxreg._core.platforms import sizes
 from jaxreg._core.types import PyTree
 
 _FEWEST_OUTCOMES, _MOST_VALUES = 32, 2**24
-"""A block takes this many outcomes past the design's columns, if they are no more values."""
+"""In a block of outcomes that share a design."""
+_OUTCOME_WIDTH = 4
+"""About how many values an outcome holds for each row of a design that it shares."""
 
 
 class Stages(NamedTuple):
     """A reading in which all but the operand y is read once for the outcomes that share it."""
 
     design: Callable[..., tuple[PyTree, PyTree]]
-    """As `Reader.general`, with None for y. It returns its part of the reading, and the design."""
-    outcome: Callable[[PyTree, Array], tuple[PyTree, Array]]
-    """From the design and y, the rest of the reading, and whether that holds for this outcome."""
-    join: Callable[[PyTree, PyTree], PyTree]
-    width: int
-    again: "Reader"
-    """For the outcomes of which that does not hold."""
+    """As `Reader.general`, with None for y. It returns something for the caller, and the design."""
+    ways: tuple[Callable[[PyTree, Array], tuple[PyTree, Array]], ...]
+    """From the design and y: the reading, and whether it holds. If not, the next way is tried."""
+    seldom_fails: bool
+    """Whether the last way does. A program then reads those datasets one by one."""
 
 
 class Reader(NamedTuple):
@@ -60,72 +60,71 @@ def _at_once(width: int, rows: Operands) -> int:
     return sizes().read_values // max(width * n_rows_of(rows), 1) if width else 2**62
 
 
-def in_stages(stages: Stages, rows: Operands) -> tuple[PyTree, PyTree, Array]:
-    """Each design's part, each outcome's, and whether that holds."""
-    design_rows = rows | {"y": operand(None)}
-    shared, design = vectorize(partial(stages.design, None), **design_rows)
-    operands = {"design": Operand(design, batch_shape(design_rows)), "y": rows["y"]}
-    fewest = min(_FEWEST_OUTCOMES, _MOST_VALUES // (max(stages.width, 1) * n_rows_of(rows)))
-    at_once = max(_at_once(stages.width, rows), fewest)
-    return shared, *vectorize_in_blocks(stages.outcome, at_once, operands)
+def _outcomes_at_once(width: int, rows: Operands) -> int:
+    """Enough for a matrix product to pay, unless the work on each would then hold too much."""
+    wanted = max(_at_once(_OUTCOME_WIDTH, rows), _FEWEST_OUTCOMES)
+    most = max(sizes().read_values, _MOST_VALUES) // max(width * n_rows_of(rows), 1)
+    return min(wanted, most)
 
 
 def read_whole(reader: Reader, rows: Operands) -> PyTree:
     """Every dataset's reading, as one JAX program."""
-    read_one, at_once = partial(reader.general, None), _at_once(reader.width, rows)
-
-    def general(*trees: PyTree) -> PyTree:
-        return vectorize_in_blocks(read_one, at_once, with_trees(shapes, trees))
-
-    def quick(*trees: PyTree) -> PyTree:
-        assert reader.stages is not None
-        operands = with_trees(shapes, trees)
-        (shared, own, holds), again = in_stages(reader.stages, operands), reader.stages.again
-        designs = batch_shape(operands | {"y": operand(None)})
-        parts = {"shared": Operand(shared, designs), "own": Operand(own, holds.shape)}
-        read = vectorize(reader.stages.join, **parts)
-
-        def chosen(first: Array, second: Array) -> Array:
-            return jnp.where(jnp.expand_dims(holds, range(holds.ndim, first.ndim)), first, second)
-
-        def mended() -> PyTree:
-            if sizes().rereads_all:
-                return jax.tree.map(chosen, read, general(*trees))
-            return jax.tree.map(chosen, read, _read_again(again, operands, ~holds))
-
-        return loops.cond(holds.all(), lambda: read, mended)
-
     shapes = {name: axes for name, (_, axes) in rows.items()}
     trees = [tree for tree, _ in rows.values()]
-    # Gathering the datasets that are to be read again would move them between devices.
-    if reader.stages is None or is_on_a_mesh(trees):
+
+    def each_alone(rows: Operands) -> PyTree:
+        return vectorize_in_blocks(
+            partial(reader.general, None), _at_once(reader.width, rows), rows
+        )
+
+    def general(*trees: PyTree) -> PyTree:
+        return each_alone(with_trees(shapes, trees))
+
+    # A branch on all the outcomes of a block would make sharded ones wait for each other.
+    stages = reader.stages
+    if stages is None or is_on_a_mesh(trees):
         return general(*trees)
+
+    def first_that_holds(ways: tuple[Callable[..., PyTree], ...], block: Operands) -> PyTree:
+        read, holds = vectorize(ways[0], design=block["design"], y=block["y"])
+
+        def otherwise() -> PyTree:
+            if len(ways) > 1:
+                return first_that_holds(ways[1:], block)
+            own = {name: block[name] for name in shapes}
+            return _one_by_one(reader, own, read, holds) if stages.seldom_fails else each_alone(own)
+
+        return loops.cond(holds.all(), lambda: read, otherwise)
+
+    def quick(*trees: PyTree) -> PyTree:
+        rows = with_trees(shapes, trees)
+        design_rows = rows | {"y": operand(None)}
+        _, design = vectorize(partial(stages.design, None), **design_rows)
+        operands = rows | {"design": Operand(design, batch_shape(design_rows))}
+        at_once = _outcomes_at_once(reader.width, rows)
+        return in_blocks(partial(first_that_holds, stages.ways), at_once, operands)
+
+    # A way that failed has NaN, which would reach the gradients.
     differentiable = jax.custom_jvp(quick)
     differentiable.defjvp(partial(jax.jvp, general))
     return differentiable(*trees)
 
 
-def _read_again(reader: Reader, rows: Operands, failed: Array) -> PyTree:
-    """The readings of the datasets that failed, in their places. The other places mean nothing.
+def _one_by_one(reader: Reader, rows: Operands, read: PyTree, holds: Array) -> PyTree:
+    """With each reading that does not hold replaced by the general one.
 
-    This is a scan that skips its spare turns, and not a loop that stops. JAX then drops from it
-    whatever the caller's program does not use.
+    Without `vmap` it needs the same kernels as a shared design does, so it adds little to compile.
     """
-    size, read_one = failed.size, partial(reader.general, None)
-    block = min(max(_at_once(reader.width or 8, rows), 1), size)
-    place = jnp.cumsum(failed.ravel(), dtype=jnp.int32) - 1
-    pending = jnp.full(size + -size % block, -1, jnp.int32)
-    places = jnp.where(failed.ravel(), place, pending.size)
-    pending = pending.at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-    read_block = jax.jit(jax.vmap(lambda i: read_one(*dataset_at(rows, jnp.maximum(i, 0)))))
 
-    def turn(datasets: Array) -> PyTree:
-        shapes = jax.eval_shape(read_block, datasets)
-        zeros = partial(jax.tree.map, lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        return loops.cond(datasets[0] >= 0, lambda: read_block(datasets), zeros)
+    def mended(dataset: tuple[Array, Array, PyTree]) -> PyTree:
+        index, is_right, own = dataset
+        return loops.cond(
+            is_right, lambda: own, lambda: reader.general(None, *dataset_at(rows, index))
+        )
 
-    again = lax.map(turn, pending.reshape(-1, block))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[place.reshape(failed.shape)], again)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(holds.size, *leaf.shape[holds.ndim :]), read)
+    flat = lax.map(mended, (np.arange(holds.size, dtype=np.int32), holds.ravel(), flat))
+    return jax.tree.map(lambda new, old: new.reshape(old.shape), flat, read)
 
 
 def rows_at(rows: Operands, positions: tuple[np.ndarray, ...]) -> Operands:

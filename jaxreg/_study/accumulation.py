@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, take
+from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.dispatch import DistinctControls, HostState, state_on_host
-from jaxreg._fitting.least_squares.lines import SolvedLines
+from jaxreg._fitting.least_squares.from_sums import fit_moments
 from jaxreg._fitting.moments.moments import Moments, combine, extent_of, no_rows, shifted
 from jaxreg._fitting.moments.passes import segment_layout, segment_moments
 from jaxreg._fitting.state import BothModels, FitState
@@ -95,7 +96,7 @@ def _in_float64(tree: T) -> T:
 
 def _read_in_float32(data: Data) -> HostState:
     """Each subgroup's means are taken from its values before they are rounded, and put back."""
-    if data.spec.is_generalized:  # Its y cannot be moved, and its model D is tied to x = 0.
+    if not data.spec.traits.is_linear:  # Its y cannot be moved, and its model D is tied to x = 0.
         return _in_float64(state_on_host(data))
     spec, used = data.spec, np.asarray(data.group) >= 0
     if data.weights is not None:
@@ -114,7 +115,7 @@ def _read_in_float32(data: Data) -> HostState:
     x_shift, z_shift = np.split(shift.repeat(y_shift.shape[1], 1), [spec.n_covariates], -1)
     shift = np.concatenate([x_shift, y_shift], -1)
 
-    def moved_back(lines: SolvedLines, variant: Variant) -> SolvedLines:
+    def moved_back(lines: Solution, variant: Variant) -> Solution:
         own = np.concatenate([x_shift[..., : variant.spec.n_covariates], y_shift], -1)
         return lines._replace(centres=lines.centres._replace(origin=lines.centres.origin + own))
 
@@ -211,4 +212,4 @@ def solved(moments: Moments, spec: Spec, backend: Backend) -> HostState:
         return HostState(FitState(moments, spec), None)
     with backend.for_statistics().active():
         every = Operand(moments, moments.count.shape[:-1])
-        return HostState.of(run_to_host(bind(FitState.of, spec), moments=every))
+        return HostState.of(run_to_host(bind(fit_moments, spec), moments=every))

@@ -13,7 +13,7 @@ from jaxreg._core.batching import operand
 from jaxreg._core.status import blank
 from jaxreg._core.text import option
 from jaxreg._core.types import Label
-from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
+from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import levels_ratio
 from jaxreg._inference.hypotheses import ModelTest, adjusted_means_ratio, tested
@@ -53,22 +53,24 @@ def _tested(
     state: FitState, positions: Array, contrasts: Array | None
 ) -> tuple[ModelTest, Array, Array, ParallelLines]:
     model = model_from(state)
-    lines, terms, r = model.parallel, model.term_estimates(), model.spec.n_covariates
+    lines, r = model.parallel, model.spec.n_covariates
     fitted = lines.estimability.of_all_lines(model.count)
-    of_slopes = jax.vmap(lambda own: terms.wald(own, fitted, len(lines.level)))(positions)
+    of_slopes = jax.vmap(lambda own: lines.wald_of_terms(own, fitted))(positions)
     if contrasts is None:
         of_groups = jax.tree.map(lambda a: jnp.asarray(a)[None], adjusted_means_ratio(model))
     else:
         of_groups = jax.vmap(partial(levels_ratio, lines))(contrasts)
     ratios = jax.tree.map(lambda *parts: jnp.concatenate(parts), of_slopes, of_groups)
     origin, _, mean = lines.centres
-    intercept = origin[-1] + lines.level + terms.slopes[:r] @ (model.zero - origin[:r] - mean[:r])
-    slope = jnp.where(lines.usable[:, None], terms.slopes[:r], jnp.nan)
+    intercept = (
+        origin[-1] + lines.level + lines.common_slope[:r] @ (model.zero - origin[:r] - mean[:r])
+    )
+    slope = jnp.where(lines.usable[:, None], lines.common_slope[:r], jnp.nan)
     df, variance = blank(fitted, model.solved(True).residuals.df), blank(fitted, lines.dispersion)
     return tested(ratios), df, variance, ParallelLines(intercept, blank(fitted, slope))
 
 
-def _has_level(model: LeastSquaresModel, _: Request) -> Array:
+def _has_level(model: FittedModel, _: Request) -> Array:
     return model.parallel.usable
 
 
@@ -99,7 +101,9 @@ def ancova_of(study: Study) -> Ancova:
             positions=operand(positions, 2),
             contrasts=operand(contrasts, 3),
         )
-    has_squares = spec.covariance == "pooled" and not spec.is_iterative and not study.state.prior
+    has_squares = (
+        spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
+    )
     terms = [*zip((*roles.x, *roles.adjust)), *compared]
     mean_square = np.where(has_squares, variance, np.nan)
     return Ancova(terms, len(places), tests, np.asarray(df), mean_square, lines)

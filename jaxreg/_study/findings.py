@@ -14,7 +14,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Span
 from jaxreg._core.types import AnyArray, Label, PyTree, Selection
-from jaxreg._fitting.least_squares.diagnosis import Faults
+from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels
 from jaxreg._inference.differences import differences_of, lines_along
@@ -423,7 +423,7 @@ class Findings:
 def find(study: Study, options: Options, naming: Naming) -> Findings:
     """Run the standard statistics, and the optional ones that were asked for."""
     fit, is_fitted, results = standard_findings(study, options, naming.titles)
-    if study.spec.is_generalized:
+    if not study.spec.traits.is_linear:
         results.append(response_distance(study, options))
     for name in options.optional:
         results += OPTIONAL[name].load()(study, options)

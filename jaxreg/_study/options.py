@@ -31,8 +31,6 @@ class Options(NamedTuple):
     scheme: str
     interval: str
     seed: int
-    is_x64: bool
-    """The caller's setting, on which the key of a seed past 32 bits depends."""
     pairs: np.ndarray = np.array([(0, 1)])
     """Each pair's (reference, other). A focal variable's rows are all one group."""
     pair_method: str = ""
@@ -64,7 +62,7 @@ class Options(NamedTuple):
 
     def key(self) -> jax.Array:
         """Call it where the backend is active, since it is made on the default device."""
-        with jax.enable_x64(self.is_x64):
+        with jax.enable_x64(True):  # Otherwise a seed would be cut to 32 bits.
             return jax.random.key(self.seed)
 
     def request_for(self, study: Study, datasets: Selection = EVERY) -> Request:

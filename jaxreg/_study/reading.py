@@ -81,7 +81,7 @@ def read_study(
             sizes = np.pad(sizes, (0, encoder.n_subgroups - sizes.size))
             sizes += np.bincount(table.segment, minlength=sizes.size)
             spec = spec_for(spec, encoder, table)
-            if is_stream or _is_quicker_by_moments(spec, encoder, table):
+            if is_stream or _is_quicker_by_moments(spec, encoder, table, backend):
                 latest = _moments_of(table, encoder, spec, backend)
                 moments = latest if moments is None else merged(moments, latest, backend)
             bar.update(frame.size)
@@ -91,7 +91,7 @@ def read_study(
     check(encoder.roles)
     expand = partial(on_basis, curve, backend) if spec.has_basis else None
     sift = None
-    if spec.is_generalized:
+    if not spec.traits.is_linear:
         levels = list(levels_of(table.controls, encoder.controls, encoder.factors))
         sift = partial(sifted, levels, spec.family == "binomial") if levels else None
     rows = TableRows(kept.result() if kept else table, layout, expand, sift=sift)
@@ -107,11 +107,11 @@ def read_study(
     )
 
 
-def _is_quicker_by_moments(spec: Spec, encoder: Encoder, table: Encoded) -> bool:
+def _is_quicker_by_moments(spec: Spec, encoder: Encoder, table: Encoded, backend: Backend) -> bool:
     """Moments can be put in order later, and one pass gives those of every split."""
-    if spec.has_basis or spec.needs_residuals or spec.is_generalized:
+    if spec.has_basis or not spec.rests_on_sums:
         return False
-    if not encoder.roles.splits:
+    if not encoder.roles.splits or backend.precision == "float32":  # It needs the controls' rows.
         return spec.is_plain
     n_values = spec.n_groups * (1 + spec.n_covariates + spec.n_controls) ** 2
     return encoder.n_subgroups * n_values <= table.group.size
@@ -185,7 +185,7 @@ def spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
         refuse_absorbing(spec, levels)
         refuse_second_factor(spec, levels)
     spec = spec.with_groups(encoder.n_groups)._replace(
-        fits_nested=not spec.is_iterative or (is_small and not spec.is_mixed),
+        fits_nested=not spec.traits.searches or (is_small and spec.traits.misfit is not None),
         n_controls=len(table.controls),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in roles.x_columns if name in encoder.times),

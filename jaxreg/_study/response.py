@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
+from jaxreg._fitting.design.data import MIN_SHARING
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.block_covariance import Position, Signs
 from jaxreg._fitting.estimates.gap import Codes, Estimate
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.generalized.margins import margins_of
-from jaxreg._fitting.least_squares_model import model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request
@@ -54,7 +55,9 @@ def _estimates(options: Options, study: Study) -> Estimate:
         for first, rows in _some_outcomes(study.rows):
             for codes, data, _ in padded_subgroups(rows, len(study.subgroups), study.spec):
                 datasets = codes[:, None] * n_outcomes + first + np.arange(len(rows.y))
-                of_dataset = bind(_distances, data.shares_products, options.request.pairs)
+                of_dataset = bind(
+                    _distances, data.outcomes_per_design >= MIN_SHARING, options.request.pairs
+                )
                 own = run_to_host(
                     of_dataset, fit=take(state, datasets).operand(), **data.operands()
                 )

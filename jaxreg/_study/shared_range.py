@@ -11,7 +11,7 @@ from jax import Array
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.status import has_numbers
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.multiplicity.families import gaps_of, multiplicity_of
 from jaxreg._inference.request import Request

@@ -12,9 +12,9 @@ from jax import Array
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import for_pairs
-from jaxreg._fitting.least_squares.diagnosis import Faults, faults_of
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.model import Model
+from jaxreg._fitting.moments.group_lines import Faults, faults_of
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import (
@@ -50,7 +50,7 @@ class _Standard(NamedTuple):
     is_fitted: Array
 
 
-def _standard_of(model: LeastSquaresModel, request: Request) -> _Standard:
+def _standard_of(model: FittedModel, request: Request) -> _Standard:
     comparison, crossing = comparison_of(model, request), None
     if model.spec.offers("crossing_point"):
         crossing = crossings_from(model, request, comparison.region)
@@ -96,7 +96,7 @@ def standard_findings(
     return comparison.fit, np.asarray(is_fitted), [f for f in findings if f.result is not None]
 
 
-def scanned_regions(model: LeastSquaresModel, request: Request) -> AnyRegion:
+def scanned_regions(model: FittedModel, request: Request) -> AnyRegion:
     """Of lines, over the data's range."""
     extent = extent_of(model.moments)
     line = Curve("line", jnp.stack([extent.low.min(), extent.high.max()]))
@@ -114,9 +114,9 @@ class GroupFits(NamedTuple):
     r_squared: Array
 
 
-def group_fits_of(model: LeastSquaresModel, request: Request) -> GroupFits:
+def group_fits_of(model: FittedModel, request: Request) -> GroupFits:
     residuals = model.residuals
-    is_known = model.is_fitted & (residuals.group_df >= 0.5) & (not model.spec.is_generalized)
+    is_known = model.is_fitted & (residuals.group_df >= 0.5) & model.spec.traits.has_error_variance
     sse, squares = jnp.where(is_known, residuals.sse, jnp.nan), model.moments.cross[:, -1, -1]
     return GroupFits(
         own_slopes_of(model, request),
@@ -136,7 +136,7 @@ def bands_of(model: Model, request: Request) -> GapsAtPoints:
     return GapsAtPoints(differences_of(model, one_point), differences_of(model, request))
 
 
-def nested_at_zero(model: LeastSquaresModel, _: Request) -> NestedModels:
+def nested_at_zero(model: FittedModel, _: Request) -> NestedModels:
     return nested_of(model, model.zero)
 
 
@@ -150,12 +150,12 @@ class Outline(NamedTuple):
     """A generalised model's tests of "b" to "d" against "a"."""
 
 
-def outline_of(with_models: bool, model: LeastSquaresModel, request: Request) -> Outline:
+def outline_of(with_models: bool, model: FittedModel, request: Request) -> Outline:
     means = adjusted_means_of(model, request).estimate
     if not with_models:
         return Outline(means, {}, model.parallel.dispersion, None)
     models = residual_sums_of(model, model.zero)
-    tests = restriction_tests(model, model.zero) if model.spec.is_generalized else None
+    tests = restriction_tests(model, model.zero) if model.anova is None else None
     return Outline(means, models, model.parallel.dispersion, tests)
 
 
@@ -169,13 +169,13 @@ def focal_at_zero(model: Model, request: Request) -> Effect:
     return differences_of(model, request._replace(points=model.zero))
 
 
-def solved_slopes(model: LeastSquaresModel, _: Request) -> Array:
+def solved_slopes(model: FittedModel, _: Request) -> Array:
     return model.as_fitted.slope
 
 
-def diagnosis_of(model: LeastSquaresModel, _: Request) -> Faults:
+def diagnosis_of(model: FittedModel, _: Request) -> Faults:
     return faults_of(model.moments)
 
 
-def unmoderated_fit(model: LeastSquaresModel, _: Request) -> Fit:
+def unmoderated_fit(model: FittedModel, _: Request) -> Fit:
     return (model.anova or model).fit()

@@ -287,7 +287,7 @@ class Study:
         return rows._replace(
             x=[*map(centred, rows.x)],
             controls=controls,
-            y=rows.y if self.spec.is_generalized else y,
+            y=y if self.spec.traits.is_linear else rows.y,
         )
 
     def centred_anchors(self) -> Array | None:

@@ -204,7 +204,7 @@ def ancova_table(findings: Findings) -> NativeTable | None:
 
 
 def models_table(findings: Findings) -> NativeTable | None:
-    if not findings.study.spec.offers("nested_models") or findings.study.spec.is_mixed:
+    if not findings.study.spec.offers("nested_models") or not findings.study.spec.traits.misfit:
         return None
     nested, groups = findings.nested(), findings.study.groups
     models = jax.tree.map(
@@ -217,7 +217,7 @@ def models_table(findings: Findings) -> NativeTable | None:
     columns = {"model": objects("ABCD")[:, None], "group": objects(groups)}
     columns |= _coefficients(findings, models, 3)
     columns |= {name: getattr(models, name)[..., None] for name in ("sse", "ssr", "df")}
-    if findings.study.spec.is_generalized:
+    if not findings.study.spec.traits.has_sums_of_squares:
         columns["deviance"] = np.asarray(models.deviance)[..., None]
     return _native(findings, columns, [4, len(groups)])
 

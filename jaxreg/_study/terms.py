@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.types import AnyArray, Label
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import contrast_of, joint_tests, levels_contrast

@@ -67,7 +67,7 @@ def models(
     if np.size(ax) != 4:
         raise ValueError(f"ax must be four axes, one for each model; got {np.size(ax)}.")
     nested = take(dataset.findings.nested([dataset.position]), 0)
-    misfit = "deviance" if dataset.findings.study.spec.is_generalized else "residual SS"
+    misfit = dataset.findings.study.spec.traits.misfit
     with_names = "a" if dataset.is_crowded else "b"
     for panel, (letter, name) in zip(np.ravel(ax), MODEL_NAMES.items()):
         model = getattr(nested, letter)
@@ -100,7 +100,7 @@ def residuals(
     fitted = dataset.fitted(x, group)
     residual = residuals_of(dataset.findings.study, dataset.position)
     spec, y_label = dataset.findings.study.spec, "residual"
-    if not spec.is_generalized:
+    if spec.traits.is_linear:
         y = np.log(y) if spec.family == "lognormal" else y
         fitted = np.where(np.isnan(fitted) | spec.is_mixed, y - residual, fitted)
     elif dataset.is_yes_or_no:  # Each one's residual has only two values to take.

@@ -154,7 +154,7 @@ class Dataset(NamedTuple):
         _, zero = self.findings.covariates_at(np.ones((1, len(self.x))), self.position)
         rise = np.reshape(fit.slope, (len(mean), -1)) * (mean[:, :-1] - zero)
         is_lost = fit.group_status == Status.SLOPES_ONLY
-        is_lost &= not self.findings.study.spec.is_generalized  # Those means are on another scale.
+        is_lost &= self.findings.study.spec.traits.is_linear  # Or the means are on another scale.
         return fit._replace(intercept=np.where(is_lost, mean[:, -1] - rise.sum(1), fit.intercept))
 
     def heights(
@@ -179,7 +179,7 @@ class Dataset(NamedTuple):
         keep = study.rows_of(self.position)
         x, y = np.stack([column[keep] for column in study.x], -1), rows.y[outcome][keep]
         group, slopes = rows.group[keep], findings.fit.adjust_slope
-        if study.spec.is_generalized:
+        if not study.spec.traits.is_linear:
             return Scatter(x, self._adjusted_rates(x, y, np.flatnonzero(keep)), group)
         if keep.any() and (rows.absorbed or not self.has_heights):
             adjusted = self.fitted(x, group) + residuals_of(study, self.position)

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxreg
-from tests.helpers import words
-from tests.surface import TABLES
+from tests.helpers import TABLES, words
 
 OPTIONS = [
     {},

@@ -47,8 +47,9 @@ def test_all_compiled_code_is_in_the_store():
         for path in package.rglob("*.py")
         if re.search(r"(?<!`)jax\.jit\b", path.read_text(encoding="utf-8"))
     }
-    only_while_tracing = {"roots.py", "solver.py", "replicates.py", "_largest.py", "_correlated.py"}
-    only_while_tracing |= {"batching.py", "shortcuts.py", "summing.py", "search.py"}
+    only_while_tracing = {"roots.py", "closed_form.py", "replicates.py", "_largest.py"}
+    only_while_tracing |= {"fitting.py", "_correlated.py"}
+    only_while_tracing |= {"batching.py", "summing.py", "search.py"}
     assert users == {"compilation.py", "elementwise.py", *only_while_tracing}
 
 

@@ -13,7 +13,7 @@ from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
 from jaxreg._fitting.moments.layout import Scattered
 from jaxreg._runtime import engine
 from jaxreg._runtime.compilation import store
-from tests.fitting.batches.test_outcomes import outcomes
+from tests.fitting.test_dispatch import outcomes
 from tests.helpers import close, same, two_groups
 
 GPU, TPU = platforms.Platform("gpu", 60 * 2**30), platforms.Platform("tpu", 16 * 10**9)

@@ -18,14 +18,15 @@ from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign
 from jaxreg._across.screening.welch import InGroups
 from jaxreg._core.algebra import divide, dot, invert, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
-from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
-from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.estimates.wald import FRatio, classical_ratio
-from jaxreg._fitting.least_squares.factorisation import OwnLines, groups_of
-from jaxreg._fitting.least_squares.solver import ResidualSquares
-from jaxreg._fitting.moments.grouping import centred
+from jaxreg._fitting.least_squares.residual_squares import ResidualSquares
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.factorisation import factorise
+from jaxreg._fitting.moments.group_lines import GroupLines, groups_of
+from jaxreg._fitting.moments.grouping import by_row, centred
 from jaxreg._fitting.moments.moments import Moments, means_about, tolerances_of
+from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.moments.tolerances import Tolerances
 from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import log_f_upper, squared_normal_score
@@ -49,20 +50,18 @@ class ControlSpace(NamedTuple):
     def of(design: SortedDesign) -> "ControlSpace":
         """From the parallel lines on a covariate of zeros, which takes nothing away."""
         spec, rows = design.spec.classical, design.rows(jnp.zeros(design.group.shape, design.dtype))
-        [model], _ = factorise_variants(
-            one_dataset(spec, rows), moments_of(spec, rows), [Variant(spec, 0)]
-        )
-        factorisation = model.parameters.factorisation
-        common, columns = factorisation.common, model.basis(rows, model.parameters).common
-        assert common is not None and columns is not None
-        inverse, root = common.inverse, jnp.sqrt(common.inverse.scale)
-        tolerances = common.tolerances.each(
-            lambda tolerance: (root * inverse.rounding(tolerance))[1:]
+        columns = Design.of(spec, rows)
+        factorisation = factorise(Variant(spec, 0), columns.sums())
+        inverse, (ones, common) = factorisation.inverse, jnp.split(columns.matrix.values, [1], 1)
+        common -= ones * by_row(inverse.through[..., 0], columns.matrix.group)
+        root, on_levels = jnp.sqrt(inverse.common.scale), factorisation.loading.level
+        tolerances = factorisation.tolerances.each(
+            lambda tolerance: (root * inverse.common.rounding(inverse.inherited(tolerance)))[1:]
         )
         aliasing = factorisation.aliasing
         return ControlSpace(
-            (root * matmul(columns, inverse.rows.T))[:, 1:],
-            (root * inverse.orthogonal(common.loading.level[0] - common.loading.level[1]))[1:],
+            (root * matmul(common, inverse.common.rows.T))[:, 1:],
+            (root * inverse.common.orthogonal(on_levels[0] - on_levels[1]))[1:],
             tolerances,
             factorisation.df,
             jnp.array(True) if aliasing is None else aliasing.of_gap(0, 1).line,
@@ -102,7 +101,7 @@ class _Centred(NamedTuple):
 
     values: Array
     moments: Moments
-    groups: OwnLines
+    groups: GroupLines
 
     @staticmethod
     def of(design: SortedDesign, variable: Array, n_free: int) -> "_Centred":

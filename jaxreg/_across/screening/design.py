@@ -10,10 +10,10 @@ from jaxreg._core import checks
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
-from jaxreg._fitting.batches.own_designs import fit_dataset
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
+from jaxreg._fitting.least_squares.fitting import fit_dataset
 from jaxreg._fitting.model import Model
 from jaxreg._inference.hypotheses import lines_ratio
 from jaxreg._inference.t_tests import t_ratio

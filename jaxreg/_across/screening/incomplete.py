@@ -13,9 +13,9 @@ from jax import Array
 from jaxreg._across.screening.design import SortedDesign, pair_test
 from jaxreg._core.algebra import crossprod, diagonal, divide, outer, with_ones
 from jaxreg._core.batching import stacked, take
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
+from jaxreg._fitting.least_squares.from_sums import fit_moments
 from jaxreg._fitting.moments.moments import Extent, Moments, from_sums
-from jaxreg._fitting.state import FitState
 
 
 class _Centred(NamedTuple):
@@ -61,6 +61,6 @@ def incomplete_scores(test: str, design: SortedDesign, x: Array, y: Array) -> Ar
 
     def score(x: Array, y: Array) -> Array:
         groups = (_group_moments(*take((x, y, controls, design.group), s)) for s in design.spans)
-        return pair_test(test, model_from(FitState.of(design.spec, stacked(*groups)))).evidence
+        return pair_test(test, model_from(fit_moments(design.spec, stacked(*groups)))).evidence
 
     return jax.vmap(jax.vmap(score, (None, 0)), (0, None))(x, y)

@@ -13,6 +13,7 @@ from jaxreg._across.screening.tiles import Goal
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import operand
 from jaxreg._core.counts import Count
+from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.settings import is_tracing, on_own_devices
 from jaxreg._core.text import option
 from jaxreg._core.types import AnyArray
@@ -27,6 +28,7 @@ MAX_TOP, MAX_VARIABLES, MAX_PAIRS = 10**6, 10**7, 10**12
 
 
 @on_own_devices()
+@in_float64_if_given
 def screen(
     x: ArrayLike,
     y: ArrayLike | None,

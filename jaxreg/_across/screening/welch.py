@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import divide, matmul, total
 from jaxreg._fitting.estimates.wald import FRatio, welch_ratio
-from jaxreg._fitting.least_squares.solver import explained_in_groups
+from jaxreg._fitting.least_squares.residual_squares import explained_in_groups
 
 
 class InGroups(NamedTuple):

@@ -1,207 +1,199 @@
-"""The cluster-robust covariances CR1 and CR3: V = f sum(d_c d_c') over the G clusters.
+"""The sandwich over G clusters, with s_c = X_c'W_c e_c.
 
-    CR1:  d_c = (X'WX)^-1 X_c'W_c e_c,  f = G / (G - 1) (n - 1) / (n - p)
-    CR3:  d_c = b - b_(c),              f = (G - 1) / G
+    CR1:  d_c = (X'WX)^-1 s_c,                f = G / (G - 1) (n - 1) / (n - p)
+    CR3:  d_c = (X'WX - X_c'W_c X_c)^-1 s_c,  f = (G - 1) / G
 
-b_(c) are the estimates without cluster c.
+CR3 is the jackknife, without refitting: its d_c is b less the estimates without cluster c.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.algebra import (
-    crossprod,
-    divide,
-    invert,
-    scaled,
-)
-from jaxreg._fitting.covariance.cluster_sums import ClusterSums, Scores
-from jaxreg._fitting.covariance.jackknife import (
-    BlockInverse,
-    change_in_estimates,
-    inverse_without,
-    lines_without,
-    own_cross,
-    whole_inverse,
-)
+from jaxreg._core.algebra import crossprod, diagonal, divide, invert, outer, some, total
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, cluster_factor
+from jaxreg._fitting.covariance.sandwich import Sandwich
+from jaxreg._fitting.covariance.solution import GroupResiduals
+from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares
-from jaxreg._fitting.least_squares.factorisation import (
-    Factorisation,
-    controls_part,
-    has_one_slope,
-    terms_part,
-)
-from jaxreg._fitting.moments.summing import Datasets
+from jaxreg._fitting.estimates.estimates import root_of
+from jaxreg._fitting.linear.block_inverse import BlockInverse
+from jaxreg._fitting.linear.factorisation import Factorisation
+from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one
+from jaxreg._fitting.linear.matrix import ModelMatrix
+from jaxreg._fitting.moments.summing import map_in_blocks
+from jaxreg._fitting.moments.tolerances import rounding_error
 
 
-class ClusterCovariance(NamedTuple):
-    """The sum of d_c d_c' over one model's clusters, with counts of those as floats."""
-
-    products: Array
-    """Of the changes in each group's level and slopes, (p, p)."""
-    of_controls: Array | None
-    """The squared changes in the controls' slopes."""
-    with_slope: Array | None
-    of_terms: Array | None
-    """As in `BlockCovariance`."""
-    n_clusters: Array
-    in_group: Array
-    """The clusters that have rows in each group, (g,)."""
-    needed_by_group: Array
-    """Those without which each group has no line, (g,)."""
-    needed_by_all: Array
-    """Those without which a common slope cannot be told from the groups."""
-    shares: ClusterShares | None
-    """For CR3."""
-
-    def scaled(self, factor: Array) -> "ClusterCovariance":
-        return ClusterCovariance._make([*scaled(self[:4], factor), *self[4:]])
+def cluster_totals(matrix: ModelMatrix, cluster: Factor, vector: Array) -> Array:
+    """Each cluster's sum of a vector in each group, (G, g)."""
+    return matrix.lines.sums_by(cluster, lambda _, vector: vector, vector)
 
 
-class MeanSquareCovariance(NamedTuple):
-    """The cluster-robust covariance of the groups' mean squared residuals, before its factor f."""
+def cluster_grams(matrix: ModelMatrix, cluster: Factor, weights: Array) -> Array:
+    """Each cluster's X_c'W_c X_c, (G, g, k, k)."""
 
-    rows: Array
-    """What each sum of squares is divided by, (g,)."""
-    products: Array
-    """Of the clusters' changes in those means, (g, g)."""
+    def outer_products(rows: ModelMatrix, weights: Array) -> Array:
+        return outer(weights[:, None] * rows.values, rows.left_out)
 
-
-class ClusteredErrors(NamedTuple):
-    """The cluster-robust covariances of both models, and that of the groups' error variances."""
-
-    lines: ClusterCovariance
-    parallel: ClusterCovariance
-    mean_squares: MeanSquareCovariance
+    return matrix.sums_by(cluster, outer_products, weights, matrix.n_columns**2)
 
 
-class Clusters(NamedTuple):
-    """The clusters of a dataset along a first axis, each with its information and its score."""
+class ClusterSums(NamedTuple):
+    """What the clusters hold of one model's design, along a first axis."""
 
     times: Array
     """How often each is in the dataset."""
-    parts: ClusterSums
-    inverses: BlockInverse | None = None
-    """CR3's, where they are kept for many outcomes."""
-    scores: Scores | None = None
-
-    def only(self, keep: Array) -> "Clusters":
-        return self._replace(times=jnp.where(keep, self.times, 0))
-
-
-class ClusterCounts(NamedTuple):
-    """How many clusters have rows, in all and in each group, and how many rows they have."""
-
-    in_all: Array
-    in_group: Array
+    n_rows: Array
+    """Its rows in each group. One that a level or control fits exactly does not count, (G, g)."""
     rows: Array
-    needed_by_group: Array | None = None
-    """For CR1. CR3 finds them as it solves."""
-    shares: ClusterShares | None = None
+    """The same, less what absorbed levels take."""
+    lines: Array
+    """X_c'W_c X_c for the groups' own lines, (G, g, 1 + r, 1 + r)."""
+    gram: Array | None
+    """The same for all the columns, which CR3 needs."""
+
+    @staticmethod
+    def of_rows(
+        spec: Spec,
+        design: Factorisation,
+        matrix: ModelMatrix,
+        weights: Array,
+        cluster: Factor,
+        times: Array,
+    ) -> "ClusterSums":
+        """The `weights` are those of a cluster that is there once."""
+        counts, shares = weights > 0, matrix.level_shares(weights)
+        if shares is not None:
+            counts &= ~is_exactly_one(shares)
+        elif spec.n_controls:
+            leverage = Leverage.of(design, matrix, weights * times[cluster.codes])
+            counts &= leverage.fixes_line | ~is_exactly_one(leverage.value)
+        rows = count = cluster_totals(matrix, cluster, counts.astype(weights.dtype))
+        if shares is not None:
+            rows = cluster_totals(matrix, cluster, jnp.where(counts, 1 - shares, 0))
+        gram = cluster_grams(matrix, cluster, weights) if spec.covariance == "CR3" else None
+        if gram is None or shares is not None:
+            lines = cluster_grams(matrix.lines, cluster, weights)
+        else:
+            lines = gram[..., : matrix.n_own, : matrix.n_own]
+        if gram is not None and shares is not None:
+            # The other rows are centred anew, and sum to 0.
+            is_ones = jnp.arange(matrix.n_columns) == 0
+            gram = jnp.where(is_ones[:, None] == is_ones, gram, 0)
+        return ClusterSums(times, count, rows, lines, gram)
 
 
-def _counts(clusters: Clusters) -> ClusterCounts:
-    times, has_rows = clusters.times[:, None], clusters.parts.rows > 0
-    terms = times[:, 0] * has_rows.any(1), times * has_rows, times * clusters.parts.rows
-    in_all, in_group, rows = (term.sum(0) for term in terms)
-    return ClusterCounts(in_all, in_group, rows)
+def _difference_tolerance(gram: Array) -> Array:
+    """A quarter of the digits are given up, for a difference of sums that were rounded apart."""
+    allowance = 2 * float(jnp.finfo(gram.dtype).eps) ** -0.25
+    return lax.stop_gradient(jnp.sqrt(allowance * rounding_error(diagonal(gram))))
 
 
-def _over(datasets: Datasets, clusters: Clusters) -> Datasets:
-    n_clusters = len(clusters.times)
-    width = sum(leaf.size // n_clusters for leaf in jax.tree.leaves(clusters))
-    return datasets.over_clusters(clusters, 4 * width)
+def _inverse_without(design: Factorisation, gram: Array) -> tuple[BlockInverse, Array]:
+    """Without one cluster's rows; and whether something that was estimable no longer is."""
+    tolerance = design.tolerances.singular + _difference_tolerance(design.gram)
+    inverse = BlockInverse.of(design.gram - gram, design.inverse.n_own, tolerance)
+    if design.aliasing is None:
+        return inverse, inverse.common.rank < design.inverse.common.rank
+    widened = design._replace(null_rounding=design.null_rounding + inverse.inherited(tolerance))
+    null_space = widened.null_space(inverse)
+    return inverse, null_space.loses_more_than(design.aliasing, design.groups.usable)
 
 
-def _shares(clusters: Clusters, design: Factorisation) -> ClusterShares:
-    assert clusters.parts.own is not None
-    cross = clusters.parts.own[..., : 1 + design.groups.n_free]
-    return ClusterShares.of(invert(own_cross(design)).matrix(), cross, clusters.times)
+class ClusterInfluence(NamedTuple):
+    """What takes the clusters' scores to their d. It does not depend on the outcome."""
 
+    cluster: Factor | None
+    """The rows', unless only the clusters' sums are known."""
+    times: Array
+    """0 for a cluster without rows."""
+    rows: Array
+    inverses: BlockInverse | None
+    """CR3's, along a first axis."""
+    lacks_line: Array
+    """Whether each group has no line without each cluster, (G, g)."""
+    is_confounded: Array
+    """Whether without it a common slope cannot be told from the groups, (G,)."""
+    shares: ClusterShares | None
+    factor: Array
 
-def _needed(spec: Spec, clusters: Clusters, design: Factorisation, in_group: Array) -> Array:
-    _, lacks_line = jax.vmap(partial(lines_without, spec, design, in_group))(clusters.parts)
-    return (clusters.times[:, None] * lacks_line).sum(0)
+    @staticmethod
+    def of(
+        design: Factorisation, sums: ClusterSums, cluster: Factor | None, n_nested: Array | int = 0
+    ) -> "ClusterInfluence":
+        """CR1's p does not count `n_nested` coefficients, of levels that nest in the clusters."""
+        has_rows = sums.rows > 0
+        times = jnp.where(has_rows.any(1), sums.times, 0)
+        in_group = crossprod(times, has_rows.astype(times.dtype))
+        lines = crossprod(sums.times, sums.lines)
+        of_x = jnp.pad(design.groups.tolerances.singular, ((0, 0), (1, 0)))
+        others = invert(lines - sums.lines, of_x + _difference_tolerance(lines))
+        lacks_line = has_rows & ((in_group < 2) | some(~others.is_kept))
 
+        inverses, shares, is_confounded = None, None, jnp.zeros(len(times), bool)
+        if sums.gram is not None:
+            without_each = jax.vmap(lambda gram: _inverse_without(design, gram))
+            inverses, is_confounded = map_in_blocks(without_each, sums.gram, 4 * design.gram.size)
+            shares = ClusterShares.of(sums.lines, sums.times)
 
-def count_clusters(
-    spec: Spec, datasets: Datasets, clusters: Clusters, design: Factorisation
-) -> ClusterCounts:
-    counts = (over := _over(datasets, clusters)).sum(_counts)
-    if spec.covariance == "CR3":
-        return counts._replace(shares=over.sum(_shares, design))
-    needed = over.sum(partial(_needed, spec), design, counts.in_group)
-    return counts._replace(needed_by_group=needed)
+        n_rows, df = crossprod(sums.times, total(sums.n_rows)), design.df + n_nested
+        return ClusterInfluence(
+            cluster=cluster,
+            times=times,
+            rows=sums.rows,
+            inverses=inverses,
+            lacks_line=lacks_line,
+            is_confounded=is_confounded & ~some(lacks_line),
+            shares=shares,
+            factor=cluster_factor(inverses is not None, times.sum(), n_rows, df),
+        )
 
+    def errors(
+        self,
+        design: Factorisation,
+        matrix: ModelMatrix,
+        weights: Array,
+        residuals: Array,
+        in_groups: GroupResiduals,
+    ) -> ClusterErrors:
+        """The `weights` are those of a cluster that is there once."""
+        assert self.cluster is not None
+        scores = matrix.scores_by(self.cluster, weights * residuals)
+        squares = cluster_totals(matrix, self.cluster, weights * residuals**2)
+        return self.from_scores(design, scores, squares, in_groups)
 
-def jackknife_inverses(
-    spec: Spec, design: Factorisation, counts: ClusterCounts, parts: ClusterSums
-) -> BlockInverse:
-    return jax.vmap(partial(inverse_without, spec, design, counts.in_group))(parts)
+    def from_scores(
+        self, design: Factorisation, scores: Array, squares: Array, in_groups: GroupResiduals
+    ) -> ClusterErrors:
+        """From each cluster's score, (G, g, k), and its residual sums of squares, (G, g)."""
+        scores /= root_of(in_groups.mean_square)
+        if self.inverses is None:
+            changes = jax.vmap(design.inverse.times)(scores)
+        else:
+            changes = jax.vmap(BlockInverse.times)(self.inverses, scores)
+        in_lines, in_common, in_controls = jax.vmap(design.reported)(changes)
+        in_lines = lax.collapse(jnp.where(self.lacks_line[..., None], 0, in_lines), 1)
+        in_all = jnp.concatenate([in_lines, in_common], -1)
+        as_rows = ModelMatrix(in_all, jnp.zeros(len(in_all), jnp.int32), 1, 0)
 
+        times, rows = self.times, crossprod(self.times, self.rows)
+        excess = divide(squares - self.rows * divide(in_groups.sse, rows), in_groups.mean_square)
+        in_mean_squares = divide(excess, rows if self.inverses is None else rows - self.rows)
 
-def _sums(
-    spec: Spec, clusters: Clusters, design: Factorisation, counts: ClusterCounts, sse: Array
-) -> tuple[ClusterCovariance, MeanSquareCovariance]:
-    (times, parts, inverses, scores), is_jackknife = clusters, spec.covariance == "CR3"
-    assert scores is not None
-    if is_jackknife:
-        inverses = inverses or jackknife_inverses(spec, design, counts, parts)
-        change, common = jax.vmap(partial(change_in_estimates, design))(inverses, scores)
-    else:
-        inverses = whole_inverse(spec, design)
-        change, common = jax.vmap(partial(change_in_estimates, design, inverses))(scores)
-    times = jnp.where((parts.rows > 0).any(1), times, 0)
-    with_slope = None
-    if common is not None and has_one_slope(spec, design.groups):
-        with_slope = crossprod(times * common[:, 0], jnp.hstack([change, common[:, :1]]))
-    of_terms = None
-    if common is not None and (terms := terms_part(spec, design.groups)) is not None:
-        of_terms = crossprod(times[:, None] * common[:, terms], common[:, terms])
-    common = None if common is None else controls_part(spec, design.groups, common)
-    excess = scores.own[..., -1] - parts.rows * divide(sse, counts.rows)
-    mean_squares = divide(excess, counts.rows - parts.rows * is_jackknife)
-    covariance = ClusterCovariance(
-        crossprod(times[:, None] * change, change),
-        None if common is None else crossprod(times, common**2),
-        with_slope,
-        of_terms,
-        times.sum(),
-        _counts(clusters).in_group,
-        (times[:, None] * inverses.lacks_line).sum(0),
-        (times * inverses.is_confounded).sum(),
-        None,
-    )
-    return covariance, MeanSquareCovariance(
-        _counts(clusters).rows, crossprod(times[:, None] * mean_squares, mean_squares)
-    )
+        def n_with(flags: Array) -> Array:
+            return crossprod(times, flags.astype(times.dtype))
 
-
-def cluster_factor(kind: str, n_clusters: Array, n_rows: Array, df: Array) -> Array:
-    """The small-sample factor f of CR1 or CR3."""
-    if kind == "CR3":
-        return divide(n_clusters - 1, n_clusters)
-    return divide(n_clusters, n_clusters - 1) * divide(n_rows - 1, df)
-
-
-def cluster_covariance(
-    spec: Spec,
-    datasets: Datasets,
-    clusters: Clusters,
-    design: Factorisation,
-    counts: ClusterCounts,
-    sse: Array,
-) -> tuple[ClusterCovariance, MeanSquareCovariance]:
-    """The sum of d_c d_c', not yet scaled by `cluster_factor`. `sse` is each group's."""
-    sums = partial(_sums, spec)
-    covariance, mean_squares = _over(datasets, clusters).sum(
-        sums, design, counts._replace(shares=None), sse
-    )
-    if counts.needed_by_group is not None:
-        covariance = covariance._replace(needed_by_group=counts.needed_by_group)
-    return covariance._replace(shares=counts.shares), mean_squares
+        return ClusterErrors(
+            sandwich=Sandwich.of(as_rows, in_controls, self.factor * times),
+            n_clusters=times.sum(),
+            in_group=n_with(self.rows > 0),
+            needed_by_group=n_with(self.lacks_line),
+            needed_by_all=n_with(self.is_confounded),
+            shares=self.shares,
+            rows=rows,
+            of_mean_squares=crossprod(times[:, None] * in_mean_squares, in_mean_squares),
+        )

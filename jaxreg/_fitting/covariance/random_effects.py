@@ -8,22 +8,24 @@ the inverse of the REML criterion's Hessian H. By the delta method, with g the g
 where V_a is the derivative of V along the a-th of a set of directions that make H diagonal.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import matmul
+from jaxreg._core.status import has_numbers
+from jaxreg._fitting.covariance.solution import ResidualVariance, Solution
+from jaxreg._fitting.estimates.df_rules import DfRule, MixedDf
+from jaxreg._fitting.estimates.estimability import Estimability
 
 
-class RandomEffects(NamedTuple):
+class RandomEffects(ResidualVariance):
     """The covariance of a cluster's q random effects, and how the estimates' covariance varies."""
 
     covariance: Array
     """With the intercept at the mean x, (q, q)."""
     residual_variance: Array
     terms: Array
-    """The V_a. The first is V itself, along which all the variances grow together."""
+    """The V_a, over the residual variance. The first is V, along which all variances grow."""
     term_df: Array
     """The h_a. The first is n - p."""
     n_clusters: Array
@@ -31,8 +33,16 @@ class RandomEffects(NamedTuple):
     """The clusters that have rows in each group, (g,)."""
     within_df: Array
     """What would be left for the residual variance if the clusters' effects were fixed."""
-    of_terms: Array | None = None
-    """As `terms`, for the covariance of `TermEstimates`."""
+
+    def df_rule(self, solution: Solution) -> DfRule:
+        return MixedDf(self.term_df[0], self.terms, self.term_df)
+
+    def reported(self, solution: Solution) -> tuple[Array, Array]:
+        return self.residual_variance, solution.residuals.df
+
+    def is_fitted(self, estimability: Estimability) -> Array:
+        """Its lines need the variances, which a perfect fit does not give."""
+        return estimability.usable & has_numbers(estimability.pair_status)
 
     def moved(self, by: Array) -> Array:
         """The covariance, with the intercept taken `by` further along x."""

@@ -1,121 +1,142 @@
-"""The heteroskedasticity-consistent covariances HC0 to HC3 (MacKinnon and White 1985).
+"""The sandwich: V = f sum(d d'), where d is the change in b that a row or a cluster makes.
 
-    V = sum(e_i^2 a_i a_i' / (1 - h_i)^k),    a_i = (X'WX)^-1 w_i x_i
+    d = (X'WX)^-1/2 (I - P)^-k (X'WX)^-1/2 s
 
-The power k of the leverage h_i is 1 for HC2, 2 for HC3, and otherwise 0. HC1 is HC0 times n / df.
+s is the unit's score and P its share of X'WX. k is 0 for HC0, HC1 and CR1, 1/2 for HC2, and 1 for
+HC3 and CR3, where d is exactly the change on leaving the unit out. An estimator needs only to give
+its weights and residuals, whose products are the rows' scores.
+
+A row is a cluster of one, whose (I - P) acts as the number 1 - h (MacKinnon and White 1985). So
+`RowInfluence` is here, and `clusters.py` has the same for clusters.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.algebra import crossprod, divide, matmul, matvec, outer, scaled, total
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.basis import Basis, influence_of
-from jaxreg._fitting.least_squares.factorisation import (
-    Factorisation,
-    controls_part,
-    has_one_slope,
-    terms_part,
-)
-from jaxreg._fitting.moments.grouping import group_crossprods, interacted
+from jaxreg._core.algebra import crossprod, divide, matmul, total, transposed
+from jaxreg._core.status import Status
+from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
+from jaxreg._fitting.estimates.estimates import Estimates, root_of
+from jaxreg._fitting.linear.factorisation import Factorisation
+from jaxreg._fitting.linear.leverage import Leverage
+from jaxreg._fitting.linear.matrix import ModelMatrix
 
-_MAX_KEPT_PRODUCTS = 2**24
+SANDWICH_ROUNDINGS = 64
+"""A sandwich may be singular, which rounding would hide. See `ZeroVariance`."""
 
 
 class Sandwich(NamedTuple):
-    """The HC covariance: the sum of e_i^2 a_i a_i', with each a_i corrected for its leverage."""
+    """The sum of d d', in units of the residual mean square."""
 
     products: Array
-    """Either (1, p, p), for all the levels and slopes. Or, if that would be more values, each
-    group's (g, s, s), for its own level and slopes and then the common slopes."""
-    of_controls: Array | None
-    with_slope: Array | None
-    of_terms: Array | None
-    """As in `BlockCovariance`."""
+    """Either (1, p + n, p + n), for all the estimates. Or, if that would be more values, each
+    group's (g, 1 + r + m, 1 + r + m), for its own line and then the common coefficients."""
+    of_controls: Array
+    """The diagonal alone, for the controls' slopes, (c,)."""
 
+    @staticmethod
+    def of(changes: ModelMatrix, in_controls: Array, weights: Array) -> "Sandwich":
+        """From each unit's d as a row, and the weight of its square."""
+        return Sandwich(changes.gram(weights), crossprod(weights, in_controls**2))
 
-class SandwichWeights(NamedTuple):
-    """Each row's influence a_i / (1 - h_i)^(k/2), which depends on the design alone."""
-
-    influences: Array
-    products: Array | None
-    """a_i a_i', flat. With them, the sandwiches of many outcomes are one matrix product."""
-    of_controls: Array | None
-    """The squared influences on the controls' slopes."""
-    on_slope: Array | None
-    """The influences on the one slope of parallel lines."""
-    on_terms: Array | None
-    """Those on the slopes of `TermEstimates`."""
-
-    def times(self, residuals: Array, basis: Basis, design: Factorisation) -> Sandwich:
-        size, n_cells = (
-            self.influences.shape[1],
-            1 if _is_dense(design) else len(design.groups.n_rows),
-        )
-        if self.products is None:
-            scores = self.influences * residuals[:, None]
-            products = group_crossprods(scores, scores, basis.group, n_cells)
-        else:
-            products = group_crossprods(self.products, residuals**2, basis.group, n_cells)
-        of_controls, products = self.of_controls, products.reshape(n_cells, size, size)
-        on_terms = None if self.on_terms is None else self.on_terms * residuals[:, None]
-        return Sandwich(
-            products,
-            None if of_controls is None else crossprod(residuals**2, of_controls),
-            self._with_slope(residuals, products, design),
-            None if on_terms is None else crossprod(on_terms, on_terms),
+    def covariance(self, unscaled: BlockCovariance) -> BlockCovariance:
+        n_groups, n_free = unscaled.blocks.cross.shape
+        if len(self.products) == 1:
+            dense = BlockCovariance.dense(self.products[0], n_groups, len(unscaled.common))
+            return dense._replace(of_controls=self.of_controls)
+        # A group's own estimates covary with the common ones. Doubling the loading says so.
+        own, common = slice(1 + n_free), slice(1 + n_free, None)
+        shared = total(self.products[:, common, common], 0)
+        identity = jnp.eye(len(shared), dtype=shared.dtype)
+        loading = jnp.concatenate([unscaled.loading.matrix(), self.products[:, own, common]], -1)
+        return BlockCovariance(
+            blocks=LineCovariance.of(self.products[:, own, own]),
+            loading=Loading.of(loading),
+            shared=jnp.block([[shared, identity], [identity, jnp.zeros_like(shared)]]),
+            common=jnp.pad(unscaled.common, ((0, 0), (0, len(shared)))),
+            of_controls=self.of_controls,
         )
 
-    def _with_slope(self, residuals: Array, products: Array, design: Factorisation) -> Array | None:
-        if (on_slope := self.on_slope) is None or design.common is None:
-            return None
-        if _is_dense(design):
-            return crossprod(residuals**2, on_slope * jnp.hstack([self.influences, on_slope]))
-        with_common = total(products[:, 1, 1:], 0)
-        with_levels = products[:, 1, 0] + matvec(design.common.loading.level, with_common)
-        return jnp.append(with_levels, with_common[0])
 
+class RowErrors(NamedTuple):
+    """The heteroskedasticity-consistent covariance, on the df of the model's own."""
 
-def as_hc1(hc0: Sandwich, design: Factorisation) -> Sandwich:
-    return scaled(hc0, divide(total(design.groups.n_rows), design.df))
+    sandwich: Sandwich
+    is_undefined: Array
+    """Whether HC2 or HC3 would divide by 0, for a row that alone fixes part of its group's line."""
+
+    def estimates(self, solution: Solution) -> Estimates:
+        estimability = solution.estimability.failing((self.is_undefined, Status.TOO_FEW_ROWS))
+        return solution._replace(estimability=estimability).with_covariance(
+            self.sandwich.covariance(solution.unscaled),
+            solution.residuals.mean_square,
+            solution.assumed.df_rule(solution),
+            solution.zero_variance(SANDWICH_ROUNDINGS, SANDWICH_ROUNDINGS),
+        )
 
 
 def _is_dense(design: Factorisation) -> bool:
-    n_groups, n_own = design.groups.squares.shape
-    n_common = 0 if design.common is None else len(design.common.cross)
+    n_groups, n_own, n_common = design.loading.matrix().shape
+    if len(design.gram) == 1:
+        return True
     return n_common > 0 and n_groups * n_own**2 <= (n_own + n_common) ** 2
 
 
-def sandwich_weights(
-    spec: Spec, basis: Basis, design: Factorisation, is_shared: bool
-) -> SandwichWeights:
-    influence = influence_of(basis, design)
-    on_own, on_common = influence.on_own, influence.on_common
+def _changes_for_columns(design: Factorisation) -> tuple[Array, Array]:
+    """For a score of 1 in each group's columns: d, (g, k, ...), and the change in the controls."""
+    inverse, (to_lines, to_common, to_controls) = design.inverse, design.to_reported
+    in_common = inverse.common.times_rows(inverse.loading(design.each_column))
+    in_controls = matmul(in_common, to_controls.T)
+    in_all = matmul(in_common, design.to_estimates.T)
+    if not inverse.n_own:
+        return in_all, in_controls
+    in_line = transposed(inverse.own.times_rows(to_lines[..., : inverse.n_own]))
+    in_line = jnp.pad(in_line, ((0, 0), (0, in_common.shape[-1]), (0, 0)))
     if not _is_dense(design):
-        influences = jnp.concatenate([part for part in (on_own, on_common) if part is not None], -1)
-    else:
-        assert design.common is not None and on_common is not None
-        influences = matmul(on_common, design.common.loading.flat().T)
-        influences += 0 if on_own is None else interacted(on_own, basis.group, spec.n_groups)
-    of_controls = None if on_common is None else controls_part(spec, design.groups, on_common)
-    has_slope = has_one_slope(spec, design.groups)
-    on_slope = on_common[:, :1] if has_slope and on_common is not None else None
-    terms = terms_part(spec, design.groups)
-    on_terms = None if terms is None or on_common is None else on_common[:, terms]
-    if spec.covariance in ("HC2", "HC3"):
-        divisor = influence.one_minus_leverage[:, None]
-        divisor = jnp.sqrt(divisor) if spec.covariance == "HC2" else divisor
-        influences, of_controls, on_slope, on_terms = jax.tree.map(
-            lambda values: values / divisor, (influences, of_controls, on_slope, on_terms)
-        )
-    keeps_products = is_shared and influences.size * influences.shape[1] <= _MAX_KEPT_PRODUCTS
-    return SandwichWeights(
-        influences,
-        outer(influences, influences).reshape(len(influences), -1) if keeps_products else None,
-        None if of_controls is None else of_controls**2,
-        on_slope,
-        on_terms,
-    )
+        return jnp.concatenate([in_line, in_common], -1), in_controls
+    is_own = jnp.eye(len(in_line), dtype=bool)[:, None, :, None]
+    in_lines = lax.collapse(jnp.where(is_own, in_line[:, :, None], 0), 2)
+    return in_all + jnp.pad(in_lines, ((0, 0), (0, 0), (0, len(to_common)))), in_controls
+
+
+class RowInfluence(NamedTuple):
+    """What takes the rows' scores to their d. It does not depend on the outcome."""
+
+    to_changes: Array
+    """For each group, from a row of X to its d in the columns of `Sandwich.products`."""
+    to_controls: Array
+    factor: Array
+    """What each row's squared score is multiplied by: f / (1 - h)^2k."""
+    is_undefined: Array
+
+    @staticmethod
+    def of(kind: str, design: Factorisation, matrix: ModelMatrix, weights: Array) -> "RowInfluence":
+        factor, is_undefined = jnp.ones_like(weights), jnp.array(False)
+        if kind == "HC1":
+            factor *= divide(total(design.groups.n_rows), design.df)
+        if kind in ("HC2", "HC3"):
+            leverage = Leverage.of(design, matrix, weights)
+            factor /= leverage.room if kind == "HC2" else leverage.room**2
+            is_undefined = leverage.fixes_line.any()
+        return RowInfluence(*_changes_for_columns(design), factor, is_undefined)
+
+    def errors(
+        self,
+        design: Factorisation,
+        matrix: ModelMatrix,
+        weights: Array,
+        residuals: Array,
+        in_groups: GroupResiduals,
+    ) -> RowErrors:
+        def of_block(block: ModelMatrix, squares: Array) -> Sandwich:
+            values = block.times_matrix(self.to_changes)
+            changes = ModelMatrix(values, block.group, block.n_groups, 0, is_shared=block.is_shared)
+            changes = changes.as_one_group() if _is_dense(design) else changes
+            return Sandwich.of(changes, block.times_matrix(self.to_controls), squares)
+
+        scores = weights * residuals / root_of(in_groups.mean_square)
+        sandwich = matrix.sum(of_block, self.factor * scores**2)
+        return RowErrors(sandwich, self.is_undefined)

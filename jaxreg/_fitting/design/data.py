@@ -86,15 +86,3 @@ class Data(Result):
         if self.y.ndim == 1 or not self.y.size:
             return 0
         return math.prod(self.shape) / max(math.prod(batch_shape(self.design_operands())), 1)
-
-    @property
-    def shares_design(self) -> bool:
-        """Whether enough outcomes share X'WX for factorising it once to be worth its code."""
-        fewest = MIN_SHARING if self.spec.is_plain else 2
-        return not self.spec.is_iterative and self.outcomes_per_design >= fewest
-
-    @property
-    def shares_products(self) -> bool:
-        """A generalised model's outcomes each have a W, and share only X's outer products."""
-        is_worth_it = self.outcomes_per_design >= MIN_SHARING
-        return self.spec.is_generalized and is_worth_it

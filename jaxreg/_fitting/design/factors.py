@@ -24,13 +24,6 @@ Absorb = ArrayLike | tuple[ArrayLike, ...] | None
 LevelCounts = int | tuple[int, ...] | None
 
 
-class Default(str):
-    """A covariance that the user did not choose, and which `cluster` therefore replaces."""
-
-
-POOLED = Default("pooled")
-
-
 class Factor(Result):
     """A factor: each row's cluster or level, as a code below `count`. Some may be unused."""
 
@@ -38,12 +31,13 @@ class Factor(Result):
     count: int = static()
 
 
-def checked_covariance(covariance: str, is_clustered: bool, is_mixed: bool = False) -> str:
+def checked_covariance(covariance: str | None, is_clustered: bool, is_mixed: bool = False) -> str:
+    """None is the default, which depends on the design."""
     if is_mixed:
         return _mixed_covariance(covariance, is_clustered)
-    if is_clustered and isinstance(covariance, Default):
-        return "CR3"
-    name = str(checks.option("covariance", covariance, COVARIANCES))
+    if covariance is None:
+        return "CR3" if is_clustered else "pooled"
+    name = checks.option("covariance", covariance, COVARIANCES)
     if is_clustered and name not in CLUSTERED:
         raise ValueError(
             f"{option('covariance', name)} takes the rows to be independent, and would ignore "
@@ -57,13 +51,13 @@ def checked_covariance(covariance: str, is_clustered: bool, is_mixed: bool = Fal
     return name
 
 
-def _mixed_covariance(covariance: str, is_clustered: bool) -> str:
+def _mixed_covariance(covariance: str | None, is_clustered: bool) -> str:
     if not is_clustered:
         raise ValueError(
             f"{option('random')} needs {option('cluster')}, to say which rows share their random "
             "effects, as a subject's do."
         )
-    if covariance not in ("pooled", REML):
+    if covariance not in (None, "pooled", REML):
         name = checks.option("covariance", covariance, COVARIANCES)
         raise ValueError(
             f"{option('covariance', name)} cannot be used with {option('random')}, whose errors "

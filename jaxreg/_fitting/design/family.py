@@ -27,7 +27,7 @@ def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> 
         if is_given[name] and family not in families:
             raise ValueError(f"{option(name)} needs {option('family', *families)}.")
     spec = spec._replace(family=family, link=link or links[0])
-    has_sandwich = spec.is_generalized and spec.covariance != "pooled"
+    has_sandwich = not spec.traits.has_error_variance and spec.covariance != "pooled"
     spec = spec._replace(takes_fractions=has_sandwich and not is_given["trials"])
     if spec.covariance == "separate":
         spec.require_least_squares(

@@ -66,7 +66,7 @@ def _as_lines(solved: Estimates, anchors: Array, heights: Array, steps: Array) -
     def covariance(given: BlockCovariance) -> BlockCovariance:
         nothing = LineCovariance.zeros(count, n_free, steps.dtype)
         shared = given.within_groups().matrix()[0]
-        return BlockCovariance(nothing, loading, shared, given.of_controls)
+        return BlockCovariance(nothing, loading, shared, shared[:0], given.of_controls)
 
     origin, mean, grand_mean = (jnp.stack([a[..., 0], a[..., -1]], -1) for a in solved.centres)
     (group_status, pair_status, aliasing), zero = solved.estimability, solved.zero_variance

@@ -12,7 +12,8 @@ from typing import ParamSpec, TypedDict, TypeVar
 
 from jax.typing import ArrayLike
 
-from jaxreg._fitting.design.factors import POOLED, Absorb, LevelCounts
+from jaxreg._core.precision import in_float64_if_given
+from jaxreg._fitting.design.factors import Absorb, LevelCounts
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,7 +24,7 @@ class RowOptions(TypedDict, total=False):
 
     weights: ArrayLike | None
     adjust: ArrayLike | None
-    covariance: str
+    covariance: str | None
 
 
 class ClusterOptions(RowOptions, total=False):
@@ -48,7 +49,7 @@ class ModelOptions(ClusterOptions, total=False):
 DEFAULTS: ModelOptions = {
     "weights": None,
     "adjust": None,
-    "covariance": POOLED,
+    "covariance": None,
     "cluster": None,
     "n_clusters": None,
     "random": None,
@@ -62,7 +63,7 @@ DEFAULTS: ModelOptions = {
 
 
 def spelled_out(**own_defaults: object) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Make `**options` keyword arguments, in the signature, the docstring and the errors."""
+    """For a function of rows: `**options` become keywords in its signature, help and errors."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         signature = inspect.signature(function)
@@ -77,6 +78,7 @@ def spelled_out(**own_defaults: object) -> Callable[[Callable[P, T]], Callable[P
         ]
         signature = signature.replace(parameters=[*own, *shared])
 
+        @in_float64_if_given
         @functools.wraps(function)
         def with_defaults(*arguments: P.args, **keywords: P.kwargs) -> T:
             for name in keywords.keys() - signature.parameters.keys():

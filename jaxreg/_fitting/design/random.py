@@ -12,12 +12,13 @@ def with_random(spec: Spec, random: str | None, n_x: int, absorb: bool) -> Spec:
     """`n_x` counts the user's covariates, and `absorb` says whether there are absorbed factors."""
     if random is None:
         return spec
-    spec = spec._replace(n_random=1 + RANDOM.index(checks.option("random", random, RANDOM)))
+    n_random = 1 + RANDOM.index(checks.option("random", random, RANDOM))
     spec.require_least_squares(
         option("random"),
         f"Keep {option('cluster')} without it, for clustered errors. The lines are then those of "
         "the population, and not of a typical cluster.",
     )
+    spec = spec._replace(n_random=n_random)
     if absorb:
         refuse_second_factor(spec, option("absorb"))
     if random == "slope" and n_x > 1:

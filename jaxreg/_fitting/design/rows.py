@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import checks
-from jaxreg._fitting.design.factors import (
-    Factor,
-    paired,
-)
+from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
 
 
@@ -29,8 +26,6 @@ class Rows(NamedTuple):
     """(rows, c). Where one is missing, so is the first covariate."""
     absorbed: tuple[Factor, ...] = ()
     """The largest is first."""
-    cells: Factor | None = None
-    """Of its levels and the clusters, where CR3 needs them."""
     size: Array | None = None
     """The trials or the exposure. Where it is missing, so is the first covariate."""
 
@@ -57,19 +52,25 @@ class Rows(NamedTuple):
         return self._replace(columns=(*self.columns[:-1], y))
 
     def with_column(self, y: Array) -> "Rows":
-        """A design with its outcome."""
+        """A design with its outcome. No events in no trials, or in no time, are no observation."""
+        y = y.astype(self.columns[0].dtype)
+        if self.size is not None:
+            y = jnp.where((self.size == 0) & (y == 0), jnp.nan, y)
         return self._replace(columns=(*self.columns, y))
 
-    def with_cells(self, spec: Spec) -> "Rows":
-        if not spec.levels_span_clusters or spec.covariance != "CR3" or self.cluster is None:
-            return self
-        return self._replace(cells=paired(self.absorbed[0], self.cluster))
+    def design(self) -> "Rows":
+        """Without the outcome, and without the rows that lack it."""
+        *x, y = self.columns
+        return self._replace(columns=(jnp.where(jnp.isnan(y), jnp.nan, x[0]), *x[1:]))
 
     def repeated(self, times: Array) -> "Rows":
         """Weighted as if each cluster were there so many times."""
         assert self.cluster is not None
         drawn = times[self.cluster.codes].astype(self.columns[0].dtype)
         return self._replace(weights=drawn if self.weights is None else drawn * self.weights)
+
+    def as_one_group(self, n_groups: int) -> "Rows":
+        return self._replace(group=jnp.where((self.group >= 0) & (self.group < n_groups), 0, -1))
 
     def only(self, keep: Array) -> "Rows":
         return self._replace(group=jnp.where(keep, self.group, -1))
@@ -91,15 +92,13 @@ def rows_of(
     """One dataset's arrays in one float type. Rows that are not real become padding."""
     dtype = dtype or checks.float_type(x, y, weights, adjust, size)
     covariates = jnp.unstack(x, axis=-1) if spec.multiple else [x]
-    columns = [column.astype(dtype) for column in (*covariates, y) if column is not None]
+    columns = [column.astype(dtype) for column in covariates]
     if adjust is not None:
         adjust = adjust.astype(dtype)
         columns[0] = jnp.where(jnp.isnan(adjust).any(-1), jnp.nan, columns[0])
     if size is not None:
         size = size.astype(dtype)
         columns[0] = jnp.where(jnp.isnan(size), jnp.nan, columns[0])
-        if y is not None:  # No events in no trials, or in no time, are no observation.
-            columns[-1] = jnp.where((size == 0) & (y == 0), jnp.nan, columns[-1])
     group = as_codes(group, spec.n_groups)
 
     def coded(factor: Factor) -> Factor:
@@ -111,15 +110,16 @@ def rows_of(
         return factor._replace(codes=codes)
 
     cluster, absorbed = cluster and coded(cluster), tuple(map(coded, absorbed))
-    return Rows(
+    design = Rows(
         tuple(columns),
         group if is_real is None else jnp.where(is_real, group, -1),
         None if weights is None else weights.astype(dtype),
         cluster,
         adjust,
         absorbed,
-        size=size,
+        size,
     )
+    return design if y is None else design.with_column(y)
 
 
 def as_codes(codes: Array, count: int) -> Array:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.dates import TimeKind
+from jaxreg._core.platforms import sizes
 from jaxreg._core.text import listed, option
 from jaxreg._core.types import Label, Numbers
+from jaxreg._fitting.design import traits
 from jaxreg._fitting.design.factors import CLUSTERED, REML, Factor, may_span_clusters
+from jaxreg._fitting.design.traits import Traits
 
 _MOST_JACKKNIFE_VALUES = 2**28
 _WITHOUT_GROUPS = {
@@ -58,19 +61,21 @@ class Spec(NamedTuple):
         return self.n_random > 0
 
     @property
-    def is_iterative(self) -> bool:
-        """Whether the estimates are searched for, so that each outcome has weights of its own."""
-        return self.is_generalized or self.is_mixed
-
-    @property
-    def is_generalized(self) -> bool:
-        """Whether the model is nonlinear, and so fitted by maximum likelihood."""
-        return self.link != "identity"
+    def traits(self) -> Traits:
+        """Those of its estimator."""
+        if self.is_mixed:
+            return traits.REML
+        return traits.LEAST_SQUARES if self.link == "identity" else traits.MAXIMUM_LIKELIHOOD
 
     @property
     def fewest_residual_df(self) -> int:
         """None are needed where the family says what the variance is."""
-        return 0 if self.is_generalized and self.covariance == "pooled" else 1
+        return 1 if self.traits.has_error_variance or self.covariance != "pooled" else 0
+
+    @property
+    def has_whole_df(self) -> bool:
+        """Whether a t test's df are a whole number, and no more than the rows."""
+        return self.traits.has_sums_of_squares and self.covariance != "separate"
 
     @property
     def has_ratios(self) -> bool:
@@ -78,7 +83,7 @@ class Spec(NamedTuple):
         return self.link in ("logit", "log") or self.family == "lognormal"
 
     def require_least_squares(self, what: str, instead: str) -> None:
-        if self.is_generalized:
+        if not self.traits.is_linear:
             raise ValueError(
                 f"{what} cannot be used with {option('family', self.family)}. {instead}"
             )
@@ -131,7 +136,7 @@ class Spec(NamedTuple):
 
     @property
     def covariance_for_unequal_variances(self) -> str:
-        return "HC3" if self.is_focal or self.is_generalized else "separate"
+        return "separate" if self.traits.has_error_variance and not self.is_focal else "HC3"
 
     def offers(self, statistic: str) -> bool:
         """Whether the public function of this name has a meaning for this design."""
@@ -146,7 +151,7 @@ class Spec(NamedTuple):
             case _ if self.is_focal and statistic in _WITHOUT_GROUPS:
                 instead = _WITHOUT_GROUPS[statistic]
                 return f"{statistic} needs groups, and this fit has a focal variable. {instead}"
-            case "equal_variances" if self.is_generalized:
+            case "equal_variances" if not self.traits.has_error_variance:
                 return (
                     f"equal_variances has no meaning in a {self.family} model, whose means set the "
                     'variances. If in doubt, use "HC3".'
@@ -211,9 +216,14 @@ class Spec(NamedTuple):
         return self.is_robust or self.is_mixed or self.absorbs
 
     @property
+    def rests_on_sums(self) -> bool:
+        """Whether the groups' sums of squares and products are all that the model needs."""
+        return not (self.needs_residuals or self.traits.searches)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the moments of x and y are all that the model needs."""
-        return not (self.n_controls or self.needs_residuals or self.is_generalized)
+        return self.rests_on_sums and not self.n_controls
 
     @property
     def for_estimates(self) -> "Spec":
@@ -223,6 +233,14 @@ class Spec(NamedTuple):
     @property
     def classical(self) -> "Spec":
         return self._replace(covariance="pooled", n_random=0)
+
+    def values_a_row(self, absorbed: Sequence[Factor] = ()) -> int:
+        """About how many the work on one row of the model matrix holds."""
+        size = 1 + self.n_covariates + self.n_controls
+        if absorbed:
+            n_dummies = sum(factor.count for factor in absorbed[1:])
+            return 2 * (size + n_dummies + self.n_groups * (1 + self.n_covariates))
+        return size * (self.n_groups if self.n_groups <= sizes().masked_groups else size)
 
     def with_groups(self, n_labels: int) -> "Spec":
         """Once a table's groups are counted. One that is missing keeps its place."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxreg._fitting.design.spec import Spec
 
 
@@ -13,6 +15,25 @@ class Variant(NamedTuple):
     """How many covariates have a slope in each group."""
     drops_product: bool = False
     """With a focal variable, lines are made parallel by leaving out its product with x."""
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Which of the separate lines' columns (1, x, z) it has."""
+        r = self.spec.n_covariates
+        every = np.arange(1 + r + self.drops_product + self.spec.n_controls)
+        return np.delete(every, 1 + r) if self.drops_product else every
+
+    @property
+    def n_common_slopes(self) -> int:
+        """Those whose whole covariance it keeps: for parallel lines, x's and perhaps the terms'."""
+        spec = self.spec
+        return 0 if self.n_free else spec.n_covariates + spec.keeps_terms * spec.n_controls
+
+    @property
+    def n_control_slopes(self) -> int:
+        """Those whose variances it keeps. Only the separate lines report them."""
+        is_separate = self.n_free > 0 and not self.drops_product
+        return self.spec.n_controls if is_separate else 0
 
 
 def variants_of(spec: Spec) -> tuple[Variant, Variant]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxreg._core.algebra import dot, matmul, matvec, quadratic, scaled, total, transposed
+from jaxreg._core.algebra import dot, matmul, matvec, quadratic, total, transposed
 from jaxreg._core.batching import take
 
 Position = int | Array
@@ -38,6 +38,10 @@ class LineCovariance(NamedTuple):
     def zeros(n_groups: int, n_free: int, dtype: DTypeLike) -> "LineCovariance":
         shapes = (n_groups,), (n_groups, n_free), (n_groups, n_free, n_free)
         return LineCovariance(*(jnp.zeros(shape, dtype) for shape in shapes))
+
+    @staticmethod
+    def of(matrix: Array) -> "LineCovariance":
+        return LineCovariance(matrix[..., 0, 0], matrix[..., 1:, 0], matrix[..., 1:, 1:])
 
     def moved(self, by: Array) -> "LineCovariance":
         """The same, with the level taken `by` further along x."""
@@ -77,12 +81,6 @@ class Loading(NamedTuple):
     @staticmethod
     def of(matrix: Array) -> "Loading":
         return Loading(matrix[..., 0, :], matrix[..., 1:, :])
-
-    @staticmethod
-    def identity(n_groups: int, n_free: int, dtype: DTypeLike) -> "Loading":
-        """Every level and slope is itself among the shared estimates."""
-        size = n_groups * (1 + n_free)
-        return Loading.of(jnp.eye(size, dtype=dtype).reshape(n_groups, 1 + n_free, size))
 
     def matrix(self) -> Array:
         """For the level and then the slopes, (..., 1 + r, shared)."""
@@ -157,26 +155,25 @@ class BlockCovariance(NamedTuple):
     """A, with a first axis of groups."""
     shared: Array
     """S, (shared, shared)."""
-    of_controls: Array | None = None
-    """The variances of the controls' slopes, (c,)."""
-    with_slope: Array | None = None
-    """The covariance of parallel lines' one slope with each level and with itself, (g + 1,)."""
-    of_terms: Array | None = None
-    """The covariance of all the slopes in `TermEstimates`, if the `Spec` keeps it."""
+    common: Array
+    """The loading of parallel lines' common slopes, which have no block, (n, shared)."""
+    of_controls: Array
+    """The variances of the controls' slopes, (c,). Their whole covariance would cost each outcome
+    c times as much, so it is kept only where they are among the common slopes."""
 
     @staticmethod
-    def dense(covariance: Array, n_groups: int) -> "BlockCovariance":
-        """From V itself, (p, p): then B = 0, A = I and S = V."""
-        n_free, dtype = len(covariance) // n_groups - 1, covariance.dtype
+    def dense(covariance: Array, n_groups: int, n_common: int = 0) -> "BlockCovariance":
+        """From V itself, with any common slopes last: then B = 0, A = I and S = V."""
+        size = len(covariance)
+        identity = jnp.eye(size, dtype=covariance.dtype)
+        of_lines = identity[: size - n_common].reshape(n_groups, -1, size)
         return BlockCovariance(
-            LineCovariance.zeros(n_groups, n_free, dtype),
-            Loading.identity(n_groups, n_free, dtype),
-            covariance,
+            blocks=LineCovariance.zeros(n_groups, of_lines.shape[1] - 1, covariance.dtype),
+            loading=Loading.of(of_lines),
+            shared=covariance,
+            common=identity[size - n_common :],
+            of_controls=identity[0, :0],
         )
-
-    def scaled(self, factor: Array) -> "BlockCovariance":
-        others = scaled((self.shared, self.of_controls, self.with_slope, self.of_terms), factor)
-        return BlockCovariance(self.blocks.scaled(factor), self.loading, *others)
 
     def moved(self, by: Array) -> "BlockCovariance":
         """The same, with each group's level taken `by` further along x."""
@@ -197,6 +194,19 @@ class BlockCovariance(NamedTuple):
             loading = matmul(flat, self.loading.flat())
             covariance += matmul(matmul(loading, self.shared), loading.T)
         return ContrastCovariance(covariance, by_group, weighted, loading)
+
+    def of_common(self, contrasts: Array) -> ContrastCovariance:
+        """For contrasts of the common slopes, (q, n)."""
+        loading = matmul(contrasts, self.common)
+        n_groups, n_free = self.blocks.cross.shape
+        of_lines = jnp.zeros((n_groups, len(contrasts), 1 + n_free), loading.dtype)
+        covariance = matmul(matmul(loading, self.shared), loading.T)
+        return ContrastCovariance(covariance, of_lines, of_lines, loading)
+
+    def with_common(self, position: int) -> tuple[Array, Array]:
+        """A common slope's covariance with each group's level, (g,), and its own variance."""
+        column = matvec(self.shared, self.common[position])
+        return matvec(self.loading.level, column), dot(self.common[position], column)
 
     def of_lines(self, signs: Signs, offset: Callable[[Position], Array]) -> GapCovariance:
         """For a signed sum of lines, with each one's level taken `offset(group)` further along x.

@@ -33,12 +33,20 @@ class ClusterShares(NamedTuple):
     errors, so that those of x cannot overflow them."""
 
     @staticmethod
-    def of(inverse: Array, cross: Array, times: Array) -> "ClusterShares":
-        """From the inverse of each group's cross-products, and each cluster's part in those."""
-        terms = matmul(matmul(inverse, cross), inverse)
-        flat = lax.collapse(terms / outer(errors := _errors(inverse), errors), 1)
-        products = crossprod(times[:, None] * flat, flat).reshape(inverse.shape * 2)
-        return ClusterShares((times[:, None, None, None] * terms).sum(0), products)
+    def of(parts: Array, times: Array) -> "ClusterShares":
+        """From each cluster's products of the ones and x in each group, (G, g, n, n)."""
+        sums = crossprod(times, parts)
+        first_column = jnp.arange(parts.shape[-1]) == 0
+        means = jnp.where(first_column, 0, divide(sums[:, 0], sums[:, :1, 0]))
+        to_mean_x = (
+            jnp.eye(parts.shape[-1], dtype=parts.dtype) + first_column[:, None] * means[:, None]
+        )
+        influence = invert(sums).times_rows(to_mean_x)
+        terms = matmul(matmul(influence, parts), transposed(influence))
+        covariance = crossprod(times, terms)
+        flat = lax.collapse(terms / outer(_errors(covariance), _errors(covariance)), 1)
+        products = crossprod(times[:, None] * flat, flat).reshape(covariance.shape * 2)
+        return ClusterShares(covariance, products)
 
     def of_levels(self) -> "ClusterShares":
         return ClusterShares(self.covariance[:, :1, :1], self.products[:, :1, :1, :, :1, :1])
@@ -47,8 +55,11 @@ class ClusterShares(NamedTuple):
         return ClusterShares(self.covariance[groups], self.products[groups][:, :, :, groups])
 
     def df(self, contrasts: Array) -> Array:
-        """For contrasts of all the levels and slopes, (q, g n). One of zeros is passed over."""
+        """For contrasts of all the levels and slopes, and then of any common ones, which count for
+        nothing. A row of zeros is passed over.
+        """
         (n_groups, n, _), q = self.covariance.shape, len(contrasts)
+        contrasts = contrasts[:, : n_groups * n]
         by_group = contrasts.reshape(q, n_groups, n).swapaxes(0, 1)
         inverse = invert(matmul(matmul(by_group, self.covariance), transposed(by_group)).sum(0))
         between = inverse.between_rows(contrasts.T).reshape(n_groups, n, n_groups, n)

@@ -95,6 +95,10 @@ class DfRule:
         """Each pair's df in a family over the pairs or over x, unless it keeps its pointwise df."""
         return None
 
+    def for_common_slopes(self) -> "DfRule":
+        """The rule for tests of parallel lines' common slopes."""
+        return self
+
 
 def residual_df(df: Array) -> DfRule:
     """The rows less the coefficients. Infinite df give the normal and chi-square tests."""
@@ -193,6 +197,9 @@ class HotellingDf(ClusterDf):
         of_pair = partial(self._of_whole_gap, loading, centre) if over_x else self._least_of_gap
         return jnp.clip(jax.vmap(of_pair)(jnp.asarray(pairs)), 1, jnp.maximum(self.df, 1))
 
+    def for_common_slopes(self) -> DfRule:
+        return EqualClustersDf(self.df)
+
     def _least_of_gap(self, pair: Array) -> Array:
         """Satterthwaite's df of a pair's gap: the least over its level and slopes."""
         own = jnp.eye(self.shares.covariance.shape[-1], dtype=self.df.dtype)
@@ -206,5 +213,6 @@ class HotellingDf(ClusterDf):
         reference, other = take(loading, pair).moved(centre[pair[0]] - centre[pair]).matrix()
         if (n_groups := len(self.shares.covariance)) <= 2:
             return self.shares.df(other - reference) - 1
-        contrasts = (other - reference).reshape(len(other), n_groups, -1)[:, pair]
+        n = len(other)
+        contrasts = (other - reference)[:, : n_groups * n].reshape(n, n_groups, n)[:, pair]
         return self.shares.among(pair).df(lax.collapse(contrasts, 1)) - 1

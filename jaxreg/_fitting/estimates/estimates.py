@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import steering
-from jaxreg._core.algebra import diagonal, divide, dot, invert, some, total
+from jaxreg._core.algebra import diagonal, divide, dot, invert, matvec, some, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import Index
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Position, Signs
@@ -24,6 +24,13 @@ from jaxreg._fitting.estimates.df_rules import DfRule
 from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.estimates.gap import Codes, Estimate, Gap, pair_axes
 from jaxreg._fitting.estimates.wald import FRatio, wald_statistic
+
+_TERM_ROUNDINGS = 1024
+
+
+def root_of(dispersion: Array) -> Array:
+    """sigma. A perfect fit has its status, and 1 as a harmless stand-in."""
+    return jnp.sqrt(jnp.where(dispersion > 0, dispersion, 1))
 
 
 class Centres(NamedTuple):
@@ -73,18 +80,19 @@ class Estimates(NamedTuple):
     """Each line's height at its group's mean x, with any controls at their grand mean, (g,)."""
     slope: Array
     """(g, r). For parallel lines r = 0, and their gaps are those of the levels."""
+    common_slope: Array
+    """Of parallel lines: the covariates', and then the controls' if the `Spec` keeps terms."""
     covariance: BlockCovariance
+    """V over the dispersion, so that it does not depend on the units of y."""
+    dispersion: Array
+    """The error variance sigma^2."""
     df_rule: DfRule
     estimability: Estimability
     unscaled: BlockCovariance
     """What the model implies of it, such as (X'WX)^-1. This says where a gap is best known."""
-    dispersion: Array
-    """The error variance by which the model would multiply that."""
     zero_variance: ZeroVariance | None = None
     information: Information | None = None
     """Optional, and only with a classical rule for df. It speeds the tests of many groups."""
-    common_slope: Array | None = None
-    """That of parallel lines in one x, where the covariance has `with_slope`."""
 
     @staticmethod
     def dense(coefficients: Array, covariance: Array, df_rule: DfRule, mean: Array) -> "Estimates":
@@ -98,6 +106,7 @@ class Estimates(NamedTuple):
             centres=Centres(origin, jnp.tile(0 * origin, (n_groups, 1)), 0 * origin),
             level=coefficients[:, 0],
             slope=coefficients[:, 1:],
+            common_slope=coefficients[0, :0],
             covariance=blocks,
             df_rule=df_rule,
             estimability=Estimability(jnp.zeros(n_groups, jnp.int8), first_status()),
@@ -109,6 +118,10 @@ class Estimates(NamedTuple):
     def coefficients(self) -> Array:
         """b, (g, 1 + r)."""
         return jnp.concatenate([self.level[:, None], self.slope], -1)
+
+    @property
+    def sigma(self) -> Array:
+        return root_of(self.dispersion)
 
     @property
     def n_free(self) -> int:
@@ -135,7 +148,7 @@ class Estimates(NamedTuple):
         covariance = self.covariance.of_contrasts(contrast[None])
         variance = covariance.total[0, 0]
         df = self.df_rule.for_estimates(covariance).of(variance, lambda terms: terms[:, 0, 0])
-        estimate = Estimate((contrast * self.coefficients).sum(), variance, df, status)
+        estimate = Estimate((contrast * self.coefficients).sum(), variance, df, status, self.sigma)
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
     def wald(
@@ -145,11 +158,28 @@ class Estimates(NamedTuple):
 
         A mixed model's df depend on how L is `written`, which is as in `ContrastCovariance`.
         """
-        value = total(dot(contrasts, self.coefficients))
+        value = total(dot(contrasts, self.coefficients)) / self.sigma
         covariance, rule = self.covariance.of_contrasts(contrasts), self.df_rule
         n_roundings = 0 if self.zero_variance is None else self.zero_variance.in_joint_tests
         wald = wald_statistic(value, covariance.total, rank, status, n_roundings, rule.if_singular)
         return rule.f_ratio(wald, covariance._replace(written=written))
+
+    def wald_of_terms(self, positions: Array, status: Array) -> FRatio:
+        """The type III test that the common slopes at these positions are 0, given the others.
+
+        A negative position is passed over, as is a column that follows from those before it.
+        """
+        each = jnp.eye(self.common_slope.size, dtype=self.level.dtype)
+        is_kept = diagonal(self.unscaled.of_common(each).total) > 0
+        is_tested = (positions[:, None] == jnp.arange(len(each))) & is_kept
+        contrasts, rank = is_tested.astype(each.dtype), is_tested.sum()
+        value = matvec(contrasts, self.common_slope) / self.sigma
+        covariance, rule = self.covariance.of_common(contrasts), self.df_rule.for_common_slopes()
+        status = worst(status, first_status((rank == 0, Status.COLLINEAR)))
+        wald = wald_statistic(
+            value, covariance.total, rank, status, _TERM_ROUNDINGS, rule.if_singular
+        )
+        return rule.f_ratio(wald, covariance)
 
     def gap(self, reference: Position, other: Position) -> Gap:
         """`other` minus `reference`, about the centre of accuracy (Rogosa 1980, eq. 4).
@@ -191,7 +221,8 @@ class Estimates(NamedTuple):
             status = worst(status, first_status((is_exact, Status.PERFECT_FIT)))
             if zero.in_estimates:
                 mean_square = divide(sse, jnp.asarray(sum(zero.df[g] for g in groups)))
-                scale = zero.in_estimates * jnp.finfo(centre.dtype).eps * mean_square
+                relative = divide(mean_square, self.dispersion)
+                scale = zero.in_estimates * jnp.finfo(centre.dtype).eps * relative
                 rounding = self.unscaled.of_lines(signs, offset).total.scaled(scale)
         slope_status = None
         if (aliasing := estimability.aliasing) is not None:
@@ -204,6 +235,7 @@ class Estimates(NamedTuple):
             level=signed(lambda group: self.level_at(centre, group)),
             slope=signed(lambda group: self.slope[group]),
             covariance=covariance.total,
+            sigma=self.sigma,
             df=self.df_rule.for_estimates(covariance),
             status=status,
             slope_status=slope_status,

@@ -27,8 +27,10 @@ class Estimate(NamedTuple):
 
     value: Array
     variance: Array
+    """In units of sigma^2. In those of the data, it might be too small or large for float32."""
     df: Array
     status: Array
+    sigma: Array
 
     def failing(self, condition: Array, status: Status) -> "Estimate":
         return self._replace(status=worst(self.status, first_status((condition, status))))
@@ -46,6 +48,8 @@ class Gap(NamedTuple):
     slope: Array
     """b, (r,)."""
     covariance: LineCovariance
+    """In units of sigma^2."""
+    sigma: Array
     df: EstimateDf
     status: Array
     slope_status: Array | None = None
@@ -76,7 +80,7 @@ class Gap(NamedTuple):
 
     def _estimate(self, value: Array, variance_in: VarianceIn, status: Array) -> Estimate:
         variance = variance_in(self.covariance)
-        estimate = Estimate(value, variance, self.df.of(variance, variance_in), status)
+        estimate = Estimate(value, variance, self.df.of(variance, variance_in), status, self.sigma)
         if self.rounding is None:
             return estimate
         return estimate.failing(variance <= variance_in(self.rounding), Status.PERFECT_FIT)
@@ -84,7 +88,7 @@ class Gap(NamedTuple):
 
 def pair_axes(df_axis: int | None) -> Gap:
     """For `vmap`: which fields differ by pair. Where df do not, neither do critical values."""
-    return Gap(None, 0, 0, 0, 0, df_axis, 0, 0, 0)  # type: ignore[arg-type]
+    return Gap(None, 0, 0, 0, 0, None, df_axis, 0, 0, 0)  # type: ignore[arg-type]
 
 
 def for_pairs(function: Callable[..., T], gaps: Gap, *others: PyTree) -> T:

@@ -17,8 +17,8 @@ from jax import Array
 from jaxreg._core import loops
 from jaxreg._core.algebra import divide, some
 from jaxreg._fitting.generalized.families import Counts
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix
 from jaxreg._fitting.generalized.newton import MOST_STEPS, Maximum, maximised, unconverged
+from jaxreg._fitting.generalized.observations import Observations
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg.distributions._beta import deviance, stirling_slope
 
@@ -26,19 +26,15 @@ _LEAST_ALPHA = 1e-14
 """It stands in for 0, where A and B both vanish."""
 
 
-def excess_of(matrix: ModelMatrix, at: Maximum) -> Array:
+def excess_of(data: Observations, at: Maximum) -> Array:
     """A / B - 1, which is positive if alpha is too large."""
     assert at.alpha is not None
     theta = 1 / jnp.maximum(at.alpha, _LEAST_ALPHA)
-
-    def sums(block: ModelMatrix) -> tuple[Array, Array]:
-        y, mu = block.y, block.n * Counts().mean(block.predictor(at.coefficients))
-        a = y / (2 * theta * (theta + y)) + (stirling_slope(theta + y) - stirling_slope(theta))
-        b = deviance((y - mu) / (theta + mu), (theta + y) / (theta + mu))
-        weight = jnp.where(by_row(at.is_fitted, block.group), block.weight, 0)
-        return (weight * (a * theta)).sum(), (weight * (b * theta)).sum()
-
-    a, b = matrix.sum(sums)
+    y, mu = data.y, data.n * Counts().mean(data.matrix.times(at.coefficients))
+    of_a = y / (2 * theta * (theta + y)) + (stirling_slope(theta + y) - stirling_slope(theta))
+    of_b = deviance((y - mu) / (theta + mu), (theta + y) / (theta + mu))
+    weight = jnp.where(by_row(at.is_fitted, data.matrix.group), data.weight, 0)
+    a, b = (weight * (of_a * theta)).sum(), (weight * (of_b * theta)).sum()
     return jnp.where(b > 0, divide(a, b) - 1, 1)
 
 
@@ -54,16 +50,16 @@ class _Secant(NamedTuple):
     n_tried: Array
 
 
-def with_dispersion(matrix: ModelMatrix, gram: Array, start: Maximum) -> Maximum:
+def with_dispersion(data: Observations, start: Maximum) -> Maximum:
     """The estimates that maximise the likelihood over alpha too."""
-    mean = divide((matrix.weight * matrix.y).sum(), matrix.weight.sum())
-    tolerance = 4 * float(jnp.finfo(gram.dtype).eps) ** 0.5
+    mean = divide((data.weight * data.y).sum(), data.weight.sum())
+    tolerance = 4 * float(jnp.finfo(data.y.dtype).eps) ** 0.5
 
     def advance(last: _Secant) -> _Secant:
         alpha, before = last.alpha, last.found.alpha
         assert before is not None
-        found = maximised(matrix, Counts(alpha), gram, last.found._replace(alpha=alpha))
-        excess = excess_of(matrix, found)
+        found = maximised(data, Counts(alpha), last.found._replace(alpha=alpha))
+        excess = excess_of(data, found)
         low, high = jnp.where(excess < 0, alpha, last.low), jnp.where(excess < 0, last.high, alpha)
         # If all the means were equal, A / B would be in proportion to 1 + alpha mean.
         slope = jnp.where(

@@ -1,24 +1,87 @@
-"""The generalised linear model of one dataset: its separate lines, and its parallel ones."""
+"""Maximum likelihood as an `Estimator`: one dataset's fit, and how outcomes share a design."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.generalized.deviances import nested_fits
+from jaxreg._fitting.generalized.information import Information, solution_of
 from jaxreg._fitting.generalized.likelihood import Sample, fit_model
-from jaxreg._fitting.generalized.working import solve_working
-from jaxreg._fitting.state import FitState
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.factorisation import factorise
+from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one
+from jaxreg._fitting.moments.grouping import by_row
+from jaxreg._fitting.state import BothModels, FitState
 
 
-def fit_generalized(
-    spec: Spec, rows: Rows, is_shared: bool = False, times: Array | None = None
-) -> FitState:
-    """`is_shared` says that many outcomes have this design. `times` counts a cluster's draws."""
-    sample = Sample.of(spec, rows if times is None else rows.repeated(times), is_shared)
-    lines, parallel = models = [fit_model(each, sample) for each in variants_of(spec)]
-    solved = (solve_working(each, each.mean[each.variant.n_free :], times) for each in models)
-    state = FitState.of_models(spec, sample.moments, *solved)._replace(predictor=lines.predictor)
+def _fit_sample(spec: Spec, sample: Sample, times: Array | None = None) -> FitState:
+    lines, parallel = (fit_model(variant, sample) for variant in variants_of(spec))
+    solved = BothModels(solution_of(lines, times=times), solution_of(parallel, times=times))
+    state = FitState(sample.moments, spec, solved, predictor=lines.predictor)
     if spec.fits_nested and spec.offers("nested_models"):
         return state._replace(nested=nested_fits(sample, lines, parallel))
     return state
+
+
+def _fit(spec: Spec, rows: Rows) -> FitState:
+    return _fit_sample(spec, Sample.of(spec, rows))
+
+
+def _fit_drawn(spec: Spec, rows: Rows, times: Array) -> FitState:
+    return _fit_sample(
+        spec, Sample.of(spec, rows.repeated(times)), times.astype(rows.columns[0].dtype)
+    )
+
+
+class _SharedDesign(NamedTuple):
+    """Each outcome has working weights of its own, so they share only X."""
+
+    design: Design
+    pivots: Array
+    """As in `BlockInverse`, for all its rows."""
+
+
+def _shared_design(spec: Spec, rows: Rows) -> tuple[None, _SharedDesign]:
+    design = Design.of(spec, rows)
+    pivots = factorise(variants_of(spec)[0], design.sums()).inverse.pivots
+    return None, _SharedDesign(design.shared(), pivots)
+
+
+def _fit_among_many(spec: Spec, shared: _SharedDesign, y: Array) -> tuple[FitState, Array]:
+    sample = Sample.of(spec, shared.design.rows.with_column(y), shared.design)
+    holds = factorise(variants_of(spec)[0], sample.prior).keeps_digits(shared.pivots)
+    return _fit_sample(spec, sample), holds
+
+
+def _sharing(data: Data) -> Sharing | None:
+    is_worth_it = data.outcomes_per_design >= MIN_SHARING
+    return Sharing(_shared_design, (_fit_among_many,)) if is_worth_it else None
+
+
+def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    """With deviance residuals, and Williams's (1987) one-step versions of the rest."""
+    fitted = fit_model(variants_of(spec)[0], Sample.of(spec, rows))
+    data, (_, design, weights, residuals) = fitted.data, Information.of(fitted)
+    leverage = Leverage.of(design, data.matrix, weights).value
+    room = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    eta, sign = data.matrix.times(fitted.found.coefficients), jnp.sign(residuals)
+    deviance = data.weight * jnp.maximum(fitted.family.deviance(data.y, data.n, eta), 0)
+    pull = weights * residuals**2 * leverage / room
+    return RowDiagnostics(
+        fitted=fitted.family.mean(eta) * (1 if spec.family == "binomial" else data.n),
+        residual=sign * jnp.sqrt(deviance),
+        studentized=sign * jnp.sqrt(deviance + pull),
+        leverage=leverage,
+        cooks_distance=pull / room / design.inverse.rank,
+    ).only(by_row(fitted.found.is_fitted, rows.group))
+
+
+MAXIMUM_LIKELIHOOD = Estimator(
+    fit=_fit, diagnostics=_diagnostics, sharing=_sharing, fit_drawn=_fit_drawn
+)

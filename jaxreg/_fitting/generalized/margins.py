@@ -15,19 +15,21 @@ from jax import Array
 
 from jaxreg._core.algebra import crossprod, divide, dot, matmul
 from jaxreg._core.status import Status
-from jaxreg._fitting.covariance.estimators import estimates_of
 from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Loading, Signs
 from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.generalized.families import family_of
-from jaxreg._fitting.generalized.likelihood import Fitted, prior_weights
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix, as_one_group, model_matrix
+from jaxreg._fitting.generalized.information import solution_of
+from jaxreg._fitting.generalized.likelihood import Fitted
 from jaxreg._fitting.generalized.newton import Maximum
-from jaxreg._fitting.generalized.working import solve_working
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.generalized.observations import Observations
+from jaxreg._fitting.linear.basis import Basis, centred_matrix
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.grouping import by_row
-from jaxreg._fitting.moments.summing import OneDataset
 from jaxreg._fitting.state import FitState, Predictor
 
 _TINY = 1e-15
@@ -38,6 +40,7 @@ class Margins(NamedTuple):
 
     value: Array
     covariance: BlockCovariance
+    sigma: Array
     df: Array
 
     def difference(self, signs: Signs, status: Array) -> Estimate:
@@ -45,37 +48,41 @@ class Margins(NamedTuple):
         nowhere = jnp.zeros_like(self.covariance.blocks.cross[0])
         variance = self.covariance.of_lines(signs, lambda _: nowhere).total.level
         value = jnp.asarray(sum(sign * self.value[group] for sign, group in signs.items()))
-        return Estimate(value, variance, self.df, status).failing(variance <= 0, Status.PERFECT_FIT)
+        estimate = Estimate(value, variance, self.df, status, self.sigma)
+        return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
 
-def _about(predictor: Predictor, centre: Array) -> Array:
-    """Its coefficients for columns that are about this centre, or each group's."""
+def _coefficients(predictor: Predictor, basis: Basis) -> Array:
+    """On the columns of this basis."""
     level, slopes = predictor.coefficients[:, 0], predictor.coefficients[:, 1:]
-    return jnp.column_stack([level + dot(slopes, centre - predictor.mean), slopes])
+    level += dot(slopes, basis.centre - predictor.mean)
+    return jnp.column_stack([level, matmul(slopes, basis.inverse_transform)])
 
 
-def _restored(state: FitState, rows: Rows, is_shared: bool) -> Fitted:
+def _restored(state: FitState, rows: Rows, design: Design) -> Fitted:
     """The separate lines at their maximum, without searching again."""
     assert state.predictor is not None and state.solved is not None
-    spec, (mean, _, alpha) = state.spec, state.predictor
-    matrix, centre, _ = model_matrix(rows, spec.n_groups, is_shared)
     group_status, status, _ = state.solved.lines.estimability
-    found = Maximum(_about(state.predictor, centre), group_status, alpha)
-    return Fitted(variants_of(spec)[0], rows, state.moments, matrix, centre, found, mean, status)
+    found = Maximum(
+        _coefficients(state.predictor, design.basis), group_status, state.predictor.alpha
+    )
+    data, prior = Observations.of(state.spec, rows, design)
+    return Fitted(variants_of(state.spec)[0], design, data, prior, found, status)
 
 
-def _with_gradients(state: FitState, rows: Rows, is_shared: bool) -> tuple[Array, Array, Array]:
+def _with_gradients(state: FitState, fitted: Fitted) -> tuple[Array, Array, Array]:
     """The margins, (g,); a centre; and their gradients in the coefficients about that, (g, k)."""
-    assert state.predictor is not None and state.solved is not None
-    spec, is_fitted = state.spec, state.solved.lines.estimability.usable
-    matrix, centre, _ = model_matrix(as_one_group(rows, spec.n_groups), 1, is_shared)
-    coefficients, family = _about(state.predictor, centre), family_of(spec)
+    assert state.predictor is not None
+    spec, rows = state.spec, fitted.design.rows.as_one_group(state.spec.n_groups)
+    matrix, basis = centred_matrix(spec._replace(n_groups=1), rows)
+    coefficients, family = _coefficients(state.predictor, basis), family_of(spec)
+    centre = basis.centre
 
     def with_slope(eta: Array) -> tuple[Array, Array]:
         return jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
 
-    def sums(block: ModelMatrix) -> tuple[Array, Array, Array]:
-        values, weight = block.values, prior_weights(spec, block)
+    def sums(block: ModelMatrix, weight: Array) -> tuple[Array, Array, Array]:
+        values = block.values
         eta = matmul(coefficients, values.T)
         if not spec.is_focal or state.anchors is None:
             mean, slope = with_slope(eta)
@@ -88,21 +95,29 @@ def _with_gradients(state: FitState, rows: Rows, is_shared: bool) -> tuple[Array
         gradient = crossprod(bend * weight, values, 1) + crossprod(slope * weight, along, 1)
         return weight.sum(), crossprod(effect, weight, 1), gradient
 
-    fitted_rows = matrix.only(by_row(is_fitted, rows.group))
-    weight, value, gradient = OneDataset(fitted_rows, 4 * sum(coefficients.shape)).sum(sums)
+    is_fitted = by_row(fitted.found.is_fitted, fitted.data.matrix.group)
+    weights = jnp.where(is_fitted, fitted.data.prior_weights(spec), 0)
+    weight, value, gradient = matrix.sum(sums, weights, width=4 * sum(coefficients.shape))
     return divide(value, weight), centre, divide(gradient, weight)
 
 
-def margins_of(model: LeastSquaresModel, rows: Rows, is_shared: bool) -> Margins:
-    """`rows` are those to which the model was fitted."""
+def _design_of(spec: Spec, rows: Rows, is_shared: bool) -> Design:
+    """A shared one must not depend on which rows have an outcome."""
+    if is_shared:
+        return Design.of(spec, rows._replace(columns=rows.columns[:-1])).shared()
+    return Design.of(spec, rows.design())
+
+
+def margins_of(model: FittedModel, rows: Rows, is_shared: bool) -> Margins:
+    """From the rows that the model was fitted to. `is_shared` says that many have their design."""
     spec, lines, r = model.state.spec, model.as_fitted, model.state.spec.n_covariates
-    value, centre, gradient = _with_gradients(model.state, rows, is_shared)
+    fitted = _restored(model.state, rows, _design_of(spec, rows, is_shared))
+    value, centre, gradient = _with_gradients(model.state, fitted)
     factor = jnp.where(jnp.abs(gradient[:, 0]) > _TINY, gradient[:, 0], _TINY)
     point = centre + gradient[:, 1:] / factor[:, None]
     if spec.n_controls:
-        solved = solve_working(_restored(model.state, rows, is_shared), point[:, r:])
-        lines = estimates_of(spec, solved.lines, solved.robust, None)
-    blocks, loading, shared, *_ = lines.covariance.moved(lines.local(point[:, :r]) - lines.centre)
-    loading = Loading.of(factor[:, None, None] * loading.matrix())
-    covariance = BlockCovariance(blocks.scaled(factor**2), loading, shared)
-    return Margins(value, covariance, model.lines.df_rule.df)
+        lines = solution_of(fitted, fitted.design.basis.columns_at(point)).estimates(model.count)
+    moved = lines.covariance.moved(lines.local(point[:, :r]) - lines.centre)
+    loading = Loading.of(factor[:, None, None] * moved.loading.matrix())
+    covariance = moved._replace(blocks=moved.blocks.scaled(factor**2), loading=loading)
+    return Margins(value, covariance, lines.sigma, model.lines.df_rule.df)

@@ -10,76 +10,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core import loops
-from jaxreg._core.algebra import (
-    Inverse,
-    diagonal,
-    divide,
-    invert,
-    matmul,
-    matvec,
-    quadratic,
-    some,
-    total,
-    transposed,
-)
+from jaxreg._core.algebra import divide, quadratic, some, total
 from jaxreg._core.status import Status
 from jaxreg._fitting.generalized.families import Family
-from jaxreg._fitting.generalized.model_matrix import ModelMatrix
+from jaxreg._fitting.generalized.observations import Observations
 from jaxreg._fitting.moments.grouping import group_sums
-from jaxreg._fitting.moments.tolerances import rounding_error
 
 MOST_STEPS = 100
 _NO_INFORMATION = 1e-13
 """For each unit of weight and of squared change in eta. A chance of one half has 0.25."""
 _MOST_SQUARED_CHANGE = 0.01
 """In the last step, of all the rows' eta together, so that one separated row is not missed."""
-
-
-class InverseInformation(NamedTuple):
-    """(X'WX)^-1 by blocks: each group's own columns, and then the Schur complement."""
-
-    own: Inverse
-    through: Array
-    """Each group's regression of the common columns on its own ones, (g, m, n_own)."""
-    common: Inverse | None
-
-    @staticmethod
-    def of(information: Array, n_own: int, n_rows: int) -> "InverseInformation":
-        """A column that is a combination of those before it is skipped."""
-        own, common = slice(n_own), slice(n_own, None)
-        noise = 8 * rounding_error(diagonal(information), jnp.asarray(n_rows))
-        tolerance, mixed = jnp.sqrt(lax.stop_gradient(noise)), information[:, common, own]
-        inverse = invert(information[:, own, own], tolerance[:, own])
-        if not mixed.size:
-            return InverseInformation(inverse, mixed, None)
-        through = inverse.times_rows(mixed)
-        schur = total(information[:, common, common] - matmul(through, transposed(mixed)), 0)
-        tolerance = tolerance[:, common] + matvec(jnp.abs(through), tolerance[:, own])
-        return InverseInformation(inverse, through, invert(schur, total(tolerance, 0)))
-
-    @property
-    def rank(self) -> Array:
-        return total(self.own.rank) + (0 if self.common is None else self.common.rank)
-
-    def times(self, score: Array) -> Array:
-        """(g, k), with the common part repeated."""
-        own, shared = jnp.split(score, [self.through.shape[-1]], -1)
-        if self.common is None:
-            return self.own.times(own)
-        common = self.common.times(total(shared - matvec(self.through, own), 0))
-        own = self.own.times(own) - total(common[:, None] * self.through, -2)
-        return jnp.concatenate([own, jnp.broadcast_to(common, shared.shape)], -1)
-
-    def between_rows(self, contrasts: Array) -> Array:
-        """The covariance of each group's L b_g, for L of shape (g, q, k)."""
-        own, shared = jnp.split(contrasts, [self.through.shape[-1]], -1)
-        if self.common is None:
-            return self.own.between_rows(own)
-        shared -= matmul(own, transposed(self.through))
-        return self.own.between_rows(own) + self.common.between_rows(shared)
 
 
 class Maximum(NamedTuple):
@@ -110,13 +54,10 @@ class Step(NamedTuple):
     rank: Array
 
 
-def newton_step(matrix: ModelMatrix, family: Family, at: Maximum) -> Step:
-    def sums(block: ModelMatrix) -> tuple[Array, Array]:
-        score, observed, _ = family.derivatives(block.y, block.n, block.predictor(at.coefficients))
-        return block.score(block.weight * score), block.information(block.weight * observed)
-
-    score, information = map(at.kept, matrix.sum(sums))
-    inverse = InverseInformation.of(information, matrix.n_own, len(matrix.y))
+def newton_step(data: Observations, family: Family, at: Maximum) -> Step:
+    scores, observed, _ = data.derivatives(family, at.coefficients)
+    score, information = at.kept(data.matrix.products(scores)), at.kept(data.matrix.gram(observed))
+    inverse = data.inverted(information)
     return Step(inverse.times(score), score, information, inverse.rank)
 
 
@@ -135,15 +76,14 @@ class _Search(NamedTuple):
     """Of the information there, or -1 if the groups have changed since."""
 
 
-def maximised(matrix: ModelMatrix, family: Family, gram: Array, start: Maximum) -> Maximum:
-    """`gram` is each group's X'WX under the prior weights, by which steps are measured."""
-    eps, n_rows = jnp.finfo(gram.dtype).eps, max(len(matrix.y), 1)
-    weight = group_sums(matrix.weight, matrix.group, matrix.n_groups)
-    # Each step doubles the digits, and least squares takes one more.
+def maximised(data: Observations, family: Family, start: Maximum) -> Maximum:
+    eps, n_rows = jnp.finfo(data.gram.dtype).eps, max(len(data.y), 1)
+    weight = group_sums(data.weight, data.matrix.group, data.matrix.n_groups)
+    # Each step doubles the digits, and the information's own step is one more.
     tolerance = min(float(eps) ** 0.5 / 16, _MOST_SQUARED_CHANGE / n_rows)
 
     def onward(search: _Search, step: Step) -> _Search:
-        found, squares = search.found, quadratic(gram, step.change)
+        found, squares = search.found, quadratic(data.gram, step.change)
         length = found.kept(divide(squares, weight))
         is_moving = length > tolerance
         is_flat = quadratic(step.information, step.change) <= _NO_INFORMATION * squares
@@ -172,7 +112,7 @@ def maximised(matrix: ModelMatrix, family: Family, gram: Array, start: Maximum) 
 
     def advance(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
         count, search = state
-        step = newton_step(matrix, family, search.found)
+        step = newton_step(data, family, search.found)
         # A short step gains if it ends less steeply than it began. A long one must still rise.
         allowed = jnp.where(some(search.length > 1), 0, search.ascent) + eps * total(weight)
         has_gained = (search.change * step.score).sum() >= -allowed

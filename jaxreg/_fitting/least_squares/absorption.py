@@ -2,9 +2,9 @@
 
 Each column v becomes v - mean(v | level). That needs no iteration, and by the Frisch-Waugh-Lovell
 theorem it is least squares with a dummy for every level. A level may span groups, so a group's line
-can no longer be solved by itself. Every column is among those with a common slope, in this order:
+can no longer be solved by itself. Every column has a common coefficient, in this order:
 
-    ones | groups' dummies | those times each free covariate | further factors' dummies | the rest
+    ones | each group's ones and free covariates | further factors' dummies | the other variables
 
 The ones keep their mean. They stand for the levels' average effect, at which heights are given.
 """
@@ -13,243 +13,245 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.algebra import crossprod, diagonal, divide, invert, matmul, total, with_ones
-from jaxreg._core.status import worst
-from jaxreg._fitting.design.factors import Factor
+from jaxreg._core import loops, steering
+from jaxreg._core.algebra import diagonal, divide, matmul, matvec, total
+from jaxreg._core.result import static
+from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._fitting.design.factors import Factor, paired
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.estimates.block_covariance import Loading
-from jaxreg._fitting.least_squares.basis import (
-    Basis,
-    GroupMeans,
-    centred_basis,
-    influence_of,
-    is_exactly_one,
-)
-from jaxreg._fitting.least_squares.columns import Columns, Term, at_codes, side_by_side
-from jaxreg._fitting.least_squares.factorisation import (
-    CommonSlopes,
+from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.linear.basis import residualising
+from jaxreg._fitting.linear.factorisation import (
+    Columns,
     Factorisation,
-    common_moments,
-    controls_part,
-    design_status,
-    factorise,
-    level_loading,
-    terms_part,
-    unscaled_covariance,
+    Reported,
+    columns_of,
+    factorise_columns,
 )
-from jaxreg._fitting.least_squares.lines import GroupTerms
-from jaxreg._fitting.moments import grouping
-from jaxreg._fitting.moments.grouping import group_crossprods
-from jaxreg._fitting.moments.moments import tolerances_of
-from jaxreg._fitting.moments.summing import ByCode, Datasets
+from jaxreg._fitting.linear.leverage import is_exactly_one
+from jaxreg._fitting.linear.matrix import ModelMatrix
+from jaxreg._fitting.linear.sums import DesignSums
+from jaxreg._fitting.moments.group_lines import GroupLines
+from jaxreg._fitting.moments.grouping import interacted
+from jaxreg._fitting.moments.layout import Scattered
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 
-class Levels(NamedTuple):
-    """The weight and the columns' means of each level of the largest factor."""
-
-    weight: Array
-    means: Array
-    """Of the columns after the ones, (levels, m - 1)."""
-    shifts: Array | None = None
-    """How far those fall when a cluster is left out, for each cell of a level and a cluster."""
-
-    def only(self, keep: Array) -> "Levels":
-        return self._replace(weight=jnp.where(keep, self.weight, 0))
-
-    def between(self) -> tuple[Array, Array]:
-        """The products of the means, and how many levels have rows."""
-        products = crossprod(self.weight[:, None] * self.means, self.means)
-        return products, (self.weight > 0).sum(dtype=jnp.int32)
+def _at_codes(values: Array, codes: AnyArray) -> Array:
+    return values.at[codes].get(mode="clip", wrap_negative_indices=False)
 
 
-def _with_columns(rows: Rows, centring: GroupMeans) -> Basis:
-    def term(values: Array, factor: Factor) -> Term:
-        return Term(
-            values, jnp.clip(factor.codes, 0, factor.count - 1).astype("int32"), factor.count
-        )
-
-    basis, groups = centred_basis(rows, centring), Factor(rows.group, len(centring.groups.weight))
-    ones = basis.used.astype(basis.weight.dtype)
-    lines = [term(values, groups) for values in (ones, *jnp.unstack(basis.own, axis=1))]
-    largest, *further = (term(ones, factor) for factor in rows.absorbed)
-    columns = Columns((*lines, *further), basis.common)
-    return basis._replace(common=None, columns=columns, level=largest.codes)
+def _sums_by(factor: Factor, values: Array) -> Array:
+    return Scattered(jnp.asarray(factor.codes), (factor.count,)).sums([values])[0]
 
 
-def absorbed_basis(levels: Levels, rows: Rows, centring: GroupMeans) -> Basis:
-    """It has `columns`, and no `common` before `demeaned`."""
-    basis = _with_columns(rows, centring)
-    assert basis.level is not None
-    return basis._replace(level_leverage=divide(basis.weight, at_codes(levels.weight, basis.level)))
+class _WrittenOut(ModelMatrix):
+    """A block of an `AbsorbedMatrix`, with all its columns."""
+
+    shifts: Array
+
+    @property
+    def left_out(self) -> Array:
+        return self.values + self.shifts
 
 
-def demeaned(basis: Basis, levels: Levels, rows: Rows) -> Basis:
-    """With every column written out. Only leverages and sandwiches need that."""
-    assert basis.columns is not None and basis.level is not None
-    within = with_ones(basis.columns.matrix() - at_codes(levels.means, basis.level))
-    basis = basis._replace(common=(common := jnp.where(basis.used[:, None], within, 0)))
-    if levels.shifts is None or rows.cells is None:
-        return basis
-    return basis._replace(left_out=common + at_codes(levels.shifts, jnp.asarray(rows.cells.codes)))
+class AbsorbedMatrix(ModelMatrix):
+    """X less its levels' means. It stores (1, x, z) and the codes, and is written out in blocks.
 
-
-def _with_shifts(levels: Levels, datasets: Datasets, centring: GroupMeans) -> Levels:
-    """They make CR3 the exact jackknife: without a cluster, the levels have other means."""
-
-    def sums_by_cell(rows: Rows, centring: GroupMeans) -> ByCode:
-        basis, cells = demeaned(absorbed_basis(levels, rows, centring), levels, rows), rows.cells
-        assert basis.common is not None and basis.level_leverage is not None and cells is not None
-        shares = basis.level_leverage[:, None] * basis.common
-        return ByCode(jnp.asarray(cells.codes), shares, cells.count)
-
-    sums = datasets.sum(sums_by_cell, centring)
-    share, is_ones = sums[:, :1], jnp.arange(sums.shape[1]) == 0
-    return levels._replace(
-        shifts=jnp.where(is_ones | is_exactly_one(share), 0, divide(sums, 1 - share))
-    )
-
-
-def mean_terms(basis: Basis, y: Array, levels: Levels) -> ByCode:
-    """Summed, these are each level's mean of y."""
-    assert basis.level is not None and basis.level_leverage is not None
-    return ByCode(basis.level, basis.level_leverage * y, len(levels.weight))
-
-
-def less_level_means(basis: Basis, y: Array, means: Array) -> Array:
-    assert basis.level is not None
-    return jnp.where(basis.used, y - at_codes(means, basis.level), 0)
-
-
-def for_columns(spec: Spec, datasets: Datasets) -> Datasets:
-    """For a pass that does not write the dummies out."""
-    return datasets.narrowed(8 + spec.n_controls)
-
-
-def factorise_absorbed(
-    spec: Spec, datasets: Datasets, centring: GroupMeans
-) -> tuple[Factorisation, Levels]:
-    """Each group's share of the df and of the covariance is left to `with_group_sums`."""
-    count = datasets.items.absorbed[0].count
-
-    def terms(rows: Rows, centring: GroupMeans) -> tuple[list[ByCode], Array]:
-        basis = _with_columns(rows, centring)
-        assert basis.columns is not None and basis.level is not None
-        by_level = basis.columns.sums_by(basis.weight, basis.level, count)
-        return by_level, basis.columns.gram(basis.weight)
-
-    by_level, gram = for_columns(spec, datasets).sum(terms, centring)
-    sums = side_by_side(by_level, count)
-    weight = total(sums[:, : spec.n_groups])
-    levels = Levels(weight, divide(sums, weight[:, None]))
-    between, n_levels = datasets.over_levels(levels, sums.shape[1]).sum(Levels.between)
-    if datasets.items.cells is not None:
-        levels = _with_shifts(levels, datasets, centring)
-    return datasets.each(partial(_factorisation, spec))(centring, gram, between, n_levels), levels
-
-
-def _factorisation(
-    spec: Spec, centring: GroupMeans, gram: Array, between: Array, n_levels: Array
-) -> Factorisation:
-    """From the products of the columns after the ones, and those of the levels' means."""
-    moments, controls, groups = centring
-    cross = jnp.pad(gram - between, (1, 0)).at[0, 0].set(weight := total(groups.weight))
-    squares = jnp.append(weight, diagonal(gram))
-    (n_groups, r), size, dtype = groups.centre.shape, len(cross), cross.dtype
-    given = common_moments(moments, controls, r)
-    n_lines, n_given = n_groups * (1 + r), 0 if given is None else given.with_x.shape[-1]
-
-    def in_place(values: Array, start: int) -> Array:
-        widths = [(0, 0)] * (values.ndim - 1) + [(start, size - start - values.shape[-1])]
-        return jnp.pad(values, widths)
-
-    own = Loading.of(jnp.eye(n_lines, dtype=dtype).reshape(1 + r, n_groups, -1).swapaxes(0, 1))
-    mean_dummies = matmul(divide(groups.weight, weight)[None], own.level)
-    level = in_place(own.level - mean_dummies, 1) + (jnp.arange(size) == 0)
-    of_x = groups.tolerances.each(lambda tolerance: in_place(tolerance.T.ravel(), 1 + n_groups))
-    tolerances = Tolerances.of(rounding_error(squares, total(groups.n_rows))).each(jnp.add, of_x)
-    if given is not None:
-        level += in_place(level_loading(given.moments, groups), size - n_given)
-        stored = groups.in_all(tolerances_of(given.moments, with_sums=False))
-        tolerances = tolerances.each(
-            lambda tolerance, more: tolerance + in_place(more, size - n_given), stored
-        )
-    loading = Loading(level, in_place(own.slope, 1))
-    common = CommonSlopes(cross, tolerances, invert(cross, tolerances.singular), loading, None)
-    assert size > n_lines and common.is_reduced
-    df = total(groups.n_rows) - n_levels - jnp.maximum(common.inverse.rank - 1, 0)
-    status = design_status(moments, groups, common, (df := df.astype(dtype)) < 1)
-    if not r:  # As with dummies, x must have a slope before the levels are counted.
-        plain = spec.classical._replace(n_controls=0, absorbs=False)
-        status = worst(status, factorise(plain, groups, moments, None, None).status)
-    aliasing = common.null_space(groups).aliasing(groups.usable)
-    unscaled = unscaled_covariance(spec, groups, common)
-    return Factorisation(groups, common, unscaled, None, df, 0 * groups.weight, status, aliasing)
-
-
-class GroupSums(NamedTuple):
-    """Each group's total leverage, sum(h_i), and its terms of (X'WX)^-1."""
-
-    leverage: Array
-    group_terms: GroupTerms | None
-
-
-def group_sums(spec: Spec, basis: Basis, design: Factorisation) -> GroupSums:
-    influence, common, terms = influence_of(basis, design), design.common, None
-    assert common is not None and influence.on_common is not None
-
-    def by_group(values: Array) -> Array:
-        return group_crossprods(values, jnp.ones_like(basis.weight), basis.group, spec.n_groups)
-
-    if spec.covariance == "separate":
-        influences = influence.on_common / jnp.sqrt(jnp.where(basis.used, basis.weight, 1))[:, None]
-        of_controls = controls_part(spec, design.groups, influences)
-        on_lines = matmul(influences, common.loading.flat().T)
-        place = terms_part(spec, design.groups)
-        on_terms = None if place is None else influences[:, place]
-        terms = GroupTerms(
-            group_crossprods(on_lines, on_lines, basis.group, spec.n_groups),
-            None if of_controls is None else by_group(of_controls**2),
-            None
-            if on_terms is None
-            else group_crossprods(on_terms, on_terms, basis.group, spec.n_groups),
-        )
-    return GroupSums(grouping.group_sums(influence.leverage, basis.group, spec.n_groups), terms)
-
-
-def with_group_sums(design: Factorisation, sums: GroupSums) -> Factorisation:
-    return design._replace(
-        group_df=design.groups.n_rows - sums.leverage, group_terms=sums.group_terms
-    )
-
-
-def nested_in_clusters(spec: Spec, datasets: Datasets) -> Array:
-    """For each factor, whether every level lies in one cluster, (..., factors)."""
-    rows: Rows = datasets.items
-    assert rows.cluster is not None
-    cluster, flags = jnp.where(rows.used(spec.n_groups), rows.cluster.codes, -1), []
-    for factor in (rows.absorbed[0], *map(datasets.own_levels, rows.absorbed[1:])):
-        level = jnp.clip(factor.codes, 0, factor.count - 1)
-        home = jnp.full(factor.count, -1, cluster.dtype).at[level].max(cluster)
-        flags.append(datasets.n_flagged((cluster >= 0) & (cluster != home[level])) == 0)
-    return jnp.stack(flags, -1)
-
-
-def nested_coefficients(
-    counts: tuple[int, ...], design: Factorisation, is_nested: Array, n_singletons: Array
-) -> Array:
-    """How many of the model's coefficients are for levels that nest in the clusters.
-
-    `counts` are the further factors' numbers of dummies.
+    A row that is not used has the code -1 in every factor.
     """
-    assert design.common is not None
-    groups, inverse = design.groups, design.common.inverse
-    n_beyond_ones = total(groups.n_rows) - design.df - inverse.rank - n_singletons
-    nested, start = is_nested[0] * n_beyond_ones, 1 + groups.squares.size
-    for count, flag in zip(counts, is_nested[1:]):
-        nested += flag * inverse.is_kept[start : start + count].sum(dtype=jnp.int32)
-        start += count
+
+    factors: tuple[Factor, ...]
+    """The largest is first."""
+    spans_clusters: bool = static()
+    """Whether one of its levels may have rows in several clusters."""
+    means: Array | None = None
+    """Of each of its levels, (levels, k)."""
+    transform: Array | None = None
+    """The last rows of a `Basis`'s T, for the variables that have a common slope."""
+    cells: Factor | None = None
+    """Of its levels and the clusters, where CR3 needs them."""
+    shifts: Array | None = None
+    """How far the means fall when a cluster is left out, for each of those cells."""
+
+    @property
+    def n_given(self) -> int:
+        return self.values.shape[1] - self.n_own
+
+    @property
+    def n_columns(self) -> int:
+        n_dummies = sum(factor.count for factor in self.factors[1:])
+        return 1 + self.n_groups * self.n_own + n_dummies + self.n_given
+
+    @property
+    def width(self) -> int:
+        return 2 * self.n_columns
+
+    @property
+    def stored(self) -> PyTree:
+        return self.values, self.group, self.factors, self.cells
+
+    def written_out(self, stored: PyTree) -> ModelMatrix:
+        values, group, (largest, *further), cells = stored
+        ones, lines, given = values[:, :1], values[:, : self.n_own], values[:, self.n_own :]
+        dummies = (
+            _at_codes(jnp.eye(f.count + 1, f.count, -1, ones.dtype), f.codes + 1) for f in further
+        )
+        columns = jnp.concatenate(
+            [ones, interacted(lines, group, self.n_groups), *dummies, given], 1
+        )
+        if self.means is not None:
+            columns -= ones * _at_codes(self.means, largest.codes)
+        columns = self._transformed(columns)
+        shifts = jnp.zeros((), columns.dtype)
+        if self.shifts is not None:
+            shifts = _at_codes(self.shifts, cells.codes)
+        return _WrittenOut(columns, jnp.minimum(group, 0), 1, 0, shifts, is_shared=self.is_shared)
+
+    def level_shares(self, weights: Array) -> Array:
+        return divide(weights, _at_codes(_sums_by(self.factors[0], weights), self.factors[0].codes))
+
+    def unswept_products(self, factor: Factor, vector: Array) -> Array:
+        """Each code's X'v before the means and T, (codes, k). It does not write the dummies out."""
+        plain = ModelMatrix(self.values, self.group, self.n_groups, self.n_own)
+        by_group = plain.products_by(factor, vector)
+        of_lines, of_all = lax.collapse(by_group[..., : self.n_own], 1), total(by_group, 1)
+
+        def of_dummies(further: Factor) -> Array:
+            cells = jnp.where(self.group < 0, -1, factor.codes * further.count + further.codes)
+            return Scattered(cells, (factor.count, further.count)).sums([vector])[0]
+
+        dummies = map(of_dummies, self.factors[1:])
+        return jnp.concatenate([of_all[:, :1], of_lines, *dummies, of_all[:, self.n_own :]], 1)
+
+    def scores_by(self, cluster: Factor, scores: Array) -> Array:
+        """A level's residuals sum to 0, so its means add nothing to a cluster that has it whole."""
+        if self.spans_clusters:
+            return super().scores_by(cluster, scores)
+        return self._transformed(self.unswept_products(cluster, scores))[:, None]
+
+    def _transformed(self, columns: Array) -> Array:
+        if self.transform is None:
+            return columns
+        return jnp.concatenate([columns[:, : -self.n_given], matmul(columns, self.transform.T)], 1)
+
+    def swept(self, weights: Array, y: Array) -> Array:
+        """y less its levels' means, plus the mean of all, which the ones take."""
+        means = _sums_by(self.factors[0], self.level_shares(weights) * y)
+        overall = divide((weights * y).sum(), weights.sum())
+        return jnp.where(weights > 0, y - _at_codes(means, self.factors[0].codes) + overall, 0)
+
+
+class Absorbed(NamedTuple):
+    """One model's matrix and factorisation."""
+
+    matrix: AbsorbedMatrix
+    design: Factorisation
+
+
+def absorb(
+    variant: Variant,
+    rows: Rows,
+    matrix: ModelMatrix,
+    sums: DesignSums,
+    groups: GroupLines,
+    weights: Array,
+) -> Absorbed:
+    """From the model's X and sums without the factors. The weights are 0 in unusable groups."""
+    is_used = weights > 0
+    factors = tuple(f._replace(codes=jnp.where(is_used, f.codes, -1)) for f in rows.absorbed)
+    values = jnp.where(is_used[:, None], matrix.values, 0)
+    group = jnp.where(is_used, matrix.group, -1)
+    spans_clusters = variant.spec.levels_span_clusters
+    swept = AbsorbedMatrix(values, group, matrix.n_groups, matrix.n_own, factors, spans_clusters)
+    by_level = swept.unswept_products(factors[0], weights)
+    means = divide(by_level, by_level[:, :1]).at[:, 0].set(0)
+    swept = swept._replace(means=means)
+    columns = _columns(swept, columns_of(variant, sums, groups), sums, groups, total(by_level, 0))
+
+    n_rows, n_given, gram = total(groups.n_rows), swept.n_given, swept.gram(weights)
+    transform = identity = jnp.eye(swept.n_columns, dtype=weights.dtype)
+    if n_given:  # As in `Design`, but of what the levels leave.
+        residuals = residualising(lax.stop_gradient(gram[0]), columns.rounding, n_rows)
+        transform = identity.at[-n_given:].set(residuals[-n_given:])
+        swept, before = swept._replace(transform=transform[-n_given:]), gram
+        is_needed = steering.in_any_dataset((transform != identity).any())
+        gram = loops.cond(is_needed, partial(swept.gram, weights), lambda: before)
+    if spans_clusters and variant.spec.covariance == "CR3":
+        assert rows.cluster is not None
+        swept = _with_shifts(swept, weights, rows.cluster)
+
+    rounding = matvec(jnp.abs(transform), columns.rounding)
+    noise = rounding_error(diagonal(gram), n_rows[None])
+    transformed = Columns(
+        gram=gram,
+        n_own=0,
+        tolerances=Tolerances.of(noise, (rounding[None] / 2) ** 2),
+        spread=matvec(jnp.abs(transform), columns.spread),
+        to_reported=Reported(*(matmul(each, transform.T) for each in columns.to_reported)),
+    )
+    n_absorbed = jnp.maximum((by_level[:, 0] > 0).sum(dtype=jnp.int32) - 1, 0)
+    return Absorbed(swept, factorise_columns(variant, sums, groups, transformed, n_absorbed))
+
+
+class _Untransformed(NamedTuple):
+    """As in `Columns`, with the root sum of squares of each column's rounding."""
+
+    to_reported: Reported
+    rounding: Array
+    spread: Array
+
+
+def _columns(
+    matrix: AbsorbedMatrix, plain: Columns, sums: DesignSums, groups: GroupLines, totals: Array
+) -> _Untransformed:
+    """From the same of the model without the factors. `totals` are the columns' weighted sums."""
+    n_groups, n_own, size = matrix.n_groups, matrix.n_own, matrix.n_columns
+    each = jnp.eye(size, dtype=totals.dtype)
+    of_lines = each[1 : 1 + n_groups * n_own].reshape(n_groups, n_own, size)
+    of_given = each[size - matrix.n_given :]
+    # This takes the coefficients to each group's b_g of that model.
+    to_plain = jnp.concatenate([of_lines, jnp.tile(of_given, (n_groups, 1, 1))], 1)
+    is_variable = total(total(to_plain, 0), 0) > 0
+    average_effect = each[0] - jnp.where(is_variable, divide(totals, totals[0]), 0)
+    to_lines = matmul(plain.to_reported.lines, to_plain.at[:, 0].add(average_effect))
+
+    of_variables = matmul(jnp.append(1, sums.basis.spread)[None], to_plain)[:, 0].max(0)
+    spread = jnp.where(is_variable, of_variables, 1)
+    stored = groups.kept(sums.weight[:, None] * jnp.pad(sums.basis.rounding, ((0, 0), (1, 0))) ** 2)
+    of_means = float(jnp.finfo(totals.dtype).eps) ** 1.5 * totals[0] * spread**2
+    rounding = jnp.sqrt(total(matmul(stored[:, None], to_plain)[:, 0], 0) + of_means)
+    _, to_common, to_controls = plain.to_reported
+    to_reported = Reported(to_lines, matmul(to_common, of_given), matmul(to_controls, of_given))
+    return _Untransformed(to_reported, lax.stop_gradient(rounding), spread)
+
+
+def _with_shifts(matrix: AbsorbedMatrix, weights: Array, cluster: Factor) -> AbsorbedMatrix:
+    """They make CR3 the exact jackknife: without a cluster, the levels have other means."""
+    cells = paired(matrix.factors[0], cluster)
+    sums = matrix.products_by(cells, matrix.level_shares(weights))[:, 0]
+    share, is_ones = sums[:, :1], jnp.arange(sums.shape[1]) == 0
+    shifts = jnp.where(is_ones | is_exactly_one(share), 0, divide(sums, 1 - share))
+    return matrix._replace(cells=cells, shifts=shifts)
+
+
+def nested_coefficients(absorbed: Absorbed, weights: Array, cluster: Factor) -> Array:
+    """How many of the model's coefficients are for levels that nest in the clusters."""
+    matrix, design = absorbed
+    codes = jnp.where(weights > 0, cluster.codes, -1)
+
+    def nests(factor: Factor) -> Array:
+        home = jnp.full(factor.count, -1, codes.dtype).at[factor.codes].max(codes)
+        return ((codes < 0) | (codes == _at_codes(home, factor.codes))).all()
+
+    n_singletons = is_exactly_one(matrix.level_shares(weights)).sum(dtype=jnp.int32)
+    n_beyond_ones = total(design.groups.n_rows) - design.df - design.inverse.rank - n_singletons
+    largest, *further = matrix.factors
+    nested, start = nests(largest) * n_beyond_ones, 1 + matrix.n_groups * matrix.n_own
+    for factor in further:
+        is_kept = design.inverse.common.is_kept[start : start + factor.count]
+        nested += nests(factor) * is_kept.sum(dtype=jnp.int32)
+        start += factor.count
     return nested

@@ -6,7 +6,7 @@ Where T_j is singular, as it is for a slope in a cluster of one row, any solutio
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,10 +21,13 @@ from jaxreg._core.algebra import (
     transposed,
     vecmat,
 )
-from jaxreg._fitting.design.rows import Rows
+from jaxreg._core.types import PyTree
+from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.grouping import by_row, interacted
-from jaxreg._fitting.moments.summing import ByCode, OneDataset
+from jaxreg._fitting.moments.summing import ByCode
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
+
+T = TypeVar("T")
 
 
 class MixedRows(NamedTuple):
@@ -40,11 +43,33 @@ class MixedRows(NamedTuple):
 
 
 class MixedDesign(NamedTuple):
-    """A dataset's rows, and how a block of them becomes `MixedRows`."""
+    """A dataset's rows. X is written out with a column for each coefficient, a block at a time."""
 
-    rows: OneDataset[Rows]
-    of_block: Callable[[Rows], MixedRows]
-    n_groups: int
+    matrix: ModelMatrix
+    scales: Array
+    """What each of those columns is multiplied by."""
+    weights: Array
+    random: Array
+    outcome: Array
+    """In units of `sigma`."""
+    sigma: Array
+    cluster: Array
+
+    def _rows(
+        self, block: ModelMatrix, weights: Array, random: Array, outcome: Array, cluster: Array
+    ) -> MixedRows:
+        own, common = jnp.split(block.values, [block.n_own], 1)
+        x = jnp.column_stack([interacted(own, block.group, block.n_groups), common]) * self.scales
+        return MixedRows(random, jnp.column_stack([x, outcome]), weights, cluster, block.group)
+
+    def sum(self, function: Callable[[MixedRows], PyTree]) -> PyTree:
+        per_row = self.weights, self.random, self.outcome, self.cluster
+        width = len(self.scales) * (1 + self.random.shape[1])
+        return self.matrix.sum(lambda *block: function(self._rows(*block)), *per_row, width=width)
+
+    def map(self, function: Callable[[MixedRows], T]) -> T:
+        per_row = self.weights, self.random, self.outcome, self.cluster
+        return self.matrix.map(lambda *block: function(self._rows(*block)), *per_row)
 
 
 class ClusterSums(NamedTuple):
@@ -88,25 +113,25 @@ def _tolerances(squares: Array, n_rows: Array) -> Tolerances:
 def cluster_sums(design: MixedDesign, times: Array, rank: Array) -> Summed:
     """`rank` is that of X. The rows' weights allow for `times` already."""
 
-    def products(block: Rows) -> tuple[ByCode, ByCode, Array]:
-        z, a, weight, cluster, group = design.of_block(block)
+    def products(block: MixedRows) -> tuple[ByCode, ByCode, Array]:
+        z, a, weight, cluster, group = block
         terms = outer(weight[:, None] * z, jnp.concatenate([z, a], -1))
-        is_in = interacted((weight > 0).astype(a.dtype)[:, None], group, design.n_groups)
+        is_in = interacted((weight > 0).astype(a.dtype)[:, None], group, design.matrix.n_groups)
         squares = crossprod(weight, a**2)
         return ByCode(cluster, terms, len(times)), ByCode(cluster, is_in, len(times)), squares
 
-    def left_within(block: Rows) -> Array:
-        z, a, weight, cluster, _ = design.of_block(block)
+    def left_within(block: MixedRows) -> Array:
+        z, a, weight, cluster, _ = block
         left = a - vecmat(z, by_row(coefficients, cluster))
         return crossprod(weight[:, None] * left, left)
 
-    by_cluster, in_cells, squares = design.rows.sum(products)
+    by_cluster, in_cells, squares = design.sum(products)
     count = total(in_cells)
     times, q = jnp.where(count > 0, times, 0), by_cluster.shape[1]
     information, with_columns = jnp.split(divide(by_cluster, times[:, None, None]), [q], -1)
     inverse = invert(information, 4 * _tolerances(diagonal(information), count).singular)
     coefficients = transposed(inverse.times_rows(transposed(with_columns)))
-    within, n_rows = design.rows.sum(left_within), crossprod(times, count)
+    within, n_rows = design.sum(left_within), crossprod(times, count)
     mean_squares = divide(crossprod(times, diagonal(information)), total(times))
     unit = lax.stop_gradient(jnp.sqrt(divide(1.0, mean_squares)))
     pivots = divide(unit**2, inverse.scale)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import Inverse, matmul, matvec, quadratic, total, vecmat
-from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.least_squares.lines import GroupResiduals
+from jaxreg._fitting.covariance.solution import GroupResiduals
 from jaxreg._fitting.mixed.cluster_sums import MixedDesign, MixedRows, Summed
 from jaxreg._fitting.mixed.criterion import Point
 from jaxreg._fitting.moments.grouping import by_row, group_sums
@@ -24,7 +23,11 @@ class Conditional(NamedTuple):
 
     residual: Array
     leverage: Array
-    weight: Array
+
+    @staticmethod
+    def of(design: MixedDesign, prediction: "Prediction") -> "Conditional":
+        residual, leverage = design.map(prediction.for_rows)
+        return Conditional(design.sigma * residual, leverage)
 
 
 class Prediction(NamedTuple):
@@ -39,7 +42,7 @@ class Prediction(NamedTuple):
 
     @staticmethod
     def of(summed: Summed, psi: Array, point: Point) -> "Prediction":
-        """In the units of x and y."""
+        """In the units of x, and of the design's outcome."""
         squares, unit = point.squares, summed.unit
         uncertainty = psi - matmul(matmul(psi, squares.precision), psi)
         effects = matmul(unit[:, None] * psi, squares.scores)
@@ -50,18 +53,14 @@ class Prediction(NamedTuple):
         left = matmul(rows.columns, combinations.T) - vecmat(rows.random, effects)
         through_cluster = quadratic(by_row(self.uncertainty, rows.cluster), rows.random)
         leverage = rows.weight * (through_cluster + matvec(left[:, :-1] ** 2, scale[:-1]))
-        return Conditional(left[:, -1], leverage, rows.weight)
+        return Conditional(left[:, -1], leverage)
 
 
 def group_residuals(
     design: MixedDesign, prediction: Prediction, first: GroupResiduals
 ) -> GroupResiduals:
     """In place of those of least squares. The df are the rows less their leverage."""
-
-    def sums(block: Rows) -> tuple[Array, ...]:
-        residual, leverage, weight = prediction.for_rows(design.of_block(block))
-        terms = weight * residual**2, jnp.where(weight > 0, 1 - leverage, 0)
-        return tuple(group_sums(values, block.group, len(first.sse)) for values in terms)
-
-    sse, df = design.rows.sum(sums)
+    (residual, leverage), weights = Conditional.of(design, prediction), design.weights
+    terms = weights * residual**2, jnp.where(weights > 0, 1 - leverage, 0)
+    sse, df = (group_sums(values, design.matrix.group, len(first.sse)) for values in terms)
     return first._replace(sse=sse, total=total(sse), df=total(df), group_df=df)

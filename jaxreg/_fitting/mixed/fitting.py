@@ -1,109 +1,113 @@
-"""The mixed model of one dataset: its separate lines, and its parallel ones, each by its own REML.
+"""REML as an `Estimator`: the separate lines and the parallel ones, each with its own variances.
 
-Least squares comes first. It says what is estimable, and gives well-conditioned columns for X. Its
-residuals then stand in for y, so that the mixed model estimates what to add to its coefficients:
+Least squares comes first. It says what is estimable, and its residuals then stand in for y, so that
+the mixed model estimates what to add to its coefficients:
 
     b = b_0 + (X'V^-1 X)^-1 X'V^-1 e_0,    cov(b) = s^2 (X'V^-1 X)^-1,    s^2 = RSS / (n - p).
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.algebra import divide, invert, matmul, matvec, outer, total, with_ones
+from jaxreg._core.algebra import diagonal, divide, invert, matmul, matvec, outer, total, with_ones
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._fitting.batches.own_designs import (
-    Fitting,
-    fittings_of,
-    moments_of,
-    one_dataset,
-    one_fitting,
-)
-from jaxreg._fitting.batches.regressions import factorise_design
 from jaxreg._fitting.covariance.random_effects import RandomEffects
+from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
-from jaxreg._fitting.least_squares.factorisation import Factorisation
-from jaxreg._fitting.least_squares.lines import SolvedLines
-from jaxreg._fitting.mixed.cluster_sums import MixedDesign, MixedRows, Summed, cluster_sums
+from jaxreg._fitting.estimates.estimates import root_of
+from jaxreg._fitting.estimator import Estimator, RowDiagnostics
+from jaxreg._fitting.least_squares.regression import Outcome, Regression
+from jaxreg._fitting.least_squares.solver import state_from
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.factorisation import Factorisation
+from jaxreg._fitting.linear.leverage import is_exactly_one
+from jaxreg._fitting.linear.sums import DesignSums
+from jaxreg._fitting.mixed.cluster_sums import MixedDesign, Summed, cluster_sums
 from jaxreg._fitting.mixed.conditional import Conditional, Prediction, group_residuals
 from jaxreg._fitting.mixed.criterion import Point, is_identified
 from jaxreg._fitting.mixed.search import evaluated, minimum, moment_start
-from jaxreg._fitting.moments.grouping import interacted
-from jaxreg._fitting.moments.summing import OneDataset
-from jaxreg._fitting.state import BothModels, FitState, SolvedModel
+from jaxreg._fitting.moments.grouping import by_row
+from jaxreg._fitting.state import BothModels, FitState
+
+
+class _Start(NamedTuple):
+    """A dataset's design and outcome, from which least squares starts."""
+
+    design: Design
+    sums: DesignSums
+    outcome: Outcome
+    times: Array
+    """How often it has each cluster. Each draw is a cluster of its own."""
+
+    @staticmethod
+    def of(spec: Spec, rows: Rows, times: Array | None = None) -> "_Start":
+        assert rows.cluster is not None
+        y, once = rows.columns[-1], jnp.ones(rows.cluster.count, jnp.int32)
+        rows, times = (rows, once) if times is None else (rows.repeated(times), times)
+        design = Design.of(spec, rows.design())
+        sums = design.sums()
+        outcome = Outcome.of(design.matrix, design.weights, sums, y)
+        return _Start(design, sums, outcome, times.astype(y.dtype))
 
 
 class MixedModel(NamedTuple):
     """One model at its REML estimates, with what its rows' residuals need."""
 
-    lines: SolvedLines
+    solution: Solution
     """Its sums of residuals are still those of least squares."""
     effects: RandomEffects
     design: MixedDesign
     prediction: Prediction
 
-    def of_rows(self) -> Conditional:
-        return self.design.rows.map(
-            lambda block: self.prediction.for_rows(self.design.of_block(block))
-        )
+
+def _scales(design: Factorisation) -> Array:
+    """What gives each column a mean square of 1, or 0 if it was skipped."""
+    squares = design.inverse.like_pivots(diagonal(design.gram)) / total(design.groups.weight)
+    return lax.stop_gradient(jnp.where(design.inverse.pivots > 0, lax.rsqrt(squares), 0))
 
 
-def _mixed_rows(spec: Spec, fitting: Fitting, first: SolvedModel, rows: Rows) -> MixedRows:
-    """X has each group's level and own slopes, and then the variables with a common slope."""
-    assert first.coefficients is not None and rows.cluster is not None
-    known = fitting.parameters, fitting.moments, first.coefficients
-    (basis, residuals), (origin, _, mean) = fitting.residuals(rows, *known), first.lines.centres
-    columns = [interacted(with_ones(basis.own), basis.group, spec.n_groups)]
-    if (common := fitting.factorisation.common) is not None and basis.common is not None:
-        columns.append(jnp.where(common.inverse.is_kept, basis.common, 0))
-    x = jnp.where(basis.used, (rows.columns[0] - origin[0]) - mean[0], 0)
-    return MixedRows(
-        random=with_ones(x[:, None])[:, : spec.n_random],
-        columns=jnp.concatenate([*columns, residuals[:, None]], -1),
-        weight=basis.weight,
-        cluster=jnp.asarray(rows.cluster.codes),
-        group=basis.group,
+def _to_reported(design: Factorisation, scales: Array) -> tuple[Array, Array]:
+    """From the scaled coefficients to the lines and common slopes; and to the controls' slopes."""
+    (to_lines, to_common, to_controls), n_own = design.to_reported, design.inverse.n_own
+    each_group = jnp.eye(len(to_lines), dtype=scales.dtype)[:, None, :, None]
+    own = (each_group * to_lines[:, :, None, :n_own]).reshape(-1, len(to_lines) * n_own)
+    lines = jnp.concatenate([own, lax.collapse(to_lines[..., n_own:], 0, 2)], 1)
+    common, controls = (
+        jnp.pad(each, ((0, 0), (own.shape[1], 0))) for each in (to_common, to_controls)
     )
+    return jnp.concatenate([lines, common]) * scales, controls * scales
 
 
-def _to_lines(first: SolvedLines, design: Factorisation) -> Array:
-    """The matrix that takes the coefficients of X to the groups' levels and slopes."""
-    own = jnp.eye(first.level.size + first.slope.size, dtype=first.level.dtype)
-    return own if design.common is None else jnp.hstack([own, design.common.loading.flat()])
-
-
-def _solved(first: SolvedLines, to_lines: Array, point: Point) -> SolvedLines:
-    """The solution, and (X'V^-1 X)^-1."""
-    change, inverse = -point.squares.inverse.rows[-1, :-1], point.squares.inverse_of_x
-    n_groups = len(first.level)
-    of_lines = matvec(to_lines, change).reshape(n_groups, -1)
-    unscaled = BlockCovariance.dense(inverse.between_rows(to_lines), n_groups)
-    # The controls are last, and the common slopes of parallel lines come straight after the levels.
-    count, has_controls = len(first.common_slope), first.unscaled.of_controls is not None
-    reported = slice(-count, None) if has_controls else slice(n_groups, n_groups + count)
-    if has_controls:
-        unscaled = unscaled._replace(of_controls=inverse.diagonal()[reported])
-    if first.term_slopes is not None:
-        last = slice(-first.term_slopes.size, None)
-        unscaled = unscaled._replace(of_terms=inverse.matrix()[last, last])
-        first = first._replace(term_slopes=first.term_slopes + change[last])
+def _solved(
+    first: Solution, to_estimates: Array, to_controls: Array, point: Point, sigma: Array
+) -> Solution:
+    """The coefficients, and (X'V^-1 X)^-1."""
+    change, inverse = -sigma * point.squares.inverse.rows[-1, :-1], point.squares.inverse_of_x
+    n_groups, n_common = len(first.level), len(first.common_slope)
+    in_lines, in_common = jnp.split(matvec(to_estimates, change), [len(to_estimates) - n_common])
+    in_lines = in_lines.reshape(n_groups, -1)
+    unscaled = BlockCovariance.dense(inverse.between_rows(to_estimates), n_groups, n_common)
     return first._replace(
-        level=first.level + of_lines[:, 0],
-        slope=first.slope + of_lines[:, 1:],
-        common_slope=first.common_slope + change[reported],
-        unscaled=unscaled,
+        level=first.level + in_lines[:, 0],
+        slope=first.slope + in_lines[:, 1:],
+        common_slope=first.common_slope + in_common,
+        control_slope=first.control_slope + matvec(to_controls, change),
+        unscaled=unscaled._replace(of_controls=inverse.variances(to_controls)),
     )
 
 
-def _random_effects(summed: Summed, psi: Array, to_lines: Array, point: Point) -> RandomEffects:
+def _random_effects(
+    summed: Summed, psi: Array, to_estimates: Array, point: Point, sigma: Array
+) -> RandomEffects:
     """V = s^2 (X'V^-1 X)^-1 changes with L through both of its factors."""
     (rows, scale), df = point.squares.inverse, summed.sums.df
-    variance, loading = divide(1.0, scale[-1] * df), matmul(to_lines, rows[:-1, :-1].T)
+    variance = sigma**2 * divide(1.0, scale[-1] * df)
+    loading = matmul(to_estimates, rows[:-1, :-1].T)
     weighted = loading * scale[:-1]
     unscaled = matmul(weighted, loading.T)
     changes = matmul(matmul(weighted, point.losses[:, :-1, :-1]), weighted.T)
@@ -111,9 +115,9 @@ def _random_effects(summed: Summed, psi: Array, to_lines: Array, point: Point) -
     hessian = invert(point.hessian)
     terms = matmul(hessian.rows, lax.collapse(changes, 1)).reshape(changes.shape)
     return RandomEffects(
-        covariance=variance * psi * outer(summed.unit, summed.unit),
+        covariance=psi * outer(summed.unit, summed.unit) * variance,
         residual_variance=variance,
-        terms=variance * jnp.concatenate([unscaled[None], terms]),
+        terms=jnp.concatenate([unscaled[None], terms]),
         term_df=jnp.append(df, divide(1.0, hessian.scale)),
         n_clusters=total(summed.sums.times),
         in_group=summed.in_group,
@@ -121,66 +125,74 @@ def _random_effects(summed: Summed, psi: Array, to_lines: Array, point: Point) -
     )
 
 
-def fit_model(spec: Spec, fitting: Fitting, times: Array) -> MixedModel:
-    first, factorisation = fitting.solved(), fitting.factorisation
-    width = spec.n_groups * (1 + spec.n_covariates) + spec.n_controls
-    rows = fitting.datasets.narrowed(width * (1 + spec.n_random))
-    assert isinstance(rows, OneDataset)
-    design = MixedDesign(rows, partial(_mixed_rows, spec, fitting, first), spec.n_groups)
-    summed = cluster_sums(design, times, total(factorisation.groups.n_rows) - factorisation.df)
-    has_rows = first.lines.estimability.usable.any()
-    estimability = first.lines.estimability.failing(
-        (has_rows & (summed.n_with_slope < spec.n_random - 1), Status.CONSTANT_IN_CLUSTERS),
+def _fit_model(n_random: int, variant: Variant, start: _Start) -> MixedModel:
+    regression = Regression.of(variant, start.design, start.design.weights, start.sums)
+    first, residuals = regression.solve(variant, start.outcome)
+    factorisation, rows = regression.solver.design, start.design.rows
+    assert rows.cluster is not None
+    (origin, _, mean), sigma = (
+        first.centres,
+        lax.stop_gradient(root_of(first.residuals.mean_square)),
+    )
+    x = jnp.where(regression.weights > 0, (rows.columns[0] - origin[0]) - mean[0], 0)
+    design = MixedDesign(
+        matrix=regression.matrix,
+        scales=_scales(factorisation),
+        weights=regression.weights,
+        random=with_ones(x[:, None])[:, :n_random],
+        outcome=residuals / sigma,
+        sigma=sigma,
+        cluster=jnp.asarray(rows.cluster.codes),
+    )
+    summed = cluster_sums(design, start.times, factorisation.inverse.rank)
+    has_rows = first.estimability.usable.any()
+    estimability = first.estimability.failing(
+        (has_rows & (summed.n_with_slope < n_random - 1), Status.CONSTANT_IN_CLUSTERS),
         (has_rows & (summed.within_df < 1), Status.TOO_FEW_ROWS),
         (has_rows & (summed.within_sse <= 0), Status.PERFECT_FIT),
     )
-    start = moment_start(lax.stop_gradient(summed))
-    root, has_converged = minimum(
-        summed.sums, start, has_rows & has_numbers(estimability.pair_status)
-    )
+    is_wanted = has_rows & has_numbers(estimability.pair_status)
+    root, has_converged = minimum(summed.sums, moment_start(lax.stop_gradient(summed)), is_wanted)
     point, psi = evaluated(summed.sums, root), matmul(root, root)
     estimability = estimability.failing(
         (has_rows & ~is_identified(summed.sums, point.squares), Status.TOO_FEW_CLUSTERS),
         (has_rows & ~has_converged, Status.NOT_CONVERGED),
         (has_rows & summed.is_imprecise, Status.LOW_PRECISION),
     )
-    to_lines, prediction = _to_lines(first.lines, factorisation), Prediction.of(summed, psi, point)
-    lines = _solved(first.lines, to_lines, point)._replace(estimability=estimability)
-    effects = _random_effects(summed, psi, to_lines, point)
-    if lines.term_slopes is not None:  # Their columns of X are the last.
-        to_terms = jnp.eye(to_lines.shape[1], dtype=psi.dtype)[-lines.term_slopes.size :]
-        effects = effects._replace(of_terms=_random_effects(summed, psi, to_terms, point).terms)
-    return MixedModel(lines, effects, design, prediction)
-
-
-def _once(rows: Rows) -> Array:
-    assert rows.cluster is not None
-    return jnp.ones(rows.cluster.count, rows.columns[0].dtype)
-
-
-def fit_lines(spec: Spec, rows: Rows) -> MixedModel:
-    """The separate lines alone."""
-    fitting = one_fitting(Variant(spec.classical, spec.n_covariates), rows)
-    return fit_model(spec, fitting, _once(rows))
+    to_estimates, to_controls = _to_reported(factorisation, design.scales)
+    effects = _random_effects(summed, psi, to_estimates, point, sigma)
+    solution = _solved(first, to_estimates, to_controls, point, sigma)
+    solution = solution._replace(estimability=estimability, assumed=effects)
+    return MixedModel(solution, effects, design, Prediction.of(summed, psi, point))
 
 
 def fit_mixed(spec: Spec, rows: Rows, times: Array | None = None) -> FitState:
-    """`times` counts a cluster's draws in a resample. Each draw is a cluster of its own."""
-    if times is None:
-        times = _once(rows)
-    else:
-        rows, times = rows.repeated(times), times.astype(rows.columns[0].dtype)
-    datasets, moments = one_dataset(spec, rows), moments_of(spec, rows)
-    design, with_controls = factorise_design(spec.classical, datasets, moments)
-    fittings = fittings_of(spec.classical, datasets, design, moments, with_controls)
-    lines, parallel = (fit_model(spec, fitting, times) for fitting in fittings)
-    # Only the separate lines' residuals are ever read.
-    residuals = group_residuals(lines.design, lines.prediction, lines.lines.residuals)
-    return FitState(
-        moments,
-        spec,
-        controls=design.lines.parameters.controls,
-        with_controls=with_controls and with_controls.by_group,
-        solved=BothModels(lines.lines._replace(residuals=residuals), parallel.lines),
-        robust=BothModels(lines.effects, parallel.effects),
+    """`times` counts a cluster's draws in a resample."""
+    start = _Start.of(spec, rows, times)
+    lines, parallel = (
+        _fit_model(spec.n_random, each, start) for each in variants_of(spec.classical)
     )
+    # Only the separate lines' residuals are ever read.
+    residuals = group_residuals(lines.design, lines.prediction, lines.solution.residuals)
+    solved = BothModels(lines.solution._replace(residuals=residuals), parallel.solution)
+    return state_from(spec, start.sums, start.outcome.sums, solved)
+
+
+def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    """Given the clusters' predicted effects, and with the variances held fixed, as in lme4."""
+    model = _fit_model(spec.n_random, variants_of(spec.classical)[0], _Start.of(spec, rows))
+    residual, leverage = Conditional.of(model.design, model.prediction)
+    weights, effects = model.design.weights, model.effects
+    n_fitted = (weights > 0).sum() - effects.term_df[0]
+    room = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    studentized = residual * jnp.sqrt(weights / room / effects.residual_variance)
+    return RowDiagnostics(
+        fitted=rows.columns[-1] - residual,
+        residual=residual,
+        studentized=studentized,
+        leverage=leverage,
+        cooks_distance=studentized**2 * leverage / room / n_fitted,
+    ).only(by_row(effects.is_fitted(model.solution.estimability), rows.group))
+
+
+REML = Estimator(fit=fit_mixed, diagnostics=_diagnostics, fit_drawn=fit_mixed)

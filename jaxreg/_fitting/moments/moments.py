@@ -56,6 +56,10 @@ def extent_of(moments: Moments) -> Extent:
     return moments._extent
 
 
+def noise_of(moments: Moments) -> Array:
+    return moments._noise
+
+
 def flagged_invalid(moments: Moments, condition: Array) -> Moments:
     extent = moments._extent
     return moments._replace(_extent=extent._replace(is_invalid=extent.is_invalid | condition))
@@ -73,10 +77,13 @@ def origin_of(moments: Moments) -> Array:
     return moments.mean[jnp.argmax(moments.weight)]
 
 
-def tolerances_of(moments: Moments, with_sums: bool = True) -> Tolerances:
-    """Each allows for the rounding of the data themselves, and by default for that of the sums."""
+def tolerances_of(moments: Moments) -> Tolerances:
+    """Each allows for the rounding of the data themselves, and for that of the sums."""
     stored = moments.weight[..., None] * (jnp.finfo(moments.mean.dtype).eps * moments.mean) ** 2
-    return Tolerances.of(moments._noise if with_sums else 0.0, stored)
+    # Moments that were summed in float64 are rounded if they pass into a float32 program.
+    return Tolerances.of(
+        jnp.maximum(moments._noise, rounding_error(diagonal(moments.cross))), stored
+    )
 
 
 def variables(moments: Moments, which: slice) -> Moments:
@@ -193,22 +200,6 @@ def combine(a: Moments, b: Moments) -> Moments:
     for _ in a.count.shape:
         function = jax.vmap(function, 1)
     return function(stacked(a, b))
-
-
-def without(moments: Moments, part: Moments) -> Moments:
-    """With some of the rows taken out. The extent stays as it was."""
-    return combine(moments, repeated(part, jnp.int32(-1)))
-
-
-def repeated(moments: Moments, times: Array) -> Moments:
-    """As if each row were there this many times."""
-    factor = times.astype(moments.weight.dtype)
-    return moments._replace(
-        count=times * moments.count,
-        weight=factor * moments.weight,
-        cross=factor * moments.cross,
-        _noise=jnp.abs(factor) * moments._noise,
-    )
 
 
 def no_rows(cells: tuple[int, ...], n_variables: int, n_covariates: int, dtype: str) -> Moments:

@@ -17,11 +17,12 @@ from jaxreg._fitting.moments.layout import (
     Layout,
     Masked,
     Scattered,
+    by_group,
     products,
     sums_and_products,
     symmetric,
 )
-from jaxreg._fitting.moments.moments import Extent, Moments, from_sums
+from jaxreg._fitting.moments.moments import Extent, Moments, flagged_invalid, from_sums
 
 
 def deviations(rows: Rows, layout: Layout, centre: Array) -> tuple[list[Array], Array]:
@@ -67,6 +68,15 @@ def read_moments(rows: Rows, layout: Layout, n_groups: int, n_covariates: int) -
         weight, *first = layout.sums([weights, *(weights * value for value in values)])
     centre = finite(jnp.stack(first, -1) / weight[..., None])
     return moments_about(rows, layout, centre, count, extent)
+
+
+def moments_of(spec: Spec, rows: Rows) -> Moments:
+    """One dataset's, for each group."""
+    layout = by_group(rows.group, spec.n_groups)
+    moments = read_moments(rows, layout, spec.n_groups, spec.n_covariates)
+    if isinstance(layout, Scattered):  # A row with a stray code is in no cell.
+        return flagged_invalid(moments, rows.invalid(spec.n_groups).any())
+    return moments
 
 
 def _is_short(rows: Rows, layout: Layout) -> bool:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.algebra import Inverse, some, total
+
 _ROUNDINGS = 8
 """A sum of squares is trusted to this many roundings of what went into it."""
 
@@ -27,6 +29,14 @@ class Tolerances(NamedTuple):
 
     def each(self, function: Callable[..., Array], *others: "Tolerances") -> "Tolerances":
         return Tolerances(*map(function, self, *others))
+
+    def pooled(self) -> "Tolerances":
+        """From those of each group's sums, on a first axis, those of their total."""
+        return self.each(lambda tolerance: jnp.sqrt(total(tolerance**2, 0)))
+
+    def loses_digits(self, inverse: Inverse) -> Array:
+        """Whether any variable, given those before it, has less left than it needs for three."""
+        return some(inverse.rounding(self.low_precision) ** 2 * inverse.scale > 1)
 
 
 def rounding_error(squares: Array, n_terms: Array | None = None) -> Array:

@@ -17,7 +17,7 @@ from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio, Wald, f_ratio
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.state import Fit, LikelihoodFit, state_of
 from jaxreg._inference.contrast_matrices import (
     best_known_x,
@@ -157,7 +157,7 @@ class ResidualSum(NamedTuple):
     df: Array
 
 
-def _restrictions(model: LeastSquaresModel, at: Array) -> dict[str, FRatio]:
+def _restrictions(model: FittedModel, at: Array) -> dict[str, FRatio]:
     """The test of each smaller model against model A."""
     if (fits := model.state.nested) is None:
         return {"b": lines_ratio(model), "c": slopes_ratio(model), "d": intercepts_ratio(model, at)}
@@ -177,9 +177,7 @@ def _restrictions(model: LeastSquaresModel, at: Array) -> dict[str, FRatio]:
     }
 
 
-def _residual_sums(
-    model: LeastSquaresModel, restrictions: dict[str, FRatio]
-) -> dict[str, ResidualSum]:
+def _residual_sums(model: FittedModel, restrictions: dict[str, FRatio]) -> dict[str, ResidualSum]:
     sse, status = model.residuals.total, model.fitted_status
     if (fits := model.state.nested) is not None:
         statuses = {"a": status} | {letter: test.status for letter, test in restrictions.items()}
@@ -196,29 +194,29 @@ def _residual_sums(
     return sums
 
 
-def residual_sums_of(model: LeastSquaresModel, at: Array) -> dict[str, ResidualSum]:
+def residual_sums_of(model: FittedModel, at: Array) -> dict[str, ResidualSum]:
     """For models "a" to "d". It takes far less tracing than their coefficients do."""
     model = model.classical
     return _residual_sums(model, _restrictions(model, at))
 
 
-def _tested(model: LeastSquaresModel, restrictions: dict[str, FRatio]) -> dict[str, ModelTest]:
+def _tested(model: FittedModel, restrictions: dict[str, FRatio]) -> dict[str, ModelTest]:
     tests = all_tested(*restrictions.values())
-    if model.spec.is_generalized:
+    if model.anova is None:
         tests = [test._replace(_classical_share=jnp.nan * test.statistic) for test in tests]
     return dict(zip(restrictions, tests))
 
 
-def restriction_tests(model: LeastSquaresModel, at: Array) -> dict[str, ModelTest]:
+def restriction_tests(model: FittedModel, at: Array) -> dict[str, ModelTest]:
     """Of models "b" to "d" against "a"."""
     return _tested(model.classical, _restrictions(model.classical, at))
 
 
-def _at_point(model: LeastSquaresModel, request: Request) -> NestedModels:
+def _at_point(model: FittedModel, request: Request) -> NestedModels:
     return nested_of(model, model.covariates_at(request.points))
 
 
-def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
+def nested_of(model: FittedModel, covariates: Array) -> NestedModels:
     model = model.classical
     lines, moments, status = model.lines, model.moments, model.status
     at, kept = lines.local(covariates), lines.usable
@@ -240,7 +238,7 @@ def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
 
     def finish(coefficients: _Coefficients, letter: str) -> NestedModel:
         deviance, df = residuals[letter]
-        sse, dispersion = (deviance, deviance / df) if fits is None else (jnp.nan * df, 1)
+        sse, sigma = (deviance, jnp.sqrt(deviance / df)) if fits is None else (jnp.nan * df, 1)
         has_slope = has_line = kept & has_numbers(status)
         if fits is not None:
             has_slope = has_line = has_line & ~jnp.isnan(deviance)
@@ -255,8 +253,8 @@ def nested_of(model: LeastSquaresModel, covariates: Array) -> NestedModels:
         return NestedModel(
             jnp.where(has_line, coefficients.intercept + origin, jnp.nan),
             of_slopes(coefficients.slope),
-            jnp.where(has_line, jnp.sqrt(coefficients.intercept_variance * dispersion), jnp.nan),
-            of_slopes(jnp.sqrt(coefficients.slope_variance * dispersion)),
+            jnp.where(has_line, jnp.sqrt(coefficients.intercept_variance) * sigma, jnp.nan),
+            of_slopes(jnp.sqrt(coefficients.slope_variance) * sigma),
             sse,
             uncorrected - sse,
             df,

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, some, total
 from jaxreg._core.status import Status, first_status, has_numbers, worst
+from jaxreg._fitting.covariance.solution import GroupResiduals
 from jaxreg._fitting.estimates.wald import FRatio
-from jaxreg._fitting.least_squares.lines import GroupResiduals
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.state import Fit, state_of
 from jaxreg._inference.contrast_matrices import all_equal, heights
 from jaxreg._inference.hypotheses import FTest, judged
@@ -45,7 +45,7 @@ def _tested(ratio: FRatio, is_two_sided: Array | bool) -> FTest:
     return judged(FTest, ratio, jnp.where(is_two_sided, 2 * jnp.minimum(tail, 1 - tail), tail))
 
 
-def variances_test(model: LeastSquaresModel, _: Request | None = None) -> FTest:
+def variances_test(model: FittedModel, _: Request | None = None) -> FTest:
     residuals, usable = model.residuals, model.lines.usable
     in_groups = first_status(
         (some(usable & (residuals.group_df < 0.5)), Status.TOO_FEW_ROWS),

@@ -36,7 +36,7 @@ class PiecewiseGap(NamedTuple):
     middle: Array
     half: Array
     gap: Array
-    """The coefficients of 1, s, s^2 and s^3, (pieces, 4)."""
+    """The coefficients of 1, s, s^2 and s^3 in units of sigma, (pieces, 4)."""
     covariance: Array
     """Theirs, flat, (pieces, 16)."""
 
@@ -51,7 +51,7 @@ class PiecewiseGap(NamedTuple):
         design = with_ones(off_centre(gap, curve, nodes)).reshape(len(half), 4, -1)
         design = matmul(jnp.asarray(np.linalg.inv(_powers(_NODES)), half.dtype), design)
         covariance = matmul(matmul(design, gap.covariance.matrix()), transposed(design))
-        coefficients = matvec(design, jnp.append(gap.level, gap.slope))
+        coefficients = matvec(design, jnp.append(gap.level, gap.slope) / gap.sigma)
         return PiecewiseGap(middle, half, coefficients, covariance.reshape(-1, 16))
 
     def _times(self, coefficients: Array, table: np.ndarray) -> Array:

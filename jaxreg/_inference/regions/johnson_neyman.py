@@ -85,7 +85,7 @@ def region_with(gap: Gap, c: Array, within: Array | None) -> Region:
 
 def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
     """gap^2 - c^2 variance > 0, about the centre of accuracy (Potthoff 1964, eqs. 3.6, 5.4)."""
-    bound, status = gap.covariance.scaled(c**2), gap.status
+    bound, status = gap.covariance.scaled((c * gap.sigma) ** 2), gap.status
     return QuadraticRegion(
         centre=blank(status, gap.origin + gap.centre),
         quadratic=blank(status, outer(gap.slope, gap.slope) - bound.slope),

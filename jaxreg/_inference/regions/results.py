@@ -65,7 +65,7 @@ class Band(NamedTuple):
 
     def margin(self, estimate: Estimate, x: Array) -> Array:
         """Positive where the band leaves out zero, given the gap at x."""
-        t = estimate.value / jnp.sqrt(estimate.variance)
+        t = estimate.value / estimate.sigma / jnp.sqrt(estimate.variance)
         return self.alpha - self.multiplicity.at(x).pvalue(t, estimate.df)
 
     def sign(self, x: Array) -> Array:

@@ -13,11 +13,11 @@ from jaxreg._core.batching import Operand
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.arguments import checked_data
-from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ClusterOptions, spelled_out
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.dispatch import estimator_of
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.state import Fit
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals
@@ -113,14 +113,14 @@ def bootstrap(
         knots=knots,
         focal=focal,
     )
-    if interval == "studentized" and isinstance(options["covariance"], Default):
+    if interval == "studentized" and options["covariance"] is None:
         data = data._replace(spec=for_studentizing(data.spec, scheme))
     alpha = checks.probability("alpha", alpha)
     plan = checked_plan(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
     )
     is_bca = checks.option("interval", interval, intervals.INTERVALS) == "bca"
-    if is_bca and data.spec.is_sandwich and not data.spec.is_generalized:
+    if is_bca and data.spec.is_sandwich and estimator_of(data.spec).fit_drawn is None:
         raise ValueError(
             'interval="bca" takes rows out of the moments, which '
             f"covariance={data.spec.covariance!r} does not allow. Use "
@@ -132,7 +132,5 @@ def bootstrap(
     return run(plan, task, key, data, others, progress, settings.n_fits(scheme))
 
 
-def _of_the_fit(
-    statistic: Callable[[Fit], PyTree], is_x64: bool, model: LeastSquaresModel
-) -> PyTree:
+def _of_the_fit(statistic: Callable[[Fit], PyTree], is_x64: bool, model: FittedModel) -> PyTree:
     return under_callers_setting(statistic, is_x64, model.fit())

@@ -8,23 +8,23 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg._core import reductions, steering
 from jaxreg._core.algebra import crossprod, finite
-from jaxreg._core.batching import take
 from jaxreg._core.platforms import sizes
-from jaxreg._fitting.batches.own_designs import fit_from_moments, moments_of, one_dataset
-from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import fit_any
+from jaxreg._fitting.least_squares.fitting import fit_complete, shared_design
+from jaxreg._fitting.least_squares.from_sums import fit_sums
+from jaxreg._fitting.least_squares.solver import OutcomeSums
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.matrix import from_triangles, triangles
+from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
-from jaxreg._fitting.moments.layout import by_group, products
-from jaxreg._fitting.moments.moments import extent_of, from_sums, with_variable
-from jaxreg._fitting.moments.outer_products import CentredRows, centred_rows, from_triangles
-from jaxreg._fitting.moments.passes import moments_about
+from jaxreg._fitting.moments.layout import products
+from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling.draws import (
     Strata,
@@ -46,14 +46,14 @@ def n_terms(spec: Spec) -> tuple[int, int]:
 
 
 def _has_few_sums(spec: Spec) -> bool:
-    return spec.n_groups * sum(n_terms(spec)) <= _MAX_FUSED_SUMS
+    return spec.rests_on_sums and spec.n_groups * sum(n_terms(spec)) <= _MAX_FUSED_SUMS
 
 
 def is_counted(spec: Spec, window: int, prefers_counts: bool) -> bool:
     """Whether a resample is read as how often each row was drawn. A TPU is slow to gather."""
     is_gathered = _has_few_sums(spec) and not prefers_counts and not sizes().multiplied_counts
     fits = window * spec.n_groups * sum(n_terms(spec)) <= _MAX_TABLED_VALUES
-    return fits and not (spec.is_sandwich or spec.is_generalized or is_gathered)
+    return fits and spec.rests_on_sums and not is_gathered
 
 
 class Pairs:
@@ -72,44 +72,39 @@ class Pairs:
         self._is_shared = shared is not None
         used = rows.used(spec.n_groups) if shared is None else shared
         self.rows, _ = in_group_order(rows, used, spec.n_groups)
-        self.strata, self._original = Strata(self.rows.group, spec.n_groups), state.moments
-        (*x, y), group = self.rows.columns, self.rows.group
-        design = self.rows._replace(columns=tuple(x))
-        self._of_x = moments_of(spec, design) if self._is_shared else state.moments
-        self._centred, self._centre = centred_rows(design, spec.n_groups)
+        self.strata, (*x, y) = Strata(self.rows.group, spec.n_groups), self.rows.columns
+        self._design = Design.of(spec, self.rows._replace(columns=tuple(x)))
+        self._extent = extent_of(self._design.sums().moments)
         self._y_centre = finite(state.moments.mean[:, -1])
-        self._y = jnp.where(group >= 0, y - by_row(self._y_centre, group), 0)
+        self._y = jnp.where(self.rows.group >= 0, y - by_row(self._y_centre, self.rows.group), 0)
 
     def resamples(self, by_counts: bool) -> Callable[[Array], FitState]:
         """The function from a resample's number to its fit."""
-        if self._spec.is_generalized:
-            return lambda resample: fit_any(self._spec, self._drawn(resample))
         if by_counts:
             return self._by_counts()
-        is_fused = _has_few_sums(self._spec) and not self._spec.is_sandwich
-        return self._fused() if is_fused else self._refitted
+        return self._fused() if _has_few_sums(self._spec) else self._refitted
+
+    def _terms(self) -> tuple[Array, Array]:
+        """Each row's terms of X'WX, and of X'Wy and y'Wy."""
+        values, weights = self._design.matrix.values, self._design.weights
+        with_y = (weights * self._y)[:, None] * jnp.column_stack([values, self._y])
+        return weights[:, None] * triangles(values), with_y
 
     def jackknife(self) -> Callable[[Array], FitState]:
         """The function from a row to the fit without it."""
-        if self._spec.is_generalized:
-            positions = jnp.arange(self._y.size)
-            return lambda row: fit_any(self._spec, self.rows.only(positions != row))
-        n_groups, group, (_, values) = self._spec.n_groups, self.rows.group, self._centred
-        weighted, y = self._centred.weighted, self._y
-        down, across = np.tril_indices(values.shape[1])
-        of_design = group_crossprods(weighted, values, group, n_groups)[:, down, across]
-        of_outcome = group_crossprods(
-            _outcome_terms(self._centred, y), jnp.ones_like(y), group, n_groups
-        )
+        n_groups, group = self._spec.n_groups, self.rows.group
+        if not self._spec.rests_on_sums:
+            return lambda row: fit_any(self._spec, self.rows.only(jnp.arange(group.size) != row))
+        terms = self._terms()
+        sums = [group_crossprods(each, jnp.ones_like(self._y), group, n_groups) for each in terms]
 
         def without(row: Array) -> FitState:
-            own, own_y = take((self._centred, y), row[None])
-            here = (jnp.arange(n_groups) == group[row])[:, None]
-            return self._fit(
-                of_design - jnp.where(here, own.triangles(), 0),
-                of_outcome - jnp.where(here, _outcome_terms(own, own_y), 0),
-                self.strata.sizes - here[:, 0],
+            is_here = jnp.arange(n_groups) == group[row]
+            of_design, of_outcome = (
+                whole - jnp.where(is_here[:, None], each[row], 0)
+                for whole, each in zip(sums, terms)
             )
+            return self._fit(of_design, of_outcome, self.strata.sizes - is_here)
 
         return without
 
@@ -126,8 +121,7 @@ class Pairs:
         def by_group(terms: Array) -> Array:
             return jnp.where(is_member[..., None], terms.at[places].get(mode="clip"), 0)
 
-        of_design = by_group(self._centred.triangles())
-        of_outcome = by_group(_outcome_terms(self._centred, self._y))
+        of_design, of_outcome = map(by_group, self._terms())
         start = window * jnp.maximum(group, 0)
 
         def resampled(resample: Array) -> FitState:
@@ -144,7 +138,8 @@ class Pairs:
 
     def _fused(self) -> Callable[[Array], FitState]:
         """For a few sums, one pass over the drawn rows is quicker."""
-        n_groups, (weight, values), group = self._spec.n_groups, self._centred, self.rows.group
+        n_groups, group = self._spec.n_groups, self.rows.group
+        weight, values = self._design.weights, self._design.matrix.values
         weights = None if self.rows.weights is None else weight
         centred = Rows((*jnp.unstack(values[:, 1:], axis=1), self._y), group, weights)
         members = (group == jnp.arange(n_groups)[:, None]).astype(weight.dtype)
@@ -167,35 +162,17 @@ class Pairs:
 
         return resampled
 
-    def _drawn(self, resample: Array) -> Rows:
-        return picked(self.rows, self.strata.draw(self._key, resample))
-
     def _refitted(self, resample: Array) -> FitState:
-        """The original means are near a resample's, so one pass gives its moments."""
-        spec, original, rows = self._spec, self._original, self._drawn(resample)
-        if self._is_shared:
-            controls, design = shared_design(spec, rows._replace(columns=rows.columns[:-1]))
-            state, _ = fit_complete(spec, design, rows.columns[-1], self._y_centre)
-            return state._replace(controls=controls)
-        layout = by_group(rows.group, spec.n_groups)
-        moments = moments_about(rows, layout, original.mean, original.count, extent_of(original))
-        return fit_from_moments(spec, one_dataset(spec, rows), moments)
+        spec, rows = self._spec, picked(self.rows, self.strata.draw(self._key, resample))
+        if not self._is_shared:
+            return fit_any(spec, rows)
+        _, design = shared_design(spec, rows._replace(columns=rows.columns[:-1]))
+        return fit_complete(spec, design, rows.columns[-1])[0]
 
     def _fit(self, of_design: Array, of_outcome: Array, count: Array | None = None) -> FitState:
         """From each group's sums of the rows' terms. The design is solved apart from y."""
-        spec = self._spec
-        square = from_triangles(of_design, self._centred.values.shape[1])
+        gram = from_triangles(of_design, self._design.matrix.n_columns)
         count = self.strata.sizes if count is None else count
-        sums = square[:, 0, 0], self._centre, square[:, 0, 1:], square[:, 1:, 1:]
-        design = from_sums(count, *sums, extent_of(self._of_x))
-        first, squares = of_outcome[:, 0], of_outcome[:, -1]
-        with_y = of_outcome[:, 1:-1] - (design.mean - self._centre) * first[:, None]
-        every = with_variable(design, self._y_centre, first, with_y, squares)
-        if spec.is_plain and not self._is_shared:
-            return FitState(every, spec)
-        return FitState.of(spec, every, design)
-
-
-def _outcome_terms(rows: CentredRows, y: Array) -> Array:
-    """A centred outcome's weighted products with the rows' values and with itself."""
-    return jnp.column_stack([rows.weighted * y[:, None], rows.weight * y**2])
+        design = DesignSums.of(self._design.basis, gram, count, self._extent)
+        outcome = OutcomeSums(self._y_centre, of_outcome[:, :-1], of_outcome[:, -1])
+        return fit_sums(self._spec, design, outcome)

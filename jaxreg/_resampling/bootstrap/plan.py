@@ -15,7 +15,7 @@ from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import fit_any
-from jaxreg._fitting.least_squares_model import LeastSquaresModel, model_from
+from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap.clusters import ClusterPairs
@@ -64,12 +64,12 @@ class Plan(NamedTuple):
     def rows_a_refit(self) -> int:
         """An iterative fit reads its rows again, where least squares has sums to update."""
         width = self.spec.n_groups * (1 + self.spec.n_covariates + self.spec.n_controls)
-        return self.rows_a_model + self.spec.is_iterative * self.n_rows * width
+        return self.rows_a_model + self.spec.traits.searches * self.n_rows * width
 
     def _load(self) -> tuple[int, int]:
         """One resample's work in rows: what its outcomes share, and each one's own."""
         spec, (of_design, of_outcome) = self.spec, n_terms(self.spec)
-        if spec.is_iterative:
+        if spec.traits.searches:
             return 0, self.rows_a_refit
         if self.n_clusters and self.scheme == "pairs":
             return 0, max(self.rows_a_model, self.n_clusters * spec.n_groups * of_design)
@@ -91,7 +91,7 @@ class Plan(NamedTuple):
         of_design, of_outcome = n_terms(self.spec)
         products = self.n_rows * (of_outcome + of_design / (self.at_once if self.window else 1))
         speed = 15 if self.spec.needs_residuals or self.n_clusters else 5
-        speed = 50 if self.spec.is_iterative else speed
+        speed = 50 if self.spec.traits.searches else speed
         return speed * (shared / self.at_once + own) + self.is_counted * products / 20
 
     def for_datasets(self, n_datasets: int, sizes: platforms.Sizes) -> "Plan":
@@ -116,7 +116,7 @@ class Resamples:
             else Pairs(rows, self.state, key, shared, plan.window or plan.n_rows)
         )
 
-    def model(self, state: FitState) -> LeastSquaresModel:
+    def model(self, state: FitState) -> FittedModel:
         return model_from(state, self._anchors)
 
     @cached_property
@@ -217,7 +217,7 @@ def run(
         return job.run(operands, progress)
 
     has_own_rows = batch_shape(data.design_operands()) == data.shape or 0 in data.shape
-    has_own_rows |= data.spec.is_generalized
+    has_own_rows |= data.spec.traits.searches
     if has_own_rows or data.cluster or plan.placement.datasets is not None:
         return with_rows(None, None)
     shared, agree, largest = _shared_rows(data)

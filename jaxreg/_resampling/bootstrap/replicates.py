@@ -18,7 +18,7 @@ from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.rows import rows_of
-from jaxreg._fitting.least_squares_model import LeastSquaresModel
+from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
@@ -54,7 +54,7 @@ class Bootstrap(Result):
 class BootstrapSettings(NamedTuple):
     """The statistic T, and the kind of interval. It is fixed while tracing."""
 
-    statistic: Callable[[LeastSquaresModel], PyTree]
+    statistic: Callable[[FittedModel], PyTree]
     interval: str
     keep_replicates: bool = False
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import divide, finite
-from jaxreg._fitting.batches.own_designs import fit_rows
-from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
+from jaxreg._core.algebra import divide
 from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.least_squares.fitting import fit_complete, shared_design
+from jaxreg._fitting.least_squares.regression import RowFit
 from jaxreg._fitting.moments.grouping import by_row, group_sums
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling.draws import Strata
@@ -25,19 +25,19 @@ class FixedDesign:
     def __init__(self, rows: Rows, state: FitState) -> None:
         self._spec, self._group = (spec := state.spec), rows.group
         *x, y = rows.columns
-        self._controls, self._design = shared_design(spec, rows._replace(columns=tuple(x)))
-        self._centre, self.y = finite(state.moments.mean[:, -1]), jnp.where(rows.group >= 0, y, 0)
-        _, (self.weight, self.residual, self.influence) = fit_rows(spec, rows, spec.n_covariates)
-        self.fitted = self.y - self.residual
-        # A residual is smaller than its error by the root of 1 - leverage.
-        one_minus_leverage = self.influence.one_minus_leverage
-        self.errors = jnp.where(
-            one_minus_leverage > 0, self.residual / jnp.sqrt(one_minus_leverage), 0
+        _, self._design = shared_design(spec, rows._replace(columns=tuple(x)))
+        fitted = RowFit.of(spec, rows, spec.n_covariates)
+        self.y, self.weight, self.residual = (
+            jnp.where(rows.group >= 0, y, 0),
+            fitted.weights,
+            fitted.residuals,
         )
+        self.fitted, self.leverage = self.y - self.residual, fitted.regression.leverage()
+        # A residual is smaller than its error by the root of 1 - leverage.
+        self.errors = self.residual / jnp.sqrt(self.leverage.room)
 
     def fit(self, y: Array) -> FitState:
-        state, _ = fit_complete(self._spec, self._design, y, self._centre)
-        return state._replace(controls=self._controls)
+        return fit_complete(self._spec, self._design, y)[0]
 
     def drawn(self, strata: Strata, key: Array) -> Callable[[Array], FitState]:
         """The residual scheme: errors are drawn within groups, in units of their weights."""
@@ -65,7 +65,7 @@ class FixedDesign:
         """
         per_weight = divide(influence, self.weight)
         shift = divide(per_weight, (influence * per_weight).sum())
-        one_minus_leverage = 1 - self.influence.leverage + influence * shift
+        one_minus_leverage = 1 - self.leverage.value + influence * shift
         is_free = one_minus_leverage > 1024 * jnp.finfo(one_minus_leverage.dtype).eps
         residual, per_unit = (
             jnp.where(is_free, part / one_minus_leverage, 0) for part in (self.residual, shift)

@@ -15,7 +15,6 @@ from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.design.factors import Default
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ClusterOptions, spelled_out
 from jaxreg._fitting.design.rows import rows_of
@@ -96,7 +95,7 @@ def _largest_t(curve: Curve | None, within: Array, gap: Gap, truth: Gap) -> Arra
     return jnp.where(has_numbers(truth.status), blank(gap.status, largest), 0)
 
 
-@spelled_out(covariance=Default("HC3"))
+@spelled_out()
 def bootstrap_band(
     key: Array,
     x: ArrayLike,
@@ -131,7 +130,7 @@ def bootstrap_band(
         alpha: One less the confidence level.
         within: (low, high), the range over which the band holds. The default is the grid's.
         pairs: As in `difference`.
-        covariance: As in `fit`. With `cluster` the default is "CR3".
+        covariance: As in `fit`, but without `cluster` the default is "HC3".
         curve, knots, focal: As in `bootstrap`. With `focal`, pass None for `group`.
         options: As in `fit`.
 
@@ -141,6 +140,8 @@ def bootstrap_band(
     >>> print(result.band.high < 0)
     [ True  True  True]
     """
+    if options["covariance"] is None and options["cluster"] is None:
+        options["covariance"] = "HC3"
     data = checked_data(
         x, y, group, options, n_groups=n_groups, curve=curve, knots=knots, focal=focal
     )

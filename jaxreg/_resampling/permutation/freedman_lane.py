@@ -20,12 +20,11 @@ from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.incomplete import fit_incomplete, suits_masks
-from jaxreg._fitting.batches.own_designs import fit_dataset, fit_rows
-from jaxreg._fitting.batches.shared_designs import fit_complete, shared_design
 from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
+from jaxreg._fitting.least_squares.fitting import fit_complete, fit_dataset, shared_design
+from jaxreg._fitting.least_squares.regression import RowFit
 from jaxreg._fitting.moments.grouping import by_row, group_sums
 from jaxreg._fitting.state import FitState
 from jaxreg._inference import hypotheses
@@ -136,8 +135,7 @@ class Permutations:
         return lambda y: self._judged(fit_complete(self.spec, shared, y)[0])
 
     def _own(self, design: Rows) -> Callable[[Array], PermutationStatistic]:
-        read = fit_incomplete if suits_masks(self.spec, len(design.group)) else fit_dataset
-        return lambda y: self._judged(read(self.spec, design.with_column(y)))
+        return lambda y: self._judged(fit_dataset(self.spec, design.with_column(y)))
 
     def _null_model(self) -> tuple[Spec, Rows]:
         """Parallel lines when slopes are under test, and otherwise a single line."""
@@ -158,9 +156,9 @@ class Permutations:
             return self._scaled(less_projection((self.root * moved)[None], null_columns)[0])
 
         def incomplete(y: Array) -> Array:
-            _, fitted = fit_rows(spec, rows.with_column(y[self.order]), 0)
-            is_missing = (rows.group >= 0) & (fitted.weight == 0)
-            return self._scaled(jnp.where(is_missing, jnp.nan, self.root * fitted.residual))
+            fitted = RowFit.of(spec, rows.with_column(y[self.order]), 0)
+            is_missing = (rows.group >= 0) & (fitted.weights == 0)
+            return self._scaled(jnp.where(is_missing, jnp.nan, self.root * fitted.residuals))
 
         return self._by_outcome(complete, incomplete)
 

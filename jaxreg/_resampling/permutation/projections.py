@@ -19,18 +19,16 @@ from jaxreg._core.algebra import (
     divide,
     invert,
     matmul,
+    matvec,
     total,
-    with_ones,
 )
-from jaxreg._fitting.batches.own_designs import moments_of, one_dataset
-from jaxreg._fitting.batches.regressions import factorise_variants
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.estimates.wald import FRatio, classical_ratio, welch_ratio
-from jaxreg._fitting.least_squares.basis import Basis
-from jaxreg._fitting.least_squares.factorisation import Factorisation
-from jaxreg._fitting.least_squares.solver import explained_in_groups
+from jaxreg._fitting.least_squares.residual_squares import explained_in_groups
+from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.factorisation import Factorisation, factorise, group_df_of
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted
 from jaxreg._fitting.moments.tolerances import rounding_error
 
@@ -45,12 +43,18 @@ class ModelSpace(NamedTuple):
     """For each row's own group, (rows, 1 + r). Those of other groups are 0 there."""
     common: Array
     """(rows, m)"""
-    basis: Basis
+    lines: Array
+    """The ones and the centred free covariates, of which `own` is made."""
+    group: Array
     design: Factorisation
+    group_df: Array
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.group_df)
 
     def columns(self) -> Array:
-        own = interacted(self.own, self.basis.group, len(self.design.group_df))
-        return jnp.concatenate([own, self.common], -1)
+        return jnp.concatenate([interacted(self.own, self.group, self.n_groups), self.common], -1)
 
 
 def _unit_rows(inverse: Inverse) -> Array:
@@ -67,19 +71,28 @@ def _orthonormal(columns: Array) -> Array:
     return columns
 
 
-def space_of(spec: Spec, design: Rows, n_free: int) -> ModelSpace:
+def space_of(spec: Spec, rows: Rows, n_free: int) -> ModelSpace:
     """Of the model in which this many covariates have a slope in each group."""
-    datasets, moments = one_dataset(spec, design), moments_of(spec, design)
-    [regression], _ = factorise_variants(datasets, moments, [Variant(spec, n_free)])
-    basis = regression.basis(design, regression.parameters)
-    factors = regression.parameters.factorisation
-    root, groups = jnp.sqrt(basis.weight)[:, None], factors.groups
-    level = by_row(jnp.sqrt(divide(1.0, groups.weight)), basis.group)
-    slopes = total(by_row(_unit_rows(groups.inverse), basis.group) * basis.own[:, None])
-    common = jnp.zeros((len(root), 0), root.dtype)
-    if basis.common is not None and factors.common is not None:
-        common = _orthonormal(root * matmul(basis.common, _unit_rows(factors.common.inverse).T))
-    return ModelSpace(root * jnp.column_stack([level, slopes]), common, basis, factors)
+    design = Design.of(spec, rows)
+    factors, group = (
+        factorise(Variant(spec, n_free), design.sums()),
+        design.matrix.group,
+    )
+    root = jnp.sqrt(jnp.where(by_row(factors.groups.usable, group), design.weights, 0))[:, None]
+    (own, common), inverse = (
+        jnp.split(root * design.matrix.values, [1 + n_free], 1),
+        factors.inverse,
+    )
+    common -= matvec(by_row(inverse.through, group), own)
+    common = matmul(common, _unit_rows(inverse.common).T)
+    return ModelSpace(
+        own=matvec(by_row(_unit_rows(inverse.own), group), own),
+        common=_orthonormal(common) if common.size else common,
+        lines=own,
+        group=group,
+        design=factors,
+        group_df=group_df_of(factors),
+    )
 
 
 def less_projection(values: Array, columns: Array) -> Array:
@@ -102,19 +115,17 @@ class TestColumns(NamedTuple):
 
     @staticmethod
     def of(spec: Spec, null: ModelSpace, full: ModelSpace) -> "TestColumns":
-        basis, groups = full.basis, full.design.groups
-        n_groups, root = spec.n_groups, jnp.sqrt(basis.weight)[:, None]
-        has_levels = len(null.design.group_df) == n_groups
-        added = root * (basis.own if has_levels else with_ones(basis.own))
+        group, groups, n_groups = full.group, full.design.groups, spec.n_groups
+        added = full.lines[:, 1:] if null.n_groups == n_groups else full.lines
         # The heaviest group is the reference, since it is not empty.
-        reference = jnp.argmax(groups.weight).astype(basis.group.dtype)
-        others = jnp.where(basis.group == reference, -1, basis.group - (basis.group > reference))
+        reference = jnp.argmax(groups.weight).astype(group.dtype)
+        others = jnp.where(group == reference, -1, group - (group > reference))
         added = interacted(jnp.where(others[:, None] < 0, 0, added), others, n_groups - 1)
         rest = null.columns()
         tested = _orthonormal(less_projection(added.T, rest).T)
         size = tested.shape[1]
         if is_separate := spec.covariance == "separate":
-            parts = (interacted(part, basis.group, n_groups) for part in (full.own, full.common))
+            parts = (interacted(part, group, n_groups) for part in (full.own, full.common))
             rest = jnp.concatenate(list(parts), -1)
         rank = size if n_groups == 2 else size // (n_groups - 1) * (groups.usable.sum() - 1)
         return TestColumns(jnp.concatenate([tested, rest], -1).T, size, rank, full, is_separate)
@@ -122,10 +133,10 @@ class TestColumns(NamedTuple):
     @property
     def members(self) -> Array:
         """What the squares of an outcome are multiplied by, for each variance, (g or 1, rows)."""
-        group, dtype = self.full.basis.group, self.columns.dtype
+        group, dtype = self.full.group, self.columns.dtype
         if not self.is_separate:
             return jnp.ones((1, len(group)), dtype)
-        return (group == jnp.arange(len(self.full.design.group_df))[:, None]).astype(dtype)
+        return (group == jnp.arange(self.full.n_groups)[:, None]).astype(dtype)
 
     def ratio(self, products: Array, squares: Array) -> FRatio:
         """From products with `columns`, (k, ...), and sums of squares by `members`, (g, ...)."""
@@ -136,11 +147,11 @@ class TestColumns(NamedTuple):
             return classical_ratio(extra, self.rank, squares[0] - explained, design.df, noise[0])
         sse = squares - self._explained_in_groups(products[self.n_tested :])
         columns = self.columns[: self.n_tested].T
-        shares = group_crossprods(columns, columns, self.full.basis.group, len(squares))
+        shares = group_crossprods(columns, columns, self.full.group, len(squares))
 
         def welch(tested: Array, sse: Array) -> tuple[Array, Array, Array]:
-            terms = divide(sse, design.group_df)[:, None, None] * shares
-            ratio = welch_ratio(tested, terms, design.group_df, self.rank)
+            terms = divide(sse, self.full.group_df)[:, None, None] * shares
+            ratio = welch_ratio(tested, terms, self.full.group_df, self.rank)
             return ratio.statistic, ratio.df_den, ratio.status
 
         for _ in range(tested.ndim - 1):
@@ -157,6 +168,6 @@ class TestColumns(NamedTuple):
         explained = total(own**2, 1, _MOST_SLICES)
         if not common.size:
             return explained
-        cross = group_crossprods(common, common, self.full.basis.group, n_groups)
+        cross = group_crossprods(common, common, self.full.group, n_groups)
         slopes = total(with_common, 0)
         return explained + explained_in_groups(slopes, with_common, cross, _MOST_SLICES)

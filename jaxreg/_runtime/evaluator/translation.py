@@ -27,6 +27,7 @@ _HINTS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
 """Parameters that mean nothing while they are None."""
 _CALLS = {
     "custom_jvp_call": ("call_jaxpr", {"jvp_jaxpr_fun", "num_consts", "symbolic_zeros"}),
+    "custom_vmap_call": ("call", {"rule", "in_tree", "out_tree"}),
     "jit": (
         "jaxpr",
         {"in_shardings", "out_shardings", "in_layouts", "out_layouts", "donated_invars"}

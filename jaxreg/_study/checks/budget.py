@@ -40,7 +40,8 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
     rows, rng = study.rows, np.random.default_rng(0)
     n_rows, n_outcomes, n_subgroups = rows.group.size, len(rows.y), len(study.subgroups)
     per_value = 250.0 + 25 * (1 + len(rows.x)) ** 2 * (1 + study.spec.is_clustered)
-    per_value += (200 + 20 * len(rows.controls)) * study.spec.is_generalized
+    if not study.spec.traits.is_linear:
+        per_value += 200 + 20 * len(rows.controls)
     per_value += _MIXED_VALUE * study.spec.n_random
     per_value += 2 * len(rows.controls) + 100 * n_label_columns * min(MOST_ROWS / n_rows, 1)
     n_values = max(int(_FOR_RESIDUALS / per_value) // study.n_parts, 1)
@@ -93,4 +94,6 @@ def affordable_refits(study: Study) -> int:
         n_clusters = min(int(rows.cluster.max(initial=0)) + 1, n_rows)
         cost += n_clusters * (solving if spec.covariance == "CR3" else 20 * (own + common) ** 2)
         cost += n_clusters * (spec.n_groups * own**2) ** 2 * (spec.covariance == "CR3")
-    return int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.is_iterative else 1))) // study.n_parts
+    return (
+        int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.traits.searches else 1))) // study.n_parts
+    )

@@ -23,7 +23,9 @@ def thin_controls(study: Study, n_rows: np.ndarray) -> dict[int, dict[Label, flo
 
     `n_rows` is each dataset's, of which those at hand may be a sample.
     """
-    if not (study.has_rows and study.controls) or study.state.robust is None:
+    if not (study.has_rows and study.controls) or not (
+        study.spec.is_robust or study.spec.is_clustered
+    ):
         return {}
     rows, n_outcomes = study.rows, len(study.roles.y)
     used = np.flatnonzero(rows.has_design() & rows.has_any_outcome())

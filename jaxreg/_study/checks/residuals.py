@@ -193,7 +193,7 @@ def residuals_in_blocks(
     has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
     has_levels = study.spec.absorbs or study.spec.is_mixed
     of_outcomes = partial(_fitted_again, study) if has_levels else _from_slopes(study, fit)
-    if study.spec.is_generalized:
+    if not study.spec.traits.is_linear:
         of_outcomes, has_line = _outcomes, has_line & (fit.group_status != Status.SEPARATION)
     step = max(_VALUES_AT_ONCE // max(sample.rows.size, rows.group.size // 16), 1)
     for start in range(0, sample.outcomes.size if sample.rows.size else 0, step):
@@ -203,7 +203,7 @@ def residuals_in_blocks(
         if not keep.any():
             continue
         (dataset, position, values, with_clusters), predictions = take(long, keep), None
-        if study.spec.is_generalized:
+        if not study.spec.traits.is_linear:
             predictions = predictions_of(study, rows, dataset, position)
             values = predictions.working_residual
         yield RowResiduals(rows, fit, dataset, position, values, predictions, with_clusters)
@@ -238,7 +238,7 @@ def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
         for i, x in enumerate(rows.x):
             values -= slopes[dataset, group, i] * x[chosen]
         if solved is not None and len(rows.controls):
-            common, controls = np.asarray(solved.lines.common_slope), rows.controls[:, chosen]
+            common, controls = np.asarray(solved.lines.control_slope), rows.controls[:, chosen]
             if len(common) == len(rows.y):
                 values -= common[outcomes] @ controls
             else:

@@ -104,7 +104,7 @@ def run_checks(
                 found.slopes.update(
                     _below(_one_slope(residuals), false_alarms(study, options.alpha))
                 )
-            if not study.spec.is_generalized:
+            if study.spec.traits.has_error_variance:
                 _check_spread(found, study, residuals, options.alpha, variances_differ)
             _check_family(found, study, residuals)
             _check_sandwich(found, study, residuals)

@@ -67,7 +67,7 @@ class Design:
         kept = ratio(df, residuals.by_dataset(np.maximum(residuals.count - len(self._columns), 0)))
         one_minus_leverage = (1 - residuals.leverage) * kept[residuals.dataset]
         one_minus_leverage = np.maximum(one_minus_leverage, 1e-3)
-        judged_on = np.full_like(df, 1e9) if self._spec.is_generalized else df
+        judged_on = df if self._spec.traits.has_error_variance else np.full_like(df, 1e9)
         rows_each = ratio(n_rows, totals(np.ones(residuals.cell.size)))
 
         def worst(covariance: str) -> np.ndarray:

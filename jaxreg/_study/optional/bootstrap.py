@@ -73,7 +73,7 @@ def _resample(
 
 
 def _spec_for(study: Study, options: Options) -> Spec:
-    spec = study.spec._replace(fits_nested=False) if study.spec.is_generalized else study.spec
+    spec = study.spec._replace(fits_nested=False)
     if options.interval != "studentized":
         return spec.for_estimates
     return for_studentizing(spec, options.scheme)
@@ -109,7 +109,7 @@ def _warning(
         "cannot be trusted and may be far too narrow. Use the t interval"
         + (
             ', or scheme "wild".'
-            if options.scheme == "pairs" and not study.spec.is_iterative
+            if options.scheme == "pairs" and not study.spec.traits.searches
             else "."
         )
     )

@@ -105,7 +105,7 @@ def _one_ahead(items: Iterator[T]) -> Iterator[T]:
 
 def _batches(study: Study, options: Options) -> Iterator[Part[_Pairs]]:
     """Q is under way on the device when a batch is given. Positions run over datasets and pairs."""
-    rows, key = study.centred_rows(), jax.random.key(options.seed)
+    rows, key = study.centred_rows(), options.key()
     n_groups, n_subgroups, n_pairs = len(study.groups), len(study.subgroups), len(options.pairs)
     ends = (n_groups * np.arange(n_subgroups)[:, None, None] + options.pairs).reshape(-1, 2)
     for outcome, y in enumerate(rows.y):

@@ -53,7 +53,7 @@ class NeedsEveryRowError(Exception):
 
 def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Iterable[str]) -> None:
     needs_rows = {option(name): name != "potency" for name in optional} | {
-        option("family", spec.family): spec.is_generalized
+        option("family", spec.family): not spec.traits.is_linear
         or (spec.family == "lognormal" and not set(roles.y).isdisjoint(roles.own_x)),
         option("random"): spec.is_mixed,
         option("absorb"): bool(roles.absorb),

@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import AnyArray, Label, as_constant
-from jaxreg._fitting.batches.distant_rows import Points, RowForms, row_forms
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.basis import leverage_rounding
+from jaxreg._fitting.least_squares.distant_rows import Points, RowForms, row_forms
+from jaxreg._fitting.linear.leverage import leverage_rounding
 from jaxreg._fitting.moments.moments import Moments, means_about
 from jaxreg._fitting.state import BothModels
 from jaxreg._runtime.compilation import bind

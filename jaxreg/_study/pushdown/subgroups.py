@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.batches.cluster_moments import fit_clusters
-from jaxreg._fitting.batches.distant_rows import fit_with_meat
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import HostState
+from jaxreg._fitting.least_squares.distant_rows import fit_with_meat
+from jaxreg._fitting.least_squares.from_sums import fit_moments
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import BothModels, FitState
 from jaxreg._runtime.compilation import bind
@@ -115,5 +114,4 @@ def _by_outcome(items: PyTree, positions: np.ndarray) -> PyTree:
 def _fit_clusters(
     spec: Spec, every: Moments, clusters: tuple[Moments, BothModels[Array] | None]
 ) -> FitState:
-    parts, singletons = clusters
-    return fit_clusters(spec, every, parts, jnp.ones_like(parts.weight[:, 0]), singletons)
+    return fit_moments(spec, every, *clusters)

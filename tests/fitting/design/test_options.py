@@ -13,7 +13,7 @@ def test_they_are_in_the_signature_with_each_function_s_own_default():
         return inspect.signature(function).parameters["covariance"].default
 
     functions = jaxreg.fit, jaxreg.permutation_test, jaxreg.bootstrap_band
-    assert list(map(default, functions)) == ["pooled", "separate", "HC3"]
+    assert list(map(default, functions)) == [None, "separate", None]
     assert "absorb, n_levels: As in `fit`." in jaxreg.compare.__doc__
 
 

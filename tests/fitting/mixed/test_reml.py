@@ -161,7 +161,7 @@ def test_small_trials_converge_and_hold_their_level(random):
 @pytest.mark.slow
 def test_a_cluster_that_the_bootstrap_draws_twice_counts_as_two():
     from jaxreg._fitting.design.arguments import checked_data
-    from jaxreg._fitting.least_squares_model import fit_of
+    from jaxreg._fitting.fitted_model import fit_of
     from jaxreg._fitting.mixed.fitting import fit_mixed
 
     x, y, group, cluster = trials(count=1)

@@ -7,7 +7,7 @@ import jaxreg
 from jaxreg import Status
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares_model import model_from
+from jaxreg._fitting.fitted_model import model_from
 from jaxreg._resampling.bootstrap.plan import Plan, Resamples
 from tests.helpers import at, close, near_rate, same, two_groups
 

@@ -12,7 +12,7 @@ from jaxreg._core import reductions
 from jaxreg._core.platforms import Sizes
 from jaxreg._fitting import dispatch
 from jaxreg._runtime import shortcuts
-from tests.helpers import close, same
+from tests.helpers import at, close, same
 
 
 def outcomes(seed, n_groups=2, shape=(24,)):
@@ -67,8 +67,8 @@ def test_under_jit_with_several_designs(monkeypatch):
 
 def test_only_incomplete_outcomes_are_read_again(monkeypatch):
     x, y, group, *_ = outcomes(0)
-    seen, at = [], dispatch.rows_at
-    monkeypatch.setattr(dispatch, "rows_at", lambda *given: seen.append(given[1]) or at(*given))
+    seen, rows_at = [], dispatch.rows_at
+    monkeypatch.setattr(dispatch, "rows_at", lambda *args: seen.append(args[1]) or rows_at(*args))
     with jaxreg.engine("numpy"):
         jaxreg.compare(x, y, group)
     assert set(seen[0][0].tolist()) - {8} == {1, 2, 3, 6, 7}
@@ -121,3 +121,52 @@ def test_a_lone_extreme_value_does_not_hide_collinearity():
     x = np.where(np.arange(2000) < 4, rng.normal(size=(40, 2000)), 0.1)
     fit = jaxreg.fit_multiple(np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group)
     assert (fit.status == jaxreg.Status.COLLINEAR).all()
+
+
+@pytest.mark.parametrize("n_outcomes", [1, 9])
+@pytest.mark.parametrize("variable", ["x", "y", "adjust"])
+def test_an_infinite_value_spoils_only_its_own_groups_moments(variable, n_outcomes):
+    rng, group = np.random.default_rng(0), np.arange(60) % 2
+    data = {"x": rng.normal(size=60), "y": rng.normal(size=(n_outcomes, 60))}
+    data["adjust"] = rng.normal(size=(60, 1))
+    expected = jaxreg.fit(group=group, **data).moments
+    data[variable].flat[[0, 2]] = np.inf, -np.inf
+    fit = jaxreg.fit(group=group, **data)
+    assert fit.status[0] == jaxreg.Status.NON_FINITE
+    close(fit.moments.cross[:, 1], expected.cross[:, 1])
+
+
+@pytest.mark.parametrize("n_groups", [2, 40])
+@pytest.mark.parametrize("n_controls", [0, 1])
+def test_a_stray_group_code_is_flagged_under_jit(n_groups, n_controls):
+    x, y, z = np.random.default_rng(0).normal(size=(3, 400))
+    group, controls = np.arange(400) % n_groups, z[:, None] if n_controls else None
+    group[7] = n_groups
+    fit = jax.jit(lambda codes: jaxreg.fit(x, y, codes, n_groups=n_groups, adjust=controls).status)
+    assert fit(group) == jaxreg.Status.INVALID_INPUT
+
+
+@pytest.mark.slow
+def test_a_compiled_program_refits_an_outcome_whose_rows_lie_far_from_the_rest():
+    x, y, group, _, controls = outcomes(0)
+    x[:30] += 1e9
+    y = y[9:]
+    y[1, :30] = np.nan
+    fit = jax.jit(jaxreg.fit)(x, y, group, adjust=controls)
+    same(at(fit, 1), jaxreg.fit(x[30:], y[1, 30:], group[30:], adjust=controls[30:]))
+
+
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_segments_of_very_different_lengths(is_traced):
+    rng, lengths = np.random.default_rng(0), [10] * 30 + [50, 900]
+    segment = rng.permutation(np.repeat(np.arange(32), lengths))
+    x, y, z = rng.normal(size=(3, segment.size))
+    group = np.argsort(np.argsort(segment, kind="stable")) % 2
+
+    def fitted(segment):
+        return jaxreg.fit_segments(x, y, group, segment, n_segments=32, adjust=z[:, None])
+
+    fit = (jax.jit(fitted) if is_traced else fitted)(segment)
+    for i in (0, 30, 31):
+        rows = segment == i
+        same(at(fit, i), jaxreg.fit(x[rows], y[rows], group[rows], adjust=z[rows, None]))

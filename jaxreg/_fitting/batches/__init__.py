@@ -1,1 +1,0 @@
-"""Fitting many datasets: each on its own design, or as outcomes that share one."""

@@ -1,0 +1,150 @@
+"""`Solution`: what every estimator gives for one model, and the variance that the model assumes."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.algebra import divide
+from jaxreg._core.result import Result
+from jaxreg._core.status import Status
+from jaxreg._fitting.estimates.block_covariance import BlockCovariance
+from jaxreg._fitting.estimates.df_rules import DfRule, moderated_df, residual_df
+from jaxreg._fitting.estimates.estimability import Estimability
+from jaxreg._fitting.estimates.estimates import Centres, Estimates, ZeroVariance
+
+
+class GroupResiduals(NamedTuple):
+    """The residual sums of squares sum(w_i e_i^2), by group and in all, with their df."""
+
+    sse: Array
+    """(g,)"""
+    total: Array
+    df: Array
+    group_df: Array
+    """Each group's share of `df`: its rows less their leverage, (g,)."""
+    is_imprecise: Array
+    """Whether a group's `sse` has lost most of its digits, (g,)."""
+
+    @property
+    def mean_square(self) -> Array:
+        return divide(self.total, self.df)
+
+
+class RobustErrors(Protocol):
+    """A covariance that does not rest on the model's own variance."""
+
+    def estimates(self, solution: "Solution") -> Estimates: ...
+
+
+class Solution(NamedTuple):
+    """One model's coefficients, with what each kind of covariance needs."""
+
+    centres: Centres
+    level: Array
+    """As in `Estimates`, (g,)."""
+    slope: Array
+    """(g, r)"""
+    common_slope: Array
+    """As in `Estimates`, (n,)."""
+    control_slope: Array
+    """Only the separate lines report them, (c,)."""
+    unscaled: BlockCovariance
+    """The inverse of the information, such as (X'WX)^-1."""
+    residuals: GroupResiduals
+    estimability: Estimability
+    assumed: "ResidualVariance"
+    robust: RobustErrors | None = None
+
+    def estimates(self, count: Array) -> Estimates:
+        """With the robust covariance, if it has one. `count` is each group's rows."""
+        if self.robust is None:
+            return self.assumed.estimates(self)
+        is_lone = count == 1  # One row has no error variance of its own.
+        estimability = self.estimability.failing_groups(is_lone, Status.TOO_FEW_ROWS)
+        return self.robust.estimates(self._replace(estimability=estimability))
+
+    def with_covariance(
+        self,
+        covariance: BlockCovariance,
+        dispersion: Array,
+        df_rule: DfRule,
+        zero_variance: ZeroVariance | None = None,
+    ) -> Estimates:
+        """V is the dispersion times this covariance."""
+        return Estimates(
+            centres=self.centres,
+            level=self.level,
+            slope=self.slope,
+            common_slope=self.common_slope,
+            covariance=covariance,
+            dispersion=dispersion,
+            df_rule=df_rule,
+            estimability=self.estimability,
+            unscaled=self.unscaled,
+            zero_variance=zero_variance,
+        )
+
+    def zero_variance(self, in_joint_tests: int, in_estimates: int) -> ZeroVariance:
+        residuals = self.residuals
+        return ZeroVariance(residuals.sse, residuals.group_df, in_joint_tests, in_estimates)
+
+
+class ResidualVariance(Result):
+    """One error variance, estimated by the residual mean square. Other models subclass it."""
+
+    def estimates(self, solution: Solution) -> Estimates:
+        variance, _ = self.reported(solution)
+        return solution.with_covariance(solution.unscaled, variance, self.df_rule(solution))
+
+    def df_rule(self, solution: Solution) -> DfRule:
+        return residual_df(solution.residuals.df)
+
+    def reported(self, solution: Solution) -> tuple[Array, Array]:
+        """The residual variance and its df, as a `Fit` shows them."""
+        return solution.residuals.mean_square, solution.residuals.df
+
+    def is_fitted(self, estimability: Estimability) -> Array:
+        """Which groups have fitted values."""
+        return estimability.is_fitted
+
+
+class KnownVariance(ResidualVariance):
+    """The variance that a family gives each mean. Tests are then z tests."""
+
+    def estimates(self, solution: Solution) -> Estimates:
+        one = jnp.ones_like(solution.residuals.df)
+        return solution.with_covariance(solution.unscaled, one, self.df_rule(solution))
+
+    def df_rule(self, solution: Solution) -> DfRule:
+        return residual_df(jnp.full_like(solution.residuals.df, jnp.inf))
+
+
+class Prior(ResidualVariance):
+    """The scaled inverse chi-square prior of the error variance: s_0^2 on df_0.
+
+    It gives Smyth's (2004) posterior variance, (df s^2 + df_0 s_0^2) / (df + df_0).
+    """
+
+    variance: Array
+    df: Array
+    """It may be infinite."""
+    all_df: Array
+    """Of all the outcomes together, which no estimate can have more than."""
+
+    def estimates(self, solution: Solution) -> Estimates:
+        """With a prior, even a perfect fit has an error to be tested against."""
+        status = solution.estimability.pair_status
+        is_mended = (status == Status.PERFECT_FIT.value) & (self.df > 0)
+        status = jnp.where(is_mended, jnp.int8(Status.OK), status)
+        estimability = solution.estimability._replace(pair_status=status)
+        return super().estimates(solution._replace(estimability=estimability))
+
+    def df_rule(self, solution: Solution) -> DfRule:
+        return moderated_df(solution.residuals.df, self.df, self.all_df)
+
+    def reported(self, solution: Solution) -> tuple[Array, Array]:
+        residuals = solution.residuals
+        weight = divide(residuals.df, residuals.df + self.df)
+        variance = weight * residuals.mean_square + (1 - weight) * self.variance
+        return variance, self.df_rule(solution).df
