@@ -75,12 +75,14 @@ def in_float64_if_given(function: Callable[P, T]) -> Callable[P, T]:
 def _would_lose_digits(arguments: list[object]) -> bool:
     if jax.enable_x64.value or _is_float32_forced.get() or is_tracing():
         return False
-    leaves = jax.tree.leaves(
-        arguments, is_leaf=lambda node: node is not arguments and type(node) is list
-    )
+    leaves = [leaf for each in arguments for leaf in jax.tree.leaves(each, is_leaf=_is_list)]
     if any(leaf.committed for leaf in leaves if isinstance(leaf, jax.Array)):
         return False  # Its owner has chosen a place for it, and the results must stay there.
     return platforms.current().has_float64 and any(map(_is_wide, leaves))
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list)
 
 
 def _is_wide(value: object) -> bool:
@@ -88,7 +90,7 @@ def _is_wide(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0 and value.dtype.itemsize >= 8
     is_array = hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
-    return is_array or isinstance(value, list)
+    return is_array or _is_list(value)
 
 
 def rounded(result: T) -> T:

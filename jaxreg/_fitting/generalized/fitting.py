@@ -34,9 +34,8 @@ def _fit(spec: Spec, rows: Rows) -> FitState:
 
 
 def _fit_drawn(spec: Spec, rows: Rows, times: Array) -> FitState:
-    return _fit_sample(
-        spec, Sample.of(spec, rows.repeated(times)), times.astype(rows.columns[0].dtype)
-    )
+    sample = Sample.of(spec, rows.repeated(times))
+    return _fit_sample(spec, sample, times.astype(rows.columns[0].dtype))
 
 
 class _SharedDesign(NamedTuple):

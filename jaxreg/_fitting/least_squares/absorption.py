@@ -1,12 +1,7 @@
 """Fixed effects: the within transformation for the largest factor, and dummies for the others.
 
-Each column v becomes v - mean(v | level). That needs no iteration, and by the Frisch-Waugh-Lovell
-theorem it is least squares with a dummy for every level. A level may span groups, so a group's line
-can no longer be solved by itself. Every column has a common coefficient, in this order:
-
-    ones | each group's ones and free covariates | further factors' dummies | the other variables
-
-The ones keep their mean. They stand for the levels' average effect, at which heights are given.
+That needs no iteration, and by the Frisch-Waugh-Lovell theorem it is least squares with a dummy for
+every level. A group's line can no longer be solved by itself, so X'WX is one block.
 """
 
 from functools import partial
@@ -17,11 +12,10 @@ from jax import Array, lax
 
 from jaxreg._core import loops, steering
 from jaxreg._core.algebra import diagonal, divide, matmul, matvec, total
-from jaxreg._core.result import static
-from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.factors import Factor, paired
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.least_squares.absorbed_matrix import AbsorbedMatrix, at_codes
 from jaxreg._fitting.linear.basis import residualising
 from jaxreg._fitting.linear.factorisation import (
     Columns,
@@ -34,114 +28,7 @@ from jaxreg._fitting.linear.leverage import is_exactly_one
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import GroupLines
-from jaxreg._fitting.moments.grouping import interacted
-from jaxreg._fitting.moments.layout import Scattered
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
-
-
-def _at_codes(values: Array, codes: AnyArray) -> Array:
-    return values.at[codes].get(mode="clip", wrap_negative_indices=False)
-
-
-def _sums_by(factor: Factor, values: Array) -> Array:
-    return Scattered(jnp.asarray(factor.codes), (factor.count,)).sums([values])[0]
-
-
-class _WrittenOut(ModelMatrix):
-    """A block of an `AbsorbedMatrix`, with all its columns."""
-
-    shifts: Array
-
-    @property
-    def left_out(self) -> Array:
-        return self.values + self.shifts
-
-
-class AbsorbedMatrix(ModelMatrix):
-    """X less its levels' means. It stores (1, x, z) and the codes, and is written out in blocks.
-
-    A row that is not used has the code -1 in every factor.
-    """
-
-    factors: tuple[Factor, ...]
-    """The largest is first."""
-    spans_clusters: bool = static()
-    """Whether one of its levels may have rows in several clusters."""
-    means: Array | None = None
-    """Of each of its levels, (levels, k)."""
-    transform: Array | None = None
-    """The last rows of a `Basis`'s T, for the variables that have a common slope."""
-    cells: Factor | None = None
-    """Of its levels and the clusters, where CR3 needs them."""
-    shifts: Array | None = None
-    """How far the means fall when a cluster is left out, for each of those cells."""
-
-    @property
-    def n_given(self) -> int:
-        return self.values.shape[1] - self.n_own
-
-    @property
-    def n_columns(self) -> int:
-        n_dummies = sum(factor.count for factor in self.factors[1:])
-        return 1 + self.n_groups * self.n_own + n_dummies + self.n_given
-
-    @property
-    def width(self) -> int:
-        return 2 * self.n_columns
-
-    @property
-    def stored(self) -> PyTree:
-        return self.values, self.group, self.factors, self.cells
-
-    def written_out(self, stored: PyTree) -> ModelMatrix:
-        values, group, (largest, *further), cells = stored
-        ones, lines, given = values[:, :1], values[:, : self.n_own], values[:, self.n_own :]
-        dummies = (
-            _at_codes(jnp.eye(f.count + 1, f.count, -1, ones.dtype), f.codes + 1) for f in further
-        )
-        columns = jnp.concatenate(
-            [ones, interacted(lines, group, self.n_groups), *dummies, given], 1
-        )
-        if self.means is not None:
-            columns -= ones * _at_codes(self.means, largest.codes)
-        columns = self._transformed(columns)
-        shifts = jnp.zeros((), columns.dtype)
-        if self.shifts is not None:
-            shifts = _at_codes(self.shifts, cells.codes)
-        return _WrittenOut(columns, jnp.minimum(group, 0), 1, 0, shifts, is_shared=self.is_shared)
-
-    def level_shares(self, weights: Array) -> Array:
-        return divide(weights, _at_codes(_sums_by(self.factors[0], weights), self.factors[0].codes))
-
-    def unswept_products(self, factor: Factor, vector: Array) -> Array:
-        """Each code's X'v before the means and T, (codes, k). It does not write the dummies out."""
-        plain = ModelMatrix(self.values, self.group, self.n_groups, self.n_own)
-        by_group = plain.products_by(factor, vector)
-        of_lines, of_all = lax.collapse(by_group[..., : self.n_own], 1), total(by_group, 1)
-
-        def of_dummies(further: Factor) -> Array:
-            cells = jnp.where(self.group < 0, -1, factor.codes * further.count + further.codes)
-            return Scattered(cells, (factor.count, further.count)).sums([vector])[0]
-
-        dummies = map(of_dummies, self.factors[1:])
-        return jnp.concatenate([of_all[:, :1], of_lines, *dummies, of_all[:, self.n_own :]], 1)
-
-    def scores_by(self, cluster: Factor, scores: Array) -> Array:
-        """A level's residuals sum to 0, so its means add nothing to a cluster that has it whole."""
-        if self.spans_clusters:
-            return super().scores_by(cluster, scores)
-        return self._transformed(self.unswept_products(cluster, scores))[:, None]
-
-    def _transformed(self, columns: Array) -> Array:
-        if self.transform is None:
-            return columns
-        return jnp.concatenate([columns[:, : -self.n_given], matmul(columns, self.transform.T)], 1)
-
-    def swept(self, weights: Array, y: Array) -> Array:
-        """y less its levels' means, plus the mean of all, which the ones take."""
-        means = _sums_by(self.factors[0], self.level_shares(weights) * y)
-        overall = divide((weights * y).sum(), weights.sum())
-        return jnp.where(weights > 0, y - _at_codes(means, self.factors[0].codes) + overall, 0)
 
 
 class Absorbed(NamedTuple):
@@ -244,7 +131,7 @@ def nested_coefficients(absorbed: Absorbed, weights: Array, cluster: Factor) -> 
 
     def nests(factor: Factor) -> Array:
         home = jnp.full(factor.count, -1, codes.dtype).at[factor.codes].max(codes)
-        return ((codes < 0) | (codes == _at_codes(home, factor.codes))).all()
+        return ((codes < 0) | (codes == at_codes(home, factor.codes))).all()
 
     n_singletons = is_exactly_one(matrix.level_shares(weights)).sum(dtype=jnp.int32)
     n_beyond_ones = total(design.groups.n_rows) - design.df - design.inverse.rank - n_singletons

@@ -20,7 +20,8 @@ from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
-from jaxreg._fitting.least_squares.absorption import AbsorbedMatrix, absorb, nested_coefficients
+from jaxreg._fitting.least_squares.absorbed_matrix import AbsorbedMatrix
+from jaxreg._fitting.least_squares.absorption import absorb, nested_coefficients
 from jaxreg._fitting.least_squares.residual_squares import ResidualSquares, has_outcome
 from jaxreg._fitting.least_squares.solver import (
     OutcomeSums,

@@ -56,9 +56,8 @@ class ClusterPairs:
 
     def jackknife(self) -> Callable[[Array], FitState]:
         """The function from a cluster to the fit without it."""
-        return lambda cluster: self._fit(
-            (jnp.arange(self._order.size) != cluster).astype(jnp.int32)
-        )
+        positions = jnp.arange(self._order.size)
+        return lambda cluster: self._fit((positions != cluster).astype(jnp.int32))
 
     def signs(self) -> Callable[[Array], Array]:
         """The function from a resample's number to each row's coin, which is its cluster's."""

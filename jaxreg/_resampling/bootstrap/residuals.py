@@ -27,11 +27,8 @@ class FixedDesign:
         *x, y = rows.columns
         _, self._design = shared_design(spec, rows._replace(columns=tuple(x)))
         fitted = RowFit.of(spec, rows, spec.n_covariates)
-        self.y, self.weight, self.residual = (
-            jnp.where(rows.group >= 0, y, 0),
-            fitted.weights,
-            fitted.residuals,
-        )
+        self.y = jnp.where(rows.group >= 0, y, 0)
+        self.weight, self.residual = fitted.weights, fitted.residuals
         self.fitted, self.leverage = self.y - self.residual, fitted.regression.leverage()
         # A residual is smaller than its error by the root of 1 - leverage.
         self.errors = self.residual / jnp.sqrt(self.leverage.room)

@@ -74,15 +74,10 @@ def _orthonormal(columns: Array) -> Array:
 def space_of(spec: Spec, rows: Rows, n_free: int) -> ModelSpace:
     """Of the model in which this many covariates have a slope in each group."""
     design = Design.of(spec, rows)
-    factors, group = (
-        factorise(Variant(spec, n_free), design.sums()),
-        design.matrix.group,
-    )
-    root = jnp.sqrt(jnp.where(by_row(factors.groups.usable, group), design.weights, 0))[:, None]
-    (own, common), inverse = (
-        jnp.split(root * design.matrix.values, [1 + n_free], 1),
-        factors.inverse,
-    )
+    factors, group = factorise(Variant(spec, n_free), design.sums()), design.matrix.group
+    root = jnp.sqrt(jnp.where(by_row(factors.groups.usable, group), design.weights, 0))
+    own, common = jnp.split(root[:, None] * design.matrix.values, [1 + n_free], 1)
+    inverse = factors.inverse
     common -= matvec(by_row(inverse.through, group), own)
     common = matmul(common, _unit_rows(inverse.common).T)
     return ModelSpace(
