@@ -19,7 +19,7 @@ T = TypeVar("T")
 MeshAxes = frozenset[Any]
 
 
-def _is_in_shard_map() -> bool:
+def is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -44,7 +44,7 @@ def _varying(tree: T, axes: list[MeshAxes]) -> T:
 
 def _steady(step: Callable[[State], State], start: State) -> State:
     """The first state, with the types that the steps lead to."""
-    while _is_in_shard_map():
+    while is_in_shard_map():
         before, start = _axes_of(start), _varying(start, _axes_of_results(step, start))
         if _axes_of(start) == before:
             break
@@ -52,7 +52,7 @@ def _steady(step: Callable[[State], State], start: State) -> State:
 
 
 def _like(state: State, before: State) -> State:
-    return _varying(state, _axes_of(before)) if _is_in_shard_map() else state
+    return _varying(state, _axes_of(before)) if is_in_shard_map() else state
 
 
 def scan(
@@ -88,7 +88,7 @@ def while_loop(
 def cond(
     condition: Array, if_true: Callable[..., T], if_false: Callable[..., T], *operands: PyTree
 ) -> T:
-    if not _is_in_shard_map():
+    if not is_in_shard_map():
         return lax.cond(condition, if_true, if_false, *operands)
     both = zip(*(_axes_of_results(branch, *operands) for branch in (if_true, if_false)))
     axes = [first | second | _axes_of(condition)[0] for first, second in both]

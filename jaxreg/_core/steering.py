@@ -1,7 +1,7 @@
 """Tricks that change no value, and only steer XLA.
 
 XLA copies cheap arithmetic into every kernel that uses its result, however long the chain. Each
-trick ends such a chain with something that XLA will not copy. All but the last are for the CPU.
+trick ends such a chain with something that XLA will not copy. Most are for the CPU.
 """
 
 from collections.abc import Callable
@@ -64,11 +64,13 @@ def _over_datasets(size: int, is_batched: list[bool], flags: Array) -> tuple[Arr
     return _in_any_dataset(flags.any()), False
 
 
-def in_any_dataset(flag: Array) -> Array:
-    """For a branch that changes nothing unless the flag holds. `vmap` would always run it.
+def only_if(is_needed: Array, step: Callable[[], T], unchanged: T) -> T:
+    """For a step that changes nothing unless it is needed. Under `vmap` a branch always runs.
 
-    Here it runs only if one of the datasets needs it, unless they are spread over devices.
+    On a CPU this runs only if one of the datasets needs it, unless they are spread over devices.
     """
-    if platforms.current() != platforms.CPU or is_on_a_mesh(flag):
-        return flag
-    return _in_any_dataset(flag)
+    if loops.is_in_shard_map():  # There JAX cannot batch a branch whose results vary unequally.
+        return step()
+    if platforms.current() == platforms.CPU and not is_on_a_mesh(is_needed):
+        is_needed = _in_any_dataset(is_needed)
+    return loops.cond(is_needed, step, lambda: unchanged)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops, steering
+from jaxreg._core import steering
 from jaxreg._core.algebra import diagonal, divide, matmul, matvec, total
 from jaxreg._fitting.design.factors import Factor, paired
 from jaxreg._fitting.design.rows import Rows
@@ -63,9 +63,8 @@ def absorb(
     if n_given:  # As in `Design`, but of what the levels leave.
         residuals = residualising(lax.stop_gradient(gram[0]), columns.rounding, n_rows)
         transform = identity.at[-n_given:].set(residuals[-n_given:])
-        swept, before = swept._replace(transform=transform[-n_given:]), gram
-        is_needed = steering.in_any_dataset((transform != identity).any())
-        gram = loops.cond(is_needed, partial(swept.gram, weights), lambda: before)
+        swept = swept._replace(transform=transform[-n_given:])
+        gram = steering.only_if((transform != identity).any(), partial(swept.gram, weights), gram)
     if spans_clusters and variant.spec.covariance == "CR3":
         assert rows.cluster is not None
         swept = _with_shifts(swept, weights, rows.cluster)

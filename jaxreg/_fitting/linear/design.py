@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops, steering
+from jaxreg._core import steering
 from jaxreg._core.algebra import matmul
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -44,11 +44,9 @@ class Design(NamedTuple):
             matrix = self.matrix._replace(values=matmul(self.matrix.values, with_ones.T))
             return matrix.values, self.basis.with_transform(transform), matrix.gram(self.weights)
 
-        def unchanged() -> tuple[Array, Basis, Array]:
-            return self.matrix.values, self.basis, self.gram
-
-        is_needed = steering.in_any_dataset((transform != self.basis.transform).any())
-        values, basis, gram = loops.cond(is_needed, transformed, unchanged)
+        is_needed = (transform != self.basis.transform).any()
+        unchanged = self.matrix.values, self.basis, self.gram
+        values, basis, gram = steering.only_if(is_needed, transformed, unchanged)
         return Design(self.rows, self.matrix._replace(values=values), basis, gram)
 
     @property
