@@ -58,6 +58,10 @@ class Rows(NamedTuple):
             y = jnp.where((self.size == 0) & (y == 0), jnp.nan, y)
         return self._replace(columns=(*self.columns, y))
 
+    def without_outcome(self) -> "Rows":
+        """With every row kept, so that it serves any outcome."""
+        return self._replace(columns=self.columns[:-1])
+
     def design(self) -> "Rows":
         """Without the outcome, and without the rows that lack it."""
         *x, y = self.columns

@@ -15,7 +15,7 @@ from jaxreg._fitting.generalized.information import Information, solution_of
 from jaxreg._fitting.generalized.likelihood import Sample, fit_model
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.factorisation import factorise
-from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one
+from jaxreg._fitting.linear.leverage import Leverage, room_or_nan
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.state import BothModels, FitState
 
@@ -68,7 +68,7 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     fitted = fit_model(variants_of(spec)[0], Sample.of(spec, rows))
     data, (_, design, weights, residuals) = fitted.data, Information.of(fitted)
     leverage = Leverage.of(design, data.matrix, weights).value
-    room = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    room = room_or_nan(leverage)
     eta, sign = data.matrix.times(fitted.found.coefficients), jnp.sign(residuals)
     deviance = data.weight * jnp.maximum(fitted.family.deviance(data.y, data.n, eta), 0)
     pull = weights * residuals**2 * leverage / room

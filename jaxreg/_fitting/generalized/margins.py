@@ -104,7 +104,7 @@ def _with_gradients(state: FitState, fitted: Fitted) -> tuple[Array, Array, Arra
 def _design_of(spec: Spec, rows: Rows, is_shared: bool) -> Design:
     """A shared one must not depend on which rows have an outcome."""
     if is_shared:
-        return Design.of(spec, rows._replace(columns=rows.columns[:-1])).shared()
+        return Design.of(spec, rows.without_outcome()).shared()
     return Design.of(spec, rows.design())
 
 

@@ -46,9 +46,8 @@ class Observations(NamedTuple):
         prior = design.sums(_prior_weights(spec, weight, n))
         rounding = divide(prior.tolerances.singular, jnp.sqrt(diagonal(prior.gram)))
         y = jnp.where(used & jnp.isfinite(y), y, 0)
-        return Observations(
-            design.matrix, y, n, weight, prior.gram, lax.stop_gradient(rounding)
-        ), prior
+        data = Observations(design.matrix, y, n, weight, prior.gram, lax.stop_gradient(rounding))
+        return data, prior
 
     def prior_weights(self, spec: Spec) -> Array:
         return _prior_weights(spec, self.weight, self.n)

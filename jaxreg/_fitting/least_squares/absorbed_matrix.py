@@ -87,9 +87,8 @@ class AbsorbedMatrix(ModelMatrix):
         dummies = [_dummies(factor, ones.dtype) for factor in further]
         lines = interacted(lines, group, self.n_groups)
         columns = jnp.concatenate([ones, lines, *dummies, given], 1)
-        if self.means is not None:
-            columns -= ones * at_codes(self.means, largest.codes)
-        columns = self._transformed(columns)
+        assert self.means is not None
+        columns = self._transformed(columns - ones * at_codes(self.means, largest.codes))
         shifts = jnp.zeros((), columns.dtype)
         if self.shifts is not None:
             shifts = at_codes(self.shifts, cells.codes)

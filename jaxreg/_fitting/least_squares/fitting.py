@@ -14,7 +14,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.least_squares.regression import RowFit, Weighted
 from jaxreg._fitting.linear.design import Design
-from jaxreg._fitting.linear.leverage import is_exactly_one
+from jaxreg._fitting.linear.leverage import room_or_nan
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.grouping import by_row
@@ -93,7 +93,7 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     sse, df = fitted.solution.residuals.total, fitted.solution.residuals.df
     leverage, residual = fitted.regression.leverage().value, fitted.residuals
     n_fitted = (fitted.weights > 0).sum(dtype=df.dtype) - df
-    room = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    room = room_or_nan(leverage)
     scaled = jnp.where(sse > 0, residual * jnp.sqrt(fitted.weights / room), jnp.nan)
     variance_without = jnp.maximum(sse - scaled**2, 0) / jnp.where(df > 1, df - 1, jnp.nan)
     return RowDiagnostics(

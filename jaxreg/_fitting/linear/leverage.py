@@ -34,6 +34,11 @@ class Leverage(NamedTuple):
         return jnp.where(is_exactly_one(self.value), 1, 1 - self.value)
 
 
+def room_or_nan(leverage: Array) -> Array:
+    """1 - h for a row's diagnostics, which one that is fitted exactly does not have."""
+    return jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+
+
 def leverage_rounding(dtype: DTypeLike) -> float:
     """A row alone in a factor's first level has a leverage that is off by about n roundings."""
     return max(1024 * float(jnp.finfo(dtype).eps), 1e-10)

@@ -25,7 +25,7 @@ from jaxreg._fitting.least_squares.regression import Outcome, Regression
 from jaxreg._fitting.least_squares.solver import state_from
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.factorisation import Factorisation
-from jaxreg._fitting.linear.leverage import is_exactly_one
+from jaxreg._fitting.linear.leverage import room_or_nan
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.mixed.cluster_sums import MixedDesign, Summed, cluster_sums
 from jaxreg._fitting.mixed.conditional import Conditional, Prediction, group_residuals
@@ -130,10 +130,8 @@ def _fit_model(n_random: int, variant: Variant, start: _Start) -> MixedModel:
     first, residuals = regression.solve(variant, start.outcome)
     factorisation, rows = regression.solver.design, start.design.rows
     assert rows.cluster is not None
-    (origin, _, mean), sigma = (
-        first.centres,
-        lax.stop_gradient(root_of(first.residuals.mean_square)),
-    )
+    origin, _, mean = first.centres
+    sigma = lax.stop_gradient(root_of(first.residuals.mean_square))
     x = jnp.where(regression.weights > 0, (rows.columns[0] - origin[0]) - mean[0], 0)
     design = MixedDesign(
         matrix=regression.matrix,
@@ -184,7 +182,7 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     residual, leverage = Conditional.of(model.design, model.prediction)
     weights, effects = model.design.weights, model.effects
     n_fitted = (weights > 0).sum() - effects.term_df[0]
-    room = jnp.where(is_exactly_one(leverage), jnp.nan, 1 - leverage)
+    room = room_or_nan(leverage)
     studentized = residual * jnp.sqrt(weights / room / effects.residual_variance)
     return RowDiagnostics(
         fitted=rows.columns[-1] - residual,

@@ -72,8 +72,8 @@ class Pairs:
         self._is_shared = shared is not None
         used = rows.used(spec.n_groups) if shared is None else shared
         self.rows, _ = in_group_order(rows, used, spec.n_groups)
-        self.strata, (*x, y) = Strata(self.rows.group, spec.n_groups), self.rows.columns
-        self._design = Design.of(spec, self.rows._replace(columns=tuple(x)))
+        self.strata, y = Strata(self.rows.group, spec.n_groups), self.rows.columns[-1]
+        self._design = Design.of(spec, self.rows.without_outcome())
         self._extent = extent_of(self._design.sums().moments)
         self._y_centre = finite(state.moments.mean[:, -1])
         self._y = jnp.where(self.rows.group >= 0, y - by_row(self._y_centre, self.rows.group), 0)
@@ -166,7 +166,7 @@ class Pairs:
         spec, rows = self._spec, picked(self.rows, self.strata.draw(self._key, resample))
         if not self._is_shared:
             return fit_any(spec, rows)
-        _, design = shared_design(spec, rows._replace(columns=rows.columns[:-1]))
+        _, design = shared_design(spec, rows.without_outcome())
         return fit_complete(spec, design, rows.columns[-1])[0]
 
     def _fit(self, of_design: Array, of_outcome: Array, count: Array | None = None) -> FitState:

@@ -24,10 +24,9 @@ class FixedDesign:
 
     def __init__(self, rows: Rows, state: FitState) -> None:
         self._spec, self._group = (spec := state.spec), rows.group
-        *x, y = rows.columns
-        _, self._design = shared_design(spec, rows._replace(columns=tuple(x)))
+        _, self._design = shared_design(spec, rows.without_outcome())
         fitted = RowFit.of(spec, rows, spec.n_covariates)
-        self.y = jnp.where(rows.group >= 0, y, 0)
+        self.y = jnp.where(rows.group >= 0, rows.columns[-1], 0)
         self.weight, self.residual = fitted.weights, fitted.residuals
         self.fitted, self.leverage = self.y - self.residual, fitted.regression.leverage()
         # A residual is smaller than its error by the root of 1 - leverage.

@@ -104,10 +104,8 @@ class Permutations:
         self.settings, self.key, self.anchors, self.incomplete = settings, key, anchors, incomplete
         self.spec, self.is_single = (spec := settings.spec), outcomes is None
         rows = rows_of(spec, None, *arrays)
-        *x, y = rows.columns
-        self.given = rows._replace(columns=tuple(x)).only(
-            ~jnp.isnan(y) | rows.invalid(spec.n_groups)
-        )
+        y = rows.columns[-1]
+        self.given = rows.without_outcome().only(~jnp.isnan(y) | rows.invalid(spec.n_groups))
         self.outcomes = y[None] if outcomes is None else outcomes.astype(y.dtype)
         self.design, self.order = draws.in_group_order(
             self.given, self.given.used(spec.n_groups), spec.n_groups
