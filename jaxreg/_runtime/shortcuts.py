@@ -113,7 +113,8 @@ def read_whole(reader: Reader, rows: Operands) -> PyTree:
 def _one_by_one(reader: Reader, rows: Operands, read: PyTree, holds: Array) -> PyTree:
     """With each reading that does not hold replaced by the general one.
 
-    Without `vmap` it needs the same kernels as a shared design does, so it adds little to compile.
+    Without `vmap`, least squares needs the kernels that a shared design has already. A search for
+    a maximum does not, and is compiled twice.
     """
 
     def mended(dataset: tuple[Array, Array, PyTree]) -> PyTree:
