@@ -15,6 +15,7 @@ from jaxreg._core.batching import Operand, operand
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result
 from jaxreg._core.roots import bisect
+from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._runtime.engine import is_on_host, run
 from jaxreg._runtime.padding import padded_with_nan, trimmed
@@ -22,6 +23,8 @@ from jaxreg.distributions._quantiles import t_quantile
 from jaxreg.distributions._tails import f_upper, squared_normal_score, t_upper
 
 _GRID, _REWEIGHTINGS = 32, 24
+_PRIOR_DF = 4
+"""What the median variance counts for, beside a subgroup's own."""
 
 
 class PooledEffect(Result):
@@ -102,6 +105,28 @@ def _restricted_maximum(estimates: _Subgroups) -> Array:
     return jnp.where((best == 0) & ~is_rising, 0, root)
 
 
+def _moderated(estimates: _Subgroups, df: Array) -> _Subgroups:
+    """With each variance drawn towards the median, or one that is small by chance would rule."""
+    middle = jnp.full((1, 1), 0.5, df.dtype)
+    [[median]] = quantiles(estimates.variance[None], estimates.is_used[None], middle)
+    share = _PRIOR_DF / (df + _PRIOR_DF)
+    variance = (1 - share) * estimates.variance + share * median
+    return estimates._replace(variance=jnp.where(estimates.is_used, variance, 1))
+
+
+def _deviance_past(given: tuple[_Subgroups, Array], tau_squared: Array) -> Array:
+    estimates, limit = given
+    return estimates.deviance(tau_squared) - limit
+
+
+def _upper_tau_squared(estimates: _Subgroups, best: Array) -> Array:
+    """The one above the `best` at which twice the log-likelihood has fallen by 1."""
+    fixed = lax.stop_gradient(estimates)
+    beyond = 64 * jnp.where(fixed.is_used, fixed.value**2 + fixed.variance, 0).max()
+    given = estimates, estimates.deviance(best) + 1
+    return bisect(_deviance_past, given, lax.stop_gradient(best), beyond)
+
+
 def _least_squared_scores(estimates: _Subgroups, df: Array, starts: Array) -> Array:
     """Cochran's Q with normal scores in place of t ratios, at the common value that suits them.
 
@@ -143,8 +168,10 @@ def _pooled(
     best = jnp.argmin(jnp.where(is_used, stderr, jnp.inf))
     origin, unit = lax.stop_gradient((estimate[best], stderr[best]))
     value = jnp.where(is_used, (estimate - origin) / unit, 0)
-    estimates = _Subgroups(value, jnp.where(is_used, stderr / unit, 1) ** 2, is_used)
-
+    estimates = as_given = _Subgroups(value, jnp.where(is_used, stderr / unit, 1) ** 2, is_used)
+    if own_df is not None:
+        own_df = jnp.where(is_used, own_df, 1).astype(dtype)
+        estimates = _moderated(as_given, own_df)
     df, tau_squared = jnp.maximum(n_used - 1, 1).astype(dtype), _restricted_maximum(estimates)
     common, random = estimates.weighted(0), estimates.weighted(tau_squared)
     variance = divide(random.squares.sum() / df, random.weights.sum())
@@ -152,11 +179,12 @@ def _pooled(
     variance = jnp.where(has_numbers(tested), variance, 1)
     mean, error = origin + unit * random.mean, unit * jnp.sqrt(variance)
     critical = t_quantile(jnp.asarray(alpha, dtype) / 2, df)
-    reach = critical * unit * jnp.sqrt(tau_squared + variance)
-    cochran = common.squares.sum()
+    cochran, predicted = common.squares.sum(), tau_squared
     if own_df is not None:
-        own_df = jnp.where(is_used, own_df, 1).astype(dtype)
-        cochran = _least_squared_scores(estimates, own_df, jnp.stack([common.mean, random.mean]))
+        cochran = _least_squared_scores(as_given, own_df, jnp.stack([common.mean, random.mean]))
+        predicted = _upper_tau_squared(estimates, tau_squared)
+    reach = critical * unit * jnp.sqrt(predicted + variance)
+
     # The best-known estimate stays apart, or its weight would swallow the others in rounding.
     others = jnp.where(jnp.arange(value.size) == best, 0, common.weights)
     rest, largest = others.sum(), common.weights[best]
@@ -190,13 +218,15 @@ def pool_effects(
 ) -> PooledEffect:
     """The random-effects mean of independent subgroups' estimates, and how much they vary.
 
-    The variance between subgroups is REML's, and the interval is Knapp and Hartung's. Both take the
-    standard errors as known, so subgroups with few rows overstate tau.
+    The variance between subgroups is REML's, and the interval is Knapp and Hartung's. Without
+    `df` they take the standard errors as known, as metafor does. With it, each variance is drawn
+    towards their median, and the prediction allows for the error in tau.
 
     Args:
         estimate, stderr: Along a last axis of subgroups. One with NaN is skipped and counted.
         df: The standard errors' degrees of freedom, which broadcast against them. Without them,
-            the test of heterogeneity rejects far too often where subgroups are small.
+            the intervals are too short and the test of heterogeneity rejects far too often where
+            subgroups are small.
         alpha: One less the confidence level of both intervals.
 
     >>> import jaxreg

@@ -9,6 +9,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core import loops
@@ -86,38 +87,50 @@ def _prior(mean_squares: MeanSquares) -> Prior:
     return jax.tree.map(partial(jnp.full_like, df), prior)
 
 
-def _mean_squares(lines: Solution) -> MeanSquares:
-    sse, df, status = lines.residuals.total, lines.residuals.df, lines.estimability.pair_status
+def _mean_squares(spec: Spec, lines: Solution) -> MeanSquares:
+    """That of all the rows, and then under the separate covariance each group's."""
+    residuals, status = lines.residuals, lines.estimability.pair_status
+    sse, df = residuals.total[None], residuals.df[None]
+    if spec.covariance == "separate":
+        sse, df = jnp.append(sse, residuals.sse), jnp.append(df, residuals.group_df)
     is_broken = (status == Status.NON_FINITE.value) | (status == Status.INVALID_INPUT.value)
-    df = jnp.where(is_broken | ~jnp.isfinite(sse), 0, jnp.maximum(df, 0))
+    df = jnp.where(is_broken | ~jnp.isfinite(sse) | (df < 0.5), 0, df)
     return divide(sse, df), df
 
 
 def mean_squares_of(state: FitState) -> BothModels[MeanSquares]:
     model = model_from(state)
-    return BothModels(_mean_squares(model.solved(False)), _mean_squares(model.solved(True)))
+    return BothModels(*(_mean_squares(state.spec, model.solved(each)) for each in (False, True)))
 
 
 def priors_of(mean_squares: BothModels[MeanSquares]) -> BothModels[Prior]:
-    """The separate lines and the parallel ones each have their own."""
+    """The separate lines and the parallel ones each have their own, as does each group."""
     stacked = jax.tree.map(lambda *both: jnp.stack(both), *mean_squares)
-    priors = jax.vmap(_prior)(stacked)
-    return BothModels(take(priors, 0), take(priors, 1))
+    priors = jax.vmap(jax.vmap(_prior, 1, 1))(stacked)
+
+    def of_model(own: Prior) -> Prior:
+        of_groups = take(own, np.s_[:, 1:]) if own.df.shape[1] > 1 else None
+        return take(own, np.s_[:, 0])._replace(of_groups=of_groups)
+
+    return BothModels(of_model(take(priors, 0)), of_model(take(priors, 1)))
 
 
-def refuse_other_covariances(spec: Spec) -> None:
+def for_shrinking(spec: Spec) -> Spec:
+    """The model whose variances are moderated. The default's are those of the groups."""
     spec.require_least_squares(
         option("shrink_variances"), "That has no error variance to shrink. Leave it out."
     )
     spec.require_fixed_effects(
         option("shrink_variances"), "Each outcome has several. Leave it out."
     )
-    covariance = spec.covariance
-    if covariance != "pooled":
+    if spec.covariance == "robust":
+        return spec._replace(covariance="pooled" if spec.is_focal else "separate")
+    if spec.is_robust:
         raise ValueError(
-            f"{option('shrink_variances')} needs one error variance for each outcome, and the "
-            f"covariance is {covariance}. Use {option('covariance', 'pooled')} and no clusters."
+            f"{option('shrink_variances')} needs an error variance for each outcome or group, and "
+            f"the covariance is {spec.covariance}. Leave out {option('covariance')} and any clusters."
         )
+    return spec
 
 
 def _with_prior(state: FitState, prior: PyTree) -> Fit:
@@ -133,7 +146,9 @@ def shrink_variances(fit: Fit) -> Fit:
     gains. So do its `residual_variance` and `df`. It matters most with few rows.
 
     Args:
-        fit: From `fit` or one of its variants, with the pooled covariance.
+        fit: From `fit` or one of its variants. With the pooled covariance the result is limma's.
+            With the default or the separate one, each group's variance is moderated apart, and the
+            tests are Welch's. Neither allows for a spread that changes with x.
 
     >>> import jaxreg, numpy as np
     >>> rng = np.random.default_rng(0)
@@ -143,7 +158,7 @@ def shrink_variances(fit: Fit) -> Fit:
     8.0 True
     """
     state = state_of(fit)
-    refuse_other_covariances(state.spec)
+    state = state._replace(spec=for_shrinking(state.spec))
     if not state.shape or state.shape[-1] < 2:
         raise ValueError(
             "shrink_variances borrows from other outcomes, so the fit needs several on its last "

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxreg._across.multiplicity import METHODS
-from jaxreg._across.shrinkage import refuse_other_covariances
+from jaxreg._across.shrinkage import for_shrinking
 from jaxreg._analysis.result import Analysis, TableType
 from jaxreg._core import checks
 from jaxreg._core.checks import unknown
@@ -73,7 +73,7 @@ def analyze(
     curve: str = "line",
     knots: Knots = N_KNOTS,
     parallel: bool = False,
-    covariance: str | None = None,
+    covariance: str = "robust",
     cluster: Label = None,
     random: str | None = None,
     shrink_variances: bool = False,
@@ -88,7 +88,7 @@ def analyze(
     potency: bool = False,
     bootstrap: int | None = None,
     scheme: str = "pairs",
-    interval: str = "bca",
+    interval: str = "studentized",
     seed: int = 0,
     device: DeviceLike = None,
     precision: str | None = None,
@@ -100,8 +100,9 @@ def analyze(
     Args:
         data: A pandas, Polars or Arrow table, a dict of columns or a list of records; or an
             AnnData, whose columns are those of `obs` and its `var_names`. An iterator of tables is
-            read once, in flat memory, which rules out HC covariances, clusters, `absorb`, curves,
-            `focal`, yes/no outcomes, counts and the options that need rows. A lazy Polars, DuckDB,
+            read once, in flat memory. It needs the covariance "separate" or "pooled", and rules out
+            clusters, `absorb`, curves, `focal`, yes/no outcomes, counts and the options that need
+            rows. A lazy Polars, DuckDB,
             Dask or Spark table is collected if it is small, and otherwise summed by its own engine.
             What needs every row then reads the columns that it uses, and the report says so.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
@@ -178,8 +179,9 @@ def analyze(
         )
     backend = choose_backend(device, precision)._replace(progress=progress)
     spec, choice = _checked_model(roles, covariance, random, curve, knots)
-    sizes = {"trials": trials is not None, "exposure": exposure is not None}
-    spec = with_family(spec, family, link, **sizes, absorb=bool(roles.absorb))
+    given = {"trials": trials, "exposure": exposure, "weights": weights}
+    is_given = {name: column is not None for name, column in given.items()}
+    spec = with_family(spec, family, link, **is_given, absorb=bool(roles.absorb))
     spec = with_random(spec, random, len(roles.x), absorb=bool(roles.absorb))
     spec = spec._replace(keeps_terms=bool(parallel))
     if event is not None and (family != "binomial" or trials is not None):
@@ -214,7 +216,7 @@ def analyze(
         checked_scheme(scheme, spec, spec.is_clustered)
         checks.option("interval", interval, INTERVALS)
     if shrink_variances:
-        _check_shrinking(spec, roles)
+        spec = _checked_shrinking(spec, roles)
     if simultaneous == "dunnett":
         _check_dunnett(roles, pairs)
     if spec.is_focal:
@@ -281,7 +283,7 @@ def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
 
 
 def _checked_model(
-    roles: Roles, covariance: str | None, random: str | None, curve: str, knots: Knots
+    roles: Roles, covariance: str, random: str | None, curve: str, knots: Knots
 ) -> tuple[Spec, CurveChoice | None]:
     """Its numbers of groups and controls are known only once the table is read."""
     covariance = checked_covariance(covariance, roles.cluster is not None, random is not None)
@@ -294,10 +296,11 @@ def _checked_model(
     return choice.spec(spec), choice
 
 
-def _check_shrinking(spec: Spec, roles: Roles) -> None:
-    refuse_other_covariances(spec)
+def _checked_shrinking(spec: Spec, roles: Roles) -> Spec:
+    spec = for_shrinking(spec)
     if len(roles.y) < 2:
         raise ValueError(f"{option('shrink_variances')} borrows from other outcomes. Name several.")
+    return spec
 
 
 def _check_dunnett(roles: Roles, pairs: str) -> None:
@@ -322,7 +325,7 @@ def _check_focal(**is_asked: bool) -> None:
 
 def _check_potthoff(spec: Spec, roles: Roles) -> None:
     spec.require_least_squares(
-        option("potthoff"), f"If the variances are in doubt, use {option('covariance', 'HC3')}."
+        option("potthoff"), "Leave it out: the default errors allow for unequal variances."
     )
     if len(roles.x) > 1 or roles.adjust or roles.absorb or roles.weights is not None:
         raise ValueError("Potthoff's tests take one covariate, and no weights, adjust or absorb.")
@@ -337,7 +340,6 @@ def _check_potthoff(spec: Spec, roles: Roles) -> None:
 def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
     needs_rows = {name: name != "potency" for name in options.optional} | {
         option("family", spec.family): not spec.traits.is_linear,
-        option("covariance", spec.covariance): spec.is_sandwich,
         "cluster": spec.is_clustered,
         "absorb": bool(roles.absorb),
         "curve": spec.is_curve,
@@ -346,7 +348,13 @@ def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
     for name in filter(needs_rows.get, needs_rows):
         raise ValueError(
             f"{name} needs the rows twice, and a stream of tables can be read only once. Pass one "
-            f"table, or leave it out; {option('covariance', 'separate')} works on a stream."
+            "table, or leave it out."
+        )
+    if spec.is_sandwich:
+        raise ValueError(
+            f"{option('covariance', spec.covariance)} needs each row's residual, and a stream of "
+            f"tables can be read only once. Name {option('covariance', 'separate')}, for a variance "
+            f"in each group, or {option('covariance', 'pooled')}; or pass one table."
         )
 
 
@@ -354,7 +362,7 @@ def _refuse_resampling(options: Options, roles: Roles) -> None:
     if roles.absorb and "bootstrap" in options.optional:
         raise ValueError(
             f"The bootstrap cannot absorb {listed(roles.absorb)}. Leave it out, and use "
-            f"{option('cluster')} or {option('covariance', 'HC3')} for robust intervals. A factor "
+            "the intervals that the report has, which allow for unequal variances. A factor "
             f"of up to 200 levels can be in {option('adjust')} instead."
         )
 

@@ -118,6 +118,24 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice_in_dim(flat, 0, None, matrix.shape[-1] + 1, flat.ndim - 1)
 
 
+def lower_triangle(matrix: Array) -> Array:
+    """Its entries on and below the diagonal, row by row along a last axis."""
+    return jnp.concatenate([matrix[..., i, : i + 1] for i in range(matrix.shape[-1])], -1)
+
+
+def from_triangles(entries: Array, size: int) -> Array:
+    """The symmetric matrices whose lower triangles are along the last axis."""
+    down, across = np.tril_indices(size)
+    place = np.zeros((size, size), np.int32)
+    place[down, across] = place[across, down] = np.arange(down.size)
+    return entries[..., place]
+
+
+def root(values: Array) -> Array:
+    """The square root, with a finite gradient at 0."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+
+
 def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
     """By Horner's rule, with the constant first."""
     value = jnp.asarray(coefficients[-1], x.dtype)
@@ -155,6 +173,11 @@ class Inverse(NamedTuple):
     @property
     def _is_scalar(self) -> bool:
         return self.scale.shape[-1] == 1
+
+    @property
+    def unit_rows(self) -> Array:
+        """They turn the variables into orthonormal ones, and skipped ones into 0."""
+        return self.rows * root(self.scale)[..., None]
 
     def orthogonal(self, products: Array) -> Array:
         """From products with the variables, those with what is left of each."""

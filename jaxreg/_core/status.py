@@ -48,6 +48,7 @@ class Status(Code):
     NOT_CONVERGED = 18
     OUT_OF_RANGE = 19
     CONSTANT_IN_CLUSTERS = 20
+    LONE_ROW = 21
 
     @property
     def message(self) -> str:
@@ -77,6 +78,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: "the likelihood's maximum was not found; look for extreme values",
     Status.OUT_OF_RANGE: "a value of y, trials or exposure is impossible in this family",
     Status.CONSTANT_IN_CLUSTERS: "x never varies within a cluster, so it can have no random slope",
+    Status.LONE_ROW: "the estimate rests on a row that is fitted exactly, so its error is unknown",
 }
 
 
@@ -94,11 +96,15 @@ def has_numbers(status: Statuses) -> Statuses:
     return (status == Status.OK.value) | is_warning
 
 
+def has_estimate(status: Statuses) -> Statuses:
+    """Whether a result with this status keeps its estimate, though perhaps not its error."""
+    return has_numbers(status) | (status == Status.LONE_ROW.value)
+
+
 def worst(first: Array, second: Array) -> Array:
     """The status of a result that needs both: a failure, else a warning, else OK."""
-    return first_status(
-        (~has_numbers(first), first), (second != Status.OK.value, second), (True, first)
-    )
+    is_milder = jnp.where(has_numbers(second), has_numbers(first), has_estimate(first))
+    return jnp.where(is_milder & (second != Status.OK.value), second, first).astype(jnp.int8)
 
 
 def blank(status: Array, value: ArrayLike) -> Array:

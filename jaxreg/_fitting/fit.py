@@ -42,16 +42,19 @@ def fit(
         n_groups: How many groups there are. A code of this or more gives INVALID_INPUT.
         weights: As in weighted least squares. A row of weight 0 is left out.
         adjust: Controls, (..., rows, c), each with one slope for all groups.
-        covariance: "pooled", the default; "separate", a variance for each group on Welch's
-            degrees of freedom; or a sandwich, "HC0" to "HC3". With `cluster` it is "CR3", the
-            jackknife over clusters, unless you ask for "CR1". Every later statistic follows it.
+        covariance: "robust", the default, allows any variances. It is HC2 with degrees of freedom
+            for small samples; with `cluster` the jackknife over clusters, "CR3"; and for 0s and 1s
+            without weights or clusters the model's own. "pooled" assumes one variance, or the
+            family's or mixed model's own, and gives the numbers of textbooks, `lm`, `glm` and
+            lmerTest. There are also "separate", a variance for each group on Welch's degrees of
+            freedom; the plain sandwiches "HC0" to "HC3"; and "CR1". Every later statistic
+            follows it.
         cluster: Integer codes of rows that may be correlated, such as a school's pupils. A cluster
             may lie within a group or span several. A negative code leaves the row out.
         n_clusters: A number above every code. It is needed only under `jit` or `vmap`.
         random: "intercept" for a mixed model in which each cluster has a level of its own, or
-            "slope" for a correlated intercept and slope on x. It is fitted by REML, and its tests
-            have Satterthwaite's degrees of freedom. Under a curve the random slope tilts it by a
-            straight line in x, or for "log" in log x.
+            "slope" for a correlated intercept and slope on x. It is fitted by REML. Under a curve
+            the random slope tilts it by a straight line in x, or for "log" in log x.
         absorb: Integer codes of a factor with an effect for each level, such as subjects or firms,
             or a tuple of several. The results are those with a dummy for each level, and the
             effects are not reported. The largest may have millions of levels, and the others 500
@@ -60,9 +63,8 @@ def fit(
         family: The distribution of y. "gaussian" is least squares, and "lognormal" that of log y.
             "binomial" is for 0 and 1 or for successes, and "poisson" and "negative_binomial" for
             counts. Those three are fitted by maximum likelihood, and their lines are in logits or
-            logs. Their tests are Wald's, on infinite df unless there are clusters. "pooled" then
-            means the family's own variance, and with a sandwich y need not be whole, unless it
-            has `trials`.
+            logs. With the family's own variance their tests are Wald's, on infinite df. With any
+            other, y need not be whole, unless it has `trials`.
         link: "probit", in place of the binomial's logit.
         trials: For the binomial, how many trials each y counts the successes of.
         exposure: For counts, the time or area in which each was made. The lines are then log rates.
@@ -223,11 +225,12 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
     """The fit of both sets of rows, without reading them again.
 
     Args:
-        fit_a, fit_b: Two fits of one model, with the covariance "pooled" or "separate".
-
+        fit_a, fit_b: Two fits of one model, with the covariance "separate" or "pooled". The
+            default one needs the residuals of all the rows.
     >>> import jaxreg
-    >>> a = jaxreg.fit([1, 2, 3, 1], [1, 3, 2, 2], [0, 0, 0, 1])
-    >>> print(jaxreg.merge(a, jaxreg.fit([2, 3], [6, 7], [1, 1])).slope.round(3))
+    >>> a = jaxreg.fit([1, 2, 3, 1], [1, 3, 2, 2], [0, 0, 0, 1], covariance="separate")
+    >>> b = jaxreg.fit([2, 3], [6, 7], [1, 1], covariance="separate")
+    >>> print(jaxreg.merge(a, b).slope.round(3))
     [0.5 2.5]
     """
     first, second = state_of(fit_a, "fit_a"), state_of(fit_b, "fit_b")
@@ -249,7 +252,8 @@ def merge(fit_a: Fit, fit_b: Fit) -> Fit:
         if spec.is_sandwich or spec.is_clustered:
             raise ValueError(
                 f"A fit with covariance={spec.covariance!r} cannot be merged: it depends on the "
-                'residuals of all the rows. Fit them at once. Only "pooled" and "separate" merge.'
+                "residuals of all the rows. Fit them at once, or fit each with "
+                'covariance="separate", for a variance in each group, or "pooled".'
             )
     if _described(first) != _described(second):
         raise ValueError(

@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxreg._core.algebra import diagonal
 from jaxreg._core.status import blank, has_numbers, worst
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, ClusterSquares
+from jaxreg._fitting.covariance.sandwich import RowErrors
 from jaxreg._fitting.covariance.solution import Solution
+from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimates import Estimates, Information
@@ -33,20 +35,22 @@ class FittedModel(Model):
         super().__init__(state.spec, state.moments.count, lines, parallel, state.anchors)
 
     def _solution(self, is_parallel: bool) -> Solution:
-        solution, prior = self.solved(is_parallel), self.state.prior
-        if self.state.spec.covariance == "pooled":
-            solution = solution._replace(robust=None)
-        return solution if prior is None else solution._replace(assumed=prior[is_parallel])
+        solution = self.solved(is_parallel)
+        if self.state.prior is None:
+            return solution
+        prior = self.state.prior[is_parallel]
+        return solution._replace(assumed=prior, estimability=prior.mended(solution.estimability))
 
     def _estimates(self, is_parallel: bool) -> Estimates:
-        return self._solution(is_parallel).estimates(self.moments.count)
+        return self._solution(is_parallel).estimates(self.state.spec.covariance, self.moments.count)
 
     @cached_property
     def classical(self) -> "FittedModel":
         """With the variance that the model assumes, which may be moderated."""
-        if self.solved(False).robust is None or self.spec.covariance == "pooled":
+        spec = self.state.spec.classical
+        if spec == self.state.spec:
             return self
-        return FittedModel(self.state._replace(spec=self.state.spec.classical), self.solved)
+        return FittedModel(self.state._replace(spec=spec), self.solved)
 
     @cached_property
     def anova(self) -> "FittedModel | None":
@@ -55,21 +59,23 @@ class FittedModel(Model):
             return None
         if self.state.prior is None:
             return self.classical
-        return FittedModel(self.state._replace(prior=None), self.solved)
+        return FittedModel(self.classical.state._replace(prior=None), self.solved)
 
     @property
-    def mean_squares(self) -> Estimates | None:
-        """The groups' mean squared residuals, where clusters give them a covariance."""
-        errors = self._solution(False).robust
-        if not isinstance(errors, ClusterErrors):
+    def spread(self) -> Estimates | ResidualSizes | None:
+        """For a test of equal variances: the residuals' sizes, or their clustered mean squares."""
+        errors = self.solved(False).robust
+        if not (self.spec.is_robust and isinstance(errors, RowErrors | ClusterErrors)):
             return None
-        return errors.mean_squares(self.lines, self.residuals)
+        if isinstance(errors, ClusterErrors) and isinstance(errors.spread, ClusterSquares):
+            return errors.mean_squares(self.lines, self.residuals)
+        return errors.spread if isinstance(errors.spread, ResidualSizes) else None
 
     @property
     def is_fitted(self) -> Array:
         """Which groups have fitted values, whether or not there are errors to put on them."""
         solution = self.solved(False)
-        lines = solution if self.spec.is_clustered else self.as_fitted
+        lines = solution if self.spec.is_clustered or self.spec.is_robust else self.as_fitted
         return solution.assumed.is_fitted(lines.estimability)
 
     def fit(self) -> Fit:
@@ -91,7 +97,8 @@ class FittedModel(Model):
         if self.spec.n_controls:
             is_kept = lines.unscaled.of_controls > 0
             adjust_slope = _kept(is_kept & fitted.any(), solution.control_slope)
-            adjust_stderr = stderr(is_kept & tested.any(), lines.covariance.of_controls)
+            has_error = is_kept & tested.any() & (lines.covariance.of_controls > 0)
+            adjust_stderr = stderr(has_error, lines.covariance.of_controls)
         residual_variance, df = solution.assumed.reported(solution)
         return Fit(
             intercept=_kept(has_line, lines.level_at(zero) + lines.centres.origin[-1]),

@@ -138,7 +138,8 @@ class Fit(Result):
         status: Whether the groups' lines can be compared. ANCOVA needs less, and has its own. Under
             SLOPES_ONLY the slopes and their tests exist, and all that needs a height is NaN.
         n_clusters: How many clusters have rows; None if the fit has no clusters.
-        covariance: The name of the covariance estimator, which is "REML" for a mixed model.
+        covariance: The estimator that was used. "robust" is "CR3" with clusters, and "pooled" for
+            0s and 1s. A mixed model's "pooled" is "REML".
         moments: The counts, means and cross-products. No absorbed factor is taken out of them.
             For yes/no outcomes and counts they are of x, and y per trial or exposure.
     """

@@ -27,7 +27,7 @@ def fit_summary(
     y_mean: ArrayLike,
     y_sd: ArrayLike,
     correlation: ArrayLike,
-    covariance: str = "pooled",
+    covariance: str = "robust",
 ) -> Fit:
     """The `Fit` of rows that are known only by each group's summaries, as in a paper's table.
 
@@ -40,7 +40,8 @@ def fit_summary(
         x_mean, y_mean: Its means.
         x_sd, y_sd: Its standard deviations, with the divisor n - 1.
         correlation: Pearson's, of x and y within the group.
-        covariance: "pooled" or "separate", as in `fit`. The others need the rows.
+        covariance: "pooled" or "separate", as in `fit`. There are no residuals, so "robust" means
+            the second, and the others cannot be had.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit_summary(
@@ -49,7 +50,9 @@ def fit_summary(
     >>> print(fitted.slope.round(3))
     [0.4 1.4]
     """
-    if checks.option("covariance", covariance, COVARIANCES) not in ("pooled", "separate"):
+    if checks.option("covariance", covariance, COVARIANCES) == "robust":
+        covariance = "separate"
+    if covariance not in ("pooled", "separate"):
         raise ValueError(
             f"covariance={covariance!r} needs the rows, and summaries do not give them. Use "
             '"pooled" or "separate".'

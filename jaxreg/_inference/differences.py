@@ -11,12 +11,7 @@ from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
-from jaxreg._inference.multiplicity.families import (
-    Multiplicity,
-    gaps_of,
-    multiplicity_of,
-    pointwise,
-)
+from jaxreg._inference.multiplicity.families import Multiplicity, multiplicity_of, pointwise
 from jaxreg._inference.request import Pairs, Request, Within, infer
 from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.padding import trimmed
@@ -43,7 +38,7 @@ def differences_of(model: Model, request: Request) -> Effect:
             model, request, gap, multiplicity_of(model.lines, request, gap, model.curve)
         )
 
-    return for_pairs(of_pair, gaps_of(model, request))
+    return for_pairs(of_pair, model.gaps(request.pairs))
 
 
 def lines_along(model: Model, request: Request) -> Effect:

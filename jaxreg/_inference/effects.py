@@ -11,21 +11,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import checks
-from jaxreg._core.status import blank
+from jaxreg._core.status import blank, has_estimate
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import Position
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
-from jaxreg._inference.multiplicity.families import gaps_of, in_family, multiplicity_of, pointwise
+from jaxreg._inference.multiplicity.families import multiplicity_of, pointwise
 from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
 from jaxreg._inference.t_tests import Effect, t_test
 
 
 def _position(model: Model, local: Array, status: Array) -> Array:
     origin = model.lines.centres.origin[: model.spec.n_covariates]
-    return model.point_of(blank(status, origin + local))
+    return model.point_of(jnp.where(has_estimate(status), origin + local, jnp.nan))
 
 
 def _judged_pairs(
@@ -33,9 +33,7 @@ def _judged_pairs(
 ) -> Effect:
     """Each pair's gap between `lines`, at its own centre or at the offset that `place` gives."""
     separate = model.gaps(request.pairs)
-    gaps = in_family(
-        lines, separate if lines is model.lines else lines.gaps(request.pairs), request
-    )
+    gaps = separate if lines is model.lines else lines.gaps(request.pairs)
     offset = (lambda gap: jnp.zeros_like(gap.centre)) if place is None else place
     multiplicity = multiplicity_of(lines, request)
     rule = multiplicity.at(for_pairs(lambda gap: gap.origin + gap.centre + offset(gap), gaps))
@@ -134,7 +132,7 @@ def average_distance(
 
 
 def slope_differences_of(model: Model, request: Request) -> Effect:
-    multiplicity, gaps = multiplicity_of(model.lines, request), gaps_of(model, request)
+    multiplicity, gaps = multiplicity_of(model.lines, request), model.gaps(request.pairs)
 
     def along(index: Position) -> Effect:
         rule = multiplicity.along(index)

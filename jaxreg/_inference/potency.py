@@ -10,51 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.status import blank, has_numbers
-from jaxreg._fitting.estimates.block_covariance import LineCovariance, Position
+from jaxreg._core.status import blank, has_estimate
+from jaxreg._fitting.estimates.block_covariance import Position, Signs
 from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
 from jaxreg._inference.multiplicity.families import pointwise
-from jaxreg._inference.regions.johnson_neyman import region_with
-from jaxreg._inference.regions.results import RegionKind
+from jaxreg._inference.regions.johnson_neyman import region_with, scanned_region
+from jaxreg._inference.regions.results import Band
 from jaxreg._inference.request import Pairs, Request, infer
 from jaxreg._inference.t_tests import Effect, t_ratio, t_test
 
 
-def _zero_of(model: Model, request: Request, level: Gap, with_slope: Array, start: Array) -> Effect:
+def _zero_of(model: Model, request: Request, signs: Signs, level: Gap, start: Array) -> Effect:
     """The x at which the line with this level at x = `start`, and the common slope, is zero.
 
-    Its test is that of the level. The limits are infinite unless the slope is significant.
+    Its test is that of the level, which is the sum of the lines with these `signs`. The limits are
+    infinite unless the slope is significant.
     """
-    lines = model.parallel
-    slope, (_, of_slope) = lines.common_slope[0], lines.covariance.with_common(0)
-    covariance = LineCovariance(level.covariance.level, with_slope[None], of_slope[None, None])
-    line = Gap(
-        origin=start[None],
-        centre=0 * start[None],
-        level=level.level,
-        slope=slope[None],
-        covariance=covariance,
-        sigma=level.sigma,
-        df=level.df,
-        status=level.status,
-    )
-    test = t_test(level.at_centre(), jnp.nan * start, rule := pointwise(request), request.alpha)
-    significant = region_with(line, rule.critical(request.alpha, level.df_at_centre), None)
-    is_bounded = significant.kind == RegionKind.OUTSIDE.value
-    run = jnp.where(has_numbers(test.status), slope, 1)
+    line, rule = model.parallel.along_common_slope(signs, level, start), pointwise(request)
+    [slope] = line.slope
+    test = t_test(level.at_centre(), jnp.nan * start, rule, request.alpha)
+    if model.parallel.df_rule.varies:
+        significant = scanned_region(Band(line, rule, request.alpha), None)
+    else:
+        significant = region_with(line, rule.critical(request.alpha, level.df_at_centre), None)
+    # The limits are the outermost edges, if all that lies beyond them is rejected.
+    _, t, df = t_ratio(line.slope_along(0))
+    is_bounded = (rule.pvalue(t, df) < request.alpha) & ~jnp.isnan(significant.low)
+    run = jnp.where(has_estimate(test.status), slope, 1)
     offset = -level.level / run
     stderr = t_ratio(line.off_centre(offset[None])).stderr / jnp.abs(run)
-    estimate, low, high = (
-        blank(test.status, x)
-        for x in (
-            start + offset,
-            jnp.where(is_bounded, significant.low, -jnp.inf),
-            jnp.where(is_bounded, significant.high, jnp.inf),
-        )
+    return test._replace(
+        estimate=jnp.where(has_estimate(test.status), start + offset, jnp.nan),
+        stderr=blank(test.status, stderr),
+        low=blank(test.status, jnp.where(is_bounded, significant.low, -jnp.inf)),
+        high=blank(test.status, jnp.where(is_bounded, significant.high, jnp.inf)),
     )
-    return test._replace(estimate=estimate, stderr=blank(test.status, stderr), low=low, high=high)
 
 
 def _as_dose(model: Model, effect: Effect) -> Effect:
@@ -66,12 +58,11 @@ def _as_dose(model: Model, effect: Effect) -> Effect:
 
 def potencies_of(model: Model, request: Request) -> Effect:
     lines = model.parallel
-    with_slope, _ = lines.covariance.with_common(0)
 
     def of_pair(reference: Position, other: Position) -> Effect:
         behind = lines.gap(other, reference)  # The line (a_0 - a_1) + b m is zero at the shift m.
-        covariance = with_slope[reference] - with_slope[other]
-        shift = _zero_of(model, request, behind, covariance, jnp.zeros((), model.dtype))
+        signs = {1: reference, -1: other}
+        shift = _zero_of(model, request, signs, behind, jnp.zeros((), model.dtype))
         sign = -jnp.sign(lines.common_slope[0])
         return _as_dose(model, shift._replace(statistic=sign * shift.statistic))
 
@@ -83,11 +74,11 @@ def potencies_of(model: Model, request: Request) -> Effect:
 def median_doses_of(model: Model, request: Request) -> Effect:
     """Each group's ED50: the x at which its parallel line gives a chance of one half."""
     lines = model.parallel
-    with_slope, _ = lines.covariance.with_common(0)
+
     mean = lines.centres.origin[0] + lines.centres.grand_mean[0]
 
     def of_group(group: Array) -> Effect:
-        return _as_dose(model, _zero_of(model, request, lines.line(group), with_slope[group], mean))
+        return _as_dose(model, _zero_of(model, request, {1: group}, lines.line(group), mean))
 
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 

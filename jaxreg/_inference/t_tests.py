@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.result import Result
-from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.status import blank, has_estimate, has_numbers
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._inference.multiplicity.families import NullDistribution
 
@@ -60,7 +60,7 @@ def t_test(estimate: Estimate, at: Array, multiplicity: NullDistribution, alpha:
     ratio, defined = t_ratio(estimate), partial(blank, estimate.status)
     margin = multiplicity.critical(alpha, ratio.df) * ratio.stderr
     return Effect(
-        estimate=defined(estimate.value),
+        estimate=jnp.where(has_estimate(estimate.status), estimate.value, jnp.nan),
         stderr=defined(ratio.stderr),
         statistic=defined(ratio.t),
         df=defined(ratio.df),

@@ -1,4 +1,4 @@
-"""Power, sample size and mean square error for two lines with normal errors of one variance."""
+"""Power, sample size and mean square error for two lines with normal errors."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -9,15 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks, loops
-from jaxreg._core.algebra import outer
+from jaxreg._core.algebra import dot, outer, total
 from jaxreg._core.batching import operand
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
-from jaxreg._core.status import Status, blank, first_status
+from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._fitting.covariance.solution import KnownVariance
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.estimates.gap import Gap
+from jaxreg._fitting.estimates.row_shares import GroupShares
 from jaxreg._fitting.least_squares.closed_form import solve_lines
 from jaxreg._fitting.moments.moments import Extent, from_sums
 from jaxreg._planning.population import Population, checked_population, named_lines, per_group
@@ -63,14 +64,15 @@ class MeanSquareErrors(Result):
 
 class _TrueGap(NamedTuple):
     gap: Gap
-    """The true gap in units of sigma, with the covariance of its estimate."""
+    """The true gap, with the covariance that its estimate would have if both sigmas were 1."""
     grand_mean: Array
     status: Array
 
 
 def _design(population: Population, n: Array) -> _TrueGap:
+    """The gap is in units of the first group's sigma."""
     intercept, slope, sigma, x_mean, x_sd = population
-    intercept, slope = (intercept - intercept[0]) / sigma, (slope - slope[0]) / sigma
+    intercept, slope = (intercept - intercept[0]) / sigma[0], (slope - slope[0]) / sigma[0]
     direction = jnp.stack([jnp.ones_like(slope), slope], -1)
     cross = ((n - 1) * x_sd**2)[:, None, None] * outer(direction, direction)
     mean, no_range = jnp.stack([x_mean, intercept + slope * x_mean], -1), x_mean[:, None]
@@ -85,20 +87,44 @@ def _design(population: Population, n: Array) -> _TrueGap:
     )
 
 
-def _power(test: str, population: Population, n: Array, at: Array, alpha: Array) -> Array:
+class _Test(NamedTuple):
+    """What is planned for. It is fixed while tracing."""
+
+    name: str
+    covariance: str
+
+
+def _power(test: _Test, population: Population, n: Array, at: Array, alpha: Array) -> Array:
     gap, _, status = _design(population, n)
-    interaction, df = gap.slope[0] ** 2 / gap.covariance.slope[0, 0], n.sum() - 4
-    there = gap.at(at[None]) if test == "difference" else gap.at_centre()
-    shift = interaction if test == "equal_slopes" else there.value**2 / there.variance
+    _, _, sigma, x_mean, x_sd = population
+    x = at if test.name == "difference" else gap.origin[0] + gap.centre[0]
+
+    # Each group's term of the estimate's variance, through its level and through its slope.
+    squares = (n - 1) * x_sd**2
+    of_level, of_slope, effect = 1 / n, (x - x_mean) ** 2 / squares, gap.at(x[None]).value
+    if test.name == "equal_slopes":
+        of_level, of_slope, effect = 0 * n, 1 / squares, gap.slope[0]
+    terms, variance = of_level + of_slope, (sigma / sigma[0]) ** 2
+    shift = effect**2 / dot(terms, variance)
+
     # ANCOVA pools the interaction into its error, which makes its denominator noncentral too.
-    df, leak = (df + 1, interaction) if test == "ancova" else (df, None)
-    return blank(
-        status, noncentral_f_upper(f_quantile(alpha, 1, df), jnp.ones_like(df), df, shift, leak)
-    )
+    is_ancova, interaction = test.name == "ancova", gap.slope[0] ** 2 / total(1 / squares)
+    if test.covariance == "pooled":
+        df, leak = total(n) - 4 + is_ancova, interaction
+        status = worst(status, first_status((sigma[0] != sigma[1], Status.INVALID_INPUT)))
+    else:
+        # For normal x, that term has n / 3 df if it is all through the slope, and n if none is.
+        kurtosis = 3 - 2 * (of_level / terms) ** 2
+        df = GroupShares(terms, terms**2 / jnp.minimum(n / kurtosis, n - 2)).df(variance)
+        misfit = interaction / squares / total(1 / squares) / (n - 1.5)
+        leak = df * dot(terms, misfit) / dot(terms, variance)
+    critical = f_quantile(alpha, 1, df)
+    found = noncentral_f_upper(critical, jnp.ones_like(df), df, shift, leak if is_ancova else None)
+    return blank(status, found)
 
 
 def _sample_size(
-    test: str, population: Population, ratio: Array, target: Array, at: Array, alpha: Array
+    test: _Test, population: Population, ratio: Array, target: Array, at: Array, alpha: Array
 ) -> SampleSize:
     def sizes(n: Array) -> Array:
         other = jnp.ceil(ratio * n * (1 - 2 * jnp.finfo(n.dtype).eps))
@@ -132,14 +158,19 @@ def _errors(_: None, population: Population, n: Array) -> MeanSquareErrors:
 
 def _for_all(
     function: Callable[..., T],
-    test: str | None,
+    test: _Test | None,
     lines: dict[str, ArrayLike],
     settings: dict[str, ArrayLike],
 ) -> T:
     """`function(test, population, **settings)` for every combination that the axes make."""
-    if type(lines["sigma"]) is not float:
-        lines["sigma"] = checks.array("sigma", lines["sigma"])[..., None]
     population = checked_population(2, lines, settings)
+    if test is not None and test.covariance == "pooled" and not checks.is_traced(population.sigma):
+        first, second = np.moveaxis(np.asarray(population.sigma), -1, 0)
+        if (first != second).any():
+            raise ValueError(
+                'covariance="pooled" takes one sigma for both groups. Leave it out, or for a batch '
+                "of values use sigma[..., None]."
+            )
     dtype = checks.float_type(*population, *(v for v in settings.values() if isinstance(v, Array)))
     operands = {name: operand(values, 1) for name, values in population._asdict().items()}
     for name, values in settings.items():
@@ -149,7 +180,7 @@ def _for_all(
 
 def _for_population(
     function: Callable[..., T],
-    test: str | None,
+    test: _Test | None,
     dtype: np.dtype,
     names: tuple[str, ...],
     *values: Array,
@@ -164,6 +195,10 @@ def _checked_sizes(n: ArrayLike) -> Array:
     if not checks.is_traced(sizes) and (sizes < 3).any():
         raise ValueError(f"n must be at least 3 in each group, got {n}.")
     return sizes
+
+
+def _checked_test(test: str, covariance: str) -> _Test:
+    return _Test(test, checks.option("covariance", covariance, ("robust", "pooled")))
 
 
 def _checked_settings(test: str, at: ArrayLike | None, alpha: float) -> dict[str, ArrayLike]:
@@ -188,6 +223,7 @@ def power(
     x_sd: ArrayLike = 1.0,
     at: ArrayLike | None = None,
     alpha: float = 0.05,
+    covariance: str = "robust",
 ) -> Array:
     """The chance that a test rejects, given the true lines and the sample means and sds of x.
 
@@ -198,17 +234,24 @@ def power(
         test: "equal_slopes", "difference", "safer_ancova" or "ancova".
         n: The rows in a group. One number for both groups, or a last axis of the two.
         intercept, slope: The true lines, in the same form.
-        sigma: The one error sd, which has no axis of groups.
+        sigma: The errors' sd, in the same form.
         x_mean, x_sd: The sample mean and sd of x, in the form of `n`.
         at: The value of x for the test "difference".
         alpha: The significance level.
+        covariance: That of the test, as in `fit`. The power of "robust" is approximate, for normal
+            x. That of "pooled" is exact, and takes one sigma.
 
     >>> import jaxreg
     >>> print(f"{jaxreg.power('equal_slopes', n=50, slope=[0.0, 0.5]):.2f}")
     0.69
     """
     settings = {"n": _checked_sizes(n), **_checked_settings(test, at, alpha)}
-    return _for_all(_power, test, named_lines(intercept, slope, sigma, x_mean, x_sd), settings)
+    return _for_all(
+        _power,
+        _checked_test(test, covariance),
+        named_lines(intercept, slope, sigma, x_mean, x_sd),
+        settings,
+    )
 
 
 def sample_size(
@@ -223,6 +266,7 @@ def sample_size(
     x_sd: ArrayLike = 1.0,
     at: ArrayLike | None = None,
     alpha: float = 0.05,
+    covariance: str = "robust",
 ) -> SampleSize:
     """The smallest groups that reach `power`, with group 1 `ratio` times the size of group 0.
 
@@ -230,7 +274,7 @@ def sample_size(
     status.
 
     Args:
-        test, intercept, slope, sigma, x_mean, x_sd, at, alpha: As in `power`.
+        test, intercept, slope, sigma, x_mean, x_sd, at, alpha, covariance: As in `power`.
         power: The chance of rejecting that is wanted.
         ratio: Group 1's size over group 0's.
 
@@ -244,7 +288,10 @@ def sample_size(
         "target": checks.probability("power", power),
     }
     result = _for_all(
-        _sample_size, test, named_lines(intercept, slope, sigma, x_mean, x_sd), settings
+        _sample_size,
+        _checked_test(test, covariance),
+        named_lines(intercept, slope, sigma, x_mean, x_sd),
+        settings,
     )
     if not checks.is_traced(result) and result.status.ndim == 0 and int(result.status) != Status.OK:
         raise ValueError(
@@ -267,13 +314,16 @@ def mean_square_errors(
     ANCOVA is the better exactly when the slope test's noncentrality is under 1.
 
     Args:
-        n, slope, sigma, x_mean, x_sd: As in `power`.
+        n, slope, x_mean, x_sd: As in `power`.
+        sigma: The one error sd, which has no axis of groups.
 
     >>> import jaxreg
     >>> errors = jaxreg.mean_square_errors(n=[10, 40], slope=[0.0, 1.0], x_mean=[0.0, 1.0])
     >>> print(f"{errors.ancova:.2f} {errors.average_distance:.2f}")
     0.52 0.20
     """
+    if type(sigma) is not float:
+        sigma = checks.array("sigma", sigma)[..., None]
     return _for_all(
         _errors, None, named_lines(0.0, slope, sigma, x_mean, x_sd), {"n": _checked_sizes(n)}
     )

@@ -50,12 +50,12 @@ class Ancova(NamedTuple):
 
 
 def _tested(
-    state: FitState, positions: Array, contrasts: Array | None
+    state: FitState, positions: Array, terms: Array, contrasts: Array | None
 ) -> tuple[ModelTest, Array, Array, ParallelLines]:
     model = model_from(state)
     lines, r = model.parallel, model.spec.n_covariates
     fitted = lines.estimability.of_all_lines(model.count)
-    of_slopes = jax.vmap(lambda own: lines.wald_of_terms(own, fitted))(positions)
+    of_slopes = jax.vmap(lines.wald_of_term, (0, 0, None))(positions, terms, fitted)
     if contrasts is None:
         of_groups = jax.tree.map(lambda a: jnp.asarray(a)[None], adjusted_means_ratio(model))
     else:
@@ -77,7 +77,7 @@ def _has_level(model: FittedModel, _: Request) -> Array:
 def _with_terms(study: Study) -> Study:
     """Only `parallel=True` sums the slopes' whole covariance in the first place."""
     spec, state = study.spec._replace(keeps_terms=True), study.state
-    if study.spec.keeps_terms or state.solved is None:
+    if study.spec.keeps_terms or not spec.n_controls:
         return dataclasses.replace(study, state=state._replace(spec=spec))
     if not study.has_rows:
         raise ValueError(f"For the ANCOVA table of a stream, pass {option('parallel', True)}.")
@@ -91,6 +91,8 @@ def ancova_of(study: Study) -> Ancova:
     places = [[i for i, own in enumerate(sources) if own == n] for n in (*roles.x, *roles.adjust)]
     width = max(map(len, places))
     positions = np.array([own + [-1] * (width - len(own)) for own in places], np.int32)
+    numbers = {name: i for i, name in enumerate(dict.fromkeys(study.controls))}
+    terms = [numbers.get(name, -1) for name in (*roles.x, *roles.adjust)]
     compared, contrasts = [roles.compared], None
     if study.crossing is not None:
         compared, contrasts = factor_contrasts(study.crossing, study.compute(_has_level, Request()))
@@ -99,11 +101,12 @@ def ancova_of(study: Study) -> Ancova:
             _tested,
             fit=study.state.operand(),
             positions=operand(positions, 2),
+            terms=operand(np.array(terms, np.int32), 1),
             contrasts=operand(contrasts, 3),
         )
     has_squares = (
         spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
     )
-    terms = [*zip((*roles.x, *roles.adjust)), *compared]
+    columns = [*zip((*roles.x, *roles.adjust)), *compared]
     mean_square = np.where(has_squares, variance, np.nan)
-    return Ancova(terms, len(places), tests, np.asarray(df), mean_square, lines)
+    return Ancova(columns, len(places), tests, np.asarray(df), mean_square, lines)

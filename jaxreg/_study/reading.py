@@ -187,6 +187,7 @@ def spec_for(spec: Spec, encoder: Encoder, table: Encoded) -> Spec:
     spec = spec.with_groups(encoder.n_groups)._replace(
         fits_nested=not spec.traits.searches or (is_small and spec.traits.misfit is not None),
         n_controls=len(table.controls),
+        terms=tuple(map(list(dict.fromkeys(encoder.controls)).index, encoder.controls)),
         absorbs=bool(counts),
         times=frozenset(encoder.times[name] for name in roles.x_columns if name in encoder.times),
     )

@@ -49,7 +49,7 @@ def residuals_of(study: Study, dataset: int) -> np.ndarray:
 def used_rows(study: Study, rows: Encoded, of_rows: Callable[[Spec, Rows], T]) -> UsedRows[T]:
     n_subgroups = int(rows.segment.max()) + 1
     n_outcomes, parts, has_design = len(rows.y), [], np.append(rows.has_design(), False)
-    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.spec.for_estimates):
+    for codes, data, positions in padded_subgroups(rows, n_subgroups, study.spec.classical):
         with study.backend.for_statistics().active():
             fits = read_to_host(reader_of(data, of_rows), data.operands())
         used = np.nonzero(has_design[positions][:, None] & ~np.isnan(data.y))

@@ -12,8 +12,8 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.data import MIN_SHARING
 from jaxreg._fitting.design.rows import rows_of
-from jaxreg._fitting.estimates.block_covariance import Position, Signs
-from jaxreg._fitting.estimates.gap import Codes, Estimate
+from jaxreg._fitting.estimates.block_covariance import Signs
+from jaxreg._fitting.estimates.gap import Codes, Estimate, Gap, for_pairs
 from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.generalized.margins import margins_of
 from jaxreg._fitting.state import FitState
@@ -35,14 +35,13 @@ def _distances(is_shared: bool, pairs: Codes, state: FitState, *arrays: PyTree) 
     model = model_from(state)
     margins = margins_of(model, rows_of(state.spec, None, *arrays), is_shared)
 
-    def of_pair(reference: Position, other: Position, status: Array) -> Estimate:
-        signs: Signs = {-1: reference, 1: other} if len(margins.value) > 1 else {1: 0}
-        return margins.difference(signs, status)
+    mean = model.lines.centres.grand_mean[: model.spec.n_covariates]
 
-    if pairs is None:
-        return of_pair(0, 1, model.gaps(pairs).status)
-    references, others = jnp.array(pairs, np.int32).T
-    return jax.vmap(of_pair)(references, others, model.gaps(pairs).status)
+    def of_pair(gap: Gap, codes: Array) -> Estimate:
+        signs: Signs = {-1: codes[0], 1: codes[1]} if len(margins.value) > 1 else {1: 0}
+        return margins.difference(signs, gap.off_centre(mean - gap.centre))
+
+    return for_pairs(of_pair, model.gaps(pairs), jnp.array(pairs or (0, 1), jnp.int32))
 
 
 def _tested(estimate: Estimate, alpha: Array) -> Effect:

@@ -13,7 +13,7 @@ from jaxreg._core.status import has_numbers
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.state import FitState
-from jaxreg._inference.multiplicity.families import gaps_of, multiplicity_of
+from jaxreg._inference.multiplicity.families import multiplicity_of
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.engine import run_to_host
@@ -40,7 +40,7 @@ def _gaps_at(state: FitState, request: Request, covariates: Array) -> Effect:
     def of_pair(gap: Gap, own: Array) -> Effect:
         return t_test(gap.at(own), jnp.full_like(gap.level, jnp.nan), rule, request.alpha)
 
-    return for_pairs(of_pair, gaps_of(model, request), covariates)
+    return for_pairs(of_pair, model.gaps(request.pairs), covariates)
 
 
 def _shared_means(findings: Findings, dataset: int, ends: np.ndarray) -> tuple[np.ndarray, ...]:

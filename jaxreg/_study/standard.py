@@ -33,7 +33,6 @@ from jaxreg._inference.effects import (
     slope_differences_of,
 )
 from jaxreg._inference.hypotheses import ModelTest
-from jaxreg._inference.multiplicity.families import gaps_of
 from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
 from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
 from jaxreg._inference.request import Request
@@ -100,7 +99,7 @@ def scanned_regions(model: FittedModel, request: Request) -> AnyRegion:
     """Of lines, over the data's range."""
     extent = extent_of(model.moments)
     line = Curve("line", jnp.stack([extent.low.min(), extent.high.max()]))
-    return for_pairs(partial(region_of, model, request, scanned=line), gaps_of(model, request))
+    return for_pairs(partial(region_of, model, request, scanned=line), model.gaps(request.pairs))
 
 
 def pair_effects_of(model: Model, request: Request) -> dict[str, Effect]:

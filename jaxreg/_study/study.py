@@ -319,11 +319,11 @@ class Study:
         """With the variances moderated over each subgroup's outcomes."""
         with self.backend.for_statistics().active():
             each = run_to_host(mean_squares_of, fit=self.state.operand())
-            families = jax.tree.map(lambda leaf: leaf.reshape(len(self.subgroups), -1), each)
+            shape = len(self.subgroups), len(self.roles.y)
+            families = jax.tree.map(lambda leaf: leaf.reshape(*shape, -1), each)
             prior = run_to_host(priors_of, outcomes=Operand(families, (len(self.subgroups),)))
-        return dataclasses.replace(
-            self, state=self.state._replace(prior=jax.tree.map(np.ravel, prior))
-        )
+        prior = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), prior)
+        return dataclasses.replace(self, state=self.state._replace(prior=prior))
 
 
 def cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:

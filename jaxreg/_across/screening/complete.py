@@ -49,7 +49,7 @@ class ControlSpace(NamedTuple):
     @staticmethod
     def of(design: SortedDesign) -> "ControlSpace":
         """From the parallel lines on a covariate of zeros, which takes nothing away."""
-        spec, rows = design.spec.classical, design.rows(jnp.zeros(design.group.shape, design.dtype))
+        spec, rows = design.spec.ordinary, design.rows(jnp.zeros(design.group.shape, design.dtype))
         columns = Design.of(spec, rows)
         factorisation = factorise(Variant(spec, 0), columns.sums())
         inverse, (ones, common) = factorisation.inverse, jnp.split(columns.matrix.values, [1], 1)

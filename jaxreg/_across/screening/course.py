@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._across.screening.design import PairTest, SortedDesign, listed
+from jaxreg._across.screening.design import PairTest, SortedDesign, listed, pair_test
 from jaxreg._across.screening.partners import BestPartners
 from jaxreg._across.screening.ranking import Found, Totals, best_first
 from jaxreg._across.screening.shortlist import Entries, Shortlist
@@ -130,7 +130,7 @@ class Course(NamedTuple):
         """A search's candidates, in parts of bounded memory."""
         candidates, totals = _candidates(kept, self.goal.best_per)
         count = candidates[0].size
-        step = max(_VALUES_AT_ONCE // search.values_for_a_test(variables), 1)
+        step = max(_VALUES_AT_ONCE // (self.design.order.size * self.design.spec.values_a_row()), 1)
         if not is_tracing():
             candidates = jax.device_get(candidates)
             count = min(bucket(int((candidates[0] >= 0).sum()), 64, 4), count)
@@ -175,4 +175,8 @@ def _candidates(
 
 
 def _test_of(search: Search, variables: Variables, i: Array, j: Array) -> PairTest:
-    return search.test(variables, i, j)
+    ranked, design = search.test(variables, i, j), variables.design
+    if design.covariance != "robust":
+        return ranked
+    model = design.model(design.spec._replace(covariance="robust"), variables.x[i], variables.y[j])
+    return ranked.or_weaker(pair_test(variables.test, model))

@@ -1,7 +1,9 @@
 """The rows that all the variables share, and the test of one pair on them."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +19,7 @@ from jaxreg._fitting.least_squares.fitting import fit_dataset
 from jaxreg._fitting.model import Model
 from jaxreg._inference.hypotheses import lines_ratio
 from jaxreg._inference.t_tests import t_ratio
+from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
 TESTS = ("equal_slopes", "equal_lines", "ancova")
@@ -53,9 +56,9 @@ class SortedDesign(Result):
 
     @property
     def spec(self) -> Spec:
-        return Spec(
-            2, 1, False, self.covariance, 0 if self.controls is None else self.controls.shape[1]
-        )
+        """Of the test by which pairs are ranked. For the default that is Welch's."""
+        n_controls = 0 if self.controls is None else self.controls.shape[1]
+        return Spec(2, 1, False, "separate" if self.is_separate else "pooled", n_controls)
 
     @property
     def spans(self) -> tuple[slice, slice]:
@@ -63,7 +66,7 @@ class SortedDesign(Result):
 
     @property
     def is_separate(self) -> bool:
-        return self.covariance == "separate"
+        return self.covariance != "pooled"
 
     def arranged(self, variable: Array) -> Array:
         return _at(variable.astype(self.dtype), self.order)
@@ -75,9 +78,9 @@ class SortedDesign(Result):
         """Whether an arranged variable is missing in any row that would be used."""
         return (jnp.isnan(variable) & (self.group >= 0)).any()
 
-    def model(self, x: Array, y: Array) -> Model:
-        """Of arranged variables."""
-        return model_from(fit_dataset(self.spec, self.rows(x, y)))
+    def model(self, spec: Spec, x: Array, y: Array) -> Model:
+        """Of variables in the user's order of rows."""
+        return model_from(fit_dataset(spec, self.rows(self.arranged(x), self.arranged(y))))
 
 
 def _at(values: Array, positions: Array) -> Array:
@@ -111,7 +114,13 @@ class PairTest(NamedTuple):
     pvalue: Array
     status: Array
     evidence: Array
-    """-log p, as a score."""
+    """-log p of the test by which pairs are ranked, as a score."""
+
+    def or_weaker(self, other: "PairTest") -> "PairTest":
+        """The one with the larger p-value, or that failed. The pair keeps its rank."""
+        is_weaker = (other.evidence < self.evidence) & has_numbers(self.status)
+        chosen = jax.tree.map(partial(jnp.where, is_weaker), other, self)
+        return chosen._replace(evidence=self.evidence)
 
     @staticmethod
     def of(
@@ -128,7 +137,9 @@ class PairTest(NamedTuple):
 
 def pair_test(test: str, model: Model) -> PairTest:
     if test == "equal_lines":
-        f, _, df, status = lines_ratio(model)
+        f, df_num, df, status = lines_ratio(model)
+        if model.spec.covariance == "robust":  # This is the F on (2, df) that has its p-value.
+            f = f_quantile(jnp.maximum(f_upper(f, df_num, df), jnp.finfo(f.dtype).tiny), 2, df)
         return PairTest.of(test, f, f, f, df, status)
     gap = (model.parallel if test == "ancova" else model.lines).gap(0, 1)
     difference = gap.at_centre() if test == "ancova" else gap.slope_along(0)

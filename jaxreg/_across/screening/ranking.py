@@ -96,7 +96,7 @@ def _best_first(parts: list[Found], best_per: str | None, size: int) -> tuple[Fo
     tests, x_index, y_index, own_tests = found
     is_test = (x_index >= 0) & has_numbers(tests.status)
     has_failed = (x_index >= 0) & ~is_test
-    order = jnp.lexsort((y_index, x_index, -tests.evidence, tests.pvalue, ~is_test))
+    order = jnp.lexsort((y_index, x_index, -tests.evidence, ~is_test))
     if best_per is not None:
         owner = x_index if best_per == "x" else y_index
         rank = order.at[order].set(jnp.arange(order.size, dtype=order.dtype))
@@ -110,23 +110,27 @@ def _best_first(parts: list[Found], best_per: str | None, size: int) -> tuple[Fo
 best_first = compiled(1, 2)(_best_first)
 
 
-def _may_step_past(pvalues: Array, totals: Totals, rungs: tuple[float, ...]) -> Array:
+def _may_step_past(cut: Array, size: int, totals: Totals, rungs: tuple[float, ...]) -> Array:
     """Whether Benjamini and Hochberg's rule could still reject a pair that was not kept.
 
     That needs p n / level tests at or below its p-value. There are no more than at the rung above.
+    None of them has a p-value under the `cut`.
     """
-    n_tests, below = (count.value().astype(pvalues.dtype) for count in totals)
-    upper = jnp.asarray(np.array(rungs), pvalues.dtype)
-    least = jnp.maximum(upper / _RUNG, pvalues[-1])
-    is_open = (least <= upper) & (below > pvalues.size) & (below * LEVEL >= least * n_tests)
-    return is_open.any() | (pvalues[-1] * n_tests <= LEVEL * (pvalues.size + 1))
+    n_tests, below = (count.value().astype(cut.dtype) for count in totals)
+    upper = jnp.asarray(np.array(rungs), cut.dtype)
+    least = jnp.maximum(upper / _RUNG, cut)
+    is_open = (least <= upper) & (below > size) & (below * LEVEL >= least * n_tests)
+    return is_open.any() | (cut * n_tests <= LEVEL * (size + 1))
 
 
 @compiled(3, 4, 5)
 def ranked(
     parts: list[Found], totals: Totals, n_pairs: Count, goal: Goal, correction: str, size: int
 ) -> Screen:
-    (tests, x_index, y_index, own_tests), n_failed = _best_first(parts, goal.best_per, size)
+    found, n_failed = _best_first(parts, goal.best_per, size)
+    cut = jnp.where(found.x_index[-1] >= 0, jnp.exp(-found.tests.evidence[-1]), jnp.inf)
+    by_pvalue = jnp.argsort(jnp.where(found.x_index >= 0, found.tests.pvalue, jnp.inf), stable=True)
+    tests, x_index, y_index, own_tests = take(found, by_pvalue)
     totals, is_test = totals._replace(n_tests=totals.n_tests - n_failed), x_index >= 0
     pvalues, n_tests = jnp.where(is_test, tests.pvalue, jnp.inf), totals.n_tests.value()
     count = n_tests.astype(pvalues.dtype)
@@ -134,9 +138,10 @@ def ranked(
         adjusted, may_lack = pvalues * own_tests.astype(pvalues.dtype), jnp.array(False)
     elif correction == "holm":
         adjusted = holm_steps(pvalues, count)
-        may_lack = adjusted[-1] <= LEVEL
+        may_lack = (count - jnp.minimum((adjusted <= LEVEL).sum(), size - 1)) * cut <= LEVEL
     else:
-        adjusted, may_lack = step_up(pvalues, count), _may_step_past(pvalues, totals, goal.rungs)
+        adjusted = step_up(pvalues, count)
+        may_lack = _may_step_past(cut, pvalues.size, totals, goal.rungs)
     numbers = tests._asdict() | {"adjusted_pvalue": jnp.minimum(adjusted, 1)}
     del numbers["status"], numbers["evidence"]
     return Screen(

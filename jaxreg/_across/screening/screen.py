@@ -39,15 +39,14 @@ def screen(
     adjust: ArrayLike | None = None,
     best_per: str | None = None,
     correction: str = "holm",
-    covariance: str = "pooled",
+    covariance: str = "robust",
     devices: Devices = None,
     progress: bool | None = None,
 ) -> Screen:
     """Compare two groups' lines for every x against every y, and keep the strongest pairs.
 
-    Each pair's result is that of `fit` on it. A pair that `fit` could not
-    test is skipped and counted: one with a constant or infinite variable, too few rows or a perfect
-    fit. Among equal results the lower x comes first, and then the lower y.
+    Each pair's result is that of `fit` on it. A pair that `fit` could not test is skipped and
+    counted: one with a constant or infinite variable, too few rows or a perfect fit. Among equal results the lower x comes first, and then the lower y.
 
     Args:
         x: The covariates, (m, rows). NaN leaves a row out of that variable's pairs. It may be
@@ -62,8 +61,9 @@ def screen(
             p-value is then adjusted over that variable's own tests.
         correction: "holm", or "bh" for the false discovery rate. That is exact for the discoveries
             at 0.05, and a warning says if `top` may be too few for them.
-        covariance: "pooled", or "separate" for Welch's test. If the groups' variances differ, the
-            pooled test fills the list with false leads.
+        covariance: "robust" keeps the pairs by Welch's test, and gives each the result of that or
+            of `fit`'s default, whichever has the larger p-value. "separate" is Welch's alone.
+            "pooled" is the quickest, but fills the list with false leads if variances differ.
         devices: Share the pairs among these devices.
         progress: Whether to show a bar. The default shows one on a terminal, for long runs.
 
@@ -79,7 +79,7 @@ def screen(
     """
     top, test = checks.count("top", top, 1, MAX_TOP), checks.option("test", test, TESTS)
     checks.option("best_per", best_per, (None, "x", "y"))
-    checks.option("covariance", covariance, ("pooled", "separate"))
+    checks.option("covariance", covariance, ("robust", "separate", "pooled"))
     if checks.option("correction", correction, ("holm", "bh")) == "bh" and best_per:
         raise ValueError(
             f"{option('best_per')} adjusts over each variable's own tests, and "

@@ -60,8 +60,6 @@ class Search(Protocol):
     def test(self, variables: Variables, i: Array, j: Array) -> PairTest:
         """All the numbers of one pair."""
 
-    def values_for_a_test(self, variables: Variables) -> int: ...
-
     def scores_at(self, variables: Variables, pvalues: np.ndarray) -> Array: ...
 
 
@@ -107,9 +105,6 @@ class CompleteSearch(Result):
     def test(self, variables: Variables, i: Array, j: Array) -> PairTest:
         pair = take(self.x, i), take(self.y, j)
         return complete_test(variables.test, variables.design, self.projection, *pair)
-
-    def values_for_a_test(self, variables: Variables) -> int:
-        return variables.design.order.size
 
     def scores_at(self, variables: Variables, pvalues: np.ndarray) -> Array:
         return complete_scores_at(variables.test, variables.design, self.projection, pvalues)
@@ -171,11 +166,7 @@ class IncompleteSearch(Result):
 
     def test(self, variables: Variables, i: Array, j: Array) -> PairTest:
         design = variables.design
-        x, y = design.arranged(variables.x[i]), design.arranged(variables.y[j])
-        return pair_test(variables.test, design.model(x, y))
-
-    def values_for_a_test(self, variables: Variables) -> int:
-        return variables.design.order.size * (1 + 2 * variables.design.spec.n_controls)
+        return pair_test(variables.test, design.model(design.spec, variables.x[i], variables.y[j]))
 
     def scores_at(self, variables: Variables, pvalues: np.ndarray) -> Array:
         return jnp.asarray(-np.log(pvalues), variables.design.dtype)

@@ -9,7 +9,8 @@ from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
 from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.sandwich import SANDWICH_ROUNDINGS, Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
-from jaxreg._fitting.estimates.cluster_shares import ClusterShares
+from jaxreg._fitting.covariance.spread import ResidualSizes
+from jaxreg._fitting.estimates.cluster_shares import ClusterShares, WholeShares
 from jaxreg._fitting.estimates.df_rules import ClusterDf, DfRule, HotellingDf
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.moments.tolerances import rounding_error
@@ -25,6 +26,15 @@ def cluster_factor(is_jackknife: bool, n_clusters: Array, n_rows: Array, df: Arr
     return divide(n_clusters, n_clusters - 1) * divide(n_rows - 1, df)
 
 
+class ClusterSquares(NamedTuple):
+    """What the test of equal variances needs of the clusters' squared residuals."""
+
+    rows: Array
+    """What each group's residual sum of squares is divided by for its mean square, (g,)."""
+    products: Array
+    """The sum of d d' for those, over that of all groups, before its factor f, (g, g)."""
+
+
 class ClusterErrors(NamedTuple):
     """One model's sandwich over clusters, with counts of those as floats."""
 
@@ -36,14 +46,11 @@ class ClusterErrors(NamedTuple):
     """Those without which each group has no line, (g,)."""
     needed_by_all: Array
     """Those without which a common slope cannot be told from the groups."""
-    shares: ClusterShares | None
+    shares: ClusterShares | WholeShares | None
     """For CR3."""
-    rows: Array
-    """What each group's residual sum of squares is divided by for its mean square, (g,)."""
-    of_mean_squares: Array
-    """The sum of d d' for those, over that of all groups, before its factor f, (g, g)."""
+    spread: ClusterSquares | ResidualSizes | None
 
-    def _df_rule(self, shares: ClusterShares | None) -> DfRule:
+    def _df_rule(self, shares: ClusterShares | WholeShares | None) -> DfRule:
         df = self.n_clusters - 1
         return ClusterDf(df) if shares is None else HotellingDf(df, shares)
 
@@ -51,7 +58,7 @@ class ClusterErrors(NamedTuple):
         """A group needs two clusters that move its line."""
         estimates = solution.with_covariance(
             self.sandwich.covariance(solution.unscaled),
-            solution.residuals.mean_square,
+            solution.assumed.reported(solution)[0],
             self._df_rule(self.shares),
             solution.zero_variance(_CLUSTER_ROUNDINGS, SANDWICH_ROUNDINGS),
         )
@@ -68,12 +75,13 @@ class ClusterErrors(NamedTuple):
 
     def mean_squares(self, lines: Estimates, residuals: GroupResiduals) -> Estimates:
         """The groups' mean squared residuals over that of all, as levels with their covariance."""
-        rows = jnp.where(lines.usable, self.rows, 0)
+        assert isinstance(self.spread, ClusterSquares) and not isinstance(self.shares, WholeShares)
+        rows = jnp.where(lines.usable, self.spread.rows, 0)
         df = total(rows - lines.usable)
         factor = cluster_factor(self.shares is not None, self.n_clusters, total(rows), df)
         means = divide(divide(residuals.sse, rows), residuals.mean_square)
         df_rule = self._df_rule(self.shares and self.shares.of_levels())
-        levels = Estimates.dense(means[:, None], factor * self.of_mean_squares, df_rule, rows[:0])
+        levels = Estimates.dense(means[:, None], factor * self.spread.products, df_rule, rows[:0])
         zero = lines.zero_variance
         zero = zero and zero._replace(sse=divide(zero.sse, residuals.mean_square))
         return levels._replace(estimability=lines.estimability, zero_variance=zero)

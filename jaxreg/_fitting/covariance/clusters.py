@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import crossprod, diagonal, divide, invert, outer, some, total
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, cluster_factor
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, ClusterSquares, cluster_factor
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals
 from jaxreg._fitting.design.factors import Factor
@@ -194,6 +194,7 @@ class ClusterInfluence(NamedTuple):
             needed_by_group=n_with(self.lacks_line),
             needed_by_all=n_with(self.is_confounded),
             shares=self.shares,
-            rows=rows,
-            of_mean_squares=crossprod(times[:, None] * in_mean_squares, in_mean_squares),
+            spread=ClusterSquares(
+                rows, crossprod(times[:, None] * in_mean_squares, in_mean_squares)
+            ),
         )

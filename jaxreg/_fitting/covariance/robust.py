@@ -6,16 +6,18 @@ from jax import Array
 from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
 from jaxreg._fitting.covariance.sandwich import RowInfluence
 from jaxreg._fitting.design.factors import Factor
-from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.linear.factorisation import Factorisation
 from jaxreg._fitting.linear.matrix import ModelMatrix
+from jaxreg._fitting.linear.sums import DesignSums
 
 UnitInfluence = RowInfluence | ClusterInfluence
 """Its `errors` takes the residuals, and gives the `Solution` its robust covariance."""
 
 
 def influence_of(
-    spec: Spec,
+    variant: Variant,
+    sums: DesignSums,
     design: Factorisation,
     matrix: ModelMatrix,
     weights: Array,
@@ -25,10 +27,10 @@ def influence_of(
     n_nested: Array | int = 0,
 ) -> UnitInfluence | None:
     """None unless the covariance is a sandwich. `times` counts a cluster's draws in a resample."""
-    if not spec.is_robust:
+    if not (spec := variant.spec).is_robust:
         return None
     if spec.is_sandwich or cluster is None:
-        return RowInfluence.of(spec.covariance, design, matrix, weights)
+        return RowInfluence.of(variant, sums, design, matrix, weights)
     times = jnp.ones(cluster.count, weights.dtype) if times is None else times
-    sums = ClusterSums.of_rows(spec, design, matrix, weights, cluster, times)
-    return ClusterInfluence.of(design, sums, cluster, n_nested)
+    of_clusters = ClusterSums.of_rows(spec, design, matrix, weights, cluster, times)
+    return ClusterInfluence.of(design, of_clusters, cluster, n_nested)

@@ -17,12 +17,20 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import crossprod, divide, matmul, total, transposed
 from jaxreg._core.status import Status
+from jaxreg._fitting.covariance.lines_alone import LinesAlone
+from jaxreg._fitting.covariance.lone_rows import LoneRows
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
+from jaxreg._fitting.covariance.spread import ResidualSizes
+from jaxreg._fitting.covariance.term_shares import term_shares
+from jaxreg._fitting.design.spec import Spec
+from jaxreg._fitting.design.variants import Variant
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
 from jaxreg._fitting.estimates.estimates import Estimates, root_of
+from jaxreg._fitting.estimates.row_shares import GroupShares
 from jaxreg._fitting.linear.factorisation import Factorisation
 from jaxreg._fitting.linear.leverage import Leverage
 from jaxreg._fitting.linear.matrix import ModelMatrix
+from jaxreg._fitting.linear.sums import DesignSums
 
 SANDWICH_ROUNDINGS = 64
 """A sandwich may be singular, which rounding would hide. See `ZeroVariance`."""
@@ -62,18 +70,26 @@ class Sandwich(NamedTuple):
 
 
 class RowErrors(NamedTuple):
-    """The heteroskedasticity-consistent covariance, on the df of the model's own."""
+    """The heteroskedasticity-consistent covariance."""
 
     sandwich: Sandwich
-    is_undefined: Array
-    """Whether HC2 or HC3 would divide by 0, for a row that alone fixes part of its group's line."""
+    rests_on_lone_row: Array
+    """Whether HC2 or HC3 would divide 0 by 0 in each group's line, (g,)."""
+    lines: LinesAlone | None = None
+    """For the default's df. Without it they are those of the model's own covariance."""
+    of_terms: GroupShares | None = None
+    spread: ResidualSizes | None = None
+    """For the default's test of equal variances."""
 
     def estimates(self, solution: Solution) -> Estimates:
-        estimability = solution.estimability.failing((self.is_undefined, Status.TOO_FEW_ROWS))
+        estimability = solution.estimability.failing_groups(self.rests_on_lone_row, Status.LONE_ROW)
+        df_rule = solution.assumed.df_rule(solution)
+        if self.lines is not None:
+            df_rule = self.lines.df_rule(solution, self.of_terms)
         return solution._replace(estimability=estimability).with_covariance(
             self.sandwich.covariance(solution.unscaled),
             solution.residuals.mean_square,
-            solution.assumed.df_rule(solution),
+            df_rule,
             solution.zero_variance(SANDWICH_ROUNDINGS, SANDWICH_ROUNDINGS),
         )
 
@@ -110,18 +126,39 @@ class RowInfluence(NamedTuple):
     to_controls: Array
     factor: Array
     """What each row's squared score is multiplied by: f / (1 - h)^2k."""
-    is_undefined: Array
+    lone_rows: LoneRows
+    lines: LinesAlone | None = None
+    of_terms: GroupShares | None = None
+    leverage: Array | None = None
+    """If the residuals' sizes are wanted."""
 
     @staticmethod
-    def of(kind: str, design: Factorisation, matrix: ModelMatrix, weights: Array) -> "RowInfluence":
-        factor, is_undefined = jnp.ones_like(weights), jnp.array(False)
-        if kind == "HC1":
-            factor *= divide(total(design.groups.n_rows), design.df)
-        if kind in ("HC2", "HC3"):
-            leverage = Leverage.of(design, matrix, weights)
-            factor /= leverage.room if kind == "HC2" else leverage.room**2
-            is_undefined = leverage.fixes_line.any()
-        return RowInfluence(*_changes_for_columns(design), factor, is_undefined)
+    def with_factor(design: Factorisation, factor: Array) -> "RowInfluence":
+        return RowInfluence(*_changes_for_columns(design), factor, LoneRows.none(design))
+
+    @staticmethod
+    def of(
+        variant: Variant,
+        sums: DesignSums,
+        design: Factorisation,
+        matrix: ModelMatrix,
+        weights: Array,
+    ) -> "RowInfluence":
+        spec, ones = variant.spec, jnp.ones_like(weights)
+        if spec.covariance in ("HC0", "HC1"):
+            return RowInfluence.with_factor(design, ones * row_factor(spec, design))
+        leverage = Leverage.of(design, matrix, weights)
+        power = 2 if spec.covariance == "HC3" else 1
+        influence = RowInfluence.with_factor(design, leverage.room**-power)
+        influence = influence._replace(lone_rows=LoneRows.of(design, matrix, weights, leverage))
+        if spec.covariance != "robust":
+            return influence
+        has_terms = variant.n_common_slopes > spec.n_covariates
+        return influence._replace(
+            lines=LinesAlone.of(sums, design.groups, matrix, weights),
+            of_terms=term_shares(spec, design, matrix, weights, leverage) if has_terms else None,
+            leverage=leverage.value if variant.compares_spreads else None,
+        )
 
     def errors(
         self,
@@ -137,6 +174,15 @@ class RowInfluence(NamedTuple):
             changes = changes.as_one_group() if _is_dense(design) else changes
             return Sandwich.of(changes, block.times_matrix(self.to_controls), squares)
 
-        scores = weights * residuals / root_of(in_groups.mean_square)
-        sandwich = matrix.sum(of_block, self.factor * scores**2)
-        return RowErrors(sandwich, self.is_undefined)
+        residuals /= root_of(in_groups.mean_square)
+        products, of_controls = matrix.sum(of_block, self.factor * (weights * residuals) ** 2)
+        sandwich = Sandwich(products, jnp.where(self.lone_rows.controls, 0, of_controls))
+        spread = None
+        if self.leverage is not None:
+            spread = ResidualSizes.of(matrix, weights, residuals, self.leverage)
+        return RowErrors(sandwich, self.lone_rows.groups, self.lines, self.of_terms, spread)
+
+
+def row_factor(spec: Spec, design: Factorisation) -> Array | float:
+    """The small-sample factor f, which only HC1 has."""
+    return divide(total(design.groups.n_rows), design.df) if spec.covariance == "HC1" else 1.0

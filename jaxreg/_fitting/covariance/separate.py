@@ -13,7 +13,7 @@ from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.sandwich import SANDWICH_ROUNDINGS
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.estimates.df_rules import WelchDf
-from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.estimates import Estimates, ZeroVariance
 from jaxreg._fitting.linear.factorisation import Factorisation
 
 
@@ -38,7 +38,9 @@ class GroupVariances(NamedTuple):
 
     def estimates(self, solution: Solution) -> Estimates:
         unscaled, residuals = solution.unscaled, solution.residuals
-        relative = divide(divide(residuals.sse, residuals.group_df), residuals.mean_square)
+        variances, group_df = solution.assumed.in_groups(residuals)
+        dispersion, df = solution.assumed.reported(solution)
+        relative = divide(variances, dispersion)
         shared_terms = relative[:, None, None] * self.shared
         covariance = unscaled._replace(
             blocks=unscaled.blocks.scaled(relative),
@@ -52,7 +54,7 @@ class GroupVariances(NamedTuple):
         )
         return solution._replace(estimability=estimability).with_covariance(
             covariance,
-            residuals.mean_square,
-            WelchDf(residuals.df, shared_terms, residuals.group_df),
-            solution.zero_variance(SANDWICH_ROUNDINGS, 0),
+            dispersion,
+            WelchDf(df, shared_terms, group_df),
+            ZeroVariance(variances * residuals.group_df, residuals.group_df, SANDWICH_ROUNDINGS, 0),
         )

@@ -8,8 +8,9 @@ from jax import Array
 from jaxreg._core.algebra import divide
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status
+from jaxreg._fitting.design.factors import REML
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
-from jaxreg._fitting.estimates.df_rules import DfRule, moderated_df, residual_df
+from jaxreg._fitting.estimates.df_rules import DfRule, residual_df
 from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.estimates.estimates import Centres, Estimates, ZeroVariance
 
@@ -55,14 +56,17 @@ class Solution(NamedTuple):
     estimability: Estimability
     assumed: "ResidualVariance"
     robust: RobustErrors | None = None
+    separate: RobustErrors | None = None
+    """With a variance for each group, where the covariance is that or may be moderated into it."""
 
-    def estimates(self, count: Array) -> Estimates:
-        """With the robust covariance, if it has one. `count` is each group's rows."""
-        if self.robust is None:
+    def estimates(self, covariance: str, count: Array) -> Estimates:
+        """With the covariance of this name. `count` is each group's rows."""
+        errors = self.separate if covariance == "separate" else self.robust
+        if errors is None or covariance in ("pooled", REML):
             return self.assumed.estimates(self)
         is_lone = count == 1  # One row has no error variance of its own.
         estimability = self.estimability.failing_groups(is_lone, Status.TOO_FEW_ROWS)
-        return self.robust.estimates(self._replace(estimability=estimability))
+        return errors.estimates(self._replace(estimability=estimability))
 
     def with_covariance(
         self,
@@ -104,6 +108,10 @@ class ResidualVariance(Result):
         """The residual variance and its df, as a `Fit` shows them."""
         return solution.residuals.mean_square, solution.residuals.df
 
+    def in_groups(self, residuals: GroupResiduals) -> tuple[Array, Array]:
+        """Each group's own error variance, and its df."""
+        return divide(residuals.sse, residuals.group_df), residuals.group_df
+
     def is_fitted(self, estimability: Estimability) -> Array:
         """Which groups have fitted values."""
         return estimability.is_fitted
@@ -131,20 +139,26 @@ class Prior(ResidualVariance):
     """It may be infinite."""
     all_df: Array
     """Of all the outcomes together, which no estimate can have more than."""
+    of_groups: "Prior | None" = None
+    """One for each group's own variance, if the covariance is the separate one."""
 
-    def estimates(self, solution: Solution) -> Estimates:
+    def mended(self, estimability: Estimability) -> Estimability:
         """With a prior, even a perfect fit has an error to be tested against."""
-        status = solution.estimability.pair_status
+        status = estimability.pair_status
         is_mended = (status == Status.PERFECT_FIT.value) & (self.df > 0)
-        status = jnp.where(is_mended, jnp.int8(Status.OK), status)
-        estimability = solution.estimability._replace(pair_status=status)
-        return super().estimates(solution._replace(estimability=estimability))
+        return estimability._replace(pair_status=jnp.where(is_mended, jnp.int8(Status.OK), status))
+
+    def posterior(self, mean_square: Array, df: Array) -> tuple[Array, Array]:
+        weight = divide(df, df + self.df)
+        variance = weight * mean_square + (1 - weight) * self.variance
+        return variance, jnp.minimum(df + self.df, self.all_df)
 
     def df_rule(self, solution: Solution) -> DfRule:
-        return moderated_df(solution.residuals.df, self.df, self.all_df)
+        return residual_df(self.reported(solution)[1])
 
     def reported(self, solution: Solution) -> tuple[Array, Array]:
-        residuals = solution.residuals
-        weight = divide(residuals.df, residuals.df + self.df)
-        variance = weight * residuals.mean_square + (1 - weight) * self.variance
-        return variance, self.df_rule(solution).df
+        return self.posterior(solution.residuals.mean_square, solution.residuals.df)
+
+    def in_groups(self, residuals: GroupResiduals) -> tuple[Array, Array]:
+        own = super().in_groups(residuals)
+        return own if self.of_groups is None else self.of_groups.posterior(*own)

@@ -105,6 +105,7 @@ def _as_given(
         times=times,
     )
     is_given = {name: values is not None for name, values in sizes.items()}
+    is_given["weights"] = weights is not None
     spec = with_family(spec, options["family"], options["link"], **is_given, absorb=bool(absorbed))
     spec = with_random(spec, options["random"], spec.n_covariates, absorb=bool(absorbed))
     if spec.family == "lognormal":

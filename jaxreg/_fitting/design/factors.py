@@ -16,8 +16,8 @@ from jaxreg._runtime.padding import padded_length
 
 CLUSTERED = ("CR1", "CR3")
 REML = "REML"
-"""A mixed model's covariance, which `random` implies."""
-COVARIANCES = ("pooled", "separate", "HC0", "HC1", "HC2", "HC3", *CLUSTERED)
+"""A mixed model's own covariance, which "pooled" means there."""
+COVARIANCES = ("robust", "pooled", "separate", "HC0", "HC1", "HC2", "HC3", *CLUSTERED)
 MAX_DUMMY_LEVELS = 500
 """Of all the absorbed factors but the largest. Their cost grows with the square of this."""
 Absorb = ArrayLike | tuple[ArrayLike, ...] | None
@@ -32,12 +32,16 @@ class Factor(Result):
 
 
 def checked_covariance(covariance: str | None, is_clustered: bool, is_mixed: bool = False) -> str:
-    """None is the default, which depends on the design."""
+    """The estimator that a user's name stands for in this design."""
+    name = (
+        REML
+        if covariance == REML and is_mixed
+        else checks.option("covariance", covariance or "robust", COVARIANCES)
+    )
     if is_mixed:
-        return _mixed_covariance(covariance, is_clustered)
-    if covariance is None:
-        return "CR3" if is_clustered else "pooled"
-    name = checks.option("covariance", covariance, COVARIANCES)
+        return _mixed_covariance(name, is_clustered)
+    if is_clustered and name == "robust":
+        return "CR3"
     if is_clustered and name not in CLUSTERED:
         raise ValueError(
             f"{option('covariance', name)} takes the rows to be independent, and would ignore "
@@ -51,20 +55,19 @@ def checked_covariance(covariance: str | None, is_clustered: bool, is_mixed: boo
     return name
 
 
-def _mixed_covariance(covariance: str | None, is_clustered: bool) -> str:
+def _mixed_covariance(name: str, is_clustered: bool) -> str:
     if not is_clustered:
         raise ValueError(
             f"{option('random')} needs {option('cluster')}, to say which rows share their random "
             "effects, as a subject's do."
         )
-    if covariance not in (None, "pooled", REML):
-        name = checks.option("covariance", covariance, COVARIANCES)
+    if name not in ("robust", "CR3", "pooled", REML):
         raise ValueError(
-            f"{option('covariance', name)} cannot be used with {option('random')}, whose errors "
-            f"come from its own variances. Leave it out, or leave out {option('random')} for "
-            "clustered errors, which allow any variances."
+            f"{option('covariance', name)} cannot be used with {option('random')}. Leave it out, "
+            f"for errors that allow any variances, or use {option('covariance', 'pooled')} for the "
+            "model's own."
         )
-    return REML
+    return REML if name in ("pooled", REML) else "CR3"
 
 
 def largest_code(codes: AnyArray) -> int:

@@ -16,7 +16,7 @@ _FAMILIES_WITH = {"trials": ("binomial",), "exposure": ("poisson", "negative_bin
 
 
 def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> Spec:
-    """`is_given` says whether there are trials, an exposure and absorbed factors."""
+    """`is_given` says whether there are trials, an exposure, weights and absorbed factors."""
     links = LINKS[checks.option("family", family, LINKS)]
     if link is not None and link not in links:
         raise ValueError(
@@ -27,12 +27,15 @@ def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> 
         if is_given[name] and family not in families:
             raise ValueError(f"{option(name)} needs {option('family', *families)}.")
     spec = spec._replace(family=family, link=link or links[0])
+    is_yes_no = family == "binomial" and not (is_given["trials"] or is_given["weights"])
+    if is_yes_no and spec.covariance == "robust":  # Given its mean, a 0/1 y has no other variance.
+        spec = spec.classical
     has_sandwich = not spec.traits.has_error_variance and spec.covariance != "pooled"
     spec = spec._replace(takes_fractions=has_sandwich and not is_given["trials"])
     if spec.covariance == "separate":
         spec.require_least_squares(
             option("covariance", "separate"),
-            f"The mean sets the variance there. If in doubt, use {option('covariance', 'HC3')}.",
+            "The mean sets the variance there. Leave it out.",
         )
     if is_given["absorb"]:
         refuse_absorbing(spec, option("absorb"))

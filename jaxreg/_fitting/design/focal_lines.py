@@ -75,6 +75,7 @@ def _as_lines(solved: Estimates, anchors: Array, heights: Array, steps: Array) -
         level=matvec(loading.level, coefficients),
         slope=matvec(loading.slope, coefficients),
         covariance=covariance(solved.covariance),
+        df_rule=solved.df_rule.combined(loading.matrix()),
         estimability=Estimability(
             each(group_status), pair_status, aliasing and _aliasing(aliasing, count)
         ),

@@ -35,8 +35,8 @@ def _of_arrays(
 def focal_spec(of_lines: Spec) -> Spec:
     if of_lines.covariance == "separate":
         raise ValueError(
-            f"{option('covariance', 'separate')} needs groups, and a focal variable has none. For "
-            f"unequal variances use {option('covariance', 'HC3')}."
+            f"{option('covariance', 'separate')} needs groups, and a focal variable has none. "
+            "Leave it out: the default allows for unequal variances."
         )
     if of_lines.multiple:
         raise ValueError(f"{option('focal')} takes one x. Put the others in {option('adjust')}.")

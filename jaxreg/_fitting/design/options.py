@@ -49,7 +49,7 @@ class ModelOptions(ClusterOptions, total=False):
 DEFAULTS: ModelOptions = {
     "weights": None,
     "adjust": None,
-    "covariance": None,
+    "covariance": "robust",
     "cluster": None,
     "n_clusters": None,
     "random": None,

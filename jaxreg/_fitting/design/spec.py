@@ -18,7 +18,7 @@ _MOST_JACKKNIFE_VALUES = 2**28
 _WITHOUT_GROUPS = {
     "adjusted_means": "Use ancova for its slope.",
     "contrast": "Use difference or slope_difference.",
-    "equal_variances": 'If in doubt, use "HC3".',
+    "equal_variances": "The default errors allow for unequal variances.",
     "nested_models": "Use equal_lines and equal_slopes.",
 }
 """The statistics that need groups, and what to do with a focal variable instead."""
@@ -55,6 +55,8 @@ class Spec(NamedTuple):
     """Each cluster's random effects: none, an intercept, or that and a slope on the first x."""
     keeps_terms: bool = False
     """Whether the parallel model keeps the whole covariance of its slopes, to test its terms."""
+    terms: tuple[int, ...] = ()
+    """In a table, the term that each control belongs to. A factor's dummies are one."""
 
     @property
     def is_mixed(self) -> bool:
@@ -134,10 +136,6 @@ class Spec(NamedTuple):
         """Those whose slopes are the effect under study. None are, where groups are compared."""
         return range(1, 3) if self.is_focal else range(0)
 
-    @property
-    def covariance_for_unequal_variances(self) -> str:
-        return "separate" if self.traits.has_error_variance and not self.is_focal else "HC3"
-
     def offers(self, statistic: str) -> bool:
         """Whether the public function of this name has a meaning for this design."""
         return self._refusal(statistic) is None
@@ -154,7 +152,7 @@ class Spec(NamedTuple):
             case "equal_variances" if not self.traits.has_error_variance:
                 return (
                     f"equal_variances has no meaning in a {self.family} model, whose means set the "
-                    'variances. If in doubt, use "HC3".'
+                    "variances."
                 )
             case "relative_potency":
                 return self._potency_refusal()
@@ -184,21 +182,11 @@ class Spec(NamedTuple):
             )
         if self.absorbs:
             return f"A relative potency cannot absorb factors. Put them in {option('adjust')}."
-        if self.is_mixed:
-            return (
-                "Fieller's limits need one number of degrees of freedom. Leave out "
-                f"{option('random')}, which gives clustered errors."
-            )
-        if self.covariance == "separate":
-            return (
-                "Fieller's limits need one number of degrees of freedom. For unequal variances, "
-                f"use {option('covariance', 'HC3')} in place of 'separate'."
-            )
         return None
 
     @property
     def is_sandwich(self) -> bool:
-        return self.covariance.startswith("HC")
+        return self.covariance == "robust" or self.covariance.startswith("HC")
 
     @property
     def is_clustered(self) -> bool:
@@ -209,6 +197,12 @@ class Spec(NamedTuple):
     def is_robust(self) -> bool:
         """Whether the errors hold whatever the rows' variances are."""
         return self.is_sandwich or self.covariance in CLUSTERED
+
+    @property
+    def has_group_variances(self) -> bool:
+        """Whether it has the separate covariance, or may be moderated into that."""
+        may_have = self.covariance == "robust" and self.offers("equal_variances")
+        return may_have or self.covariance == "separate"
 
     @property
     def needs_residuals(self) -> bool:
@@ -226,13 +220,14 @@ class Spec(NamedTuple):
         return self.rests_on_sums and not self.n_controls
 
     @property
-    def for_estimates(self) -> "Spec":
-        """The simplest with the same estimates. Only a mixed model's depend on its covariance."""
-        return self if self.is_mixed else self.classical
+    def classical(self) -> "Spec":
+        """The same model with the covariance that it assumes, and so with the same estimates."""
+        return self._replace(covariance=REML if self.is_mixed else "pooled")
 
     @property
-    def classical(self) -> "Spec":
-        return self._replace(covariance="pooled", n_random=0)
+    def ordinary(self) -> "Spec":
+        """The same without any random effects."""
+        return self._replace(n_random=0).classical
 
     def values_a_row(self, absorbed: Sequence[Factor] = ()) -> int:
         """About how many the work on one row of the model matrix holds."""

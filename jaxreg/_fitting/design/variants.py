@@ -30,10 +30,18 @@ class Variant(NamedTuple):
         return 0 if self.n_free else spec.n_covariates + spec.keeps_terms * spec.n_controls
 
     @property
+    def is_separate(self) -> bool:
+        return self.n_free > 0 and not self.drops_product
+
+    @property
     def n_control_slopes(self) -> int:
         """Those whose variances it keeps. Only the separate lines report them."""
-        is_separate = self.n_free > 0 and not self.drops_product
-        return self.spec.n_controls if is_separate else 0
+        return self.spec.n_controls if self.is_separate else 0
+
+    @property
+    def compares_spreads(self) -> bool:
+        """Whether the test of equal variances reads its residuals."""
+        return self.is_separate and self.spec.offers("equal_variances")
 
 
 def variants_of(spec: Spec) -> tuple[Variant, Variant]:

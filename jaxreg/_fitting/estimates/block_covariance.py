@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxreg._core.algebra import dot, matmul, matvec, quadratic, total, transposed
+from jaxreg._core.algebra import dot, matmul, matvec, quadratic, total, transposed, with_ones
 from jaxreg._core.batching import take
 
 Position = int | Array
@@ -105,10 +106,17 @@ class ContrastCovariance(NamedTuple):
     """The columns L_g of L that belong to each group, (g, q, 1 + r)."""
     weighted: Array
     """L_g B_g, in the same shape."""
+    common: Array
+    """The columns of L that belong to parallel lines' common slopes, (q, n)."""
     loading: Array
     """L A, (q, shared)."""
     written: Array | None = None
     """Takes each run of d contrasts to those that a user would write for the same test, (d, d)."""
+
+    @property
+    def groups(self) -> None:
+        """Any of them may be involved."""
+        return None
 
     def as_written(self) -> Array:
         """The same for all the contrasts, (q, q)."""
@@ -127,22 +135,43 @@ class ContrastCovariance(NamedTuple):
 
 
 class GapCovariance(NamedTuple):
-    """The covariance of a signed sum of a few groups' lines, with its terms."""
+    """The covariance of a signed sum of a few groups' lines, with its terms.
+
+    Its level and slopes are 1 + r contrasts, which it describes as `ContrastCovariance` does.
+    """
 
     total: LineCovariance
-    groups: list[Position]
+    signs: Signs
+    offsets: list[Array]
+    """How far along x each line's level was taken."""
     blocks: list[LineCovariance]
-    loading: Loading
+    shared: Loading
 
-    def of_shared(self, shared_terms: Array) -> LineCovariance:
-        """What each of these terms of S adds to `total`, along a first axis."""
-        return self.loading.covariance(shared_terms)
+    @property
+    def groups(self) -> Array:
+        return jnp.stack([jnp.asarray(group, jnp.int32) for group in self.signs.values()])
 
-    def by_group(self, shared_terms: Array) -> LineCovariance:
-        """Each group's term of `total`, along a first axis, given its term of S."""
+    @property
+    def contrasts(self) -> Array:
+        """L_g for those groups alone."""
+        slopes = np.eye(1 + self.offsets[0].size, dtype=self.total.level.dtype)[1:]
+        each = zip(self.signs, self.offsets)
+        return jnp.stack([sign * jnp.vstack([with_ones(by), slopes]) for sign, by in each])
+
+    @property
+    def loading(self) -> Array:
+        return self.shared.matrix()
+
+    def of_shared(self, shared_terms: Array) -> Array:
+        """What each of these terms of S adds to `total`, (terms, 1 + r, 1 + r)."""
+        return self.shared.covariance(shared_terms).matrix()
+
+    def by_group(self, shared_terms: Array) -> Array:
+        """Each group's term of `total`, given its term of S."""
+        own = [block.matrix() for block in self.blocks]
         terms, codes = self.of_shared(shared_terms), jnp.arange(len(shared_terms))
-        for group, block in zip(self.groups, self.blocks):
-            terms = terms.plus(block.scaled(codes == group))
+        for group, block in zip(self.signs.values(), own):
+            terms += jnp.where(codes[:, None, None] == group, block, 0)
         return terms
 
 
@@ -185,40 +214,28 @@ class BlockCovariance(NamedTuple):
             return self.blocks
         return self.blocks.plus(self.loading.covariance(self.shared))
 
-    def of_contrasts(self, contrasts: Array) -> ContrastCovariance:
-        """For L of shape (q, g, 1 + r)."""
+    def of_contrasts(self, contrasts: Array, common: Array | None = None) -> ContrastCovariance:
+        """For L of shape (q, g, 1 + r), and any further columns for the common slopes, (q, n)."""
         by_group, flat = contrasts.swapaxes(0, 1), lax.collapse(contrasts, 1)
         weighted = matmul(by_group, self.blocks.matrix())
         covariance, loading = matmul(lax.collapse(weighted.swapaxes(0, 1), 1), flat.T), flat[:, :0]
         if self.shared.size:
             loading = matmul(flat, self.loading.flat())
+            loading = loading if common is None else loading + matmul(common, self.common)
             covariance += matmul(matmul(loading, self.shared), loading.T)
-        return ContrastCovariance(covariance, by_group, weighted, loading)
-
-    def of_common(self, contrasts: Array) -> ContrastCovariance:
-        """For contrasts of the common slopes, (q, n)."""
-        loading = matmul(contrasts, self.common)
-        n_groups, n_free = self.blocks.cross.shape
-        of_lines = jnp.zeros((n_groups, len(contrasts), 1 + n_free), loading.dtype)
-        covariance = matmul(matmul(loading, self.shared), loading.T)
-        return ContrastCovariance(covariance, of_lines, of_lines, loading)
-
-    def with_common(self, position: int) -> tuple[Array, Array]:
-        """A common slope's covariance with each group's level, (g,), and its own variance."""
-        column = matvec(self.shared, self.common[position])
-        return matvec(self.loading.level, column), dot(self.common[position], column)
+        common = flat[:, :0] if common is None else common
+        return ContrastCovariance(covariance, by_group, weighted, common, loading)
 
     def of_lines(self, signs: Signs, offset: Callable[[Position], Array]) -> GapCovariance:
         """For a signed sum of lines, with each one's level taken `offset(group)` further along x.
 
         It costs the same however many other groups there are.
         """
-        blocks, loadings = [], []
-        for sign, group in signs.items():
-            by = offset(group)
+        offsets, blocks, loadings = [*map(offset, signs.values())], [], []
+        for (sign, group), by in zip(signs.items(), offsets):
             blocks.append(take(self.blocks, group).moved(by))
             loadings.append([sign * part for part in take(self.loading, group).moved(by)])
         loading = Loading(*(functools.reduce(jnp.add, terms) for terms in zip(*loadings)))
         shared = [loading.covariance(self.shared)] if self.shared.size else []
         covariance = functools.reduce(LineCovariance.plus, blocks + shared)
-        return GapCovariance(covariance, list(signs.values()), blocks, loading)
+        return GapCovariance(covariance, signs, offsets, blocks, loading)

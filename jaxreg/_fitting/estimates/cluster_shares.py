@@ -1,10 +1,9 @@
-"""The Wishart df of a cluster-robust covariance, after Pustejovsky and Tipton (2018).
+"""The df of the jackknife over clusters, after Pustejovsky and Tipton (2018).
 
-    v = q (q + 1) / sum over clusters of (tr P^2 + (tr P)^2)
+    eta = q (q + 1) / sum over clusters of (tr P^2 + (tr P)^2)
 
-P is a cluster's share of q contrasts' covariance under independent errors, scaled so that the
-shares sum to the identity. They are those of the lines without controls. CR3's joint tests are
-Hotelling's T^2 on v df.
+P is a cluster's share of q contrasts' covariance under the model, scaled so that the shares sum to
+the identity. That counts G equal clusters as G, so the covariance is Wishart on eta - 1 df.
 """
 
 from typing import NamedTuple
@@ -12,7 +11,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.algebra import crossprod, diagonal, divide, invert, matmul, outer, transposed
+from jaxreg._core.algebra import (
+    crossprod,
+    diagonal,
+    divide,
+    dot,
+    from_triangles,
+    invert,
+    lower_triangle,
+    matmul,
+    outer,
+    quadratic,
+    root,
+    total,
+    transposed,
+)
 
 
 def _errors(covariance: Array) -> Array:
@@ -20,10 +33,32 @@ def _errors(covariance: Array) -> Array:
     return jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
+def wishart_df(eta: Array, n_clusters: Array) -> Array:
+    """Where no shares are known, eta is 0, and the clusters count as equal."""
+    return jnp.maximum(jnp.minimum(jnp.where(eta > 0, eta, jnp.inf), n_clusters) - 1, 1)
+
+
+class ClusterCount(NamedTuple):
+    """The df of any estimate that is made of q contrasts."""
+
+    unit: Array
+    """Their standard errors, in which the rest is, (q,)."""
+    covariance: Array
+    """(q q,)"""
+    products: Array
+    """The sums of the products of each cluster's term of that, (q q, q q)."""
+    n_clusters: Array
+
+    def of(self, weights: Array) -> Array:
+        pairs = outer(weights * self.unit, weights * self.unit).ravel()
+        pairs = divide(pairs, dot(pairs, self.covariance))
+        return wishart_df(divide(1.0, quadratic(self.products, pairs)), self.n_clusters)
+
+
 class ClusterShares(NamedTuple):
     """The sums of each cluster's term T = U X_c'W_c X_c U of U = (X'WX)^-1, and of its products.
 
-    Each line's T has the side n = 1 + r.
+    They are those of the lines without controls. Each line's T has the side n = 1 + r.
     """
 
     covariance: Array
@@ -51,10 +86,22 @@ class ClusterShares(NamedTuple):
     def of_levels(self) -> "ClusterShares":
         return ClusterShares(self.covariance[:, :1, :1], self.products[:, :1, :1, :, :1, :1])
 
-    def among(self, groups: Array) -> "ClusterShares":
-        return ClusterShares(self.covariance[groups], self.products[groups][:, :, :, groups])
+    def counted(self, contrasts: Array, groups: Array | None, n_clusters: Array) -> ClusterCount:
+        """For contrasts as in `eta`, of which only these groups may be part."""
+        (n_groups, n, _), q = self.covariance.shape, len(contrasts)
+        by_group = contrasts[:, : n_groups * n].reshape(q, n_groups, n).swapaxes(0, 1)
+        covariance, products = self
+        if groups is not None and n_groups > 2:
+            by_group, covariance = by_group[groups], covariance[groups]
+            products = products[groups][:, :, :, groups]
+        of_all = total(matmul(matmul(by_group, covariance), transposed(by_group)), 0)
+        unit = _errors(of_all)
+        scaled = by_group * _errors(covariance)[:, None] / unit[:, None]
+        pairs = jnp.einsum("gai,gbj->abgij", scaled, scaled, precision="highest").reshape(q * q, -1)
+        products = matmul(matmul(pairs, products.reshape(pairs.shape[1], -1)), pairs.T)
+        return ClusterCount(unit, (of_all / outer(unit, unit)).ravel(), products, n_clusters)
 
-    def df(self, contrasts: Array) -> Array:
+    def eta(self, contrasts: Array) -> Array:
         """For contrasts of all the levels and slopes, and then of any common ones, which count for
         nothing. A row of zeros is passed over.
         """
@@ -70,3 +117,49 @@ class ClusterShares(NamedTuple):
         squares = between[:, :, None, :, :, None] * between[:, None, :, :, None, :]
         rank = inverse.rank.astype(own.dtype)
         return divide(rank * (rank + 1), ((traces + squares) * self.products).sum())
+
+
+class WholeShares(NamedTuple):
+    """As `ClusterShares`, for the terms T of the covariance of all p estimates together.
+
+    A mixed model needs them, since its clusters tie their groups' lines to each other.
+    """
+
+    covariance: Array
+    """(p, p)"""
+    terms: Array
+    """The triangle of each T in units of standard errors. If that is fewer values, it is the square
+    matrix of their sums of products instead."""
+
+    @staticmethod
+    def of(terms: Array, times: Array) -> "WholeShares":
+        covariance = crossprod(times, terms)
+        errors = _errors(covariance)
+        flat = root(times)[:, None] * lower_triangle(terms / outer(errors, errors))
+        return WholeShares(covariance, flat if len(flat) < flat.shape[1] else crossprod(flat, flat))
+
+    def _sides(self) -> tuple[Array, Array]:
+        """Matrices whose products, one from each side, have the same sum as those of T with T."""
+        count, width = self.terms.shape
+        left = jnp.eye(width, dtype=self.terms.dtype) if count == width else self.terms
+        return from_triangles(left, len(self.covariance)), from_triangles(
+            self.terms, len(self.covariance)
+        )
+
+    def counted(self, contrasts: Array, groups: Array | None, n_clusters: Array) -> ClusterCount:
+        of_all = matmul(matmul(contrasts, self.covariance), contrasts.T)
+        unit = _errors(of_all)
+        scaled = contrasts * _errors(self.covariance) / unit[:, None]
+        left, right = (
+            lax.collapse(matmul(matmul(scaled, side), scaled.T), 1) for side in self._sides()
+        )
+        covariance = (of_all / outer(unit, unit)).ravel()
+        return ClusterCount(unit, covariance, crossprod(left, right), n_clusters)
+
+    def eta(self, contrasts: Array) -> Array:
+        inverse = invert(matmul(matmul(contrasts, self.covariance), contrasts.T))
+        between = inverse.between_rows((contrasts * _errors(self.covariance)).T)
+        left, right = (matmul(side, between) for side in self._sides())
+        traces = dot(total(diagonal(left)), total(diagonal(right)))
+        rank = inverse.rank.astype(traces.dtype)
+        return divide(rank * (rank + 1), traces + (left * transposed(right)).sum())

@@ -5,16 +5,14 @@ variance rests, and what F distribution a Wald statistic then follows.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxreg._core.algebra import dot, matmul
+from jaxreg._core.algebra import dot, matmul, quadratic, total
 from jaxreg._core.batching import take
 from jaxreg._core.eigen import eigen
 from jaxreg._core.status import Status
@@ -22,9 +20,14 @@ from jaxreg._fitting.estimates.block_covariance import (
     ContrastCovariance,
     GapCovariance,
     LineCovariance,
-    Loading,
 )
-from jaxreg._fitting.estimates.cluster_shares import ClusterShares
+from jaxreg._fitting.estimates.cluster_shares import (
+    ClusterCount,
+    ClusterShares,
+    WholeShares,
+    wishart_df,
+)
+from jaxreg._fitting.estimates.row_shares import Directions, GroupShares, RowDf, RowShares
 from jaxreg._fitting.estimates.wald import (
     FRatio,
     Wald,
@@ -33,10 +36,8 @@ from jaxreg._fitting.estimates.wald import (
     hotelling_ratio,
     johansen_ratio,
     satterthwaite,
+    trace_ratio,
 )
-
-VarianceIn = Callable[[Any], Array]
-"""Picks an estimate's variance out of a covariance, or out of each group's term of it."""
 
 
 class FixedDf(NamedTuple):
@@ -44,22 +45,31 @@ class FixedDf(NamedTuple):
 
     df: Array
 
-    def of(self, variance: Array, variance_in: VarianceIn) -> Array:
+    def of(self, weights: Array) -> Array:
         return self.df
 
 
 class SatterthwaiteDf(NamedTuple):
     """Degrees of freedom that depend on each group's or component's share in a variance."""
 
-    terms: LineCovariance | Array
-    """Each one's term of the contrasts' covariance."""
+    terms: Array
+    """Each one's term of the contrasts' covariance, (terms, q, q)."""
     term_df: Array
+    total: Array
+    """That covariance."""
 
-    def of(self, variance: Array, variance_in: VarianceIn) -> Array:
-        return satterthwaite(variance_in(self.terms), variance, self.term_df)
+    def of(self, weights: Array) -> Array:
+        terms = quadratic(self.terms, weights)
+        return satterthwaite(terms, quadratic(self.total, weights), self.term_df)
 
 
-EstimateDf = FixedDf | SatterthwaiteDf
+EstimateDf = FixedDf | SatterthwaiteDf | RowDf | ClusterCount
+"""Its `of` takes an estimate's weights on the contrasts."""
+
+
+def _matrix(covariance: ContrastCovariance | GapCovariance) -> Array:
+    is_of_gap = isinstance(covariance.total, LineCovariance)
+    return covariance.total.matrix() if is_of_gap else covariance.total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +88,8 @@ class DfRule:
     """Whether contrasts differ in their df, so that a band's critical value changes along x."""
     is_wishart: ClassVar[bool] = False
     """Whether a family of statements must allow for error in the covariance's shape too."""
+    inverts_unscaled: ClassVar[bool] = False
+    """Whether W is found with the model's own covariance, in place of the estimated one."""
     if_singular: ClassVar[Status] = Status.PERFECT_FIT
     """What it means if the covariance of the contrasts under test is singular."""
 
@@ -89,25 +101,18 @@ class DfRule:
         """The joint test of those contrasts."""
         return f_ratio(wald, self.df)
 
-    def for_family(
-        self, loading: Loading, centre: Array, pairs: np.ndarray, over_x: bool
-    ) -> Array | None:
-        """Each pair's df in a family over the pairs or over x, unless it keeps its pointwise df."""
-        return None
+    def for_term(self, term: Array) -> "DfRule":
+        """The rule for a term of the parallel model. The covariates are -1, and controls from 0."""
+        return self
 
-    def for_common_slopes(self) -> "DfRule":
-        """The rule for tests of parallel lines' common slopes."""
+    def combined(self, weights: Array) -> "DfRule":
+        """The rule for lines that are made of a single group's level and slopes."""
         return self
 
 
 def residual_df(df: Array) -> DfRule:
     """The rows less the coefficients. Infinite df give the normal and chi-square tests."""
     return DfRule(df)
-
-
-def moderated_df(df: Array, prior_df: Array, all_df: Array) -> DfRule:
-    """Smyth's (2004): the residual df plus the prior's, but no more than all the outcomes have."""
-    return DfRule(jnp.minimum(df + prior_df, all_df))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,10 +127,53 @@ class WelchDf(DfRule):
     varies: ClassVar[bool] = True
 
     def for_estimates(self, covariance: ContrastCovariance | GapCovariance) -> EstimateDf:
-        return SatterthwaiteDf(covariance.by_group(self.shared_terms), self.group_df)
+        return SatterthwaiteDf(
+            covariance.by_group(self.shared_terms), self.group_df, _matrix(covariance)
+        )
 
     def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
         return johansen_ratio(wald, covariance.by_group(self.shared_terms), self.group_df)
+
+
+@dataclasses.dataclass(frozen=True)
+class RobustDf(DfRule):
+    """For HC2 errors: t on the df of `row_shares.py`, and the trace test."""
+
+    directions: Directions
+    shares: RowShares
+    variance: Array
+    """Each group's s^2, over the dispersion."""
+    of_terms: GroupShares | None = None
+    """Those of each control's own test, which need the whole design."""
+    term: Array | None = None
+    """The one under test."""
+
+    is_classical: ClassVar[bool] = False
+    varies: ClassVar[bool] = True
+    inverts_unscaled: ClassVar[bool] = True
+
+    def for_estimates(self, covariance: ContrastCovariance | GapCovariance) -> EstimateDf:
+        if (groups := covariance.groups) is None or self.directions.common.size:
+            return RowDf(self.directions.of(covariance), self.shares, self.variance)
+        # Separate lines' gap involves no other group's rows.
+        own, shares, variance = take((self.directions.own, self.shares, self.variance), groups)
+        return RowDf(matmul(covariance.contrasts, own), shares, variance)
+
+    def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
+        shares = self.shares.of_contrasts(self.directions.of(covariance))
+        if self.of_terms is not None and self.term is not None:
+            of_term = take(self.of_terms, jnp.maximum(self.term, 0))
+            shares = jax.tree.map(partial(jnp.where, self.term < 0), shares, of_term)
+            wald = wald.failing((wald.rank > 0) & (total(shares.total) == 0), Status.LONE_ROW)
+        return trace_ratio(
+            wald, covariance.total, dot(shares.total, self.variance), shares.df(self.variance)
+        )
+
+    def for_term(self, term: Array) -> DfRule:
+        return dataclasses.replace(self, term=term)
+
+    def combined(self, weights: Array) -> DfRule:
+        return dataclasses.replace(self, directions=self.directions.combined(weights))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +191,7 @@ class MixedDf(DfRule):
     varies: ClassVar[bool] = True
 
     def for_estimates(self, covariance: ContrastCovariance | GapCovariance) -> EstimateDf:
-        return SatterthwaiteDf(covariance.of_shared(self.terms), self.term_df)
+        return SatterthwaiteDf(covariance.of_shared(self.terms), self.term_df, _matrix(covariance))
 
     def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
         written = covariance.as_written()
@@ -169,50 +217,19 @@ class ClusterDf(DfRule):
 
 
 @dataclasses.dataclass(frozen=True)
-class EqualClustersDf(ClusterDf):
-    """Hotelling's T^2 on G - 1 df, for contrasts in which the clusters' shares are not known."""
-
-    def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
-        return hotelling_ratio(self._checked(wald), self.df)
-
-
-@dataclasses.dataclass(frozen=True)
 class HotellingDf(ClusterDf):
-    """G - 1 df for one contrast, and Hotelling's T^2 on the clusters' Wishart df for several."""
+    """For the jackknife: t, or Hotelling's T^2, on the df of `cluster_shares.py`."""
 
-    shares: ClusterShares
+    shares: ClusterShares | WholeShares
 
+    varies: ClassVar[bool] = True
     is_wishart: ClassVar[bool] = True
 
+    def for_estimates(self, covariance: ContrastCovariance | GapCovariance) -> EstimateDf:
+        return self.shares.counted(covariance.loading, covariance.groups, self.df + 1)
+
     def f_ratio(self, wald: Wald, covariance: ContrastCovariance) -> FRatio:
+        df = wishart_df(self.shares.eta(covariance.loading), self.df + 1)
         if len(covariance.total) == 1:
-            return super().f_ratio(wald, covariance)
-        wishart_df = jnp.minimum(self.shares.df(covariance.loading), self.df)
-        return hotelling_ratio(self._checked(wald), jnp.where(wald.q > 1, wishart_df, self.df))
-
-    def for_family(
-        self, loading: Loading, centre: Array, pairs: np.ndarray, over_x: bool
-    ) -> Array | None:
-        """A family's tail is so far out that only the clusters which carry a gap count."""
-        of_pair = partial(self._of_whole_gap, loading, centre) if over_x else self._least_of_gap
-        return jnp.clip(jax.vmap(of_pair)(jnp.asarray(pairs)), 1, jnp.maximum(self.df, 1))
-
-    def for_common_slopes(self) -> DfRule:
-        return EqualClustersDf(self.df)
-
-    def _least_of_gap(self, pair: Array) -> Array:
-        """Satterthwaite's df of a pair's gap: the least over its level and slopes."""
-        own = jnp.eye(self.shares.covariance.shape[-1], dtype=self.df.dtype)
-        return jax.vmap(self.shares.among(pair).df)(jnp.concatenate([-own, own], 1)[:, None]).min()
-
-    def _of_whole_gap(self, loading: Loading, centre: Array, pair: Array) -> Array:
-        """The Wishart df of the covariance of a pair's whole gap, as in the test of equal lines.
-
-        That counts G equal clusters as G. One less keeps the band's level if the few are noisy too.
-        """
-        reference, other = take(loading, pair).moved(centre[pair[0]] - centre[pair]).matrix()
-        if (n_groups := len(self.shares.covariance)) <= 2:
-            return self.shares.df(other - reference) - 1
-        n = len(other)
-        contrasts = (other - reference)[:, : n_groups * n].reshape(n, n_groups, n)[:, pair]
-        return self.shares.among(pair).df(lax.collapse(contrasts, 1)) - 1
+            return f_ratio(self._checked(wald), df)
+        return hotelling_ratio(self._checked(wald), df)

@@ -63,7 +63,8 @@ class Aliasing(NamedTuple):
         return Estimable(*map(cancel, self.like, self.alone))
 
     def of_all_gaps(self, usable: Array) -> Estimable:
-        return Estimable(*(~some(usable & (like != jnp.argmax(usable))) for like in self.like))
+        first = jnp.argmax(usable)
+        return Estimable(*(~some(usable & (like != like[first])) for like in self.like))
 
 
 class Estimability(NamedTuple):
@@ -99,7 +100,7 @@ class Estimability(NamedTuple):
         fatal = (overall == Status.INVALID_INPUT.value) | (overall == Status.NON_FINITE.value)
         has_failed = ~fatal & (group_status != Status.OK.value)
         first_failure = least(jnp.where(has_failed, group_status, jnp.int8(max(Status))))
-        return jnp.where(some(has_failed), first_failure, overall)
+        return jnp.where(some(has_failed), worst(first_failure, overall), overall)
 
     def of_all_lines(self, count: Array) -> Array:
         """Whether all groups could be fitted. Empty ones are passed over while two are left."""

@@ -16,10 +16,15 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import steering
-from jaxreg._core.algebra import diagonal, divide, dot, invert, matvec, some, total
+from jaxreg._core.algebra import diagonal, divide, dot, invert, matmul, matvec, some, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import Index
-from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Position, Signs
+from jaxreg._fitting.estimates.block_covariance import (
+    BlockCovariance,
+    LineCovariance,
+    Position,
+    Signs,
+)
 from jaxreg._fitting.estimates.df_rules import DfRule
 from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.estimates.gap import Codes, Estimate, Gap, pair_axes
@@ -70,6 +75,18 @@ class Information(NamedTuple):
     """w_g, (g,)."""
     slope: Array
     """P_g, (g, r, r)."""
+
+
+class _Hypothesis(NamedTuple):
+    """That L b = 0. The fields are as in `Estimates.wald` and `wald_statistic`."""
+
+    contrasts: Array
+    common: Array | None
+    value: Array
+    rank: Array | int
+    status: Array
+    n_roundings: int
+    written: Array | None = None
 
 
 class Estimates(NamedTuple):
@@ -147,7 +164,7 @@ class Estimates(NamedTuple):
         """l'b for l of shape (g, 1 + r). `status` says whether it is estimable."""
         covariance = self.covariance.of_contrasts(contrast[None])
         variance = covariance.total[0, 0]
-        df = self.df_rule.for_estimates(covariance).of(variance, lambda terms: terms[:, 0, 0])
+        df = self.df_rule.for_estimates(covariance).of(jnp.ones(1, variance.dtype))
         estimate = Estimate((contrast * self.coefficients).sum(), variance, df, status, self.sigma)
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
@@ -159,27 +176,53 @@ class Estimates(NamedTuple):
         A mixed model's df depend on how L is `written`, which is as in `ContrastCovariance`.
         """
         value = total(dot(contrasts, self.coefficients)) / self.sigma
-        covariance, rule = self.covariance.of_contrasts(contrasts), self.df_rule
         n_roundings = 0 if self.zero_variance is None else self.zero_variance.in_joint_tests
-        wald = wald_statistic(value, covariance.total, rank, status, n_roundings, rule.if_singular)
-        return rule.f_ratio(wald, covariance._replace(written=written))
+        return self._tested(
+            self.df_rule, _Hypothesis(contrasts, None, value, rank, status, n_roundings, written)
+        )
 
-    def wald_of_terms(self, positions: Array, status: Array) -> FRatio:
+    def wald_of_term(self, positions: Array, term: Array, status: Array) -> FRatio:
         """The type III test that the common slopes at these positions are 0, given the others.
 
-        A negative position is passed over, as is a column that follows from those before it.
+        A negative position is passed over, as is a column that follows from those before it. `term`
+        numbers it as in `DfRule.for_term`.
         """
-        each = jnp.eye(self.common_slope.size, dtype=self.level.dtype)
-        is_kept = diagonal(self.unscaled.of_common(each).total) > 0
-        is_tested = (positions[:, None] == jnp.arange(len(each))) & is_kept
-        contrasts, rank = is_tested.astype(each.dtype), is_tested.sum()
-        value = matvec(contrasts, self.common_slope) / self.sigma
-        covariance, rule = self.covariance.of_common(contrasts), self.df_rule.for_common_slopes()
+        is_kept = dot(matmul(self.unscaled.common, self.unscaled.shared), self.unscaled.common) > 0
+        is_tested = (positions[:, None] == jnp.arange(len(is_kept))) & is_kept
+        common, rank = is_tested.astype(self.level.dtype), is_tested.sum()
+        of_lines = jnp.zeros((len(common), *self.coefficients.shape), common.dtype)
+        value = matvec(common, self.common_slope) / self.sigma
         status = worst(status, first_status((rank == 0, Status.COLLINEAR)))
-        wald = wald_statistic(
-            value, covariance.total, rank, status, _TERM_ROUNDINGS, rule.if_singular
+        return self._tested(
+            self.df_rule.for_term(term),
+            _Hypothesis(of_lines, common, value, rank, status, _TERM_ROUNDINGS),
         )
-        return rule.f_ratio(wald, covariance)
+
+    def _tested(self, rule: DfRule, hypothesis: _Hypothesis) -> FRatio:
+        contrasts, common, value, rank, status, n_roundings, written = hypothesis
+        covariance = inverted = self.covariance.of_contrasts(contrasts, common)
+        if rule.inverts_unscaled:
+            inverted, n_roundings = self.unscaled.of_contrasts(contrasts, common), 0
+        wald = wald_statistic(value, inverted.total, rank, status, n_roundings, rule.if_singular)
+        return rule.f_ratio(wald, covariance._replace(written=written))
+
+    def along_common_slope(self, signs: Signs, level: Gap, origin: Array) -> Gap:
+        """The line through `level`, a signed sum of parallel lines, that has their first slope."""
+        codes = jnp.arange(len(self.level))
+        of_groups = sum(sign * (codes == group) for sign, group in signs.items())
+        contrasts = jnp.stack([of_groups, 0 * codes]).astype(self.level.dtype)[..., None]
+        common = jnp.zeros((2, self.common_slope.size), self.level.dtype).at[1, 0].set(1)
+        covariance = self.covariance.of_contrasts(contrasts, common)
+        return Gap(
+            origin=origin[None],
+            centre=0 * origin[None],
+            level=level.level,
+            slope=self.common_slope[:1],
+            covariance=LineCovariance.of(covariance.total),
+            sigma=self.sigma,
+            df=self.df_rule.for_estimates(covariance),
+            status=level.status,
+        )
 
     def gap(self, reference: Position, other: Position) -> Gap:
         """`other` minus `reference`, about the centre of accuracy (Rogosa 1980, eq. 4).

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import dot
+from jaxreg._core.algebra import dot, with_ones
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.estimates.block_covariance import LineCovariance, Position
-from jaxreg._fitting.estimates.df_rules import EstimateDf, VarianceIn
+from jaxreg._fitting.estimates.df_rules import EstimateDf
 
 T = TypeVar("T")
 Codes = tuple[tuple[int, int], ...] | None
@@ -61,26 +62,34 @@ class Gap(NamedTuple):
         return self.off_centre((x - self.origin) - self.centre)
 
     def at_centre(self) -> Estimate:
-        return self._estimate(self.level, lambda part: part.level, self.status)
+        return self._estimate(self.level, lambda part: part.level, self.df_at_centre, self.status)
 
     def off_centre(self, by: Array) -> Estimate:
         """The gap and its variance (Rogosa 1980, eq. 3), `by` away from the centre."""
         value = self.level + dot(self.slope, by)
-        return self._estimate(value, lambda part: part.moved(by).level, self.status)
+        df = self.df.of(with_ones(by))
+        return self._estimate(value, lambda part: part.moved(by).level, df, self.status)
 
     def slope_along(self, covariate: Position) -> Estimate:
         status = self.status if self.slope_status is None else self.slope_status
+        df = self.df.of(self._only(1 + covariate))
         return self._estimate(
-            self.slope[covariate], lambda part: part.slope[..., covariate, covariate], status
+            self.slope[covariate], lambda part: part.slope[covariate, covariate], df, status
         )
 
     @property
     def df_at_centre(self) -> Array:
-        return self.df.of(self.covariance.level, lambda part: part.level)
+        return self.df.of(self._only(0))
 
-    def _estimate(self, value: Array, variance_in: VarianceIn, status: Array) -> Estimate:
+    def _only(self, position: Position) -> Array:
+        """The weights that pick the level or one slope."""
+        return (jnp.arange(1 + self.slope.size) == position).astype(self.level.dtype)
+
+    def _estimate(
+        self, value: Array, variance_in: Callable[[LineCovariance], Array], df: Array, status: Array
+    ) -> Estimate:
         variance = variance_in(self.covariance)
-        estimate = Estimate(value, variance, self.df.of(variance, variance_in), status, self.sigma)
+        estimate = Estimate(value, variance, df, status, self.sigma)
         if self.rounding is None:
             return estimate
         return estimate.failing(variance <= variance_in(self.rounding), Status.PERFECT_FIT)

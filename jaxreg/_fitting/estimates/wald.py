@@ -110,6 +110,29 @@ def welch_ratio(value: Array, terms: Array, term_df: Array, rank: Array | int) -
     return johansen_ratio(wald, terms, term_df)
 
 
+def trace_ratio(wald: Wald, covariance: Array, expected: Array, df: Array) -> FRatio:
+    """The extra sum of squares over an estimate of its expectation, by Box's (1954) kind of rule.
+
+    W is found with the model's own covariance U, and D = U^-1 C for a robust `covariance` C:
+
+        F = W / tr(D) on tr(D) tr(D^2) / tr(D^3) and `df` degrees of freedom.
+
+    C is not inverted, so the test exists for many small groups. For one contrast it is t^2.
+    `expected` is about tr(D), and says when that is only rounding.
+    """
+    assert wald.inverse is not None
+    rows, scale = wald.inverse
+    d = scale[:, None] * matmul(matmul(rows, covariance), rows.T)
+    trace = total(diagonal(d))
+    is_exact = (expected <= 0) | (trace <= 64 * jnp.finfo(trace.dtype).eps * expected)
+    wald, trace = wald.failing(is_exact, Status.PERFECT_FIT), jnp.where(is_exact, 1, trace)
+    if len(d) == 1:
+        return f_ratio(wald, df, trace)
+    d /= trace
+    df_num = divide(total(dot(d, d.T)), total(dot(matmul(d, d), d.T)))
+    return FRatio(wald.statistic / trace, jnp.maximum(df_num, 1), df, wald.status)
+
+
 def fai_cornelius_ratio(wald: Wald, each_df: Array, is_counted: Array) -> FRatio:
     """Fai and Cornelius's (1996) F, where W is the sum of squared t ratios on `each_df`.
 

@@ -80,7 +80,7 @@ def solution_of(
 
     if times is not None and cluster is not None:
         weights = divide(weights, times[cluster.codes])
-    influence = influence_of(spec, design, matrix, weights, cluster, times=times)
+    influence = influence_of(fitted.variant, sums, design, matrix, weights, cluster, times=times)
     return Solution(
         centres=_centres(fitted, sums, design),
         level=reported.lines[:, 0],

@@ -41,14 +41,13 @@ class Margins(NamedTuple):
     value: Array
     covariance: BlockCovariance
     sigma: Array
-    df: Array
 
-    def difference(self, signs: Signs, status: Array) -> Estimate:
-        """The sum of these groups' margins, with these signs."""
+    def difference(self, signs: Signs, gap: Estimate) -> Estimate:
+        """The sum of these groups' margins, on the df of their lines' average `gap`."""
         nowhere = jnp.zeros_like(self.covariance.blocks.cross[0])
         variance = self.covariance.of_lines(signs, lambda _: nowhere).total.level
         value = jnp.asarray(sum(sign * self.value[group] for sign, group in signs.items()))
-        estimate = Estimate(value, variance, self.df, status, self.sigma)
+        estimate = Estimate(value, variance, gap.df, gap.status, self.sigma)
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
 
@@ -116,8 +115,9 @@ def margins_of(model: FittedModel, rows: Rows, is_shared: bool) -> Margins:
     factor = jnp.where(jnp.abs(gradient[:, 0]) > _TINY, gradient[:, 0], _TINY)
     point = centre + gradient[:, 1:] / factor[:, None]
     if spec.n_controls:
-        lines = solution_of(fitted, fitted.design.basis.columns_at(point)).estimates(model.count)
+        solution = solution_of(fitted, fitted.design.basis.columns_at(point))
+        lines = solution.estimates(spec.covariance, model.count)
     moved = lines.covariance.moved(lines.local(point[:, :r]) - lines.centre)
     loading = Loading.of(factor[:, None, None] * moved.loading.matrix())
     covariance = moved._replace(blocks=moved.blocks.scaled(factor**2), loading=loading)
-    return Margins(value, covariance, lines.sigma, model.lines.df_rule.df)
+    return Margins(value, covariance, lines.sigma)

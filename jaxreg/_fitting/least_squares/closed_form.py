@@ -69,7 +69,7 @@ def _unscaled(groups: GroupLines, on_common: Array, common: Array) -> BlockCovar
 
 
 def _group_variances(spec: Spec, terms: Array) -> GroupVariances | None:
-    if spec.covariance != "separate":
+    if not spec.has_group_variances:
         return None
     return GroupVariances(terms, of_controls=jnp.zeros((spec.n_groups, 0), terms.dtype))
 
@@ -97,7 +97,7 @@ def _separate(spec: Spec, moments: Moments) -> Solution:
         residuals=in_all.by_group(in_groups, total(group_df), group_df),
         estimability=estimability,
         assumed=ResidualVariance(),
-        robust=_group_variances(spec, nothing),
+        separate=_group_variances(spec, nothing),
     )
 
 
@@ -128,5 +128,5 @@ def _parallel(spec: Spec, moments: Moments) -> Solution:
         residuals=in_all.by_group(in_groups, df, group_df),
         estimability=estimability,
         assumed=ResidualVariance(),
-        robust=_group_variances(spec, matmul(matmul(inverse, cross), inverse)),
+        separate=_group_variances(spec, matmul(matmul(inverse, cross), inverse)),
     )

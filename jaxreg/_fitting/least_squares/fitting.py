@@ -13,6 +13,7 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.least_squares.regression import RowFit, Weighted
+from jaxreg._fitting.least_squares.robust_lines import fit_lines
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.leverage import room_or_nan
 from jaxreg._fitting.linear.matrix import ModelMatrix
@@ -22,10 +23,16 @@ from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.state import FitState
 
 
+def _has_robust_lines(spec: Spec) -> bool:
+    return spec.covariance == "robust" and spec.n_covariates == 1 and spec.ordinary.is_plain
+
+
 def fit_dataset(spec: Spec, rows: Rows) -> FitState:
     """One dataset's fit, from its rows."""
     if spec.is_plain:
         return FitState(moments_of(spec, rows), spec)
+    if _has_robust_lines(spec):
+        return fit_lines(spec, rows)
     _, weighted = _factorised(spec, rows.design())
     return _fitted(spec, weighted, rows.columns[-1])
 
@@ -80,7 +87,7 @@ def fit_incomplete(spec: Spec, shared: SharedDesign, y: Array) -> tuple[FitState
 
 def _sharing(data: Data) -> Sharing | None:
     spec = data.spec
-    if data.outcomes_per_design < (MIN_SHARING if spec.is_plain else 2):
+    if data.outcomes_per_design < (MIN_SHARING if spec.is_plain else 2) or _has_robust_lines(spec):
         return None
     if spec.n_controls and spec.rests_on_sums:
         return Sharing(shared_design, (fit_complete, fit_incomplete))

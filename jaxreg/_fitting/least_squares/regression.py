@@ -70,7 +70,8 @@ class Regression(NamedTuple):
             return _absorbed(variant, design, weights, sums.for_model(variant))
         solver, matrix = Solver.of(variant, sums), matrix_for(variant, design.matrix)
         weights = jnp.where(by_row(solver.design.groups.usable, matrix.group), weights, 0)
-        influence = influence_of(variant.spec, solver.design, matrix, weights, design.rows.cluster)
+        own, cluster = sums.for_model(variant), design.rows.cluster
+        influence = influence_of(variant, own, solver.design, matrix, weights, cluster)
         return Regression(solver, matrix, weights, influence)
 
     def solve(self, variant: Variant, outcome: Outcome) -> tuple[Solution, Array]:
@@ -121,7 +122,7 @@ def _absorbed(variant: Variant, design: Design, weights: Array, sums: DesignSums
         return group_crossprods(weights[:, None] * block.values, block.values, group, spec.n_groups)
 
     separate, n_nested = None, jnp.int32(0)
-    if spec.covariance == "separate":
+    if spec.has_group_variances:
         grams = matrix.sum(by_group, weights, matrix.group, width=matrix.width * spec.n_groups)
         separate = GroupVariances.of(factorisation, grams)
     if spec.covariance == "CR1" and rows.cluster is not None:
@@ -130,7 +131,9 @@ def _absorbed(variant: Variant, design: Design, weights: Array, sums: DesignSums
     if variant.n_free or separate is not None:  # Nothing else reads it, and it takes a pass.
         leverage = Leverage.of(factorisation, matrix, weights).value
         group_df = groups.n_rows - matrix.totals(leverage)
-    influence = influence_of(spec, factorisation, matrix, weights, rows.cluster, n_nested=n_nested)
+    influence = influence_of(
+        variant, sums, factorisation, matrix, weights, rows.cluster, n_nested=n_nested
+    )
     solver = Solver(factorisation, factorisation.unscaled(), group_df, separate)
     return Regression(solver, matrix, weights, influence)
 
@@ -172,7 +175,7 @@ class RowFit(NamedTuple):
     @staticmethod
     def of(spec: Spec, rows: Rows, n_free: int) -> "RowFit":
         """This many covariates have a slope in each group."""
-        variant, design = Variant(spec.classical, n_free), Design.of(spec, rows.design())
+        variant, design = Variant(spec.ordinary, n_free), Design.of(spec, rows.design())
         sums = design.sums()
         regression = Regression.of(variant, design, design.weights, sums)
         outcome = Outcome.of(design.matrix, design.weights, sums, rows.columns[-1])

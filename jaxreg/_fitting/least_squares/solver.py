@@ -85,7 +85,7 @@ class Solver(NamedTuple):
     def of(variant: Variant, sums: DesignSums) -> "Solver":
         """`sums` are those of the separate lines."""
         design, separate = factorise(variant, sums.for_model(variant)), None
-        if variant.spec.covariance == "separate":
+        if variant.spec.has_group_variances:
             separate = GroupVariances.of(design, design.inverse.left_by_lines(design.gram))
         return Solver(design, design.unscaled(), group_df_of(design), separate)
 
@@ -131,7 +131,7 @@ class Solver(NamedTuple):
             residuals=in_all.by_group(in_groups, design.df, self.group_df),
             estimability=estimability,
             assumed=ResidualVariance(),
-            robust=self.separate,
+            separate=self.separate,
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import reductions
-from jaxreg._core.algebra import crossprod, dot, matmul, matvec, total
+from jaxreg._core.algebra import crossprod, dot, from_triangles, matmul, matvec, total
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.factors import Factor
@@ -202,11 +202,3 @@ def triangles(values: Array) -> Array:
     """The lower triangle of each row's outer product v v'."""
     down, across = np.tril_indices(values.shape[1])
     return values[:, down] * values[:, across]
-
-
-def from_triangles(sums: Array, size: int) -> Array:
-    """The symmetric matrices whose lower triangles are along the last axis."""
-    down, across = np.tril_indices(size)
-    place = np.zeros((size, size), np.int32)
-    place[down, across] = place[across, down] = np.arange(down.size)
-    return sums[..., place]

@@ -62,9 +62,10 @@ class MixedDesign(NamedTuple):
         x = jnp.column_stack([interacted(own, block.group, block.n_groups), common]) * self.scales
         return MixedRows(random, jnp.column_stack([x, outcome]), weights, cluster, block.group)
 
-    def sum(self, function: Callable[[MixedRows], PyTree]) -> PyTree:
+    def sum(self, function: Callable[[MixedRows], PyTree], n_copies: int = 0) -> PyTree:
+        """The function holds about `n_copies` of each row, besides one for each random effect."""
         per_row = self.weights, self.random, self.outcome, self.cluster
-        width = len(self.scales) * (1 + self.random.shape[1])
+        width = len(self.scales) * (1 + self.random.shape[1] + n_copies)
         return self.matrix.sum(lambda *block: function(self._rows(*block)), *per_row, width=width)
 
     def map(self, function: Callable[[MixedRows], T]) -> T:
@@ -95,8 +96,8 @@ class Summed(NamedTuple):
     sums: ClusterSums
     unit: Array
     """What Z's columns were multiplied by, (q,)."""
-    in_group: Array
-    """The clusters that have rows in each group, (g,)."""
+    is_in_group: Array
+    """Whether each cluster has rows in each group, (J, g)."""
     n_with_slope: Array
     """The clusters in which x varies."""
     within_df: Array
@@ -104,6 +105,11 @@ class Summed(NamedTuple):
     within_sse: Array
     is_imprecise: Array
     """Whether that has lost most of its digits."""
+
+    @property
+    def in_group(self) -> Array:
+        """The clusters that have rows in each group, (g,)."""
+        return crossprod(self.sums.times, self.is_in_group.astype(self.sums.times.dtype))
 
 
 def _tolerances(squares: Array, n_rows: Array) -> Tolerances:
@@ -149,5 +155,4 @@ def cluster_sums(design: MixedDesign, times: Array, rank: Array) -> Summed:
     is_imprecise = sse < tolerances.low_precision[-1] ** 2
     n_fixed = crossprod(times, inverse.rank.astype(times.dtype)) + fixed.is_kept[:-1].sum()
     n_with_slope = crossprod(times, (inverse.rank > 1).astype(times.dtype))
-    in_group = crossprod(times, (in_cells > 0).astype(times.dtype))
-    return Summed(sums, unit, in_group, n_with_slope, n_rows - n_fixed, sse, is_imprecise)
+    return Summed(sums, unit, in_cells > 0, n_with_slope, n_rows - n_fixed, sse, is_imprecise)

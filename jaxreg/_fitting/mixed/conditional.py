@@ -57,10 +57,10 @@ class Prediction(NamedTuple):
 
 
 def group_residuals(
-    design: MixedDesign, prediction: Prediction, first: GroupResiduals
+    design: MixedDesign, conditional: Conditional, first: GroupResiduals
 ) -> GroupResiduals:
     """In place of those of least squares. The df are the rows less their leverage."""
-    (residual, leverage), weights = Conditional.of(design, prediction), design.weights
+    (residual, leverage), weights = conditional, design.weights
     terms = weights * residual**2, jnp.where(weights > 0, 1 - leverage, 0)
     sse, df = (group_sums(values, design.matrix.group, len(first.sse)) for values in terms)
     return first._replace(sse=sse, total=total(sse), df=total(df), group_df=df)

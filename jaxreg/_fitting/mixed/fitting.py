@@ -13,11 +13,13 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import diagonal, divide, invert, matmul, matvec, outer, total, with_ones
 from jaxreg._core.status import Status, has_numbers
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
 from jaxreg._fitting.covariance.random_effects import RandomEffects
 from jaxreg._fitting.covariance.solution import Solution
+from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.estimates import root_of
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics
@@ -30,6 +32,7 @@ from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.mixed.cluster_sums import MixedDesign, Summed, cluster_sums
 from jaxreg._fitting.mixed.conditional import Conditional, Prediction, group_residuals
 from jaxreg._fitting.mixed.criterion import Point, is_identified
+from jaxreg._fitting.mixed.jackknife import jackknife_errors
 from jaxreg._fitting.mixed.search import evaluated, minimum, moment_start
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.state import BothModels, FitState
@@ -125,7 +128,8 @@ def _random_effects(
     )
 
 
-def _fit_model(n_random: int, variant: Variant, start: _Start) -> MixedModel:
+def _fit_model(spec: Spec, is_parallel: bool, start: _Start) -> MixedModel:
+    variant, n_random = variants_of(spec.ordinary)[is_parallel], spec.n_random
     regression = Regression.of(variant, start.design, start.design.weights, start.sums)
     first, residuals = regression.solve(variant, start.outcome)
     factorisation, rows = regression.solver.design, start.design.rows
@@ -161,24 +165,37 @@ def _fit_model(n_random: int, variant: Variant, start: _Start) -> MixedModel:
     effects = _random_effects(summed, psi, to_estimates, point, sigma)
     solution = _solved(first, to_estimates, to_controls, point, sigma)
     solution = solution._replace(estimability=estimability, assumed=effects)
+    if spec.is_robust:
+        reported = to_estimates, to_controls, factorisation, solution.unscaled
+        solution = solution._replace(
+            robust=jackknife_errors(design, summed, point.squares, *reported)
+        )
     return MixedModel(solution, effects, design, Prediction.of(summed, psi, point))
+
+
+def _with_residuals(spec: Spec, model: MixedModel) -> Solution:
+    """Given the clusters' predicted effects. Only those of the separate lines are ever read."""
+    (solution, _, design, prediction), errors = model, model.solution.robust
+    conditional = Conditional.of(design, prediction)
+    residuals = group_residuals(design, conditional, solution.residuals)
+    if isinstance(errors, ClusterErrors) and spec.offers("equal_variances"):
+        scaled = conditional.residual / root_of(residuals.mean_square)
+        sizes = ResidualSizes.of(design.matrix, design.weights, scaled, conditional.leverage)
+        errors = errors._replace(spread=sizes)
+    return solution._replace(residuals=residuals, robust=errors)
 
 
 def fit_mixed(spec: Spec, rows: Rows, times: Array | None = None) -> FitState:
     """`times` counts a cluster's draws in a resample."""
     start = _Start.of(spec, rows, times)
-    lines, parallel = (
-        _fit_model(spec.n_random, each, start) for each in variants_of(spec.classical)
-    )
-    # Only the separate lines' residuals are ever read.
-    residuals = group_residuals(lines.design, lines.prediction, lines.solution.residuals)
-    solved = BothModels(lines.solution._replace(residuals=residuals), parallel.solution)
+    lines, parallel = _fit_model(spec, False, start), _fit_model(spec, True, start)
+    solved = BothModels(_with_residuals(spec, lines), parallel.solution)
     return state_from(spec, start.sums, start.outcome.sums, solved)
 
 
 def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
     """Given the clusters' predicted effects, and with the variances held fixed, as in lme4."""
-    model = _fit_model(spec.n_random, variants_of(spec.classical)[0], _Start.of(spec, rows))
+    model = _fit_model(spec.classical, False, _Start.of(spec, rows))
     residual, leverage = Conditional.of(model.design, model.prediction)
     weights, effects = model.design.weights, model.effects
     n_fitted = (weights > 0).sum() - effects.term_df[0]

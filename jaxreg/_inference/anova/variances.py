@@ -13,6 +13,7 @@ from jax import Array
 from jaxreg._core.algebra import divide, some, total
 from jaxreg._core.status import Status, first_status, has_numbers, worst
 from jaxreg._fitting.covariance.solution import GroupResiduals
+from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.state import Fit, state_of
@@ -53,8 +54,10 @@ def variances_test(model: FittedModel, _: Request | None = None) -> FTest:
         (some(residuals.is_imprecise), Status.LOW_PRECISION),
     )
     status = worst(model.fitted_status, in_groups)
-    if (means := model.mean_squares) is not None:
-        return _tested(all_equal(means, heights(means, means.centre), status), False)
+    if isinstance(spread := model.spread, Estimates):
+        return _tested(all_equal(spread, heights(spread, spread.centre), status), False)
+    if spread is not None:
+        return _tested(spread.ratio(residuals.group_df, usable, status), False)
     counted = usable & has_numbers(status)
     df = jnp.where(counted, residuals.group_df, 1)
     variance = jnp.where(counted, residuals.sse, 1) / df
@@ -68,12 +71,15 @@ def variances_test(model: FittedModel, _: Request | None = None) -> FTest:
 
 
 def equal_variances(fit: Fit) -> FTest:
-    """Test that the groups' residual variances are equal. It assumes normal errors.
+    """Test that the groups' residual variances are equal.
 
-    Where two groups have rows, this is the two-sided test of the later one's variance over the
-    other's (Visco, eq. 9). For more it is Bartlett's test, written as F on infinite `df_den`: his
-    chi-square is `statistic * df_num`. Both need independent rows, so with clusters it is instead
-    the clustered test that the squared residuals have one mean, which needs no normality.
+    By default it is Levene's test on the sizes of the residuals, in a form that holds for skewed
+    errors too. With clusters and no random effects, it is the clustered test that the squared
+    residuals have one mean.
+
+    Under any other covariance it assumes normal errors. Where two groups have rows, it is then the
+    two-sided test of the later one's variance over the other's (Visco, eq. 9). For more it is
+    Bartlett's test, written as F on infinite `df_den`: his chi-square is `statistic * df_num`.
 
     Args:
         fit: From `fit` or one of its variants.

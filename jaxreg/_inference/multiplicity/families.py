@@ -4,21 +4,23 @@ Over all contrasts in q dimensions it is Scheffe's, c^2 = q F(alpha; q, df). Ove
 smaller, and over separate families it is split by Bonferroni's inequality.
 """
 
+from functools import partial
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import total
+from jaxreg._core.batching import take
 from jaxreg._core.result import Result, static
 from jaxreg._core.roots import bisect, false_position
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.block_covariance import Position
-from jaxreg._fitting.estimates.df_rules import FixedDf
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.gap import Gap
-from jaxreg._fitting.model import Model
+from jaxreg._inference.multiplicity.critical_curve import CriticalCurve
 from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
 from jaxreg._inference.multiplicity.pieces import PiecewiseGap
 from jaxreg._inference.request import PAIRWISE, Request
@@ -60,6 +62,10 @@ class Scheffe(Result):
     """Used where q does not depend on which groups are present: 1 and 2 have fast forms."""
     max_df: int | None = static(default=None)
     """If set, every df is a whole number up to this, and quantiles are looked up in a table."""
+    most_q: int = static(default=0)
+    """`traced_q` is a multiple of `static_q` up to this."""
+    curve: CriticalCurve | None = None
+    """If set, it gives the critical values."""
 
     @property
     def _q(self) -> Array | int:
@@ -91,6 +97,8 @@ class Scheffe(Result):
 
     def critical(self, alpha: Array, df: Array) -> Array:
         """The multiple of the standard error on each side of the estimate."""
+        if self.curve is not None:
+            return self.curve.at(df)
         alpha = alpha / self.copies
         if self._is_pointwise and self.max_df is not None:
             table = t_quantile(alpha / 2, jnp.arange(self.max_df + 1, dtype=df.dtype))
@@ -104,6 +112,15 @@ class Scheffe(Result):
         if (arc := self.arc) is None:
             return scheffe
         return bisect(_arc_excess, (arc, df, alpha), 0 * (arc + scheffe), 1.001 * scheffe)
+
+    def tabled(self, alpha: Array) -> "Scheffe":
+        """With a `curve` for this alpha. Each possible q has one, which all datasets share."""
+        if self.traced_q is None:
+            return self._replace(curve=CriticalCurve.of(alpha / self.copies, self.static_q))
+        each_q = jnp.arange(self.static_q, self.most_q + 1, self.static_q, dtype=alpha.dtype)
+        curves = jax.vmap(partial(CriticalCurve.of, alpha / self.copies))(each_q)
+        place = jnp.round(self.traced_q / self.static_q).astype(jnp.int32) - 1
+        return self._replace(curve=take(curves, place))
 
 
 class HotellingBand(Result):
@@ -134,6 +151,13 @@ class HotellingBand(Result):
     def critical(self, alpha: Array, df: Array) -> Array:
         left, widening = self._reduced(df)
         return widening * self.family.critical(alpha, left)
+
+
+def tabled(family: Multiplicity, alpha: Array) -> Multiplicity | None:
+    """The same with quick critical values, if they depend on nothing but the df."""
+    if isinstance(family, HotellingBand) and family.family.arc is None:
+        return family._replace(family=family.family.tabled(alpha))
+    return family.tabled(alpha) if isinstance(family, Scheffe) and family.arc is None else None
 
 
 def _arc_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
@@ -201,20 +225,8 @@ def _with_one_scale(
         return family._replace(arc=arc)
     if arc is None and request.method is None:
         groups = jnp.maximum(total(usable.astype(lines.level.dtype)), 2)
-        return family._replace(traced_q=per_pair * (groups - 1))
+        return family._replace(
+            traced_q=per_pair * (groups - 1), most_q=per_pair * (usable.size - 1)
+        )
     n_pairs = usable[np.array(request.pairs or [(0, 1)])].all(-1).sum().astype(lines.level.dtype)
     return family._replace(arc=arc, copies=request.n_outcomes * jnp.maximum(n_pairs, 1))
-
-
-def in_family(lines: Estimates, gaps: Gap, request: Request) -> Gap:
-    """The gaps, with the df that they have in the family that the request asks for."""
-    if not (request.over_x or (request.over_pairs and lines.level.size > 2)):
-        return gaps
-    pairs = np.array(request.pairs or [(0, 1)], np.int32)
-    df = lines.df_rule.for_family(lines.covariance.loading, lines.centre, pairs, request.over_x)
-    return gaps if df is None else gaps._replace(df=FixedDf(df.reshape(gaps.level.shape)))
-
-
-def gaps_of(model: Model, request: Request) -> Gap:
-    """The gaps between a model's separate lines, for the request's pairs and family."""
-    return in_family(model.lines, model.gaps(request.pairs), request)

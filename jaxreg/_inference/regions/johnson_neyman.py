@@ -15,7 +15,7 @@ from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
-from jaxreg._inference.multiplicity.families import gaps_of, multiplicity_of
+from jaxreg._inference.multiplicity.families import multiplicity_of
 from jaxreg._inference.multiplicity.pairwise import Dunnett
 from jaxreg._inference.regions.results import (
     AnyRegion,
@@ -83,6 +83,12 @@ def region_with(gap: Gap, c: Array, within: Array | None) -> Region:
     return region_from(shape, _status(axis.status, within), within, None)
 
 
+def scanned_region(band: Band, within: Array | None) -> Region:
+    """The same where c changes with x."""
+    shape, status = scanned_shape(band, within), StandardScale.of(band.gap).status
+    return region_from(shape, _status(status, within), within, band)
+
+
 def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
     """gap^2 - c^2 variance > 0, about the centre of accuracy (Potthoff 1964, eqs. 3.6, 5.4)."""
     bound, status = gap.covariance.scaled((c * gap.sigma) ** 2), gap.status
@@ -103,14 +109,13 @@ def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = 
         multiplicity_of(model.lines, request, gap, model.curve),
         scanned or model.curve,
     )
-    # The critical value changes with x under Welch's df, and with Dunnett's correlations.
+    # The critical value changes with x where the df do, and with Dunnett's correlations.
     changes = model.lines.df_rule.varies or isinstance(multiplicity, Dunnett)
     band = Band(gap, multiplicity, request.alpha) if changes else None
     if band is not None and curve is not None:
-        return curve_region(gap, curve, band, request.within)
+        return curve_region(gap, curve, band.quickened(), request.within)
     if band is not None and model.spec.n_covariates == 1:
-        shape, status = scanned_shape(band, request.within), StandardScale.of(gap).status
-        return region_from(shape, _status(status, request.within), request.within, band)
+        return scanned_region(band, request.within)
     c = multiplicity.at(gap.origin + gap.centre).critical(request.alpha, gap.df_at_centre)
     if curve is not None:
         return curve_region(gap, curve, c, request.within)
@@ -120,7 +125,7 @@ def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = 
 
 
 def regions_of(model: Model, request: Request) -> AnyRegion:
-    return for_pairs(partial(region_of, model, request), gaps_of(model, request))
+    return for_pairs(partial(region_of, model, request), model.gaps(request.pairs))
 
 
 def johnson_neyman(

@@ -14,11 +14,11 @@ from jaxreg._core import checks
 from jaxreg._core.algebra import dot, quadratic
 from jaxreg._core.batching import Operand, operand
 from jaxreg._core.precision import in_type
-from jaxreg._core.result import Result
+from jaxreg._core.result import Result, static
 from jaxreg._core.status import Code, Status, first_status, has_numbers
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.estimates.gap import Estimate, Gap
-from jaxreg._inference.multiplicity.families import Multiplicity
+from jaxreg._inference.multiplicity.families import Multiplicity, tabled
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
@@ -28,7 +28,7 @@ class RegionKind(Code):
 
     INSIDE is the stretch from `low` to `high`, either of which may be infinite. OUTSIDE is what
     lies below `low` or above `high`. SPLIT has more than two edges, of which `low` and `high` are
-    the outermost; only `covariance="separate"` with a very small group gives it.
+    the outermost; it takes very few degrees of freedom, which change along x.
     """
 
     EMPTY = 0
@@ -56,17 +56,30 @@ class Shape(NamedTuple):
     sign_high: Array
 
 
-class Band(NamedTuple):
+class Band(Result):
     """A confidence band D(x) +- c(x) se(x) whose critical value changes with x."""
 
     gap: Gap
     multiplicity: Multiplicity
     alpha: Array
+    is_tabled: bool = static(default=False)
+
+    def quickened(self) -> "Band":
+        """For a search that asks for its margin many times."""
+        family = tabled(self.multiplicity, self.alpha)
+        return self if family is None else self._replace(multiplicity=family, is_tabled=True)
+
+    def beyond(self, t: Array, df: Array, x: Array) -> Array:
+        """Positive where the band leaves out zero, given the t ratio at x."""
+        rule = self.multiplicity.at(x)
+        if self.is_tabled:
+            return jnp.abs(t) - rule.critical(self.alpha, df)
+        return self.alpha - rule.pvalue(t, df)
 
     def margin(self, estimate: Estimate, x: Array) -> Array:
-        """Positive where the band leaves out zero, given the gap at x."""
+        """The same, given the gap at x."""
         t = estimate.value / estimate.sigma / jnp.sqrt(estimate.variance)
-        return self.alpha - self.multiplicity.at(x).pvalue(t, estimate.df)
+        return self.beyond(t, estimate.df, x)
 
     def sign(self, x: Array) -> Array:
         estimate = self.gap.at(x)
@@ -155,9 +168,9 @@ def _region_sign(region: Region, x: Array) -> Array:
 class QuadraticRegion(Result):
     """The points of several covariates at which two groups differ.
 
-    With u = x - centre, they are where u' quadratic u + 2 linear' u + constant > 0. Under
-    `covariance="separate"` or Dunnett's method that form takes its critical value at `centre`,
-    while `contains` and `sign` use each point's own.
+    With u = x - centre, they are where u' quadratic u + 2 linear' u + constant > 0. Unless the
+    covariance is the pooled one, the critical value changes with x. That form then takes it at
+    `centre`, while `contains` and `sign` use each point's own.
 
     Attributes:
         centre: The centre of accuracy, (..., r).

@@ -1,61 +1,129 @@
-"""The Johnson-Neyman region where the critical value changes with x: the roots of p(x) = alpha."""
+"""The Johnson-Neyman region where the critical value changes with x: the roots of |t| = c(x).
+
+On the `StandardScale` each x is a direction (1, s), and t is the projection of (t_level, t_slope)
+on it. So t is one sinusoid in the angle, and the df change about as slowly. A coarse scan of the
+angle sees every broad feature. The narrow ones are where the lines cross and where the margin is
+greatest, and a point of the scan is moved to each.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.roots import bisect
+from jaxreg._core.algebra import divide, root
+from jaxreg._core.roots import bisect, false_position
 from jaxreg._inference.regions.results import Band, RegionKind, Shape, kind_where
 from jaxreg._inference.standard_scale import StandardScale
 
-_GRID, _ZOOM = 49, 17
+_GRID, _ZOOMS = 17, 6
+
+
+class _Scan(NamedTuple):
+    """The directions about a middle one. A `turn` is the tangent of half the angle from that."""
+
+    band: Band
+    axis: StandardScale
+    middle: Array
+    """Its cosine and sine."""
+
+    def direction(self, turn: Array) -> tuple[Array, Array]:
+        """Of length 1 + turn^2."""
+        (cosine, sine), along, across = jnp.unstack(self.middle), 1 - turn**2, 2 * turn
+        return cosine * along - sine * across, sine * along + cosine * across
+
+    def s(self, turn: Array) -> Array:
+        level, slope = self.direction(turn)
+        return slope / jnp.where(level == 0, jnp.finfo(level.dtype).eps, level)
+
+    def side(self, turn: Array) -> Array:
+        """The sign of the gap."""
+        return jnp.sign(self.axis.t_level + self.axis.t_slope * self.s(turn))
 
 
 @partial(jax.vmap, in_axes=(None, 0))
-def _margins(along: tuple[Band, StandardScale], angle: Array) -> Array:
-    band, axis = along
-    offset = axis.shift + axis.scale * jnp.tan(angle)
-    return band.margin(band.gap.off_centre(offset[None]), axis.x(jnp.tan(angle))[None])
+def _margins(scan: _Scan, turn: Array) -> Array:
+    (band, axis, _), (level, slope) = scan, scan.direction(turn)
+    t = (axis.t_level * level + axis.t_slope * slope) / (1 + turn**2)
+    df = band.gap.df.of(jnp.stack([level, axis.shift * level + axis.scale * slope]))
+    return band.beyond(t, df, axis.x(scan.s(turn))[None])
+
+
+def _about_the_peak(band: Band, axis: StandardScale) -> tuple[_Scan, Array]:
+    """The turns for all x. They end where |t| has fallen below any critical value."""
+    t = lax.stop_gradient(jnp.stack([axis.t_level, axis.t_slope]))
+    largest, least = jnp.hypot(*t), jnp.zeros_like(band.alpha)
+    if band.is_tabled:
+        normal = band.multiplicity.at(axis.origin[None]).critical(band.alpha, least + 1e20)
+        least = 0.99 * lax.stop_gradient(normal)
+    middle = jnp.where(largest > 0, divide(t, largest), np.eye(2, dtype=t.dtype)[0])
+    reach = root(divide(largest - least, largest + least))
+    return _Scan(band, axis, middle), reach * jnp.linspace(-1, 1, _GRID, dtype=t.dtype)
+
+
+def _over_range(band: Band, axis: StandardScale, within: Array) -> tuple[_Scan, Array]:
+    fixed = lax.stop_gradient(axis)
+    steepest = jnp.pi / 2 - 16 * jnp.finfo(within.dtype).eps
+    start, end = jnp.clip(fixed.angle(lax.stop_gradient(within)), -steepest, steepest)
+    middle, reach = (start + end) / 2, jnp.tan((end - start) / 4)
+    turns = reach * jnp.linspace(-1, 1, _GRID, dtype=within.dtype)
+    crossing = jnp.tan((jnp.nan_to_num(jnp.arctan(-fixed.t_level / fixed.t_slope)) - middle) / 2)
+    turns = jnp.where(_is_nearest(turns, crossing) & (jnp.abs(crossing) < reach), crossing, turns)
+    return _Scan(band, axis, jnp.stack([jnp.cos(middle), jnp.sin(middle)])), turns
+
+
+def _is_nearest(turns: Array, turn: Array) -> Array:
+    """Marks one of them that is not an end."""
+    return jnp.arange(_GRID) == 1 + jnp.argmin(jnp.abs(turns[1:-1] - turn))
+
+
+def _scanned(scan: _Scan, turns: Array) -> tuple[Array, Array]:
+    """The turns, and which are significant. If none is, one moves to the greatest margin."""
+    margins = _margins(scan, turns)
+
+    def zoom(best: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
+        beside = jnp.clip(best[0] + jnp.stack([-step, step]), turns[0], turns[-1])
+        for turn, margin in zip(beside, _margins(scan, beside)):
+            best = jnp.where(margin > best[1], turn, best[0]), jnp.maximum(margin, best[1])
+        return best, None
+
+    steps = (
+        (turns[-1] - turns[0]) / (_GRID - 1) * 0.5 ** jnp.arange(1, _ZOOMS + 1, dtype=turns.dtype)
+    )
+    (peak, margin), _ = loops.scan(zoom, (turns[jnp.argmax(margins)], margins.max()), steps)
+    is_peak = _is_nearest(turns, peak) & (margins.max() <= 0) & (margin > 0)
+    return jnp.where(is_peak, peak, turns), is_peak | (margins > 0)
 
 
 def scanned_shape(band: Band, within: Array | None) -> Shape:
-    """Scan the angle of `StandardScale`, then bisect the first and last changes of significance.
+    band, axis = band.quickened(), StandardScale.of(band.gap)
+    scan, turns = _about_the_peak(band, axis) if within is None else _over_range(band, axis, within)
+    turns, inside = _scanned(lax.stop_gradient(scan), turns)
 
-    In that angle t is one sinusoid and each group's share of the variance another, so a coarse
-    grid sees every broad feature. The narrow ones are at the crossing and at the least p-value,
-    and both are added to the grid.
-    """
-    axis, dtype = StandardScale.of(band.gap), band.alpha.dtype
-    limits = jnp.array([-jnp.inf, jnp.inf], dtype) if within is None else within
-    steepest = jnp.pi / 2 - 16 * jnp.finfo(dtype).eps
-    start, end = lax.stop_gradient(jnp.clip(axis.angle(limits), -steepest, steepest))
-
-    margin = partial(_margins, (band, axis))
-
-    def zoom(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        angles = jnp.linspace(*span, _ZOOM)
-        best = jnp.argmax(margin(angles))
-        return (angles[jnp.maximum(best - 1, 0)], angles[jnp.minimum(best + 1, _ZOOM - 1)]), None
-
-    (peak, _), _ = loops.scan(zoom, (start, end), length=5)
-    crossing = jnp.nan_to_num(jnp.arctan(-axis.t_level / axis.t_slope))
-    extra = jnp.clip(jnp.stack([peak, crossing]), start, end)
-    angles = jnp.sort(lax.stop_gradient(jnp.append(jnp.linspace(start, end, _GRID), extra)))
-    inside = margin(angles) > 0
     changes = inside[1:] != inside[:-1]
-    n_changes = changes.sum()
-    index = jnp.stack([jnp.argmax(changes), changes.size - 1 - jnp.argmax(changes[::-1])])
-    first, last = axis.x(jnp.tan(bisect(_margins, (band, axis), angles[index], angles[index + 1])))
-    single = n_changes < 2
+    places = jnp.where(changes, lax.stop_gradient(scan).s((turns[1:] + turns[:-1]) / 2), jnp.nan)
+    cells = jnp.stack([jnp.nanargmin(places), jnp.nanargmax(places)])
+    solve = false_position if band.is_tabled else bisect
+    edges = solve(_margins, scan, turns[cells], turns[cells + 1])
+    first, last = axis.x(scan.s(edges))
+    low, high, sides = jnp.minimum(first, last), jnp.maximum(first, last), scan.side(edges)
+    sides = jnp.where(first <= last, sides, sides[::-1])
+
+    if within is None:  # The scan may pass through an infinite x.
+        is_outside = inside[cells[0]] ^ (first > last)
+    else:
+        is_single = changes.sum() < 2
+        is_outside = inside[0] & ~is_single
+        low = jnp.where(is_single & inside[0], within[0], low)
+        high = jnp.where(is_single & inside[-1], within[1], high)
+        sides = jnp.where(changes.any(), sides, scan.side(turns[_GRID // 2]))
     kind = kind_where(
         (~inside.any(), RegionKind.EMPTY),
-        (n_changes > 2, RegionKind.SPLIT),
-        (inside[0] & ~single, RegionKind.OUTSIDE),
+        (changes.sum() > 2, RegionKind.SPLIT),
+        (is_outside, RegionKind.OUTSIDE),
     )
-    low = jnp.where(single & inside[0], limits[0], first)
-    high = jnp.where(single & inside[-1], limits[1], last)
-    ends = angles[jnp.stack([jnp.argmax(inside), inside.size - 1 - jnp.argmax(inside[::-1])])]
-    return Shape(kind, low, high, *jnp.sign(axis.t_level + axis.t_slope * jnp.tan(ends)))
+    return Shape(kind, low, high, *sides)

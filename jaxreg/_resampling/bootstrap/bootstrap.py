@@ -5,20 +5,23 @@ from functools import partial
 from typing import Unpack
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.batching import Operand
+from jaxreg._core.batching import Operand, operand
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.arguments import checked_data
+from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ClusterOptions, spelled_out
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.dispatch import estimator_of
-from jaxreg._fitting.fitted_model import FittedModel
+from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.dispatch import fit_any
+from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import Fit
+from jaxreg._inference.t_tests import Effect
 from jaxreg._resampling import draws
 from jaxreg._resampling.bootstrap import intervals
 from jaxreg._resampling.bootstrap.plan import checked_plan, run
@@ -27,15 +30,21 @@ from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
 
-def for_studentizing(spec: Spec, scheme: str) -> Spec:
-    """In place of the pooled covariance, one for as much unequal variance as the resamples have."""
-    if spec.covariance != "pooled":
-        return spec
-    covariance = "HC3" if scheme == "wild" else spec.covariance_for_unequal_variances
-    return spec._replace(covariance=covariance)
+def _gives_effects(statistic: Callable[[Fit], PyTree], data: Data) -> bool:
+    """Whether all that it returns has standard errors. It is traced, and not run."""
+    found: list[PyTree] = []
+
+    def traced(rows: Rows, anchors: Array | None) -> None:
+        values = _of_the_fit(statistic, is_x64, model_from(fit_any(spec, rows), anchors))
+        found.extend(jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Effect)))
+
+    spec, is_x64 = data.spec, jax.enable_x64.value
+    with jax.enable_x64(data.dtype == np.float64):
+        jax.eval_shape(lambda data: data.map(traced, anchors=operand(data.anchors, 1)), data)
+    return all(isinstance(value, Effect) for value in found)
 
 
-@spelled_out()
+@spelled_out(covariance=None)
 def bootstrap(
     key: Array,
     statistic: Callable[[Fit], PyTree],
@@ -46,7 +55,7 @@ def bootstrap(
     focal: ArrayLike | None = None,
     n_resamples: int = 9999,
     scheme: str = "pairs",
-    interval: str = "bca",
+    interval: str | None = None,
     alpha: float = 0.05,
     n_groups: int = 2,
     multiple: bool = False,
@@ -74,10 +83,12 @@ def bootstrap(
             With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
             Yes/no outcomes and counts take only "pairs", which draws a row with all its trials.
             So does a mixed model, in which a cluster that is drawn twice counts as two.
-        interval: "bca", "percentile", "basic" or "studentized". Only the last holds its level in
-            small groups or with few clusters. Its statistic must return an `Effect`, or a pytree of
-            them, and its default covariance is "separate", or "HC3" for the wild scheme, a focal
-            variable, yes/no outcomes and counts.
+        interval: By default "studentized" if the statistic returns an `Effect`, or a pytree of them,
+            and "jackknife" for plain numbers. That is the estimate plus and minus t times the
+            jackknife's error, on the smallest group's units less 2 df. "bca", "percentile" and
+            "basic" are too short in small groups or with few clusters.
+        covariance: As in `fit`. The default is "robust" for a studentized interval. The others
+            need only the estimates, so without `cluster` the statistic gets a pooled fit.
         alpha: One less the confidence level.
         multiple: Whether x has a last axis of covariates, as in `fit_multiple`.
         curve, knots: As in `fit_curve`. Every resample keeps the data's knots.
@@ -91,11 +102,10 @@ def bootstrap(
     >>> import jax, jaxreg
     >>> slope_gap = lambda fit: fit.slope[1] - fit.slope[0]
     >>> data = jaxreg.datasets.arrays("whiteside")
-    >>> result = jaxreg.bootstrap(jax.random.key(0), slope_gap, *data, interval="percentile")
+    >>> result = jaxreg.bootstrap(jax.random.key(0), jaxreg.slope_difference, *data)
     >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
-    0.12 (0.05, 0.19)
-    >>> effect = jaxreg.slope_difference
-    >>> result = jaxreg.bootstrap(jax.random.key(0), effect, *data, interval="studentized")
+    0.12 (0.04, 0.19)
+    >>> result = jaxreg.bootstrap(jax.random.key(0), slope_gap, *data)
     >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
     0.12 (0.04, 0.19)
     """
@@ -113,19 +123,16 @@ def bootstrap(
         knots=knots,
         focal=focal,
     )
-    if interval == "studentized" and options["covariance"] is None:
-        data = data._replace(spec=for_studentizing(data.spec, scheme))
+    if interval is None:
+        interval = "studentized" if _gives_effects(statistic, data) else "jackknife"
+    checks.option("interval", interval, intervals.INTERVALS)
+    if interval != "studentized" and options["covariance"] is None:
+        is_clustered = data.spec.is_clustered and not data.spec.is_mixed
+        data = data if is_clustered else data._replace(spec=data.spec.classical)
     alpha = checks.probability("alpha", alpha)
     plan = checked_plan(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
     )
-    is_bca = checks.option("interval", interval, intervals.INTERVALS) == "bca"
-    if is_bca and data.spec.is_sandwich and estimator_of(data.spec).fit_drawn is None:
-        raise ValueError(
-            'interval="bca" takes rows out of the moments, which '
-            f"covariance={data.spec.covariance!r} does not allow. Use "
-            'interval="studentized" or "percentile", or covariance="separate".'
-        )
     of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
     settings = BootstrapSettings(of_the_model, interval, bool(keep_replicates))
     task, others = partial(bind, BootstrapTask, settings), {"alpha": Operand(alpha, ())}

@@ -1,4 +1,4 @@
-"""Efron's bias-corrected and accelerated (BCa) interval, and the bootstrap standard error.
+"""Efron's bias-corrected and accelerated (BCa) interval, the jackknife's, and the bootstrap's error.
 
 The BCa limit at the normal quantile z is the replicates' quantile at the level
 
@@ -8,14 +8,17 @@ where Phi(z_0) is the share of replicates below the estimate, and a = sum(u^3) /
 for the jackknife's influence values u. Arrays are (statistics, replicates).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxreg._core.algebra import divide
+from jaxreg._core.algebra import divide, root
+from jaxreg.distributions._quantiles import t_quantile
 
-INTERVALS = ("percentile", "basic", "bca", "studentized")
+INTERVALS = ("percentile", "basic", "bca", "studentized", "jackknife")
 
 
 def standard_error(replicates: Array, kept: Array) -> Array:
@@ -24,18 +27,38 @@ def standard_error(replicates: Array, kept: Array) -> Array:
     return jnp.sqrt((jnp.where(kept, replicates - mean[:, None], 0) ** 2).sum(-1) / (n - 1))
 
 
-def acceleration(changes: Array, group: Array, n_groups: int) -> Array:
-    """The jackknife skewness for several samples, from the changes on leaving out each row."""
-    kept = jnp.isfinite(changes) & (group >= 0)
-    changes = jnp.where(kept, changes, 0)
-    changes = divide(changes, jnp.abs(changes).max(-1, keepdims=True))
+class Jackknife(NamedTuple):
+    """For several samples: each unit's change on leaving it out, less its stratum's mean change."""
 
-    def in_group(values: Array) -> Array:
-        return jax.ops.segment_sum(values.T, group, n_groups)[group].T
+    deviations: Array
+    """In units of the largest, (statistics, units)."""
+    unit: Array
+    n: Array
+    """The size of each one's stratum. It is 0 for one that is not used, or cannot be left out."""
 
-    n = in_group(kept.astype(changes.dtype))
-    influence = jnp.where(kept, divide((n - 1) * (divide(in_group(changes), n) - changes), n), 0)
-    return divide((influence**3).sum(-1), 6 * (influence**2).sum(-1) ** 1.5)
+    @staticmethod
+    def of(changes: Array, stratum: Array, n_strata: int) -> "Jackknife":
+        kept = jnp.isfinite(changes) & (stratum >= 0)
+        changes = jnp.where(kept, changes, 0)
+        unit = jnp.abs(changes).max(-1)
+        changes = divide(changes, unit[:, None])
+
+        def in_stratum(values: Array) -> Array:
+            return jax.ops.segment_sum(values.T, stratum, n_strata)[stratum].T
+
+        n = jnp.where(kept, in_stratum(kept.astype(changes.dtype)), 0)
+        return Jackknife(jnp.where(kept, changes - divide(in_stratum(changes), n), 0), unit, n)
+
+    @property
+    def acceleration(self) -> Array:
+        influence = divide((1 - self.n) * self.deviations, self.n)
+        return divide((influence**3).sum(-1), 6 * (influence**2).sum(-1) ** 1.5)
+
+    def margin(self, alpha: Array) -> Array:
+        """t times the standard error, on the smallest stratum's n - 2 df."""
+        variance = divide((self.n - 1) * self.deviations**2, self.n).sum(-1)
+        df = jnp.where(self.n > 0, self.n, jnp.inf).min(-1) - 2
+        return t_quantile(alpha / 2, jnp.maximum(df, 1)) * self.unit * root(variance)
 
 
 def bca_levels(estimate: Array, replicates: Array, kept: Array, skew: Array, tails: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import reductions, steering
-from jaxreg._core.algebra import crossprod, finite
+from jaxreg._core.algebra import crossprod, finite, from_triangles
 from jaxreg._core.platforms import sizes
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -20,7 +20,7 @@ from jaxreg._fitting.least_squares.fitting import fit_complete, shared_design
 from jaxreg._fitting.least_squares.from_sums import fit_sums
 from jaxreg._fitting.least_squares.solver import OutcomeSums
 from jaxreg._fitting.linear.design import Design
-from jaxreg._fitting.linear.matrix import from_triangles, triangles
+from jaxreg._fitting.linear.matrix import triangles
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 from jaxreg._fitting.moments.layout import products

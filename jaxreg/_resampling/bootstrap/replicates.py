@@ -83,6 +83,7 @@ def _lacks_a_line(status: Array) -> Array:
         Status.TOO_FEW_CLUSTERS,
         Status.SLOPES_ONLY,
         Status.SEPARATION,
+        Status.LONE_ROW,
     )
     return (status == jnp.array(causes, status.dtype)).any()
 
@@ -93,7 +94,7 @@ def _estimates_and_errors(effects: PyTree) -> tuple[PyTree, PyTree]:
             raise TypeError(
                 'interval="studentized" needs each resample\'s standard error, so the statistic '
                 "must return an Effect, as jaxreg.slope_difference does, or several in a dict or "
-                'list. For plain numbers use interval="bca".'
+                "list. For plain numbers leave it out."
             )
         return getattr(effect, name)
 
@@ -150,7 +151,7 @@ class BootstrapTask:
         resamples, interval = self._resamples, self._settings.interval
         resampled = resamples.of_scheme()
         values, errors = resamples.each(lambda b: self._flat(resampled(b)), portion)
-        if interval == "bca":
+        if interval in ("bca", "jackknife"):
             left_out = resamples.jackknifed(lambda state: self._flat(state).value, portion)
             return _Measured(values, jackknifed=left_out)
         if interval != "studentized":
@@ -172,8 +173,13 @@ class BootstrapTask:
         if left_out is not None:
             strata = self._resamples.units.strata.codes
             changes = left_out[:, : strata.size] - estimate[:, None]
-            skew = intervals.acceleration(changes, strata, self._plan.spec.n_groups)
-            levels = intervals.bca_levels(estimate, replicates, kept, skew, tails)
+            jackknife = intervals.Jackknife.of(changes, strata, self._plan.spec.n_groups)
+            if self._settings.interval == "jackknife":
+                # Without a unit on which the statistic rests, its error is unknown.
+                is_whole = (jnp.isfinite(changes) | (strata < 0)).all(-1)
+                margin = jnp.where(is_whole, jackknife.margin(alpha), jnp.nan)
+                return estimate[:, None] + jnp.stack([-margin, margin], -1)
+            levels = intervals.bca_levels(estimate, replicates, kept, jackknife.acceleration, tails)
         limits = quantiles(replicates, kept, levels)
         is_basic = self._settings.interval == "basic"
         return 2 * estimate[:, None] - limits[:, ::-1] if is_basic else limits
@@ -192,8 +198,12 @@ class BootstrapTask:
         enough = (n_resamples - n_lost >= draws.fewest_resamples(alpha, 2)) & is_known
         enough &= jnp.logical_not(lacks_units)
         is_unreliable = draws.too_many_lost(n_lost, n_resamples, alpha) | ~enough
+        rests_on_one = jnp.array(False)
+        if self._settings.interval == "jackknife":  # Its limits do not come from the resamples.
+            is_unreliable, rests_on_one = ~enough, (jnp.isnan(low) & is_known).any()
         warning = first_status(
             (lacks_units, Status.TOO_FEW_CLUSTERS),
+            (rests_on_one, Status.LONE_ROW),
             ((is_unreliable & is_known).any(), Status.LOST_RESAMPLES),
         )
         is_whole = _lacks_a_line(self._status) & is_known.all()

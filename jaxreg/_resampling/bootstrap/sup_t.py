@@ -20,7 +20,6 @@ from jaxreg._fitting.design.options import ClusterOptions, spelled_out
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along
-from jaxreg._inference.multiplicity.families import gaps_of
 from jaxreg._inference.multiplicity.pieces import PiecewiseGap
 from jaxreg._inference.regions.johnson_neyman import region_with
 from jaxreg._inference.regions.results import CurveRegion, Region
@@ -130,7 +129,6 @@ def bootstrap_band(
         alpha: One less the confidence level.
         within: (low, high), the range over which the band holds. The default is the grid's.
         pairs: As in `difference`.
-        covariance: As in `fit`, but without `cluster` the default is "HC3".
         curve, knots, focal: As in `bootstrap`. With `focal`, pass None for `group`.
         options: As in `fit`.
 
@@ -140,8 +138,6 @@ def bootstrap_band(
     >>> print(result.band.high < 0)
     [ True  True  True]
     """
-    if options["covariance"] is None and options["cluster"] is None:
-        options["covariance"] = "HC3"
     data = checked_data(
         x, y, group, options, n_groups=n_groups, curve=curve, knots=knots, focal=focal
     )
@@ -173,13 +169,13 @@ class _BandTask:
         self._model = self._resamples.model(self._resamples.state)
         self._n_resamples = plan.n_resamples
         self._request = request.completed(self._model, points, low, high)
-        self._truth = gaps_of(self._model, self._request)
+        self._truth = self._model.gaps(self._request.pairs)
 
     def measure(self, portion: Portion) -> Array:
         resampled, request = self._resamples.of_scheme(), self._request
 
         def largest(resample: Array) -> Array:
-            gaps = gaps_of(self._resamples.model(resampled(resample)), request)
+            gaps = self._resamples.model(resampled(resample)).gaps(request.pairs)
             return for_pairs(
                 partial(_largest_t, self._model.curve, request.within), gaps, self._truth
             ).max()

@@ -39,6 +39,7 @@ from jaxreg._resampling.permutation.statistics import (
     ByProducts,
     ByRefitting,
     PermutationStatistic,
+    is_refitted,
     statistic_of,
 )
 from jaxreg._resampling.rounds import Portion
@@ -139,7 +140,7 @@ class Permutations:
         """Parallel lines when slopes are under test, and otherwise a single line."""
         n_groups = self.spec.n_groups if self.settings.hypothesis == "equal_slopes" else 1
         group = jnp.minimum(self.design.group, n_groups - 1)
-        return self.spec.classical._replace(n_groups=n_groups), self.design._replace(group=group)
+        return self.spec.ordinary._replace(n_groups=n_groups), self.design._replace(group=group)
 
     def _errors(self, null_columns: Array) -> Array:
         """The null model's residuals, times the roots of the weights, (p, rows).
@@ -161,12 +162,12 @@ class Permutations:
         return self._by_outcome(complete, incomplete)
 
     def _scaled(self, errors: Array) -> Array:
-        """For Welch's test, in units of the root mean square of their group's.
+        """For the default test and Welch's, in units of the root mean square of their group's.
 
         Otherwise a noisy group's would be outliers among the rest, and would thin the tail of the
         permuted statistic.
         """
-        if self.spec.covariance != "separate":
+        if not self.spec.has_group_variances:
             return errors
         group, is_present = self.design.group, ~jnp.isnan(errors)
         squares, count = (
@@ -182,7 +183,7 @@ class Permutations:
 
     def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
         spec = self.spec
-        if spec.is_sandwich:
+        if is_refitted(spec):
             return ByRefitting(self._complete(self.design), self.root)
         n_free = 0 if self.settings.hypothesis == "ancova" else spec.n_covariates
         return ByProducts(spec, TestColumns.of(spec, null, space_of(spec, self.design, n_free)))

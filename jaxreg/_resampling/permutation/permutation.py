@@ -26,6 +26,7 @@ from jaxreg._resampling.permutation.freedman_lane import (
     Permutations,
     PermutationTest,
 )
+from jaxreg._resampling.permutation.statistics import is_refitted
 from jaxreg._resampling.rounds import Job
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
@@ -50,7 +51,7 @@ def _nanoseconds(data: Data, n_outcomes: int, n_incomplete: int) -> float:
     """For one permutation: the sort, the products with the design, and the designs of their own."""
     spec, n_rows = data.spec, data.y.shape[-1]
     size = spec.n_groups * (1 + spec.n_covariates) + spec.n_controls
-    each = n_rows * (3 + size / 5) if spec.is_sandwich else n_rows * size / 20
+    each = n_rows * (3 + size / 5) if is_refitted(spec) else n_rows * size / 20
     return 80 * n_rows + n_outcomes * (50 + each) + n_incomplete * (n_rows + size) * size * 3
 
 
@@ -84,7 +85,7 @@ def _run(
     def run(incomplete: np.ndarray | None) -> PermutationTest:
         cost = _nanoseconds(data, n_outcomes, 0 if incomplete is None else len(incomplete))
         job = Job(task, settings.placement, at_once, settings.n_resamples, cost, is_counting=True)
-        if incomplete is None and n_outcomes > 1 and not data.spec.is_sandwich:
+        if incomplete is None and n_outcomes > 1 and not is_refitted(data.spec):
             job = job._replace(fewest=_WORTH_PREPARING)
         given = {
             "key": Operand(key, ()),
@@ -103,7 +104,7 @@ def _run(
     return run(np.resize(which, min(bucket(len(which), 4, 2), n_outcomes)) if len(which) else None)
 
 
-@spelled_out(covariance="separate")
+@spelled_out()
 def permutation_test(
     key: Array,
     x: ArrayLike,
@@ -123,9 +124,8 @@ def permutation_test(
 ) -> PermutationTest:
     """Permute the null model's residuals (Freedman and Lane 1983) and recompute a robust F.
 
-    By default residuals are scaled by their group's spread and Welch's p-values are compared, which
-    holds the size when the groups' variances differ, even in small groups. If the variance changes
-    with x and the groups are large, use `covariance="HC3"`.
+    By default each residual is scaled by its group's spread, and the statistic is that of `fit`'s
+    default. That holds the size when the variance differs between the groups or changes with x.
 
     Args:
         key: One JAX random key, such as `jax.random.key(0)`.
@@ -149,7 +149,7 @@ def permutation_test(
     return _run(key, data, None, hypothesis, n_resamples, block_size, devices, progress)
 
 
-@spelled_out(covariance="separate")
+@spelled_out()
 def westfall_young(
     key: Array,
     x: ArrayLike,

@@ -2,8 +2,11 @@
 
     extra = |Q_tested'y|^2,    SSE = |y|^2 - |Q'y|^2
 
+The default test divides the first by sum(w_i e_i^2), where w_i is the row's leverage in the tested
+columns over 1 - h_i. With c = Q'y, that is y'Wy - 2 c'Q'Wy + c'Q'WQ c.
+
 Permuting an outcome equals permuting those columns the other way. So a block of permutations meets
-all the outcomes in one matrix product. This serves complete outcomes without a sandwich.
+all the outcomes in one matrix product. This serves complete outcomes.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import (
-    Inverse,
     crossprod,
     diagonal,
     divide,
@@ -22,6 +24,7 @@ from jaxreg._core.algebra import (
     matvec,
     total,
 )
+from jaxreg._fitting.covariance.lines_alone import share_weights
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
@@ -57,17 +60,12 @@ class ModelSpace(NamedTuple):
         return jnp.concatenate([interacted(self.own, self.group, self.n_groups), self.common], -1)
 
 
-def _unit_rows(inverse: Inverse) -> Array:
-    """They turn variables into orthonormal ones, and skipped ones into 0."""
-    return inverse.rows * jnp.sqrt(inverse.scale)[..., None]
-
-
 def _orthonormal(columns: Array) -> Array:
     """A second pass restores the digits that the first lost."""
     for _ in range(2):
         cross = crossprod(columns, columns)
         inverse = invert(cross, jnp.sqrt(rounding_error(diagonal(cross))))
-        columns = matmul(columns, _unit_rows(inverse).T)
+        columns = matmul(columns, inverse.unit_rows.T)
     return columns
 
 
@@ -79,9 +77,9 @@ def space_of(spec: Spec, rows: Rows, n_free: int) -> ModelSpace:
     own, common = jnp.split(root[:, None] * design.matrix.values, [1 + n_free], 1)
     inverse = factors.inverse
     common -= matvec(by_row(inverse.through, group), own)
-    common = matmul(common, _unit_rows(inverse.common).T)
+    common = matmul(common, inverse.common.unit_rows.T)
     return ModelSpace(
-        own=matvec(by_row(_unit_rows(inverse.own), group), own),
+        own=matvec(by_row(inverse.own.unit_rows, group), own),
         common=_orthonormal(common) if common.size else common,
         lines=own,
         group=group,
@@ -101,12 +99,14 @@ class TestColumns(NamedTuple):
     """The orthonormal columns Q of the larger model, with those that the null model lacks first."""
 
     columns: Array
-    """First those under test, then those that make up the larger model with them, (k, rows)."""
+    """Those under test, those that make up the larger model with them, and any WQ, (k, rows)."""
     n_tested: int
     rank: Array | int
     """Of those under test. It is less than their number if a group is empty."""
     full: ModelSpace
-    is_separate: bool
+    covariance: str
+    members: Array
+    """What an outcome's squares are multiplied by: ones, and then later groups' dummies or w."""
 
     @staticmethod
     def of(spec: Spec, null: ModelSpace, full: ModelSpace) -> "TestColumns":
@@ -119,27 +119,35 @@ class TestColumns(NamedTuple):
         rest = null.columns()
         tested = _orthonormal(less_projection(added.T, rest).T)
         size = tested.shape[1]
-        if is_separate := spec.covariance == "separate":
+        members = jnp.ones_like(tested.T[:1])
+        if spec.covariance == "separate":
             parts = (interacted(part, group, n_groups) for part in (full.own, full.common))
             rest = jnp.concatenate(list(parts), -1)
+            members = jnp.vstack([members, group == jnp.arange(1, n_groups)[:, None]])
+        columns = jnp.concatenate([tested, rest], -1).T
+        if spec.covariance == "robust":
+            w = (tested**2).sum(1) * share_weights((columns**2).sum(0))[0]
+            columns, members = jnp.vstack([columns, w * columns]), jnp.vstack([members, w])
         rank = size if n_groups == 2 else size // (n_groups - 1) * (groups.usable.sum() - 1)
-        return TestColumns(jnp.concatenate([tested, rest], -1).T, size, rank, full, is_separate)
-
-    @property
-    def members(self) -> Array:
-        """What the squares of an outcome are multiplied by, for each variance, (g or 1, rows)."""
-        group, dtype = self.full.group, self.columns.dtype
-        if not self.is_separate:
-            return jnp.ones((1, len(group)), dtype)
-        return (group == jnp.arange(self.full.n_groups)[:, None]).astype(dtype)
+        return TestColumns(columns, size, rank, full, spec.covariance, members)
 
     def ratio(self, products: Array, squares: Array) -> FRatio:
-        """From products with `columns`, (k, ...), and sums of squares by `members`, (g, ...)."""
-        tested, design = products[: self.n_tested], self.full.design
-        noise = len(self.columns) * rounding_error(squares)
-        if not self.is_separate:
-            extra, explained = (total(part**2, 0, _MOST_SLICES) for part in (tested, products))
-            return classical_ratio(extra, self.rank, squares[0] - explained, design.df, noise[0])
+        """From products with `columns`, (k, ...), and sums of squares by `members`."""
+        if self.covariance == "separate":
+            return self._welch(products, squares.at[0].add(-total(squares[1:], 0)))
+        extra, df = total(products[: self.n_tested] ** 2, 0, _MOST_SLICES), self.full.design.df
+        noise = len(self.columns) * rounding_error(squares[-1])
+        if self.covariance == "pooled":
+            sse = squares[0] - total(products**2, 0, _MOST_SLICES)
+            return classical_ratio(extra, self.rank, sse, df, noise)
+        (slopes, weighted), (q, wq) = jnp.split(products, 2), jnp.split(self.columns, 2)
+        cross = matmul(wq, q.T)[None]
+        [explained] = explained_in_groups(slopes, weighted[None], cross, _MOST_SLICES)
+        # Permutations are compared by F alone, which is extra / sum(w e^2).
+        return classical_ratio(extra, 1, squares[1] - explained, jnp.ones_like(df), noise)
+
+    def _welch(self, products: Array, squares: Array) -> FRatio:
+        tested, noise = products[: self.n_tested], len(self.columns) * rounding_error(squares)
         sse = squares - self._explained_in_groups(products[self.n_tested :])
         columns = self.columns[: self.n_tested].T
         shares = group_crossprods(columns, columns, self.full.group, len(squares))

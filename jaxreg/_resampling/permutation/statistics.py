@@ -28,6 +28,11 @@ class PermutationStatistic(NamedTuple):
     status: Array
 
 
+def is_refitted(spec: Spec) -> bool:
+    """Whether even complete outcomes are fitted again, because their test inverts a sandwich."""
+    return spec.is_sandwich and spec.covariance != "robust"
+
+
 def statistic_of(spec: Spec, ratio: FRatio) -> PermutationStatistic:
     statistic, (_, q, df, status) = blank(ratio.status, ratio.statistic), ratio
     if spec.covariance != "separate":
@@ -41,7 +46,7 @@ def statistic_of(spec: Spec, ratio: FRatio) -> PermutationStatistic:
 
 
 class ByProducts(NamedTuple):
-    """That score from projections, for complete outcomes without a sandwich."""
+    """That score from projections, for complete outcomes."""
 
     spec: Spec
     projection: TestColumns
@@ -58,11 +63,13 @@ class ByProducts(NamedTuple):
 
     def under(self, places: Array) -> Scores:
         """Each error is to move to its place. In its stead, that row of the design comes to it."""
-        columns, members = self.projection.columns[:, places], self.projection.members[1:, places]
+        projection = self.projection
+        columns, members = projection.columns[:, places], projection.members[1:, places]
 
         def scores(errors: Array) -> Array:
             in_all, later = (errors**2).sum(1), crossprod(members, errors.T**2, axis=2)
-            squares = jnp.concatenate([(in_all - later.sum(0))[None], later])
+            in_all = jnp.broadcast_to(in_all, (1, len(places), len(errors)))
+            squares = jnp.concatenate([in_all, later])
             return self._score(crossprod(columns, errors.T, axis=2), squares)
 
         return scores

@@ -20,7 +20,6 @@ from jaxreg._fitting.model import Model
 from jaxreg._inference import effects
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
-from jaxreg._resampling.bootstrap.bootstrap import for_studentizing
 from jaxreg._resampling.bootstrap.plan import Plan
 from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._resampling.draws import as_words, too_many_lost
@@ -74,9 +73,7 @@ def _resample(
 
 def _spec_for(study: Study, options: Options) -> Spec:
     spec = study.spec._replace(fits_nested=False)
-    if options.interval != "studentized":
-        return spec.for_estimates
-    return for_studentizing(spec, options.scheme)
+    return spec if options.interval == "studentized" else spec.classical
 
 
 def _method(study: Study, options: Options, every: list[Limits], datasets: Selection) -> str:
