@@ -128,7 +128,7 @@ def for_shrinking(spec: Spec) -> Spec:
     if spec.is_robust:
         raise ValueError(
             f"{option('shrink_variances')} needs an error variance for each outcome or group, and "
-            f"the covariance is {spec.covariance}. Leave out {option('covariance')} and any clusters."
+            f"the covariance is {spec.covariance}. Use the default, without clusters."
         )
     return spec
 

@@ -353,8 +353,8 @@ def _check_stream(spec: Spec, roles: Roles, options: Options) -> None:
     if spec.is_sandwich:
         raise ValueError(
             f"{option('covariance', spec.covariance)} needs each row's residual, and a stream of "
-            f"tables can be read only once. Name {option('covariance', 'separate')}, for a variance "
-            f"in each group, or {option('covariance', 'pooled')}; or pass one table."
+            f"tables can be read only once. Name {option('covariance', 'separate')}, for a "
+            f"variance in each group, or {option('covariance', 'pooled')}; or pass one table."
         )
 
 

@@ -11,12 +11,11 @@ from jaxreg._core import loops
 from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import PyTree
 
-_SECANTS = 12
 Function = Callable[[PyTree, Array], Array]
-BlockInverse = Callable[[Function, PyTree, Array, Array], Array]
+Solver = Callable[[Function, PyTree, Array, Array], Array]
 
 
-def _with_implicit_gradient(solver: BlockInverse) -> BlockInverse:
+def _with_implicit_gradient(solver: Solver) -> Solver:
     """The root's gradient is in `parameters`, so the function must close over no arrays."""
     wrapped = jax.custom_jvp(solver, nondiff_argnums=(0,))
 
@@ -60,7 +59,20 @@ def halved(
 
 @_with_implicit_gradient
 def false_position(function: Function, parameters: PyTree, low: Array, high: Array) -> Array:
-    """As `bisect`, in far fewer steps, for a smooth function. The rule is Anderson and Bjorck's."""
+    """As `bisect`, in far fewer steps, for a smooth function."""
+    return _secants(function, parameters, low, high, 12)
+
+
+@_with_implicit_gradient
+def few_secants(function: Function, parameters: PyTree, low: Array, high: Array) -> Array:
+    """The same for one that is nearly straight between `low` and `high`."""
+    return _secants(function, parameters, low, high, 7)
+
+
+def _secants(
+    function: Function, parameters: PyTree, low: Array, high: Array, n_times: int
+) -> Array:
+    """By Anderson and Bjorck's rule."""
     value_at = _traced_once(function, parameters)
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -74,4 +86,4 @@ def false_position(function: Function, parameters: PyTree, low: Array, high: Arr
         return jnp.where(has_crossed, near, far), at_far, new, at_new
 
     start: tuple[Array, ...] = low, value_at(low), high, value_at(high)
-    return loops.fori_loop(0, _SECANTS, step, start)[2]
+    return loops.fori_loop(0, n_times, step, start)[2]

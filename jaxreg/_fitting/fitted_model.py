@@ -16,6 +16,7 @@ from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimates import Estimates, Information
 from jaxreg._fitting.least_squares.closed_form import solve_lines
+from jaxreg._fitting.least_squares.robust_lines import line_errors
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._fitting.state import Fit, FitState
@@ -139,7 +140,11 @@ def fit_of(state: FitState, anchors: Array | None = None) -> Fit:
 
 def _solved(state: FitState, is_parallel: bool) -> Solution:
     if state.solved is None:
-        lines = solve_lines(variants_of(state.spec)[is_parallel], state.moments)
+        variant = variants_of(state.spec)[is_parallel]
+        lines = solve_lines(variant, state.moments)
+        if state.line_sums is not None:
+            sums = state.line_sums[is_parallel]
+            lines = lines._replace(robust=line_errors(variant, state.moments, sums))
     else:
         lines = state.solved[is_parallel]
     curve = Curve.of(state.spec, state.anchors)

@@ -60,6 +60,18 @@ class LikelihoodFit(NamedTuple):
     status: Array
 
 
+class LineSums(NamedTuple):
+    """Each group's sums for the default covariance of lines in one x. See `robust_lines.py`."""
+
+    meat: list[Array]
+    first: list[Array]
+    second: list[Array]
+    n_lone: Array
+    """The rows that are fitted exactly."""
+    sizes: list[Array]
+    """As in `ResidualSizes`, for the separate lines."""
+
+
 class FitState(KeepsDigits):
     """What a `Fit` keeps of its rows: their moments, and any solutions.
 
@@ -70,7 +82,9 @@ class FitState(KeepsDigits):
     """Of the covariates and the outcome. In a generalised model that is y per trial or exposure."""
     spec: Spec = static()
     solved: BothModels[Solution] | None = None
-    """None if `spec.is_plain`, where solving again is cheaper than the memory."""
+    """None for lines in closed form, where solving again is cheaper than the memory."""
+    line_sums: BothModels[LineSums] | None = None
+    """What the default covariance of those needs."""
     controls: Controls | None = None
     """No statistic reads them, so they need not be repeated for every outcome."""
     with_controls: Array | None = None

@@ -46,7 +46,8 @@ def screen(
     """Compare two groups' lines for every x against every y, and keep the strongest pairs.
 
     Each pair's result is that of `fit` on it. A pair that `fit` could not test is skipped and
-    counted: one with a constant or infinite variable, too few rows or a perfect fit. Among equal results the lower x comes first, and then the lower y.
+    counted: one with a constant or infinite variable, too few rows or a perfect fit. Among
+    equal results the lower x comes first, and then the lower y.
 
     Args:
         x: The covariates, (m, rows). NaN leaves a row out of that variable's pairs. It may be

@@ -26,6 +26,7 @@ from jaxreg._core.algebra import (
     total,
     transposed,
 )
+from jaxreg._fitting.estimates.estimate_df import VaryingDf
 
 
 def _errors(covariance: Array) -> Array:
@@ -38,7 +39,7 @@ def wishart_df(eta: Array, n_clusters: Array) -> Array:
     return jnp.maximum(jnp.minimum(jnp.where(eta > 0, eta, jnp.inf), n_clusters) - 1, 1)
 
 
-class ClusterCount(NamedTuple):
+class ClusterCount(VaryingDf):
     """The df of any estimate that is made of q contrasts."""
 
     unit: Array
@@ -49,10 +50,15 @@ class ClusterCount(NamedTuple):
     """The sums of the products of each cluster's term of that, (q q, q q)."""
     n_clusters: Array
 
-    def of(self, weights: Array) -> Array:
+    def forms(self, weights: Array) -> tuple[Array, Array]:
         pairs = outer(weights * self.unit, weights * self.unit).ravel()
-        pairs = divide(pairs, dot(pairs, self.covariance))
-        return wishart_df(divide(1.0, quadratic(self.products, pairs)), self.n_clusters)
+        return dot(pairs, self.covariance)[None], quadratic(self.products, pairs)[None]
+
+    def size(self, weights: Array) -> Array:
+        return total(jnp.abs(weights) * self.unit)
+
+    def from_ratio(self, ratio: Array) -> Array:
+        return wishart_df(ratio, self.n_clusters)
 
 
 class ClusterShares(NamedTuple):

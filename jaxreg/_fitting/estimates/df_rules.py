@@ -6,13 +6,13 @@ variance rests, and what F distribution a Wald statistic then follows.
 
 import dataclasses
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import dot, matmul, quadratic, total
+from jaxreg._core.algebra import dot, matmul, total
 from jaxreg._core.batching import take
 from jaxreg._core.eigen import eigen
 from jaxreg._core.status import Status
@@ -22,11 +22,11 @@ from jaxreg._fitting.estimates.block_covariance import (
     LineCovariance,
 )
 from jaxreg._fitting.estimates.cluster_shares import (
-    ClusterCount,
     ClusterShares,
     WholeShares,
     wishart_df,
 )
+from jaxreg._fitting.estimates.estimate_df import EstimateDf, FixedDf, SatterthwaiteDf
 from jaxreg._fitting.estimates.row_shares import Directions, GroupShares, RowDf, RowShares
 from jaxreg._fitting.estimates.wald import (
     FRatio,
@@ -38,33 +38,6 @@ from jaxreg._fitting.estimates.wald import (
     satterthwaite,
     trace_ratio,
 )
-
-
-class FixedDf(NamedTuple):
-    """Degrees of freedom that are the same for every estimate made of some contrasts."""
-
-    df: Array
-
-    def of(self, weights: Array) -> Array:
-        return self.df
-
-
-class SatterthwaiteDf(NamedTuple):
-    """Degrees of freedom that depend on each group's or component's share in a variance."""
-
-    terms: Array
-    """Each one's term of the contrasts' covariance, (terms, q, q)."""
-    term_df: Array
-    total: Array
-    """That covariance."""
-
-    def of(self, weights: Array) -> Array:
-        terms = quadratic(self.terms, weights)
-        return satterthwaite(terms, quadratic(self.total, weights), self.term_df)
-
-
-EstimateDf = FixedDf | SatterthwaiteDf | RowDf | ClusterCount
-"""Its `of` takes an estimate's weights on the contrasts."""
 
 
 def _matrix(covariance: ContrastCovariance | GapCovariance) -> Array:

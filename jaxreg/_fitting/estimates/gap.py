@@ -16,7 +16,7 @@ from jaxreg._core.algebra import dot, with_ones
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.estimates.block_covariance import LineCovariance, Position
-from jaxreg._fitting.estimates.df_rules import EstimateDf
+from jaxreg._fitting.estimates.estimate_df import EstimateDf
 
 T = TypeVar("T")
 Codes = tuple[tuple[int, int], ...] | None

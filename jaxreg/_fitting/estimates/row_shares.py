@@ -24,16 +24,16 @@ from jaxreg._core.algebra import (
     dot,
     from_triangles,
     invert,
+    least,
     lower_triangle,
     matmul,
-    matvec,
     outer,
-    quadratic,
     total,
     transposed,
     vecmat,
 )
 from jaxreg._fitting.estimates.block_covariance import ContrastCovariance, GapCovariance
+from jaxreg._fitting.estimates.estimate_df import VaryingDf
 
 
 class Directions(NamedTuple):
@@ -73,12 +73,14 @@ class GroupShares(NamedTuple):
     total: Array
     squares: Array
 
+    def forms(self, variance: Array) -> tuple[Array, Array]:
+        """The sums of t and of S: for one variance, and for each group's `variance`."""
+        weights = jnp.stack([jnp.ones_like(variance), variance])
+        return dot(weights, self.total), dot(weights**2, self.squares)
+
     def df(self, variance: Array) -> Array:
-        """`variance` is each group's s^2, in any unit."""
-        one_variance = divide(total(self.total) ** 2, total(self.squares))
-        relative = divide(variance, dot(self.total, variance))
-        welch = divide(1.0, dot(self.squares * relative, relative))
-        return jnp.maximum(jnp.minimum(one_variance, welch), 1)
+        totals, squares = self.forms(variance)
+        return jnp.maximum(least(divide(totals**2, squares)), 1)
 
 
 class RowShares(NamedTuple):
@@ -109,11 +111,15 @@ class RowShares(NamedTuple):
     def of_matrix(self, m: Array) -> GroupShares:
         """From each group's M, (g, n, n)."""
         m = lower_triangle(m)
-        squares = quadratic(self.squares, m)
+
+        def times_m(forms: Array) -> Array:
+            return matmul(forms, m[..., None])[..., 0]
+
+        squares = times_m(times_m(self.squares)[:, None])[:, 0]
         if self.common.size:
-            own = matvec(self.common, m)
+            own = times_m(self.common)
             squares += dot(own, total(own, 0) - own)
-        return GroupShares(dot(self.total, m), self.inflation * squares)
+        return GroupShares(times_m(self.total[:, None])[:, 0], self.inflation * squares)
 
     def of_contrasts(self, directions: Array) -> GroupShares:
         """For all of them at once, from their A_g. A contrast of zeros is passed over."""
@@ -123,7 +129,7 @@ class RowShares(NamedTuple):
         return self.of_matrix(invert(squares).between_rows(transposed(directions)))
 
 
-class RowDf(NamedTuple):
+class RowDf(VaryingDf):
     """The df of any estimate that is made of some contrasts."""
 
     directions: Array
@@ -132,7 +138,12 @@ class RowDf(NamedTuple):
     variance: Array
     """Each group's s^2."""
 
-    def of(self, weights: Array) -> Array:
+    def forms(self, weights: Array) -> tuple[Array, Array]:
         a = vecmat(weights, self.directions)
-        m = outer(a, a) * divide(1.0, total(dot(a, a)))
-        return self.shares.of_matrix(m).df(self.variance)
+        return self.shares.of_matrix(outer(a, a)).forms(self.variance)
+
+    def size(self, weights: Array) -> Array:
+        return total(total(jnp.abs(vecmat(weights, self.directions))))
+
+    def from_ratio(self, ratio: Array) -> Array:
+        return jnp.maximum(ratio, 1)

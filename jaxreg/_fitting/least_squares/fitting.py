@@ -13,7 +13,7 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.least_squares.regression import RowFit, Weighted
-from jaxreg._fitting.least_squares.robust_lines import fit_lines
+from jaxreg._fitting.least_squares.robust_lines import line_sums
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.leverage import room_or_nan
 from jaxreg._fitting.linear.matrix import ModelMatrix
@@ -32,7 +32,8 @@ def fit_dataset(spec: Spec, rows: Rows) -> FitState:
     if spec.is_plain:
         return FitState(moments_of(spec, rows), spec)
     if _has_robust_lines(spec):
-        return fit_lines(spec, rows)
+        moments = moments_of(spec, rows)
+        return FitState(moments, spec, line_sums=line_sums(spec, rows, moments))
     _, weighted = _factorised(spec, rows.design())
     return _fitted(spec, weighted, rows.columns[-1])
 

@@ -13,7 +13,6 @@ from jax import Array
 from jaxreg._core.algebra import diagonal, finite, outer, root, some
 from jaxreg._fitting.covariance.lines_alone import LineBasis, LinesAlone, share_weights
 from jaxreg._fitting.covariance.sandwich import RowErrors, Sandwich
-from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes, size_terms
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -24,24 +23,17 @@ from jaxreg._fitting.least_squares.residual_squares import has_outcome
 from jaxreg._fitting.moments.group_lines import groups_of
 from jaxreg._fitting.moments.layout import Layout, by_group, symmetric
 from jaxreg._fitting.moments.moments import Moments, means_about, variables
-from jaxreg._fitting.moments.passes import deviations, moments_of
-from jaxreg._fitting.state import BothModels, FitState
+from jaxreg._fitting.moments.passes import deviations
+from jaxreg._fitting.state import BothModels, LineSums
 
 
-def fit_lines(spec: Spec, rows: Rows) -> FitState:
-    moments, layout = moments_of(spec, rows), by_group(rows.group, spec.n_groups)
-
-    def solved(variant: Variant) -> Solution:
-        solution = solve_lines(variant, moments)
-        return solution._replace(robust=_errors(variant, rows, layout, moments, solution))
-
-    return FitState(moments, spec, BothModels(*map(solved, variants_of(spec))))
+def line_sums(spec: Spec, rows: Rows, moments: Moments) -> BothModels[LineSums]:
+    layout = by_group(rows.group, spec.n_groups)
+    return BothModels(*(_summed(variant, rows, layout, moments) for variant in variants_of(spec)))
 
 
-def _errors(
-    variant: Variant, rows: Rows, layout: Layout, moments: Moments, solution: Solution
-) -> RowErrors:
-    groups = groups_of(moments, variant.n_free)
+def _summed(variant: Variant, rows: Rows, layout: Layout, moments: Moments) -> LineSums:
+    solution, groups = solve_lines(variant, moments), groups_of(moments, variant.n_free)
     basis = LineBasis.of(variables(moments, slice(1)), groups)
     is_kept = has_outcome(moments, groups)
     slope = solution.slope[:, 0] if variant.n_free else solution.common_slope[0]
@@ -64,27 +56,31 @@ def _errors(
     pairs = aa, ab, bb = a * a, a * b, b * b
     fourths = aa * aa, aa * ab, aa * bb, ab * bb, bb * bb
     over_room, second = share_weights(aa + bb)
-    terms = {
-        "meat": [e**2 * over_room * pair for pair in pairs],
-        "first": [over_room * fourth for fourth in fourths],
-        "second": [second * fourth for fourth in fourths],
-        "lone": [(over_room == 0).astype(e.dtype)],
-        "sizes": size_terms(e * root(over_room)) if variant.compares_spreads else [],
-    }
+    terms = LineSums(
+        meat=[e**2 * over_room * pair for pair in pairs],
+        first=[over_room * fourth for fourth in fourths],
+        second=[second * fourth for fourth in fourths],
+        n_lone=(over_room == 0).astype(e.dtype),
+        sizes=size_terms(e * root(over_room)) if variant.compares_spreads else [],
+    )
     flat, structure = jax.tree.flatten(terms)
-    sums = jax.tree.unflatten(structure, layout.sums(flat))
+    return jax.tree.unflatten(structure, layout.sums(flat))
 
-    # A row's d is R'u e, in its group's level and in the slope.
-    unit = diagonal(basis.matrix)
-    products = symmetric(sums["meat"], 2) * outer(unit, unit)
-    lines = LinesAlone(basis, _by_power(sums["first"]), _by_power(sums["second"]))
-    [n_lone] = sums["lone"]
-    rests, spread = n_lone > 0, None
+
+def line_errors(variant: Variant, moments: Moments, sums: LineSums) -> RowErrors:
+    groups = groups_of(moments, variant.n_free)
+    basis = LineBasis.of(variables(moments, slice(1)), groups)
+    unit = diagonal(basis.matrix)  # A row's change in its group's level and the slope is unit u e.
+    sandwich = Sandwich(symmetric(sums.meat, 2) * outer(unit, unit), unit[0, :0])
+    rests = sums.n_lone > 0
     if not variant.n_free:  # Unless it is its group's only row, it fixes the common slope.
         rests |= groups.usable & some(rests & (groups.n_rows > 1))
-    if variant.compares_spreads:
-        spread = ResidualSizes(groups.n_rows - n_lone, *sums["sizes"])
-    return RowErrors(Sandwich(products, unit[0, :0]), rests, lines, spread=spread)
+    return RowErrors(
+        sandwich=sandwich,
+        rests_on_lone_row=rests,
+        lines=LinesAlone(basis, _by_power(sums.first), _by_power(sums.second)),
+        spread=ResidualSizes(groups.n_rows - sums.n_lone, *sums.sizes) if sums.sizes else None,
+    )
 
 
 def _by_power(sums: list[Array]) -> Array:

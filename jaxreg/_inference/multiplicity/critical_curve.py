@@ -4,6 +4,7 @@ On Hill's (1970) scale, v = df log(1 + c^2 / df) is smooth in 1 / df. So a polyn
 values at Chebyshev's nodes gives c to nine digits or more at the usual levels.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,4 +49,7 @@ class CriticalCurve(NamedTuple):
 def _critical(df: Array, shift: Array, *coefficients: Array) -> Array:
     df = jnp.clip(df, _FEWEST_DF, 1e20)
     v = polynomial(coefficients, 2 * (_FEWEST_DF + shift) / (df + shift) - 1)
-    return jnp.sqrt(df * jnp.expm1(jnp.minimum(v / df, 80)))
+    # This is expm1(z) / z, which XLA would not vectorise.
+    z = jnp.clip(v / df, 1e-30, 80)
+    series = polynomial([1 / math.factorial(k) for k in range(1, 9)], z)
+    return jnp.sqrt(v * jnp.where(z < 0.1, series, (jnp.exp(z) - 1) / z))

@@ -15,12 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.algebra import divide, root
-from jaxreg._core.roots import bisect, false_position
+from jaxreg._core.algebra import divide, root, with_ones
+from jaxreg._core.roots import bisect, few_secants
+from jaxreg._fitting.estimates.estimate_df import DfInPlane, VaryingDf
 from jaxreg._inference.regions.results import Band, RegionKind, Shape, kind_where
 from jaxreg._inference.standard_scale import StandardScale
 
-_GRID, _ZOOMS = 17, 6
+_GRID = 17
+_ZOOMS = np.outer(0.5 ** np.arange(1, 7), [-1, 1]).ravel()
+"""The steps of the search for the greatest margin, in those of the scan."""
 
 
 class _Scan(NamedTuple):
@@ -28,12 +31,21 @@ class _Scan(NamedTuple):
 
     band: Band
     axis: StandardScale
-    middle: Array
+    df: DfInPlane | None
+    """Along the directions (1, 0) and (0, 1). Only in Dunnett's family may they not vary."""
+    middle: tuple[Array, ...]
     """Its cosine and sine."""
+
+    @staticmethod
+    def about(band: Band, axis: StandardScale, middle: tuple[Array, ...]) -> "_Scan":
+        if not isinstance(rule := band.gap.df, VaryingDf):
+            return _Scan(band, axis, None, middle)
+        level, slope = with_ones(axis.shift[None]), jnp.pad(axis.scale[None], (1, 0))
+        return _Scan(band, axis, rule.in_plane(level, slope), middle)
 
     def direction(self, turn: Array) -> tuple[Array, Array]:
         """Of length 1 + turn^2."""
-        (cosine, sine), along, across = jnp.unstack(self.middle), 1 - turn**2, 2 * turn
+        (cosine, sine), along, across = self.middle, 1 - turn**2, 2 * turn
         return cosine * along - sine * across, sine * along + cosine * across
 
     def s(self, turn: Array) -> Array:
@@ -45,11 +57,10 @@ class _Scan(NamedTuple):
         return jnp.sign(self.axis.t_level + self.axis.t_slope * self.s(turn))
 
 
-@partial(jax.vmap, in_axes=(None, 0))
-def _margins(scan: _Scan, turn: Array) -> Array:
-    (band, axis, _), (level, slope) = scan, scan.direction(turn)
+def _margin(scan: _Scan, turn: Array) -> Array:
+    (band, axis, in_plane, _), (level, slope) = scan, scan.direction(turn)
     t = (axis.t_level * level + axis.t_slope * slope) / (1 + turn**2)
-    df = band.gap.df.of(jnp.stack([level, axis.shift * level + axis.scale * slope]))
+    df = band.gap.df_at_centre if in_plane is None else in_plane.of(level, slope)
     return band.beyond(t, df, axis.x(scan.s(turn))[None])
 
 
@@ -62,7 +73,7 @@ def _about_the_peak(band: Band, axis: StandardScale) -> tuple[_Scan, Array]:
         least = 0.99 * lax.stop_gradient(normal)
     middle = jnp.where(largest > 0, divide(t, largest), np.eye(2, dtype=t.dtype)[0])
     reach = root(divide(largest - least, largest + least))
-    return _Scan(band, axis, middle), reach * jnp.linspace(-1, 1, _GRID, dtype=t.dtype)
+    return _Scan.about(band, axis, tuple(middle)), reach * jnp.linspace(-1, 1, _GRID, dtype=t.dtype)
 
 
 def _over_range(band: Band, axis: StandardScale, within: Array) -> tuple[_Scan, Array]:
@@ -73,7 +84,7 @@ def _over_range(band: Band, axis: StandardScale, within: Array) -> tuple[_Scan, 
     turns = reach * jnp.linspace(-1, 1, _GRID, dtype=within.dtype)
     crossing = jnp.tan((jnp.nan_to_num(jnp.arctan(-fixed.t_level / fixed.t_slope)) - middle) / 2)
     turns = jnp.where(_is_nearest(turns, crossing) & (jnp.abs(crossing) < reach), crossing, turns)
-    return _Scan(band, axis, jnp.stack([jnp.cos(middle), jnp.sin(middle)])), turns
+    return _Scan.about(band, axis, (jnp.cos(middle), jnp.sin(middle))), turns
 
 
 def _is_nearest(turns: Array, turn: Array) -> Array:
@@ -83,17 +94,15 @@ def _is_nearest(turns: Array, turn: Array) -> Array:
 
 def _scanned(scan: _Scan, turns: Array) -> tuple[Array, Array]:
     """The turns, and which are significant. If none is, one moves to the greatest margin."""
-    margins = _margins(scan, turns)
+    margin_at = jax.jit(partial(_margin, scan))
+    margins = lax.map(margin_at, turns)  # One turn at a time is vectorised over the datasets.
 
     def zoom(best: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        beside = jnp.clip(best[0] + jnp.stack([-step, step]), turns[0], turns[-1])
-        for turn, margin in zip(beside, _margins(scan, beside)):
-            best = jnp.where(margin > best[1], turn, best[0]), jnp.maximum(margin, best[1])
-        return best, None
+        turn = jnp.clip(best[0] + step, turns[0], turns[-1])
+        margin = margin_at(turn)
+        return (jnp.where(margin > best[1], turn, best[0]), jnp.maximum(margin, best[1])), None
 
-    steps = (
-        (turns[-1] - turns[0]) / (_GRID - 1) * 0.5 ** jnp.arange(1, _ZOOMS + 1, dtype=turns.dtype)
-    )
+    steps = (turns[-1] - turns[0]) / (_GRID - 1) * _ZOOMS.astype(turns.dtype)
     (peak, margin), _ = loops.scan(zoom, (turns[jnp.argmax(margins)], margins.max()), steps)
     is_peak = _is_nearest(turns, peak) & (margins.max() <= 0) & (margin > 0)
     return jnp.where(is_peak, peak, turns), is_peak | (margins > 0)
@@ -107,8 +116,8 @@ def scanned_shape(band: Band, within: Array | None) -> Shape:
     changes = inside[1:] != inside[:-1]
     places = jnp.where(changes, lax.stop_gradient(scan).s((turns[1:] + turns[:-1]) / 2), jnp.nan)
     cells = jnp.stack([jnp.nanargmin(places), jnp.nanargmax(places)])
-    solve = false_position if band.is_tabled else bisect
-    edges = solve(_margins, scan, turns[cells], turns[cells + 1])
+    solve = few_secants if band.is_tabled else bisect
+    edges = lax.map(lambda ends: solve(_margin, scan, *ends), (turns[cells], turns[cells + 1]))
     first, last = axis.x(scan.s(edges))
     low, high, sides = jnp.minimum(first, last), jnp.maximum(first, last), scan.side(edges)
     sides = jnp.where(first <= last, sides, sides[::-1])

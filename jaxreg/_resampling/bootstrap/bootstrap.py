@@ -30,18 +30,20 @@ from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import Devices
 
 
-def _gives_effects(statistic: Callable[[Fit], PyTree], data: Data) -> bool:
+def _gives_effects(statistic: Callable[[FittedModel], PyTree], data: Data) -> bool:
     """Whether all that it returns has standard errors. It is traced, and not run."""
-    found: list[PyTree] = []
-
-    def traced(rows: Rows, anchors: Array | None) -> None:
-        values = _of_the_fit(statistic, is_x64, model_from(fit_any(spec, rows), anchors))
-        found.extend(jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Effect)))
-
-    spec, is_x64 = data.spec, jax.enable_x64.value
     with jax.enable_x64(data.dtype == np.float64):
-        jax.eval_shape(lambda data: data.map(traced, anchors=operand(data.anchors, 1)), data)
-    return all(isinstance(value, Effect) for value in found)
+        return _shapes_of_effects.eval_shape(statistic, data) is not None
+
+
+@partial(jax.jit, static_argnums=0)
+def _shapes_of_effects(statistic: Callable[[FittedModel], PyTree], data: Data) -> PyTree:
+    def of_rows(rows: Rows, anchors: Array | None) -> PyTree:
+        values = statistic(model_from(fit_any(data.spec, rows), anchors))
+        found = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Effect))
+        return found if all(isinstance(value, Effect) for value in found) else None
+
+    return data.map(of_rows, anchors=operand(data.anchors, 1))
 
 
 @spelled_out(covariance=None)
@@ -83,8 +85,8 @@ def bootstrap(
             With `cluster`, "pairs" draws whole clusters, and "wild" flips a cluster's together.
             Yes/no outcomes and counts take only "pairs", which draws a row with all its trials.
             So does a mixed model, in which a cluster that is drawn twice counts as two.
-        interval: By default "studentized" if the statistic returns an `Effect`, or a pytree of them,
-            and "jackknife" for plain numbers. That is the estimate plus and minus t times the
+        interval: By default "studentized" if the statistic returns an `Effect`, or a pytree of
+            them, and "jackknife" for plain numbers. That is the estimate plus and minus t times the
             jackknife's error, on the smallest group's units less 2 df. "bca", "percentile" and
             "basic" are too short in small groups or with few clusters.
         covariance: As in `fit`. The default is "robust" for a studentized interval. The others
@@ -123,8 +125,9 @@ def bootstrap(
         knots=knots,
         focal=focal,
     )
+    of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
     if interval is None:
-        interval = "studentized" if _gives_effects(statistic, data) else "jackknife"
+        interval = "studentized" if _gives_effects(of_the_model, data) else "jackknife"
     checks.option("interval", interval, intervals.INTERVALS)
     if interval != "studentized" and options["covariance"] is None:
         is_clustered = data.spec.is_clustered and not data.spec.is_mixed
@@ -133,7 +136,6 @@ def bootstrap(
     plan = checked_plan(
         data, scheme, draws.checked_resamples(n_resamples, alpha, 2), block_size, devices
     )
-    of_the_model = bind(_of_the_fit, statistic, jax.enable_x64.value)
     settings = BootstrapSettings(of_the_model, interval, bool(keep_replicates))
     task, others = partial(bind, BootstrapTask, settings), {"alpha": Operand(alpha, ())}
     return run(plan, task, key, data, others, progress, settings.n_fits(scheme))

@@ -1,4 +1,4 @@
-"""Efron's bias-corrected and accelerated (BCa) interval, the jackknife's, and the bootstrap's error.
+"""Efron's bias-corrected and accelerated (BCa) interval, and the jackknife's.
 
 The BCa limit at the normal quantile z is the replicates' quantile at the level
 
