@@ -47,7 +47,8 @@ _ENGINES = "NumPy against XLA"
 def _least_squares(name: str) -> Comparison[Region]:
     x, y, group = datasets.arrays(name)
     spare = (0, 56 - x.size)  # One length means one compilation on an accelerator too.
-    return compare(np.pad(x, spare), np.pad(y, spare), np.pad(group, spare, constant_values=-1))
+    rows = np.pad(x, spare), np.pad(y, spare), np.pad(group, spare, constant_values=-1)
+    return compare(*rows, covariance="pooled")
 
 
 def _engine_error() -> float:

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, TypeVar
-from warnings import warn
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit, with_controls
 from jaxreg._report import digest, single, splits
 from jaxreg._report.caution import Caution, listing
-from jaxreg._report.cautions import about_unreported_ancova, all_cautions
+from jaxreg._report.cautions import all_cautions
 from jaxreg._report.document import Block, as_html, as_text
 from jaxreg._report.page import NO_FIGURES, Picture, as_page
 from jaxreg._study import tabulation
@@ -140,8 +139,7 @@ class Analysis(HasFindings, Generic[TableType]):
 
         Each term is tested given all the others, as by type III sums of squares, and with the
         analysis's own covariance, family and random effects. Without `parallel=True`, reading this
-        may fit the rows again. If a control's robust test rests on too few rows or clusters, it
-        then gives a Python warning, in place of the report's.
+        may fit the rows again.
 
         Columns:
             term: Each x, each control in `adjust`, the groups or each factor and interaction, and
@@ -150,10 +148,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 with the pooled covariance.
             <field>: The fields of `FTest`. A control that follows from earlier terms has no test.
         """
-        if (table := tabulation.ancova_table(self._findings)) is not None:
-            for message in about_unreported_ancova(self._findings):
-                warn(message, stacklevel=3)  # Past the cached property.
-        return table
+        return tabulation.ancova_table(self._findings)
 
     @cached_property
     def models(self) -> TableType | None:
@@ -240,12 +235,12 @@ class Analysis(HasFindings, Generic[TableType]):
         Columns:
             outcome: Its name, even if there is only one.
             kind: "curvature", "dependence", "outlier", "discrete_outcome", "coded_control",
-                "sampling_weights", "unequal_variances", "skewed_outcome", "few_clusters",
-                "small_levels", "deciding_row", "extrapolation", "dropped_rows", "missing_result",
-                "missing_test", "low_precision", "lost_resamples", "undercoverage", "empty_cell",
-                "numeric_group", "small_subgroups", "shared_clusters", "overdispersion",
-                "random_slopes", "reused_labels", "rows_set_aside" or "unequal_slopes". More may be
-                added.
+                "skewed_outcome", "long_tailed_x", "few_df", "few_clusters", "deciding_row",
+                "extrapolation", "dropped_rows", "missing_result", "missing_test", "low_precision",
+                "lost_resamples", "empty_cell", "numeric_group", "small_subgroups",
+                "shared_clusters", "rows_set_aside" or "unequal_slopes". Under a covariance that you
+                name, also "unequal_variances", "overdispersion", "random_slopes", "reused_labels"
+                or "undercoverage". More may be added.
             message: What was seen, and what mends it.
         """
         return tabulation.warnings_table(self._findings, listing(self._cautions))

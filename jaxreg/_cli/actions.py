@@ -27,7 +27,6 @@ from jaxreg._files import writing
 from jaxreg._files.dates import as_durations
 from jaxreg._files.reading import in_memory
 from jaxreg._report.causes import why_no_estimate
-from jaxreg._report.cautions import about_unreported_ancova
 from jaxreg._report.document import as_text
 from jaxreg._report.screening import screen_report
 from jaxreg._runtime.devices import choose_backend
@@ -71,16 +70,6 @@ def _print(text: object) -> None:
 def _require(flags: Flags, role: str) -> None:
     if not (flags[role] or flags[f"{role}_pattern"]):
         raise ValueError(f"Missing option '--{role}', or '--{role}-pattern'.")
-
-
-def _table_bytes(analysis: Analysis, name: str, path: Path) -> bytes:
-    """What Python would warn of is a note here."""
-    if name == "ancova":
-        for message in about_unreported_ancova(findings_of(analysis)):
-            note(message)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-        return writing.table_bytes(getattr(analysis, name), path)
 
 
 def _plot_bytes(analysis: Analysis, path: Path) -> bytes:
@@ -167,7 +156,7 @@ def compare(
             raise ValueError(f"No row can be used: {cause}.")
         if (cause := why_no_estimate(findings_of(analysis))) is not None:
             raise ValueError(f"Nothing can be estimated: {cause}.")
-        files = {output: _table_bytes(analysis, table, output)} if output else {}
+        files = {output: writing.table_bytes(getattr(analysis, table), output)} if output else {}
         _print(analysis)
         if report is not None:
             files[report] = analysis.to_html().encode()

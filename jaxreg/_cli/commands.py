@@ -245,8 +245,8 @@ def command() -> None:
     ),
     click.option(
         "--covariance",
-        type=_choice("pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"),
-        help="How errors are estimated. [default: pooled, or CR3 with --cluster]",
+        type=_choice("robust", "pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"),
+        help="The default allows unequal variances; pooled is the textbook's. [default: robust]",
     ),
     click.option(
         "--shrink-variances",
@@ -296,8 +296,8 @@ def command() -> None:
     ),
     click.option(
         "--interval",
-        type=_choice("bca", "percentile", "basic", "studentized"),
-        help="For the bootstrap. Small groups and few clusters need studentized. [default: bca]",
+        type=_choice("studentized", "jackknife", "bca", "percentile", "basic"),
+        help="For the bootstrap. [default: studentized]",
     ),
     click.option(
         "--seed",
@@ -387,9 +387,9 @@ def compare(**flags: Any) -> None:
     ),
     click.option(
         "--covariance",
-        type=_choice("pooled", "separate"),
-        default="pooled",
-        help="One error variance, or Welch's test. [default: pooled]",
+        type=_choice("robust", "pooled", "separate"),
+        default="robust",
+        help="Any error variances, one for all rows, or one for each group. [default: robust]",
     ),
     _OUTPUT,
 )

@@ -66,7 +66,7 @@ def stacking_of(flags: Flags) -> Stacking | None:
             "--stack 'bdi_*' --into bdi --x month."
         )
     flags["x"], flags["y"] = flags["x"] or ("time",), flags["y"] or into
-    if flags["covariance"] not in (None, "CR1", "CR3") and flags["random"] is None:
+    if flags["covariance"] not in (None, "robust", "CR1", "CR3") and flags["random"] is None:
         raise ValueError(
             f"Stacked visits belong to subjects, and --covariance {flags['covariance']} would take "
             "them to be independent. Leave it out, for errors that are clustered by subject."

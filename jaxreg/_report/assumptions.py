@@ -8,11 +8,11 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.text import counted, label_text, listed, names_flags, number, option, position
 from jaxreg._core.types import Label
-from jaxreg._fitting.design.factors import REML
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
-from jaxreg._report.levels import FEW_CLUSTERS, suits_hc3
 from jaxreg._study.findings import Findings
+
+_MANY_LABELS = 30
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
@@ -27,13 +27,6 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         yield Caution("coded_control", every, partial(_coded_control, label_text(name), codes))
     for name, count in checks.subjects.items():
         yield Caution("coded_control", every, partial(_subject_numbers, findings, name, count))
-    weighted = sorted(checks.sampling_weights)
-    yield Caution("sampling_weights", weighted, partial(_sampling_weights, findings))
-    spec = findings.study.spec
-    if spec.traits.has_error_variance and spec.covariance in ("pooled", REML):
-        differ = findings.variances_differ | np.isin(every, list(checks.spread))
-        differ &= ~np.isin(every, list(checks.two_values))  # That warning has the same mend.
-        yield Caution.where("unequal_variances", differ, partial(_variances, findings))
     if "potthoff_intercepts" in findings:
         yield Caution("skewed_outcome", sorted(checks.skewness), partial(_skewed, findings))
     if (found := findings.checked.search.found) is not None and found.is_deciding:
@@ -50,7 +43,7 @@ def _dependence(findings: Findings, dataset: int) -> str:
         f"measurements are not, these p-values can be far too small: use "
         f"{option('cluster', seen.column)}."
     )
-    may_be_subjects = seen.n_labels >= FEW_CLUSTERS or seen.is_nested or seen.is_in_slopes
+    may_be_subjects = seen.n_labels >= _MANY_LABELS or seen.is_nested or seen.is_in_slopes
     if may_be_subjects and findings.study.spec.traits.is_linear and not roles.absorb:
         random = option(
             "random", "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
@@ -134,11 +127,7 @@ def _outliers(findings: Findings, dataset: int) -> str:
             break
     if is_cut_short:
         without += ". Searching on for others would have cost too much"
-    robust = f" {option('covariance', 'HC3')} allows for some of this."
-    return (
-        f"{lead} Without {them} {without}. Check {them}, and report both results."
-        f"{robust * (findings.fit.covariance == 'pooled')}"
-    )
+    return f"{lead} Without {them} {without}. Check {them}, and report both results."
 
 
 def _coded_control(name: str, codes: np.ndarray, _: int) -> str:
@@ -161,61 +150,11 @@ def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> s
     )
 
 
-def _sampling_weights(findings: Findings, dataset: int) -> str:
-    p = wording.p_text(findings.checks.sampling_weights[dataset])
-    mend = f"Use {option('covariance', 'HC3')}, or {option('cluster')} if the sample was drawn in "
-    mend += "clusters"
-    if findings.study.spec.is_mixed:
-        mend = f"Leave out {option('random')}, which gives clustered errors"
-    return (
-        f"The weights in {label_text(findings.study.roles.weights)} look like sampling weights: "
-        f"rows with more weight are not as much more precise as it says ({p}). These p-values can "
-        f"then be far too small. {mend}."
-    )
-
-
-def _variances(findings: Findings, dataset: int) -> str:
-    checks, mend = findings.checks, option("covariance", "HC3")
-    if dataset in checks.spread:
-        along, p = checks.spread[dataset]
-        seen = (
-            f"The variance of {findings.naming.outcome(dataset)} changes with {label_text(along)}"
-        )
-    else:
-        seen, p = "The groups' variances differ", findings["equal_variances"].pvalue[dataset]
-        mend = mend if dataset in checks.sampling_weights else option("covariance", "separate")
-    seen += f" ({wording.p_text(p)}), which these tests do not allow for."
-    if findings.study.spec.is_mixed:
-        return f"{seen} Clustered errors do: check the results without {option('random')}."
-    if dataset in checks.dependence:
-        cluster = option("cluster", checks.dependence[dataset].column)
-        return f"{seen} {cluster} allows for this too. If the rows are independent, use {mend}."
-    if dataset in checks.spread or dataset in checks.sampling_weights:
-        return f"{seen} Use {mend}."
-    ranks = f" For parallel lines there is also Potthoff's test, {option('potthoff', True)}."
-    ranks = ranks if _suits_potthoff(findings, dataset) else ""
-    mend = option("covariance", "separate", "HC3") if suits_hc3(findings, dataset) else mend
-    return f"{seen} Use {mend}.{ranks}"
-
-
-def _suits_potthoff(findings: Findings, dataset: int) -> bool:
-    roles = findings.study.roles
-    return bool(
-        len(roles.x) == 1
-        and not (roles.adjust or roles.absorb or findings.study.spec.is_curve)
-        and roles.weights is None
-        and findings["equal_slopes"].pvalue[dataset] >= findings.options.alpha
-        and "potthoff_slopes" not in findings
-        and dataset not in findings.checks.skewness
-    )
-
-
 def _skewed(findings: Findings, dataset: int) -> str:
     return (
         f"The residuals are skewed ({wording.p_text(findings.checks.skewness[dataset])}) and "
         "differ in spread. Potthoff's test of intercepts then compares something other than means, "
-        "and can reject where those are equal. For the means, use "
-        f"{option('covariance', 'separate')}."
+        "and can reject where those are equal. For the means, read the other tests."
     )
 
 
@@ -248,7 +187,7 @@ def limits_of_checks(findings: Findings) -> Iterator[str]:
     if limits:
         yield (
             "To save time, the checks of the residuals (for curvature, dependence, outliers, "
-            f"spread and the tests' size) read a seeded sample: {', for '.join(limits)}."
+            f"skew and long tails) read a seeded sample: {', for '.join(limits)}."
         )
     if study.is_sampled and not study.spec.is_clustered:
         yield (

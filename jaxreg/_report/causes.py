@@ -64,6 +64,12 @@ class Causes:
                 return self._collinear(groups, where)
             case Status.SLOPES_ONLY:
                 return self._heights_lost()
+            case Status.LONE_ROW:
+                return (
+                    f"a single row fixes part of the {self._naming.line} of {where}, so its error "
+                    f"is unknown; if {self._findings.study.spec.traits.assumption}, use "
+                    f"{option('covariance', 'pooled')}"
+                )
             case Status.NON_FINITE:
                 return f"{self._infinite()} has a value that is infinite or too large; remove it"
             case Status.TOO_FEW_CLUSTERS:
@@ -93,10 +99,11 @@ class Causes:
     def _of_mixed_model(self, status: Status) -> str | None:
         """None if least squares would have failed in the same way."""
         state, name = self._findings.study.state, label_text(self._roles.cluster)
-        effects = take(state.clusters(self._is_parallel), self._dataset)
-        if not isinstance(effects, RandomEffects) or state.solved is None:
+        if not state.spec.is_mixed or state.solved is None:
             return None
-        lines = take(state.solved[self._is_parallel].estimability, self._dataset)
+        solution = state.solved[self._is_parallel]
+        effects, lines = take((solution.assumed, solution.estimability), self._dataset)
+        assert isinstance(effects, RandomEffects)
         simpler = f"use {option('random', 'intercept')}"
         simpler = simpler if state.spec.n_random > 1 else f"leave out {option('random')}"
         match status if status == lines.pair_status else None:

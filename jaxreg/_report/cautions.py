@@ -15,7 +15,6 @@ from jaxreg._report import (
     crossed,
     families,
     levels,
-    many,
     mixed,
     overall,
     parallel,
@@ -39,17 +38,6 @@ def all_cautions(findings: Findings) -> list[Caution]:
     return [caution for caution in every if caution.datasets]
 
 
-def about_unreported_ancova(findings: Findings) -> Iterator[str]:
-    """For the reader of an ANCOVA table that the report leaves out, and so does not warn of."""
-    if findings.options.is_parallel:
-        return
-    [thin] = merged((datasets, [parallel.thin_controls(part)]) for datasets, part in findings.parts)
-    if thin.datasets and findings.study.n_datasets == 1:
-        yield thin.message(0)
-    elif thin.datasets:
-        yield many.in_which(findings, thin, many.unit_of(findings))
-
-
 def _cautions(findings: Findings) -> list[Caution]:
     fit, ancova = findings.fit, findings["equal_adjusted_means"].status
     is_rough = (fit.status == Status.LOW_PRECISION) | (ancova == Status.LOW_PRECISION)
@@ -65,7 +53,6 @@ def _cautions(findings: Findings) -> list[Caution]:
         *parallel.cautions(findings),
         *_numeric_group(findings),
         *crossed.cautions(findings),
-        *levels.about_clusters(findings),
         *mixed.cautions(findings),
         *families.cautions(findings),
         *assumptions.cautions(findings),
@@ -74,7 +61,7 @@ def _cautions(findings: Findings) -> list[Caution]:
         _many_dropped(findings),
         _said("extrapolation", _may_extrapolate(findings), partial(_extrapolation, findings)),
         *(_of_finding(findings, finding) for finding in findings),
-        *levels.undercoverage(findings),
+        *levels.cautions(findings),
         *overall.cautions(findings),
     ]
 

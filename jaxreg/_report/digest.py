@@ -60,9 +60,10 @@ def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
 
 def _shrinking(findings: Findings) -> Iterator[str]:
     study, df = findings.study, np.asarray(findings.fit.df)
-    is_open = study.spec.covariance == "pooled" and study.state.prior is None
+    can_shrink = study.spec.has_group_variances or study.spec.covariance == "pooled"
     if (
-        is_open
+        can_shrink
+        and study.state.prior is None
         and study.spec.traits.has_error_variance
         and len(study.roles.y) >= _MANY_OUTCOMES
         and (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()

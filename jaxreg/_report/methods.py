@@ -7,6 +7,7 @@ import numpy as np
 from jaxreg import __version__
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.text import confidence, counted, label_text, listed, number, position, some_of
+from jaxreg._fitting.covariance.solution import Prior
 from jaxreg._report import mixed, wording
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.groups import NAMED_OUTCOMES
@@ -122,38 +123,51 @@ def _absorbed(findings: Findings) -> Iterator[str]:
 
 
 def _errors(findings: Findings, dataset: int | None) -> str:
-    covariance = findings.study.spec.covariance
+    spec, covariance = findings.study.spec, findings.study.spec.covariance
     if (prior := findings.study.state.prior) is not None:
-        df = np.asarray(prior.lines.df)
-        gain = f" (prior df {number(df[0], 3)})" * bool(df.min() == df.max())
-        return (
-            "assume independent errors with one variance for each outcome, moderated over the "
-            f"outcomes by Smyth's (2004) empirical Bayes{gain}"
-        )
-    if covariance == "pooled" and not findings.study.spec.traits.has_error_variance:
-        return "are Wald's, and assume independent rows with the family's own variance"
-    if covariance == "pooled":
-        return "assume independent errors with one variance"
-    if covariance == "separate":
-        return "allow each group its own error variance, on Welch's degrees of freedom"
-    if findings.study.spec.is_mixed:
-        return (
-            "assume normal random effects and one residual variance, and are on Satterthwaite's "
-            "degrees of freedom, which joint tests pool by Fai and Cornelius's (1996) rule"
-        )
+        return _moderated(prior.lines)
+    match covariance:
+        case "robust":
+            return (
+                "use heteroskedasticity-consistent (HC2) standard errors, on the smaller of Bell "
+                "and McCaffrey's (2002) and Welch's degrees of freedom. Joint tests divide the "
+                "extra sum of squares by its HC2 expectation. Any software gives these errors, "
+                "though not exactly these p-values"
+            )
+        case "pooled" if spec.traits.has_error_variance:
+            return "assume independent errors with one variance"
+        case "pooled":
+            return "are Wald's, and assume independent rows with the family's own variance"
+        case "separate":
+            return "allow each group its own error variance, on Welch's degrees of freedom"
+        case "REML":
+            return (
+                "assume normal random effects and one residual variance, and are on "
+                "Satterthwaite's degrees of freedom, which joint tests pool by Fai and Cornelius's "
+                "(1996) rule"
+            )
     if (counts := findings.fit.n_clusters) is None:
         return f"use heteroskedasticity-consistent ({covariance}) standard errors"
-    joint = (
-        " for a single effect, and on Hotelling's approximation for joint tests"
-        + " and Satterthwaite's for the family of pairs" * bool(findings.options.pair_method)
-    ) * (covariance == "CR3")
-    kind = findings.study.spec.traits.jackknife if covariance == "CR3" else "sandwich"
+    kind, df = "sandwich", "one degree of freedom fewer than the clusters"
+    if covariance == "CR3":
+        kind, df = (
+            spec.traits.jackknife,
+            "degrees of freedom from the clusters' shares in each test",
+        )
     clusters = "" if dataset is None else f" ({counted(counts[dataset], 'cluster')})"
     return (
         f"use {kind} ({covariance}) standard errors clustered by "
-        f"{label_text(findings.study.roles.cluster)}{clusters}, on one degree of freedom fewer "
-        f"than the clusters{joint}"
+        f"{label_text(findings.study.roles.cluster)}{clusters}, on {df}"
     )
+
+
+def _moderated(prior: Prior) -> str:
+    how = "moderated over the outcomes by Smyth's (2004) empirical Bayes"
+    if prior.of_groups is not None:
+        return f"allow each group its own error variance, {how}, on Welch's degrees of freedom"
+    df = np.asarray(prior.df)
+    gain = f" (prior df {number(df[0], 3)})" * bool(df.min() == df.max())
+    return f"assume independent errors with one variance for each outcome, {how}{gain}"
 
 
 def _multiplicity(findings: Findings, dataset: int | None) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.text import counted, label_text, number, option, position
+from jaxreg._fitting.design.factors import REML
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
@@ -17,8 +18,6 @@ from jaxreg._tables.labels import factorize
 
 _PERFECT = 1 - 1e-5
 """A correlation at the mean x beyond this is 1, but for rounding."""
-_FEW_FOR_AN_EFFECT = 10
-"""With fewer clusters, tests can reject over 7% at 5%. Each group past two takes one more."""
 
 
 def _at_mean_x(findings: Findings) -> tuple[Spread, np.ndarray]:
@@ -117,13 +116,9 @@ def method(findings: Findings, dataset: int | None) -> Iterator[str]:
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
-    if (counts := findings.fit.n_clusters) is None or not findings.study.spec.is_mixed:
+    """The default's errors hold even if a cluster is two subjects. The model's own do not."""
+    if (counts := findings.fit.n_clusters) is None or findings.study.spec.covariance != REML:
         return
-    yield Caution("random_slopes", sorted(findings.checks.slopes), partial(_slopes, findings))
-    further = np.maximum((findings.fit.count > 0).sum(-1) - 2, 0)
-    least = _FEW_FOR_AN_EFFECT * findings.study.spec.n_random + further
-    are_few = (counts < least) & findings.is_compared
-    yield Caution.where("few_clusters", np.asarray(are_few), partial(_few_clusters, findings))
     n_repeated = _n_in_several_groups_at_one_x(findings.study)
     are_most = (2 * n_repeated >= counts) & findings.is_compared
     yield Caution.where(
@@ -159,26 +154,6 @@ def _reused(findings: Findings, n_repeated: np.ndarray, dataset: int) -> str:
         f"{which} of the {n_clusters:,} labels of {name} has rows in {groups}, at the same "
         f"{findings.naming.covariates[0]}, and is taken for one subject, as in a crossover. If "
         f"{name} was numbered within each group, these p-values are wrong: give every subject a "
-        f"label of its own. Without {option('random')}, the errors are valid either way."
-    )
-
-
-def _slopes(findings: Findings, dataset: int) -> str:
-    mend = f"Use {option('random', 'slope')}"
-    if len(findings.study.roles.x) > 1:
-        mend = f"Leave out {option('random')}, which gives clustered errors"
-    return (
-        f"The clusters of {label_text(findings.study.roles.cluster)} differ in their slopes on "
-        f"{wording.sloped(findings)} ({wording.p_text(findings.checks.slopes[dataset])}). A random "
-        f"intercept alone does not allow for that, so tests of slopes can reject far too often. "
-        f"{mend}."
-    )
-
-
-def _few_clusters(findings: Findings, dataset: int) -> str:
-    assert findings.fit.n_clusters is not None
-    return (
-        f"There are only {findings.fit.n_clusters[dataset]} clusters of "
-        f"{label_text(findings.study.roles.cluster)}. The variance between so few is rough, and if "
-        "it comes out too small, so do the p-values."
+        f"label of its own. Without {option('covariance', 'pooled')}, the errors are valid either "
+        "way."
     )

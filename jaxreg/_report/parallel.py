@@ -8,13 +8,12 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import (
     confidence,
-    counted,
     interval,
     label_text,
     listed,
     number,
     option,
-    some_of,
+    pvalue,
 )
 from jaxreg._report import crossed, potency, wording
 from jaxreg._report.answer import adjusted_gap
@@ -75,10 +74,16 @@ def _table(findings: Findings, dataset: int) -> Iterator[Block]:
             cells[:0] = number(test.df_num), number(squares, 5), number(squares / test.df_num, 5)
         rows.append([name, *([] if has_squares else [own_df]), *cells])
     header = ["term", "df", wording.statistic_name(findings), "p"]
+    classical = take(table.classical_pvalue, dataset)
+    if classical is not None:
+        header.append(wording.CLASSICAL)
+        rows = [[*row, pvalue(p)] for row, p in zip(rows, classical)]
     if has_squares:
         header[2:2], variance = ["sum of squares", "mean square"], table.mean_square[dataset]
         rows.append(["residual", number(df), number(df * variance, 5), number(variance, 5), "", ""])
     yield Table(header, rows)
+    if classical is not None:
+        yield from wording.disagreement(findings, names, table.tests.pvalue[dataset], classical)
     if not has_numbers(table.tests.status[dataset]).all():
         yield "A term without a test follows from the others, or has too little data for one."
 
@@ -126,22 +131,3 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         )
 
     yield Caution.where("unequal_slopes", adjusted < findings.options.alpha, message)
-    yield thin_controls(findings)
-
-
-def thin_controls(findings: Findings) -> Caution:
-    """The warning that goes with the ANCOVA table, wherever that is shown."""
-    thin, unit = findings.thin_controls, "cluster" if findings.study.spec.is_clustered else "row"
-
-    def message(dataset: int) -> str:
-        parts = [
-            f"{'a level of ' * (name in findings.study.factors)}{label_text(name)} rests on about "
-            f"{counted(round(count), unit)}"
-            for name, count in thin[dataset].items()
-        ]
-        return (
-            f"The effect of {some_of(parts)}. With so few, a control's own test in the ANCOVA "
-            "table can reject far too often, so do not report it. It may stay in the model."
-        )
-
-    return Caution("undercoverage", sorted(thin), message)

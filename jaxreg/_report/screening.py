@@ -13,7 +13,11 @@ from jaxreg._tables.sources import LeftOut
 
 _SHOWN = 10
 _TITLES = {"equal_slopes": "Equal slopes", "equal_lines": "Equal lines", "ancova": "ANCOVA"}
-_ERRORS = {"pooled": "one error variance", "separate": "an error variance for each group"}
+_ERRORS = {
+    "robust": "errors that allow unequal variances",
+    "pooled": "one error variance",
+    "separate": "an error variance for each group",
+}
 _ESTIMATES = {"equal_slopes": "slope difference", "ancova": "adjusted difference"}
 
 

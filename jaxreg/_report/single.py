@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import number
+from jaxreg._core.text import number, pvalue
 from jaxreg._inference.anova.nested import MODEL_NAMES
 from jaxreg._report import assumptions, crossed, methods, mixed, parallel, potency, wording
 from jaxreg._report.caution import Caution
@@ -91,7 +91,7 @@ def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterato
 
     def row(finding: Finding) -> list[str]:
         name, title, test = finding.name, finding.title, take(finding.result, dataset)
-        classical = ["", ""]
+        squares = ["", ""]
         if test.df_den == np.inf and name == "equal_variances":
             title += " (Bartlett chi-square)"
         if name in _COMPARED and outline is not None:
@@ -103,8 +103,8 @@ def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterato
                 else findings.fit.residual_variance[dataset]
             )
             extra = test.statistic * test.df_num * variance
-            classical = [number(extra), f"{test.partial_eta_squared:.3f}"]
-        return [title, *wording.test_cells(test), *classical * is_pooled]
+            squares = [number(extra), f"{test.partial_eta_squared:.3f}"]
+        return [title, *wording.test_cells(test), *squares * is_pooled]
 
     # If the lines could not be compared, only the tests that exist are listed.
     is_whole = has_numbers(findings.fit.status[dataset])
@@ -116,7 +116,19 @@ def _tests(findings: Findings, dataset: int, outline: Outline | None) -> Iterato
         yield Heading("Tests")
         header = ["hypothesis", "df", wording.statistic_name(findings), "p"]
         header += ["extra SS", "partial eta^2"] * is_pooled
-        yield Table(header, list(map(row, tests)))
+        rows, classical = list(map(row, tests)), findings.classical_pvalues(dataset)
+        if classical:
+            header.append(wording.CLASSICAL)
+            for cells, test in zip(rows, tests):
+                cells.append(pvalue(classical[test.name]) if test.name in classical else "")
+        yield Table(header, rows)
+        twins = [test for test in tests if test.name in classical and test.name in _COMPARED]
+        yield from wording.disagreement(
+            findings,
+            [test.title for test in twins],
+            [test.result.pvalue[dataset] for test in twins],
+            [classical[test.name] for test in twins],
+        )
 
 
 def _places(findings: Findings, dataset: int) -> Iterator[Block]:

@@ -1,7 +1,7 @@
 """The phrases that the reports share."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from jaxreg._study.naming.groups import NAMED_OUTCOMES
 from jaxreg._study.naming.scale import Scale
 
 _NAMED_CONTROLS = 6
+CLASSICAL = "classical p"
 
 
 def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
@@ -222,4 +223,20 @@ def test_text(test: PyTree) -> str:
 
 def statistic_name(findings: Findings) -> str:
     spec = findings.study.spec
-    return "F" if spec.traits.has_error_variance or spec.is_clustered else "Wald chi-square"
+    has_df = spec.traits.has_error_variance or spec.is_clustered or spec.covariance == "robust"
+    return "F" if has_df else "Wald chi-square"
+
+
+def disagreement(
+    findings: Findings, names: Iterable[str], pvalues: Iterable[float], classical: Iterable[float]
+) -> Iterator[str]:
+    """Why the default and the classical test give different verdicts, if they do."""
+    alpha = findings.options.alpha
+    differ = [
+        name for name, p, q in zip(names, pvalues, classical) if (p - alpha) * (q - alpha) < 0
+    ]
+    if differ:
+        yield (
+            f"The two p-values disagree about {listed(differ)}: the classical one holds only if "
+            f"{findings.study.spec.traits.assumption}, and p does not assume that."
+        )

@@ -39,6 +39,8 @@ class Ancova(NamedTuple):
     """How many of those are covariates and controls."""
     tests: ModelTest
     """(datasets, terms)"""
+    classical_pvalue: np.ndarray | None
+    """The same under the model's own variance, if the default has taken its place."""
     residual_df: np.ndarray
     mean_square: np.ndarray
     """The residual one. It is NaN unless each F is a mean square over it."""
@@ -81,7 +83,8 @@ def _with_terms(study: Study) -> Study:
         return dataclasses.replace(study, state=state._replace(spec=spec))
     if not study.has_rows:
         raise ValueError(f"For the ANCOVA table of a stream, pass {option('parallel', True)}.")
-    instead = f"Pass {option('parallel', True)}, which finds it from the sums."
+    hc2 = f" with {option('covariance', 'HC2')}" * (spec.covariance == "robust")
+    instead = f"Pass {option('parallel', True)}{hc2}, which finds it from the sums."
     return study.with_every_row("The ANCOVA table", instead).remodelled(spec)
 
 
@@ -96,17 +99,21 @@ def ancova_of(study: Study) -> Ancova:
     compared, contrasts = [roles.compared], None
     if study.crossing is not None:
         compared, contrasts = factor_contrasts(study.crossing, study.compute(_has_level, Request()))
+    run = partial(
+        run_to_host,
+        _tested,
+        positions=operand(positions, 2),
+        terms=operand(np.array(terms, np.int32), 1),
+        contrasts=operand(contrasts, 3),
+    )
     with study.backend.for_statistics().active():
-        tests, df, variance, lines = run_to_host(
-            _tested,
-            fit=study.state.operand(),
-            positions=operand(positions, 2),
-            terms=operand(np.array(terms, np.int32), 1),
-            contrasts=operand(contrasts, 3),
-        )
+        (tests, df, variance, lines), classical = run(fit=study.state.operand()), None
+        if spec.has_classical_twin:
+            state = study.state._replace(spec=study.spec.classical)
+            classical = np.asarray(run(fit=state.operand())[0].pvalue)
     has_squares = (
         spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
     )
     columns = [*zip((*roles.x, *roles.adjust)), *compared]
     mean_square = np.where(has_squares, variance, np.nan)
-    return Ancova(columns, len(places), tests, np.asarray(df), mean_square, lines)
+    return Ancova(columns, len(places), tests, classical, np.asarray(df), mean_square, lines)

@@ -13,7 +13,7 @@ from jaxreg._across.pooling import PooledEffect, pool_effects
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Span
-from jaxreg._core.types import AnyArray, Label, PyTree, Selection
+from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels
@@ -26,7 +26,6 @@ from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.compilation import bind
 from jaxreg._study.ancova import Ancova, ancova_of
 from jaxreg._study.batches import Part
-from jaxreg._study.checks.controls import thin_controls
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming.groups import Naming
@@ -38,6 +37,7 @@ from jaxreg._study.standard import (
     GroupFits,
     Outline,
     bands_of,
+    classical_pvalues_of,
     covariates_of,
     diagnosis_of,
     group_fits_of,
@@ -237,10 +237,11 @@ class Findings:
     def ancova(self) -> Ancova:
         return ancova_of(self.study)
 
-    @cached_property
-    def thin_controls(self) -> dict[int, dict[Label, float]]:
-        """By dataset, those whose robust tests in that table rest on few rows or clusters."""
-        return thin_controls(self.study, np.sum(self.fit.count, 1))
+    def classical_pvalues(self, dataset: int) -> dict[str, float]:
+        """Of the tests under the model's own variance, if the default has taken its place."""
+        if not self.study.spec.has_classical_twin:
+            return {}
+        return take(self.study.compute(classical_pvalues_of, Request(), [dataset]), 0)
 
     @cached_property
     def checked(self) -> "Checked":

@@ -68,13 +68,12 @@ def positive_rule(spec: Spec) -> str:
     poisson = option("family", "poisson")
     if spec.is_mixed:
         poisson += f" without {option('random')}"
-    elif not spec.is_clustered:
-        poisson += f" with {option('covariance', 'HC3')}"
+    elif not spec.is_robust:
+        poisson += f" without {option('covariance')}"
     return f"y must be above 0 and finite. For ratios where y can be 0, use {poisson}."
 
 
 def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> Iterator[_Rule]:
-    robust = option("covariance", "HC3")
     if spec.family == "lognormal":
         yield _Rule((y <= 0) | (y == np.inf), positive_rule(spec))
         return
@@ -98,5 +97,7 @@ def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> 
         yield _Rule(_are_fractions(y), f"{rule} If it is their share, multiply it by the trials.")
         yield _Rule(_are_fractions(size), "the trials must be whole numbers.", True)
         return
-    mend = f"Give the number of {counted_things}, with any {option(what)}, or else use {robust}."
+    mend = f"Give the number of {counted_things}, with any {option(what)}."
+    if not is_binomial:
+        mend += f" Without {option('covariance')} it need not be."
     yield _Rule(_are_fractions(y), f"y must be a whole number. {mend}")

@@ -32,7 +32,7 @@ from jaxreg._inference.effects import (
     pair_effects,
     slope_differences_of,
 )
-from jaxreg._inference.hypotheses import ModelTest
+from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
 from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
 from jaxreg._inference.request import Request
@@ -93,6 +93,12 @@ def standard_findings(
             of_pairs("crossing_point", "crossing point", crossing),
         ]
     return comparison.fit, np.asarray(is_fitted), [f for f in findings if f.result is not None]
+
+
+def classical_pvalues_of(model: FittedModel, request: Request) -> dict[str, Array]:
+    comparison = comparison_of(model.classical, request)
+    tests = {name: test for name, test in vars(comparison).items() if isinstance(test, FTest)}
+    return {name: test.pvalue for name, test in tests.items()}
 
 
 def scanned_regions(model: FittedModel, request: Request) -> AnyRegion:

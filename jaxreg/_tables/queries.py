@@ -81,6 +81,10 @@ class Query:
         self._terms: dict[str, nw.Expr] = {}
         self._totals: dict[str, Total] = {}
 
+    @property
+    def n_known(self) -> int:
+        return 0 if self._known is None else self._known.n_rows.size
+
     def number(self, name: Label) -> nw.Expr:
         return nw.col(self._numbers.setdefault(name, f"number{len(self._numbers)}"))
 

@@ -225,6 +225,11 @@ class Spec(NamedTuple):
         return self._replace(covariance=REML if self.is_mixed else "pooled")
 
     @property
+    def has_classical_twin(self) -> bool:
+        """Whether it is the default, for a design that the textbook's covariance allows for too."""
+        return self.covariance == ("CR3" if self.is_mixed else "robust")
+
+    @property
     def ordinary(self) -> "Spec":
         """The same without any random effects."""
         return self._replace(n_random=0).classical

@@ -44,5 +44,9 @@ MAXIMUM_LIKELIHOOD = Traits(
     assumption="y varies as its family says",
 )
 REML = LEAST_SQUARES._replace(
-    has_sums_of_squares=False, can_absorb=False, searches=True, misfit=None
+    has_sums_of_squares=False,
+    can_absorb=False,
+    searches=True,
+    misfit=None,
+    assumption="the random effects and one residual variance describe all the errors",
 )

@@ -275,8 +275,8 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
     """Alvord's models A to D, with the ANOVA table of B, C and D against A.
 
     Intercepts are heights at x = `at`, which is also where model D's lines meet. Sums of squares
-    belong to classical least squares, so all of this uses the pooled covariance. A fit with
-    clusters is refused.
+    belong to classical least squares, so all of this is classical: it takes one error variance,
+    whatever the fit's covariance is. A fit with clusters is refused.
 
     For yes/no outcomes and counts the models have deviances, and the tests are by likelihood ratio
     with the family's own variance. Each negative binomial model has its own theta. Model D is

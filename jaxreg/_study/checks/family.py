@@ -1,10 +1,9 @@
-"""Whether an outcome suits its family: signs of another under the default, and overdispersion."""
+"""Whether an outcome suits its family: the signs of another, under the default."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxreg._core.batching import take
 from jaxreg._core.text import label_text
@@ -16,47 +15,11 @@ from jaxreg._tables.annotated import dense_blocks
 from jaxreg._tables.labels import as_number
 from jaxreg._tables.others import MOST_ROWS
 
-_LEAST_DISPERSION = 1.15
-"""With this, a test at 5% rejects 6.8%."""
 _LEAST_SHARE = 0.1
 """Of the rows, in the lowest and in the highest quarter of their trials."""
 _SKEW_OF_COUNTS, _STRONG_SKEW = 0.5, 1.0
 _MOST_OUTCOMES_WITH_TRIALS, _FIRST_ROWS = 16, 100
 _NAMES_OF_TRIALS = re.compile(r"n|total|trials?|tested|attempts|n[_ .].*", re.IGNORECASE)
-
-
-class Dispersion(NamedTuple):
-    """Pearson's chi-square over its df, and the p-value of that."""
-
-    ratio: np.ndarray
-    pvalue: np.ndarray
-
-
-def dispersion(residuals: RowResiduals, is_binomial: bool) -> Dispersion:
-    """For each dataset. Rows of one trial cannot show any, and are left out.
-
-    Small means give Pearson's residuals long tails, so the reference is a chi-square with the
-    statistic's own first three cumulants.
-    """
-    assert residuals.predictions is not None
-    mean, size = residuals.predictions.mean, residuals.rows.size
-    n = 1.0 if size is None else size[residuals.position]
-    pq = mean * (1 - mean) if is_binomial else 0
-    variance = np.maximum(n * (pq if is_binomial else mean), 1e-30)
-    # The standardised cumulants of y: the fourth, the third squared, and the sixth.
-    fourth, third = (1 - 6 * pq) / variance, (1 - 4 * pq) / variance
-    sixth = (1 - 30 * pq + 120 * pq**2) / variance**2
-    weight = residuals.prior_weight * ((n > 1) if is_binomial else 1)
-    kept = ratio(residuals.by_dataset(residuals.df), residuals.by_dataset(residuals.n_here))
-    squares = residuals.predictions.working_weight * residuals.raw**2
-    statistic, expected = residuals.totals(weight * squares), kept * residuals.totals(weight)
-    second = kept * residuals.totals(weight**2 * (2 + fourth))
-    skew = kept * residuals.totals(weight**3 * (8 + 12 * fourth + 10 * third + sixth))
-    # Rows that are all but certain would leave it no df, and the check no power.
-    df = np.maximum(ratio(8 * second**3, skew**2), 1)
-    pvalue = special.chdtrc(df, df + (statistic - expected) * np.sqrt(ratio(2 * df, second)))
-    found = ratio(statistic, expected)
-    return Dispersion(found, np.where(found > _LEAST_DISPERSION, pvalue, 1))
 
 
 def two_values(study: Study) -> dict[int, tuple[float, float]]:

@@ -12,16 +12,11 @@ from jaxreg._study.checks import family, labels, shape
 from jaxreg._study.checks.budget import Sample, sample_of
 from jaxreg._study.checks.curvature import curvature
 from jaxreg._study.checks.dependence import likeness
-from jaxreg._study.checks.limits import FEW_IN_A_GROUP, LARGEST_SIZE
 from jaxreg._study.checks.outliers import Furthest, Outliers, find_outliers, furthest
 from jaxreg._study.checks.residuals import LEVEL, RowResiduals, false_alarms, residuals_in_blocks
 from jaxreg._study.checks.reversal import Search, search
-from jaxreg._study.checks.size import Design, Sizes, size_with_estimated_theta
 from jaxreg._study.options import Options
 from jaxreg._study.study import Study
-
-_LARGEST_SIZE_WITH_THETA = 0.06
-"""By its formula. The counts' skew adds about a point to that."""
 
 
 class Dependence(NamedTuple):
@@ -38,11 +33,9 @@ class Checks(NamedTuple):
 
     curvature: dict[int, tuple[Label, float]]
     """The covariate, and its p-value."""
-    spread: dict[int, tuple[Label, float]]
-    """With a focal variable, the same for the variable along which the errors' spread changes."""
     dependence: dict[int, Dependence]
     slopes: dict[int, float]
-    """Under a random intercept alone, the p-value that the clusters have one slope."""
+    """Under a random intercept's own errors, the p-value that the clusters have one slope."""
     outliers: dict[int, Outliers]
     two_values: dict[int, tuple[float, float]]
     """The only values of the outcome."""
@@ -51,18 +44,10 @@ class Checks(NamedTuple):
     counts: dict[int, None]
     long_tails: dict[int, None]
     """The datasets whose outcome looks like a count, and those where it looks lognormal."""
-    dispersion: dict[int, family.Dispersion]
-    """Where it is too large."""
-    rough_theta: dict[int, float]
-    """The size of a negative binomial's tests, where that is too large."""
-    sampling_weights: dict[int, float]
-    """The p-value."""
     skewness: dict[int, float]
-    """The same, where the groups' variances differ too."""
-    sizes: dict[int, Sizes]
-    """Of HC or CR1 tests that are too large."""
-    effective_clusters: dict[int, float]
-    """Of a focal variable, if they are few."""
+    """The p-value, where the groups' variances differ too."""
+    far_rows: dict[int, shape.FarRows]
+    """Where a long tail of x leaves a slope to few rows."""
     codes: dict[Label, np.ndarray]
     """The values of each numeric control that looks like codes."""
     subjects: dict[Label, int]
@@ -100,14 +85,11 @@ def run_checks(
             first.position[is_here], first.pvalue[is_here] = take(own[:2], is_here)
             found.curvature.update(_clearest(study, curvature(residuals, study.spec), LEVEL))
             found.dependence.update(_dependence(study, residuals, columns))
-            if study.spec.n_random == 1:
+            if study.spec.n_random == 1 and not study.spec.is_robust:
                 found.slopes.update(
                     _below(_one_slope(residuals), false_alarms(study, options.alpha))
                 )
-            if study.spec.traits.has_error_variance:
-                _check_spread(found, study, residuals, options.alpha, variances_differ)
-            _check_family(found, study, residuals)
-            _check_sandwich(found, study, residuals)
+            _check_shapes(found, study, residuals, options.alpha, variances_differ)
             if study.n_datasets == study.n_parts == 1:
                 reversal = search(study, residuals, float(slopes_pvalue[0]), options.alpha)
         if study.spec.family == "gaussian":
@@ -119,6 +101,7 @@ def run_checks(
         for dataset in found.two_values:  # Their residuals are never normal.
             first.pvalue[dataset] = 1
             found.curvature.pop(dataset, None)
+            found.skewness.pop(dataset, None)
         found.outliers.update(find_outliers(study, options, first))
     codes = labels.coded_controls(study)
     found.codes.update({name: codes[name] for name in codes if name not in found.subjects})
@@ -159,46 +142,17 @@ def _weakness(seen: Dependence) -> tuple[float, float]:
     return seen.pvalue, -seen.ratio
 
 
-def _check_spread(
-    found: Checks, study: Study, residuals: RowResiduals, alpha: float, differ: np.ndarray
+def _check_shapes(
+    found: Checks, study: Study, residuals: RowResiduals, alpha: float, variances_differ: np.ndarray
 ) -> None:
-    if differ.any():
-        found.skewness.update(_below(np.where(differ, shape.skewness(residuals), 1), alpha))
-    if study.spec.is_robust:
-        return
-    if study.roles.weights is not None:
-        pvalues = shape.spread_with_weights(residuals)
-        found.sampling_weights.update(_below(pvalues, false_alarms(study)))
-    if not study.spec.offers("equal_variances"):
-        found.spread.update(_clearest(study, shape.spread_along_covariates(residuals), alpha))
-
-
-def _check_family(found: Checks, study: Study, residuals: RowResiduals) -> None:
-    spec, level = study.spec, false_alarms(study)
+    spec = study.spec
+    if variances_differ.any():
+        pvalues = np.where(variances_differ, shape.skewness(residuals), 1)
+        found.skewness.update(_below(pvalues, alpha))
     if spec.family == "gaussian":
-        counts, long_tails = family.other_shapes(residuals, level)
+        counts, long_tails = family.other_shapes(residuals, false_alarms(study))
         found.counts.update(dict.fromkeys(counts))
         found.long_tails.update(dict.fromkeys(long_tails))
-    elif spec.covariance != "pooled":
-        return
-    elif spec.family == "poisson" or study.has_trials:
-        seen = family.dispersion(residuals, study.has_trials)
-        found.dispersion.update({i: take(seen, i) for i in _below(seen.pvalue, level)})
-    elif spec.family == "negative_binomial":
-        size = size_with_estimated_theta(residuals.fit, spec)
-        is_large = (size > _LARGEST_SIZE_WITH_THETA) & np.isfinite(residuals.fit.df)
-        found.rough_theta.update({i: size[i] for i in np.flatnonzero(is_large).tolist()})
-
-
-def _check_sandwich(found: Checks, study: Study, residuals: RowResiduals) -> None:
-    spec = study.spec
-    has_clustered_effect = spec.is_clustered and spec.is_robust and bool(spec.effect_covariates)
-    if not (spec.is_sandwich or spec.covariance == "CR1" or has_clustered_effect):
-        return
-    design = Design(residuals, spec)
-    if has_clustered_effect:
-        found.effective_clusters.update(_below(design.effective_clusters(), FEW_IN_A_GROUP))
-    if spec.covariance != "CR3":
-        sizes = design.hc_sizes() if spec.is_sandwich else Sizes(design.cr1_size(), None)
-        for dataset in np.flatnonzero(sizes.as_asked > LARGEST_SIZE).tolist():
-            found.sizes[dataset] = take(sizes, dataset)
+    is_yes_or_no = spec.family == "binomial" and not study.has_trials
+    if not (spec.is_clustered or spec.bends or is_yes_or_no or study.has_two_values):
+        found.far_rows.update(shape.far_rows(residuals, len(study.roles.x)))

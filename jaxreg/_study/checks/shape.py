@@ -1,56 +1,38 @@
-"""Whether the errors have one spread, and whether they are symmetric."""
+"""The shapes for which no covariance allows: skewed errors, and a long tail of x."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxreg._study.checks.residuals import RowResiduals, ratio
 
-_LEAST_INFLATION = 1.1
-"""Of a mean's variance under weights that are no precisions. Less is harmless."""
+_LONG_TAIL, _FEW_ROWS = 6.0, 20.0
+"""A kurtosis, which is 3 for a normal x; and the rows from which on the tests hold even so."""
 
 
-def _glejser(residuals: RowResiduals, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each dataset's t ratio and df, for the slope of |standardised residual| on these values.
+class FarRows(NamedTuple):
+    """The worst slope of one dataset."""
 
-    It is taken within the groups, whose variances may differ anyway.
-    """
-
-    def centred(column: np.ndarray) -> np.ndarray:
-        return column - residuals.cell_means(column)[residuals.cell]
-
-    totals = residuals.totals
-    sizes, values = centred(np.abs(residuals.standardised)), centred(values)
-    correlation = ratio(totals(sizes * values), np.sqrt(totals(sizes**2) * totals(values**2)))
-    df = np.maximum(residuals.by_dataset(residuals.df) - 1, 1)
-    return correlation * np.sqrt(df / np.maximum(1 - correlation**2, 1e-12)), df
+    covariate: int
+    group: int
+    n_rows: float
+    """As many rows of equal leverage would carry it."""
 
 
-def spread_with_weights(residuals: RowResiduals) -> np.ndarray:
-    """Each dataset's p-value, against weighted residuals that grow with their weights.
-
-    Precision weights leave them one variance. Sampling weights do not.
-    """
-    weight = residuals.weight
-    t, df = _glejser(residuals, np.log(weight))
-    squares = residuals.standardised**2
-    inflation = ratio(
-        residuals.by_dataset(residuals.sums(squares)),
-        residuals.by_dataset(residuals.sums(1) * residuals.cell_means(squares)),
-    )
-    return np.where(inflation > _LEAST_INFLATION, special.stdtr(df, -t), 1)
-
-
-def spread_along_covariates(residuals: RowResiduals) -> np.ndarray:
-    """For a focal variable: each dataset's p-values for x and for it, (datasets, 2).
-
-    The spread may grow along either, or away from its mean. Bonferroni's bound holds over all four.
-    """
-
-    def pvalue(values: np.ndarray) -> np.ndarray:
-        t, df = _glejser(residuals, values)
-        return np.minimum(8 * special.stdtr(df, -np.abs(t)), 1)
-
-    return np.stack([np.fmin(pvalue(x), pvalue(np.abs(x))) for x in residuals.covariates[:2]], -1)
+def far_rows(residuals: RowResiduals, n_covariates: int) -> dict[int, FarRows]:
+    """A row's leverage on a slope is h = d^2 / sum(d^2), and 1 / sum(h^2) is n / kurtosis."""
+    found: dict[int, FarRows] = {}
+    for covariate, x in enumerate(residuals.rows.x[:n_covariates]):
+        x = x[residuals.position]
+        squares = (x - residuals.cell_means(x)[residuals.cell]) ** 2
+        kurtosis = ratio(residuals.cell_means(squares**2), residuals.cell_means(squares) ** 2)
+        n_rows = ratio(residuals.count, kurtosis)
+        for cell in np.flatnonzero((kurtosis > _LONG_TAIL) & (n_rows < _FEW_ROWS)).tolist():
+            dataset, group = divmod(cell, residuals.fit.count.shape[1])
+            if dataset not in found or n_rows[cell] < found[dataset].n_rows:
+                found[dataset] = FarRows(covariate, group, n_rows[cell])
+    return found
 
 
 def skewness(residuals: RowResiduals) -> np.ndarray:

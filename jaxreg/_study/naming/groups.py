@@ -302,9 +302,9 @@ class Naming:
             return "only one group is present"
         if (count < needed).any():
             return f"{where} has fewer than {needed} rows"
-        if (covariance := self._spec.covariance) == "pooled":
+        if self._spec.covariance == "pooled":
             return "the model has as many coefficients as there are rows"
-        return f"a group has too few distinct rows to estimate its errors under {covariance}"
+        return "a group has too few distinct rows to estimate its own errors"
 
     def heights_lost(self, control: Label, others: str) -> str:
         """`others` says whether it takes the other controls too."""

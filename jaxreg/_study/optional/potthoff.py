@@ -147,7 +147,7 @@ def rank_tests(study: Study, options: Options) -> list[Finding]:
     if (largest := study.state.moments.count.max()) > MAX_ROWS:
         raise ValueError(
             f"Potthoff's tests take at most {MAX_ROWS:,} rows in a group, and one has {largest:,}. "
-            'At that size use covariance="separate".'
+            "At that size the other tests serve: they allow for unequal variances too."
         )
     results = study.over_parts(partial(_both_tests, options))
     return [

@@ -41,6 +41,8 @@ _MOST_OUTCOMES = 200
 _MOST_ROWS = 2**31 - 1
 _MOST_VARIABLES_FOR_RESIDUALS = 16
 """A pass that needs leverages has several terms for each two, and an engine a buffer for each."""
+_MOST_COVARIATES_FOR_DF = 3
+"""The default's df have a term for each four."""
 _ROWS_IN_FLIGHT = 2**18
 """For about so many, an engine holds every term that it is summing."""
 _COPIES_OF_SUMS, _FEW_VALUES = 12, 2**24
@@ -49,6 +51,10 @@ _COPIES_OF_SUMS, _FEW_VALUES = 12, 2**24
 
 class NeedsEveryRowError(Exception):
     """The sums are not enough. The message names what needs more."""
+
+    def __init__(self, what: str, mend: str = "Do without it") -> None:
+        super().__init__(what)
+        self.instead = f"{mend}, or filter or sample the table first."
 
 
 def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Iterable[str]) -> None:
@@ -66,9 +72,15 @@ def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Ite
     if len(roles.y) > _MOST_OUTCOMES and table.fits_in_memory(len(roles.columns)):
         raise NeedsEveryRowError(f"Fitting {len(roles.y):,} outcomes at once")
     numeric = _numeric_controls(table, roles)
+    robust = option("covariance", spec.covariance)
+    separate = f"If each group has one variance, use {option('covariance', 'separate')}"
+    hc2 = f"Use {option('covariance', 'HC2')}, for the same errors on the residual df"
     if spec.is_sandwich and len(roles.x) + len(numeric) >= _MOST_VARIABLES_FOR_RESIDUALS:
-        robust = option("covariance", spec.covariance)
-        raise NeedsEveryRowError(f"{robust} with {len(numeric):,} numeric controls")
+        raise NeedsEveryRowError(f"{robust} with {len(numeric):,} numeric controls", separate)
+    if spec.covariance == "robust" and len(roles.x) > _MOST_COVARIATES_FOR_DF:
+        raise NeedsEveryRowError(f"{robust} with {len(roles.x)} covariates", hc2)
+    if spec.covariance == "robust" and spec.keeps_terms and roles.adjust:
+        raise NeedsEveryRowError(f"{robust} with the controls' own tests in the ANCOVA table", hc2)
     numbers = *roles.y, *roles.x_columns, *numeric, *[roles.weights] * (roles.weights is not None)
     unfit = [name for name in numbers if not table.holds_numbers(name)]
     for column in unfit + [name for name in _keys(table, roles) if not table.holds_labels(name)]:
@@ -248,9 +260,8 @@ def read_lazily(
         _require_sums_only(table, roles, spec, options.optional)
         study, reason = _from_sums(table, roles, reference, spec, backend, options.seed), None
     except NeedsEveryRowError as error:
-        reason = str(error)
+        reason, instead = str(error), error.instead
     if reason is not None:
-        instead = "Do without it, or filter or sample the table first."
         table.refuse_past_memory(len(roles.columns), reason, instead)
         study = in_memory(Sources.of_one(_with_others(table, roles)))
     return dataclasses.replace(study, engine=Engine(table.engine, reason))

@@ -5,25 +5,23 @@ d = (1, the numeric variables less their group's means). The engine is given eac
 """
 
 import functools
-import itertools
-import operator
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxreg._core.batching import Operand, take
-from jaxreg._core.types import AnyArray, Label, as_constant
+from jaxreg._core.types import AnyArray, Label, PyTree, as_constant
+from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.least_squares.distant_rows import Points, RowForms, row_forms
-from jaxreg._fitting.linear.leverage import leverage_rounding
+from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.least_squares.distant_rows import GroupSums, Points, RowForms, row_forms
 from jaxreg._fitting.moments.moments import Moments, means_about
 from jaxreg._fitting.state import BothModels
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
+from jaxreg._study.pushdown.row_terms import RowTerms, is_one
 from jaxreg._study.pushdown.sums import Columns, UsedRows
 from jaxreg._tables.engines import LazyTable
 from jaxreg._tables.queries import Cells, Known, Query
@@ -51,12 +49,16 @@ class CodedCells(NamedTuple):
     """(cells, d)"""
 
 
-class _Row(NamedTuple):
-    """A query's terms for one outcome."""
+class Summed(NamedTuple):
+    """What a sandwich needs of the rows."""
 
-    used: UsedRows
-    d: list[nw.Expr]
-    """Without the 1. They are 0 in the other rows."""
+    subgroup: np.ndarray
+    group: np.ndarray
+    """Of each point that stands in for them."""
+    points: BothModels[Points]
+    """With the axes (points, outcomes)."""
+    sums: BothModels[GroupSums]
+    """With the axes (subgroups, outcomes, groups)."""
 
 
 class ResidualPass:
@@ -96,83 +98,91 @@ class ResidualPass:
         to_all[:, 1 + numeric, 1 + np.arange(numeric.size)] = 1
         return centre[:, numeric], to_all
 
-    def _row(self, query: Query, outcome: int, centre: np.ndarray) -> _Row:
+    def _row(self, query: Query, outcome: int, centre: np.ndarray) -> RowTerms:
         columns = self._cells.columns
         names = columns.variables[outcome]
         used = UsedRows(query, self._cells.incomplete & {*names}, columns.weights)
         moved = (query.number(name) - query.parameter(own) for name, own in zip(names, centre.T))
-        return _Row(used, list(map(used.or_zero, moved)))
+        return RowTerms(query, used, list(map(used.or_zero, moved)))
 
-    def _leverage(
-        self, query: Query, row: _Row, form: AnyArray, outcome: int, to_all: np.ndarray
-    ) -> nw.Expr:
-        """w d'H d, where H = E' form E. It does not depend on y."""
+    def _quadratic(self, form: AnyArray, outcome: int, to_all: np.ndarray) -> np.ndarray:
+        """Each known cell's E' form E, without the outcome."""
         subgroup, _, group = self._lines(outcome)
         n_blocks = 1 + subgroup.size * form[0, 0, 0].size // _VALUES_AT_ONCE
-        h = np.concatenate(
-            [
-                to_all[own].mT @ _finite(form[subgroup[own], outcome, group[own]]) @ to_all[own]
-                for own in np.array_split(np.arange(subgroup.size), n_blocks)
-            ]
-        )[:, :-1, :-1]
-        lower = np.tril(h) + np.tril(h, -1)
-        terms = [_linear(query, lower[:, i, : i + 1], row.d) for i in range(lower.shape[1])]
-        return query.named(
-            row.used.weighted(_added([terms[0], *map(operator.mul, terms[1:], row.d)])), 2
-        )
+        blocks = [
+            to_all[own].mT @ _finite(form[subgroup[own], outcome, group[own]]) @ to_all[own]
+            for own in np.array_split(np.arange(subgroup.size), n_blocks)
+        ]
+        return np.concatenate(blocks)[:, :-1, :-1]
 
-    def points(self) -> tuple[np.ndarray, np.ndarray, BothModels[Points]]:
-        """Stand-ins for the rows: their subgroups, groups, and each model's (points, outcomes)."""
+    def summed(self) -> Summed:
         (known, example), columns = self._known, self._cells.columns
         query, pending = Query(self._cells.table, (), known), []
         for outcome in range(len(columns.variables)):
             centre, to_all = self._to_all(outcome)
             row = self._row(query, outcome, centre)
-            pending.append(
-                (to_all, [self._meat(query, row, forms, outcome, to_all) for forms in self._forms])
-            )
+            models = zip(variants_of(self._spec), self._forms)
+            pending.append((to_all, [self._named(row, *own, outcome, to_all) for own in models]))
         _, totals, cell = query.run("Summing residuals", self._backend.progress)
 
-        def summed(name: str) -> np.ndarray:
-            return np.bincount(cell, totals[name], example.size)
+        def in_cells(names: np.ndarray) -> np.ndarray:
+            each = [np.bincount(cell, totals[name], example.size) for name in names.ravel()]
+            return _finite(np.stack(each, -1)).reshape(-1, *names.shape)
 
-        def of_model(to_all: np.ndarray, products: np.ndarray, n_fixing: str | None) -> Points:
-            meat = np.stack([*map(summed, products.ravel())], -1).reshape(-1, *products.shape)
-            d, mass = _same_second_moments(_finite(meat))
-            if n_fixing is not None:
-                mass = np.where(summed(n_fixing)[:, None] > 0, np.nan, mass)
-            u = (d @ to_all[..., :-1].mT).reshape(-1, to_all.shape[1])
-            return Points(as_constant(u), as_constant(mass.ravel()))
-
-        each = [BothModels(*(of_model(to_all, *names) for names in own)) for to_all, own in pending]
-        points = jax.tree.map(lambda *outcomes: np.stack(outcomes, 1), *each)
+        each = [
+            BothModels(*(self._from_cells(to_all, *jax.tree.map(in_cells, own)) for own in names))
+            for to_all, names in pending
+        ]
+        both = jax.tree.map(lambda *outcomes: np.stack(outcomes, 1), *each)
+        points, sums = map(BothModels._make, zip(*both))
         cells = example.repeat(2 * (len(columns.variables[0]) - 1))
-        return self._cells.subgroup[cells], self._cells.group[cells], points
+        return Summed(self._cells.subgroup[cells], self._cells.group[cells], points, sums)
 
-    def _meat(
-        self, query: Query, row: _Row, forms: RowForms, outcome: int, to_all: np.ndarray
-    ) -> tuple[np.ndarray, str | None]:
-        """The names of sum(w^2 e^2 d d' / (1 - h)^k), and of the rows that alone fix a line."""
-        on_d = np.einsum("cu,cud->cd", _finite(forms.residual[self._lines(outcome)]), to_all)
-        residual = _linear(query, on_d, row.d)
-        if row.used.used is not None:
-            residual = nw.when(row.used.used).then(residual).otherwise(0.0)
-        score = query.named(row.used.weighted(residual), 2)
-        mass, n_fixing = score * score, None
-        if self._spec.covariance in ("HC2", "HC3"):
-            leverage = self._leverage(query, row, forms.leverage, outcome, to_all)
-            in_line = leverage
-            if forms is self._forms.parallel or self._spec.n_controls:
-                in_line = self._leverage(query, row, forms.own_leverage, outcome, to_all)
-            room = query.named(nw.when(_is_one(leverage)).then(1.0).otherwise(1 - leverage), 3)
-            mass = mass / (room if self._spec.covariance == "HC2" else room * room)
-            n_fixing = row.used.count(_is_one(in_line))
-        mass, factors = query.named(mass, 4), [[], *([own] for own in row.d[:-1])]
-        products = np.empty((len(factors),) * 2, object)
-        for i, j in itertools.combinations_with_replacement(range(len(factors)), 2):
-            term = functools.reduce(operator.mul, factors[i] + factors[j], mass)
-            products[i, j] = products[j, i] = query.total(term)
-        return products, n_fixing
+    def _named(
+        self, row: RowTerms, variant: Variant, forms: RowForms, outcome: int, to_all: np.ndarray
+    ) -> tuple[np.ndarray, PyTree]:
+        """The totals for one model's meat, and for its `GroupSums`."""
+        covariance, lines = self._spec.covariance, self._lines(outcome)
+        on_d = np.einsum("cu,cud->cd", _finite(forms.residual[lines]), to_all)
+        residual = row.value(on_d)
+        if covariance in ("HC0", "HC1"):
+            return row.meat(residual * residual), GroupSums()
+        leverage = in_line = row.leverage(self._quadratic(forms.leverage, outcome, to_all))
+        sums: dict[str, PyTree] = {}
+        if self._spec.n_controls or not variant.n_free:
+            in_line = row.leverage(self._quadratic(forms.own_leverage, outcome, to_all))
+            sums["lone_scores"] = row.first_moments(is_one(leverage) & ~is_one(in_line))
+        sums["n_fixing"] = np.array(row.used.count(is_one(in_line)))
+        over_room = row.over_room(leverage)
+        if covariance == "robust":
+            basis = _finite(forms.line_basis[lines])
+            sums["shares"] = row.shares(basis @ to_all[:, : basis.shape[-1]])
+        if covariance == "robust" and variant.compares_spreads:
+            in_sigmas = row.value(on_d * _finite(forms.per_sigma[lines])[:, None])
+            sums["spread"] = ResidualSizes._make(row.sizes(in_sigmas, over_room))
+        mass = residual * residual * over_room
+        return row.meat(mass * over_room if covariance == "HC3" else mass), GroupSums(**sums)
+
+    def _from_cells(
+        self, to_all: np.ndarray, meat: np.ndarray, sums: GroupSums
+    ) -> tuple[Points, GroupSums]:
+        """From each known cell's sums in d, for one outcome and model."""
+        d, mass = _same_second_moments(meat)
+        to_u, (subgroup, _, group) = to_all[..., :-1].mT, self._lines(0)
+        points = Points(
+            as_constant((d @ to_u).reshape(-1, to_u.shape[2])), as_constant(mass.ravel())
+        )
+        if sums.lone_scores is not None:
+            distinct = np.random.default_rng(0).uniform(1, 2, (len(to_u), 1))  # So none cancel.
+            scores = distinct * np.einsum("cd,cdu->cu", sums.lone_scores, to_u)
+            sums = sums._replace(lone_scores=as_constant(scores))
+
+        def by_line(values: np.ndarray) -> np.ndarray:
+            found = np.zeros((self._cells.n_subgroups, self._spec.n_groups, *values.shape[1:]))
+            np.add.at(found, (subgroup, group), values)
+            return found
+
+        return points, jax.tree.map(by_line, sums)
 
     def may_have_singletons(self, clusters: Moments, subgroup: np.ndarray) -> bool:
         """Whether any cluster has as much leverage in all as one such row has alone."""
@@ -196,9 +206,10 @@ class ResidualPass:
             row = self._row(query, outcome, centre)
             for forms in self._forms:
                 whole, in_line = (
-                    self._leverage(query, row, form, outcome, to_all) for form in forms[1:]
+                    row.leverage(self._quadratic(form, outcome, to_all))
+                    for form in (forms.leverage, forms.own_leverage)
                 )
-                names.append(row.used.count(_is_one(whole) & ~_is_one(in_line)))
+                names.append(row.used.count(is_one(whole) & ~is_one(in_line)))
         cells, totals, cell = query.run("Summing leverages", self._backend.progress)
         given, clusters = self._cells.labels, self._cells.cluster
         assert clusters is not None
@@ -218,21 +229,6 @@ class ResidualPass:
 def _finite(values: AnyArray) -> np.ndarray:
     """A dataset with an infinite value has its status already."""
     return np.where(np.isfinite(values), values, 0)
-
-
-def _added(terms: Sequence[nw.Expr]) -> nw.Expr:
-    return functools.reduce(operator.add, terms)
-
-
-def _linear(query: Query, coefficients: np.ndarray, d: Sequence[nw.Expr]) -> nw.Expr:
-    """Each cell's coefficients of 1 and of the first of d."""
-    constant, *slopes = coefficients.T
-    terms = [query.parameter(slope) * own for slope, own in zip(slopes, d) if slope.any()]
-    return _added([query.parameter(constant), *terms])
-
-
-def _is_one(leverage: nw.Expr) -> nw.Expr:
-    return 1 - leverage < leverage_rounding(np.float64)
 
 
 def _same_second_moments(meat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

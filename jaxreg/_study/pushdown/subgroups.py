@@ -63,7 +63,7 @@ class SplitFit(NamedTuple):
     def _with_sandwich(self) -> list[Part[HostState]]:
         every = self.by_group(self.cells.subgroup, self.cells.n_subgroups)
         again = ResidualPass(self.cells, every, self.spec, self.backend)
-        (subgroup, group, points), parts = again.points(), []
+        (subgroup, group, points, sums), parts = again.summed(), []
         values_each = points.lines.u[0].size * self.spec.n_groups
         for own, positions in members(subgroup, len(every.count), values_each, _FEWEST_POINTS):
             shape = own.size, every.count.shape[1]
@@ -74,6 +74,7 @@ class SplitFit(NamedTuple):
                     np.where(positions < 0, -1, group[positions])[:, None], (own.size, 1)
                 ),
                 points=Operand(_by_outcome(points, positions), shape),
+                sums=Operand(take(sums, own), shape),
             )
             parts.append(Part(own, HostState.of(state)))
         return parts
