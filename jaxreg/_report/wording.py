@@ -228,7 +228,7 @@ def statistic_name(findings: Findings) -> str:
 
 
 def disagreement(
-    findings: Findings, names: Iterable[str], pvalues: Iterable[float], classical: Iterable[float]
+    findings: Findings, names: Iterable[str], pvalues: Iterable[Number], classical: Iterable[Number]
 ) -> Iterator[str]:
     """Why the default and the classical test give different verdicts, if they do."""
     alpha = findings.options.alpha

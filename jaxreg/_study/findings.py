@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._across.pooling import PooledEffect, pool_effects
@@ -237,7 +238,7 @@ class Findings:
     def ancova(self) -> Ancova:
         return ancova_of(self.study)
 
-    def classical_pvalues(self, dataset: int) -> dict[str, float]:
+    def classical_pvalues(self, dataset: int) -> dict[str, Array]:
         """Of the tests under the model's own variance, if the default has taken its place."""
         if not self.study.spec.has_classical_twin:
             return {}

@@ -41,8 +41,8 @@ from jaxreg._fitting.estimates.wald import (
 
 
 def _matrix(covariance: ContrastCovariance | GapCovariance) -> Array:
-    is_of_gap = isinstance(covariance.total, LineCovariance)
-    return covariance.total.matrix() if is_of_gap else covariance.total
+    whole = covariance.total
+    return whole.matrix() if isinstance(whole, LineCovariance) else whole
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,7 +48,9 @@ class VaryingDf(Result):
     def in_plane(self, first: Array, second: Array) -> "DfInPlane":
         """For the weights a `first` + b `second`, which should be of like size."""
         a, b = np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)
-        weights = outer(a.astype(first.dtype), first) + outer(b.astype(first.dtype), second)
+        weights = outer(jnp.asarray(a, first.dtype), first) + outer(
+            jnp.asarray(b, first.dtype), second
+        )
         values = jax.vmap(self.forms)(divide(weights, lax.stop_gradient(self.size(first))))
 
         def coefficients(values: Array, degree: int) -> list[list[Array]]:

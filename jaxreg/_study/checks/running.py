@@ -154,5 +154,5 @@ def _check_shapes(
         found.counts.update(dict.fromkeys(counts))
         found.long_tails.update(dict.fromkeys(long_tails))
     is_yes_or_no = spec.family == "binomial" and not study.has_trials
-    if not (spec.is_clustered or spec.bends or is_yes_or_no or study.has_two_values):
+    if not (spec.is_clustered or is_yes_or_no or study.has_two_values):
         found.far_rows.update(shape.far_rows(residuals, len(study.roles.x)))

@@ -134,7 +134,7 @@ class ResidualPass:
             for to_all, names in pending
         ]
         both = jax.tree.map(lambda *outcomes: np.stack(outcomes, 1), *each)
-        points, sums = map(BothModels._make, zip(*both))
+        points, sums = BothModels(*(own[0] for own in both)), BothModels(*(own[1] for own in both))
         cells = example.repeat(2 * (len(columns.variables[0]) - 1))
         return Summed(self._cells.subgroup[cells], self._cells.group[cells], points, sums)
 
