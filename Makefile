@@ -54,11 +54,8 @@ bench: $(VENV)/.dev
 accuracy: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.calibration
-	$(BIN)/python -m benchmarks.dependence
-	$(BIN)/python -m benchmarks.bands
 	$(BIN)/python -m benchmarks.levels
-	$(BIN)/python -m benchmarks.family_levels
-	$(BIN)/python -m benchmarks.mixed_levels
+	$(BIN)/python -m benchmarks.subgroup_levels
 
 accelerators: $(VENV)/.dev $(VENV)/cuda/.installed $(VENV)/tpu/.installed
 	$(BIN)/python -m benchmarks.accelerators $(VENV) $(ARGS)

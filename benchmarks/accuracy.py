@@ -26,11 +26,11 @@ def _slope_gap(fit: jaxreg.Fit) -> jax.Array:
 
 
 def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[BlockCovariance, np.ndarray]:
-    result = jaxreg.compare(x, y, group)
+    result = jaxreg.compare(x, y, group, covariance="pooled")
     effect, region, fit = result.safer_ancova, result.simultaneous_region, result.fit
     robust = [
         jaxreg.safer_ancova(jaxreg.fit(x, y, group, covariance=c)).stderr
-        for c in ("separate", "HC3")
+        for c in ("robust", "separate", "HC3")
     ]
     tests = [result.equal_lines.pvalue, result.equal_slopes.pvalue, result.equal_variances.pvalue]
     near = np.abs(np.asarray(region.low) - np.asarray(effect.at)) < 3
@@ -38,7 +38,7 @@ def families(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> tuple[BlockCova
         "Slopes, in standard errors": (fit.slope, fit.slope_stderr),
         "Effects and limits, in standard errors": ([effect.estimate, effect.low], effect.stderr),
         "Standard errors, relative": (effect.stderr, effect.stderr),
-        "Welch and HC3 standard errors, relative": (robust, robust),
+        "Default, Welch and HC3 standard errors, relative": (robust, robust),
         "p-values, relative": (tests, tests),
         "Region edges within 3 sd of x, in sd": (np.where(near, region.low, np.nan), 1),
     }

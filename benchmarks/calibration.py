@@ -1,7 +1,5 @@
 """Simulate the permutation tests' size and the bootstrap's coverage, for docs/levels.md."""
 
-import itertools
-import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -9,15 +7,18 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import pages
-from benchmarks.dependence import clustered_null
+from benchmarks import designs, levels, pages
 from benchmarks.resampling import slope_gap
 
-SIZES = [(5, 15), (10, 30), (20, 20), (30, 90)]
-SD_RATIOS = [1 / 4, 1, 4, 8]
+SIZES = [(5, 15), (10, 30), (30, 90)]
+SD_RATIOS = [1 / 4, 1, 4]
 """The first group's error sd over the second's."""
 HYPOTHESES = ("equal_lines", "equal_slopes", "ancova")
-SCHEMES = ("pairs", "residual", "wild")
+INTERVALS = [
+    *(("pairs", interval) for interval in ("studentized", "jackknife", "bca", "percentile")),
+    ("residual", "studentized"),
+    ("wild", "studentized"),
+]
 N_DATASETS, N_OUTCOMES, PER_KEY = 4000, 5, 200
 
 
@@ -66,10 +67,13 @@ def _of_rows(sizes: tuple[int, int], seed: int) -> tuple[tuple, dict]:
 
 def _of_clusters(count: int, seed: int) -> tuple[tuple, dict]:
     """Padded, so that all the designs share a program."""
-    x, y, group, cluster = clustered_null(count, True, seed)
-    spare = (0, 50 * count - group.size)
-    x, y = (np.pad(values, ((0, 0), spare)) for values in (x, y))
-    group, cluster = (np.pad(codes, spare, constant_values=-1) for codes in (group, cluster))
+    rng = np.random.default_rng(seed)
+    found = designs.clusters((count // 2,) * 2, rng, PER_KEY, unevenness=0.8)
+    spare = (0, 24 * count - found["group"].size)
+    x, y = (np.pad(found[name], ((0, 0), spare)) for name in ("x", "y"))
+    group, cluster = (
+        np.pad(found[name], spare, constant_values=-1) for name in ("group", "cluster")
+    )
     return (x, y, group), {"cluster": cluster, "n_clusters": count}
 
 
@@ -84,10 +88,10 @@ DESIGNS = {
 def coverages(design: Callable[[int], tuple[tuple, dict]]) -> dict[str, str]:
     studies = [design(seed) for seed in range(N_DATASETS // PER_KEY)]
     is_clustered, found = bool(studies[0][1]), {}
-    for name in ["CR3"] if is_clustered else ["pooled", "separate"]:
+    for name in ["robust"] if is_clustered else ["robust", "pooled"]:
         fits = (jaxreg.fit(*data, covariance=name, **more) for data, more in studies)
         found[f"t, `{name}`"] = _covered(list(map(jaxreg.slope_difference, fits)))
-    for scheme, interval in itertools.product(SCHEMES, ("percentile", "bca", "studentized")):
+    for scheme, interval in INTERVALS:
         if is_clustered and scheme == "residual":
             continue
         statistic = jaxreg.slope_difference if interval == "studentized" else slope_gap
@@ -109,13 +113,5 @@ def coverage_table() -> str:
     return pages.markdown(["Interval", *DESIGNS], rows)
 
 
-def main(wanted: list[str]) -> None:
-    jaxreg.enable_float64()
-    for name, make in (("size", size_table), ("coverage", coverage_table)):
-        if name in wanted or not wanted:
-            print(table := make())
-            pages.write("levels.md", table, name)
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    levels.write({"size": size_table, "coverage": coverage_table})

@@ -10,7 +10,16 @@ import numpy as np
 
 import jaxreg
 from benchmarks import controls, genomes, resampling
-from benchmarks.harness import Peer, Row, measure, outcomes_table, peer_from, random_rows, warmed_up
+from benchmarks.harness import (
+    Peer,
+    Row,
+    measure,
+    outcomes_table,
+    peer_from,
+    pooled_peer,
+    random_rows,
+    warmed_up,
+)
 
 
 def compare(datasets: int, rows: int, targets: tuple[Any, ...]) -> Row:
@@ -18,7 +27,7 @@ def compare(datasets: int, rows: int, targets: tuple[Any, ...]) -> Row:
     data = random_rows(datasets, rows)
     sample, scale = [each[:100] for each in data], datasets / 100
     return measure(
-        lambda: jaxreg.compare(*data),
+        lambda: jaxreg.compare(*data, covariance="pooled"),
         peer_from("NumPy + SciPy", "two_groups.with_numpy", *data, target=targets[0], rtol=1e-6),
         peer_from("Numba + SciPy", "compiled.with_numba", *data, target=targets[1], rtol=1e-6),
         peer_from(
@@ -29,6 +38,15 @@ def compare(datasets: int, rows: int, targets: tuple[Any, ...]) -> Row:
             scale=scale,
         ),
     )
+
+
+def robust_compare(covariance: str, most: float) -> Row:
+    """`most` is the target, as a multiple of the pooled one's time."""
+    data = random_rows(100_000, 100)
+    run = partial(jaxreg.compare, *data)
+    numpy = peer_from("NumPy + SciPy", "robust.with_numpy", *data, target=3, rtol=1e-4, atol=1e-6)
+    peers = [pooled_peer(run, 1 / most), *[numpy] * (covariance == "robust")]
+    return measure(partial(run, covariance=covariance), *peers)
 
 
 def large_table(rows: int, seed: int = 0) -> Any:
@@ -48,7 +66,7 @@ def large_table(rows: int, seed: int = 0) -> Any:
 
 def analyzed(data: Any) -> dict[str, Any]:
     return jaxreg.analyze(
-        data, y="y", x="x", group="group", by="subgroup", progress=False
+        data, y="y", x="x", group="group", by="subgroup", covariance="pooled", progress=False
     ).table.to_dict()
 
 
@@ -89,7 +107,11 @@ def general() -> Row:
     data = random_rows(10_000, 200, g=4, r=(3,))
     given, run = (
         jax.device_put(data),
-        jax.jit(lambda *data: jaxreg.summarize(jaxreg.fit_multiple(*data, n_groups=4))),
+        jax.jit(
+            lambda *data: jaxreg.summarize(
+                jaxreg.fit_multiple(*data, n_groups=4, covariance="pooled")
+            )
+        ),
     )
     return measure(
         lambda: run(*given),
@@ -141,7 +163,7 @@ def focal(n_datasets: int, **options: Any) -> Row:
 
     @jax.jit
     def ours(*given: jax.Array) -> _Focal:
-        fit = jaxreg.fit_focal(*given, **options)
+        fit = jaxreg.fit_focal(*given, **{"covariance": "pooled"} | options)
         found = (
             jaxreg.slope_difference(fit),
             jaxreg.average_distance(fit),
@@ -175,7 +197,9 @@ def analyze_splines(n_outcomes: int, **options: Any) -> Row:
 def screen(size: int) -> Row:
     x, y = np.random.default_rng(0).normal(size=(2, size, 200))
     group = np.arange(200) % 2
-    ours = partial(jaxreg.screen, *jax.device_put((x, y, group)), progress=False)
+    ours = partial(
+        jaxreg.screen, *jax.device_put((x, y, group)), covariance="pooled", progress=False
+    )
     if size > 4096:
         return measure(ours, rounds=1, warms_up=False) | {"most_memory": 1500}
     return measure(
@@ -195,7 +219,9 @@ def potthoff(*shape: int, rounds: int = 3) -> Row:
 
 
 CASES: dict[str, Callable[[], Row]] = {
-    "`compare`, 100,000 x 100": partial(compare, 100_000, 100, (4, 2, 1000)),
+    "Default `compare`, 100,000 x 100": partial(robust_compare, "robust", 4),
+    "`compare`, the same, `separate`": partial(robust_compare, "separate", 3),
+    "`compare`, the same, `pooled`": partial(compare, 100_000, 100, (4, 2, 1000)),
     "`fit_focal` under `jit`, 100,000 x 100": partial(focal, 100_000),
     "`analyze`, 5 million rows, 10,000 subgroups": partial(analyze, 5_000_000, 1),
     "CR3, 5 million rows in 100,000 clusters": partial(clustered, 5_000_000, "CR3", 3),

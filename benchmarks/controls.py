@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import Row, measure, peer_from, random_rows
+from benchmarks.harness import Row, measure, peer_from, pooled_peer, random_rows
 
 
 def _normal(*shape: int, seed: int) -> np.ndarray:
@@ -36,6 +36,13 @@ def shared(n_controls: int, covariance: str, n_outcomes: int = 20_000) -> Row:
     return measure(_slope_test(covariance, *data), peer, rounds=21, warms_up=False)
 
 
+def by_default() -> Row:
+    data = outcomes(5)
+    tests = {name: _slope_test(name, *data) for name in ("robust", "pooled")}
+    peer = pooled_peer(lambda covariance: tests[covariance](), 1 / 2)
+    return measure(tests["robust"], peer, rounds=21, warms_up=False)
+
+
 def with_missing() -> tuple[np.ndarray, ...]:
     data = outcomes(5)
     data[1][np.random.default_rng(3).random(data[1].shape) < 0.05] = np.nan
@@ -58,7 +65,9 @@ def screen() -> Row:
     x, y, group = _normal(4096, 700, seed=0), _normal(2048, 700, seed=1), np.arange(700) % 2
     *given, adjust = jax.device_put(data := (x, y, group, _normal(700, 60, seed=2)))
     peer = peer_from("tiled NumPy + SciPy", "pairs.with_controls", *data, 1000, target=1, atol=0)
-    return measure(partial(jaxreg.screen, *given, adjust=adjust, progress=False), peer)
+    return measure(
+        partial(jaxreg.screen, *given, adjust=adjust, covariance="pooled", progress=False), peer
+    )
 
 
 def _against_pyfixest(
@@ -93,6 +102,7 @@ def absorbed(counts: dict[str, int], target: float, rows: int = 1_000_000) -> Ro
 
 
 CASES: dict[str, Callable[[], Row]] = {
+    "Default slope test under `jit`, 20,000 outcomes x 500, 5 controls": by_default,
     "Slope test under `jit`, 20,000 outcomes x 500, 20 controls": partial(shared, 20, "pooled"),
     "Slope test under `jit`, the same with 5 controls and 5% of y missing": missing,
     "`screen`, 4,096 x 2,048, 700 rows, 60 controls": screen,

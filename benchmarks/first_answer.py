@@ -40,9 +40,12 @@ class Case(NamedTuple):
 
 _COMPARE: dict[str, Any] = {"peer": "a plain `compare`", "baseline": "compare"}
 CASES = [
-    Case("hsb82, two groups", "two_groups", "statsmodels, formula fit and ANOVA", 1.5),
+    Case(
+        "hsb82, two groups", "two_groups", "the same, `pooled`", 1.2, baseline="two_groups pooled"
+    ),
+    Case("The same, `pooled`", "two_groups pooled", "statsmodels, formula fit and ANOVA", 1.5),
     Case("Four groups, two controls, HC3", "four_groups HC3", "statsmodels, HC3", 2.5),
-    Case("160 schools", "schools", "statsmodels loop", 1),
+    Case("160 schools, `pooled`", "schools pooled", "statsmodels loop", 1),
     Case("hsb82, logistic", "logistic", "jaxreg, Gaussian", 1.5, baseline="two_groups"),
     Case("A trial, random intercept", "mixed intercept", "R with lmerTest", 1.5, rtol=1e-3),
     Case("A trial, random slope", "mixed slope", "R with lmerTest", 1.5, rtol=1e-3),
@@ -80,7 +83,7 @@ FURTHER = [
     *(
         Case(f"{name}, {model}", f"{script} {model}", "jaxreg without it", None, baseline=script)
         for name, script in (("6 splits", "experiment 2"), ("100 million rows", "warehouse 100"))
-        for model in ("controls", "HC3", "clusters")
+        for model in ("default", "controls", "HC3", "clusters")
     ),
     Case('hsb82, `curve="spline"`', "spline", "jaxreg with lines", 1.5, baseline="two_groups"),
     Case("hsb82, `focal`", "focal", "jaxreg with two groups", 1.2, baseline="two_groups"),

@@ -21,7 +21,9 @@ def shrunken(n_outcomes: int) -> Row:
     roles: dict[str, Any] = {"y": names[10:], "x": "x", "group": "group", "adjust": names[:10]}
 
     def ours() -> dict[str, np.ndarray]:
-        found = jaxreg.analyze(table, **roles, shrink_variances=True, progress=False).table
+        found = jaxreg.analyze(
+            table, **roles, shrink_variances=True, covariance="pooled", progress=False
+        ).table
         return {"equal_slopes_pvalue": found["equal_slopes_pvalue"].to_numpy()}
 
     def limma() -> Peer:
@@ -34,7 +36,7 @@ def screen(n_rows: int, n_controls: int, most: float, **options: Any) -> Row:
     rng, group = np.random.default_rng(0), np.arange(n_rows) % 2
     shapes = (4096, n_rows), (4096, n_rows), (n_rows, n_controls)
     x, y, adjust = jax.device_put([rng.normal(size=shape) for shape in shapes])
-    run = partial(jaxreg.screen, x, y, group, adjust=adjust, progress=False)
+    run = partial(jaxreg.screen, x, y, group, adjust=adjust, covariance="pooled", progress=False)
 
     def plain() -> dict[str, Any]:
         jax.block_until_ready(run())
@@ -42,7 +44,7 @@ def screen(n_rows: int, n_controls: int, most: float, **options: Any) -> Row:
 
     return measure(
         partial(run, **options),
-        lambda: Peer("a plain screen", warmed_up(plain), round(1 / most, 2)),
+        lambda: Peer("a plain pooled screen", warmed_up(plain), round(1 / most, 2)),
     )
 
 
@@ -66,7 +68,7 @@ FURTHER: dict[str, Callable[[], Row]] = {
     '`screen`, 4,096 x 4,096 x 200, `best_per="x"`': partial(screen, 200, 0, 1.3, best_per="x"),
     '`screen`, the same, `best_per="y"`': partial(screen, 200, 0, 1.3, best_per="y"),
     '`screen`, the same, `"bh"`': partial(screen, 200, 0, 1.3, correction="bh"),
-    '`screen`, the same, `"separate"`': partial(screen, 200, 0, 2, covariance="separate"),
+    "`screen`, the same, by default": partial(screen, 200, 0, 2, covariance="robust"),
     '`screen`, `"separate"`, 700 rows, 60 controls': partial(
         screen, 700, 60, 2, covariance="separate"
     ),

@@ -178,6 +178,16 @@ def warmed_up(function: Callable[[], Any]) -> Callable[[], Any]:
     return function
 
 
+def pooled_peer(run: Callable[..., Any], target: float | None) -> Callable[[], Peer]:
+    """The same call with the pooled covariance. Its numbers are others, so none is compared."""
+
+    def pooled() -> dict[str, Any]:
+        jax.block_until_ready(run(covariance="pooled"))
+        return {}
+
+    return lambda: Peer("the same, `pooled`", warmed_up(pooled), target and round(target, 2))
+
+
 def measure(
     ours: Callable[[], Any],
     *make_peers: Callable[[], Peer],

@@ -69,7 +69,8 @@ def sizes(design: Design, count: int = N_DATASETS) -> np.ndarray:
 def report_kinds(arguments: Arguments, dataset: int) -> set[str]:
     """The warnings of a report on one dataset of plain rows."""
     table = {"x": arguments["x"][dataset], "y": arguments["y"][dataset], "g": arguments["group"]}
-    return set(jaxreg.analyze(table, y="y", x="x", group="g").warnings["kind"])
+    analysis = jaxreg.analyze(table, y="y", x="x", group="g", curve=arguments.get("curve", "line"))
+    return set(analysis.warnings["kind"])
 
 
 def warnings(design: Design, kinds: set[str] | None = None, count: int = 200) -> float:

@@ -57,7 +57,7 @@ def _first_analysis(data: Data, random: str) -> tuple[float, np.ndarray]:
     roles = {"y": list(outcomes), "x": "x", "group": "group", "adjust": list(controls)}
 
     def pvalues() -> np.ndarray:
-        analysis = jaxreg.analyze(table, **roles, cluster="id", random=random)
+        analysis = jaxreg.analyze(table, **roles, cluster="id", random=random, covariance="pooled")
         return analysis.table["slope_difference_pvalue"].to_numpy()
 
     return harness.timed(pvalues)
@@ -82,7 +82,9 @@ def measure(name: str) -> list[str]:
     @jax.jit
     def slope_test(data: Data) -> tuple[jax.Array, ...]:
         clusters = {"cluster": data.cluster, "n_clusters": case.n_clusters, "random": case.random}
-        effect = jaxreg.slope_difference(jaxreg.fit(*data[:3], adjust=data.controls, **clusters))
+        effect = jaxreg.slope_difference(
+            jaxreg.fit(*data[:3], adjust=data.controls, covariance="pooled", **clusters)
+        )
         return effect.estimate, effect.stderr, effect.pvalue
 
     on_device = jax.device_put(data)

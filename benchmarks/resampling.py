@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import Peer, Row, measure, peer_from, random_rows
+from benchmarks.harness import Row, measure, peer_from, pooled_peer, random_rows
 
 
 def slope_gap(fit: jaxreg.Fit) -> Any:
@@ -31,7 +31,9 @@ def bootstrap(n_outcomes: int, target: float) -> Row:
 
 def bootstrap_study() -> Row:
     given, key = jax.device_put(random_rows(1000, 100)), jax.random.key(0)
-    return measure(lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=2000), rounds=3)
+    return measure(
+        lambda: jaxreg.bootstrap(key, slope_gap, *given, n_resamples=2000, interval="bca"), rounds=3
+    )
 
 
 def with_controls(n_rows: int, target: float | None) -> Row:
@@ -64,13 +66,9 @@ def westfall_young(
         found = measure(partial(run, covariance=covariance), rounds=1)
         return found | {"most_memory": 1500}
 
-    def pooled() -> dict[str, Any]:
-        jax.block_until_ready(run(covariance="pooled"))
-        return {}
-
     peer = peer_from("nilearn", "resampling.permuted_ols", *data, 999, target=target, rtol=1e-6)
     if covariance != "pooled":
-        peer = partial(Peer, "the same, pooled", pooled, target)
+        peer = pooled_peer(run, target)
     return measure(partial(run, covariance=covariance), peer)
 
 
@@ -80,11 +78,12 @@ CASES: dict[str, Callable[[], Row]] = {
     "`westfall_young`, 2,000 outcomes x 200, 5 controls, 999 permutations": partial(
         westfall_young, 2000, 5, "pooled", 1.5
     ),
+    "Default `westfall_young`, the same": partial(westfall_young, 2000, 5, "robust", 1 / 3),
 }
 FURTHER: dict[str, Callable[[], Row]] = {
     "`bootstrap`, BCa, 2,000 resamples of 1,000 x 100": bootstrap_study,
     "`bootstrap`, studentized pairs, 1,000 rows, 10 controls": partial(studentized, "pairs"),
-    "`bootstrap`, the same, wild with HC3": partial(studentized, "wild"),
+    "`bootstrap`, the same, wild": partial(studentized, "wild"),
     "`westfall_young`, 20 controls": partial(westfall_young, 2000, 20, "pooled", 1),
     "`westfall_young`, `separate`, 5 controls": partial(westfall_young, 2000, 5, "separate", 0.33),
     "`westfall_young`, HC3, 5 controls": partial(westfall_young, 2000, 5, "HC3"),

@@ -24,9 +24,11 @@ for n, colour in [((30, 30), "#0072B2"), ((15, 45), "#D55E00")]:
         "intercept": -slope * np.average(x_mean, weights=n),
         "x_mean": x_mean,
     }
-    analytic = np.asarray(jaxreg.power("ancova", **truth))
+    analytic = np.asarray(jaxreg.power("ancova", **truth, covariance="pooled"))
     data = jaxreg.simulate(jax.random.key(0), design="fixed", n_datasets=10_000, **truth)
-    simulated = np.mean(np.asarray(jaxreg.ancova(jaxreg.fit(*data)).pvalue) < 0.05, axis=0)
+    simulated = np.mean(
+        np.asarray(jaxreg.ancova(jaxreg.fit(*data, covariance="pooled")).pvalue) < 0.05, axis=0
+    )
     for row in zip(gaps, analytic, simulated):
         print("{}  {:9.2f}  {:8.4f}  {:9.4f}".format(n, *row))
     ax.plot(gaps, analytic, color=colour, label=f"{n[0]} + {n[1]} rows, analytic")

@@ -13,14 +13,14 @@ SIZES = [(10, 30), (20, 20), (30, 10)]
 SD_RATIOS = [1, 3]
 """The first group's over the second's."""
 GAPS = [0, 0.5, 1]
-COVARIANCES = ["pooled", "separate", "HC3"]
+COVARIANCES = ["robust", "pooled", "separate"]
 N_DATASETS, N_RESAMPLES = 5000, 999
 
 
 def covers(key: jax.Array, x: jax.Array, y: jax.Array, group: jax.Array) -> jax.Array:
     """For one dataset without a gap. Each has its own key, so that the resampling averages out."""
     # A chunk of datasets is resampled side by side, so small blocks keep it in the cache.
-    options = {"interval": "studentized", "n_resamples": N_RESAMPLES, "block_size": 111}
+    options = {"n_resamples": N_RESAMPLES, "block_size": 111}
     found = jaxreg.bootstrap(key, jaxreg.slope_difference, x, y, group, **options)
     return (found.low < 0) & (found.high > 0)
 

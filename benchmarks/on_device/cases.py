@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -88,20 +89,28 @@ def _westfall_young(*rows: Any) -> Any:
 _EFFECT = "estimate", "stderr", "pvalue", "low"
 CASES = {
     "compare": Case(
-        "`compare`, {:,} datasets x 100 rows",
+        "Pooled `compare`, {:,} datasets x 100 rows",
+        size=1_000_000,
+        quick_size=500,
+        data=lambda size: random_rows(size, 100),
+        call=partial(jaxreg.compare, covariance="pooled"),
+        compared=("equal_slopes.pvalue", "ancova.low", "equal_variances.pvalue", "region.kind"),
+        peer=batched.compare,
+    ),
+    "default compare": Case(
+        "Default `compare`, {:,} datasets x 100 rows",
         size=1_000_000,
         quick_size=500,
         data=lambda size: random_rows(size, 100),
         call=jaxreg.compare,
-        compared=("equal_slopes.pvalue", "ancova.low", "equal_variances.pvalue", "region.kind"),
-        peer=batched.compare,
+        compared=("equal_lines.pvalue", "ancova.low", "equal_variances.pvalue"),
     ),
     "least squares": Case(
-        "Slope test, {:,} outcomes x 200 rows, 5 controls",
+        "Pooled slope test, {:,} outcomes x 200 rows, 5 controls",
         size=20_000,
         quick_size=20,
         data=_with_controls,
-        call=_slope_test(),
+        call=_slope_test(covariance="pooled"),
         compared=_EFFECT,
         peer=batched.shared_design,
     ),

@@ -28,37 +28,57 @@ class Line(NamedTuple):
         return self.sse / self.df / self.sxx
 
 
-def _hc3(x: np.ndarray, y: np.ndarray, line: Line) -> np.ndarray:
-    x, y = x - x.mean(-1, keepdims=True), y - y.mean(-1, keepdims=True)
-    leverage = 1 / x.shape[-1] + x**2 / line.sxx[:, None]
-    terms = x * (y - line.slope[:, None] * x) / (1 - leverage)
-    return np.vecdot(terms, terms) / line.sxx**2
+def _hc2(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slope and its variance."""
+    n, ones = x.shape[-1], np.ones(x.shape[-1])
+    x, y = x - (x @ ones / n)[..., None], y - (y @ ones / n)[..., None]
+    squares = x * x
+    sxx = squares @ ones
+    slope = np.vecdot(x, y) / sxx
+    room = np.maximum(1 - 1 / n - squares / sxx[..., None], 1e-12)
+    return slope, np.vecdot(squares / room, (y - slope[..., None] * x) ** 2) / sxx**2
+
+
+def _share_squares(x: np.ndarray) -> np.ndarray:
+    """S of the default's df, for a slope whose t is 1 / sxx."""
+    n, x = x.shape[-1], x - x.mean(-1, keepdims=True)
+    sxx = np.vecdot(x, x)
+    u = x / np.sqrt(sxx)[:, None]
+    leverage = 1 / n + u**2
+    w = u**2 / (1 - leverage)
+    traces = (w.sum(1) / n) ** 2 + 2 * np.vecdot(w, u) ** 2 / n + np.vecdot(w, u**2) ** 2
+    return (np.vecdot(w**2, 1 - 2 * leverage) + traces) / sxx**2
 
 
 def _rejects(groups: list[np.ndarray]) -> list[float]:
     a, b = lines = [Line.of(*rows) for rows in groups]
     df, welch = a.df + b.df, a.variance + b.variance
+    totals, variances = np.array([(1 / own.sxx, own.sse / own.df) for own in lines]).swapaxes(0, 1)
+    squares = np.array([_share_squares(x) for x, _ in groups])
+    own_df = [(totals * v).sum(0) ** 2 / (squares * v**2).sum(0) for v in (1, variances)]
     tests = [
+        (sum(_hc2(*rows)[1] for rows in groups), np.minimum(*own_df)),
         ((a.sse + b.sse) / df * (1 / a.sxx + 1 / b.sxx), df),
         (welch, welch**2 / (a.variance**2 / a.df + b.variance**2 / b.df)),
-        (sum(_hc3(x, y, line) for (x, y), line in zip(groups, lines)), df),
     ]
     gap = np.abs(b.slope - a.slope)
     return [np.mean(2 * special.stdtr(own, -gap / np.sqrt(v)) < 0.05) for v, own in tests]
 
 
 def _covers(rng: np.random.Generator, groups: list[np.ndarray]) -> np.ndarray:
-    def resampled(x: np.ndarray, y: np.ndarray) -> Line:
+    def resampled(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, n = x.shape
         drawn = rng.integers(0, n, (count, N_RESAMPLES, n), np.intp)
         drawn += n * np.arange(count)[:, None, None]
-        return Line.of(x.take(drawn), y.take(drawn))
+        return _hc2(x.take(drawn), y.take(drawn))
 
-    (a, b), (c, d) = ([line(*rows) for rows in groups] for line in (Line.of, resampled))
-    gap = b.slope - a.slope
-    ratios = np.abs(d.slope - c.slope - gap[:, None]) / np.sqrt(c.variance + d.variance)
+    (slope, variance), (again, its_variance) = (
+        np.stack([line(*rows) for rows in groups], 1) for line in (_hc2, resampled)
+    )
+    gap = slope[1] - slope[0]
+    ratios = np.abs(again[1] - again[0] - gap[:, None]) / np.sqrt(its_variance.sum(0))
     critical = np.partition(ratios, rank := N_RESAMPLES - (N_RESAMPLES + 1) // 20)[:, rank]
-    return np.abs(gap) < critical * np.sqrt(a.variance + b.variance)
+    return np.abs(gap) < critical * np.sqrt(variance.sum(0))
 
 
 def study() -> list[float]:

@@ -42,6 +42,7 @@ def jitted(function: Callable[..., Any], data: dict[str, Any]) -> Call:
 
 
 def slope_test(data: dict[str, Any], **options: Any) -> Call:
+    options = {"covariance": "pooled"} | options
     return jitted(lambda **data: jaxreg.equal_slopes(jaxreg.fit(**data, **options)).pvalue, data)
 
 
@@ -55,7 +56,7 @@ def plain_qr(x: jax.Array, y: jax.Array, group: jax.Array, adjust: jax.Array) ->
 
 def compare() -> Call:
     data = jax.device_put(rows(100_000, 100, 0, own=True))
-    compiled = jax.jit(jaxreg.compare)
+    compiled = jax.jit(partial(jaxreg.compare, covariance="pooled"))
     return lambda: jax.block_until_ready(compiled(**data)).equal_slopes.pvalue
 
 
@@ -67,7 +68,7 @@ def logistic() -> Call:
 def bootstrap(n_outcomes: int, n_rows: int, n_controls: int) -> Call:
     def limits(**data: Any) -> jax.Array:
         key, statistic = jax.random.key(0), lambda fit: fit.slope[1] - fit.slope[0]
-        return jaxreg.bootstrap(key, statistic, **data, n_resamples=2000).low
+        return jaxreg.bootstrap(key, statistic, **data, n_resamples=2000, interval="bca").low
 
     return jitted(limits, rows(n_outcomes, n_rows, n_controls))
 
@@ -82,6 +83,10 @@ def analyze(
     factors = {"unit": RNG.integers(n_levels, size=n_rows), "year": RNG.integers(20, size=n_rows)}
     table = outcomes | controls | design | factors
     roles = {"y": list(outcomes), "x": "x", "group": "group", "adjust": list(controls)}
+
+    options = (
+        {} if "cluster" in options and "random" not in options else {"covariance": "pooled"}
+    ) | options
 
     def call() -> np.ndarray:
         with jaxreg.engine("numpy"):

@@ -11,8 +11,9 @@ SPLITS = {"sex": 2, "age": 4, "country": 10, "platform": 3, "plan": 2, "cohort":
 """An experiment's, with their numbers of levels."""
 OUTCOMES = [f"metric{i}" for i in range(20)]
 MODELS: dict[str, dict[str, Any]] = {
-    "": {},
-    "controls": {"adjust": ["z", "weekday"]},
+    "": {"covariance": "pooled"},
+    "default": {},
+    "controls": {"adjust": ["z", "weekday"], "covariance": "pooled"},
     "HC3": {"covariance": "HC3"},
     "clusters": {"cluster": "store"},
 }

@@ -19,8 +19,8 @@ def _report(**options: Any) -> Any:
     return analysis
 
 
-def two_groups() -> Iterable[float]:
-    return _report().table.equal_slopes_pvalue
+def two_groups(covariance: str = "robust") -> Iterable[float]:
+    return _report(covariance=covariance).table.equal_slopes_pvalue
 
 
 def four_groups(covariance: str) -> Iterable[float]:
@@ -28,19 +28,24 @@ def four_groups(covariance: str) -> Iterable[float]:
     return analysis.table.equal_slopes_pvalue if covariance == "HC3" else analysis.fit.slope[0, :1]
 
 
-def schools() -> Iterable[float]:
-    return _report(by="school").table.equal_slopes_pvalue.dropna()
+def schools(covariance: str = "robust") -> Iterable[float]:
+    return _report(by="school", covariance=covariance).table.equal_slopes_pvalue.dropna()
 
 
 def many_lengths() -> Iterable[float]:
     device.prepare()
-    return [jaxreg.compare(*rows).equal_slopes.pvalue for rows in data.datasets_of_many_lengths()]
+    return [
+        jaxreg.compare(*rows, covariance="pooled").equal_slopes.pvalue
+        for rows in data.datasets_of_many_lengths()
+    ]
 
 
 def large_table(path: str) -> Iterable[float]:
     import polars as pl
 
-    analysis = jaxreg.analyze(pl.read_parquet(path), y="y", x="x", group="group", by="subgroup")
+    analysis = jaxreg.analyze(
+        pl.read_parquet(path), y="y", x="x", group="group", by="subgroup", covariance="pooled"
+    )
     return analysis.table["equal_slopes_pvalue"]
 
 
@@ -66,7 +71,11 @@ def logistic() -> Iterable[float]:
 def mixed(random: str) -> Iterable[float]:
     roles = {"y": "bdi", "x": "month", "group": "treatment", "reference": "TAU"}
     model = {"adjust": ["baseline", "drug", "length"], "cluster": "patient", "random": random}
-    print(analysis := jaxreg.analyze(jaxreg.datasets.depression(), **roles, **model))
+    print(
+        analysis := jaxreg.analyze(
+            jaxreg.datasets.depression(), **roles, **model, covariance="pooled"
+        )
+    )
     return analysis.table["equal_slopes_pvalue"]
 
 

@@ -17,7 +17,7 @@ def _slopes_test(formula: str, table: Any, term: str, show: bool = False) -> flo
     return anova.loc[term, "PR(>F)"]
 
 
-def two_groups() -> Iterable[float]:
+def two_groups(_: str) -> Iterable[float]:
     return [_slopes_test("math ~ ses * sex", data.pupils(), "ses:sex", show=True)]
 
 
@@ -32,7 +32,7 @@ def four_groups(covariance: str) -> Iterable[float]:
     return [tests.table.loc["ses:four", "pvalue"] if covariance == "HC3" else fitted.params["ses"]]
 
 
-def schools() -> Iterable[float]:
+def schools(_: str) -> Iterable[float]:
     return [
         _slopes_test("math ~ ses * sex", school, "ses:sex")
         for _, school in data.pupils().groupby("school")
@@ -59,7 +59,7 @@ def large_table(path: str) -> Iterable[float]:
 
 
 def studentized() -> Iterable[float]:
-    """Its errors are pooled, which costs less than jaxreg's for each group."""
+    """Its errors are pooled, which costs less than jaxreg's HC2."""
     import numpy as np
     from statsmodels.regression.linear_model import OLS
 
