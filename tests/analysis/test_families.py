@@ -9,7 +9,6 @@ from scipy import sparse, special
 from statsmodels.genmod import families
 
 import jaxreg
-from benchmarks import family_levels
 from jaxreg._cli import cache, main
 from tests.generalized import CASES, case, drawn, from_glm
 from tests.helpers import DATA, close, printed, words
@@ -281,17 +280,6 @@ def test_sound_data_seldom_get_a_warning(family):
     tables = (simulated(family, seed) for seed in range(30))
     kinds = [jaxreg.analyze(t, **XYG, adjust="z", family=family).warnings.kind for t in tables]
     assert sum(map(len, kinds)) <= 3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["Yes or no, logit", "Overdispersed counts, Poisson", "The same, negative binomial"]
-)
-def test_the_slope_test_holds_its_level_or_warns(name):
-    for n_rows in family_levels.SIZES:
-        with jaxreg.engine("numpy"):
-            rejects, warns = family_levels.rates(family_levels.CASES[name], n_rows, 3)
-        assert rejects <= 0.075 or warns >= 0.8, n_rows
 
 
 def test_plots_are_on_the_outcomes_own_scale():

@@ -70,7 +70,7 @@ def test_only_incomplete_outcomes_are_read_again(monkeypatch):
     seen, rows_at = [], dispatch.rows_at
     monkeypatch.setattr(dispatch, "rows_at", lambda *args: seen.append(args[1]) or rows_at(*args))
     with jaxreg.engine("numpy"):
-        jaxreg.compare(x, y, group)
+        jaxreg.compare(x, y, group, covariance="pooled")
     assert set(seen[0][0].tolist()) - {8} == {1, 2, 3, 6, 7}
 
 
@@ -119,8 +119,9 @@ def test_a_lone_extreme_value_does_not_hide_collinearity():
     """The rounding of short sums grows with their largest term."""
     rng, group = np.random.default_rng(0), np.arange(2000) % 2
     x = np.where(np.arange(2000) < 4, rng.normal(size=(40, 2000)), 0.1)
-    fit = jaxreg.fit_multiple(np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group)
-    assert (fit.status == jaxreg.Status.COLLINEAR).all()
+    rows = np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group
+    assert (jaxreg.fit_multiple(*rows, covariance="pooled").status == jaxreg.Status.COLLINEAR).all()
+    assert np.isnan(jaxreg.fit_multiple(*rows).slope_stderr).all()
 
 
 @pytest.mark.parametrize("n_outcomes", [1, 9])

@@ -61,7 +61,7 @@ def test_float32_keeps_a_control_that_is_no_alias(data, n_outcomes):
     for i in range(min(n_outcomes, 2)):
         rows = np.isfinite(outcomes[i])
         design = np.column_stack([group, x, np.ones(N_ROWS), controls - controls[0]])
-        expected = sm.OLS(y[rows].astype(float), design[rows]).fit()
+        expected = sm.OLS(y[rows].astype(float), design[rows]).fit(cov_type="HC2")
         close(effect.estimate[i], expected.params[0], 0, 0.01 * expected.bse[0])
         close(effect.stderr[i], expected.bse[0], 0.01)
 
@@ -85,7 +85,8 @@ def test_float32_sums_say_when_they_cannot_tell():
     with jaxreg.precision("float32"):
         halves = (np.s_[:200], np.s_[200:])
         parts = [
-            jaxreg.fit(x[half], y[half], group[half], adjust=controls[half]) for half in halves
+            jaxreg.fit(x[half], y[half], group[half], adjust=controls[half], covariance="pooled")
+            for half in halves
         ]
         assert jaxreg.ancova(jaxreg.merge(*parts)).status == Status.LOW_PRECISION
 
@@ -151,7 +152,9 @@ KEY = jax.random.key(0)
 OF_ROWS = {
     "compare": lambda *rows: jaxreg.compare(*rows).equal_slopes,
     "a fit": lambda *rows: jaxreg.slope_difference(jaxreg.fit(*rows)),
-    "a merged fit": lambda *rows: jaxreg.equal_slopes(jaxreg.merge(*[jaxreg.fit(*rows)] * 2)),
+    "a merged fit": lambda *rows: jaxreg.equal_slopes(
+        jaxreg.merge(*[jaxreg.fit(*rows, covariance="pooled")] * 2)
+    ),
     "a gap": lambda *rows: jaxreg.difference(jaxreg.fit(*rows), 1.7e9 + 30),
     "permutations": lambda *rows: jaxreg.permutation_test(KEY, *rows, n_resamples=19),
     "Potthoff": lambda x, y, _: jaxreg.potthoff_slopes(x[:15], y[:15], x[15:30], y[15:30]),

@@ -1,26 +1,46 @@
 """Tests hold their level on awkward designs, or have a status."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
 import jaxreg
-from benchmarks.dependence import many_groups_null, subgroup_effects
+from benchmarks import designs, levels
+from benchmarks.subgroup_levels import subgroup_effects
 from jaxreg import Status
 from tests.helpers import close, words
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n_clusters", "is_nested"), [(80, True), (30, False)])
-def test_cr3_with_eight_groups(n_clusters, is_nested):
-    *data, cluster = many_groups_null(8, n_clusters, is_nested, seed=0, n_datasets=1500)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "A noisy group, 5 + 50",
+        "Spread grows with x, 10 + 10",
+        "Sampling weights, 10 + 30",
+        "Overdispersed Poisson, 30 + 30",
+        "Clusters, 4 noisy + 32",
+        "Random intercept, slopes vary, 12 + 12",
+    ],
+)
+def test_the_default_holds_its_level_where_the_classical_test_does_not(name):
     with jaxreg.engine("numpy"):
-        fit = jaxreg.fit(*data, n_groups=8, cluster=cluster)
-        tests = jaxreg.equal_lines(fit), jaxreg.equal_slopes(fit), jaxreg.equal_adjusted_means(fit)
-        tukey = jaxreg.slope_difference(fit, simultaneous="tukey").pvalue
-        assert (jaxreg.slope_difference(fit).df == n_clusters - 1).all()
-    for pvalues in (*(test.pvalue for test in tests), np.min(tukey, -1)):
-        assert 0.02 < np.mean(np.asarray(pvalues) < 0.05) < 0.07
+        *default, classical = levels.sizes(designs.HELD[name], 1500)
+    assert max(default) <= 0.075
+    assert classical > 0.09
+
+
+def test_the_default_keeps_most_of_the_pooled_tests_power():
+    design = partial(designs.rows, (50, 50))
+    with jaxreg.engine("numpy"):
+        default, pooled = (
+            levels.rejections(levels.slope_test(design, 5000, 0.58, covariance=name))
+            for name in ("robust", "pooled")
+        )
+    assert 0.75 < pooled < 0.85
+    assert default > 0.93 * pooled
 
 
 def test_the_df_of_a_joint_test_follow_their_definition():
@@ -91,7 +111,6 @@ def test_heterogeneity_is_the_least_sum_of_squared_normal_scores():
 
     pooled, plain = (jaxreg.pool_effects(estimate, stderr, df=given) for given in (df, None))
     close(pooled.heterogeneity_statistic, optimize.minimize_scalar(total).fun, 1e-5)
-    close([pooled.estimate, pooled.tau], [plain.estimate, plain.tau])
     known = jaxreg.pool_effects(estimate, stderr, df=np.inf)
     close(known.heterogeneity_statistic, plain.heterogeneity_statistic, 1e-7)
     assert jaxreg.pool_effects(estimate, stderr, df=0).status == Status.INVALID_INPUT

@@ -14,7 +14,9 @@ def fitted(name):
     """Padded to one length, so that the examples share their compilations."""
     x, y, group = arrays(name)
     pad = (0, 56 - len(x))
-    return jaxreg.fit(np.pad(x, pad), np.pad(y, pad), np.pad(group, pad, constant_values=-1))
+    return jaxreg.fit(
+        np.pad(x, pad), np.pad(y, pad), np.pad(group, pad, constant_values=-1), covariance="pooled"
+    )
 
 
 @pytest.mark.device

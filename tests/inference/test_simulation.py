@@ -18,7 +18,7 @@ def null(seed, group, spread=1.0, r=()):
 @pytest.mark.slow
 def test_sizes_and_coverage_of_two_lines():
     x, y, group = null(0, np.arange(21) < 8)
-    result = jaxreg.compare(x, y, group)
+    result = jaxreg.compare(x, y, group, covariance="pooled")
     for name in ("lines", "slopes", "intercepts", "variances", "adjusted_means"):
         near_rate(getattr(result, f"equal_{name}").pvalue < 0.05, 0.05)
     for effect in (result.ancova, result.safer_ancova, result.average_distance):
@@ -33,7 +33,7 @@ def test_sizes_and_coverage_of_two_lines():
 @pytest.mark.parametrize(("family", "q"), [(False, 1), ("x", 3), ("pairs", 2), (True, 6)])
 def test_each_of_potthoffs_families(family, q):
     x, y, group = null(1, np.arange(45) % 3, r=(2,))
-    fit = jaxreg.fit_multiple(x, y, group, n_groups=3)
+    fit = jaxreg.fit_multiple(x, y, group, n_groups=3, covariance="pooled")
     points = np.random.default_rng(2).normal(size=(24, 2)) * 2
     band = jaxreg.band(fit, points, simultaneous=family, n_outcomes=2)
     multiple = ((band.high - band.estimate) / band.stderr)[0]
@@ -48,7 +48,7 @@ def test_robust_options_hold_their_size_where_pooling_fails():
     # HC3 is a large-sample method, so the smaller group must not be tiny.
     group = np.arange(320) < 80
     data = null(3, group, np.where(group, 4.0, 1.0))
-    assert (jaxreg.ancova(jaxreg.fit(*data)).pvalue < 0.05).mean() > 0.2
+    assert (jaxreg.ancova(jaxreg.fit(*data, covariance="pooled")).pvalue < 0.05).mean() > 0.2
     for covariance in ("separate", "HC3"):
         fit = jaxreg.fit(*data, covariance=covariance)
         for test in (jaxreg.ancova, jaxreg.equal_lines):

@@ -231,7 +231,9 @@ def test_collinearity_in_any_units(unit):
 def test_longley_against_mpmath():
     data = sm.datasets.longley.load_pandas()
     x, y = data.exog.to_numpy(), data.endog.to_numpy()
-    fit = jaxreg.fit_multiple(np.vstack([x, x]), np.append(y, y[::-1]), np.arange(32) // 16)
+    fit = jaxreg.fit_multiple(
+        np.vstack([x, x]), np.append(y, y[::-1]), np.arange(32) // 16, covariance="pooled"
+    )
     with mpmath.workdps(60):
         beta, _ = mpmath.qr_solve(mpmath.matrix(sm.add_constant(x).tolist()), y.tolist())
     assert fit.status == Status.OK

@@ -1,10 +1,17 @@
-"""A test holds its level, or the report warns and names an option that does."""
+"""What the default cannot mend has a warning, and so has a named method that the data deny."""
+
+from functools import partial
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
 import jaxreg
-from benchmarks import levels
+from benchmarks import designs, levels
+from tests.helpers import close, words
+
+XYG = {"y": "y", "x": "x", "group": "group"}
 
 
 @pytest.fixture(autouse=True)
@@ -13,88 +20,77 @@ def without_compiling():
         yield
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in levels.CASES if "Potthoff" not in name])
-def test_a_missed_level_has_a_warning_whose_advice_holds(name):
-    before, warns, after = levels.rates(levels.CASES[name], n_designs=5, n_reports=1)
-    assert before > 0.11
-    assert warns == 1
-    assert after < 0.085
+def table_of(design, seed=0):
+    found = design(np.random.default_rng(seed), 1)
+    return {name: np.ravel(column) for name, column in found.items() if np.ndim(column)}
 
 
-@pytest.mark.slow
-def test_potthoffs_intercepts_with_skewed_errors():
-    table = levels.skewed(np.random.default_rng(0), 1)
-    assert "skewed_outcome" in levels.kinds_of(table, 0, group="g", potthoff=True)
-    table = {name: np.ravel(values) for name, values in table.items()}
-    assert "otthoff" not in "".join(
-        jaxreg.analyze(table, y="y", x="x", group="g").warnings["message"]
-    )
+def kinds(table, **options):
+    return set(jaxreg.analyze(table, **XYG | options).warnings["kind"])
 
 
 @pytest.mark.parametrize(
-    "name", ["The same, four times as noisy there", "Lines, 4 groups of 4 clusters"]
+    ("design", "options", "named", "kind"),
+    [
+        (partial(designs.rows, (15, 45), noise=4), {}, "pooled", "unequal_variances"),
+        (partial(designs.rows, (15, 45)), {}, "HC0", "undercoverage"),
+        (partial(designs.clusters, (12, 12)), {"cluster": "cluster"}, "CR1", "few_clusters"),
+        (
+            partial(designs.counts, (30, 30), "poisson"),
+            {"family": "poisson"},
+            "pooled",
+            "overdispersion",
+        ),
+        (
+            partial(designs.visits, (40, 40), "intercept"),
+            {"cluster": "cluster", "random": "intercept"},
+            "pooled",
+            "random_slopes",
+        ),
+    ],
 )
-def test_cr3_bands_where_few_clusters_carry_the_gap(name):
-    assert levels.band_rate(*levels.BANDS[name], n_designs=8) <= 0.075
+def test_a_contradicted_method_is_sent_back_to_the_default(design, options, named, kind):
+    table = table_of(design)
+    warnings = jaxreg.analyze(table, **XYG, **options, covariance=named).warnings
+    [message] = warnings["message"][warnings["kind"] == kind]
+    assert f'covariance="{named}" does not allow for that' in message
+    assert kind not in kinds(table, **options)
 
 
-def test_cr3s_region_needs_a_little_more_than_the_test_of_equal_lines():
-    table = levels.clustered(36, 8, np.random.default_rng(0), 400)
-    found = jaxreg.compare(table["x"], table["y"], table["f"] > 0, cluster=table["c"])
-    pvalue, has_region = np.asarray(found.equal_lines.pvalue), found.simultaneous_region.kind != 0
-    assert 0.03 < pvalue[has_region].max() < 0.05
-    assert pvalue[~has_region].min() > 0.03
+def test_a_test_on_very_few_df():
+    assert "few_df" in kinds(table_of(partial(designs.rows, (5, 50), noise=4)))
+    assert "few_df" not in kinds(table_of(partial(designs.rows, (25, 50), noise=4)))
+    assert "few_clusters" in kinds(table_of(partial(designs.clusters, (2, 3))), cluster="cluster")
 
 
-def test_few_clusters_carry_a_focal_variable():
-    rng, options = np.random.default_rng(0), {"focal": "f", "cluster": "c"}
-    assert "few_clusters" in levels.kinds_of(levels.clustered(36, 4, rng, 1), 0, **options)
-    assert "few_clusters" not in levels.kinds_of(levels.clustered(36, 18, rng, 1), 0, **options)
+def test_a_long_tailed_x_is_told_of_the_log_which_mends_it():
+    table = table_of(partial(designs.rows, (50, 150), growth=0.5, is_x_skewed=True))
+    warnings = jaxreg.analyze(table, **XYG).warnings
+    [message] = warnings["message"][warnings["kind"] == "long_tailed_x"]
+    assert 'curve="log"' in message
+    assert "long_tailed_x" not in kinds(table, curve="log")
 
 
-@pytest.mark.parametrize(
-    ("options", "unit"), [({"cluster": "c"}, "clusters"), ({"covariance": "HC3"}, "rows")]
-)
-def test_a_control_that_few_units_carry_is_warned_of_in_the_ancova_table(options, unit):
-    rng, names = np.random.default_rng(0), [f"y{i}" for i in range(400)]
-    c = np.arange(240) // 4
-    units = c if "cluster" in options else np.arange(240)
-    table = {"x": rng.normal(size=240), "g": c % 2, "c": c, "age": rng.normal(size=60)[c]}
-    table["rare"] = np.array(list("abcde"))[np.where(units < 8, 1 + units // 2, 0)]
-    table["common"] = np.array(list("abc"))[c // 20]
-    table |= dict(zip(names, rng.normal(size=(400, 240))))
-    options |= {"x": "x", "group": "g", "adjust": ["age", "rare", "common"], "parallel": True}
-    tests = jaxreg.analyze(table, y=names, **options).ancova
-    rate = {t: np.mean(tests["pvalue"][tests["term"] == t] < 0.05) for t in set(tests["term"])}
-    assert rate.pop("rare") > 0.11
-    assert max(rate.values()) < 0.085
-    [message] = jaxreg.analyze(table, y="y0", **options).warnings["message"]
-    assert message.startswith(f"The effect of a level of rare rests on about 2 {unit}. ")
-    del options["parallel"]
-    with pytest.warns(UserWarning, match=f"^{message}$") as caught:
-        _ = jaxreg.analyze(table, y="y0", **options).ancova
-    assert [warning.filename for warning in caught] == [__file__]
-    with pytest.warns(UserWarning, match=f"^In y0 and y1: {message}$"):
-        _ = jaxreg.analyze(table, y=["y0", "y1"], **options).ancova
-    assert jaxreg.analyze(table, y="y0", **options | {"adjust": "common"}).ancova is not None
+def test_a_small_noisy_skewed_group():
+    table = table_of(partial(designs.rows, (30, 90), noise=4, is_y_skewed=True))
+    assert "skewed_outcome" in kinds(table)
 
 
-def test_sampling_weights_are_not_sent_back_to_a_covariance_that_ignores_them():
-    table = levels.independent(96, np.random.default_rng(0), 1)
-    table = table | {"y": table["y"][0], "w": np.exp(table["f"])}
-    options = {"group": ["a", "b"], "weights": "w", "covariance": "HC3"}
-    messages = jaxreg.analyze(table, y="y", x="x", **options).warnings["message"]
-    assert "with sampling weights, keep to HC3" in "".join(messages)
-
-
-def test_welchs_tests_of_tiny_groups():
-    for n_rows, is_warned in ((48, True), (120, False)):
-        table = levels.independent(n_rows, np.random.default_rng(0), 1)
-        found = levels.kinds_of(table, 0, group=["a", "b"], covariance="separate")
-        assert ("undercoverage" in found) == is_warned
+def test_the_classical_pvalues_stand_beside_the_defaults():
+    table = table_of(partial(designs.rows, (12, 60), noise=5), seed=2)
+    analysis = jaxreg.analyze(table, **XYG, parallel=True)
+    separate, parallel = (smf.ols(f"y ~ x {sign} C(group)", table).fit() for sign in "*+")
+    by_term = sm.stats.anova_lm(parallel, typ=2)["PR(>F)"]
+    ancova = dict(zip(analysis.ancova["term"], analysis.ancova["classical_pvalue"]))
+    close([ancova["group"], ancova["x"]], [by_term["C(group)"], by_term["x"]])
+    classical = separate.pvalues.iloc[-1]
+    assert classical < 0.05 < analysis.table["equal_slopes_pvalue"][0]
+    report = words(jaxreg.analyze(table, **XYG))
+    assert "classical p" in report
+    assert "The classical test" in report
+    assert "classical p" not in words(jaxreg.analyze(table, **XYG, covariance="pooled"))
 
 
 @pytest.mark.slow
 def test_clean_data_of_40_rows_seldom_have_any_warning():
-    assert levels.false_alarms(0.65, 200) <= 0.15
+    assert levels.warnings(partial(designs.rows, (20, 20))) <= 0.15

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
-from jaxreg._core.status import Status
+from jaxreg._core.status import Status, has_numbers
 from jaxreg._fitting.covariance.sandwich import SANDWICH_ROUNDINGS, Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
@@ -63,7 +63,9 @@ class ClusterErrors(NamedTuple):
             solution.zero_variance(_CLUSTER_ROUNDINGS, SANDWICH_ROUNDINGS),
         )
         of_slopes, of_gaps = _are_rounding(estimates, solution.residuals.sse > 0, self.n_clusters)
-        is_alone = estimates.usable & ((self.in_group < 2) | (self.needed_by_group > 0) | of_slopes)
+        is_solved = has_numbers(solution.estimability.pair_status)
+        rests_on_one = is_solved & ((self.needed_by_group > 0) | of_slopes)
+        is_alone = estimates.usable & ((self.in_group < 2) | rests_on_one)
         is_few = (self.n_clusters < 2 + estimates.n_free) | (self.needed_by_all > 0)
         has_errors = estimates.usable & ~is_alone
         estimability = solution.estimability.failing_groups(is_alone, Status.TOO_FEW_CLUSTERS)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxreg
-from benchmarks.bands import coverage
+from benchmarks import levels
 from jaxreg import Status
 from tests.helpers import DATA, at, close, real, same
 
@@ -137,7 +137,12 @@ def test_under_jit_vmap_and_grad():
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_groups", "knots"), [(2, 3), (3, 2)])
 def test_the_band_is_tight(n_groups, knots):
-    assert 0.94 < coverage(n_groups, 40, {"knots": knots}, n_datasets=6000) < 0.968
+    rng, group, pvalues = np.random.default_rng(0), np.arange(40 * n_groups) % n_groups, []
+    for _ in range(10):
+        x, y = rng.uniform(size=group.size), rng.normal(size=(600, group.size))
+        fit = jaxreg.fit_curve(x, y, group, n_groups=n_groups, knots=knots, covariance="pooled")
+        pvalues.append(levels.band_pvalues(fit))
+    assert 0.032 < levels.rejections(np.concatenate(pvalues)) < 0.06
 
 
 def test_each_fault_has_its_status():

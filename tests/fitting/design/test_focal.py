@@ -40,11 +40,8 @@ def test_against_r(case):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
-        {"cluster": np.arange(40) % 10},
-        pytest.param(
-            {"cluster": np.arange(40) % 10, "adjust": np.cos(np.arange(40))}, marks=pytest.mark.slow
-        ),
+        {"covariance": "pooled"},
+        {"cluster": np.arange(40) % 10, "covariance": "CR1"},
         {"covariance": "HC2", "adjust": np.cos(np.arange(40))},
     ],
 )
@@ -164,3 +161,12 @@ def test_the_command(tmp_path):
     flags += ["--table", "differences", "--output", str(output := tmp_path / "slopes.csv")]
     assert main(["compare", str(source), *flags]) == 0
     close(pd.read_csv(output)["estimate"], FROM_R["pooled"]["estimate"][:3], 1e-7)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(40) % 10])
+def test_by_default_zeros_and_ones_give_the_two_groups_errors(cluster):
+    """Their df differ a little, since a focal variable has no groups to give a variance each."""
+    rows, options = two_groups(0, (12, 40)), {"cluster": cluster, "adjust": np.cos(np.arange(40))}
+    fits = jaxreg.fit_focal(*rows, **options), jaxreg.fit(*rows, **options)
+    for effect in (jaxreg.slope_difference, jaxreg.ancova, jaxreg.average_distance):
+        close(*(effect(fit).stderr for fit in fits), 1e-7)

@@ -8,12 +8,12 @@ import pytest
 import jaxreg
 
 
-def test_they_are_in_the_signature_with_each_function_s_own_default():
+def test_they_are_in_the_signature_with_their_default():
     def default(function):
         return inspect.signature(function).parameters["covariance"].default
 
     functions = jaxreg.fit, jaxreg.permutation_test, jaxreg.bootstrap_band
-    assert list(map(default, functions)) == [None, "separate", None]
+    assert list(map(default, functions)) == ["robust"] * 3
     assert "absorb, n_levels: As in `fit`." in jaxreg.compare.__doc__
 
 

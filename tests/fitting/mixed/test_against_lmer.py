@@ -22,7 +22,7 @@ def same_variances(fit, known):
 @pytest.mark.parametrize("name", CASES)
 def test_lines_tests_pairs_and_residuals(name):
     (table, options), known = case(name), from_lmer(name)
-    analysis = jaxreg.analyze(table, **ROLES, **options, at=[2, 20])
+    analysis = jaxreg.analyze(table, covariance="pooled", **ROLES, **options, at=[2, 20])
     fit, pairs, lines = analysis.fit, analysis.pairs, analysis.lines
     same_variances(fit, known)
     for field in ("intercept", "slope"):
@@ -49,7 +49,7 @@ def test_lines_tests_pairs_and_residuals(name):
 def test_the_trial_as_lmertest_prints_it():
     roles = {"y": "bdi", "x": "month", "group": "treatment", "reference": "TAU"}
     model = {"adjust": ["baseline", "drug", "length"], "cluster": "patient", "random": "intercept"}
-    analysis = jaxreg.analyze(jaxreg.datasets.depression(), **roles, **model)
+    analysis = jaxreg.analyze(jaxreg.datasets.depression(), covariance="pooled", **roles, **model)
     effect = [analysis.table[f"slope_difference_{name}"] for name in ("estimate", "stderr", "df")]
     printed(effect, "0.495755 0.291393 195.82")
     sds = analysis.table["random_intercept_sd"], analysis.fit.residual_variance**0.5
@@ -60,7 +60,7 @@ def test_the_trial_as_lmertest_prints_it():
 def test_curves_logs_and_a_focal_variable(name):
     table, known = study("chicks" if name == "lognormal" else "trial"), from_lmer(name)
     x, y, group, z, cluster = (table[column].to_numpy() for column in ("x", "y", "g", "z", "id"))
-    model = {"cluster": cluster, "random": "slope"}
+    model = {"cluster": cluster, "random": "slope", "covariance": "pooled"}
     if name == "focal":
         fit = jaxreg.fit_focal(x, y, z, **model)
     elif name == "lognormal":
@@ -78,7 +78,9 @@ def test_curves_logs_and_a_focal_variable(name):
 
 def test_two_factors_have_lmertests_type_3_tests():
     table, known = study("chicks").eval("h = id % 2"), from_lmer("factors")
-    terms = jaxreg.analyze(table, **ROLES | {"group": ["g", "h"]}, random="slope").terms
+    terms = jaxreg.analyze(
+        table, covariance="pooled", **ROLES | {"group": ["g", "h"]}, random="slope"
+    ).terms
     rows = [known["_row"].index("x:" * (r.aspect == "slope") + r.term) for r in terms.itertuples()]
     for ours, theirs in {"statistic": "F value", "df_num": "NumDF", "df_den": "DenDF"}.items():
         close(terms[ours], np.take(known[theirs], rows), 5 * R)

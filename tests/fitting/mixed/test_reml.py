@@ -21,7 +21,7 @@ def fitted(x, y, group, cluster, random="slope", **options):
 @pytest.mark.parametrize("random", RANDOM)
 def test_no_other_variances_are_more_likely(random):
     x, y, group, cluster = trials(count=4, slope_sd=np.c_[[0, 0, 0.2, 1]])
-    fits, q = fitted(x, y, group, cluster, random), 1 + (random == "slope")
+    fits, q = fitted(x, y, group, cluster, random, covariance="pooled"), 1 + (random == "slope")
     for i, outcome in enumerate(y):
         fit = at(fits, i)
 
@@ -38,12 +38,15 @@ def test_no_other_variances_are_more_likely(random):
 
 def test_a_variance_of_zero_gives_least_squares():
     x, y, group, cluster = trials(intercept_sd=0, slope_sd=0)
-    fit = fitted(x, y, group, cluster, "intercept")
+    fit = fitted(x, y, group, cluster, "intercept", covariance="pooled")
     is_zero = np.asarray(fit.random_covariance[:, 0, 0] == 0)
     assert 2 < is_zero.sum() < 10
     assert not fit.status.any()
     for statistic in (jaxreg.slope_difference, jaxreg.average_distance):
-        same(at(statistic(fit), is_zero), at(statistic(jaxreg.fit(x, y, group)), is_zero))
+        same(
+            at(statistic(fit), is_zero),
+            at(statistic(jaxreg.fit(x, y, group, covariance="pooled")), is_zero),
+        )
 
 
 def test_a_balanced_study_is_the_t_test_of_its_subjects_own_slopes():
@@ -52,7 +55,7 @@ def test_a_balanced_study_is_the_t_test_of_its_subjects_own_slopes():
     y = 3 * rng.normal(size=24)[cluster] + 2 * rng.normal(size=24)[cluster] * x
     y += rng.normal(size=x.size)
     slopes = np.polyfit(x[:5], y.reshape(24, 5).T, 1)[0].reshape(12, 2)
-    effect = jaxreg.slope_difference(fitted(x, y, group, cluster))
+    effect = jaxreg.slope_difference(fitted(x, y, group, cluster, covariance="pooled"))
     stderr = np.sqrt(slopes.var(0, ddof=1).sum() / 12)
     close(
         [effect.estimate, effect.stderr, effect.df], [np.diff(slopes.mean(0))[0], stderr, 22], 1e-7
@@ -74,7 +77,7 @@ def test_each_outcome_has_its_own_rows_and_their_order_and_units_do_not_matter()
 
 def test_a_regions_edges_are_where_the_test_has_its_own_df_and_level():
     x, y, group, cluster = trials(count=1, intercept_sd=2, slope_sd=0)
-    fit = fitted(x, y[0] + 2 * group * x, group, cluster, "intercept")
+    fit = fitted(x, y[0] + 2 * group * x, group, cluster, "intercept", covariance="pooled")
     region = jaxreg.johnson_neyman(fit)
     edges = jaxreg.difference(fit, jnp.stack([region.low, region.high]))
     close(edges.pvalue, 0.05, 1e-6)
@@ -182,7 +185,7 @@ def test_a_cluster_that_the_bootstrap_draws_twice_counts_as_two():
         ({"cluster": None, "n_clusters": None}, "random needs cluster"),
         ({"random": "slopes"}, "must be one of"),
         ({"family": "poisson"}, "Keep cluster without it"),
-        ({"covariance": "CR1"}, "leave out random for clustered errors"),
+        ({"covariance": "CR1"}, "random"),
         ({"absorb": np.arange(120) % 4}, "one grouping factor"),
     ],
 )
@@ -199,7 +202,6 @@ def test_functions_that_need_fixed_effects_refuse():
     for call, words in [
         (lambda: jaxreg.merge(fit, fit), "Join them first"),
         (lambda: jaxreg.nested_models(fit), "use equal_lines"),
-        (lambda: jaxreg.relative_potency(fit), "Leave out random"),
         (lambda: jaxreg.shrink_variances(fit), "cannot be used with random"),
         (lambda: jaxreg.fit_multiple(np.c_[x, x**2], y, group, **model), "takes one x"),
         (lambda: jaxreg.fit_segments(x, y, group, 0 * group, n_segments=1, **model), "with by"),

@@ -81,14 +81,14 @@ def test_an_outcome_whose_rows_lie_far_from_the_rest_keeps_its_digits():
 def test_moments_merging_and_picking_see_each_outcome_whole():
     x, y, group, controls = study(3)
     y[2, ::9] = np.nan
-    fit = jaxreg.fit(x, y, group, adjust=controls)
+    fit = jaxreg.fit(x, y, group, adjust=controls, covariance="pooled")
     for i in (0, 2):
         rows = np.column_stack([x, controls, y[i]])[(group == 1) & ~np.isnan(y[i])]
         for moments in (at(fit.moments, i), jax.tree.map(lambda a, i=i: a[i], fit).moments):
             close(moments.cross[1], np.cov(rows.T) * (len(rows) - 1))
             close(moments.mean[1], rows.mean(0))
     halves = (
-        jaxreg.fit(x[part], y[:, part], group[part], adjust=controls[part])
+        jaxreg.fit(x[part], y[:, part], group[part], adjust=controls[part], covariance="pooled")
         for part in (np.s_[:140], np.s_[140:])
     )
     same(jaxreg.merge(*halves), fit)

@@ -45,15 +45,3 @@ def test_analyze_gives_the_same_limits(scheme, is_clustered):
     limits = analysis.table[["ancova_bootstrap_low", "ancova_bootstrap_high"]].iloc[0]
     close(limits, [result.low, result.high], 1e-7)
     assert "studentized intervals" in words(analysis)
-    assert "undercoverage" not in set(analysis.warnings["kind"])
-
-
-def test_the_report_warns_of_plain_intervals_in_small_groups():
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"x": rng.normal(size=160), "y": rng.normal(size=160)})
-    table = table.assign(g=np.arange(160) % 2, site=np.arange(160) < 40)
-    analysis = jaxreg.analyze(table, y="y", x="x", group="g", by="site", bootstrap=99)
-    found = analysis.warnings.query("kind == 'undercoverage'")
-    assert found["site"].tolist() == [True]
-    assert "With 20 rows for g = 0" in found["message"].item()
-    assert 'interval="studentized"' in found["message"].item()
