@@ -92,17 +92,18 @@ def test_dataset_axes_broadcast():
 def test_merged_and_segmented_equal_whole():
     x, y, group = two_groups(3)
     x += 1e6
-    whole = jaxreg.fit(x, y, group)
+    whole = jaxreg.fit(x, y, group, covariance="pooled")
     for first in (np.arange(40) < 13, group == 0, np.zeros(40, bool)):
         parts = (
-            jaxreg.fit(x, y, np.where(side, group, -1).astype(np.int32)) for side in (first, ~first)
+            jaxreg.fit(x, y, np.where(side, group, -1).astype(np.int32), covariance="pooled")
+            for side in (first, ~first)
         )
         same(jaxreg.merge(*parts), whole)
     order = np.random.default_rng(0).permutation(x.size)
     long = [each.ravel()[order] for each in (x, y, group, np.arange(x.size) // 40)]
-    same(jaxreg.fit_segments(*long, n_segments=64), whole)
+    same(jaxreg.fit_segments(*long, n_segments=64, covariance="pooled"), whole)
     with pytest.raises(ValueError, match="segment holds the code 63"):
-        jaxreg.fit_segments(*long, n_segments=60)
+        jaxreg.fit_segments(*long, n_segments=60, covariance="pooled")
 
 
 def spoiled():
@@ -117,7 +118,8 @@ def spoiled():
 
 def test_bad_datasets_get_a_status_and_leave_the_rest_alone(precision):
     data, expected = spoiled()
-    result = jaxreg.compare(*data)
+    with jaxreg.engine("numpy"):  # The engines round differently.
+        result, clean = jaxreg.compare(*data), jaxreg.compare(*two_groups(4))
     assert result.status[:9].tolist() == expected
     assert (result.region.kind[:9] == RegionKind.UNDEFINED).all()
     for path, leaf in public_leaves(at(result, slice(9))).items():
@@ -126,7 +128,7 @@ def test_bad_datasets_get_a_status_and_leave_the_rest_alone(precision):
         if leaf.dtype.kind == "f" and not path.startswith(".fit"):
             assert np.isnan(leaf).all(), path
     assert result.ancova.status[1:3].tolist() == [Status.OK] * 2
-    same(at(result, slice(9, None)), at(jaxreg.compare(*two_groups(4)), slice(9, None)), 0, 0)
+    same(at(result, slice(9, None)), at(clean, slice(9, None)), 0, 0)
 
 
 def test_weights():

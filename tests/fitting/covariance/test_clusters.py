@@ -41,13 +41,15 @@ def test_against_r(case, kind):
     close(gaps.stderr, expected["stderr_at_1"], 1e-8)
     for test in ("equal_slopes", "equal_lines", "equal_adjusted_means", "equal_variances"):
         q, df = row[f"{test}_df_num"], row[f"{test}_df_den"]
-        is_hotelling = kind == "CR3" and q > 1  # test_levels.py checks those df.
+        is_hotelling = kind == "CR3"  # test_levels.py checks those df.
         assert df <= expected["df"] - q + 1 if is_hotelling else df == expected["df"]
         statistic = expected[test] * (df / (df + q - 1) if is_hotelling else 1)
         close(row[f"{test}_statistic"], statistic, 1e-8)
         tail = stats.f.sf(statistic, q, df)
         close(row[f"{test}_pvalue"], tail, 1e-7)
-    assert {*pairs.ancova_df, *gaps.df, row.clusters - 1} == {expected["df"]}
+    assert row.clusters - 1 == expected["df"]
+    for df in (*pairs.ancova_df, *gaps.df):
+        assert df < expected["df"] if kind == "CR3" else df == expected["df"]
 
 
 @pytest.mark.slow
@@ -132,8 +134,9 @@ def test_too_few_clusters(kind):
     assert np.isnan(result.equal_slopes.pvalue[1:]).all()
     assert list(np.isfinite(result.average_distance.pvalue[3])) == [True, False, False]
     close(result.fit.slope, np.tile(result.fit.slope[0], (5, 1)))
-    four = jaxreg.compare(x, y, group, n_groups=3, cluster=cluster % 4, covariance=kind)
-    assert (four.equal_slopes.status, four.equal_lines.status) == (0, Status.TOO_FEW_CLUSTERS)
+    codes = cluster % (4 if kind == "CR1" else 5)
+    few = jaxreg.compare(x, y, group, n_groups=3, cluster=codes, covariance=kind)
+    assert (few.equal_slopes.status, few.equal_lines.status) == (0, Status.TOO_FEW_CLUSTERS)
 
 
 def test_a_cluster_that_a_line_cannot_spare():
@@ -171,7 +174,10 @@ def test_what_cannot_honour_clusters_refuses_them():
         (lambda: jaxreg.nested_models(fit), "has clusters"),
         (lambda: jaxreg.analyze(table, **roles, potthoff=True), "cannot honour"),
         (lambda: jaxreg.analyze(iter([table]), **roles), "cluster needs the rows"),
-        (lambda: jaxreg.bootstrap(key, abs, *data, cluster=cluster, scheme="residual"), "break up"),
+        (
+            lambda: jaxreg.bootstrap(key, jaxreg.ancova, *data, cluster=cluster, scheme="residual"),
+            "break up",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
@@ -183,7 +189,7 @@ def test_the_report_counts_the_clusters_and_warns_of_few():
     assert "clustered by school (160 clusters)" in report
     assert "Warnings" not in report
     few = words(jaxreg.analyze(table[:300], **roles, cluster="school"))
-    assert "There are only 9 clusters of school" in few
+    assert "Few clusters of school carry the test" in few
     assert "a group lies in a single cluster of sex" in words(
         jaxreg.analyze(table, **roles, cluster="sex")
     )
@@ -263,5 +269,6 @@ def test_subjects_of_one_row_count_neither_absorbed_nor_as_dummies(covariance):
             jaxreg.fit(*data, cluster=subject[rows], covariance=covariance, **own)
         )
 
-    assert slopes(adjust=dummies).df == slopes(absorb=subject).df == 11
+    close(slopes(adjust=dummies).df, slopes(absorb=subject).df)
+    assert slopes(absorb=subject).df <= 11
     same(slopes(adjust=dummies), slopes(slice(48), adjust=dummies))

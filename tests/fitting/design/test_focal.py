@@ -19,7 +19,7 @@ STATES = pd.DataFrame(jaxreg.datasets.states()).assign(
 ROLES = {"y": "income", "x": "murder", "focal": "illiteracy"}
 ARRAYS = [STATES[name].to_numpy() for name in ("murder", "income", "illiteracy")]
 CASES = {
-    "pooled": {"adjust": "hs_grad"},
+    "pooled": {"adjust": "hs_grad", "covariance": "pooled"},
     "HC3": {"adjust": "hs_grad", "covariance": "HC3", "weights": "w"},
     "CR1": {"adjust": "hs_grad", "covariance": "CR1", "cluster": "region"},
     "absorbed": {"absorb": "region", "covariance": "HC3"},

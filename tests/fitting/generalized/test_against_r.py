@@ -77,7 +77,7 @@ def test_nested_models(name):
 def test_published_numbers():
     moths = jaxreg.datasets.budworm()
     data = moths["dose"], moths["dead"], moths["sex"] == "M"
-    fit = jaxreg.fit_curve(*data, curve="log", family="binomial", trials=20)
+    fit = jaxreg.fit_curve(*data, curve="log", family="binomial", trials=20, covariance="pooled")
     slopes = jaxreg.slope_difference(fit)
     printed([slopes.estimate, slopes.stderr], "0.5091 0.3895")
     printed(jaxreg.relative_potency(fit).estimate, "2.048")
@@ -91,7 +91,7 @@ def test_published_numbers():
 
     rows = pd.read_csv(DATA / "nations.csv")
     data = rows.ppgdp, rows.infantMortality, rows.group.factorize()[0]
-    fit = jaxreg.fit_curve(*data, n_groups=3, curve="log", family="lognormal")
+    fit = jaxreg.fit_curve(*data, n_groups=3, curve="log", family="lognormal", covariance="pooled")
     printed(jaxreg.equal_slopes(fit).pvalue, "0.00053")
 
     rows = pd.read_csv(DATA / "seizures.csv")
@@ -99,7 +99,8 @@ def test_published_numbers():
         (rows.base, rows.y, rows.trt != "placebo"),
         {"curve": "log", "family": "poisson"},
     )
-    printed(1e12 * jaxreg.equal_slopes(jaxreg.fit_curve(*data, **options)).pvalue, "7")
+    fit = jaxreg.fit_curve(*data, **options, covariance="pooled")
+    printed(1e12 * jaxreg.equal_slopes(fit).pvalue, "7")
     fit = jaxreg.fit_curve(*data, **options, cluster=rows.subject, covariance="CR1")
     printed(jaxreg.equal_slopes(fit).pvalue, "0.03")
 

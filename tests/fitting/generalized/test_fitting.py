@@ -43,7 +43,9 @@ def test_trials_are_their_rows(covariance):
 
 
 def test_two_doses_in_each_group_are_enough():
-    fit = jaxreg.fit([0, 1, 0, 1], [2, 5, 3, 9], [0, 0, 1, 1], family="binomial", trials=10)
+    fit = jaxreg.fit(
+        [0, 1, 0, 1], [2, 5, 3, 9], [0, 0, 1, 1], family="binomial", trials=10, covariance="pooled"
+    )
     cells = np.array([2, 8, 5, 5, 3, 7, 9, 1])
     effect = jaxreg.slope_difference(fit)  # Woolf's, for a ratio of odds ratios.
     close([effect.estimate, effect.stderr], [np.log(21 / 4), np.sqrt((1 / cells).sum())], 1e-7)
@@ -55,7 +57,7 @@ def test_curves_in_many_groups_with_a_whole_set_of_dummies(n_groups):
     x, group, site = 1000 + rng.normal(size=900), np.arange(900) % n_groups, rng.integers(0, 4, 900)
     y, dummies, u = drawn(rng, "poisson", np.sin(x) + site / 4), np.eye(4)[site], x - 1000
     options = {"curve": "quadratic", "n_groups": n_groups, "family": "poisson"}
-    fit = jaxreg.fit_curve(x, y, group, adjust=dummies, **options)
+    fit = jaxreg.fit_curve(x, y, group, adjust=dummies, covariance="pooled", **options)
     own = np.eye(n_groups)[group][:, 1:]
     design = np.c_[dummies, own, u, u**2, own * u[:, None], own * u[:, None] ** 2]
     peer, q = sm.GLM(y, design, sm.families.Poisson()).fit(tol=1e-13), 2 * (n_groups - 1)
@@ -139,8 +141,12 @@ def test_counts_without_overdispersion_have_an_infinite_theta():
 def test_values_outside_the_range():
     x, y, group = outcomes("poisson", count=3)
     y[0, 5], y[1, 5] = -1, 0.5
-    assert jaxreg.fit(x, y, group, family="poisson").status.tolist() == [19, 19, 0]
-    assert jaxreg.fit(x, y, group, family="poisson", covariance="HC3").status.tolist() == [19, 0, 0]
+    assert jaxreg.fit(x, y, group, family="poisson").status.tolist() == [19, 0, 0]
+    assert jaxreg.fit(x, y, group, family="poisson", covariance="pooled").status.tolist() == [
+        19,
+        19,
+        0,
+    ]
     assert jaxreg.fit(x, y + 1, group, family="lognormal").status.tolist() == [19, 0, 0]
     for options in ({"family": "binomial", "trials": 2}, {"family": "poisson", "exposure": 0 * x}):
         assert jaxreg.fit(x, y[2], group, **options).status == Status.OUT_OF_RANGE
@@ -156,7 +162,7 @@ def test_values_outside_the_range():
         ({"trials": 5}, 'trials needs family="binomial"'),
         ({"family": "binomial", "exposure": 2.0}, "exposure needs family="),
         ({"family": "binomial", "trials": np.ones(3)}, "trials"),
-        ({"family": "binomial", "covariance": "separate"}, 'use covariance="HC3"'),
+        ({"family": "binomial", "covariance": "separate"}, "The mean sets the variance"),
         ({"family": "poisson", "absorb": np.arange(90) // 3}, "name subjects as cluster"),
     ],
 )
@@ -171,11 +177,13 @@ def test_functions_that_do_not_combine():
     for call, advice in [
         (lambda: jaxreg.merge(fit, fit), "Join them first"),
         (lambda: jaxreg.shrink_variances(fit), "Leave it out"),
-        (lambda: jaxreg.equal_variances(fit), "HC3"),
+        (lambda: jaxreg.equal_variances(fit), "means set the variances"),
         (lambda: jaxreg.fit_segments(*data, data[2], n_segments=2, family="poisson"), "analyze"),
-        (lambda: jaxreg.bootstrap(key, len, *data, family="binomial", scheme="wild"), "pairs"),
+        (
+            lambda: jaxreg.bootstrap(key, jaxreg.ancova, *data, family="binomial", scheme="wild"),
+            "pairs",
+        ),
         (lambda: jaxreg.relative_potency(jaxreg.fit_curve(*data)), "straight lines"),
-        (lambda: jaxreg.relative_potency(jaxreg.fit(*data, covariance="separate")), "HC3"),
     ]:
         with pytest.raises(ValueError, match=advice):
             call()
@@ -234,13 +242,15 @@ def test_the_bootstrap_agrees_with_the_sandwich(interval, is_clustered):
 
 def test_a_large_batch_gets_normal_critical_values():
     """Such a batch of least squares looks its t quantiles up in a table of whole df."""
-    effect = jaxreg.compare(*outcomes("poisson", count=1100, n_rows=20), family="poisson").ancova
+    effect = jaxreg.compare(
+        *outcomes("poisson", count=1100, n_rows=20), family="poisson", covariance="pooled"
+    ).ancova
     close(effect.high - effect.estimate, stats.norm.isf(0.025) * effect.stderr)
 
 
 def test_families_of_statements_on_infinite_df():
     x, y, _ = outcomes("poisson", count=1)
-    fit = jaxreg.fit(x, y[0], np.arange(90) % 3, n_groups=3, family="poisson")
+    fit = jaxreg.fit(x, y[0], np.arange(90) % 3, n_groups=3, family="poisson", covariance="pooled")
     tukey = jaxreg.ancova(fit, simultaneous="tukey")
     expected = stats.studentized_range.sf(np.sqrt(2) * np.abs(tukey.statistic), 3, np.inf)
     close(tukey.pvalue, expected, 1e-6)

@@ -155,7 +155,9 @@ def test_outcomes_on_one_design_under_jit_and_their_gradients():
 def test_subjects_within_groups_leave_the_slopes(role):
     table, roles = real("chicks")
     table["Chick"] = table.Chick.astype("category")
-    analysis = jaxreg.analyze(table, **roles, **{role: "Chick"}, pairs="reference")
+    analysis = jaxreg.analyze(
+        table, covariance="pooled", **roles, **{role: "Chick"}, pairs="reference"
+    )
     model = smf.ols("weight ~ Time + Time : C(Diet) + C(Chick)", table).fit()
     names = [f"Time:C(Diet)[T.{diet}]" for diet in (2, 3, 4)]
     close(analysis.pairs.slope_difference_estimate, model.params[names], 1e-8)
@@ -183,7 +185,10 @@ def test_a_digest_of_slopes_alone():
 def test_absorbing_x_itself_leaves_the_gaps():
     """As in an event study: the years take up the common trend, and not the difference in trend."""
     table = panel().assign(x=lambda t: t.year)
-    fit, model = fitted(table), with_dummies(table, "g + g : x + z + C(firm) + C(year)")
+    fit, model = (
+        fitted(table, covariance="pooled"),
+        with_dummies(table, "g + g : x + z + C(firm) + C(year)"),
+    )
     assert np.isnan(fit.slope).all()
     close(jaxreg.slope_difference(fit).stderr, model.bse["g:x"], 1e-8)
     close(jaxreg.difference(fit, 0.0).estimate, model.params["g"], 1e-8)
@@ -193,7 +198,7 @@ def test_a_large_factor_in_adjust_is_absorbed():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(900, 2)), columns=["x", "y"])
     table = table.assign(g=np.arange(900) % 2, w=1, site=[f"s{i // 3}" for i in range(900)])
-    analysis = jaxreg.analyze(table, y="y", x="x", group="g", adjust="site")
+    analysis = jaxreg.analyze(table, y="y", x="x", group="g", adjust="site", covariance="pooled")
     close(analysis.table.equal_slopes_pvalue, with_dummies(table, "x * g + site").pvalues["x:g"])
     assert "each level of site was absorbed" in words(analysis)
 
