@@ -99,18 +99,17 @@ def ancova_of(study: Study) -> Ancova:
     compared, contrasts = [roles.compared], None
     if study.crossing is not None:
         compared, contrasts = factor_contrasts(study.crossing, study.compute(_has_level, Request()))
-    run = partial(
-        run_to_host,
-        _tested,
-        positions=operand(positions, 2),
-        terms=operand(np.array(terms, np.int32), 1),
-        contrasts=operand(contrasts, 3),
-    )
+    asked = {
+        "positions": operand(positions, 2),
+        "terms": operand(np.array(terms, np.int32), 1),
+        "contrasts": operand(contrasts, 3),
+    }
     with study.backend.for_statistics().active():
-        (tests, df, variance, lines), classical = run(fit=study.state.operand()), None
+        tests, df, variance, lines = run_to_host(_tested, fit=study.state.operand(), **asked)
+        classical = None
         if spec.has_classical_twin:
             state = study.state._replace(spec=study.spec.classical)
-            classical = np.asarray(run(fit=state.operand())[0].pvalue)
+            classical = np.asarray(run_to_host(_tested, fit=state.operand(), **asked)[0].pvalue)
     has_squares = (
         spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
     )

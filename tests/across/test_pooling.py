@@ -17,27 +17,22 @@ def test_against_metafor(case, precision):
     assert (found.tau == 0) == (case == "alike")
 
 
-def test_an_analysis_pools_its_subgroups():
+def test_an_analysis_pools_its_subgroups_with_their_df():
     table, roles = real("pupils")
-    analysis, expected = (
-        jaxreg.analyze(table, **roles, by="school"),
-        from_r()["pooled"]["schools"]["found"],
-    )
+    analysis = jaxreg.analyze(table, **roles, by="school", covariance="pooled")
     row = analysis.overall.set_index("effect").loc["average_distance"]
     assert (row.contrast, row.n_used, row.n_skipped, row.status) == ("Male - Female", 122, 38, "ok")
     effects = [analysis.pairs[f"average_distance_{name}"] for name in ("estimate", "stderr", "df")]
-    with_df = jaxreg.pool_effects(*effects[:2], df=effects[2])
-    for name, value in expected.items():
+    plain, with_df = (jaxreg.pool_effects(*effects[:2], df=df) for df in (None, effects[2]))
+    for name, value in from_r()["pooled"]["schools"]["found"].items():  # R takes no df.
         if name == "shrunken":
-            close(analysis.pairs.average_distance_shrunken.dropna(), value, 1e-8)
-        elif name.startswith("heterogeneity"):  # R's is Cochran's test, which takes no df.
-            close(getattr(jaxreg.pool_effects(*effects[:2]), name), value, 1e-8)
-            close(row[name], getattr(with_df, name), 1e-8)
+            close(plain.shrunken[np.isfinite(plain.shrunken)], value, 1e-8)
+            close(analysis.pairs.average_distance_shrunken, with_df.shrunken, 1e-8, gaps=True)
         else:
-            close(row[name], value, 1e-8)
-    assert (
-        "is 1.07 higher in Male than in Female (95% interval 0.69 to 1.44" in words(analysis)[:600]
-    )
+            close(getattr(plain, name), value, 1e-8)
+            close(row[name], getattr(with_df, name), 1e-8)
+    lead = f"is {row.estimate:.3g} higher in Male than in Female (95% interval {row.low:.3g} to"
+    assert lead in words(analysis)[:600]
     close(analysis.plot().patches[0].get_xy()[:3, 0], [row.low, row.estimate, row.high])
     assert jaxreg.analyze(table, **roles).overall is None
 
@@ -50,7 +45,7 @@ def test_each_outcome_pair_and_covariate_has_its_row():
     assert len(overall["effect"]) == 2 * 3 * 5
     row, rows = ((t["outcome"] == "b") & (t["contrast"] == "2 - 0") for t in (overall, pairs))
     given = (pairs[f"slope_difference_{name}_v"][rows] for name in ("estimate", "stderr"))
-    expected = jaxreg.pool_effects(*given)
+    expected = jaxreg.pool_effects(*given, df=pairs["slope_difference_df_v"][rows])
     close(overall["high"][row & (overall["effect"] == "slope_difference_v")], expected.high)
     close(pairs["slope_difference_shrunken_v"][rows], expected.shrunken)
     assert "In a of s 0" in words(analysis)

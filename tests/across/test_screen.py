@@ -87,20 +87,20 @@ def test_the_strongest_pairs_are_those_of_fit(test, missing, adjusted):
     for seed in range(3):
         x, y, group, controls = variables(seed, missing)
         adjust = controls if adjusted else None
-        found = jaxreg.screen(x, y, group, top=300, test=test, adjust=adjust)
-        check(found, by_fit(x, y, group, test, adjust), 300)
+        found = jaxreg.screen(x, y, group, top=300, test=test, adjust=adjust, covariance="pooled")
+        check(found, by_fit(x, y, group, test, adjust, covariance="pooled"), 300)
         assert found.n_skipped == len(x) * len(y) - found.n_tests > 400
 
 
 def test_a_top_past_the_tests_keeps_them_all_and_the_diagonal_is_no_pair():
     x, _, group, _ = variables()
-    found = jaxreg.screen(x, None, group, top=10**6)
-    check(found, by_fit(x, x, group, "equal_slopes"), 10**6)
+    found = jaxreg.screen(x, None, group, top=10**6, covariance="pooled")
+    check(found, by_fit(x, x, group, "equal_slopes", covariance="pooled"), 10**6)
     assert (found.n_tests, found.n_skipped) == (found.pvalue.size, 37 * 36 - found.pvalue.size)
     used, (i, j) = group >= 0, (found.x_index[0], found.y_index[0])
     design = np.column_stack([np.ones(40), x[i] - 100, group, group * (x[i] - 100)])
     close(found.pvalue[0], sm.OLS(x[j][used], design[used]).fit().pvalues[3])
-    nothing = jaxreg.screen(np.ones_like(x), None, group, top=10**6)
+    nothing = jaxreg.screen(np.ones_like(x), None, group, top=10**6, covariance="pooled")
     assert (nothing.n_tests, nothing.n_skipped, nothing.pvalue.size) == (0, 37 * 36, 0)
 
 
@@ -124,8 +124,8 @@ def test_welchs_tests_are_those_of_fit(test, missing, adjusted):
 def test_each_variable_gets_its_best_partner(side):
     x, y, group, _ = variables(missing=side == "y")
     devices = jax.devices("cpu")[:3] if side == "y" else None
-    found = jaxreg.screen(x, y, group, top=1, best_per=side, devices=devices)
-    p = by_fit(x, y, group, "equal_slopes")["pvalue"]
+    found = jaxreg.screen(x, y, group, top=1, best_per=side, devices=devices, covariance="pooled")
+    p = by_fit(x, y, group, "equal_slopes", covariance="pooled")["pvalue"]
     p, own, other = (
         (p, found.x_index, found.y_index) if side == "x" else (p.T, found.y_index, found.x_index)
     )
@@ -139,13 +139,16 @@ def test_each_variable_gets_its_best_partner(side):
 @pytest.mark.device
 def test_the_false_discovery_rate_is_over_all_the_tests():
     x, y, group, _ = variables()
-    p = by_fit(x, y, group, "equal_slopes")["pvalue"]
+    p = by_fit(x, y, group, "equal_slopes", covariance="pooled")["pvalue"]
     expected = np.sort(multipletests(p[np.isfinite(p)], method="fdr_bh")[1])
-    found, count = jaxreg.screen(x, y, group, top=300, correction="bh"), (expected <= 0.05).sum()
+    found, count = (
+        jaxreg.screen(x, y, group, top=300, correction="bh", covariance="pooled"),
+        (expected <= 0.05).sum(),
+    )
     assert found.has_all_discoveries and count == (found.adjusted_pvalue <= 0.05).sum() > 10
     close(found.adjusted_pvalue[:count], expected[:count])
     with pytest.raises(ValueError, match="own tests"):
-        jaxreg.screen(x, y, group, best_per="x", correction="bh")
+        jaxreg.screen(x, y, group, best_per="x", correction="bh", covariance="pooled")
 
 
 def test_a_top_that_hides_discoveries_is_told_even_if_none_shows():
@@ -258,3 +261,15 @@ def test_a_large_count_can_be_read_after_its_precision_block():
     count = jax.device_put(Count.known(2**35 + 1))
     with jaxreg.precision("float32"):
         assert int(count.whole()) == 2**35 + 1
+
+
+@pytest.mark.parametrize("test", ["equal_slopes", pytest.param("ancova", marks=pytest.mark.slow)])
+def test_by_default_welchs_strongest_pairs_get_the_larger_of_two_pvalues(test):
+    x, y, group, _ = variables(1)
+    found = jaxreg.screen(x, y, group, top=300, test=test)
+    welch = by_fit(x, y, group, test, covariance="separate")["pvalue"]
+    pairs = np.asarray(found.x_index), np.asarray(found.y_index)
+    close(np.sort(welch[pairs]), np.sort(welch, None)[:300])
+    close(found.pvalue, np.maximum(welch, by_fit(x, y, group, test)["pvalue"])[pairs], 1e-7)
+    assert (np.diff(found.pvalue) >= 0).all()
+    assert (found.adjusted_pvalue >= found.pvalue).all()

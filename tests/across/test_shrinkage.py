@@ -32,7 +32,12 @@ def outcomes(case):
 def test_against_limma(case):
     curve, adjust = "quadratic" if case == "quadratic" else "line", PATIENTS["sex"] == "M"
     fit = jaxreg.fit_curve(
-        AGE, outcomes(case), IS_T, curve=curve, adjust=adjust if case == "complete" else None
+        AGE,
+        outcomes(case),
+        IS_T,
+        curve=curve,
+        adjust=adjust if case == "complete" else None,
+        covariance="pooled",
     )
     shrunk, r = jaxreg.shrink_variances(fit), FROM_R[case]
     test = jaxreg.equal_slopes(shrunk)
@@ -47,7 +52,9 @@ def test_against_limma(case):
 
 def test_analyze_moderates_both_models_within_each_subgroup():
     table = pd.concat([PATIENTS.assign(site=0), PATIENTS.assign(site=1, age=AGE[::-1])])
-    analysis = jaxreg.analyze(table, **ROLES, adjust="sex", by="site", shrink_variances=True)
+    analysis = jaxreg.analyze(
+        table, **ROLES, adjust="sex", by="site", shrink_variances=True, covariance="pooled"
+    )
     close(analysis.table["equal_slopes_pvalue"][:40], FROM_R["complete"]["pvalue"], 1e-6)
     close(analysis.table["ancova_pvalue"][:40], FROM_R["parallel"]["pvalue"], 1e-6)
     assert "Smyth's (2004) empirical Bayes" in words(analysis)
@@ -58,7 +65,9 @@ def test_analyze_moderates_both_models_within_each_subgroup():
 def test_regions_and_tests_of_several_groups_hold_their_level():
     rng, group = np.random.default_rng(0), np.arange(12) % 3
     y = rng.normal(size=(6000, 12)) / np.sqrt(rng.chisquare(5, (6000, 1)))
-    fit = jaxreg.shrink_variances(jaxreg.fit(rng.normal(size=12), y, group, n_groups=3))
+    fit = jaxreg.shrink_variances(
+        jaxreg.fit(rng.normal(size=12), y, group, n_groups=3, covariance="pooled")
+    )
     close(fit.df, 6 + 5, 0.05)
     near_rate(jaxreg.equal_lines(fit).pvalue < 0.05, 0.05)
     near_rate(jaxreg.johnson_neyman(fit, simultaneous="x", pairs=[(0, 1)]).kind != 0, 0.05)
@@ -74,14 +83,16 @@ def test_the_gamma_functions_are_scipys():
 @pytest.mark.slow
 def test_under_jit():
     def pvalues(y):
-        return jaxreg.equal_slopes(jaxreg.shrink_variances(jaxreg.fit(AGE, y, IS_T))).pvalue
+        return jaxreg.equal_slopes(
+            jaxreg.shrink_variances(jaxreg.fit(AGE, y, IS_T, covariance="pooled"))
+        ).pvalue
 
     close(jax.jit(pvalues)(outcomes("missing"))[:40], FROM_R["missing"]["pvalue"], 1e-6)
 
 
 def test_bad_calls():
-    with pytest.raises(ValueError, match="the covariance is separate"):
-        jaxreg.shrink_variances(jaxreg.fit(AGE, Y, IS_T, covariance="separate"))
+    with pytest.raises(ValueError, match="the covariance is HC3"):
+        jaxreg.shrink_variances(jaxreg.fit(AGE, Y, IS_T, covariance="HC3"))
     with pytest.raises(ValueError, match="needs several"):
         jaxreg.shrink_variances(jaxreg.fit(AGE, Y[0], IS_T))
     with pytest.raises(ValueError, match="the covariance is CR3"):
@@ -96,3 +107,16 @@ def test_constant_outcomes_leave_the_result_free_of_the_unit(n_constant):
         for unit in (1e-6, 1e6)
     )
     close(small[n_constant:], large[n_constant:], 1e-7)
+
+
+def test_by_default_each_groups_variance_is_moderated_for_welchs_test():
+    terms = []
+    for rows in (IS_T.to_numpy(), ~IS_T.to_numpy()):
+        # Limma's prior for one group is that of a fit which has no other.
+        alone = jaxreg.fit(AGE, Y, np.where(rows, 0, -1), covariance="pooled")
+        shrunk = jaxreg.shrink_variances(alone)
+        terms.append((shrunk.residual_variance / (AGE[rows].var() * rows.sum()), shrunk.df))
+    effect = jaxreg.slope_difference(jaxreg.shrink_variances(jaxreg.fit(AGE, Y, IS_T)))
+    variance = sum(term for term, _ in terms)
+    close(effect.stderr**2, variance, 1e-7)
+    close(effect.df, variance**2 / sum(term**2 / df for term, df in terms), 1e-7)

@@ -21,7 +21,7 @@ ROLES = {"y": "sbp", "x": "sbp0", "group": "dose", "adjust": ["batch", "z"]}
 
 
 def test_the_cabbages_have_spss_type_three_table():
-    table = jaxreg.analyze(CABBAGES, **CROSSED).ancova
+    table = jaxreg.analyze(CABBAGES, covariance="pooled", **CROSSED).ancova
     assert table.term.tolist() == ["HeadWt", "Cult", "Date", "Cult:Date", "residual"]
     printed(table.statistic[:4], "13.85 33.20 3.218 0.412")
     model = smf.ols("VitC ~ HeadWt + C(Cult, Sum) * C(Date, Sum)", CABBAGES).fit()
@@ -44,7 +44,7 @@ def test_each_term_is_a_dense_models_wald_test(covariance):
     for row, columns in enumerate([[0], [1, 2, 3], [4]]):
         f, q = model._replace(df=1).test(columns)[0], len(columns)
         if covariance == "CR3":  # Hotelling's T^2
-            f *= (model.df - q + 1) / model.df
+            f *= table.df_den[row] / (table.df_den[row] + q - 1)
         close(table.statistic[row], f, 0.01 if covariance == "separate" and q > 1 else 1e-8)
         assert table.df_num[row] == q
     close(table.pvalue[3], analysis.table["equal_adjusted_means_pvalue"][0])
@@ -52,7 +52,9 @@ def test_each_term_is_a_dense_models_wald_test(covariance):
 
 
 def test_a_generalised_model_has_walds_chi_squares():
-    table = jaxreg.analyze(TABLE, family="poisson", **ROLES | {"y": "falls"}).ancova
+    table = jaxreg.analyze(
+        TABLE, family="poisson", covariance="pooled", **ROLES | {"y": "falls"}
+    ).ancova
     model = smf.glm("falls ~ sbp0 + batch + z + dose", TABLE, family=sm.families.Poisson()).fit()
     theirs = model.wald_test_terms(scalar=True).table.loc[table.term[:4]]
     close((table.statistic * table.df_num)[:4], theirs["statistic"], 1e-6)
@@ -72,7 +74,9 @@ def test_a_mixed_model_has_lmertests_table(random, statistic, df):
     table = pd.DataFrame(jaxreg.datasets.depression())
     table["band"] = pd.cut(table.baseline, [-1, 15, 28, 99], labels=list("abc"))
     roles = {"y": "bdi", "x": "month", "group": "treatment", "adjust": ["baseline", "band"]}
-    found = jaxreg.analyze(table, cluster="patient", random=random, **roles).ancova
+    found = jaxreg.analyze(
+        table, cluster="patient", random=random, covariance="pooled", **roles
+    ).ancova
     close(found.statistic[:4], statistic, 1e-3)
     close(found.df_den[:4], df, 5e-3)
 
@@ -177,7 +181,7 @@ def test_every_signed_difference_has_the_titles_direction(reference):
 
 
 def test_the_report_says_where_controls_are_held_and_shows_a_factors_effects():
-    text = words(jaxreg.analyze(TABLE, weights="w", **ROLES))
+    text = words(jaxreg.analyze(TABLE, weights="w", covariance="pooled", **ROLES))
     assert f"z = {np.average(TABLE.z, weights=TABLE.w):.4g} (its mean)" in text
     base = re.search(r"batch: \w - (\w)", text)[1]
     formula = f"sbp ~ sbp0 * dose + z + C(batch, Treatment({base!r}))"

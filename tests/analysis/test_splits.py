@@ -167,8 +167,10 @@ def test_the_forest_is_a_trials():
 
 def test_a_stream_and_a_pickle_give_the_same():
     options = {"group": "arm", "by_each": SPLITS, "adjust": "z"} | OWN
-    whole = jaxreg.analyze(TABLE, **options)
-    stream = jaxreg.analyze(iter([TABLE[:10], TABLE[10:500], TABLE[500:]]), **options)
+    whole = jaxreg.analyze(TABLE, covariance="pooled", **options)
+    stream = jaxreg.analyze(
+        iter([TABLE[:10], TABLE[10:500], TABLE[500:]]), covariance="pooled", **options
+    )
     same_table(stream.table, whole.table)
     assert "for interaction" in words(stream)
     assert str(pickle.loads(pickle.dumps(whole))) == str(whole)

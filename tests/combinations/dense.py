@@ -54,7 +54,7 @@ def fitted(design, y, weights, covariance, group, cluster):
     if covariance == "CR3":
         left = [np.linalg.pinv(design[keep], 1e-10) @ y[keep] for keep in dummies(cluster).T == 0]
         changes, count = np.array(left) - coefficients, len(left)
-        return Dense(coefficients, changes.T @ changes * (count - 1) / count, count - 1)
+        return Dense(coefficients, changes.T @ changes * (count - 1) / count, None)
     if covariance == "CR1":
         changes = (pulls * residuals) @ dummies(cluster)
         count = changes.shape[1]
@@ -67,10 +67,13 @@ def fitted(design, y, weights, covariance, group, cluster):
         "HC0": residuals**2,
         "HC1": residuals**2 * len(y) / df,
         "HC2": residuals**2 / (1 - leverage),
+        "robust": residuals**2 / (1 - leverage),
         "HC3": residuals**2 / (1 - leverage) ** 2,
     }[covariance]
     return Dense(
-        coefficients, (pulls * variances) @ pulls.T, None if covariance == "separate" else df
+        coefficients,
+        (pulls * variances) @ pulls.T,
+        None if covariance in ("separate", "robust") else df,
     )
 
 
@@ -101,7 +104,7 @@ def expected(table, outcome, options):
     for name, (model, contrast) in effects.items():
         of_pair[f"{name}_estimate"], of_pair[f"{name}_stderr"] = model.effect(contrast)
         of_pair |= {} if model.df is None else {f"{name}_df": model.df}
-    if options["covariance"] not in ("separate", "CR3"):  # Their joint tests have df of their own.
+    if lines.df is not None:
         both = np.arange(treated.shape[1] + products.shape[1])
         for name, columns in (("equal_lines", both), ("equal_slopes", both[treated.shape[1] :])):
             of_table[f"{name}_statistic"], of_table[f"{name}_pvalue"] = lines.test(columns)

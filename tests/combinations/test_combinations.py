@@ -11,7 +11,7 @@ import jaxreg
 from tests.combinations import dense
 from tests.helpers import close
 
-COVARIANCES = ["pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"]
+COVARIANCES = ["pooled", "separate", "robust", "HC1", "HC2", "HC3", "CR1", "CR3"]
 N_QUICK, N_DRAWS = 10, 32
 
 

@@ -31,7 +31,7 @@ def trial(sizes=(12, 14)):
 
 
 def test_a_group_of_two_cars_counts_as_it_does_in_lm():
-    analysis = jaxreg.analyze(CARS, y="mpg", x="wt", group="cyl")
+    analysis = jaxreg.analyze(CARS, y="mpg", x="wt", group="cyl", covariance="pooled")
     close([analysis.pairs["ancova_estimate"][0], analysis.pairs["ancova_df"][0]], [-2.277, 9], 2e-4)
     close(analysis.table["equal_adjusted_means_pvalue"], 0.684, 1e-3)
     assert analysis.pairs["status"].tolist() == ["ok", "too few rows", "too few rows"]

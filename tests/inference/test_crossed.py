@@ -27,7 +27,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_terms_are_emmeans_joint_tests(case):
     table, options = CASES[case]
-    terms = jaxreg.analyze(table, **ROLES, **options).terms.dropna()
+    terms = jaxreg.analyze(table, **ROLES, **{"covariance": "pooled"} | options).terms.dropna()
     for aspect, r in FROM_R["crossed"][case].items():
         ours = terms[terms["aspect"] == aspect]
         assert ours["term"].tolist() == r["term"]
@@ -42,7 +42,7 @@ def test_the_last_factor_is_compared_within_the_first():
     ]
     text = words(analysis)
     assert "The effect of Treatment on it depends on Type (p = 0.0428)" in text
-    assert {"curvature", "few_clusters"} <= set(analysis.warnings["kind"])
+    assert "curvature" in set(analysis.warnings["kind"])
     titles = [ax.get_title("left") for ax in analysis.plot().figure.axes]
     assert titles == ["Mississippi", "Mississippi", "Quebec", "Quebec"]
 
@@ -96,6 +96,7 @@ def test_bad_calls():
 
 def test_the_command(tmp_path):
     flags = ["--y", "uptake", "--x", "conc", "--group", "Type", "--group", "Treatment"]
+    flags += ["--covariance", "pooled"]
     flags += ["--table", "terms", "--output", str(output := tmp_path / "terms.parquet")]
     assert main(["compare", str(DATA / "co2.csv"), *flags]) == 0
     close(

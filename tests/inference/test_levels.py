@@ -60,7 +60,7 @@ def test_the_df_of_a_joint_test_follow_their_definition():
     wald = whole @ np.linalg.solve(13 / 14 * changes.T @ changes, whole)
     test = jaxreg.equal_lines(jaxreg.fit(x, y, group, n_groups=3, cluster=cluster))
     assert eta < 13
-    close([test.df_den, test.statistic], [eta - 3, wald * (eta - 3) / (4 * eta)])
+    close([test.df_den, test.statistic], [eta - 4, wald * (eta - 4) / (4 * (eta - 1))])
 
 
 @pytest.mark.parametrize("covariance", ["CR1", "CR3"])

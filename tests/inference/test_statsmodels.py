@@ -179,7 +179,7 @@ def test_separate_variances_with_controls_follow_their_definition():
 def test_linearity():
     case = Case(3, 1, 1, True)
     curved = case.reference("a", extra=[case.dummies * case.x**2])
-    ours = jaxreg.linearity(case.x[:, 0], case.y, case.group, **case.options)
+    ours = jaxreg.linearity(case.x[:, 0], case.y, case.group, covariance="pooled", **case.options)
     close([ours.statistic, ours.pvalue, ours.df_num], curved.compare_f_test(case.reference("a")))
 
 

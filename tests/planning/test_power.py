@@ -20,13 +20,16 @@ def test_power_and_errors_match_simulation():
     data = jaxreg.simulate(
         jax.random.key(0), n=(12, 25), design="fixed", n_datasets=40_000, **TRUTH
     )
-    fit = jaxreg.fit(*data)
+    fit = jaxreg.fit(*data, covariance="pooled")
     result = jaxreg.summarize(fit)
     for test in ("equal_slopes", "safer_ancova", "ancova"):
-        near_rate(getattr(result, test).pvalue < 0.05, jaxreg.power(test, n=(12, 25), **TRUTH))
+        near_rate(
+            getattr(result, test).pvalue < 0.05,
+            jaxreg.power(test, n=(12, 25), covariance="pooled", **TRUTH),
+        )
     near_rate(
         jaxreg.difference(fit, 1.0).pvalue < 0.05,
-        jaxreg.power("difference", n=(12, 25), at=1, **TRUTH),
+        jaxreg.power("difference", n=(12, 25), at=1, covariance="pooled", **TRUTH),
     )
     errors = jaxreg.mean_square_errors(n=(12, 25), **{k: TRUTH[k] for k in list(TRUTH)[1:]})
     for name in ("ancova", "average_distance"):
@@ -40,7 +43,7 @@ def test_power_and_errors_match_simulation():
     close([errors.centre - errors.grand_mean, errors.bias], [shift, shift])  # Eqs. 19 and 18
     close(errors.ancova - errors.average_distance, shift**2 * (1 - slope_variance))  # Eq. 20
     expected = stats.ncf.sf(stats.f.isf(0.05, 1, 33), 1, 33, 1 / slope_variance)
-    close(jaxreg.power("equal_slopes", n=(12, 25), **TRUTH), expected)
+    close(jaxreg.power("equal_slopes", n=(12, 25), covariance="pooled", **TRUTH), expected)
 
 
 def test_sample_size_is_the_smallest_that_suffices():
@@ -83,3 +86,14 @@ def test_bad_calls():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.parametrize("n", [(20, 20), (25, 75)])
+def test_the_default_tests_power_is_near_its_plan(n):
+    truth = {"intercept": [0, 0.6], "slope": [0, 0.9], "sigma": [1.5, 1]}
+    data = jaxreg.simulate(jax.random.key(0), n=n, design="fixed", n_datasets=10_000, **truth)
+    with jaxreg.engine("numpy"):
+        fit = jaxreg.fit(*data)
+        for test in ("equal_slopes", "safer_ancova", "ancova"):
+            rejects = getattr(jaxreg, test)(fit).pvalue < 0.05
+            near_rate(rejects, jaxreg.power(test, n=n, **truth), slack=0.02)

@@ -2,8 +2,8 @@
 
 On the `StandardScale` each x is a direction (1, s), and t is the projection of (t_level, t_slope)
 on it. So t is one sinusoid in the angle, and the df change about as slowly. A coarse scan of the
-angle sees every broad feature. The narrow ones are where the lines cross and where the margin is
-greatest, and a point of the scan is moved to each.
+angle sees every broad feature. The narrow ones are where the lines cross and where the margin turns
+back near 0, and a point of the scan is moved to each.
 """
 
 from functools import partial
@@ -23,7 +23,7 @@ from jaxreg._inference.standard_scale import StandardScale
 
 _GRID = 17
 _ZOOMS = np.outer(0.5 ** np.arange(1, 7), [-1, 1]).ravel()
-"""The steps of the search for the greatest margin, in those of the scan."""
+"""The steps of the search about the closest call, in those of the scan."""
 
 
 class _Scan(NamedTuple):
@@ -92,20 +92,30 @@ def _is_nearest(turns: Array, turn: Array) -> Array:
     return jnp.arange(_GRID) == 1 + jnp.argmin(jnp.abs(turns[1:-1] - turn))
 
 
+def _closest_call(margins: Array) -> tuple[Array, Array]:
+    """Where the margin comes nearest to 0 and turns back; and the sign that takes it towards 0."""
+    signs, padded = jnp.where(margins > 0, -1, 1), jnp.pad(margins, 1, "edge")
+    towards = signs * margins
+    turns_back = (towards >= signs * padded[:-2]) & (towards >= signs * padded[2:])
+    closest = jnp.argmax(jnp.where(turns_back, towards, -jnp.inf))
+    return closest, signs[closest].astype(margins.dtype)
+
+
 def _scanned(scan: _Scan, turns: Array) -> tuple[Array, Array]:
-    """The turns, and which are significant. If none is, one moves to the greatest margin."""
+    """The turns, and which are significant. One moves, if the margin crosses 0 between two."""
     margin_at = jax.jit(partial(_margin, scan))
     margins = lax.map(margin_at, turns)  # One turn at a time is vectorised over the datasets.
+    closest, sign = _closest_call(margins)
 
     def zoom(best: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
         turn = jnp.clip(best[0] + step, turns[0], turns[-1])
-        margin = margin_at(turn)
-        return (jnp.where(margin > best[1], turn, best[0]), jnp.maximum(margin, best[1])), None
+        towards = sign * margin_at(turn)
+        return (jnp.where(towards > best[1], turn, best[0]), jnp.maximum(towards, best[1])), None
 
     steps = (turns[-1] - turns[0]) / (_GRID - 1) * _ZOOMS.astype(turns.dtype)
-    (peak, margin), _ = loops.scan(zoom, (turns[jnp.argmax(margins)], margins.max()), steps)
-    is_peak = _is_nearest(turns, peak) & (margins.max() <= 0) & (margin > 0)
-    return jnp.where(is_peak, peak, turns), is_peak | (margins > 0)
+    (peak, beyond), _ = loops.scan(zoom, (turns[closest], sign * margins[closest]), steps)
+    is_moved = _is_nearest(turns, peak) & (beyond > 0)
+    return jnp.where(is_moved, peak, turns), jnp.where(is_moved, sign > 0, margins > 0)
 
 
 def scanned_shape(band: Band, within: Array | None) -> Shape:

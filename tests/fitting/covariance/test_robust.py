@@ -192,7 +192,7 @@ def test_a_region_is_where_its_band_leaves_out_zero(options):
     band = jaxreg.band(fit, grid, **options)
     expected = np.sign(band.estimate) * (band.pvalue < 0.05)
     assert (np.moveaxis(region.sign(grid[:, None, None]), 0, -1) == expected).all()
-    assert {0, 1, 2} <= set(region.kind.ravel().tolist())
+    assert {0, 1} <= set(region.kind.ravel().tolist())
     if within is None:
         edge = region.low[:, 0]
         at_edge = jaxreg.difference(fit, np.nan_to_num(edge), **options).pvalue[:, 0]

@@ -22,7 +22,7 @@ def test_against_r(case, method):
     name, options = CASES[case]
     table, roles = real(name)
     pairs = "all" if method == "tukey" else "reference"
-    analysis = jaxreg.analyze(table, **roles, **options, pairs=pairs)
+    analysis = jaxreg.analyze(table, covariance="pooled", **roles, **options, pairs=pairs)
     for effect, expected in from_r()["families"][case].items():
         is_point = effect == "difference"
         found, lead = (analysis.differences, "") if is_point else (analysis.pairs, f"{effect}_")
@@ -44,7 +44,7 @@ def four_groups(seed, shape=(), **options):
 
 @pytest.mark.parametrize("method", ["tukey", "dunnett"])
 def test_the_family_wise_error_is_alpha(method):
-    fit = four_groups(0, (3000 if method == "tukey" else 600,))
+    fit = four_groups(0, (3000 if method == "tukey" else 600,), covariance="pooled")
     with jaxreg.engine("numpy"):
         for effect in (jaxreg.slope_difference, jaxreg.safer_ancova):
             found = effect(fit, simultaneous=method, alpha=0.2)

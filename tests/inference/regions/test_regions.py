@@ -60,7 +60,7 @@ def test_a_slope_on_the_threshold_gives_a_half_line(level, slope):
 
 def test_parallel_lines_give_a_bounded_region_and_no_crossing():
     x, y = np.tile(np.arange(5.0), 2), np.array([4.0, 7, 8, 11, 15, 14, 17, 18, 21, 25])
-    fit = jaxreg.fit(x, y, np.arange(10) // 5)
+    fit = jaxreg.fit(x, y, np.arange(10) // 5, covariance="pooled")
     region = jaxreg.johnson_neyman(fit)
     assert region.kind == RegionKind.INSIDE
     close(region.low + region.high, 4)
@@ -79,7 +79,7 @@ def test_the_crossing_set_is_the_rest_of_the_line():
 
 def test_the_finite_range_multiplier():
     x, y, group = jaxreg.datasets.arrays("rogosa")
-    fit = jaxreg.fit(x, y, group)
+    fit = jaxreg.fit(x, y, group, covariance="pooled")
     for within, expected in [
         ((x.min(), x.max()), 2.656302),
         ((1.0, 1.0), stats.t.isf(0.025, 16)),

@@ -64,7 +64,9 @@ def test_downdating_equals_refitting(n_controls):
         return jax.vmap(lambda row: model_from(without(row)).fit())(np.arange(40))
 
     left_out = np.argsort(group, kind="stable")[:, None] == np.arange(40)
-    refits = jaxreg.fit(x, y, np.where(left_out, -1, group), weights=weights, adjust=controls)
+    refits = jaxreg.fit(
+        x, y, np.where(left_out, -1, group), weights=weights, adjust=controls, covariance="pooled"
+    )
     same(jackknife(x, y, group, weights, controls), refits)
 
 
@@ -126,5 +128,16 @@ def test_bad_calls():
         jaxreg.bootstrap(KEY, slope_gap, *data, n_resamples=100, alpha=0.01)
     with pytest.raises(TypeError, match=r"jax\.random\.key"):
         jaxreg.bootstrap(0, slope_gap, *data)
-    with pytest.raises(ValueError, match="percentile"):
-        jaxreg.bootstrap(KEY, slope_gap, *data, covariance="HC3")
+
+
+@pytest.mark.parametrize("covariance", [None, "HC3"])
+def test_a_bare_statistic_gets_the_jackknifes_interval(covariance):
+    x, y, group = at(two_groups(0), 0)
+    result = jaxreg.bootstrap(KEY, slope_gap, x, y, group, n_resamples=99, covariance=covariance)
+    variance = 0
+    for code in (0, 1):
+        rows = np.flatnonzero(group == code)
+        slopes = [np.polyfit(x[kept], y[kept], 1)[0] for kept in (rows[rows != i] for i in rows)]
+        variance += (rows.size - 1) * np.var(slopes)
+    margin = stats.t.isf(0.025, np.bincount(group).min() - 2) * np.sqrt(variance)
+    close([result.estimate - result.low, result.high - result.estimate], margin, 1e-7)
