@@ -38,7 +38,7 @@ def equal_tables(a, b, rtol=1e-8):
 def test_every_school_matches_r(kind, precision):
     """The result is float64 whatever JAX's own setting."""
     data = KINDS[kind](HSB)
-    result = by_school(data).table
+    result = by_school(data, covariance="pooled").table
     assert type(result) is type(data)
     table = frame(result).set_index("school")
     assert table.status.value_counts().to_dict() == {"ok": 122, "too few rows": 38}
@@ -74,7 +74,7 @@ def test_a_stream_equals_the_whole_table():
     parts = (pl.from_pandas(data[start : start + 900]) for start in range(0, 8200, 900))
     equal_tables(by_school(parts, adjust="minority", covariance="separate").table, whole.table)
     batches = KINDS["arrow"](data).to_batches(500)
-    equal_tables(by_school(iter(batches)).table, by_school(HSB).table)
+    equal_tables(*(by_school(rows, covariance="pooled").table for rows in (iter(batches), HSB)))
 
 
 def test_float32_centres_on_the_host():
@@ -86,10 +86,10 @@ def test_float32_centres_on_the_host():
 
 
 def test_other_lengths_do_not_compile_again():
-    assert len(by_school(HSB).table) == 160
+    assert len(by_school(HSB, covariance="pooled").table) == 160
     with jax.no_tracing(True):
-        assert len(by_school(HSB[:1234]).table) < 160
-        assert len(by_school(pd.concat([HSB] * 3)).table) == 160
+        assert len(by_school(HSB[:1234], covariance="pooled").table) < 160
+        assert len(by_school(pd.concat([HSB] * 3), covariance="pooled").table) == 160
 
 
 def test_many_groups_covariates_outcomes_and_a_factor():
@@ -167,13 +167,13 @@ def test_a_by_column_named_like_a_result_is_kept():
         (HSB, {"reference": "male"}, "no group 'male'. Did you mean 'Male'"),
         (HSB[:0], {}, "empty"),
         ({}, {}, "empty"),
-        (iter([]), {}, "empty"),
+        (iter([]), {"covariance": "pooled"}, "empty"),
         (HSB, {"x": "math"}, "named twice"),
         (HSB, {"group": "school", "by": None}, "160 groups"),
         (HSB, {"at": [[1, 2]]}, "at must list points"),
         (HSB, {"bootstrap": 10}, "too few"),
-        (iter([HSB]), {"covariance": "HC3"}, "needs the rows twice"),
-        (iter([HSB]), {"potthoff": True}, "needs the rows twice"),
+        (iter([HSB]), {}, 'read only once. Name covariance="separate"'),
+        (iter([HSB]), {"potthoff": True, "covariance": "pooled"}, "needs the rows twice"),
         (HSB, {"device": "quantum"}, "no device 'quantum' here; JAX sees"),
     ],
 )

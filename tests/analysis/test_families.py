@@ -36,7 +36,7 @@ def test_gaps_on_the_outcomes_scale_and_residuals_against_r(name):
     (table, options), known = case(name), from_glm(name)
     options |= XYG | {"adjust": ["z1", "z2"]}
     others = {"probit": {"covariance": "HC3"}, "poisson": {"covariance": "CR1", "cluster": "id"}}
-    analysis = jaxreg.analyze(table, **options | others.get(name, {}))
+    analysis = jaxreg.analyze(table, **options | others.get(name, {"covariance": "pooled"}))
     pair, covariance = analysis.pairs.iloc[0], analysis.fit.covariance
     close(pair.response_distance_estimate, known["response"], 1e-6)
     close(pair.response_distance_stderr, known["errors"][covariance]["response_stderr"], 1e-6)
@@ -76,7 +76,9 @@ def test_a_focal_variables_average_marginal_effect():
 
 def test_the_budworm_assay():
     moths = pd.DataFrame(jaxreg.datasets.budworm())
-    analysis = jaxreg.analyze(moths, **MOTHS, family="binomial", trials="moths", potency=True)
+    analysis = jaxreg.analyze(
+        moths, **MOTHS, family="binomial", trials="moths", potency=True, covariance="pooled"
+    )
     printed(analysis.lines["ed50"], "9.60 4.69")
     printed(analysis.table["relative_potency_estimate"], "2.048")
     assert not len(analysis.warnings["kind"])
@@ -127,7 +129,11 @@ def test_every_way_to_write_yes_and_no():
     ("change", "options", "message"),
     [
         ({"y": -1}, {"family": "poisson"}, "y is -1 in index 7.*negative"),
-        ({"y": 0.5}, {"family": "poisson"}, "y is 0.5 in index 7.*whole number.*HC3"),
+        (
+            {"y": 0.5},
+            {"family": "poisson", "covariance": "pooled"},
+            "y is 0.5 in index 7.*whole number",
+        ),
         ({"y": 0}, {"family": "lognormal"}, "y is 0 in index 7.*above 0.*poisson"),
         ({"y": 10}, {"family": "binomial", "trials": "n"}, "y is 10 in index 7.*more successes"),
         ({"n": 8.5}, {"family": "binomial", "trials": "n"}, "n is 8.5 in index 7"),
@@ -156,14 +162,18 @@ def test_what_is_impossible_is_named(change, options, message):
 
 def test_streams_take_logs_and_refuse_the_other_families():
     table = simulated().assign(y=lambda rows: np.exp(rows.z))
-    whole = jaxreg.analyze(table.assign(y=table.z), **XYG).table
-    streamed = jaxreg.analyze(iter([table[:50], table[50:]]), **XYG, family="lognormal").table
+    whole = jaxreg.analyze(table.assign(y=table.z), covariance="pooled", **XYG).table
+    streamed = jaxreg.analyze(
+        iter([table[:50], table[50:]]), covariance="pooled", **XYG, family="lognormal"
+    ).table
     close(streamed.ancova_ratio, np.exp(whole.ancova_estimate))
     table.loc[70, "y"] = 0
     with pytest.raises(ValueError, match="in row 70"):
-        jaxreg.analyze(iter([table[:50], table[50:]]), **XYG, family="lognormal")
+        jaxreg.analyze(
+            iter([table[:50], table[50:]]), covariance="pooled", **XYG, family="lognormal"
+        )
     with pytest.raises(ValueError, match="read only once"):
-        jaxreg.analyze(iter([table]), **XYG, family="poisson")
+        jaxreg.analyze(iter([table]), covariance="pooled", **XYG, family="poisson")
 
 
 @pytest.mark.parametrize(
@@ -246,15 +256,13 @@ def test_real_studies_get_advice_that_is_safe_to_follow():
     seizures, nations = (pd.read_csv(DATA / f"{name}.csv") for name in ("seizures", "nations"))
     assert "negative_binomial" in messages(jaxreg.analyze(seizures, **SEIZURES), "discrete_outcome")
     first = jaxreg.analyze(seizures, **SEIZURES, family="poisson")
-    assert 'cluster="subject"' in messages(first, "overdispersion")
+    assert 'cluster="subject"' in messages(first, "dependence")
     mended = jaxreg.analyze(seizures, **SEIZURES, family="poisson", cluster="subject")
-    assert not messages(mended, "overdispersion")
+    assert not messages(mended, "dependence")
     assert "lognormal" in messages(jaxreg.analyze(nations, **NATIONS), "skewed_outcome")
     logged = words(jaxreg.analyze(nations, **NATIONS, family="lognormal"))
     assert "infantMortality is 55.3% lower in other than in africa" in logged
     assert 'family="binomial"' in messages(jaxreg.analyze(simulated(), **XYG), "discrete_outcome")
-    weighted = jaxreg.analyze(simulated().assign(w=2.5), **XYG, family="binomial", weights="w")
-    assert "HC3" in messages(weighted, "sampling_weights")
 
 
 def test_ordinary_outcomes_get_no_advice_on_their_family():
@@ -303,3 +311,9 @@ def test_the_command_reads_labels_and_names_its_flags(capsys, monkeypatch):
     assert "--family binomial" in capsys.readouterr().err
     assert main([*command, "--group", "sex", "--family", "binomial", "--event", "no"]) == 0
     assert "volunteer = no on extraversion" in capsys.readouterr().out
+
+
+def test_the_scale_of_sampling_weights_does_not_change_a_test_of_yes_or_no():
+    tables = (simulated().assign(w=lambda rows, c=c: c * np.exp(rows.z / 2)) for c in (1, 250))
+    found = (jaxreg.analyze(table, **XYG, family="binomial", weights="w") for table in tables)
+    close(*(analysis.table.equal_slopes_pvalue for analysis in found), 1e-6)

@@ -31,7 +31,7 @@ def test_a_level_in_which_y_never_varies_is_set_aside(family, value, control):
     table = table.assign(is_q=1.0 * (table.batch == "q"))
     table.loc[table.batch == "q", y] = value
     analysis, rest = (
-        jaxreg.analyze(table, y=y, **ROLES, family=family, adjust=control),
+        jaxreg.analyze(table, y=y, covariance="pooled", **ROLES, family=family, adjust=control),
         table[table.batch != "q"],
     )
     found = analysis.table.iloc[0]
@@ -110,6 +110,7 @@ def test_subjects_that_are_numbered_in_each_group_are_pointed_out():
     size = day + rng.normal(size=(2, 12))[arm, mouse] + rng.normal(size=96)
     table = pd.DataFrame({"arm": arm, "mouse": mouse, "day": day, "size": size})
     options = {"y": "size", "x": "day", "group": "arm", "cluster": "mouse", "random": "intercept"}
+    options["covariance"] = "pooled"
     said = words(jaxreg.analyze(table, **options))
     assert "Each of the 12 labels of mouse has rows in both groups" in said
     # Nor are subjects of their own, or sites whose patients are in both arms.
@@ -135,3 +136,17 @@ def test_the_hour_that_repeats_when_summer_time_ends_is_two_subgroups(kind, unit
     found = pd.DataFrame(found) if kind == "lists" else as_pandas(found)
     assert found.rows_used.tolist() == [50] * 4
     assert [pd.Timestamp(hour).tz_convert("UTC") for hour in found.hour] == hours[:4]
+
+
+def test_by_default_subjects_that_are_numbered_in_each_group_do_no_harm():
+    rng = np.random.default_rng(0)
+    arm, mouse, day = (a.ravel() for a in np.mgrid[:2, :12, :4])
+    size = day + rng.normal(size=(3000, 2, 12))[:, arm, mouse] + rng.normal(size=(3000, 96))
+    with jaxreg.engine("numpy"):
+        default, pooled = (
+            jaxreg.average_distance(
+                jaxreg.fit(day, size, arm, cluster=mouse, random="intercept", covariance=name)
+            )
+            for name in ("robust", "pooled")
+        )
+    assert np.mean(default.pvalue < 0.05) < 0.06 < 0.15 < np.mean(pooled.pvalue < 0.05)

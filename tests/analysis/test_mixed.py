@@ -30,7 +30,7 @@ def test_the_report_and_the_table_give_the_variances():
     assert f"slopes is {row.random_correlation:.2f}. At the mean x" in words(analysis)
     assert f"the intraclass correlation is {share:.2f}" in words(analysis)
     assert "Each of the 24 clusters of id had a random intercept and a" in words(analysis)
-    assert (row.clusters, analysis.fit.covariance, analysis.models) == (24, "REML", None)
+    assert (row.clusters, analysis.fit.covariance, analysis.models) == (24, "CR3", None)
 
 
 def test_a_variance_of_zero_is_said_in_words_and_is_no_warning():
@@ -48,15 +48,15 @@ def test_a_variance_of_zero_is_said_in_words_and_is_no_warning():
         assert not kinds(analysis)
 
 
-def test_advice_leads_from_independent_rows_to_a_random_slope_and_then_stops():
+def test_advice_leads_from_independent_rows_to_a_mixed_model_and_then_stops():
     table = table_of(slope_sd=1.5)
     plain = jaxreg.analyze(table, **ROLES | {"cluster": None})
     assert "add random=" in words(plain)
-    intercept = jaxreg.analyze(table, **ROLES, random="intercept")
-    assert "random_slopes" in kinds(intercept)
-    assert 'Use random="slope".' in words(intercept)
+    assert not kinds(jaxreg.analyze(table, **ROLES, random="intercept"))
     assert not kinds(jaxreg.analyze(table, **ROLES, random="slope"))
-    assert not kinds(jaxreg.analyze(table_of(slope_sd=0), **ROLES, random="intercept"))
+    classical = ROLES | {"random": "intercept", "covariance": "pooled"}
+    assert "random_slopes" in kinds(jaxreg.analyze(table, **classical))
+    assert not kinds(jaxreg.analyze(table_of(slope_sd=0), **classical))
 
 
 def test_an_outlier_is_far_from_its_own_clusters_line():
@@ -68,10 +68,10 @@ def test_an_outlier_is_far_from_its_own_clusters_line():
     assert f"the rest: index {row} " in words(jaxreg.analyze(table, **ROLES, random="intercept"))
 
 
-def test_few_clusters_are_warned_of():
-    table = table_of().assign(y=lambda rows: rows.y.where(rows.id < 12))
-    assert "few_clusters" in kinds(jaxreg.analyze(table, **ROLES, random="slope"))
-    assert "few_clusters" not in kinds(jaxreg.analyze(table, **ROLES, random="intercept"))
+@pytest.mark.parametrize(("n_clusters", "is_warned"), [(4, True), (12, False)])
+def test_few_clusters_are_warned_of(n_clusters, is_warned):
+    table = table_of().assign(y=lambda rows: rows.y.where(rows.id < n_clusters))
+    assert ("few_clusters" in kinds(jaxreg.analyze(table, **ROLES, random="slope"))) == is_warned
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,6 @@ def test_the_cluster_bootstrap_is_near_the_t_interval():
         ({"cluster": ["id", "g"]}, "For a second grouping factor"),
         ({"absorb": "y0"}, "one grouping factor"),
         ({"family": "poisson"}, "Keep cluster without it"),
-        ({"potency": True}, "Leave out random"),
     ],
 )
 def test_what_does_not_combine_is_refused(options, mend):

@@ -29,7 +29,7 @@ def test_each_subgroup_and_outcome_has_its_own_residuals():
     assert list(part.position) == list(rows.index[alone.position])
     close(part.cooks_distance, alone.cooks_distance)
     with pytest.raises(ValueError, match="needs the rows"):
-        jaxreg.analyze(iter([table]), **roles).residuals  # noqa: B018
+        jaxreg.analyze(iter([table]), **roles, covariance="pooled").residuals  # noqa: B018
 
 
 def test_a_row_that_fixes_its_line_has_no_studentized_residual():
@@ -45,7 +45,7 @@ def test_a_row_that_fixes_its_line_has_no_studentized_residual():
 
 def test_lines_against_r_and_the_height_of_a_crossing():
     table, roles = real("penguins")
-    analysis = jaxreg.analyze(table, **roles)
+    analysis = jaxreg.analyze(table, covariance="pooled", **roles)
     for name, expected in from_r()["lines"].items():
         close(analysis.lines[name], expected, 1e-8)
     pairs, lines = analysis.pairs, analysis.lines.set_index("group")

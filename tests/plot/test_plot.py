@@ -28,7 +28,7 @@ def legend(ax):
 def test_one_dataset_with_awkward_labels():
     names = [r"$\bad{$", "_Жен"]
     data = jaxreg.datasets.rogosa() | {"group": np.repeat(names[::-1], 10)}
-    analysis = jaxreg.analyze(data, y="y", x="x", group="group")
+    analysis = jaxreg.analyze(data, y="y", x="x", group="group", covariance="pooled")
     left, right = analysis.plot()
     assert legend(left) == names
     close(left.lines[1].get_xydata()[0], [0.28, 0.497115 + 3.31095 * 0.28], 1e-5)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -79,7 +80,9 @@ def test_a_small_noisy_skewed_group():
 def test_the_classical_pvalues_stand_beside_the_defaults():
     table = table_of(partial(designs.rows, (12, 60), noise=5), seed=2)
     analysis = jaxreg.analyze(table, **XYG, parallel=True)
-    separate, parallel = (smf.ols(f"y ~ x {sign} C(group)", table).fit() for sign in "*+")
+    separate, parallel = (
+        smf.ols(f"y ~ x {sign} C(group)", pd.DataFrame(table)).fit() for sign in "*+"
+    )
     by_term = sm.stats.anova_lm(parallel, typ=2)["PR(>F)"]
     ancova = dict(zip(analysis.ancova["term"], analysis.ancova["classical_pvalue"]))
     close([ancova["group"], ancova["x"]], [by_term["C(group)"], by_term["x"]])
@@ -87,7 +90,7 @@ def test_the_classical_pvalues_stand_beside_the_defaults():
     assert classical < 0.05 < analysis.table["equal_slopes_pvalue"][0]
     report = words(jaxreg.analyze(table, **XYG))
     assert "classical p" in report
-    assert "The classical test" in report
+    assert "The two p-values disagree about" in report
     assert "classical p" not in words(jaxreg.analyze(table, **XYG, covariance="pooled"))
 
 

@@ -9,7 +9,9 @@ from tests.helpers import real, words
 
 
 def rogosa(**changes):
-    return jaxreg.analyze(jaxreg.datasets.rogosa() | changes, y="y", x="x", group="group")
+    return jaxreg.analyze(
+        jaxreg.datasets.rogosa() | changes, y="y", x="x", group="group", covariance="pooled"
+    )
 
 
 def test_one_dataset():
@@ -24,11 +26,10 @@ def test_one_dataset():
     assert "HC3" not in report
 
 
-def test_unequal_variances_point_to_the_robust_options():
+def test_unequal_variances_point_to_the_default():
     data = jaxreg.datasets.rogosa()
-    assert '"separate" or "HC3"' in words(
-        rogosa(y=data["y"] * np.where(data["group"] == "A", 9, 1))
-    )
+    report = words(rogosa(y=data["y"] * np.where(data["group"] == "A", 9, 1)))
+    assert "Leave it out: the default does." in report
 
 
 def test_timestamps_keep_the_digits_that_matter():
@@ -94,7 +95,7 @@ def opening(analysis):
 
 def test_the_answer_comes_first_and_the_methods_last():
     table, roles = real("penguins")
-    analysis = jaxreg.analyze(table, **roles)
+    analysis = jaxreg.analyze(table, covariance="pooled", **roles)
     for phrase in (
         "The slopes differ (p = 0.0043)",
         "278 higher in Gentoo than in Chinstrap",

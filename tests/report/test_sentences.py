@@ -36,17 +36,23 @@ def signed_difference(model, term, sign):
 def test_a_first_factor_that_matters_has_its_direction_and_size(reference, sign, claim):
     cabbages = pd.read_csv(DATA / "cabbages.csv")[3:]  # The cells' weights stay equal.
     roles = {"y": "VitC", "x": "HeadWt", "group": ["Cult", "Date"], "parallel": True}
-    text = words(jaxreg.analyze(cabbages, reference=reference, **roles))
+    text = words(jaxreg.analyze(cabbages, reference=reference, covariance="pooled", **roles))
     model = smf.ols("VitC ~ HeadWt + C(Cult, Sum) * C(Date, Sum)", cabbages).fit()
     size, interval = signed_difference(model, "C(Cult, Sum)[S.c39]", sign)
     assert f"Averaged over the levels of Date, VitC is {size:.3g} {claim} {interval}" in text
     no_cell = cabbages.query("Cult != 'c52' or Date != 'd21'")
-    assert "Averaged over the levels" not in words(jaxreg.analyze(no_cell, **roles))
+    assert "Averaged over the levels" not in words(
+        jaxreg.analyze(no_cell, covariance="pooled", **roles)
+    )
 
 
 def test_the_same_for_the_slopes_and_levels_of_separate_lines():
     plants = pd.read_csv(DATA / "co2.csv")
-    text = words(jaxreg.analyze(plants, y="uptake", x="conc", group=["Type", "Treatment"]))
+    text = words(
+        jaxreg.analyze(
+            plants, y="uptake", x="conc", group=["Type", "Treatment"], covariance="pooled"
+        )
+    )
     model = smf.ols("uptake ~ center(conc) * C(Type, Sum) * C(Treatment, Sum)", plants).fit()
     for subject, prefix in (("uptake", ""), ("the slope", "center(conc):")):
         size, interval = signed_difference(model, f"{prefix}C(Type, Sum)[S.Mississippi]", 1)

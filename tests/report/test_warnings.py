@@ -10,7 +10,7 @@ import jaxreg
 from jaxreg._cli import cache, main
 from jaxreg._core.text import pvalue
 from jaxreg._study.checks import running
-from tests.helpers import DATA, real, words
+from tests.helpers import DATA, words
 
 CHECKED = {"curvature", "dependence", "outlier", "discrete_outcome", "coded_control"}
 ROLES = {"y": "y", "x": "x", "group": "g"}
@@ -49,7 +49,9 @@ def test_chicks_that_were_weighed_again(options):
 
 
 def test_two_countries_that_decide_the_slope_test():
-    message = said(study("infant-mortality", "infant", "income", "oil"))["outlier"]
+    message = said(study("infant-mortality", "infant", "income", "oil", covariance="pooled"))[
+        "outlier"
+    ]
     assert "index 27 (Saudi.Arabia: oil = yes, income 1530, infant 650), index 25 (Lib" in message
     table = pd.read_csv(DATA / "infant-mortality.csv")
     for rows, text in (
@@ -71,7 +73,7 @@ def test_an_outcome_of_0_and_1_and_a_control_of_codes():
     analysis = jaxreg.analyze(table, y="bwt", x="lwt", group="smoke", adjust=["race", "age"])
     assert "coded_control" not in said(analysis)
     assert "a slope on age, and an effect for each level of the factor race" in words(analysis)
-    model = smf.ols("bwt ~ lwt * smoke + race + age", table).fit()
+    model = smf.ols("bwt ~ lwt * smoke + race + age", table).fit(cov_type="HC2")
     assert f"age {model.params['age']:.4g} {model.bse['age']:.3g}" in words(analysis)
     assert "lower for smoke = 1 than for smoke = 0" in words(analysis)
 
@@ -99,21 +101,14 @@ def test_every_subgroup_and_outcome_is_checked_and_the_digest_counts_them():
     assert all(f"index {row} (" in found.message.iloc[0] for row in (70, 71))
 
 
-def test_a_thin_group_is_named_among_few_clusters_and_in_a_digest():
+def test_a_group_of_few_clusters_is_warned_of_in_a_report_and_in_a_digest():
     rng, cluster = np.random.default_rng(0), np.arange(290) // 10
     table = dict(zip("xab", rng.normal(size=(3, 290)))) | {"c": cluster}
     table["g"] = np.where(cluster < 3, "rare", "common")
     for y in ("a", ["a", "b"]):
         analysis = jaxreg.analyze(table, y=y, x="x", group="g", cluster="c")
-        assert "The rows of rare (3) come from few clusters" in said(analysis)["few_clusters"]
-        assert "only 29 clusters of c in all" in words(analysis)
-
-
-def test_cr1_with_many_groups_says_that_its_joint_tests_are_off():
-    table, roles = real("chicks")
-    table = pd.concat([table, table.assign(Chick=table.Chick + 100)[table.Diet > 1]])
-    messages = said(jaxreg.analyze(table, **roles, cluster="Chick", covariance="CR1"))
-    assert "joint tests and comparisons of many pairs reject too often" in messages["few_clusters"]
+        assert "Few clusters of c carry the slope test" in words(analysis)
+        assert "few_clusters" in analysis.warnings["kind"]
 
 
 def test_a_table_alone_runs_no_check_and_other_columns_may_hold_anything(monkeypatch):
@@ -124,7 +119,7 @@ def test_a_table_alone_runs_no_check_and_other_columns_may_hold_anything(monkeyp
         analysis = jaxreg.analyze(table, **ROLES)
         assert analysis.table["status"] == "ok"
     assert list(analysis.warnings) == ["outcome", "kind", "message"]
-    stream = jaxreg.analyze(iter([clean(0), clean(1)]), **ROLES)
+    stream = jaxreg.analyze(iter([clean(0), clean(1)]), **ROLES, covariance="separate")
     assert not set(stream.warnings.kind) & CHECKED
 
 
@@ -143,15 +138,6 @@ def test_identical_lines_do_not_vary_though_their_x_do():
     assert analysis.overall["heterogeneity_pvalue"][-1] < 1e-6  # Of the average distance
     assert "The data do not show that the gap at x = 1.8" in words(analysis)
     assert ") varies among them" not in words(analysis)
-
-
-def test_potthoff_is_suggested_only_for_parallel_lines():
-    table = clean(0, 200).assign(y=lambda t: t.z * (1 + 3 * t.g))
-    assert "potthoff=True" in said(jaxreg.analyze(table, **ROLES))["unequal_variances"]
-    crossing = jaxreg.analyze(table.assign(y=table.y + 4 * table.x * table.g), **ROLES)
-    assert "otthoff" not in said(crossing)["unequal_variances"]
-    assert "ANCOVA" not in "".join(said(crossing).values())
-    assert "ANCOVA's test does not hold" in words(crossing)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
@@ -215,20 +201,6 @@ def test_subjects_numbers_among_the_controls():
     assert "coded_control" not in kinds(table, adjust=list(quantities))
 
 
-def test_unequal_variances_are_told_beside_dependence():
-    message = said(study("chicks", "weight", "Time", "Diet"))["unequal_variances"]
-    assert 'cluster="Chick" allows for this too' in message
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_sampling_weights_and_precision_weights(seed):
-    table = clean(seed, 300).assign(w=lambda t: np.exp(0.8 * t.other))
-    assert "sampling_weights" in kinds(table, weights="w")
-    assert "sampling_weights" not in kinds(table, weights="w", covariance="HC3")
-    precise = table.assign(y=table.x + table.z / np.sqrt(table.w))
-    assert "sampling_weights" not in kinds(precise, weights="w")
-
-
 def test_shrunken_variances_make_no_outliers():
     table, rng = clean(0, 12), np.random.default_rng(0)
     genes = dict(zip(map(str, range(500)), rng.normal(size=(500, 12)))) | {"flat": np.full(12, 0.1)}
@@ -240,12 +212,17 @@ def test_shrunken_variances_make_no_outliers():
 
 
 def test_only_a_row_that_moves_the_test_far_is_a_warning():
-    close_call = jaxreg.analyze(jaxreg.datasets.rogosa(), y="y", x="x", group="group")
+    close_call = jaxreg.analyze(
+        jaxreg.datasets.rogosa(), y="y", x="x", group="group", covariance="pooled"
+    )
     assert "The verdict of the slope test is close: without row" in words(close_call)
     assert not said(close_call)
     table = clean(1, 40)
     table.loc[0, ["x", "y"]] = 5, 12
-    assert "without index 0 " in said(jaxreg.analyze(table, **ROLES))["deciding_row"]
+    assert (
+        "without index 0 "
+        in said(jaxreg.analyze(table, covariance="pooled", **ROLES))["deciding_row"]
+    )
 
 
 def test_a_joint_test_that_is_missing_says_why():
@@ -255,7 +232,7 @@ def test_a_joint_test_that_is_missing_says_why():
         "ok",
         "too few clusters",
     ]
-    assert "no test of equal curves: too few" in said(analysis)["missing_test"]
+    assert "no test of parallel curves and equal curves: too few" in said(analysis)["missing_test"]
 
 
 def test_the_command_sees_the_other_columns_of_a_long_file(monkeypatch, capsys):
