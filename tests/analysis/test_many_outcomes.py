@@ -44,17 +44,19 @@ def test_a_block_equals_its_outcomes_one_by_one(options):
 
 def test_every_library_streams_and_float32():
     data = patients()
-    expected = jaxreg.analyze(data, y=PROBES, **ROLES, by="sex").table
+    expected = jaxreg.analyze(data, y=PROBES, covariance="pooled", **ROLES, by="sex").table
     women = data[data.sex == "F"].assign(y=data[PROBES[1]])
     close(
         expected.equal_slopes_pvalue[1], smf.ols("y ~ age * lineage", women).fit().pvalues.iloc[3]
     )
     stream = (data[start : start + 50] for start in range(0, 123, 50))
     for table in (pl.from_pandas(data), pl.from_pandas(data).lazy(), pa.table(data), stream):
-        found = jaxreg.analyze(table, y=PROBES, **ROLES, by="sex").table
+        found = jaxreg.analyze(table, y=PROBES, covariance="pooled", **ROLES, by="sex").table
         close(found["ancova_pvalue"], expected.ancova_pvalue)
     far = data.assign(age=data.age + 1e9, **{name: data[name] + 1e6 for name in PROBES})
-    single = jaxreg.analyze(far, y=PROBES, **ROLES, by="sex", precision="float32").table
+    single = jaxreg.analyze(
+        far, y=PROBES, covariance="pooled", **ROLES, by="sex", precision="float32"
+    ).table
     close(single.ancova_estimate, expected.ancova_estimate, 1e-4, 1e-6)
 
 

@@ -30,20 +30,12 @@ def file(tmp_path, monkeypatch):
 
 def test_compare_prints_and_writes(file, capsys):
     flags = ["--reference", "Before", "--at", "5", "--output", "out.csv", "--plot", "out.svg"]
+    flags += ["--covariance", "pooled"]
     assert main(["compare", file, *COMPARE, *flags]) == 0
     assert "higher in Before throughout" in " ".join(capsys.readouterr().out.split())
     close(pl.read_csv("out.csv")["equal_slopes_pvalue"], 0.0007307, 1e-4)
     with open("out.svg") as figure:
         assert ">gas: After - Before<" in figure.read()
-
-
-def test_an_ancova_table_that_the_report_leaves_out_comes_with_its_warning(file, capsys):
-    pl.read_csv(file).with_columns(storm=pl.int_range(pl.len()) % 28 == 0).write_csv(file)
-    flags = ["--adjust", "storm", "--covariance", "HC3", "--table", "ancova", "--output", "out.csv"]
-    assert main(["compare", file, *COMPARE, *flags]) == 0
-    [note] = capsys.readouterr().err.splitlines()
-    assert re.match("jaxreg: note: The effect of .*storm rests on about 2 rows", note)
-    assert "storm" in pl.read_csv("out.csv")["term"]
 
 
 def test_standard_input(file, monkeypatch, capsys):

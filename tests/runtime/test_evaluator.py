@@ -214,3 +214,12 @@ def test_those_uses_reach_every_rule():
     reached = set().union(*(names(trace.jaxpr) for trace in traces))
     only_in_later_jax = {"polynomial"}
     assert {*primitives.RULES, *indexing.RULES} - reached <= only_in_later_jax
+
+
+def test_a_short_map_leaves_the_datasets_side_by_side():
+    """A region's scan is one. Taken a dataset at a time, it is a thousand times as slow."""
+
+    def scanned(x):
+        return jax.lax.map(lambda turn: jnp.sin(x * turn), jnp.arange(17.0)).sum()
+
+    assert translate(jax.make_jaxpr(scanned)(1.0)).work((True,)).at_once > 1000

@@ -48,7 +48,8 @@ class Work(NamedTuple):
         n_chunks = -(-n_datasets // self.at_once)
         values = n_chunks * self.shared_values + n_datasets * self.dataset_values
         sorted_values = n_datasets * self.sorted_values
-        return Work(n_chunks * self.calls, 0, values, _CHUNK_VALUES, sorted_values, self.length)
+        widest = min(self.widest * n_datasets, _CHUNK_VALUES)
+        return Work(n_chunks * self.calls, 0, values, widest, sorted_values, self.length)
 
     def shared(self) -> "Work":
         """If nothing differs by dataset."""
