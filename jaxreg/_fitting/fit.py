@@ -132,7 +132,7 @@ def fit_curve(
     >>> import jaxreg
     >>> fitted = jaxreg.fit_curve(*jaxreg.datasets.arrays("children"))
     >>> print(f"{jaxreg.equal_slopes(fitted).statistic:.2f}")
-    10.03
+    11.41
     >>> print(f"{jaxreg.difference(fitted, 200).estimate:.3f}")
     5.775
     """
@@ -163,7 +163,7 @@ def fit_focal(
     >>> data = states["murder"], states["income"], states["illiteracy"]
     >>> effect = jaxreg.slope_difference(jaxreg.fit_focal(*data, adjust=states["hs_grad"]))
     >>> print(f"{effect.estimate:.2f} ({effect.stderr:.2f})")
-    -97.04 (35.86)
+    -97.04 (27.02)
     """
     return _fitted(checked_data(x, y, None, options, focal=focal))
 

@@ -147,7 +147,7 @@ def summarize(
     >>> import jaxreg
     >>> summary = jaxreg.summarize(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{summary.equal_slopes.statistic:.2f}")
-    4.38
+    4.83
     """
     options = {"within": within, "pairs": pairs, "n_outcomes": n_outcomes}
     return infer(comparison_of, fit, alpha=alpha, simultaneous=True, **options)
@@ -173,7 +173,7 @@ def compare(
     >>> import jaxreg
     >>> result = jaxreg.compare(*jaxreg.datasets.arrays("whiteside"))
     >>> print(f"{result.equal_slopes.pvalue:.5f}")
-    0.00073
+    0.00483
     """
     data = checked_data(x, y, group, options, n_groups=n_groups)
     request = checked_request(data.spec, alpha=alpha, simultaneous=True)

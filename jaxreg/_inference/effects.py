@@ -84,7 +84,7 @@ def ancova(
     >>> import jaxreg
     >>> effect = jaxreg.ancova(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
-    1.43 (-0.03, 2.89)
+    1.43 (-0.04, 2.90)
     """
     return _infer_pairs(ancova_of, fit, alpha, pairs, simultaneous)
 
@@ -126,7 +126,7 @@ def average_distance(
     >>> import jaxreg
     >>> effect = jaxreg.average_distance(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"({effect.low:.2f}, {effect.high:.2f})")
-    (0.09, 2.76)
+    (0.07, 2.78)
     """
     return _infer_pairs(average_distance_of, fit, alpha, pairs, simultaneous)
 
@@ -178,7 +178,7 @@ def slope_difference(
     >>> import jaxreg
     >>> effect = jaxreg.slope_difference(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
-    2.00 (-0.03, 4.02)
+    2.00 (-0.11, 4.11)
     """
     state_of(fit).spec.require("slope_difference")
     return _infer_pairs(slope_differences_of, fit, alpha, pairs, simultaneous)

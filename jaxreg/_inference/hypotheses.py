@@ -146,7 +146,7 @@ def equal_lines(fit: Fit) -> ModelTest:
     >>> import jaxreg
     >>> test = jaxreg.equal_lines(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))
     >>> print(f"{test.statistic:.2f}")
-    200.25
+    223.53
     """
     return infer(bind(_test, lines_ratio), fit)
 
@@ -159,7 +159,7 @@ def equal_slopes(fit: Fit) -> ModelTest:
 
     >>> import jaxreg
     >>> print(f"{jaxreg.equal_slopes(jaxreg.fit(*jaxreg.datasets.arrays('eqslo'))).pvalue:.4f}")
-    0.5847
+    0.5658
     """
     return infer(bind(_test, slopes_ratio), fit)
 
@@ -174,7 +174,7 @@ def equal_intercepts(fit: Fit, *, at: ArrayLike = 0) -> ModelTest:
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("eqslo"))
     >>> print(f"{jaxreg.equal_intercepts(fitted).statistic:.2f}")
-    81.94
+    148.40
     """
     return infer(_intercepts, fit, at=at)
 
@@ -190,6 +190,6 @@ def equal_adjusted_means(fit: Fit) -> ModelTest:
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
     >>> print(f"{jaxreg.equal_adjusted_means(fitted).statistic:.2f}")
-    4.27
+    4.22
     """
     return infer(bind(_test, adjusted_means_ratio), fit)

@@ -68,8 +68,8 @@ def linearity(
         options: As in `fit`.
 
     >>> import jaxreg
-    >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("rogosa")).df_den)
-    14.0
+    >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("children")).pvalue < 0.05)
+    True
     """
     data = checked_data(
         x, y, group, options, n_groups=n_groups, multiple=multiple, curve=curve, knots=knots

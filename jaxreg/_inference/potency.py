@@ -104,7 +104,7 @@ def relative_potency(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> E
     >>> fitted = jaxreg.fit_curve(*data, curve="log", family="binomial", trials=moths["moths"])
     >>> potency = jaxreg.relative_potency(fitted)
     >>> print(f"{potency.estimate:.3f} ({potency.low:.2f}, {potency.high:.2f})")
-    2.048 (1.32, 3.26)
+    2.048 (1.38, 3.20)
     """
     state_of(fit).spec.require("relative_potency")
     return infer(potencies_of, fit, alpha=alpha, pairs=pairs)

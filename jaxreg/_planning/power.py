@@ -243,7 +243,7 @@ def power(
 
     >>> import jaxreg
     >>> print(f"{jaxreg.power('equal_slopes', n=50, slope=[0.0, 0.5]):.2f}")
-    0.69
+    0.67
     """
     settings = {"n": _checked_sizes(n), **_checked_settings(test, at, alpha)}
     return _for_all(
@@ -280,7 +280,7 @@ def sample_size(
 
     >>> import jaxreg
     >>> print(jaxreg.sample_size("equal_slopes", slope=[0.0, 0.5]).n)
-    [65. 65.]
+    [67. 67.]
     """
     settings = _checked_settings(test, at, alpha)
     settings |= {

@@ -65,7 +65,7 @@ def test_a_test_on_very_few_df():
 
 
 def test_a_long_tailed_x_is_told_of_the_log_which_mends_it():
-    table = table_of(partial(designs.rows, (50, 150), growth=0.5, is_x_skewed=True))
+    table = table_of(partial(designs.rows, (50, 150), growth=0.5, is_x_skewed=True), seed=1)
     warnings = jaxreg.analyze(table, **XYG).warnings
     [message] = warnings["message"][warnings["kind"] == "long_tailed_x"]
     assert 'curve="log"' in message

@@ -48,7 +48,7 @@ def test_all_compiled_code_is_in_the_store():
         if re.search(r"(?<!`)jax\.jit\b", path.read_text(encoding="utf-8"))
     }
     only_while_tracing = {"roots.py", "closed_form.py", "replicates.py", "_largest.py"}
-    only_while_tracing |= {"fitting.py", "_correlated.py"}
+    only_while_tracing |= {"fitting.py", "_correlated.py", "bootstrap.py", "scan.py"}
     only_while_tracing |= {"batching.py", "summing.py", "search.py"}
     assert users == {"compilation.py", "elementwise.py", *only_while_tracing}
 

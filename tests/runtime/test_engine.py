@@ -96,7 +96,7 @@ def calls(seed):
         "pool_effects": lambda: j.pool_effects(y, weights),
         "studentized_range_sf": lambda: distributions.studentized_range_sf(5 * p, 4, df),
         "studentized_range_isf": lambda: distributions.studentized_range_isf(p / 2, 4, df[::-1]),
-        "merge": lambda: j.merge(fit, fit),
+        "merge": lambda: j.merge(*[j.fit(*data, covariance="pooled")] * 2),
         "compare": lambda: j.compare(*data),
         "summarize": lambda: j.summarize(fit),
         "difference": lambda: j.difference(fit, x[:3, :1]),

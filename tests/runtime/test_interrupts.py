@@ -80,7 +80,7 @@ def test_a_stream_is_read_no_further(at):
             yield table
 
     with pytest.raises(KeyboardInterrupt):
-        jaxreg.analyze(tables(), y="sbp", x="sbp0", group="arm")
+        jaxreg.analyze(tables(), y="sbp", x="sbp0", group="arm", covariance="pooled")
     assert read[-1] == at
 
 

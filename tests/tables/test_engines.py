@@ -35,6 +35,7 @@ OWN = {"y": ["sbp", "ldl", "bmi"], "x": ["sbp0", "ldl0", "bmi0"], "x_per_outcome
 CASES = {
     "plain": {},
     "controls": CONTROLS | {"by": ["site", "age"], "at": [20]},
+    "pooled": CONTROLS | {"covariance": "pooled", "by": "site"},
     "separate": CONTROLS | {"covariance": "separate", "group": "dose", "by": "sex"},
     "splits": OWN | CONTROLS | {"by_each": ["age", ["sex", "site"]]},
     "two x": {"y": ["sbp", "ldl"], "x": ["sbp0", "ldl0"], "shrink_variances": True},
@@ -48,6 +49,7 @@ CASES = {
     "far": {"x": "far", "by": "site", "adjust": "z"},
     "far HC3": {"x": "far", "by": "site", "covariance": "HC3"},
     "far CR3": {"x": "far", "by": "site", "cluster": "ward"},
+    "lone row": {"adjust": "lone", "group": "dose"},
     "lone row HC3": {"adjust": "lone", "covariance": "HC3"},
     "lone row CR1": {"adjust": "lone", "cluster": "ward", "covariance": "CR1"},
 }
@@ -168,7 +170,7 @@ def test_checks_and_plots_read_a_stated_seeded_sample(lazy, monkeypatch):
 def test_a_late_ancova_table_that_cannot_read_every_row_names_the_way_that_needs_none(monkeypatch):
     monkeypatch.setattr(reading, "SAMPLED_ROWS", 500)
     monkeypatch.setattr(engines, "memory_limit", lambda: 10_000)
-    frame, options = pl.from_pandas(TABLE).lazy(), ROLES | {"covariance": "HC3"}
+    frame, options = pl.from_pandas(TABLE).lazy(), ROLES | {"covariance": "HC3", "adjust": "z"}
     with pytest.raises(ValueError, match=r"The ANCOVA table needs every row.* Pass parallel=True"):
         _ = jaxreg.analyze(frame, **options).ancova
     found = jaxreg.analyze(frame, parallel=True, **options).ancova
@@ -352,7 +354,7 @@ def test_many_controls_read_the_columns(monkeypatch):
     analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options, covariance="HC3")
     assert "with 45 numeric controls needs every row" in words(analysis)
     monkeypatch.setattr(reading, "_FEW_VALUES", 0)
-    analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options)
+    analysis = jaxreg.analyze(pl.from_pandas(table).lazy(), **options, covariance="pooled")
     assert "48 columns, with so many products, needs every row" in words(analysis)
 
 

@@ -58,7 +58,7 @@ def test_masks_leave_rows_out():
 @pytest.mark.parametrize("wrap", [pd.Categorical, pd.CategoricalIndex])
 def test_a_categorical_in_a_dict_keeps_its_type_and_order(wrap):
     data = {"x": X, "y": Y, "g": wrap(PLAIN.g, ["b", "a"]), "c": wrap(np.arange(24) % 3)}
-    analysis = jaxreg.analyze(data, **ROLES, adjust="c")
+    analysis = jaxreg.analyze(data, covariance="pooled", **ROLES, adjust="c")
     assert analysis.groups == ("b", "a")
     assert analysis.table["ancova_df"] == 24 - 5
 
@@ -116,8 +116,8 @@ TABLES = {
 
 @pytest.mark.parametrize("name", TABLES)
 def test_kinds_of_table(name):
-    analysis = jaxreg.analyze(TABLES[name], **ROLES, by="s")
-    close(np.asarray(analysis.table["ancova_pvalue"]), pvalues(PLAIN, by="s"))
+    analysis = jaxreg.analyze(TABLES[name], covariance="pooled", **ROLES, by="s")
+    close(np.asarray(analysis.table["ancova_pvalue"]), pvalues(PLAIN, by="s", covariance="pooled"))
     assert len(analysis.lines["group"]) == 4
     assert "slopes differ in neither subgroup" in str(analysis)
 

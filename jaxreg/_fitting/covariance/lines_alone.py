@@ -79,7 +79,8 @@ class LinesAlone(NamedTuple):
         basis = LineBasis.of(sums.moments, groups)
         n = basis.gram.shape[-1]
         to_u = transposed(basis.matrix)
-        to_u = to_u.at[:, 0].add(-vecmat(sums.means[:, : n - 1], to_u[:, 1:]))
+        of_ones = to_u[:, 0] - vecmat(sums.means[:, : n - 1], to_u[:, 1:])
+        to_u = jnp.concatenate([of_ones[:, None], to_u[:, 1:]], 1)
 
         def of_block(lines: ModelMatrix, weights: Array) -> tuple[Array, Array]:
             u = root(weights)[:, None] * lines.times_matrix(to_u)

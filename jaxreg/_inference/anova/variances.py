@@ -87,7 +87,7 @@ def equal_variances(fit: Fit) -> FTest:
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
     >>> print(f"{jaxreg.equal_variances(fitted).statistic:.2f}")
-    0.73
+    0.54
     """
     state_of(fit).spec.require("equal_variances")
     return infer(variances_test, fit)

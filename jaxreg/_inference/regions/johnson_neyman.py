@@ -153,7 +153,7 @@ def johnson_neyman(
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
     >>> region = jaxreg.johnson_neyman(fitted, simultaneous=True)
     >>> print(f"{jaxreg.RegionKind(region.kind).name} ({region.low:.2f}, {region.high:.2f})")
-    INSIDE (1.63, 3.48)
+    INSIDE (1.69, 2.82)
     """
     options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
     return infer(regions_of, fit, alpha=alpha, within=within, **options)

@@ -106,7 +106,7 @@ def bootstrap(
     >>> data = jaxreg.datasets.arrays("whiteside")
     >>> result = jaxreg.bootstrap(jax.random.key(0), jaxreg.slope_difference, *data)
     >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
-    0.12 (0.04, 0.19)
+    0.12 (0.03, 0.20)
     >>> result = jaxreg.bootstrap(jax.random.key(0), slope_gap, *data)
     >>> print(f"{result.estimate:.2f} ({result.low:.2f}, {result.high:.2f})")
     0.12 (0.04, 0.19)
