@@ -133,6 +133,8 @@ HELD: dict[str, Design] = {
     "Sampling weights, 4 groups of 50": partial(rows, (50,) * 4, is_weighted=True),
     "Splines, a noisy group, 25 + 25": partial(spline, partial(rows, (25, 25), noise=4)),
     "Splines, spread grows, 50 + 50": partial(spline, partial(rows, (50, 50), growth=0.5)),
+    "Splines, spread grows, 4 groups of 50": partial(spline, partial(rows, (50,) * 4, growth=0.5)),
+    "Splines, one variance, 25 + 25": partial(spline, partial(rows, (25, 25))),
     "Revenue, 200 + 200": partial(revenue, (200, 200)),
     "Overdispersed Poisson, 6 + 6": partial(counts, (6, 6), "poisson"),
     "Overdispersed Poisson, 30 + 30": partial(counts, (30, 30), "poisson"),
@@ -171,7 +173,6 @@ MISSED: dict[str, Design] = {
     "Lognormal x, spread grows, 50 + 150": partial(rows, (50, 150), growth=0.5, is_x_skewed=True),
     "The same, 4 groups of 30": partial(rows, (30,) * 4, growth=0.5, is_x_skewed=True),
     "Lognormal x, sd in proportion, 50 + 50": partial(rows, (50, 50), growth=1, is_x_skewed=True),
-    "Splines, spread grows, 4 groups of 50": partial(spline, partial(rows, (50,) * 4, growth=0.5)),
     "A noisy, skewed group, 10 + 30": partial(rows, (10, 30), noise=4, is_y_skewed=True),
     "Revenue, 50 + 450": partial(revenue, (50, 450)),
 }

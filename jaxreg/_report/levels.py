@@ -16,7 +16,6 @@ _FEW_FOR_A_SANDWICH = 30
 """Of a group's rows or clusters, where the df do not allow for how few they are."""
 _LEAST_DISPERSION, _CLEAR = 1.15, 3
 """With the first, a test at 5% rejects 6.8%. The second is in standard errors."""
-_SMALL_GROUP = 50
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
@@ -27,9 +26,7 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         kind = "few_clusters" if spec.is_clustered else "few_df"
         yield Caution.where(kind, df < _FEW_DF, partial(_few_df, findings, df))
     yield Caution("long_tailed_x", sorted(checks.far_rows), partial(_far_rows, findings))
-    skewed = checks.skewness.keys() - checks.long_tails.keys() - checks.counts.keys()
-    is_small = _smallest_group(findings) < _SMALL_GROUP
-    skewed = {dataset for dataset in skewed if is_small[dataset]}
+    skewed = checks.skewed_gaps.keys() - checks.long_tails.keys() - checks.counts.keys()
     yield Caution("skewed_outcome", sorted(skewed), partial(_skewed, findings))
 
 
@@ -116,11 +113,12 @@ def _far_rows(findings: Findings, dataset: int) -> str:
 
 def _skewed(findings: Findings, dataset: int) -> str:
     study, y = findings.study, findings.naming.outcome(dataset)
+    skewness = findings.checks.skewed_gaps[dataset]
     seen = (
-        f"The residuals are skewed ({wording.p_text(findings.checks.skewness[dataset])}) and "
-        "differ in spread. With a group this small, the p-values of gaps can be too small."
+        f"The residuals have a skewness of {number(skewness, 2)}, and one group is much smaller or "
+        "noisier than another. So these p-values can be too small."
     )
     values = study.rows.y[dataset % len(study.roles.y), study.rows_of(dataset)]
-    if study.spec.family != "gaussian" or np.nanmin(values) <= 0:
+    if study.spec.family != "gaussian" or skewness < 0 or np.nanmin(values) <= 0:
         return seen
     return f"{seen} If effects on {y} are in proportion, use {option('family', 'lognormal')}."

@@ -19,6 +19,7 @@ from tests.helpers import close, words
     [
         "A noisy group, 5 + 50",
         "Spread grows with x, 10 + 10",
+        "Splines, spread grows, 50 + 50",
         "Sampling weights, 10 + 30",
         "Overdispersed Poisson, 30 + 30",
         "Clusters, 4 noisy + 32",

@@ -73,8 +73,11 @@ def test_a_long_tailed_x_is_told_of_the_log_which_mends_it():
 
 
 def test_a_small_noisy_skewed_group():
-    table = table_of(partial(designs.rows, (30, 90), noise=4, is_y_skewed=True))
+    table = table_of(partial(designs.rows, (15, 185), noise=4, is_y_skewed=True))
     assert "skewed_outcome" in kinds(table)
+    assert "skewed_outcome" not in kinds(
+        table_of(partial(designs.rows, (100, 100), is_y_skewed=True))
+    )
 
 
 def test_the_classical_pvalues_stand_beside_the_defaults():

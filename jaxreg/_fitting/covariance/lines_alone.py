@@ -6,6 +6,9 @@ A row's coordinates in an orthonormal basis of it are
 
 with W_g and m_g its group's weight and mean. R'R is the inverse of the cross-products of x: those
 of the group for separate lines, and their sum for parallel ones.
+
+The ends of a curve rest on a row or two, so its df must also allow for a spread that changes along
+x. There r_i and w_i are multiplied by the row's relative variance v_i = exp(gamma (x_i - m_g)).
 """
 
 from typing import NamedTuple
@@ -22,7 +25,11 @@ from jaxreg._fitting.linear.leverage import is_exactly_one
 from jaxreg._fitting.linear.matrix import ModelMatrix, triangles
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import GroupLines, WithinGroups
+from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.moments.moments import Moments
+
+_LARGEST_LOG = 10
+"""Of a relative variance, so that its square cannot overflow."""
 
 
 class LineBasis(NamedTuple):
@@ -70,39 +77,73 @@ class LinesAlone(NamedTuple):
     """Over 1 - h."""
     second: Array
     """Times (1 - 2 h) / (1 - h)^2."""
-
-    @staticmethod
-    def of(
-        sums: DesignSums, groups: GroupLines, matrix: ModelMatrix, weights: Array
-    ) -> "LinesAlone":
-        """X may have controls after the lines' columns."""
-        basis = LineBasis.of(sums.moments, groups)
-        n = basis.gram.shape[-1]
-        to_u = transposed(basis.matrix)
-        of_ones = to_u[:, 0] - vecmat(sums.means[:, : n - 1], to_u[:, 1:])
-        to_u = jnp.concatenate([of_ones[:, None], to_u[:, 1:]], 1)
-
-        def of_block(lines: ModelMatrix, weights: Array) -> tuple[Array, Array]:
-            u = root(weights)[:, None] * lines.times_matrix(to_u)
-            products = lines._replace(values=triangles(u), is_shared=False)
-            first, second = share_weights(dot(u, u))
-            return products.gram(first), products.gram(second)
-
-        values, group = matrix.values[:, :n], matrix.group
-        lines = ModelMatrix(values, group, matrix.n_groups, n, is_shared=matrix.is_shared)
-        return LinesAlone(basis, *lines.sum(of_block, weights, width=lines.width * n))
+    weighted_gram: Array | None = None
+    """The sum of v u u', if `first` has the factor v and `second` its square."""
 
     def df_rule(self, solution: Solution, of_terms: GroupShares | None) -> RobustDf:
         residuals, gram = solution.residuals, self.basis.gram
         inflation = divide(self.basis.n_rows - total(diagonal(gram)), residuals.group_df)
-        n_own = 1 + solution.slope.shape[-1]
+        sums = self.first, self.second, 1 + solution.slope.shape[-1], inflation
+        if self.weighted_gram is None:
+            shares = RowShares.of(gram, *sums)
+        else:
+            shares = RowShares.of(self.weighted_gram, *sums)._replace(plain_gram=gram)
         return RobustDf(
             df=residuals.df,
             directions=self.basis.directions(solution),
-            shares=RowShares.of(gram, self.first, self.second, n_own, inflation),
+            shares=shares,
             variance=divide(divide(residuals.sse, residuals.group_df), residuals.mean_square),
             of_terms=of_terms,
         )
+
+
+class Coordinates(NamedTuple):
+    """What takes the lines' columns of X, which any controls follow, to u."""
+
+    basis: LineBasis
+    to_u: Array
+
+    @staticmethod
+    def of(sums: DesignSums, groups: GroupLines) -> "Coordinates":
+        basis = LineBasis.of(sums.moments, groups)
+        to_u, n = transposed(basis.matrix), basis.gram.shape[-1]
+        of_ones = to_u[:, 0] - vecmat(sums.means[:, : n - 1], to_u[:, 1:])
+        return Coordinates(basis, jnp.concatenate([of_ones[:, None], to_u[:, 1:]], 1))
+
+    def summed(self, matrix: ModelMatrix, weights: Array, variances: Array | None) -> LinesAlone:
+        def of_block(lines: ModelMatrix, weights: Array, v: Array | None) -> tuple[Array, ...]:
+            u = root(weights)[:, None] * lines.times_matrix(self.to_u)
+            products = lines._replace(values=triangles(u), is_shared=False)
+            first, second = share_weights(dot(u, u))
+            if v is None:
+                return products.gram(first), products.gram(second)
+            gram = lines._replace(values=u, is_shared=False).gram(v)
+            return products.gram(first * v), products.gram(second * v**2), gram
+
+        n = self.basis.gram.shape[-1]
+        values, group = matrix.values[:, :n], matrix.group
+        lines = ModelMatrix(values, group, matrix.n_groups, n, is_shared=matrix.is_shared)
+        sums = lines.sum(of_block, weights, variances, width=lines.width * n)
+        return LinesAlone(self.basis, *sums)
+
+
+def relative_variances(matrix: ModelMatrix, weights: Array, squares: Array) -> Array:
+    """v, with a mean of 1 in each group, from the rows' squared residuals over 1 - h.
+
+    gamma is Breusch and Pagan's (1979) slope of those on x, in units of their group's mean.
+    """
+    is_used = (weights > 0).astype(weights.dtype)
+
+    def group_mean(values: Array) -> Array:
+        means = divide(matrix.totals(values), matrix.totals(is_used))
+        return is_used * by_row(means, matrix.group)
+
+    x = jnp.where(weights > 0, matrix.values[:, 1], 0)
+    x -= group_mean(x)
+    x = divide(x, jnp.abs(x).max())
+    gamma = divide(dot(x, divide(squares, group_mean(squares))), dot(x, x))
+    variances = is_used * jnp.exp(jnp.clip(gamma * x, -_LARGEST_LOG, _LARGEST_LOG))
+    return divide(variances, group_mean(variances))
 
 
 def share_weights(leverage: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import crossprod, divide, matmul, total, transposed
 from jaxreg._core.status import Status
-from jaxreg._fitting.covariance.lines_alone import LinesAlone
+from jaxreg._fitting.covariance.lines_alone import Coordinates, LinesAlone, relative_variances
 from jaxreg._fitting.covariance.lone_rows import LoneRows
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
@@ -127,7 +127,8 @@ class RowInfluence(NamedTuple):
     factor: Array
     """What each row's squared score is multiplied by: f / (1 - h)^2k."""
     lone_rows: LoneRows
-    lines: LinesAlone | None = None
+    lines: LinesAlone | Coordinates | None = None
+    """A curve's sums must wait for the residuals."""
     of_terms: GroupShares | None = None
     leverage: Array | None = None
     """If the residuals' sizes are wanted."""
@@ -154,8 +155,9 @@ class RowInfluence(NamedTuple):
         if spec.covariance != "robust":
             return influence
         has_terms = variant.n_common_slopes > spec.n_covariates
+        coordinates = Coordinates.of(sums, design.groups)
         return influence._replace(
-            lines=LinesAlone.of(sums, design.groups, matrix, weights),
+            lines=coordinates if spec.bends else coordinates.summed(matrix, weights, None),
             of_terms=term_shares(spec, design, matrix, weights, leverage) if has_terms else None,
             leverage=leverage.value if variant.compares_spreads else None,
         )
@@ -180,7 +182,10 @@ class RowInfluence(NamedTuple):
         spread = None
         if self.leverage is not None:
             spread = ResidualSizes.of(matrix, weights, residuals, self.leverage)
-        return RowErrors(sandwich, self.lone_rows.groups, self.lines, self.of_terms, spread)
+        if isinstance(lines := self.lines, Coordinates):
+            variances = relative_variances(matrix, weights, self.factor * weights * residuals**2)
+            lines = lines.summed(matrix, weights, variances)
+        return RowErrors(sandwich, self.lone_rows.groups, lines, self.of_terms, spread)
 
 
 def row_factor(spec: Spec, design: Factorisation) -> Array | float:

@@ -94,6 +94,8 @@ class RowShares(NamedTuple):
     """The entries of T_g that meet other groups' in a trace, (g, entries, p)."""
     inflation: Array
     """What S_g is multiplied by: the group's df without the controls over those with them, (g,)."""
+    plain_gram: Array | None = None
+    """Each group's sum of u u', if the others weight the rows by their variances, (g, n, n)."""
 
     @staticmethod
     def of(gram: Array, first: Array, second: Array, n_own: int, inflation: Array) -> "RowShares":
@@ -123,8 +125,9 @@ class RowShares(NamedTuple):
 
     def of_contrasts(self, directions: Array) -> GroupShares:
         """For all of them at once, from their A_g. A contrast of zeros is passed over."""
-        size = directions.shape[-1]
-        gram = from_triangles(self.total, size) / (2 - np.eye(size, dtype=directions.dtype))
+        size, gram = directions.shape[-1], self.plain_gram
+        if gram is None:
+            gram = from_triangles(self.total, size) / (2 - np.eye(size, dtype=directions.dtype))
         squares = total(matmul(matmul(directions, gram), transposed(directions)), 0)
         return self.of_matrix(invert(squares).between_rows(transposed(directions)))
 

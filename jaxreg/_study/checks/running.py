@@ -46,6 +46,8 @@ class Checks(NamedTuple):
     """The datasets whose outcome looks like a count, and those where it looks lognormal."""
     skewness: dict[int, float]
     """The p-value, where the groups' variances differ too."""
+    skewed_gaps: dict[int, float]
+    """The errors' skewness, where it skews the estimate of a gap."""
     far_rows: dict[int, shape.FarRows]
     """Where a long tail of x leaves a slope to few rows."""
     codes: dict[Label, np.ndarray]
@@ -102,6 +104,7 @@ def run_checks(
             first.pvalue[dataset] = 1
             found.curvature.pop(dataset, None)
             found.skewness.pop(dataset, None)
+            found.skewed_gaps.pop(dataset, None)
         found.outliers.update(find_outliers(study, options, first))
     codes = labels.coded_controls(study)
     found.codes.update({name: codes[name] for name in codes if name not in found.subjects})
@@ -149,6 +152,9 @@ def _check_shapes(
     if variances_differ.any():
         pvalues = np.where(variances_differ, shape.skewness(residuals), 1)
         found.skewness.update(_below(pvalues, alpha))
+    if spec.traits.has_error_variance and not spec.is_clustered and not spec.is_focal:
+        skewness = shape.skewed_gaps(residuals)
+        found.skewed_gaps.update({i: skewness[i] for i in np.flatnonzero(skewness).tolist()})
     if spec.family == "gaussian":
         counts, long_tails = family.other_shapes(residuals, false_alarms(study))
         found.counts.update(dict.fromkeys(counts))

@@ -9,6 +9,8 @@ from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _LONG_TAIL, _FEW_ROWS = 6.0, 20.0
 """A kurtosis, which is 3 for a normal x; and the rows from which on the tests hold even so."""
+_SKEWED_GAP, _CLEAR = 0.25, 2.5
+"""Of a gap's estimate, beyond which a test at 5% rejects about 6.5%; and in standard errors."""
 
 
 class FarRows(NamedTuple):
@@ -33,6 +35,27 @@ def far_rows(residuals: RowResiduals, n_covariates: int) -> dict[int, FarRows]:
             if dataset not in found or n_rows[cell] < found[dataset].n_rows:
                 found[dataset] = FarRows(covariate, group, n_rows[cell])
     return found
+
+
+def skewed_gaps(residuals: RowResiduals) -> np.ndarray:
+    """Each dataset's skewness of the errors, or 0 unless that clearly skews a gap's estimate.
+
+    Two means with variances v = s^2 / n differ by an amount whose skewness is the errors' times
+    (v_1^1.5 / sqrt(n_1) - v_0^1.5 / sqrt(n_0)) / (v_0 + v_1)^1.5. Between equal groups it cancels.
+    """
+    error, n_here = residuals.standardised, residuals.by_dataset(residuals.n_here)
+    second, third = (
+        ratio(np.bincount(residuals.dataset, error**power, n_here.size), n_here) for power in (2, 3)
+    )
+    skewness = ratio(third, second**1.5)
+    n = residuals.count.reshape(residuals.fit.count.shape)
+    variance = ratio(ratio(residuals.squares, residuals.df).reshape(n.shape), n)
+    least = np.where(variance > 0, variance, np.inf).min(1)
+    cubes = np.where(variance > 0, ratio(variance**1.5, np.sqrt(n)), np.nan)
+    spread = np.fmax.reduce(cubes, 1) - np.fmin.reduce(cubes, 1)
+    of_gap = np.abs(skewness) * spread / (least + variance.max(1)) ** 1.5
+    is_clear = skewness**2 * n_here / 6 > _CLEAR**2
+    return np.where(is_clear & (of_gap > _SKEWED_GAP), skewness, 0)
 
 
 def skewness(residuals: RowResiduals) -> np.ndarray:

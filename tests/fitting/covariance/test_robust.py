@@ -224,3 +224,25 @@ def test_equal_variances_is_an_analysis_of_the_residuals_sizes():
         within = ((sizes - means[group]) ** 2).sum() / (df.sum() - 3)
         found = jaxreg.equal_variances(jaxreg.fit(x, y, group, n_groups=3, adjust=controls))
         close(as_f(found), (between / within, 2, df.sum() - 3))
+
+
+def test_a_curves_df_allow_for_a_spread_that_changes_along_x():
+    x, y, group, _, _ = noisy(8, (18, 22))
+    powers = np.vander(x, 3, increasing=True)
+    design = np.column_stack([powers, group[:, None] * powers])
+    pulls = np.linalg.pinv(design)[4:]
+    maker = np.eye(40) - design @ np.linalg.pinv(design)
+    r = (np.linalg.solve(np.linalg.cholesky(pulls @ pulls.T), pulls) ** 2).sum(0)
+    e, room = maker @ y, maker.diagonal()
+
+    def means(values):
+        return (np.bincount(group, values) / np.bincount(group))[group]
+
+    d, squares = x - means(x), e**2 / room
+    v = np.exp(d * (d @ (squares / means(squares))) / (d @ d))
+    v /= means(v)
+    dfs = [
+        (r @ own) ** 2 / ((r * own / room) @ maker**2 @ (r * own / room))
+        for own in (v, v * means(e**2) / means(room))
+    ]
+    close(jaxreg.equal_slopes(jaxreg.fit_curve(x, y, group, curve="quadratic")).df_den, min(dfs))
