@@ -26,7 +26,7 @@ def effects_along(model: Model, request: Request, gap: Gap, multiplicity: Multip
         if request.within is not None:
             covered = (request.within[0] <= x[0]) & (x[0] <= request.within[1])
             status = worst(status, first_status((~covered, Status.INVALID_INPUT)))
-        estimate = estimate._replace(status=worst(estimate.status, status))
+        estimate = estimate._replace(status=worst(worst(gap.status, status), estimate.status))
         return t_test(estimate, model.spec.as_points(x), multiplicity.at(covariates), request.alpha)
 
     return (jax.vmap(at) if request.is_grid else at)(request.points)

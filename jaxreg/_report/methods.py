@@ -129,10 +129,9 @@ def _errors(findings: Findings, dataset: int | None) -> str:
     match covariance:
         case "robust":
             return (
-                "use heteroskedasticity-consistent (HC2) standard errors, on the smaller of Bell "
-                "and McCaffrey's (2002) and Welch's degrees of freedom. Joint tests divide the "
-                "extra sum of squares by its HC2 expectation. Any software gives these errors, "
-                "though not exactly these p-values"
+                "use heteroskedasticity-consistent (HC2) errors, on Bell and McCaffrey's (2002) df "
+                "or Welch's if fewer. Joint tests divide the extra sum of squares by its HC2 "
+                "expectation. Other software gives these errors, but not exactly these p-values"
             )
         case "pooled" if spec.traits.has_error_variance:
             return "assume independent errors with one variance"

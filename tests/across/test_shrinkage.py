@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 import jaxreg
 from jaxreg._across import shrinkage
@@ -112,10 +112,13 @@ def test_constant_outcomes_leave_the_result_free_of_the_unit(n_constant):
 def test_by_default_each_groups_variance_is_moderated_for_welchs_test():
     terms = []
     for rows in (IS_T.to_numpy(), ~IS_T.to_numpy()):
-        # Limma's prior for one group is that of a fit which has no other.
-        alone = jaxreg.fit(AGE, Y, np.where(rows, 0, -1), covariance="pooled")
-        shrunk = jaxreg.shrink_variances(alone)
-        terms.append((shrunk.residual_variance / (AGE[rows].var() * rows.sum()), shrunk.df))
+        sse = np.polyfit(AGE[rows], Y[:, rows].T, 1, full=True)[1]
+        logs = np.log(sse / 2) - special.digamma(5 / 2)  # Smyth's (2004) moments, on 5 df
+        excess = logs.var(ddof=1) - special.polygamma(1, 5 / 2)
+        half = optimize.brentq(lambda a, excess=excess: special.polygamma(1, a) - excess, 0.01, 99)
+        df = 5 + 2 * half
+        moderated = (sse + 2 * np.exp(logs.mean() + special.digamma(half))) / df
+        terms.append((moderated / (7 * AGE[rows].var()), df))
     effect = jaxreg.slope_difference(jaxreg.shrink_variances(jaxreg.fit(AGE, Y, IS_T)))
     variance = sum(term for term, _ in terms)
     close(effect.stderr**2, variance, 1e-7)

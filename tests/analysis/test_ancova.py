@@ -135,7 +135,9 @@ def test_a_factors_test_holds_its_level(options):
 
 
 def test_the_report_and_plot_lead_with_the_ancova():
-    analysis = jaxreg.analyze(CABBAGES, y="VitC", x="HeadWt", group="Cult", parallel=True)
+    analysis = jaxreg.analyze(
+        CABBAGES, y="VitC", x="HeadWt", group="Cult", parallel=True, covariance="pooled"
+    )
     text = words(analysis)
     order = ["Adjusted for HeadWt", "slopes differ", "sum of squares", "Adjusted means", "Effects"]
     assert sorted(order, key=text.index) == order
@@ -146,7 +148,9 @@ def test_the_report_and_plot_lead_with_the_ancova():
         close(y, model.predict(pd.DataFrame({"HeadWt": x, "Cult": name})))
     close([line.get_xdata()[0] for line in means.lines], analysis.lines.adjusted_mean_estimate)
     assert analysis.to_html().count("<figure>") == 2
-    assert "parallel=True" in words(jaxreg.analyze(CABBAGES, y="VitC", x="HeadWt", group="Cult"))
+    assert "parallel=True" in words(
+        jaxreg.analyze(CABBAGES, y="VitC", x="HeadWt", group="Cult", covariance="pooled")
+    )
 
 
 def test_a_group_without_a_line_does_not_hide_slopes_that_differ():

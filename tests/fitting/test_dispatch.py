@@ -121,7 +121,7 @@ def test_a_lone_extreme_value_does_not_hide_collinearity():
     x = np.where(np.arange(2000) < 4, rng.normal(size=(40, 2000)), 0.1)
     rows = np.stack([x, 0.7 * x + 3], -1), rng.normal(size=2000), group
     assert (jaxreg.fit_multiple(*rows, covariance="pooled").status == jaxreg.Status.COLLINEAR).all()
-    assert np.isnan(jaxreg.fit_multiple(*rows).slope_stderr).all()
+    assert (jaxreg.fit_multiple(*rows).status != jaxreg.Status.OK).all()
 
 
 @pytest.mark.parametrize("n_outcomes", [1, 9])

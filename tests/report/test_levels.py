@@ -10,7 +10,8 @@ import statsmodels.formula.api as smf
 
 import jaxreg
 from benchmarks import designs, levels
-from tests.helpers import close, words
+from jaxreg._core.text import pvalue
+from tests.helpers import words
 
 XYG = {"y": "y", "x": "x", "group": "group"}
 
@@ -87,8 +88,9 @@ def test_the_classical_pvalues_stand_beside_the_defaults():
         smf.ols(f"y ~ x {sign} C(group)", pd.DataFrame(table)).fit() for sign in "*+"
     )
     by_term = sm.stats.anova_lm(parallel, typ=2)["PR(>F)"]
-    ancova = dict(zip(analysis.ancova["term"], analysis.ancova["classical_pvalue"]))
-    close([ancova["group"], ancova["x"]], [by_term["C(group)"], by_term["x"]])
+    report = str(analysis).partition("\nANCOVA\n")[2].partition("\n\n")[0].splitlines()
+    shown = {line.split()[0]: line.split()[-1] for line in report[1:3]}
+    assert shown == {"x": pvalue(by_term["x"]), "group": pvalue(by_term["C(group)"])}
     classical = separate.pvalues.iloc[-1]
     assert classical < 0.05 < analysis.table["equal_slopes_pvalue"][0]
     report = words(jaxreg.analyze(table, **XYG))

@@ -96,7 +96,9 @@ def test_long_float32_sums_cut_only_matrices_into_runs():
 
 def test_few_cells_are_reduced_and_not_scattered():
     def fit(n_segments):
-        return lambda x, y, group, _: jaxreg.fit_segments(x, y, group, group, n_segments=n_segments)
+        return lambda x, y, group, _: jaxreg.fit_segments(
+            x, y, group, group, n_segments=n_segments, covariance="pooled"
+        )
 
     assert "stablehlo.scatter" not in lowered(fit(1), "float32")
     assert "stablehlo.scatter" in lowered(fit(10_000), "float32")

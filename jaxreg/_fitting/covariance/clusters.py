@@ -138,7 +138,7 @@ class ClusterInfluence(NamedTuple):
         if sums.gram is not None:
             without_each = jax.vmap(lambda gram: _inverse_without(design, gram))
             inverses, is_confounded = map_in_blocks(without_each, sums.gram, 4 * design.gram.size)
-            shares = ClusterShares.of(sums.lines, sums.times)
+            shares = ClusterShares.of(sums.lines, times)
 
         n_rows, df = crossprod(sums.times, total(sums.n_rows)), design.df + n_nested
         return ClusterInfluence(

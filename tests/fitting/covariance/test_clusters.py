@@ -188,7 +188,7 @@ def test_the_report_counts_the_clusters_and_warns_of_few():
     report = words(jaxreg.analyze(table, **roles, cluster="school"))
     assert "clustered by school (160 clusters)" in report
     assert "Warnings" not in report
-    few = words(jaxreg.analyze(table[:300], **roles, cluster="school"))
+    few = words(jaxreg.analyze(table[:120], **roles, cluster="school"))
     assert "Few clusters of school carry the slope test" in few
     assert "a group lies in a single cluster of sex" in words(
         jaxreg.analyze(table, **roles, cluster="sex")

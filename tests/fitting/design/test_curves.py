@@ -31,7 +31,9 @@ def test_against_r(case):
     table = pd.DataFrame(jaxreg.datasets.children()).assign(w=1 + np.arange(198) % 3, z=np.sin(AGE))
     table, roles = real("chicks") if case == "clustered" else (table, CHILDREN)
     r, options = FROM_R[case], CASES[case]
-    analysis = jaxreg.analyze(table, **roles, **options, at=r["at"], linearity=True)
+    analysis = jaxreg.analyze(
+        table, **roles, **{"covariance": "pooled"} | options, at=r["at"], linearity=True
+    )
     gaps, tests, pair = analysis.differences[: len(r["at"])], analysis.table, analysis.pairs.iloc[0]
     close([gaps["estimate"], gaps["stderr"]], [r["estimate"], r["stderr"]], 1e-8)
     for name in ("equal_lines", "equal_slopes"):
@@ -44,12 +46,15 @@ def test_against_r(case):
 
 
 def test_the_array_functions_speak_in_x():
-    fit, r = jaxreg.fit_curve(AGE, HEIGHT, 1 - IS_BOY), FROM_R["spline"]
+    fit, r = jaxreg.fit_curve(AGE, HEIGHT, 1 - IS_BOY, covariance="pooled"), FROM_R["spline"]
     close(fit.knots, np.quantile(AGE, [0, 0.25, 0.5, 0.75, 1]))
     close([fit.x_min, fit.x_max], [[102, 99], [219, 221]])
     close(jaxreg.band(fit, r["at"]).estimate, r["estimate"])
     close(jaxreg.equal_intercepts(fit, at=200).statistic, (r["estimate"][2] / r["stderr"][2]) ** 2)
-    close(jaxreg.linearity(AGE, HEIGHT, IS_BOY, curve="spline").statistic, r["linearity"])
+    close(
+        jaxreg.linearity(AGE, HEIGHT, IS_BOY, curve="spline", covariance="pooled").statistic,
+        r["linearity"],
+    )
     assert np.isnan(jaxreg.average_distance(fit).at)
     with pytest.raises(ValueError, match="A spline has no one slope"):
         jaxreg.slope_difference(fit)
