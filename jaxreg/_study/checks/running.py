@@ -153,7 +153,7 @@ def _check_shapes(
         pvalues = np.where(variances_differ, shape.skewness(residuals), 1)
         found.skewness.update(_below(pvalues, alpha))
     if spec.traits.has_error_variance and not spec.is_clustered and not spec.is_focal:
-        skewness = shape.skewed_gaps(residuals)
+        skewness = shape.skewed_gaps(residuals, false_alarms(study))
         found.skewed_gaps.update({i: skewness[i] for i in np.flatnonzero(skewness).tolist()})
     if spec.family == "gaussian":
         counts, long_tails = family.other_shapes(residuals, false_alarms(study))

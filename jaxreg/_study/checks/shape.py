@@ -9,8 +9,8 @@ from jaxreg._study.checks.residuals import RowResiduals, ratio
 
 _LONG_TAIL, _FEW_ROWS = 6.0, 20.0
 """A kurtosis, which is 3 for a normal x; and the rows from which on the tests hold even so."""
-_SKEWED_GAP, _CLEAR = 0.25, 2.5
-"""Of a gap's estimate, beyond which a test at 5% rejects about 6.5%; and in standard errors."""
+_SKEWED_GAP = 0.25
+"""The skewness of a gap's estimate. With 0.6, a test at 5% rejects about 9%."""
 
 
 class FarRows(NamedTuple):
@@ -37,7 +37,7 @@ def far_rows(residuals: RowResiduals, n_covariates: int) -> dict[int, FarRows]:
     return found
 
 
-def skewed_gaps(residuals: RowResiduals) -> np.ndarray:
+def skewed_gaps(residuals: RowResiduals, level: float) -> np.ndarray:
     """Each dataset's skewness of the errors, or 0 unless that clearly skews a gap's estimate.
 
     Two means with variances v = s^2 / n differ by an amount whose skewness is the errors' times
@@ -54,7 +54,7 @@ def skewed_gaps(residuals: RowResiduals) -> np.ndarray:
     cubes = np.where(variance > 0, ratio(variance**1.5, np.sqrt(n)), np.nan)
     spread = np.fmax.reduce(cubes, 1) - np.fmin.reduce(cubes, 1)
     of_gap = np.abs(skewness) * spread / (least + variance.max(1)) ** 1.5
-    is_clear = skewness**2 * n_here / 6 > _CLEAR**2
+    is_clear = special.chdtrc(1, skewness**2 * n_here / 6) < level
     return np.where(is_clear & (of_gap > _SKEWED_GAP), skewness, 0)
 
 

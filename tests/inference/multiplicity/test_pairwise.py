@@ -22,7 +22,7 @@ def test_against_r(case, method):
     name, options = CASES[case]
     table, roles = real(name)
     pairs = "all" if method == "tukey" else "reference"
-    analysis = jaxreg.analyze(table, covariance="pooled", **roles, **options, pairs=pairs)
+    analysis = jaxreg.analyze(table, **roles, **{"covariance": "pooled"} | options, pairs=pairs)
     for effect, expected in from_r()["families"][case].items():
         is_point = effect == "difference"
         found, lead = (analysis.differences, "") if is_point else (analysis.pairs, f"{effect}_")
