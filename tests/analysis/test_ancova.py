@@ -93,7 +93,7 @@ def test_a_spline_is_one_term_and_absorbing_equals_adjusting():
 @pytest.mark.slow
 def test_parallel_changes_no_number_and_serves_every_kind_of_table():
     options = ROLES | {"y": ["sbp", "ldl"], "x": ["sbp0", "ldl0"], "x_per_outcome": True}
-    options["by_each"] = "sex"
+    options |= {"by_each": "sex", "covariance": "pooled"}
     plain, lazy = jaxreg.analyze(TABLE, **options), pl.from_pandas(TABLE).lazy()
     assert plain.ancova.term[[0, 5]].tolist() == ["sbp0", "ldl0"]
     for table in (TABLE, lazy, iter([TABLE[:100], TABLE[100:]])):
@@ -101,8 +101,8 @@ def test_parallel_changes_no_number_and_serves_every_kind_of_table():
         same_table(analysis.ancova, plain.ancova)
     assert "adjusted difference" in words(analysis)
     with pytest.raises(ValueError, match="pass parallel=True"):
-        _ = jaxreg.analyze(iter([TABLE]), **ROLES).ancova
-    for robust in ({"covariance": "HC3"}, {"cluster": "subject"}):
+        _ = jaxreg.analyze(iter([TABLE]), **ROLES, covariance="pooled").ancova
+    for robust in ({}, {"covariance": "HC3"}, {"cluster": "subject"}):
         found = jaxreg.analyze(lazy, parallel=True, **ROLES | robust).ancova
         same_table(found, jaxreg.analyze(TABLE, **ROLES | robust).ancova)
 

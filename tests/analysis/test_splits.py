@@ -108,9 +108,13 @@ def test_the_test_of_interaction_holds_its_level(levels, rows):
     y = x + arm + level + (1 + level % 3) * rng.normal(size=(2000, n))
     names = [f"y{i}" for i in range(len(y))]
     table = {"x": x, "arm": arm, "site": level} | dict(zip(names, y))
-    overall = jaxreg.analyze(table, y=names, x="x", group="arm", by_each="site").overall
+    options = {"y": names, "x": "x", "group": "arm", "by_each": "site"}
+    default, pooled = (
+        jaxreg.analyze(table, **options, covariance=name).overall for name in ("robust", "pooled")
+    )
     for effect in ("average_distance", "slope_difference"):
-        near_rate(overall["heterogeneity_pvalue"][overall["effect"] == effect] < 0.05, 0.05, 0.01)
+        near_rate(pooled["heterogeneity_pvalue"][pooled["effect"] == effect] < 0.05, 0.05, 0.01)
+        assert np.mean(default["heterogeneity_pvalue"][default["effect"] == effect] < 0.05) < 0.07
 
 
 def test_the_report_leads_with_the_overall_effect_and_the_interactions():

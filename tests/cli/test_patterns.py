@@ -110,7 +110,8 @@ def test_every_probe_with_sex_and_twenty_others_as_controls(table, capsys):
     age, is_t = rows.age, rows.lineage == "T"
     design = np.column_stack([age * is_t, age, is_t, age**0, rows.sex == "M", rows[controls]])
     found = pl.read_csv("found.csv").filter(outcome=probe)
-    close(found["equal_slopes_pvalue"], sm.OLS(rows[probe], design).fit().pvalues.iloc[0], 1e-8)
+    expected = sm.OLS(rows[probe], design).fit(cov_type="HC2").bse.iloc[0]
+    close(found["slope_difference_stderr"], expected, 1e-8)
 
 
 @pytest.mark.slow
