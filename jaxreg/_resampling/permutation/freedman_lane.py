@@ -3,6 +3,10 @@
 X_0 b_0 and e_0 are the fit and the residuals of the null model. All the outcomes get the same
 permutations P. After Westfall and Young, each is compared with the largest F* among itself and the
 weaker ones.
+
+For the default test and Welch's, e_0 is in units of its group's root mean square. Otherwise a noisy
+group's would be outliers among the rest, and would thin the tail of F*. The default's are given
+their new group's scale again, so that F* has the few df of F where a small group is noisy.
 """
 
 from collections.abc import Callable
@@ -152,29 +156,28 @@ class Permutations:
         def complete(y: Array) -> Array:
             y = y[self.order]
             moved = jnp.where(rows.group >= 0, y - y[0], 0)
-            return self._scaled(less_projection((self.root * moved)[None], null_columns)[0])
+            return less_projection((self.root * moved)[None], null_columns)[0]
 
         def incomplete(y: Array) -> Array:
             fitted = RowFit.of(spec, rows.with_column(y[self.order]), 0)
             is_missing = (rows.group >= 0) & (fitted.weights == 0)
-            return self._scaled(jnp.where(is_missing, jnp.nan, self.root * fitted.residuals))
+            return jnp.where(is_missing, jnp.nan, self.root * fitted.residuals)
 
         return self._by_outcome(complete, incomplete)
 
-    def _scaled(self, errors: Array) -> Array:
-        """For the default test and Welch's, in units of the root mean square of their group's.
-
-        Otherwise a noisy group's would be outliers among the rest, and would thin the tail of the
-        permuted statistic.
-        """
+    def _scaled(self, errors: Array) -> tuple[Array, Array]:
+        """One outcome's as they are permuted, and what each group then multiplies them by."""
+        ones = jnp.ones(self.spec.n_groups, errors.dtype)
         if not self.spec.has_group_variances:
-            return errors
+            return errors, ones
         group, is_present = self.design.group, ~jnp.isnan(errors)
         squares, count = (
             group_sums(jnp.where(is_present, terms, 0), group, self.spec.n_groups)
             for terms in (errors**2, jnp.ones_like(errors))
         )
-        return errors / by_row(jnp.where(squares > 0, jnp.sqrt(divide(squares, count)), 1), group)
+        scales = jnp.sqrt(divide(squares, count))
+        scaled = errors / by_row(jnp.where(scales > 0, scales, 1), group)
+        return scaled, divide(scales, scales.max()) if self.spec.covariance == "robust" else ones
 
     def _random_sort_keys(self, resample: Array) -> Array:
         """A permutation sorts the used rows by this."""
@@ -184,7 +187,7 @@ class Permutations:
     def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
         spec = self.spec
         if is_refitted(spec):
-            return ByRefitting(self._complete(self.design), self.root)
+            return ByRefitting(self._complete(self.design), self.root, self.design.group)
         n_free = 0 if self.settings.hypothesis == "ancova" else spec.n_covariates
         return ByProducts(spec, TestColumns.of(spec, null, space_of(spec, self.design, n_free)))
 
@@ -196,7 +199,7 @@ class Permutations:
         return min(self.budget // each, sizes().shared_permutations)
 
     def _scores(
-        self, tester: ByProducts | ByRefitting, errors: Array, resamples: Array
+        self, tester: ByProducts | ByRefitting, errors: Array, scales: Array, resamples: Array
     ) -> Callable[[Array, Array], Array]:
         """For a tile of errors and their outcomes' positions, (permutations, outcomes)."""
         sort_keys = jax.vmap(self._random_sort_keys)(resamples)
@@ -204,16 +207,23 @@ class Permutations:
             _, permuted = lax.sort(
                 (sort_keys, jnp.broadcast_to(errors, sort_keys.shape)), num_keys=1
             )
+            permuted *= by_row(scales[0], self.design.group)
             return lambda *_: tester.of_permuted(permuted)[:, None]
         of_complete = tester.under(places := jax.vmap(draws.ranks_of)(sort_keys))
         if (which := self.incomplete) is None:
-            return lambda tile, _: of_complete(tile)
-        of_own = ByRefitting(self._own(self.design), self.root).under(places)
+            return lambda tile, i: of_complete(tile, scales[i])
+        of_own = ByRefitting(self._own(self.design), self.root, self.design.group).under(places)
         at_once = self.budget // (2 * places.size)
-        lacking = _for_each(lambda row: of_own(row[None])[:, 0], errors[which], at_once)
+        lacking = vectorize_in_blocks(
+            lambda row, own: of_own(row[None], own[None])[:, 0],
+            at_once,
+            {"errors": operand(errors[which], 1), "scales": operand(scales[which], 1)},
+        )
         # From 1, as the TPU's compiler crashes on a scatter whose places and values are one range.
         slots = jnp.zeros(len(errors), int).at[which].set(1 + jnp.arange(len(which)))
-        return lambda tile, i: jnp.where(slots[i] > 0, lacking[slots[i] - 1].T, of_complete(tile))
+        return lambda tile, i: jnp.where(
+            slots[i] > 0, lacking[slots[i] - 1].T, of_complete(tile, scales[i])
+        )
 
     def measure(self, portion: Portion) -> Array:
         """How many permutations were as extreme, had a lesser outcome that was, and failed, (3, p).
@@ -221,7 +231,8 @@ class Permutations:
         The outcomes are in the order of their evidence.
         """
         settings, null = self.settings, space_of(*self._null_model(), 0)
-        errors, tester, ranking = self._errors(null.columns()), self._tester(null), self._ranking()
+        errors, scales = jax.vmap(self._scaled)(self._errors(null.columns()))
+        tester, ranking = self._tester(null), self._ranking()
         first, count = portion.of(settings.n_resamples)
         n_blocks, block = equal_parts(count, settings.block_size or self._most_permutations(tester))
         observed = self.observed.score[ranking]
@@ -232,7 +243,7 @@ class Permutations:
         def count_block(index: Array) -> Array:
             place = index * block + jnp.arange(block, dtype=jnp.int32)
             is_real = (place < count) & (first + place < settings.n_resamples)
-            scores = self._scores(tester, errors, first + place)
+            scores = self._scores(tester, errors, scales, first + place)
 
             def count_tile(largest: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
                 return _step_down(largest, scores(*tile[:2]), tile[2], is_real)

@@ -3,7 +3,8 @@
     extra = |Q_tested'y|^2,    SSE = |y|^2 - |Q'y|^2
 
 The default test divides the first by sum(w_i e_i^2), where w_i is the row's leverage in the tested
-columns over 1 - h_i. With c = Q'y, that is y'Wy - 2 c'Q'Wy + c'Q'WQ c.
+columns over 1 - h_i. With c = Q'y, that is y'Wy - 2 c'Q'Wy + c'Q'WQ c. Its y has a scale in each
+group, so those products are summed by group.
 
 Permuting an outcome equals permuting those columns the other way. So a block of permutations meets
 all the outcomes in one matrix product. This serves complete outcomes.
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.algebra import (
     crossprod,
@@ -59,6 +60,23 @@ class ModelSpace(NamedTuple):
     def columns(self) -> Array:
         return jnp.concatenate([interacted(self.own, self.group, self.n_groups), self.common], -1)
 
+    def columns_by_group(self) -> Array:
+        """The same, with each group's part of the common columns apart."""
+        parts = (interacted(part, self.group, self.n_groups) for part in (self.own, self.common))
+        return jnp.concatenate(list(parts), -1)
+
+    def by_group(self, products: Array) -> list[Array]:
+        """Products with those, as (g, 1 + r, ...) for the own columns and (g, m, ...)."""
+        return [
+            part.reshape(self.n_groups, len(part) // self.n_groups, *part.shape[1:])
+            for part in jnp.split(products, [self.n_groups * self.own.shape[1]])
+        ]
+
+    def coordinates(self, products: Array, scales: Array) -> Array:
+        """From those products, the ones with `columns` if each group's y is multiplied so."""
+        own, common = (scales[:, None] * part for part in self.by_group(products))
+        return jnp.concatenate([lax.collapse(own, 0, 2), total(common, 0)])
+
 
 def _orthonormal(columns: Array) -> Array:
     """A second pass restores the digits that the first lost."""
@@ -96,17 +114,20 @@ def less_projection(values: Array, columns: Array) -> Array:
 
 
 class TestColumns(NamedTuple):
-    """The orthonormal columns Q of the larger model, with those that the null model lacks first."""
+    """The columns that meet an outcome, to give its F."""
 
     columns: Array
-    """Those under test, those that make up the larger model with them, and any WQ, (k, rows)."""
-    n_tested: int
+    """(k, rows). The orthonormal ones under test, and then others that span the larger model. For
+    the default test they are that model's Q and WQ instead, with a copy for each group."""
+    tested: Array
+    """(rows, q)"""
     rank: Array | int
     """Of those under test. It is less than their number if a group is empty."""
     full: ModelSpace
     covariance: str
     members: Array
-    """What an outcome's squares are multiplied by: ones, and then later groups' dummies or w."""
+    """What an outcome's squares are multiplied by: ones and any later groups' dummies, or each
+    group's w."""
 
     @staticmethod
     def of(spec: Spec, null: ModelSpace, full: ModelSpace) -> "TestColumns":
@@ -118,39 +139,52 @@ class TestColumns(NamedTuple):
         added = interacted(jnp.where(others[:, None] < 0, 0, added), others, n_groups - 1)
         rest = null.columns()
         tested = _orthonormal(less_projection(added.T, rest).T)
-        size = tested.shape[1]
-        members = jnp.ones_like(tested.T[:1])
+        dummies = group == jnp.arange(n_groups)[:, None]
+        columns, members = jnp.hstack([tested, rest]).T, jnp.ones_like(tested.T[:1])
         if spec.covariance == "separate":
-            parts = (interacted(part, group, n_groups) for part in (full.own, full.common))
-            rest = jnp.concatenate(list(parts), -1)
-            members = jnp.vstack([members, group == jnp.arange(1, n_groups)[:, None]])
-        columns = jnp.concatenate([tested, rest], -1).T
-        if spec.covariance == "robust":
+            columns = jnp.hstack([tested, full.columns_by_group()]).T
+            members = jnp.vstack([members, dummies[1:]])
+        elif spec.covariance == "robust":
             w = (tested**2).sum(1) * share_weights((columns**2).sum(0))[0]
-            columns, members = jnp.vstack([columns, w * columns]), jnp.vstack([members, w])
+            by_group = full.columns_by_group().T
+            columns, members = jnp.vstack([by_group, w * by_group]), w * dummies
+        size = tested.shape[1]
         rank = size if n_groups == 2 else size // (n_groups - 1) * (groups.usable.sum() - 1)
-        return TestColumns(columns, size, rank, full, spec.covariance, members)
+        return TestColumns(columns, tested, rank, full, spec.covariance, members)
 
-    def ratio(self, products: Array, squares: Array) -> FRatio:
-        """From products with `columns`, (k, ...), and sums of squares by `members`."""
+    @property
+    def n_tested(self) -> int:
+        return self.tested.shape[1]
+
+    def ratio(self, products: Array, squares: Array, scales: Array) -> FRatio:
+        """From products with `columns`, (k, ...), and sums of squares by `members`.
+
+        Only the default test takes each group's `scales`, (g, ...).
+        """
         if self.covariance == "separate":
             return self._welch(products, squares.at[0].add(-total(squares[1:], 0)))
+        if self.covariance == "robust":
+            return self._robust(products, total(scales**2 * squares, 0), scales)
         extra, df = total(products[: self.n_tested] ** 2, 0, _MOST_SLICES), self.full.design.df
-        noise = len(self.columns) * rounding_error(squares[-1])
-        if self.covariance == "pooled":
-            sse = squares[0] - total(products**2, 0, _MOST_SLICES)
-            return classical_ratio(extra, self.rank, sse, df, noise)
-        (slopes, weighted), (q, wq) = jnp.split(products, 2), jnp.split(self.columns, 2)
-        cross = matmul(wq, q.T)[None]
-        [explained] = explained_in_groups(slopes, weighted[None], cross, _MOST_SLICES)
-        # Permutations are compared by F alone, which is extra / sum(w e^2).
-        return classical_ratio(extra, 1, squares[1] - explained, jnp.ones_like(df), noise)
+        sse = squares[0] - total(products**2, 0, _MOST_SLICES)
+        noise = len(self.columns) * rounding_error(squares[0])
+        return classical_ratio(extra, self.rank, sse, df, noise)
+
+    def _robust(self, products: Array, squares: Array, scales: Array) -> FRatio:
+        """Permutations are compared by F alone, which is extra / sum(w e^2)."""
+        c, weighted = (self.full.coordinates(half, scales) for half in jnp.split(products, 2))
+        q, w = self.full.columns(), total(self.members, 0)
+        cross = crossprod(q, w[:, None] * q)[None]
+        [explained] = explained_in_groups(c, weighted[None], cross, _MOST_SLICES)
+        to_tested = crossprod(q, self.tested).reshape(len(c), -1, *[1] * (c.ndim - 1))
+        tested = total(to_tested * c[:, None], 0, _MOST_SLICES)
+        extra, noise = total(tested**2, 0, _MOST_SLICES), 2 * len(c) * rounding_error(squares)
+        return classical_ratio(extra, 1, squares - explained, jnp.ones((), c.dtype), noise)
 
     def _welch(self, products: Array, squares: Array) -> FRatio:
         tested, noise = products[: self.n_tested], len(self.columns) * rounding_error(squares)
         sse = squares - self._explained_in_groups(products[self.n_tested :])
-        columns = self.columns[: self.n_tested].T
-        shares = group_crossprods(columns, columns, self.full.group, len(squares))
+        shares = group_crossprods(self.tested, self.tested, self.full.group, len(squares))
 
         def welch(tested: Array, sse: Array) -> tuple[Array, Array, Array]:
             terms = divide(sse, self.full.group_df)[:, None, None] * shares
@@ -163,14 +197,10 @@ class TestColumns(NamedTuple):
         return FRatio(statistic, self.rank, df, status)
 
     def _explained_in_groups(self, products: Array) -> Array:
-        n_groups, (_, n_own), common = len(self.members), self.full.own.shape, self.full.common
-        own, with_common = (
-            part.reshape(n_groups, len(part) // n_groups, *part.shape[1:])
-            for part in jnp.split(products, [n_groups * n_own])
-        )
+        (own, with_common), common = self.full.by_group(products), self.full.common
         explained = total(own**2, 1, _MOST_SLICES)
         if not common.size:
             return explained
-        cross = group_crossprods(common, common, self.full.group, n_groups)
+        cross = group_crossprods(common, common, self.full.group, len(own))
         slopes = total(with_common, 0)
         return explained + explained_in_groups(slopes, with_common, cross, _MOST_SLICES)

@@ -15,8 +15,9 @@ from jaxreg._resampling.draws import inverse
 from jaxreg._resampling.permutation.projections import TestColumns
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
-Scores = Callable[[Array], Array]
-"""From errors (outcomes, rows) to their strengths (permutations, outcomes)."""
+Scores = Callable[[Array, Array], Array]
+"""From errors (outcomes, rows) to their strengths (permutations, outcomes). Once moved, they are
+multiplied by their new group's scale, (outcomes, groups)."""
 
 
 class PermutationStatistic(NamedTuple):
@@ -59,23 +60,24 @@ class ByProducts(NamedTuple):
     def of_permuted(self, errors: Array) -> Array:
         """From (permutations, rows)."""
         products = crossprod(self.projection.columns, errors.T, axis=1)
-        return self._score(products, crossprod(self.projection.members, errors.T**2, axis=1))
+        squares = crossprod(self.projection.members, errors.T**2, axis=1)
+        return self._score(products, squares, jnp.ones((self.spec.n_groups, 1), errors.dtype))
 
     def under(self, places: Array) -> Scores:
         """Each error is to move to its place. In its stead, that row of the design comes to it."""
-        projection = self.projection
-        columns, members = projection.columns[:, places], projection.members[1:, places]
+        projection, n_ones = self.projection, int(self.spec.covariance != "robust")
+        columns, members = projection.columns[:, places], projection.members[n_ones:, places]
 
-        def scores(errors: Array) -> Array:
-            in_all, later = (errors**2).sum(1), crossprod(members, errors.T**2, axis=2)
-            in_all = jnp.broadcast_to(in_all, (1, len(places), len(errors)))
-            squares = jnp.concatenate([in_all, later])
-            return self._score(crossprod(columns, errors.T, axis=2), squares)
+        def scores(errors: Array, scales: Array) -> Array:
+            # No permutation changes the sum of all the squares.
+            in_all = jnp.broadcast_to((errors**2).sum(1), (n_ones, len(places), len(errors)))
+            squares = jnp.concatenate([in_all, crossprod(members, errors.T**2, axis=2)])
+            return self._score(crossprod(columns, errors.T, axis=2), squares, scales.T[:, None])
 
         return scores
 
-    def _score(self, products: Array, squares: Array) -> Array:
-        return statistic_of(self.spec, self.projection.ratio(products, squares)).score
+    def _score(self, products: Array, squares: Array, scales: Array) -> Array:
+        return statistic_of(self.spec, self.projection.ratio(products, squares, scales)).score
 
 
 class ByRefitting(NamedTuple):
@@ -84,6 +86,7 @@ class ByRefitting(NamedTuple):
     test: Callable[[Array], PermutationStatistic]
     root: Array
     """Of each row's weight."""
+    group: Array
 
     @property
     def width(self) -> int:
@@ -95,4 +98,8 @@ class ByRefitting(NamedTuple):
 
     def under(self, places: Array) -> Scores:
         sources = jax.vmap(inverse)(places)
-        return lambda errors: self.of_permuted(errors[:, sources]).T
+
+        def scores(errors: Array, scales: Array) -> Array:
+            return self.of_permuted(errors[:, sources] * scales[:, None, self.group]).T
+
+        return scores

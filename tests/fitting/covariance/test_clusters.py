@@ -232,10 +232,18 @@ def test_the_bootstrap_draws_whole_clusters(is_nested):
 def test_the_bootstrap_is_near_the_sandwich_and_the_same_in_a_table(scheme):
     (x, y, _), cluster = clustered(9, n=400, n_clusters=50)
     data, options = (x, y, cluster % 2), {"cluster": cluster, "scheme": scheme, "n_resamples": 999}
+    options["interval"] = "bca"
     result = jaxreg.bootstrap(jax.random.key(0), gap_and_error, *data, **options)
     close(result.stderr[0], result.estimate[1], 0.15)
     table = dict(zip("xygc", (*data, cluster)))
-    roles = {"y": "y", "x": "x", "group": "g", "scheme": scheme, "bootstrap": 999}
+    roles = {
+        "y": "y",
+        "x": "x",
+        "group": "g",
+        "scheme": scheme,
+        "bootstrap": 999,
+        "interval": "bca",
+    }
     found = jaxreg.analyze(table, **roles, cluster="c").table
     close(
         [found[f"ancova_bootstrap_{end}"][0] for end in ("low", "high")],

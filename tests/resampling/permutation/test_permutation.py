@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxreg
+from jaxreg._resampling.permutation import freedman_lane
 from tests.helpers import close, near_rate
 
 KEY = jax.random.key(0)
@@ -75,3 +76,19 @@ def test_the_default_holds_its_size_when_a_small_group_is_noisy(hypothesis):
     result = jaxreg.westfall_young(KEY, x, y, group, hypothesis=hypothesis, n_resamples=99)
     assert 0.03 < np.mean(result.pvalue <= 0.05) < 0.07
     assert 0.03 < np.mean(result.adjusted_pvalue.min(-1) <= 0.05) < 0.07
+
+
+@pytest.mark.parametrize("hypothesis", ["equal_slopes", "ancova"])
+def test_the_defaults_products_give_the_pvalues_of_refitting(hypothesis):
+    rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], [6, 10, 14])
+    x, z = rng.normal(size=(2, 30))
+    y = rng.normal(size=(6, 30)) * np.where(group, 1, 4)
+    options = {"n_groups": 3, "adjust": z, "hypothesis": hypothesis, "n_resamples": 199}
+    with jaxreg.engine("numpy"):
+        by_products = jaxreg.westfall_young(KEY, x, y, group, **options)
+        single = jaxreg.permutation_test(KEY, x, y, group, **options)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(freedman_lane, "is_refitted", lambda spec: True)
+            refitted = jaxreg.westfall_young(KEY, x, y[:5], group, **options)
+    close(single.pvalue, by_products.pvalue)
+    close(refitted.pvalue, by_products.pvalue[:5])
