@@ -113,7 +113,7 @@ def test_a_bootstrap_that_loses_many_resamples_says_so():
     x, y = np.random.default_rng(0).normal(size=(2, 15))
     group = np.arange(15) > 2
     key, options = jax.random.key(0), {"n_resamples": 199}
-    result = jaxreg.bootstrap(key, lambda fit: fit.slope[0], x, y, group, **options)
+    result = jaxreg.bootstrap(key, lambda fit: fit.slope[0], x, y, group, interval="bca", **options)
     assert result.status == Status.LOST_RESAMPLES
     assert np.isfinite([result.low, result.high]).all()
     band = jaxreg.bootstrap_band(

@@ -28,7 +28,7 @@ from tests.helpers import close, words
 )
 def test_the_default_holds_its_level_where_the_classical_test_does_not(name):
     with jaxreg.engine("numpy"):
-        *default, classical = levels.sizes(designs.HELD[name], 1500)
+        *default, classical = levels.sizes(designs.HELD[name], 3000)
     assert max(default) <= 0.075
     assert classical > 0.09
 

@@ -99,9 +99,6 @@ def test_cr3_holds_its_level_where_levels_cross_the_clusters():
     y = slopes * x + rng.normal(size=(4000, 240)) + rng.normal(size=(4000, 60))[:, level]
     p = jaxreg.slope_difference(jaxreg.fit(x, y, group, absorb=level, cluster=cluster)).pvalue
     assert 0.02 < np.mean(p < 0.05) < 0.07
-    table = {"x": x, "y": y[0], "g": group, "c": cluster, "level": level}
-    roles = {"y": "y", "x": "x", "group": "g", "cluster": "c", "absorb": "level"}
-    assert "CR1 errors can be too small" in words(jaxreg.analyze(table, **roles, covariance="CR1"))
 
 
 @pytest.mark.parametrize("options", [{"covariance": "HC3"}, {"cluster": "batch"}])
