@@ -236,5 +236,7 @@ def test_size_is_at_most_alpha_where_ancova_fails():
         assert (result.pvalue[1:-1] < 0.05).mean(1).max() <= 0.05
         # The bound is not slack: it is the variance of w when one group's errors dominate.
         close(result.proportion[np.array([-1, 0])].var(1), [result.q1[0, 0], result.q2[0, 0]], 0.12)
-    ancova = jaxreg.ancova(jaxreg.fit(np.r_[x, w], np.concatenate([y, z], -1), np.arange(24) >= 8))
+    ancova = jaxreg.ancova(
+        jaxreg.fit(np.r_[x, w], np.concatenate([y, z], -1), np.arange(24) >= 8, covariance="pooled")
+    )
     assert (ancova.pvalue[-2] < 0.05).mean() > 0.12
