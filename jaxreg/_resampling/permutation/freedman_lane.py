@@ -7,6 +7,8 @@ weaker ones.
 For the default test and Welch's, e_0 is in units of its group's root mean square. Otherwise a noisy
 group's would be outliers among the rest, and would thin the tail of F*. The default's are given
 their new group's scale again, so that F* has the few df of F where a small group is noisy.
+Before that they get a random mean, that of e_0 with random signs. A fixed one would tie the groups'
+means together, which matters once their scales differ. With equal scales the intercept takes it up.
 """
 
 from collections.abc import Callable
@@ -43,7 +45,9 @@ from jaxreg._resampling.permutation.statistics import (
     ByProducts,
     ByRefitting,
     PermutationStatistic,
+    Shuffles,
     is_refitted,
+    shifted,
     statistic_of,
 )
 from jaxreg._resampling.rounds import Portion
@@ -177,12 +181,23 @@ class Permutations:
         )
         scales = jnp.sqrt(divide(squares, count))
         scaled = errors / by_row(jnp.where(scales > 0, scales, 1), group)
-        return scaled, divide(scales, scales.max()) if self.spec.covariance == "robust" else ones
+        if self.spec.covariance != "robust":
+            return scaled, ones
+        is_used = is_present & (group >= 0)
+        mean = divide(jnp.where(is_used, scaled, 0).sum(), count.sum())
+        return scaled - is_used * mean, divide(scales, scales.max())
 
     def _random_sort_keys(self, resample: Array) -> Array:
         """A permutation sorts the used rows by this."""
         sort_keys = draws.words(self.key, resample, len(self.order))
         return jnp.where(self.design.group >= 0, sort_keys, ~jnp.uint32(0))
+
+    def _random_signs(self, sort_keys: Array) -> Array | None:
+        """From their last bit, which only breaks ties."""
+        if self.spec.covariance != "robust":
+            return None
+        is_used = (self.design.group >= 0).astype(self.root.dtype)
+        return divide(jnp.where(sort_keys & 1, is_used, -is_used), jnp.sqrt(is_used.sum()))
 
     def _tester(self, null: ModelSpace) -> ByProducts | ByRefitting:
         spec = self.spec
@@ -203,17 +218,19 @@ class Permutations:
     ) -> Callable[[Array, Array], Array]:
         """For a tile of errors and their outcomes' positions, (permutations, outcomes)."""
         sort_keys = jax.vmap(self._random_sort_keys)(resamples)
+        shuffles = Shuffles(jax.vmap(draws.ranks_of)(sort_keys), self._random_signs(sort_keys))
         if self.is_single:
             _, permuted = lax.sort(
                 (sort_keys, jnp.broadcast_to(errors, sort_keys.shape)), num_keys=1
             )
+            [permuted] = shifted(permuted[None], shuffles.levels(errors), self.root)
             permuted *= by_row(scales[0], self.design.group)
             return lambda *_: tester.of_permuted(permuted)[:, None]
-        of_complete = tester.under(places := jax.vmap(draws.ranks_of)(sort_keys))
+        of_complete = tester.under(shuffles)
         if (which := self.incomplete) is None:
             return lambda tile, i: of_complete(tile, scales[i])
-        of_own = ByRefitting(self._own(self.design), self.root, self.design.group).under(places)
-        at_once = self.budget // (2 * places.size)
+        of_own = ByRefitting(self._own(self.design), self.root, self.design.group).under(shuffles)
+        at_once = self.budget // (2 * sort_keys.size)
         lacking = vectorize_in_blocks(
             lambda row, own: of_own(row[None], own[None])[:, 0],
             at_once,

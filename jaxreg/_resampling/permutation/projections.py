@@ -113,6 +113,20 @@ def less_projection(values: Array, columns: Array) -> Array:
     return values
 
 
+def _times(matrix: Array, vectors: Array) -> Array:
+    """For vectors along a first axis."""
+    columns = matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1))
+    return total(columns * vectors[:, None], 0, _MOST_SLICES)
+
+
+class Restoring(NamedTuple):
+    """For the default test, the permuted errors are shifted together, and then scaled by group."""
+
+    scales: Array
+    """(g, ...)"""
+    levels: Array | None = None
+
+
 class TestColumns(NamedTuple):
     """The columns that meet an outcome, to give its F."""
 
@@ -156,28 +170,29 @@ class TestColumns(NamedTuple):
     def n_tested(self) -> int:
         return self.tested.shape[1]
 
-    def ratio(self, products: Array, squares: Array, scales: Array) -> FRatio:
-        """From products with `columns`, (k, ...), and sums of squares by `members`.
-
-        Only the default test takes each group's `scales`, (g, ...).
-        """
+    def ratio(self, products: Array, squares: Array, restoring: Restoring) -> FRatio:
+        """From products with `columns`, (k, ...), and sums of squares by `members`."""
         if self.covariance == "separate":
             return self._welch(products, squares.at[0].add(-total(squares[1:], 0)))
         if self.covariance == "robust":
-            return self._robust(products, total(scales**2 * squares, 0), scales)
+            return self._robust(products, total(restoring.scales**2 * squares, 0), restoring)
         extra, df = total(products[: self.n_tested] ** 2, 0, _MOST_SLICES), self.full.design.df
         sse = squares[0] - total(products**2, 0, _MOST_SLICES)
         noise = len(self.columns) * rounding_error(squares[0])
         return classical_ratio(extra, self.rank, sse, df, noise)
 
-    def _robust(self, products: Array, squares: Array, scales: Array) -> FRatio:
+    def _robust(self, products: Array, squares: Array, restoring: Restoring) -> FRatio:
         """Permutations are compared by F alone, which is extra / sum(w e^2)."""
+        scales, levels = restoring
         c, weighted = (self.full.coordinates(half, scales) for half in jnp.split(products, 2))
         q, w = self.full.columns(), total(self.members, 0)
         cross = crossprod(q, w[:, None] * q)[None]
         [explained] = explained_in_groups(c, weighted[None], cross, _MOST_SLICES)
-        to_tested = crossprod(q, self.tested).reshape(len(c), -1, *[1] * (c.ndim - 1))
-        tested = total(to_tested * c[:, None], 0, _MOST_SLICES)
+        tested = _times(crossprod(self.tested, q), c)
+        if levels is not None:  # Each group's intercept takes up its shift, and leaves e as it is.
+            root = self.full.lines[:, :1]
+            intercepts = interacted(root, self.full.group, len(scales)) / jnp.sqrt((root**2).sum())
+            tested += levels * _times(crossprod(self.tested, intercepts), scales)
         extra, noise = total(tested**2, 0, _MOST_SLICES), 2 * len(c) * rounding_error(squares)
         return classical_ratio(extra, 1, squares - explained, jnp.ones((), c.dtype), noise)
 

@@ -7,17 +7,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import crossprod, divide
+from jaxreg._core.algebra import crossprod, divide, matmul
 from jaxreg._core.status import blank
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._resampling.draws import inverse
-from jaxreg._resampling.permutation.projections import TestColumns
+from jaxreg._resampling.permutation.projections import Restoring, TestColumns
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
 Scores = Callable[[Array, Array], Array]
-"""From errors (outcomes, rows) to their strengths (permutations, outcomes). Once moved, they are
-multiplied by their new group's scale, (outcomes, groups)."""
+"""From errors (outcomes, rows) and their groups' scales (outcomes, groups) to their strengths
+(permutations, outcomes)."""
+
+
+class Shuffles(NamedTuple):
+    """A block of permutations, along a first axis."""
+
+    places: Array
+    """Where each row's error goes."""
+    signs: Array | None
+    """For the default test: random, over the root of the rows' number, and 0 if a row is unused."""
+
+    def levels(self, errors: Array) -> Array | None:
+        """What all the errors are shifted by, in units of their mean's sd, (outcomes, block)."""
+        return None if self.signs is None else matmul(jnp.nan_to_num(errors), self.signs.T)
+
+
+def shifted(errors: Array, levels: Array | None, root: Array) -> Array:
+    """Along the intercept's column, which is the root of the weights."""
+    if levels is None:
+        return errors
+    return errors + levels[..., None] * divide(root, jnp.sqrt((root**2).sum()))
 
 
 class PermutationStatistic(NamedTuple):
@@ -61,23 +81,28 @@ class ByProducts(NamedTuple):
         """From (permutations, rows)."""
         products = crossprod(self.projection.columns, errors.T, axis=1)
         squares = crossprod(self.projection.members, errors.T**2, axis=1)
-        return self._score(products, squares, jnp.ones((self.spec.n_groups, 1), errors.dtype))
+        return self._score(
+            products, squares, Restoring(jnp.ones((self.spec.n_groups, 1), errors.dtype))
+        )
 
-    def under(self, places: Array) -> Scores:
+    def under(self, shuffles: Shuffles) -> Scores:
         """Each error is to move to its place. In its stead, that row of the design comes to it."""
         projection, n_ones = self.projection, int(self.spec.covariance != "robust")
+        places = shuffles.places
         columns, members = projection.columns[:, places], projection.members[n_ones:, places]
 
         def scores(errors: Array, scales: Array) -> Array:
             # No permutation changes the sum of all the squares.
             in_all = jnp.broadcast_to((errors**2).sum(1), (n_ones, len(places), len(errors)))
             squares = jnp.concatenate([in_all, crossprod(members, errors.T**2, axis=2)])
-            return self._score(crossprod(columns, errors.T, axis=2), squares, scales.T[:, None])
+            levels = shuffles.levels(errors)
+            restoring = Restoring(scales.T[:, None], None if levels is None else levels.T)
+            return self._score(crossprod(columns, errors.T, axis=2), squares, restoring)
 
         return scores
 
-    def _score(self, products: Array, squares: Array, scales: Array) -> Array:
-        return statistic_of(self.spec, self.projection.ratio(products, squares, scales)).score
+    def _score(self, products: Array, squares: Array, restoring: Restoring) -> Array:
+        return statistic_of(self.spec, self.projection.ratio(products, squares, restoring)).score
 
 
 class ByRefitting(NamedTuple):
@@ -96,10 +121,11 @@ class ByRefitting(NamedTuple):
         y = divide(errors, self.root).reshape(-1, len(self.root))
         return jax.vmap(self.test)(y).score.reshape(errors.shape[:-1])
 
-    def under(self, places: Array) -> Scores:
-        sources = jax.vmap(inverse)(places)
+    def under(self, shuffles: Shuffles) -> Scores:
+        sources = jax.vmap(inverse)(shuffles.places)
 
         def scores(errors: Array, scales: Array) -> Array:
-            return self.of_permuted(errors[:, sources] * scales[:, None, self.group]).T
+            moved = shifted(errors[:, sources], shuffles.levels(errors), self.root)
+            return self.of_permuted(moved * scales[:, None, self.group]).T
 
         return scores

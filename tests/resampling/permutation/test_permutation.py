@@ -84,6 +84,7 @@ def test_the_defaults_products_give_the_pvalues_of_refitting(hypothesis):
     x, z = rng.normal(size=(2, 30))
     y = rng.normal(size=(6, 30)) * np.where(group, 1, 4)
     options = {"n_groups": 3, "adjust": z, "hypothesis": hypothesis, "n_resamples": 199}
+    options["weights"] = rng.uniform(0.5, 2, 30)
     with jaxreg.engine("numpy"):
         by_products = jaxreg.westfall_young(KEY, x, y, group, **options)
         single = jaxreg.permutation_test(KEY, x, y, group, **options)
