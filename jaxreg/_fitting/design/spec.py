@@ -77,7 +77,8 @@ class Spec(NamedTuple):
     @property
     def has_whole_df(self) -> bool:
         """Whether a t test's df are a whole number, and no more than the rows."""
-        return self.traits.has_sums_of_squares and self.covariance != "separate"
+        is_fractional = self.covariance in ("robust", "separate", "CR3")
+        return self.traits.has_sums_of_squares and not is_fractional
 
     @property
     def has_ratios(self) -> bool:

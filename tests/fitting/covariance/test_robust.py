@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxreg
 from jaxreg import Status
-from tests.helpers import DATA, close
+from tests.helpers import DATA, close, two_groups
 
 FROM_R = json.loads((DATA / "robust.json").read_text())
 CHICKS = pd.read_csv(DATA / "chicks.csv").assign(w=lambda table: 1 + table.index % 3)
@@ -246,3 +246,11 @@ def test_a_curves_df_allow_for_a_spread_that_changes_along_x():
         for own in (v, v * means(e**2) / means(room))
     ]
     close(jaxreg.equal_slopes(jaxreg.fit_curve(x, y, group, curve="quadratic")).df_den, min(dfs))
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": np.arange(40) % 9}])
+def test_a_large_batch_keeps_its_fractional_df(options):
+    """Such a batch looks up its t quantiles in a table, if the df are whole."""
+    with jaxreg.engine("numpy"):
+        effect = jaxreg.compare(*two_groups(0, (1100, 40)), **options).ancova
+    close(effect.high - effect.estimate, stats.t.isf(0.025, effect.df) * effect.stderr)
