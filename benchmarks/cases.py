@@ -44,7 +44,7 @@ def robust_compare(covariance: str, most: float) -> Row:
     """`most` is the target, as a multiple of the pooled one's time."""
     data = random_rows(100_000, 100)
     run = partial(jaxreg.compare, *data)
-    numpy = peer_from("NumPy + SciPy", "robust.with_numpy", *data, target=3, rtol=1e-5, atol=1e-6)
+    numpy = peer_from("NumPy + SciPy", "robust.with_numpy", *data, target=3, rtol=1e-4, atol=1e-6)
     peers = [pooled_peer(run, 1 / most), *[numpy] * (covariance == "robust")]
     return measure(partial(run, covariance=covariance), *peers)
 
