@@ -41,7 +41,11 @@ class Case(NamedTuple):
 _COMPARE: dict[str, Any] = {"peer": "a plain `compare`", "baseline": "compare"}
 CASES = [
     Case(
-        "hsb82, two groups", "two_groups", "the same, `pooled`", 1.2, baseline="two_groups pooled"
+        "hsb82, two groups, by default",
+        "two_groups",
+        "the same, `pooled`",
+        1.2,
+        baseline="two_groups pooled",
     ),
     Case("The same, `pooled`", "two_groups pooled", "statsmodels, formula fit and ANOVA", 1.5),
     Case("Four groups, two controls, HC3", "four_groups HC3", "statsmodels, HC3", 2.5),
