@@ -130,8 +130,8 @@ def _errors(findings: Findings, dataset: int | None) -> str:
         case "robust":
             return (
                 "use heteroskedasticity-consistent (HC2) errors, on Bell and McCaffrey's (2002) df "
-                "or Welch's if fewer. Joint tests divide the extra sum of squares by its HC2 "
-                "expectation. Other software gives these errors, but not exactly these p-values"
+                "or Welch's if fewer, and trace tests of joint hypotheses. Other software gives "
+                "the errors, but other p-values"
             )
         case "pooled" if spec.traits.has_error_variance:
             return "assume independent errors with one variance"

@@ -11,6 +11,8 @@ _LONG_TAIL, _FEW_ROWS = 6.0, 20.0
 """A kurtosis, which is 3 for a normal x; and the rows from which on the tests hold even so."""
 _SKEWED_GAP = 0.25
 """The skewness of a gap's estimate. With 0.6, a test at 5% rejects about 9%."""
+_ONE_ROWS_SHARE = 0.95
+"""Of the third moment. Beyond it there is one wild value, which has its own warning."""
 
 
 class FarRows(NamedTuple):
@@ -55,6 +57,9 @@ def skewed_gaps(residuals: RowResiduals, level: float) -> np.ndarray:
     spread = np.fmax.reduce(cubes, 1) - np.fmin.reduce(cubes, 1)
     of_gap = np.abs(skewness) * spread / (least + variance.max(1)) ** 1.5
     is_clear = special.chdtrc(1, skewness**2 * n_here / 6) < level
+    largest = np.zeros(n_here.size)
+    np.maximum.at(largest, residuals.dataset, np.abs(error) ** 3)
+    is_clear &= largest < _ONE_ROWS_SHARE * n_here * np.abs(third)
     return np.where(is_clear & (of_gap > _SKEWED_GAP), skewness, 0)
 
 
