@@ -90,7 +90,7 @@ def test_studentized_pairs_by_definition():
 
 @pytest.mark.slow
 def test_the_wild_interval_ends_where_the_restricted_test_starts_to_reject():
-    options = {"interval": "studentized", "scheme": "wild"}
+    options = {"interval": "studentized", "scheme": "wild", "covariance": "HC3"}
     result = jaxreg.bootstrap(KEY, jaxreg.slope_difference, X, Y[0], GROUP, **MODEL, **options)
 
     def pvalue(null):

@@ -167,9 +167,10 @@ def test_every_function_is_compared():
 
 
 @pytest.mark.slow
-def test_the_engines_agree_on_every_function(precision):
+@pytest.mark.parametrize("part", range(6))
+def test_the_engines_agree_on_every_function(part, precision):
     for seed in range(3):
-        for call in calls(seed).values():
+        for call in list(calls(seed).values())[part::6]:
             agree(call, precision)
 
 
