@@ -62,7 +62,7 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
             count=20, x_mean=x[:, :2], x_sd=1.0, y_mean=y[:, :2], y_sd=2.0, correlation=x[:, 2:4]
         ),
         "pool_effects": lambda: j.pool_effects(x, y, df=x * x),
-        "merge": lambda: j.merge(fit(covariance="separate"), fit(covariance="separate")),
+        "merge": lambda: j.merge(*[j.fit(*data, covariance="separate")] * 2),
         "compare": lambda: j.compare(*data),
         "compare, with clusters": lambda: j.compare(*data, **clusters),
         **{
