@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand
 from jaxreg._core.precision import under_callers_setting
+from jaxreg._core.settings import numpy_promotion
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.data import Data
@@ -32,7 +33,7 @@ from jaxreg._runtime.placement import Devices
 
 def _gives_effects(statistic: Callable[[FittedModel], PyTree], data: Data) -> bool:
     """Whether all that it returns has standard errors. It is traced, and not run."""
-    with jax.enable_x64(data.dtype == np.float64):
+    with jax.enable_x64(data.dtype == np.float64), numpy_promotion():
         return _shapes_of_effects.eval_shape(statistic, data) is not None
 
 
