@@ -68,8 +68,8 @@ def linearity(
         options: As in `fit`.
 
     >>> import jaxreg
-    >>> print(jaxreg.linearity(*jaxreg.datasets.arrays("children")).pvalue < 0.05)
-    True
+    >>> print(f"{jaxreg.linearity(*jaxreg.datasets.arrays('children')).pvalue:.1e}")
+    4.5e-10
     """
     data = checked_data(
         x, y, group, options, n_groups=n_groups, multiple=multiple, curve=curve, knots=knots

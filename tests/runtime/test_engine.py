@@ -191,7 +191,7 @@ def test_the_engines_agree_on_a_mixed_model():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "covariance", ["pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"]
+    "covariance", ["robust", "pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"]
 )
 def test_the_engines_agree_under_every_covariance(covariance, precision):
     for seed in range(3):

@@ -77,17 +77,14 @@ class LinesAlone(NamedTuple):
     """Over 1 - h."""
     second: Array
     """Times (1 - 2 h) / (1 - h)^2."""
-    weighted_gram: Array | None = None
-    """The sum of v u u', if `first` has the factor v and `second` its square."""
+    weighted_gram: Array
+    """The sum of v u u'. `first` has the factor v too, and `second` its square. For lines v = 1."""
 
     def df_rule(self, solution: Solution, of_terms: GroupShares | None) -> RobustDf:
         residuals, gram = solution.residuals, self.basis.gram
         inflation = divide(self.basis.n_rows - total(diagonal(gram)), residuals.group_df)
-        sums = self.first, self.second, 1 + solution.slope.shape[-1], inflation
-        if self.weighted_gram is None:
-            shares = RowShares.of(gram, *sums)
-        else:
-            shares = RowShares.of(self.weighted_gram, *sums)._replace(plain_gram=gram)
+        n_own = 1 + solution.slope.shape[-1]
+        shares = RowShares.of(gram, self.weighted_gram, self.first, self.second, n_own, inflation)
         return RobustDf(
             df=residuals.df,
             directions=self.basis.directions(solution),
@@ -124,6 +121,8 @@ class Coordinates(NamedTuple):
         values, group = matrix.values[:, :n], matrix.group
         lines = ModelMatrix(values, group, matrix.n_groups, n, is_shared=matrix.is_shared)
         sums = lines.sum(of_block, weights, variances, width=lines.width * n)
+        if variances is None:
+            return LinesAlone(self.basis, sums[0], sums[1], self.basis.gram)
         return LinesAlone(self.basis, *sums)
 
 

@@ -22,7 +22,6 @@ from jax import Array
 from jaxreg._core.algebra import (
     divide,
     dot,
-    from_triangles,
     invert,
     least,
     lower_triangle,
@@ -94,21 +93,24 @@ class RowShares(NamedTuple):
     """The entries of T_g that meet other groups' in a trace, (g, entries, p)."""
     inflation: Array
     """What S_g is multiplied by: the group's df without the controls over those with them, (g,)."""
-    plain_gram: Array | None = None
-    """Each group's sum of u u', if the others weight the rows by their variances, (g, n, n)."""
+    gram: Array
+    """Each group's sum of u u', (g, n, n)."""
 
     @staticmethod
-    def of(gram: Array, first: Array, second: Array, n_own: int, inflation: Array) -> "RowShares":
+    def of(
+        gram: Array, weighted_gram: Array, first: Array, second: Array, n_own: int, inflation: Array
+    ) -> "RowShares":
         """From each group's sums of u u', (g, n, n), and of the products of its triangle's entries.
 
-        The `first` of those are over 1 - h, and the `second` times (1 - 2 h) / (1 - h)^2.
+        The `first` of those are over 1 - h, and the `second` times (1 - 2 h) / (1 - h)^2. All but
+        `gram` weight the rows by their relative variances.
         """
         down, across = np.tril_indices(gram.shape[-1])
         times = np.where(down == across, 1, 2).astype(gram.dtype)  # That an entry is in a matrix
         to_t = first * times
         squares = times[:, None] * second * times + matmul(transposed(to_t) * times, to_t)
         common = (np.sqrt(times)[:, None] * to_t)[:, np.flatnonzero(across >= n_own)]
-        return RowShares(times * lower_triangle(gram), squares, common, inflation)
+        return RowShares(times * lower_triangle(weighted_gram), squares, common, inflation, gram)
 
     def of_matrix(self, m: Array) -> GroupShares:
         """From each group's M, (g, n, n)."""
@@ -125,10 +127,7 @@ class RowShares(NamedTuple):
 
     def of_contrasts(self, directions: Array) -> GroupShares:
         """For all of them at once, from their A_g. A contrast of zeros is passed over."""
-        size, gram = directions.shape[-1], self.plain_gram
-        if gram is None:
-            gram = from_triangles(self.total, size) / (2 - np.eye(size, dtype=directions.dtype))
-        squares = total(matmul(matmul(directions, gram), transposed(directions)), 0)
+        squares = total(matmul(matmul(directions, self.gram), transposed(directions)), 0)
         return self.of_matrix(invert(squares).between_rows(transposed(directions)))
 
 

@@ -122,7 +122,8 @@ def fit_with_meat(
         residuals = jnp.sqrt(jnp.where(used, own.mass, 0))
         robust = influence.errors(design, matrix, ones, residuals, solution.residuals)
         if sums.shares is not None:
-            lines = LinesAlone(_line_basis(spec, every, design), *sums.shares)
+            basis, (first, second) = _line_basis(spec, every, design), sums.shares
+            lines = LinesAlone(basis, first, second, basis.gram)
             robust = robust._replace(lines=lines, spread=sums.spread)
         return solution._replace(robust=robust)
 

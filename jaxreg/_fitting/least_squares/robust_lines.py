@@ -78,7 +78,7 @@ def line_errors(variant: Variant, moments: Moments, sums: LineSums) -> RowErrors
     return RowErrors(
         sandwich=sandwich,
         rests_on_lone_row=rests,
-        lines=LinesAlone(basis, _by_power(sums.first), _by_power(sums.second)),
+        lines=LinesAlone(basis, _by_power(sums.first), _by_power(sums.second), basis.gram),
         spread=ResidualSizes(groups.n_rows - sums.n_lone, *sums.sizes) if sums.sizes else None,
     )
 

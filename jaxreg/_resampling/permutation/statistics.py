@@ -87,7 +87,7 @@ class ByProducts(NamedTuple):
 
     def under(self, shuffles: Shuffles) -> Scores:
         """Each error is to move to its place. In its stead, that row of the design comes to it."""
-        projection, n_ones = self.projection, int(self.spec.covariance != "robust")
+        projection, n_ones = self.projection, int(shuffles.signs is None)
         places = shuffles.places
         columns, members = projection.columns[:, places], projection.members[n_ones:, places]
 

@@ -184,7 +184,7 @@ def test_a_row_that_only_fixes_its_own_level_is_harmless_but_one_that_links_grou
 def test_a_region_is_where_its_band_leaves_out_zero(options):
     x, y, group, _, _ = noisy(5, (6, 9, 25))
     rng = np.random.default_rng(0)
-    level, slope = rng.normal(size=(2, 20, 1)) * 12
+    level, slope = rng.normal(size=(2, 20, 1)) * np.geomspace(1, 300, 20)[:, None]
     y = y + rng.normal(size=(20, 40)) + (group > 0) * (level + slope * x)
     fit, within = jaxreg.fit(x, y, group, n_groups=3), options.get("within")
     region = jaxreg.johnson_neyman(fit, **options)
@@ -192,7 +192,7 @@ def test_a_region_is_where_its_band_leaves_out_zero(options):
     band = jaxreg.band(fit, grid, **options)
     expected = np.sign(band.estimate) * (band.pvalue < 0.05)
     assert (np.moveaxis(region.sign(grid[:, None, None]), 0, -1) == expected).all()
-    assert {0, 1} <= set(region.kind.ravel().tolist())
+    assert ({0, 1} if within else {0, 1, 2}) <= set(region.kind.ravel().tolist())
     if within is None:
         edge = region.low[:, 0]
         at_edge = jaxreg.difference(fit, np.nan_to_num(edge), **options).pvalue[:, 0]
