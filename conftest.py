@@ -37,8 +37,10 @@ MAY_BE_MISSING = {
 def _missing_package(error: BaseException | None) -> str | None:
     """The package whose absence caused this error, if it may be missing."""
     while error is not None:
-        if isinstance(error, ModuleNotFoundError) and error.name in MAY_BE_MISSING:
-            return error.name
+        if isinstance(error, ModuleNotFoundError):
+            package = (error.name or "").partition(".")[0]
+            if package in MAY_BE_MISSING:
+                return package
         error = error.__cause__
     return None
 

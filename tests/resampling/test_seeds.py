@@ -128,5 +128,6 @@ def test_step_down_by_definition(covariance):
 
 def test_random_bits_are_stored_even_for_a_key_that_the_compiler_knows():
     """The loop that runs once keeps XLA from drawing them again in every gather."""
-    program = jax.jit(lambda resample: coin_flips(KEY, resample, 64)).lower(0).compile()
+    with jax.default_device("cpu"):
+        program = jax.jit(lambda resample: coin_flips(KEY, resample, 64)).lower(0).compile()
     assert " while(" in program.as_text()

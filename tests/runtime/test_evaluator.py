@@ -19,6 +19,14 @@ VALUES = RNG.normal(size=(5, 4, 6))
 VALUES[0, 0] = [np.nan, np.inf, -np.inf, 1e300, -0.0, 2.5]
 INDICES = RNG.integers(-7, 8, (5, 3), np.int32)
 
+
+@pytest.fixture(autouse=True)
+def the_cpus_xla():
+    """A GPU's keeps subnormal numbers, and rounds some functions otherwise."""
+    with jax.default_device("cpu"):
+        yield
+
+
 CASES = {
     "gather": lambda x, i: (x[i], x[:, i], x[i, i], x[i[0]], x[:, i[1]]),
     "mapped gather": lambda x, i: jax.vmap(lambda row, j: row[j])(x[:3], i),
