@@ -79,7 +79,9 @@ class Sizes(NamedTuple):
     masked_cells: int = 0
     """The same for the cells of long data, times their variables."""
     computed_values: int = 2**22
-    """By the engine's middle chunk of datasets."""
+    """By the engine's middle chunk of datasets. On an accelerator, in its largest array."""
+    unrolled_terms: int = 24
+    """Of a series or a continued fraction, in one kernel."""
     chunk_bytes: int = 64 * 2**20
     """Of the input to `map_chunks`."""
 
@@ -122,7 +124,9 @@ def _sizes_of(platform: Platform) -> Sizes:
         table_resampled_rows=2**16,
         masked_groups=128,
         masked_cells=1024,
-        computed_values=fitting(64),
+        computed_values=fitting(512),
+        # With whole tails in its kernels, a GPU compiles `compare` for three times as long.
+        unrolled_terms=4 if platform.name == "gpu" else 24,
         chunk_bytes=fitting(16),
     )
 

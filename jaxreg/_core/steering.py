@@ -49,9 +49,9 @@ def stored(values: T, unknown: Array) -> T:
     return kept_in_memory(computed_once, values, unknown)
 
 
-def not_fused(values: Array) -> Array:
-    """The same values. A GPU's compiler takes minutes to fuse a long formula into a reduction."""
-    return values if platforms.current() == platforms.CPU else lax.optimization_barrier(values)
+def not_fused(values: T) -> T:
+    """The same values. A GPU's compiler is slow over kernels that join several long formulas."""
+    return lax.optimization_barrier(values) if platforms.current().is_accelerator else values
 
 
 @custom_vmap

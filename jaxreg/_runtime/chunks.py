@@ -44,8 +44,8 @@ def gathered(
         # The devices work on the next chunk while this one is copied back.
         ready, running = running, jax.tree.leaves(chunk(start + size))
         count = min(size, length - start)
-        for whole, part in zip(results, ready):
-            whole[start : start + count] = np.asarray(part)[:count]
+        for whole, part in zip(results, jax.device_get(ready)):
+            whole[start : start + count] = part[:count]
         done(count)
     return jax.tree.unflatten(structure, results)
 

@@ -17,7 +17,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxreg._core import platforms
 from jaxreg._core.settings import numpy_promotion, set_to
+from jaxreg._core.steering import not_fused
 
 Elementwise = Callable[..., Array]
 _call = Primitive("elementwise")
@@ -26,10 +28,21 @@ _is_single: ContextVar[bool] = ContextVar("is_single", default=False)
 
 def elementwise(function: Elementwise) -> Elementwise:
     """Mark a function whose arguments broadcast, and have the float type of its result."""
-    jitted = jax.jit(function)
+
+    @functools.cache
+    def jitted_for(platform: platforms.Platform) -> Elementwise:
+        """JAX keeps one trace for each function, and the platforms' traces differ."""
+
+        @functools.wraps(function)
+        def traced(*arguments: Array) -> Array:
+            with platforms.tracing_for(platform):
+                return not_fused(function(*not_fused(arguments)))
+
+        return jax.jit(traced)
 
     @functools.wraps(function)
     def marked(*arguments: Array) -> Array:
+        jitted = jitted_for(platforms.current())
         if _is_single.get():
             return _call.bind(*arguments, function=jitted)
         return jitted(*arguments)

@@ -58,7 +58,7 @@ _LARGE_SECONDS, _LARGE_SHARE = 0.1, 1 / 12
 """Work is large if NumPy needs this long for it, and this share of the time to compile it. A loop
 of a dozen calls then loses little by compiling early."""
 _SMALL_DATA = 2**20
-"""Values. More than these go to an accelerator at once, if that is the default device."""
+"""Values. With more than these on an accelerator already, a call is run there."""
 _REMEMBERED_SHAPES = 4096
 _OUTCOMES_FOR_A_TURN = 32
 """Designs with this many outcomes each take turns, so that none is copied for its outcomes."""
@@ -107,19 +107,19 @@ def is_on_host(tree: PyTree) -> bool:
 
 
 def _may_stay_off_the_accelerator(tree: PyTree) -> bool:
-    """Small data may, unless the caller has asked for the device in some way.
+    """Data on the host may, until compiling pays, unless the caller has asked for the device.
 
-    An array that was never committed to it, such as an earlier small result, is fetched back.
+    A small array that was never committed to it, such as an earlier result, is fetched back.
     """
-    leaves = jax.tree.leaves(tree)
+    on_device = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     guards_fetching = jax.config.jax_transfer_guard_device_to_host not in (None, "allow")  # type: ignore[attr-defined]
-    if any(leaf.committed or guards_fetching for leaf in leaves if isinstance(leaf, jax.Array)):
+    if any(array.committed or guards_fetching for array in on_device):
         return False
     if not platforms.current().has_float64 and needs_float64(tree):
         return False  # The call is refused, whatever its size.
     if _engine.get() != "auto":
         return _engine.get() == "numpy"
-    return sum(map(np.size, leaves)) <= _SMALL_DATA
+    return sum(array.size for array in on_device) <= _SMALL_DATA
 
 
 class _Cost(NamedTuple):

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from jaxreg._runtime.padding import bucket
 _XLA_GROWTH = 32
 """XLA's largest chunk has so many times the datasets of its middle one."""
 _FEWEST_ON_AN_ACCELERATOR = 32
-_UNKNOWN_WORK = Work(0, 0, 2**19, 0, 0, 0)
+_UNKNOWN_WORK = Work(0, 0, 2**19, 2**16, 0, 0)
 """A program that could not be measured may be heavy, so it gets small chunks."""
 
 
@@ -56,11 +56,16 @@ class Trace:
 
 @functools.lru_cache(maxsize=256)
 def _trace(
-    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, types: tuple, *_: Hashable
+    function: Callable[..., PyTree],
+    structure: jax.tree_util.PyTreeDef,
+    types: tuple,
+    is_x64: bool,
+    platform: platforms.Platform,
 ) -> Trace:
-    """The last arguments are the settings that the trace depends on."""
+    """`is_x64` is JAX's setting, on which the trace depends."""
     leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    return Trace(function, jax.tree.unflatten(structure, leaves))
+    with platforms.tracing_for(platform):
+        return Trace(function, jax.tree.unflatten(structure, leaves))
 
 
 class _Argument(NamedTuple):
@@ -123,8 +128,11 @@ class Batch:
                 types.append((padded, dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
         self.platform = platforms.current()
-        settings = jax.enable_x64.value, self.platform
-        self.trace = _trace(function, structure, tuple(types), *settings)
+        self._traced_for = partial(_trace, function, structure, tuple(types), jax.enable_x64.value)
+        self.trace = self._traced_for(
+            platforms.CPU if self.platform.is_accelerator else self.platform
+        )
+        """What NumPy would run. It runs on the host, whatever the device."""
         self._differ = tuple(argument.differs for argument in self._arguments)
         program = self.trace.program
         self.work = _UNKNOWN_WORK if program is None else program.work(self._differ)
@@ -135,18 +143,18 @@ class Batch:
 
         A CPU has three. An accelerator's largest is so large that it needs steps up to it.
         """
-        fitting = platforms.sizes().computed_values // max(self.work.dataset_values, 2**10)
-        middle = 1 << (fitting | 1).bit_length() - 1
         if self.size == 1:
             return 1
-        if self.platform.is_accelerator:
-            return min(bucket(self.size, _FEWEST_ON_AN_ACCELERATOR, 4), middle)
+        if self.platform.is_accelerator:  # It is limited by its memory, and a CPU by its cache.
+            largest = _datasets_at_once(self.work.widest)
+            return min(bucket(self.size, _FEWEST_ON_AN_ACCELERATOR, 4), largest)
+        middle = _datasets_at_once(self.work.dataset_values)
         return middle if self.size <= 8 * middle else middle * _XLA_GROWTH
 
     @property
     def xla_key(self) -> tuple:
         """Names the compiled program that `with_xla` uses."""
-        return self.trace, self._differ, self._xla_chunk, jax.default_device.value
+        return self.trace, self.platform, self._differ, self._xla_chunk, jax.default_device.value
 
     def with_numpy(self) -> PyTree:
         program = self.trace.program
@@ -163,7 +171,8 @@ class Batch:
     def with_xla(self) -> PyTree:
         size, key = self._xla_chunk, self.xla_key
         in_axes = [0 if differs else None for differs in self._differ]
-        mapped = jax.vmap(jaxpr_as_fun(self.trace.jaxpr), tuple(in_axes), axis_size=size)
+        of_one = jaxpr_as_fun(self._traced_for(self.platform).jaxpr)
+        mapped = jax.vmap(of_one, tuple(in_axes), axis_size=size)
 
         def launch(datasets: Selection) -> list[jax.Array]:
             chunks = (
@@ -177,6 +186,12 @@ class Batch:
     def _shaped(self, results: Sequence[AnyArray]) -> PyTree:
         leaves = [result.reshape(self._shape + result.shape[1:]) for result in results]
         return jax.tree.unflatten(self.trace.structure, leaves)
+
+
+def _datasets_at_once(values_each: int) -> int:
+    """The largest power of two that the device takes."""
+    fitting = platforms.sizes().computed_values // max(values_each, 2**10)
+    return 1 << (fitting | 1).bit_length() - 1
 
 
 def _datasets_last(chunk: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._core import loops, platforms
 from jaxreg._core.algebra import polynomial
 from jaxreg._core.types import as_constant
 
@@ -108,7 +108,7 @@ def tail_over_density(
 ) -> Array:
     """I_x(a, b) over the density of log F, by a continued fraction evaluated backwards.
 
-    y is 1 - x. Unrolled, with one division a level, it compiles to a single vectorised loop.
+    y is 1 - x. Unrolled, with one division a level, it is a single vectorised loop on a CPU.
     """
     # Everything that grows with a is measured in units of a + 1, so that nothing overflows.
     unit = 1 / (a + 1)
@@ -124,7 +124,9 @@ def tail_over_density(
         return numerator / (constant + below * below * above * tail), None
 
     levels = as_constant(np.arange(depth, 0, -1, dtype=x.dtype))
-    tail, _ = loops.scan(level, jnp.zeros_like(distance), levels, unroll=True)
+    tail, _ = loops.scan(
+        level, jnp.zeros_like(distance), levels, unroll=platforms.sizes().unrolled_terms
+    )
     return 1 / (a * unit * (distance + 1) + tail)
 
 
@@ -148,5 +150,7 @@ def area_over_density(middle: Point, width: Array) -> Array:
 
     orders = as_constant(np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype))
     ones = jnp.ones_like(tilt)
-    (*_, area), _ = loops.scan(two_terms, (0 * ones, ones, ones), orders, unroll=True)
+    (*_, area), _ = loops.scan(
+        two_terms, (0 * ones, ones, ones), orders, unroll=platforms.sizes().unrolled_terms
+    )
     return 2 * (p + q) * area

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import steering
 from jaxreg.distributions._beta import deviance, stirling_error
 from jaxreg.distributions._tails import f_upper
 
@@ -47,5 +46,5 @@ def noncentral_f_upper(
     f, df_num, df_den, numerator = jnp.broadcast_arrays(f, df_num, df_den, numerator)
     count, weight = _poisson_terms(numerator / 2)
     df = df_num + 2 * count
-    tails = steering.not_fused(f_upper(f * (df_num / df), df, df_den))
+    tails = f_upper(f * (df_num / df), df, df_den)
     return jnp.minimum((weight * tails).sum(0), 1)

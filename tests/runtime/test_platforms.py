@@ -9,10 +9,13 @@ import jaxreg
 from benchmarks.accelerators import compiler
 from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
+from jaxreg._core.batching import operand
 from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
 from jaxreg._fitting.moments.layout import Scattered
 from jaxreg._runtime import engine
 from jaxreg._runtime.compilation import store
+from jaxreg._runtime.traces import Batch
+from jaxreg.distributions._tails import t_upper
 from tests.fitting.test_dispatch import outcomes
 from tests.helpers import close, same, two_groups
 
@@ -81,7 +84,7 @@ def test_the_neighbours_at_one_rank_are_those_of_a_sort(rank):
 
 def test_arrays_choose_the_platform_by_their_device():
     x = np.ones(3, "float32")
-    with simulating(TPU) as device:
+    with simulating(TPU) as device, jax.default_device("cpu"):
         assert (platforms.holding(x), platforms.holding(jax.device_put(x, device))) == (
             platforms.CPU,
             TPU,
@@ -163,14 +166,32 @@ def test_small_data_compile_nothing_whatever_the_default_device(platform, sent):
     close(analysis.table["ancova_estimate"], expected, 1e-9 if platform == GPU else 1e-5)
 
 
-def test_an_accelerator_gets_what_is_large_or_is_sent_to_it(sent, monkeypatch):
+def test_an_accelerator_gets_what_is_sent_to_it_or_is_large_and_there_already(sent, monkeypatch):
     p = np.full(100, 0.5)
+    monkeypatch.setattr(engine, "_SMALL_DATA", 99)
     with simulating(GPU) as device, jax.default_device(device):
-        jaxreg.distributions.t_sf(jax.device_put(p, device), 5)
-        assert len(sent) == 1
-        monkeypatch.setattr(engine, "_SMALL_DATA", 99)
         jaxreg.distributions.t_sf(p, 5)
+        jaxreg.distributions.t_sf(jax.device_put(p[:50]), 5)
+        assert sent == []
+        jaxreg.distributions.t_sf(jax.device_put(p[:50], device), 5)
+        assert len(sent) == 1
+        jaxreg.distributions.t_sf(jax.device_put(p), 5)
         assert len(sent) == 2
+
+
+def test_numpy_runs_the_hosts_program_beside_an_accelerator():
+    rows = [operand(np.arange(5.0), 1)]
+    on_the_cpu = Batch(jax.numpy.sort, rows, ()).trace
+    with platforms.tracing_for(GPU):
+        assert Batch(jax.numpy.sort, rows, ()).trace is on_the_cpu
+
+
+def test_each_platform_has_its_own_trace_of_a_tail():
+    def traced(platform):
+        with platforms.tracing_for(platform):
+            return str(jax.make_jaxpr(lambda t: t_upper(t, t))(np.ones(3)))
+
+    assert traced(platforms.CPU) != traced(GPU)
 
 
 def test_a_named_accelerator_gets_chunks_that_fit_the_work(sent):
