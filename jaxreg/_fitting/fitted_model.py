@@ -35,6 +35,16 @@ class FittedModel(Model):
             lines = lines._replace(information=_information(state.moments, lines.usable))
         super().__init__(state.spec, state.moments.count, lines, parallel, state.anchors)
 
+    @property
+    def curve_range(self) -> Array:
+        """That of the rows used. The outer knots can lie beyond it, at rows without an outcome."""
+        assert self.curve is not None
+        extent = extent_of(self.moments)
+        ends = jnp.stack([extent.low[:, 0].min(), extent.high[:, 0].max()])
+        has_rows = ends[0] <= ends[1]
+        used = self.curve.x_of(jnp.where(has_rows, ends, 0))
+        return jnp.where(has_rows, used, super().curve_range)
+
     def _solution(self, is_parallel: bool) -> Solution:
         solution = self.solved(is_parallel)
         if self.state.prior is None:

@@ -72,7 +72,7 @@ class Request(Result):
         """From one dataset's `operands`, in its float type and with an axis of covariates."""
         dtype = model.dtype
         if low is None and self.over_x and model.curve is not None:
-            low, high = model.curve.knots[0], model.curve.knots[-1]
+            low, high = model.curve_range
         return self._replace(
             alpha=jnp.asarray(self.alpha, dtype),
             points=None if points is None else model.spec.inward(points.astype(dtype)),

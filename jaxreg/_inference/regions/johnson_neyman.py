@@ -105,22 +105,22 @@ def _quadratic_region(gap: Gap, c: Array, band: Band | None) -> QuadraticRegion:
 
 def region_of(model: Model, request: Request, gap: Gap, scanned: Curve | None = None) -> AnyRegion:
     """Given a straight curve as `scanned`, a line's region is found as a curve's is."""
-    multiplicity, curve = (
-        multiplicity_of(model.lines, request, gap, model.curve),
-        scanned or model.curve,
-    )
+    multiplicity = multiplicity_of(model.lines, request, gap, model.curve)
+    curve, within = scanned or model.curve, request.within
+    if within is None and model.curve is not None:
+        within = model.curve_range
     # The critical value changes with x where the df do, and with Dunnett's correlations.
     changes = model.lines.df_rule.varies or isinstance(multiplicity, Dunnett)
     band = Band(gap, multiplicity, request.alpha) if changes else None
     if band is not None and curve is not None:
-        return curve_region(gap, curve, band.quickened(), request.within)
+        return curve_region(gap, curve, band.quickened(), within)
     if band is not None and model.spec.n_covariates == 1:
-        return scanned_region(band, request.within)
+        return scanned_region(band, within)
     c = multiplicity.at(gap.origin + gap.centre).critical(request.alpha, gap.df_at_centre)
     if curve is not None:
-        return curve_region(gap, curve, c, request.within)
+        return curve_region(gap, curve, c, within)
     if model.spec.n_covariates == 1:
-        return region_with(gap, c, request.within)
+        return region_with(gap, c, within)
     return _quadratic_region(gap, c, band)
 
 
