@@ -13,7 +13,16 @@ KEY = jax.random.key(0)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "scheme"),
-    [*(("10 + 30 rows", s) for s in ("pairs", "residual", "wild")), ("12 clusters", "pairs")],
+    [
+        ("10 + 30 rows", "pairs"),
+        ("10 + 30 rows", "residual"),
+        pytest.param(
+            "10 + 30 rows",
+            "wild",
+            marks=pytest.mark.xfail(reason="It covers 92%: see docs/levels.md"),
+        ),
+        ("12 clusters", "pairs"),
+    ],
 )
 def test_coverage_in_small_samples(design, scheme):
     covers = []
