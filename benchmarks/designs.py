@@ -177,3 +177,16 @@ MISSED: dict[str, Design] = {
     "Revenue, 50 + 450": partial(revenue, (50, 450)),
 }
 """No default mends these."""
+
+
+CLEAN: dict[str, Design] = {
+    "20 + 20 rows": partial(rows, (20, 20)),
+    "100 + 100 rows": partial(rows, (100, 100)),
+    "4 groups of 15 rows, 2 controls": partial(rows, (15,) * 4, n_controls=2),
+    "Splines, 50 + 50": partial(spline, partial(rows, (50, 50))),
+    "Yes or no, 100 + 100": partial(yes_or_no, (100, 100)),
+    "Negative binomial, 50 + 50": partial(counts, (50, 50), "negative_binomial"),
+    "10 + 10 clusters": partial(clusters, (10, 10)),
+    "25 + 25 uneven clusters": partial(clusters, (25, 25), unevenness=1),
+}
+"""Where the model is right, so that a report should seldom warn."""

@@ -67,10 +67,15 @@ def sizes(design: Design, count: int = N_DATASETS) -> np.ndarray:
 
 
 def report_kinds(arguments: Arguments, dataset: int) -> set[str]:
-    """The warnings of a report on one dataset of plain rows."""
+    """The warnings of a report on one dataset."""
     table = {"x": arguments["x"][dataset], "y": arguments["y"][dataset], "g": arguments["group"]}
-    analysis = jaxreg.analyze(table, y="y", x="x", group="g", curve=arguments.get("curve", "line"))
-    return set(analysis.warnings["kind"])
+    options = {name: arguments[name] for name in ("curve", "family") if name in arguments}
+    if "cluster" in arguments:
+        table["cluster"], options["cluster"] = arguments["cluster"], "cluster"
+    if "adjust" in arguments:
+        controls = {f"z{i}": column for i, column in enumerate(arguments["adjust"][dataset].T)}
+        table, options["adjust"] = table | controls, list(controls)
+    return set(jaxreg.analyze(table, y="y", x="x", group="g", **options).warnings["kind"])
 
 
 def warnings(design: Design, kinds: set[str] | None = None, count: int = 200) -> float:
@@ -134,10 +139,8 @@ def power_table() -> str:
 
 
 def alarms_table() -> str:
-    rows = [
-        row(f"{n} + {n}", warnings(partial(designs.rows, (n, n)), count=500)) for n in (20, 100)
-    ]
-    return pages.markdown(["Rows", "Any warning"], rows)
+    rows = [row(name, warnings(design, count=500)) for name, design in designs.CLEAN.items()]
+    return pages.markdown(["Design", "Any warning"], rows)
 
 
 def write(tables: dict[str, Callable[[], str]]) -> None:

@@ -1,25 +1,29 @@
 """`Analysis`, which `analyze` returns. Its docstrings are the reference for the tables' columns."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import jax
 import numpy as np
 
+from jaxreg._core.batching import take
 from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit, with_controls
-from jaxreg._report import digest, single, splits
+from jaxreg._report import digest, single
 from jaxreg._report.caution import Caution, listing
 from jaxreg._report.cautions import all_cautions
 from jaxreg._report.document import Block, as_html, as_text
 from jaxreg._report.page import NO_FIGURES, Picture, as_page
 from jaxreg._study import tabulation
-from jaxreg._study.findings import Findings, HasFindings
+from jaxreg._study.combined import Combined, HasFindings
+from jaxreg._study.findings import Findings
+from jaxreg._study.tabulation import table_of
 
 if TYPE_CHECKING:
     from jaxreg.plot._style import Panels
 
 TableType = TypeVar("TableType")
+_MOST_ROWS_NESTED = 100_000
 
 
 class Analysis(HasFindings, Generic[TableType]):
@@ -63,7 +67,7 @@ class Analysis(HasFindings, Generic[TableType]):
             groups_present: With three or more groups, how many have rows.
             <test>_<field>: The fields of `ModelTest`. Each test has its own status.
         """
-        return tabulation.main_table(self._findings)
+        return table_of(self._findings, tabulation.main_rows)
 
     @cached_property
     def pairs(self) -> TableType:
@@ -96,7 +100,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 all but `safer_ancova`.
             <effect>_bootstrap_ratio_low, <effect>_bootstrap_ratio_high: Those limits as ratios.
         """
-        return tabulation.pairs_table(self._findings)
+        return table_of(self._findings, tabulation.pairs_rows)
 
     @cached_property
     def lines(self) -> TableType:
@@ -118,7 +122,7 @@ class Analysis(HasFindings, Generic[TableType]):
             adjusted_mean_<field>: From `Effect`, its parallel line's height at the mean x.
             x_min, x_max: Its range of x.
         """
-        return tabulation.lines_table(self._findings)
+        return table_of(self._findings, tabulation.lines_rows)
 
     @cached_property
     def terms(self) -> TableType | None:
@@ -131,7 +135,7 @@ class Analysis(HasFindings, Generic[TableType]):
             <field>: The fields of `FTest`. Where a cell is empty, only the contrasts without it are
                 tested, so `df_num` is smaller or the test is missing.
         """
-        return tabulation.terms_table(self._findings)
+        return table_of(self._findings, tabulation.terms_rows)
 
     @cached_property
     def ancova(self) -> TableType | None:
@@ -148,7 +152,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 with the pooled covariance.
             <field>: The fields of `FTest`. A control that follows from earlier terms has no test.
         """
-        return tabulation.ancova_table(self._findings)
+        return table_of(self._findings, tabulation.ancova_rows)
 
     @cached_property
     def models(self) -> TableType | None:
@@ -163,7 +167,7 @@ class Analysis(HasFindings, Generic[TableType]):
             sse, ssr, df: The residual and regression sums of squares, and the former's df.
             deviance: For yes/no outcomes and counts, in place of `sse` and `ssr`.
         """
-        return tabulation.models_table(self._findings)
+        return table_of(self._findings, tabulation.models_rows)
 
     @cached_property
     def differences(self) -> TableType | None:
@@ -179,7 +183,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 in `pairs`.
             ratio, ratio_low, ratio_high: The difference as a ratio.
         """
-        return tabulation.differences_table(self._findings)
+        return table_of(self._findings, tabulation.differences_rows)
 
     @cached_property
     def regions(self) -> TableType | None:
@@ -191,7 +195,7 @@ class Analysis(HasFindings, Generic[TableType]):
             low, high: Its edges, cut to the range of the pair's data.
             sign: +1 where `group` is higher, and -1 where `reference` is.
         """
-        return tabulation.regions_table(self._findings)
+        return table_of(self._findings, tabulation.regions_rows)
 
     @cached_property
     def overall(self) -> TableType | None:
@@ -208,7 +212,8 @@ class Analysis(HasFindings, Generic[TableType]):
                 vary among identical lines. Its shrunken estimates are in `pairs`.
             ratio, ratio_low, ratio_high: The pooled effect as a ratio.
         """
-        return tabulation.overall_table(self._findings)
+        has_splits = bool(self._findings.roles.splits)
+        return table_of(self._findings, tabulation.overall_rows, n_keys=int(has_splits))
 
     @cached_property
     def residuals(self) -> TableType:
@@ -226,7 +231,7 @@ class Analysis(HasFindings, Generic[TableType]):
             leverage: How far the row's own y decides its fitted value, as `hatvalues`.
             cooks_distance: How far the fit moves without it, as `cooks.distance`.
         """
-        return tabulation.residuals_table(self._findings)
+        return table_of(self._findings, tabulation.residuals_rows)
 
     @cached_property
     def warnings(self) -> TableType:
@@ -235,7 +240,7 @@ class Analysis(HasFindings, Generic[TableType]):
         Columns:
             outcome: Its name, even if there is only one.
             kind: "curvature", "dependence", "outlier", "discrete_outcome", "coded_control",
-                "skewed_outcome", "long_tailed_x", "few_df", "few_clusters", "deciding_row",
+                "skewed_outcome", "long_tailed_x", "few_df", "few_clusters",
                 "extrapolation", "dropped_rows", "missing_result", "missing_test", "low_precision",
                 "lost_resamples", "empty_cell", "numeric_group", "small_subgroups",
                 "shared_clusters", "rows_set_aside" or "unequal_slopes". Under a covariance that you
@@ -248,13 +253,15 @@ class Analysis(HasFindings, Generic[TableType]):
     @property
     def groups(self) -> tuple[Label, ...]:
         """The groups' labels in the order of their codes. The reference is first."""
-        return tuple(self._findings.naming.line_labels)
+        return tuple(self._findings.first.naming.line_labels)
 
     @cached_property
     def fit(self) -> Fit:
-        """A float64 `Fit` with one dataset for each row of `table`, for the array functions."""
-        controls = self._findings.study.control_moments
-        fit = with_controls(self._findings.fit, controls and controls.for_each())
+        """A float64 `Fit` with one dataset for each row of `table`, for the array functions.
+
+        Its controls are the numeric ones, and then each factor's levels, against the first.
+        """
+        fit = self._findings.stacked(partial(_whole_fit, self._findings.n_datasets == 1))
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, leaf.shape), fit)  # Read-only views
 
     def plot(self, *, ax: "Panels | None" = None) -> "Panels":
@@ -293,13 +300,10 @@ class Analysis(HasFindings, Generic[TableType]):
 
     @cached_property
     def _report(self) -> list[Block]:
-        findings = self._findings
-        if findings.study.n_datasets == 1:
-            return list(single.report(findings, self._cautions, 0))
-        kind = splits if findings.study.roles.splits else digest
-        return list(kind.report(findings, self._cautions))
+        kind = single if self._findings.n_datasets == 1 else digest
+        return list(kind.report(self._findings, self._cautions))
 
-    def __getstate__(self) -> dict[str, Findings]:
+    def __getstate__(self) -> dict[str, Combined]:
         """The tables and the report are made again from this."""
         return {"_findings": self._findings}
 
@@ -308,3 +312,19 @@ class Analysis(HasFindings, Generic[TableType]):
 
     def _repr_html_(self) -> str:
         return as_html(self._report)
+
+
+def _whole_fit(is_alone: bool, findings: Findings) -> Fit:
+    """With the controls' moments, and for one dataset of modest size with Alvord's other models."""
+    study, fit = findings.study, findings.fit
+    if is_alone and study.n_rows <= _MOST_ROWS_NESTED and study.spec.traits.misfit:
+        fit = fit._replace(_state=study.with_nested_models.state)
+    if study.factors:  # The model has each factor's first level last.
+        place = np.arange(len(study.controls))
+        for name in study.factors:
+            is_level = np.array([control == name for control in study.controls])
+            place[is_level] = place[is_level][::-1]
+        slope, stderr = take((fit.adjust_slope, fit.adjust_stderr), np.s_[:, place])
+        fit = fit._replace(adjust_slope=slope, adjust_stderr=stderr)
+    controls = study.control_moments
+    return with_controls(fit, controls and controls.for_each())

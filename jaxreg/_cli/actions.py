@@ -31,7 +31,7 @@ from jaxreg._report.document import as_text
 from jaxreg._report.screening import screen_report
 from jaxreg._runtime.devices import choose_backend
 from jaxreg._runtime.engine import engine as using_engine
-from jaxreg._study.findings import findings_of
+from jaxreg._study.combined import findings_of
 from jaxreg._study.missing import why_no_rows
 from jaxreg._study.screening import ScreenOptions, screen_table
 from jaxreg._tables.roles import Roles
@@ -152,8 +152,9 @@ def compare(
             analysis = analyze(data, **options)
         except (pl.exceptions.PolarsError, NarwhalsError) as error:
             raise ValueError(f"Polars could not read {file}: {error}") from None
-        if (cause := why_no_rows(findings_of(analysis).study)) is not None:
-            raise ValueError(f"No row can be used: {cause}.")
+        causes = [why_no_rows(findings.study) for _, findings in findings_of(analysis).parts]
+        if all(causes):
+            raise ValueError(f"No row can be used: {causes[0]}.")
         if (cause := why_no_estimate(findings_of(analysis))) is not None:
             raise ValueError(f"Nothing can be estimated: {cause}.")
         files = {output: writing.table_bytes(getattr(analysis, table), output)} if output else {}

@@ -15,7 +15,6 @@ import click
 from jaxreg import __version__
 from jaxreg._cli import interrupts
 from jaxreg._files.hints import ShapeError
-from jaxreg._study.optional import OPTIONAL
 
 F = TypeVar("F", bound=Callable[..., int | None])
 _LITERAL: dict[str, Any] = {"windows_expand_args": False}
@@ -80,12 +79,6 @@ def _for(purpose: str, *options: Callable[[F], F]) -> Callable[[F], F]:
         return function
 
     return decorate
-
-
-def _optional_statistic(name: str) -> Callable[[F], F]:
-    statistic = OPTIONAL[name]
-    kind: Any = {"type": int, "metavar": "N"} if statistic.takes_count else {"is_flag": True}
-    return click.option(f"--{name.replace('_', '-')}", help=statistic.help, **kind)
 
 
 def _columns(flag: str, help: str) -> Callable[[F], F]:
@@ -288,7 +281,13 @@ def command() -> None:
 )
 @_for(
     "More statistics",
-    *map(_optional_statistic, OPTIONAL),
+    click.option("--linearity", is_flag=True, help="Test for curvature."),
+    click.option("--tally", is_flag=True, help="Count the observed points in the region."),
+    click.option("--potthoff", is_flag=True, help="Add Potthoff's tests for unequal variances."),
+    click.option("--potency", is_flag=True, help="Add the relative potency, and any ED50."),
+    click.option(
+        "--bootstrap", type=int, metavar="N", help="Add bootstrap intervals from N resamples."
+    ),
     click.option(
         "--scheme",
         type=_choice("pairs", "residual", "wild"),

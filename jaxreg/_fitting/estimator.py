@@ -27,6 +27,9 @@ class RowDiagnostics(NamedTuple):
     studentized: Array
     leverage: Array
     cooks_distance: Array
+    working_residual: Array
+    """On the scale of the lines."""
+    working_weight: Array
 
     def only(self, has_line: Array) -> "RowDiagnostics":
         """With NaN in the other rows."""

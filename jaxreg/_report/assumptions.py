@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from jaxreg._core.batching import take
-from jaxreg._core.text import counted, label_text, listed, names_flags, number, option, position
+from jaxreg._core.text import label_text, listed, names_flags, number, option, position
 from jaxreg._core.types import Label
+from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._study.findings import Findings
@@ -16,64 +16,113 @@ _MANY_LABELS = 30
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
-    checks, every = findings.checks, list(range(findings.study.n_datasets))
+    checks, spec, every = (
+        findings.checks,
+        findings.study.spec,
+        list(range(findings.study.n_datasets)),
+    )
     yield Caution("dependence", sorted(checks.dependence), partial(_dependence, findings))
-    yield Caution("outlier", sorted(checks.outliers), partial(_outliers, findings))
+    yield Caution("dependence", sorted(checks.autocorrelation), partial(_series, findings))
+    if spec.is_clustered and spec.is_robust:
+        yield Caution("outlier", sorted(checks.driving_clusters), partial(_cluster, findings))
+    else:
+        datasets = sorted(i for i, rows in checks.far_out.items() if rows.could_matter)
+        yield Caution("outlier", datasets, partial(_outliers, findings))
     is_curved = np.isin(every, list(checks.curvature))
-    if "linearity" in findings and not findings.study.spec.bends:
-        is_curved |= findings.adjusted("linearity") < findings.options.alpha
+    if "linearity" in findings and not spec.bends:
+        is_curved |= findings.adjusted["linearity"] < findings.options.alpha
     yield Caution.where("curvature", is_curved, partial(_curvature, findings))
-    for name, codes in checks.codes.items():
-        yield Caution("coded_control", every, partial(_coded_control, label_text(name), codes))
+    for name, (codes, coded) in checks.codes.items():
+        yield Caution(
+            "coded_control", sorted(coded), partial(_coded_control, label_text(name), codes)
+        )
     for name, count in checks.subjects.items():
         yield Caution("coded_control", every, partial(_subject_numbers, findings, name, count))
-    if "potthoff_intercepts" in findings:
-        yield Caution("skewed_outcome", sorted(checks.skewness), partial(_skewed, findings))
-    if (found := findings.checked.search.found) is not None and found.is_deciding:
-        yield Caution("deciding_row", [0], lambda _: reversal_text(findings))
+    yield Caution("skewed_outcome", sorted(checks.skewness), partial(_skewed, findings))
 
 
 def _dependence(findings: Findings, dataset: int) -> str:
-    seen, roles = findings.checks.dependence[dataset], findings.study.roles
-    name = label_text(seen.column)
-    how = f" in their trend on {findings.naming.covariates[0]}" if seen.is_in_slopes else ""
-    text = (
-        f"Rows with the same {name} have residuals that are alike{how} ({seen.n_labels:,} values, "
-        f"{wording.p_text(seen.pvalue)}). If they are not independent, as one subject's "
-        f"measurements are not, these p-values can be far too small: use "
-        f"{option('cluster', seen.column)}."
+    seen, roles, advise = (
+        findings.checks.dependence[dataset],
+        findings.study.roles,
+        findings.options.advise,
     )
-    may_be_subjects = seen.n_labels >= _MANY_LABELS or seen.is_nested or seen.is_in_slopes
-    if may_be_subjects and findings.study.spec.traits.is_linear and not roles.absorb:
-        random = option(
-            "random", "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
+    name, column = label_text(seen.column), seen.column
+    how = (
+        f"alike in their trend on {findings.naming.covariates[0]}" if seen.is_in_slopes else "alike"
+    )
+    sentences = [
+        f"Rows with the same {name} have residuals that are {how} ({seen.n_labels:,} values, "
+        f"{wording.p_text(seen.pvalue)}). If they are not independent, as one subject's "
+        "measurements are not, these p-values can be far too small."
+    ]
+    if clustering := advise(cluster=column):
+        sentences.append(f"Use {clustering}.")
+    if seen.n_labels >= _MANY_LABELS or seen.is_nested or seen.is_in_slopes:
+        random = "slope" if seen.is_in_slopes and len(roles.x) == 1 else "intercept"
+        if mixed := advise(cluster=column, random=random):
+            sentences.append(f"For repeated measures, above all with dropout, use {mixed}.")
+    elif column not in (*roles.adjust, *roles.absorb):
+        factor = advise(absorb=[*roles.absorb, column]) or _as_factor(name)
+        sentences.append(
+            f"If {name} is a block or a batch, fixed before {findings.naming.outcome(dataset)} "
+            f"was measured, give each a level of its own: use {factor}."
         )
-        text += (
-            f" For repeated measures, above all where subjects drop out, add {random} for a mixed "
-            "model."
-        )
-    is_in_model = seen.column in (*roles.adjust, *roles.absorb)
-    blocks = option("absorb", seen.column)
-    if not findings.study.spec.traits.is_linear:
-        as_text = f"{option('adjust', seen.column)}, as text,"
-        blocks = option("factor", seen.column) if names_flags.get() else as_text
-    if may_be_subjects or is_in_model:
-        return text
+    return " ".join(sentences)
+
+
+def _as_factor(name: str) -> str:
+    return option("factor", name) if names_flags.get() else f"{name} in adjust, as text"
+
+
+def _series(findings: Findings, dataset: int) -> str:
+    (r, p), x = findings.checks.autocorrelation[dataset], findings.naming.covariates[0]
     return (
-        f"{text} If {name} is a block or a batch, fixed before "
-        f"{findings.naming.outcome(dataset)} was measured, {blocks} gives "
-        "each a level of its own."
+        f"Neighbouring residuals along {x} are correlated (r = {r:.2f}, {wording.p_text(p)}). If "
+        f"{x} is time, the rows are not independent, and these p-values can be far too small. Add "
+        f"a column of longer periods, such as years, and name it as {option('cluster')}."
     )
 
 
 def _curvature(findings: Findings, dataset: int) -> str:
+    spec, naming = findings.study.spec, findings.naming
     if dataset in findings.checks.curvature:
         x, p = findings.checks.curvature[dataset]
     else:
-        x, p = listed(findings.naming.covariates), findings["linearity"].pvalue[dataset]
-    about = findings.naming.about_bend(wording.p_text(p), dataset)
-    level = wording.capitalised(findings.naming.level(dataset))
-    return f"{level} bends along {label_text(x)} {about}"
+        x, p = listed(naming.covariates), findings["linearity"].pvalue[dataset]
+    bends = f"{wording.capitalised(naming.level(dataset))} bends along {label_text(x)}"
+    if spec.is_focal:
+        return (
+            f"{bends} ({wording.p_text(p)} for its square), which can pass for an interaction. "
+            f"Transform it, or add its square to {option('adjust')}."
+        )
+    if spec.is_curve:
+        shape = "line in its log" if spec.curve == "log" else spec.curve
+        seen = f"{bends} more than this {shape} allows ({wording.p_text(p)})."
+    else:
+        seen = f"{bends} ({wording.p_text(p)} for its square), so straight lines may mislead."
+    return f"{seen} {_mend_for_bend(findings, dataset)}"
+
+
+def _mend_for_bend(findings: Findings, dataset: int) -> str:
+    study, spec, advise = findings.study, findings.study.spec, findings.options.advise
+    if not spec.has_one_x:
+        return f"Transform it, as by its log, or add its square as a further {option('x')}."
+    used = study.rows_of(dataset)
+    x, group = study.x[0][used], study.rows.group[used]
+    n_values = min(np.unique(x[group == code]).size for code in np.unique(group))
+    n_knots, curve, log = spec.n_covariates + 1 if spec.curve == "spline" else N_KNOTS, None, None
+    if n_values >= n_knots + 2:
+        curve = advise(knots=n_knots) if spec.curve == "spline" else advise(curve="spline")
+    elif n_values >= 3 and not spec.bends:
+        curve = advise(curve="quadratic")
+    if not spec.is_curve and not study.times and study.used_x.min() > 0:
+        log = advise(curve="log")
+    if curve and log:
+        return f"Use {curve}, or {log} if it levels off."
+    if curve or log:
+        return f"Use {curve or log}."
+    return f"Keep to a range of {findings.naming.covariates[0]} in which it does not."
 
 
 def _row(findings: Findings, dataset: int, row: int) -> str:
@@ -85,69 +134,69 @@ def _row(findings: Findings, dataset: int, row: int) -> str:
         for name, x, span in zip(naming.covariates, study.x, findings.spans(dataset, group))
     ]
     about = ", ".join([naming.row_label(row), *values, f"{naming.outcome(dataset)} {number(y)}"])
-    name, outcome = study.others.name_of(row), study.roles.y[dataset % len(study.roles.y)]
-    place = "a row" if study.is_sampled else study.others.place_of(row, outcome)
+    name, outcome = study.at_hand.others.name_of(row), study.roles.y[dataset % len(study.roles.y)]
+    place = "a row" if study.is_sampled else study.at_hand.others.place_of(row, outcome)
     return f"{place} ({'' if name is None else f'{label_text(name)}: '}{about})"
 
 
-def _counting(findings: Findings) -> str:
-    if findings.study.is_sampled:
-        return " of the sample"
-    return ", counting from 0" if findings.study.others.places is None else ""
+def _rows(findings: Findings, dataset: int, rows: list[int]) -> str:
+    named = listed(_row(findings, dataset, row) for row in rows)
+    if findings.study.is_sampled or findings.study.at_hand.others.places is not None:
+        return named
+    return f"{named}, counting from 0"
 
 
 def _outliers(findings: Findings, dataset: int) -> str:
-    rows, pvalues, distance, is_cut_short = findings.checks.outliers[dataset]
-    named = listed(_row(findings, dataset, row) for row in rows)
-    lead, them = ("One row lies", "it") if len(rows) == 1 else (f"{len(rows)} rows lie", "them")
-    lead += f" far from the rest{_counting(findings)}: {named}."
-    if distance is None:
-        return (
-            f"{lead} Check it, and run the analysis without it too. That, and the search for "
-            "others, would have cost too much here."
-        )
-    *on_the_way, p = pvalues
-    before = wording.p_text(first := findings["equal_slopes"].pvalue[dataset])
-    results = [f"{findings.naming.slope_test} has {wording.p_text(p)} in place of {before}"] * bool(
-        p >= 0
+    rows, n_rows, _ = findings.checks.far_out[dataset]
+    named = _rows(findings, dataset, rows)
+    if n_rows == 1:
+        return f"One row lies far out, and could change the answer: {named}. Check it."
+    which = "The furthest are" if n_rows > len(rows) else "They are"
+    return f"{n_rows:,} rows lie far out, and could change the answer. {which} {named}. Check them."
+
+
+def _cluster(findings: Findings, dataset: int) -> str:
+    study, found = findings.study, findings.checks.driving_clusters[dataset]
+    name = label_text(study.roles.cluster)
+    what = findings.naming.slope_test if found.is_of_slopes else f"the {findings.naming.gap}"
+    who = (
+        f"One cluster of {name}"
+        if found.code is None
+        else f"The cluster {name} {label_text(found.label)}"
     )
-    if findings.options.is_one_pair and np.isfinite(distance.estimate[0]):
-        gap = findings.by_name[findings.options.gap_effect]
-        now, then = (
-            f"{number(effect.estimate, 3)} ({wording.p_text(effect.pvalue)})"
-            for effect in (take(distance, 0), take(gap.result, (dataset, 0)))
-        )
-        results.append(f"the {gap.title} is {now} in place of {then}{findings.naming.in_units}")
-    without = ", and ".join(results) or "the lines cannot be compared"
-    alpha = findings.options.alpha
-    for count, early in enumerate(on_the_way, 1):
-        if (early - alpha) * (first - alpha) < 0:
-            which = "The first alone reverses" if count == 1 else f"The first {count} alone reverse"
-            without += f". {which} {findings.naming.slope_test}, to {wording.p_text(early)}"
-            break
-    if is_cut_short:
-        without += ". Searching on for others would have cost too much"
-    return f"{lead} Without {them} {without}. Check {them}, and report both results."
+    seen = (
+        f"{who} drives {what}: it makes up {found.share:.0%} of the variance, and could change "
+        "the answer."
+    )
+    far_out = findings.checks.far_out.get(dataset)
+    clusters = np.asarray(study.rows.cluster)
+    rows = [row for row in far_out.positions if clusters[row] == found.code] if far_out else []
+    if rows:
+        return f"{seen} Check its data, above all {_rows(findings, dataset, rows)}."
+    return f"{seen} Check its data."
 
 
-def _coded_control(name: str, codes: np.ndarray, _: int) -> str:
+def _coded_control(name: str, codes: list[Label], _: int) -> str:
     mend = f"use {option('factor', name)}" if names_flags.get() else "make it text or categorical"
     return (
-        f"The control {name} has only the values {listed(codes.tolist())}, and got one slope. If "
-        f"they are codes of categories, {mend}, so that each gets an effect of its own."
+        f"The control {name} has only the values {listed(codes)}, and got one slope. If they are "
+        f"codes of categories, {mend}, so that each gets an effect of its own."
     )
 
 
 def _subject_numbers(findings: Findings, column: Label, count: int, _: int) -> str:
-    name, mend = label_text(column), f"take it out of {option('adjust')}"
-    if not findings.study.spec.is_clustered:
-        mend += f", and use {option('cluster', column)}"
-    if findings.study.spec.traits.can_absorb:
-        mend += f". For a level for each, use {option('absorb', column)}"
-    return (
-        f"The control {name} counts through {count:,} values as the numbers of subjects or sites "
-        f"do, and got one slope. If it is no quantity, {mend}."
-    )
+    roles, advise = findings.study.roles, findings.options.advise
+    others = [name for name in roles.adjust if name != column] or None
+    sentences = [
+        f"The control {label_text(column)} counts through {count:,} values as the numbers of "
+        "subjects or sites do, and got one slope."
+    ]
+    clustering = advise(adjust=others, cluster=column if roles.cluster is None else roles.cluster)
+    if clustering:
+        sentences.append(f"If it is no quantity, use {clustering}.")
+    if absorbing := advise(adjust=others, absorb=[*roles.absorb, column]):
+        sentences.append(f"For a level for each, use {absorbing}.")
+    return " ".join(sentences)
 
 
 def _skewed(findings: Findings, dataset: int) -> str:
@@ -156,47 +205,3 @@ def _skewed(findings: Findings, dataset: int) -> str:
         "differ in spread. Potthoff's test of intercepts then compares something other than means, "
         "and can reject where those are equal. For the means, read the other tests."
     )
-
-
-def reversal_text(findings: Findings) -> str:
-    """For a study of one dataset in which a row reverses the slope test."""
-    found, test = findings.checked.search.found, findings.naming.slope_test
-    assert found is not None
-    lead = f"One row can reverse {test}" if found.is_deciding else f"The verdict of {test} is close"
-    return (
-        f"{lead}: without {_row(findings, 0, found.position)}{_counting(findings)}, it has "
-        f"{wording.p_text(found.pvalue)} in place of "
-        f"{wording.p_text(findings['equal_slopes'].pvalue[0])}."
-    )
-
-
-def limits_of_checks(findings: Findings) -> Iterator[str]:
-    """What was read of a lazy table, and which checks ran on a sample or not at all."""
-    study, checked, limits = findings.study, [part.checked for _, part in findings.parts], []
-    if study.engine is not None and (reason := study.engine.read_whole_for) is not None:
-        columns = counted(len(study.roles.columns), "column")
-        yield f"{reason} needs every row, so {columns} were read from {study.engine.name}."
-    if not (samples := [each.sample for each in checked if each.sample is not None]):
-        return
-    if sizes := [sample.rows.size for sample in samples if not sample.has_every_row]:
-        up_to = "up to " if len(set(sizes)) > 1 else ""
-        limits.append(f"{up_to}{max(sizes):,} of the {study.n_rows:,} rows")
-    if (n_read := sum(sample.n_datasets for sample in samples)) < study.n_datasets:
-        units = ["subgroups"] * bool(study.roles.by) + ["outcomes"] * (len(study.roles.y) > 1)
-        limits.append(f"{n_read:,} of the {study.n_datasets:,} {listed(units)}")
-    if limits:
-        yield (
-            "To save time, the checks of the residuals (for curvature, dependence, outliers, "
-            f"skew and long tails) read a seeded sample: {', for '.join(limits)}."
-        )
-    if study.is_sampled and not study.spec.is_clustered:
-        yield (
-            "A sample seldom has two rows of one subject, so it can miss repeated measures. If "
-            f"there are any, use {option('cluster')}."
-        )
-    elif (n_tried := checked[0].search.n_tried) is not None:
-        how = f"tried only {counted(n_tried, 'row')}" if n_tried else "was skipped"
-        yield (
-            f"The search for a row that reverses {findings.naming.slope_test} {how}, since each "
-            "needs the model fitted again."
-        )

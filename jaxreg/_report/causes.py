@@ -17,6 +17,7 @@ from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimability import Estimable
 from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._report.separation import separation
+from jaxreg._study.combined import Combined
 from jaxreg._study.findings import Findings
 from jaxreg._study.missing import why_no_rows
 
@@ -24,13 +25,15 @@ _SQL_WORDS = {"CASE", "FALSE", "INTERVAL", "NOT", "NULL", "TRUE", "USER"}
 """A column of such a name needs quotes in a condition."""
 
 
-def why_no_estimate(findings: Findings) -> str | None:
+def why_no_estimate(combined: Combined) -> str | None:
     """The first dataset's cause, if none has a line, a common slope or a difference."""
-    estimates = [getattr(finding.result, "estimate", np.nan) for finding in findings]
-    if any(np.isfinite(values).any() for values in (findings.fit.slope, *estimates)):
-        return None
+    for _, findings in combined.parts:
+        estimates = [getattr(finding.result, "estimate", np.nan) for finding in findings]
+        if any(np.isfinite(values).any() for values in (findings.fit.slope, *estimates)):
+            return None
+    findings = combined.first
     cause = Causes(findings, 0).of(findings.fit.status[0])
-    if findings.study.n_datasets == 1:
+    if combined.n_datasets == 1:
         return cause
     names = findings.naming.outcome(0), findings.naming.subgroup(0)
     return f"to take the first, for {' in '.join(filter(None, names))}, {cause}"
@@ -40,7 +43,6 @@ class Causes:
     """Of one dataset, for its separate lines or for the parallel ones of ANCOVA."""
 
     def __init__(self, findings: Findings, dataset: int, *, is_parallel: bool = False) -> None:
-        findings, dataset = findings.about(dataset)
         self._findings, self._dataset, self._is_parallel = findings, dataset, is_parallel
         self._roles, self._count = findings.study.roles, np.asarray(findings.fit.count[dataset])
         self._x, self._naming = findings.study.x_sources, findings.naming
@@ -104,8 +106,8 @@ class Causes:
         solution = state.solved[self._is_parallel]
         effects, lines = take((solution.assumed, solution.estimability), self._dataset)
         assert isinstance(effects, RandomEffects)
-        simpler = f"use {option('random', 'intercept')}"
-        simpler = simpler if state.spec.n_random > 1 else f"leave out {option('random')}"
+        random = "intercept" if state.spec.n_random > 1 else None
+        simpler = f"use {self._findings.options.advise(random=random)}"
         match status if status == lines.pair_status else None:
             case Status.CONSTANT_IN_CLUSTERS:
                 return (
@@ -218,7 +220,7 @@ class Causes:
 
     def _others(self, name: Label) -> str:
         others = [other for other in (*self._roles.adjust, *self._roles.absorb) if other != name]
-        return ", with the other controls," * bool(others)
+        return ", with the other controls," if others else ""
 
     def _culprits(self) -> Estimable | None:
         if (solved := self._findings.study.state.solved) is None:

@@ -5,10 +5,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import counted, label_text, listed, option, position, some_of
-from jaxreg._core.types import Selection
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._report import (
     assumptions,
@@ -22,19 +20,17 @@ from jaxreg._report import (
 )
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution, merged
-from jaxreg._study.finding import Finding
+from jaxreg._study.combined import Combined
 from jaxreg._study.findings import Findings
-from jaxreg._study.shared_range import LEAST_RANGE
-from jaxreg._study.study import EVERY
 from jaxreg._tables.labels import as_number
 
 _MANY_VALUES = 10
 _MANY_DROPPED = 0.1
 
 
-def all_cautions(findings: Findings) -> list[Caution]:
+def all_cautions(combined: Combined) -> list[Caution]:
     """Those that apply to any dataset, with the gravest first."""
-    every = merged((datasets, _cautions(part)) for datasets, part in findings.parts)
+    every = merged((datasets, _cautions(findings)) for datasets, findings in combined.parts)
     return [caution for caution in every if caution.datasets]
 
 
@@ -60,7 +56,7 @@ def _cautions(findings: Findings) -> list[Caution]:
         _set_aside(findings),
         _many_dropped(findings),
         _said("extrapolation", _may_extrapolate(findings), partial(_extrapolation, findings)),
-        *(_of_finding(findings, finding) for finding in findings),
+        _lost_resamples(findings),
         *levels.cautions(findings),
         *overall.cautions(findings),
     ]
@@ -72,12 +68,26 @@ def _said(kind: str, candidates: np.ndarray, sentences: Callable[[int], Iterator
     return Caution(kind, list(filter(message, np.flatnonzero(candidates).tolist())), message)
 
 
-def _of_finding(findings: Findings, finding: Finding) -> Caution:
-    def sentences(dataset: int) -> Iterator[str]:
-        return filter(None, [finding.warning and finding.warning([dataset])])
+def _lost_resamples(findings: Findings) -> Caution:
+    n_lost = np.zeros(findings.study.n_datasets, int)
+    for limits in (finding.result for finding in findings if finding.beside):
+        n_lost += (limits.status == Status.LOST_RESAMPLES).reshape(n_lost.size, -1).sum(1)
 
-    has_any = bool(finding.warning and finding.warning(EVERY))
-    return _said("lost_resamples", np.full(findings.study.n_datasets, has_any), sentences)
+    def message(dataset: int) -> str:
+        options = findings.options
+        wild = options.advise(scheme="wild") if options.scheme == "pairs" else None
+        mend = (
+            f"Use the t interval, or {wild}"
+            if wild == option("scheme", "wild")
+            else "Use the t interval"
+        )
+        intervals = counted(n_lost[dataset], "bootstrap interval")
+        return (
+            f"Too many resamples could not be fitted for {intervals}, which cannot be trusted and "
+            f"may be far too narrow. {mend}."
+        )
+
+    return Caution.where("lost_resamples", n_lost > 0, message)
 
 
 def _missing_tests(findings: Findings) -> Caution:
@@ -86,7 +96,7 @@ def _missing_tests(findings: Findings) -> Caution:
     is_compared |= dict.fromkeys(
         ("equal_lines", "equal_intercepts"), has_numbers(np.asarray(findings.fit.status))
     )
-    if findings.study.spec.bends:  # The report leaves it out.
+    if findings.study.spec.bends:  # x = 0 is as a rule far outside a curve's data.
         del is_compared["equal_intercepts"]
     is_lost = {name: own & ~has_numbers(findings[name].status) for name, own in is_compared.items()}
 
@@ -106,9 +116,11 @@ def _numeric_group(findings: Findings) -> Iterator[Caution]:
     if len(study.groups) >= _MANY_VALUES and None not in map(as_number, study.groups):
         message = (
             f"{label_text(study.roles.group)} has {len(study.groups)} numeric values, and each got "
-            f"a line of its own. If it is a quantity, use {option('focal', study.roles.group)} in "
-            f"place of {option('group')}."
+            "a line of its own."
         )
+        unsuited = dict.fromkeys(["group", "reference"])
+        if advice := findings.options.advise(focal=study.roles.group, **unsuited):
+            message += f" If it is a quantity, use {advice}."
         yield Caution("numeric_group", list(range(study.n_datasets)), lambda _: message)
 
 
@@ -136,10 +148,11 @@ def _many_dropped(findings: Findings) -> Caution:
     """The paragraph on the methods counts them in any case."""
     given = findings.study.sizes.repeat(len(findings.study.roles.y))
     share = 1 - np.sum(findings.fit.count, -1, np.int64) / given
-    dropout = (
-        " The mixed model allows for dropout that depends on what was observed, and not for "
-        "dropout that depends on the missing values themselves."
-    ) * findings.study.spec.is_mixed
+    dropout = ""
+    if findings.study.spec.is_mixed:
+        dropout = (
+            " The mixed model allows for dropout that depends on what was observed, and no other."
+        )
     return Caution.where(
         "dropped_rows",
         share >= _MANY_DROPPED,
@@ -156,7 +169,8 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
     if status == ancova == Status.SLOPES_ONLY:  # A report says so by itself.
         return
     cause = None if findings.is_compared[dataset] else Causes(findings, dataset).of(status)
-    if cause and findings.study.n_datasets > 1:  # A full report opens with it.
+    is_one_of_many = findings.study.n_datasets * findings.options.n_studies > 1
+    if cause and is_one_of_many:  # A full report opens with it.
         yield f"{findings.naming.not_compared}: {cause}."
     if not findings.study.spec.offers("adjusted_means"):
         return
@@ -178,7 +192,7 @@ def _may_extrapolate(findings: Findings) -> np.ndarray:
     """Whether any group lacks data at the mean x, as one must if two do not overlap."""
     extent, count = extent_of(findings.study.state.moments), findings.fit.count
     if findings.study.spec.bends:
-        return np.asarray(_has_short_range(findings).any(1))
+        return np.asarray(findings.has_short_range.any(1))
     mean = np.fmax.reduce(
         findings["average_distance"].at.reshape(len(count), len(findings.options.pairs), -1), 1
     )[:, None]
@@ -188,15 +202,6 @@ def _may_extrapolate(findings: Findings) -> np.ndarray:
     return (~is_inside & (count > 0)[..., None]).any((1, 2))
 
 
-def _has_short_range(findings: Findings, datasets: Selection = EVERY) -> np.ndarray:
-    """For curves that bend: the groups whose data cover only part of the range of x."""
-    extent = take(extent_of(findings.study.state.moments), datasets)
-    has_curve = findings.is_fitted[datasets]
-    low, high = (np.where(has_curve, ends[..., 0], np.nan) for ends in extent[:2])
-    whole = np.fmax.reduce(high, 1) - np.fmin.reduce(low, 1)
-    return high - low < LEAST_RANGE * whole[:, None]
-
-
 def _extrapolation(findings: Findings, dataset: int) -> Iterator[str]:
     naming, is_compared = findings.naming, has_numbers(findings.pair_status[dataset])
     pairs = np.flatnonzero(is_compared | has_numbers(findings["ancova"].status[dataset])).tolist()
@@ -204,23 +209,21 @@ def _extrapolation(findings: Findings, dataset: int) -> Iterator[str]:
         apart = [pair for pair in pairs if not findings.coverage(dataset, pair)[i].overlaps]
         if apart:
             names = [listed(naming.pair(pair)) for pair in apart]
-            who = (
-                names[0]
-                if len(apart) == 1
-                else f"{len(apart):,} pairs ({'; '.join(names[:3])}{'; ...' * (len(apart) > 3)})"
-            )
+            who = names[0] if len(apart) == 1 else f"the groups of {len(apart):,} pairs"
             yield (
-                f"{who} do not overlap in {x}. Every comparison between them extrapolates a line, "
-                "and holds only if it stays straight where there are no data."
+                f"Every comparison of {who} extrapolates a {naming.line} along {x}, and holds only "
+                "if that keeps its form where it has no data."
             )
-        if findings.options.is_parallel or not is_compared.any() or len(apart) == len(pairs):
+        is_averaged = findings.options.gap_effect == "average_distance"
+        if not is_averaged or not is_compared.any() or len(apart) == len(pairs):
             continue
         if findings.study.spec.bends:
-            short = np.flatnonzero(_has_short_range(findings, [dataset])[0])
+            short = np.flatnonzero(findings.has_short_range[dataset])
             yield (
                 f"The data of {some_of([naming.named[g] for g in short])} cover only part "
                 f"of the range of {x}. The average distance is over all of it, and a curve beyond "
-                "its data can be far off."
+                "its data can be far off. Ask for the gap where all have data, with "
+                f"{option('at')}."
             )
             continue
         mean = np.ravel(findings["average_distance"].at[dataset, is_compared.argmax()])[i]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.text import label_text, listed, number, some_of
+from jaxreg._core.types import Label
 from jaxreg._report.document import MAX_ROWS, Block, Table
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
@@ -14,38 +15,50 @@ _MOST_NAMED = 4
 
 
 def controls(findings: Findings, dataset: int) -> Iterator[Block]:
-    """A factor's levels are each compared with the one that the fit left out."""
-    study, fit, ratio = findings.study, take(findings.fit, dataset), findings.naming.scale.ratio
-    if fit.adjust_slope is None or fit.adjust_stderr is None or np.isnan(fit.adjust_slope).all():
-        return
-    aside = [level.control for level, n_rows in study.set_aside.items() if n_rows[dataset]]
-    rows, unlisted = [], []
+    """Those of the separate lines."""
+    fit = take(findings.fit, dataset)
+    if fit.adjust_slope is not None and np.isfinite(fit.adjust_slope).any():
+        slopes, errors = np.asarray(fit.adjust_slope), np.asarray(fit.adjust_stderr)
+        yield from coefficients(findings, dataset, [], slopes, errors)
+
+
+def coefficients(
+    findings: Findings, dataset: int, terms: list[str], slopes: np.ndarray, errors: np.ndarray
+) -> Iterator[Block]:
+    """The slopes of these terms, and then the controls'."""
+    study, ratio = findings.study, findings.naming.scale.ratio
+    labels, unlisted = dict(enumerate(terms)), []
     for name in study.roles.adjust:
-        places = [i for i, own in enumerate(study.controls) if own == name]
-        labels = {i: label_text(name) for i in places}
-        if name in study.factors and (
-            kept := [i for i in places if np.isfinite(fit.adjust_slope[i])]
-        ):
-            levels = dict(zip(places, map(label_text, study.factors[name])))
-            base = [level for i, level in levels.items() if i not in (*kept, *aside)]
-            against = base[0] if len(base) == 1 else "the rest"
-            labels = {i: f"{label_text(name)}: {levels[i]} - {against}" for i in kept}
-        elif name in study.factors:
-            labels = {places[0]: label_text(name)}
-        if len(labels) > MAX_ROWS:
+        own = _labels(findings, dataset, name, slopes[len(terms) :])
+        if len(own) > MAX_ROWS:
             unlisted.append(name)
-            continue
-        for i, label in labels.items():
-            slope, error = fit.adjust_slope[i], fit.adjust_stderr[i]
-            ratios = [number(exponential(slope))] if ratio else []
-            rows.append([label, number(slope), number(error, 3), *ratios])
+        else:
+            labels |= {len(terms) + place: label for place, label in own.items()}
+    header = ["term" if terms else "control", "estimate", "se"]
+    rows = [[label, number(slopes[i]), number(errors[i], 3)] for i, label in labels.items()]
+    if ratio:
+        header.append(ratio)
+        rows = [[*row, number(exponential(slopes[i]))] for row, i in zip(rows, labels)]
     if rows:
-        effect = "slope or effect" if study.factors else "slope"
-        yield Table(["control", effect, "se", *([ratio] if ratio else [])], rows)
-    if any(slope == "-" for _, slope, *_ in rows):
-        yield "A control without a slope follows from the other terms, and adds nothing."
+        yield Table(header, rows)
+    if np.isnan(slopes[list(labels)]).any():
+        yield "A control without an estimate follows from the other terms, and adds nothing."
     if unlisted:
         yield f"The levels of {listed(unlisted)} are too many to list."
+
+
+def _labels(findings: Findings, dataset: int, name: Label, slopes: np.ndarray) -> dict[int, str]:
+    """By place among the controls. A factor's levels are against the first that has rows."""
+    study, column = findings.study, label_text(name)
+    places = [i for i, own in enumerate(study.controls) if own == name]
+    kept = [i for i in reversed(places) if np.isfinite(slopes[i])]
+    if name not in study.factors or not kept:
+        return {places[0]: column}
+    levels = dict(zip(places, map(label_text, study.factors[name])))
+    aside = [level.control for level, n_rows in study.set_aside.items() if n_rows[dataset]]
+    base = [level for i, level in levels.items() if i not in (*kept, *aside)]
+    against = base[0] if len(base) == 1 else "the rest"
+    return {i: f"{column}: {levels[i]} - {against}" for i in kept}
 
 
 def _means(findings: Findings, dataset: int, groups: np.ndarray) -> np.ndarray:

@@ -6,51 +6,32 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
-from jaxreg._core.text import Number, as_opening, label_text, listed, option, some_of
+from jaxreg._core.text import Number, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
+from jaxreg._study.combined import Combined
 from jaxreg._study.findings import Findings
-from jaxreg._study.naming.scale import Scale
-from jaxreg._study.shared_range import leading_averages
-from jaxreg._study.terms import ASPECTS, FactorTests
-
-_MOST_SENTENCES = 4
+from jaxreg._study.naming.scale import PLAIN
+from jaxreg._study.terms import ASPECTS
 
 
-def answer(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[str]:
-    """On the slope and then on the level: which factors matter, and the last within the others."""
+def factors(findings: Findings, dataset: int, aspect: str) -> Iterator[str]:
+    """Which of them matter, on the slope or on the level."""
+    if findings.terms is None:
+        return
     naming, y = findings.naming, findings.naming.level(dataset)
-    x, slope = listed(naming.covariates), f"the {naming.slope} of {y} on {listed(naming.terms)}"
-    level = f"{y}, averaged over the rows' {x},"
-    for aspect, subject, name in ((1, slope, "slope_difference"), (0, level, "average_distance")):
-        pvalues = terms.tests.pvalue[dataset, :, aspect]
-        found = [(term, f"({wording.p_text(p)})", p) for term, p in zip(terms.factors, pvalues)]
-        if said := list(verdicts(findings, found, subject)):
-            yield " ".join(map(wording.capitalised, said))
-        yield from main_effects(findings, dataset, ASPECTS[aspect])
-        if name not in findings or len(findings.options.pairs) > _MOST_SENTENCES:
-            continue
-        effects, is_replaced = take(findings.leading(name), dataset), None
-        if name == "average_distance":
-            effects, is_replaced = leading_averages(findings, dataset)
-        pairs = (
-            np.flatnonzero(has_numbers(effects.status)).tolist() if effects.status.ndim == 1 else []
-        )
-        for pair in pairs:
-            if is_replaced is None:
-                text = wording.gap_text(findings, "the slope", take(effects, pair), pair)
-                yield f"{as_opening(text)}."
-                continue
-            text = wording.height_text(findings, dataset, take(effects, pair), pair)
-            if is_replaced[pair]:
-                where = wording.shared_range_text(findings, dataset, pair)
-                yield f"{wording.extrapolation_text(findings)}. {where}, {text}."
-            else:
-                yield f"On average, {text}."
-            if "response_distance" in findings:
-                yield f"On its own scale, {wording.response_text(findings, dataset, pair)}."
+    subject = f"the {naming.slope} of {y} on {listed(naming.terms)}"
+    if aspect == "level":
+        subject = f"{y}, averaged over the rows' {listed(naming.covariates)},"
+    pvalues = findings.terms.tests.pvalue[dataset, :, ASPECTS.index(aspect)]
+    found = [
+        (term, f"({wording.p_text(p)})", p) for term, p in zip(findings.terms.factors, pvalues)
+    ]
+    if said := list(verdicts(findings, found, subject)):
+        yield " ".join(map(wording.capitalised, said))
+    yield from main_effects(findings, dataset, aspect)
 
 
 def main_effects(findings: Findings, dataset: int, aspect: str) -> Iterator[str]:
@@ -60,7 +41,7 @@ def main_effects(findings: Findings, dataset: int, aspect: str) -> Iterator[str]
     naming = findings.naming
     subject, scale = naming.measure(dataset), naming.scale
     if aspect == "slope":
-        subject, scale = "the slope", Scale(findings.study)
+        subject, scale = "the slope", PLAIN
     for factor, by_aspect in findings.main_effects:
         effect = take(by_aspect.get(aspect), dataset)
         if effect is None or not effect.pvalue < findings.options.alpha:
@@ -89,8 +70,10 @@ def verdicts(
             if len(t) == 1 and clear == is_clear
         ]
         if main:
-            denial = "" if is_clear else "The data do not show that "
-            yield f"{denial}{subject} differs {(' and ' if is_clear else ' or ').join(main)}."
+            if is_clear:
+                yield f"{subject} differs {' and '.join(main)}."
+            else:
+                yield f"The data do not show that {subject} differs {' or '.join(main)}."
             subject = "it"
     for term, p, is_clear in (each for each in found if len(each[0]) > 1):
         claim = f"effect of {label_text(term[-1])} on {subject} depends on {_joint(term[:-1])} {p}."
@@ -99,15 +82,17 @@ def verdicts(
 
 
 def _joint(factors: tuple[Label, ...]) -> str:
-    return "the combination of " * (len(factors) > 1) + listed(factors)
+    return f"the combination of {listed(factors)}" if len(factors) > 1 else listed(factors)
 
 
 def _name(term: tuple[Label, ...]) -> str:
     return " x ".join(map(label_text, term))
 
 
-def tests(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[Block]:
-    rows = []
+def tests(findings: Findings, dataset: int) -> Iterator[Block]:
+    terms, rows = findings.terms, []
+    if terms is None:
+        return
     for aspect, title in ((1, findings.naming.slope), (0, "level")):
         for position, term in enumerate(terms.factors):
             if has_numbers((test := take(terms.tests, (dataset, position, aspect))).status):
@@ -121,18 +106,16 @@ def tests(findings: Findings, terms: FactorTests, dataset: int) -> Iterator[Bloc
         )
 
 
-def rejections(
-    findings: Findings, terms: FactorTests
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each test's title, p-values and adjusted ones, for a digest."""
-    pvalues = np.moveaxis(np.asarray(terms.tests.pvalue), 0, -1)
-    for position, aspect in np.ndindex(pvalues.shape[:2]):
-        p = pvalues[position, aspect]
-        yield (
-            f"{_name(terms.factors[position])}, on the {ASPECTS[aspect]}",
-            p,
-            findings.corrected(p),
-        )
+def pvalues(combined: Combined) -> dict[str, np.ndarray]:
+    """Each test's, over all the datasets of a digest."""
+    if combined.first.terms is None:
+        return {}
+    every = combined.stacked(lambda findings: findings.terms and findings.terms.tests.pvalue)
+    return {
+        f"{_name(term)}, on the {aspect}": np.asarray(every)[:, position, place]
+        for position, term in enumerate(combined.first.terms.factors)
+        for place, aspect in enumerate(ASPECTS)
+    }
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:

@@ -1,13 +1,14 @@
 """The digest of many subgroups or outcomes."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._core.batching import take
-from jaxreg._core.status import has_numbers
 from jaxreg._core.text import (
+    as_opening,
     confidence,
     counted,
     interval,
@@ -15,195 +16,253 @@ from jaxreg._core.text import (
     number,
     option,
     pvalue,
+    some_of,
 )
-from jaxreg._report import assumptions, many, methods, mixed, overall, wording
+from jaxreg._report import crossed, gaps, interactions, many, methods, mixed, overall, wording
+from jaxreg._report.answer import answer
 from jaxreg._report.caution import Caution
-from jaxreg._report.document import WARNINGS, Block, Heading, Table, section
-from jaxreg._report.sections import sections_of
-from jaxreg._study.findings import Findings
-from jaxreg._study.naming.scale import exponential
+from jaxreg._report.document import MAX_ROWS, WARNINGS, Block, Heading, Table, first_rows, section
+from jaxreg._study.combined import Combined
 
-_TOP, _MOST_ANSWERS = 8, 12
+_MOST_RANKED, _MOST_ANSWERS = 8, 12
 _MANY_OUTCOMES, _FEW_DF = 50, 30
 
 
-def report(findings: Findings, warned: list[Caution]) -> Iterator[Block]:
-    roles = findings.study.roles
-    title = wording.model_text(findings, roles.y)
-    if roles.by:
-        subgroups = counted(len(findings.study.subgroups), "subgroup")
-        title += f", in {subgroups} of {listed(roles.by)}"
-    yield Heading(title)
-    unit = many.unit_of(findings)
-    pooled = [part for _, part in findings.parts] if overall.is_shown(findings) else []
-    for part in pooled:
-        yield from overall.answer(part)
-    if roles.by and not findings.is_pooled and findings.study.n_datasets <= _MOST_ANSWERS:
-        yield from _each_subgroup(findings)
-    yield _counts(findings, unit)
-    yield from _shrinking(findings)
-    yield from mixed.summary(findings, unit)
-    yield from section(WARNINGS, many.warnings(findings, warned, unit))
-    if findings.is_compared.any() or has_numbers(findings["ancova"].status).any():
-        about = f": {findings.naming.contrast(0)}" * findings.options.is_one_pair
-        for part in pooled:
-            on = f" on {part.naming.outcome(0)}" if roles.own_x else ""
-            yield from section(f"Overall effects{on}{about}", overall.blocks(part))
-        yield from many.rejections(findings)
-        yield from _strongest(findings, unit)
-        yield f"The table has a row for every {unit}, with all the estimates and regions."
-        if findings.is_pooled and not pooled:
-            yield "The table of overall effects pools them over the subgroups."
-    yield from section("Checks", assumptions.limits_of_checks(findings))
-    yield from section("Methods", [methods.paragraph(findings, many.rows_text(findings))])
-
-
-def _shrinking(findings: Findings) -> Iterator[str]:
-    study, df = findings.study, np.asarray(findings.fit.df)
-    can_shrink = study.spec.has_group_variances or study.spec.covariance == "pooled"
-    if (
-        can_shrink
-        and study.state.prior is None
-        and study.spec.traits.has_error_variance
-        and len(study.roles.y) >= _MANY_OUTCOMES
-        and (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()
-    ):
-        yield (
-            f"Each variance rests on only {np.nanmedian(df):g} degrees of freedom. For outcomes of "
-            f"one kind, as genes are, {option('shrink_variances', True)} borrows across them and "
-            f"gains power."
-        )
-
-
-def _share(count: int, n: int, unit: str = "") -> str:
-    """Such as "3 of the 8 subgroups" or "neither subgroup". Without a unit, "3" or "neither"."""
-    if n == 2 and count != 1:
-        word, noun = ("both", f"{unit}s") if count else ("neither", unit)
-        return f"{word} {noun}" if unit else word
-    some = f"{count:,}" if count else "none"
-    return f"{some} of the {counted(n, unit)} compared" if unit else some
-
-
-def _counts(findings: Findings, unit: str) -> str:
-    """How many datasets show a difference by themselves."""
-    alpha, n = findings.options.alpha, findings.is_compared.sum()
-    if not n:
-        return f"No {unit}'s {findings.naming.line}s could all be compared."
-    naming = findings.naming
-    slopes, gaps = (
-        findings.adjusted(name) < alpha for name in ("equal_slopes", findings.options.gap_effect)
-    )
-    n_slopes, n_gaps = int(slopes.sum()), int(gaps.any(-1).sum())
-    n_with_gap = int(np.isfinite(findings[findings.options.gap_effect].pvalue).any(-1).sum())
-    text = (
-        f"After the {METHODS[findings.options.correction]} adjustment {naming.counted_slopes} in "
-        f"{_share(n_slopes, n, unit)}"
-    )
-    if not findings.has_only_slopes:
-        of_same = n_with_gap == n
-        share = _share(n_gaps, n) if of_same else _share(n_gaps, n_with_gap, unit)
-        text += f", and {naming.counted_gap} is clear in {share}"
-    text += "."
-    test, what = findings.naming.leading_test(findings.has_only_slopes)
-    p = findings[test].pvalue
-    if np.isnan(p).all():
-        return text
-    best = int(np.nanargmin(p))
-    adjusted = wording.p_text(findings.adjusted(test)[best])
-    if not findings.adjusted(test)[best] < alpha:
-        return text
-    name = many.name_of(findings, best)
-    text += f" The strongest evidence that {what} is for {name} (adjusted {adjusted})"
-    has_region = (
-        "region" in findings and findings.options.is_one_pair and not findings.options.is_parallel
-    )
-    findings, best = findings.about(best)
-    if (
-        has_region
-        and not findings.has_only_slopes
-        and (shown := findings.shared_stretches(best, 0))
-    ):
-        [coverage] = findings.coverage(best, 0)
-        claims = ", and ".join(wording.higher_text(findings, 0, part, coverage) for part in shown)
-        text += (
-            f": within {findings.naming.shared_data}, {findings.naming.response(best)} is {claims}"
-        )
-    return f"{text}."
-
-
-def _places(findings: Findings, dataset: int) -> str:
-    """Which of two groups is higher, where both have data."""
-    [coverage], shown = findings.coverage(dataset, 0), findings.shared_stretches(dataset, 0)
-    return "; ".join(
-        f"{findings.naming.pair(0)[part.sign > 0]} {wording.where_text(part, coverage)}"
-        for part in shown
-    )
-
-
-def _each_subgroup(findings: Findings) -> Iterator[str]:
-    """A handful of subgroups are those that were of interest, and no sample of many."""
-    roles = findings.study.roles
-    for dataset in range(findings.study.n_datasets):
-        answer = sections_of(findings).answer(*findings.about(dataset), False)
-        yield f"In {many.name_of(findings, dataset)}: {' '.join(answer)}"
-    by, compared = listed(roles.by), findings.naming.compared
-    yield (
-        f"These p-values are each for one subgroup.{findings.naming.crossing_advice(by)} For one "
-        f"effect of {compared} over all the subgroups, move {by} from {option('by')} to "
-        f"{option('adjust')}."
-    )
-
-
-def _strongest(findings: Findings, unit: str) -> Iterator[Block]:
-    test, what = findings.naming.leading_test(findings.has_only_slopes)
-    p, roles = findings[test].pvalue, findings.study.roles
-    if np.isnan(p).all():
-        return
-    adjusted, two = findings.adjusted(test), findings.options.is_one_pair
-    ratio = findings.naming.scale.ratio
-    has_heights = not findings.has_only_slopes
-    has_region = two and len(roles.x) == 1 and has_heights and not findings.options.is_parallel
-    two &= has_heights or (len(roles.x) == 1 and "slope_difference" in findings)
-
-    def row(dataset: int) -> list[str]:
-        cells = [
-            findings.naming.dataset(dataset),
-            f"{findings.fit.count[dataset].sum():,}",
-            pvalue(adjusted[dataset]),
-            pvalue(p[dataset]),
-        ]
-        if two:
-            distance = take(findings[findings.leading_effect], (dataset, 0))
-            told = np.array([distance.estimate, distance.low, distance.high])
-            estimate, *limits = exponential(told) if ratio else told
-            cells += [number(estimate), interval(*limits)]
-        if has_region:
-            overlaps = findings.coverage(dataset, 0)[0].overlaps
-            cells.append((_places(*findings.about(dataset)) or "-") if overlaps else "no overlap")
-        return cells
-
-    header = [", ".join(findings.naming.dataset_columns), "rows", "adjusted p", "p"]
-    column, lead = findings.naming.leading_column(findings.has_only_slopes)
-    header += [ratio or column, f"{confidence(findings.options.alpha)} interval"] * two
-    header += [f"higher at which {findings.naming.covariates[0]}"] * has_region
-    if (adjusted < findings.options.alpha).any():
-        yield Heading(f"Strongest evidence that {what}", "effects")
+def report(combined: Combined, warned: list[Caution]) -> Iterator[Block]:
+    roles, unit, names = combined.roles, many.unit_of(combined), _effects(combined)
+    yield Heading(_title(combined))
+    pooled = [findings for _, findings in combined.parts if overall.is_shown(combined)]
+    has_answers = roles.by and not combined.first.is_pooled and combined.n_datasets <= _MOST_ANSWERS
+    if roles.splits:
+        yield from interactions.answer(combined, names)
     else:
-        unit = (
-            findings.naming.dataset_columns[0]
-            if len(findings.naming.dataset_columns) == 1
-            else unit
-        )
-        claim = findings.naming.none_shows(unit, what)
-        yield Heading(f"{claim} after adjustment. The smallest p-values are these", "effects")
-    yield Table(
-        header,
-        [row(dataset) for dataset in np.argsort(p)[:_TOP] if np.isfinite(p[dataset])],
-        1,
-        has_region,
+        for findings in pooled:
+            yield from overall.answer(findings)
+        if has_answers:
+            yield from _each_subgroup(combined)
+        yield _counts(combined)
+    if roles.splits or not has_answers:
+        yield from _without_shared_range(combined)
+    yield from _shrinking(combined)
+    yield from mixed.summary(combined, unit)
+    yield from section(WARNINGS, many.warnings(combined, warned))
+    for findings in pooled:
+        about = f" on {findings.naming.outcome(0)}" if roles.own_x else ""
+        if combined.options.is_one_pair:
+            about += f": {findings.naming.contrast(0)}"
+        yield from section(f"Overall effects{about}", overall.blocks(findings))
+    for name in names:
+        yield from _EffectTable(combined, name).blocks()
+    if not roles.splits:
+        yield from _rejections(combined)
+    yield from section("Checks", methods.limits_of_checks(combined))
+    yield from section("Methods", [methods.paragraph(combined)])
+
+
+def _title(combined: Combined) -> str:
+    title, roles = wording.title(combined), combined.roles
+    if roles.splits:
+        return f"{title}, overall and by {some_of([split.name for split in combined.splits], 6)}"
+    if roles.by:
+        subgroups = counted(len(combined.first.study.subgroups), "subgroup")
+        return f"{title}, in {subgroups} of {listed(roles.by)}"
+    return title
+
+
+def _effects(combined: Combined) -> list[str]:
+    """The leading one, and then any other that is clear somewhere. Each is one number a pair."""
+    findings, gap = combined.first, combined.options.gap_effect
+    candidates = dict.fromkeys([findings.leading_effect, gap, "slope_difference"])
+    leading, *others = (n for n in candidates if n in findings and findings[n].estimate.ndim == 2)
+    if combined.roles.splits:
+        return [leading, *(name for name in others if interactions.is_clear(combined, name))]
+    alpha = combined.options.alpha
+    return [leading, *(name for name in others if (combined.adjusted(name) < alpha).any())]
+
+
+def _without_shared_range(combined: Combined) -> Iterator[str]:
+    if combined.options.gap_effect != "average_distance":
+        return
+    is_apart = combined.stacked(
+        lambda own: ~own.overlaps & np.isfinite(own["average_distance"].pvalue)
     )
-    if two:
-        contrast = findings.naming.contrast(0)
-        text = f"{lead} {contrast}{findings.naming.in_units}"
-        text += f". The {ratio} is its exponential" * bool(ratio) + ", with an unadjusted interval."
-        yield text + f" Regions are cut to {findings.naming.shared_data}." * has_region
+    datasets = np.flatnonzero(is_apart.any(1)).tolist()
+    if datasets:
+        pairs = np.flatnonzero(is_apart[datasets[0]]).tolist()
+        yield (
+            f"No average is given in {counted(len(datasets), many.unit_of(combined))}. In "
+            f"{many.name_of(combined, datasets[0])}, "
+            f"{gaps.no_shared_range(*combined.about(datasets[0]), pairs)}"
+        )
+
+
+def _shrinking(combined: Combined) -> Iterator[str]:
+    study, df = combined.first.study, combined.stacked(lambda findings: findings.fit.df)
+    has_few_df = (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()
+    if has_few_df and study.state.prior is None and len(combined.roles.y) >= _MANY_OUTCOMES:
+        advice = combined.options.advise(shrink_variances=True)
+        if advice == option("shrink_variances", True):
+            yield (
+                f"Each variance rests on only {np.nanmedian(df):g} degrees of freedom. For "
+                f"outcomes of one kind, as genes are, {advice} borrows across them and gains power."
+            )
+
+
+def _share(count: int, total: int, unit: str) -> str:
+    """Such as "3 of the 8 subgroups" or "neither subgroup"."""
+    if total == 2 and count != 1:
+        return f"both {unit}s" if count else f"neither {unit}"
+    return f"{f'{count:,}' if count else 'none'} of the {counted(total, unit)}"
+
+
+def _counts(combined: Combined) -> str:
+    """How many datasets show a difference by themselves."""
+    options, naming, unit = combined.options, combined.first.naming, many.unit_of(combined)
+    n_compared = combined.stacked(lambda findings: findings.is_compared).sum()
+    if not n_compared:
+        return f"No {unit}'s {naming.line}s could all be compared."
+    slopes = combined.adjusted("equal_slopes")
+    n_slopes = int((slopes < options.alpha).sum())
+    text = (
+        f"After the {METHODS[options.correction]} adjustment, {naming.counted_slopes} in "
+        f"{_share(n_slopes, n_compared, unit)}"
+    )
+    if 0 < n_slopes < n_compared:
+        clearest = int(np.nanargmin(combined.pvalues("equal_slopes")))
+        text += f", most clearly {many.name_of(combined, clearest)}"
+    has_gap = np.isfinite(combined.effect(options.gap_effect).pvalue)
+    if not has_gap.any():
+        return f"{text}."
+    n_gaps = int((has_gap & (combined.adjusted(options.gap_effect) < options.alpha)).any(1).sum())
+    title = combined.first.by_name[options.gap_effect].title
+    return f"{text}. The {title} is clear in {_share(n_gaps, has_gap.any(1).sum(), unit)}."
+
+
+def _each_subgroup(combined: Combined) -> Iterator[str]:
+    """A handful of subgroups are those that were of interest, and no sample of many."""
+    for dataset in range(combined.n_datasets):
+        yield f"In {many.name_of(combined, dataset)}: {' '.join(answer(*combined.about(dataset)))}"
+    roles, compared = combined.roles, combined.first.naming.compared
+    text = "These p-values are each for one subgroup."
+    if roles.focal is None and (
+        crossing := combined.options.advise(group=[*roles.by, *roles.compared], by=None)
+    ):
+        text += (
+            f" To test whether {listed(roles.by)} changes the effect of {compared}, use {crossing}."
+        )
+    yield text
+
+
+def _rejections(combined: Combined) -> Iterator[Block]:
+    """Of few datasets, only the tests that the digest has nowhere else."""
+    findings, options = combined.first, combined.options
+    names = ["linearity", "potthoff_intercepts", "potthoff_slopes"]
+    if combined.n_datasets > _MOST_ANSWERS:
+        names[:0] = "equal_lines", "equal_slopes", options.gap_effect, "equal_variances"
+    tests = {title: (p, combined.corrected(p)) for title, p in crossed.pvalues(combined).items()}
+    for name in (name for name in names if name in findings):
+        tests[findings.by_name[name].title] = combined.pvalues(name), combined.adjusted(name)
+    rows = []
+    for title, (p, adjusted) in tests.items():
+        if n_tests := np.isfinite(p).sum():
+            counts = n_tests, (adjusted < options.alpha).sum(), (p < options.alpha).sum()
+            rows.append([title, *(f"{n:,}" for n in counts), f"{options.alpha * n_tests:,.1f}"])
+    if rows:
+        method = METHODS[options.correction]
+        yield Heading(f"Rejections at {options.alpha:g}, after {method} adjustment and before")
+        yield Table(["test", "tests", "adjusted", "unadjusted", "expected by chance"], rows)
+
+
+class _EffectTable:
+    """One effect over the datasets and pairs: ranked by its own p-value, or split by split."""
+
+    def __init__(self, combined: Combined, name: str) -> None:
+        self.combined, self.name, self.naming = combined, name, combined.first.naming
+        self.effect, self.adjusted = combined.effect(name), combined.adjusted(name)
+        self.alpha, self.is_one_pair = combined.options.alpha, combined.options.is_one_pair
+
+    def blocks(self) -> Iterator[Block]:
+        if np.isnan(self.effect.pvalue).all():
+            return
+        title = as_opening(self.combined.first.by_name[self.name].title)
+        if self.is_one_pair:
+            title += f": {self.naming.contrast(0)}"
+        if not self.naming.scale.ratio:
+            title += self.naming.in_units
+        if self.combined.roles.splits:
+            yield Heading(title, "effects")
+            yield from self._by_split()
+        else:
+            yield Heading(f"{title}, from the smallest p-value", "effects")
+            yield from self._ranked()
+
+    def _header(self, first: str) -> list[str]:
+        estimate = self.naming.scale.ratio or "estimate"
+        return [first, "rows", estimate, f"{confidence(self.alpha)} interval", "adjusted p"]
+
+    def _cells(self, dataset: int, pair: int) -> list[str]:
+        findings, own = self.combined.about(dataset)
+        effect, scale = take(self.effect, (dataset, pair)), self.naming.scale
+        estimate, low, high = scale.shown(np.array([effect.estimate, effect.low, effect.high]))
+        digits = scale.digits(effect.stderr)
+        return [
+            f"{findings.rows_of_pair(own, pair).sum():,}",
+            number(estimate, digits),
+            interval(low, high, digits),
+            "-" if np.isnan(effect.pvalue) else pvalue(self.adjusted[dataset, pair]),
+        ]
+
+    def _ranked(self) -> Iterator[Block]:
+        combined, p = self.combined, self.effect.pvalue
+        n_found = int(np.isfinite(p).sum())
+        order = np.lexsort((-np.abs(self.effect.statistic).ravel(), p.ravel()))
+        has_regions = self.name == "average_distance" and methods.has_regions(combined)
+        columns = (
+            combined.dataset_columns if self.is_one_pair else [*combined.dataset_columns, "pair"]
+        )
+        header, rows = [*self._header(", ".join(columns)), "p"], []
+        for dataset, pair in (
+            divmod(int(i), p.shape[1]) for i in order[: min(n_found, _MOST_RANKED)]
+        ):
+            label = combined.label(dataset)
+            if not self.is_one_pair:
+                label += f", {self.naming.contrast(pair)}"
+            rows.append([label, *self._cells(dataset, pair), pvalue(p[dataset, pair])])
+            if has_regions:
+                rows[-1].append(self._who_is_higher(dataset))
+        if has_regions:
+            header.append(f"higher at which {listed(combined.roles.x)}")
+        yield Table(header, rows, 1, has_regions)
+        if n_found > len(rows):
+            yield f"{n_found - len(rows):,} more are in the table of pairs."
+
+    def _who_is_higher(self, dataset: int) -> str:
+        """Where both have data."""
+        findings, own = self.combined.about(dataset)
+        [coverage], names = findings.coverage(own, 0), findings.naming.pair(0)
+        claims = [
+            f"{names[part.sign > 0]} {wording.where_text(part, coverage)}"
+            for part in findings.shared_stretches(own, 0)
+        ]
+        return "; ".join(claims) or "-"
+
+    def _by_split(self) -> Iterator[Block]:
+        """Several outcomes or pairs show only the levels of the splits that matter to them."""
+        combined, tests = self.combined, self.combined.interaction(self.name)
+        n_outcomes, n_pairs = tests.pvalue.shape[1:]
+        cases = list(itertools.product(range(n_outcomes), range(n_pairs)))
+        is_shown = (tests.adjusted < self.alpha) | (len(cases) == 1)
+        if len(cases) > MAX_ROWS:
+            cases.sort(key=lambda case: (not is_shown[:, *case].any(), self.adjusted[case]))
+        rows = []
+        for outcome, pair in cases:
+            name = interactions.case_of(combined, outcome, pair) or "whole table"
+            rows.append([name, *self._cells(outcome, pair), "", ""])
+            for place in np.flatnonzero(is_shown[:, outcome, pair]):
+                split, pvalues = combined.splits[place], (p[place, outcome, pair] for p in tests)
+                rows.append([f"by {split.heading}", "", "", "", "", *map(pvalue, pvalues)])
+                for subgroup, level in split.levels.items():
+                    cells = self._cells(subgroup * n_outcomes + outcome, pair)
+                    rows.append([f"- {level}", *cells, "", ""])
+        table = Table([*self._header("subgroup"), "interaction p", "adjusted"], rows)
+        yield from first_rows(table, "pairs", len(rows) if len(cases) == 1 else MAX_ROWS)

@@ -107,8 +107,12 @@ def section(title: str, blocks: Iterable[Block], topic: Topic | None = None) -> 
     return [Heading(title, topic), *content] if content else []
 
 
-def first_rows(table: Table, source: str) -> list[Block]:
+def first_rows(table: Table, source: str, most: int = MAX_ROWS) -> list[Block]:
     """A table cut short, with a pointer to the analysis's table that has the rest."""
-    n_more = len(table.rows) - MAX_ROWS
-    more = [f"{n_more:,} more are in the table of {source}."] * (n_more > 0)
-    return [table._replace(rows=table.rows[:MAX_ROWS]), *more]
+    n_more = len(table.rows) - most
+    if n_more <= 0:
+        return [table]
+    return [
+        table._replace(rows=table.rows[:most]),
+        f"{n_more:,} more are in the table of {source}.",
+    ]

@@ -1,63 +1,76 @@
 """The warnings that the outcome does not suit its family."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
-from jaxreg._core.text import label_text, number, option
+import numpy as np
+
+from jaxreg._core.text import label_text, number
 from jaxreg._report.caution import Caution
 from jaxreg._study.findings import Findings
+
+IN_PROPORTION = "If its effects are in proportion to its size, compare percentages: use"
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
     checks = findings.checks
-    discrete = (
-        (checks.two_values, _two_values),
-        (checks.successes, _successes),
-        (checks.counts, _counts),
-    )
-    for datasets, message in discrete:
-        yield Caution("discrete_outcome", sorted(datasets), partial(_advice, message, findings))
+    yield Caution("discrete_outcome", sorted(checks.two_values), partial(_two_values, findings))
+    yield Caution("discrete_outcome", sorted(checks.successes), partial(_successes, findings))
+    yield Caution("discrete_outcome", sorted(checks.counts), partial(_counts, findings))
     yield Caution("skewed_outcome", sorted(checks.long_tails), partial(_long_tail, findings))
 
 
-def _advice(message: Callable[[Findings, int], str], findings: Findings, dataset: int) -> str:
-    fixed = (
-        f" That family has no mixed model, so keep {option('cluster')} without {option('random')}."
-    )
-    return message(findings, dataset) + fixed * findings.study.spec.is_mixed
+def with_family(
+    findings: Findings, dataset: int, seen: str, lead: str, family: str, **others: object
+) -> str:
+    """What was seen, and after `lead` the advice, if this outcome has a call in that family."""
+    study, options = findings.study, findings.options
+    outcome = dataset % len(study.roles.y)
+    y = study.rows.y[outcome][study.rows.used(outcome)]
+    if (family == "lognormal" and y.min() <= 0) or (family == "poisson" and y.min() < 0):
+        return seen
+    alone: dict[str, object] = {}
+    if options.request.n_outcomes > 1:
+        alone["y"] = study.roles.y[outcome]
+    if options.request.n_outcomes > len(study.roles.y):  # Each has its own x.
+        alone["x"] = study.roles.x[0]
+    if family == "poisson" and (y != np.rint(y)).any():
+        others["covariance"] = None
+    advice = options.advise(**alone, family=family, **others)
+    return f"{seen} {lead} {advice}." if advice else seen
 
 
 def _two_values(findings: Findings, dataset: int) -> str:
     low, high = findings.checks.two_values[dataset]
-    mend = option("family", "binomial")
-    if low >= 0 and high <= 1 and (low, high) != (0, 1):
-        mend += f" with {option('event', float(high))}"
-    return (
-        f"{findings.naming.outcome(dataset)} is only ever {number(low)} or {number(high)}, so use "
-        f"{mend}. Straight lines in a probability can leave its range."
+    seen = (
+        f"{findings.naming.outcome(dataset)} is only ever {number(low)} or {number(high)}, and "
+        "straight lines in a probability can leave its range."
     )
+    event = float(high) if low >= 0 and high <= 1 and (low, high) != (0, 1) else None
+    return with_family(findings, dataset, seen, "Use", "binomial", event=event)
 
 
 def _successes(findings: Findings, dataset: int) -> str:
     trials = findings.checks.successes[dataset]
-    return (
+    seen = (
         f"{findings.naming.outcome(dataset)} is a whole number that never exceeds "
         f"{label_text(trials)}. If it counts successes out of those, straight lines in it can "
-        f"mislead: use {option('family', 'binomial')} with {option('trials', trials)}."
+        "mislead."
     )
+    return with_family(findings, dataset, seen, "Use", "binomial", trials=trials)
 
 
 def _counts(findings: Findings, dataset: int) -> str:
-    return (
+    seen = (
         f"{findings.naming.outcome(dataset)} looks like a count: it is whole, comes near 0 and has "
-        f"a long upper tail. If it is one, compare its rates: use "
-        f"{option('family', 'poisson', 'negative_binomial')}."
+        "a long upper tail."
     )
+    return with_family(findings, dataset, seen, "If it is one, compare its rates: use", "poisson")
 
 
 def _long_tail(findings: Findings, dataset: int) -> str:
-    return (
+    seen = (
         f"{findings.naming.outcome(dataset)} is positive and strongly skewed, as are its "
-        "residuals, so a few large values decide these results. If its effects are in proportion "
-        f"to its size, use {option('family', 'lognormal')}, which compares percentages."
+        "residuals, so a few large values decide these results."
     )
+    return with_family(findings, dataset, seen, IN_PROPORTION, "lognormal")

@@ -1,6 +1,6 @@
 """The parts of a report that are a focal variable's own."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,16 +9,15 @@ from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import number, position
 from jaxreg._inference.regions.results import Stretch
 from jaxreg._inference.request import Request
-from jaxreg._report import wording
+from jaxreg._report import gaps, wording
 from jaxreg._report.causes import Causes
 from jaxreg._report.controls import held_at
-from jaxreg._report.document import Block, Table, section
-from jaxreg._study.coverage import cut
+from jaxreg._report.document import Block, Table
 from jaxreg._study.findings import Findings
-from jaxreg._study.standard import Outline, focal_at_zero
+from jaxreg._study.standard import focal_at_zero
 
 
-def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
+def answer(findings: Findings, dataset: int) -> Iterator[str]:
     naming, alpha, status = findings.naming, findings.options.alpha, findings.fit.status[dataset]
     x, y, focal = naming.covariates[0], naming.level(dataset), naming.compared
     if not findings.is_compared[dataset]:
@@ -27,6 +26,8 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
     interaction, average = (
         take(findings[name], (dataset, 0)) for name in ("slope_difference", "average_distance")
     )
+    if findings.options.has_chosen_points and has_numbers(average.status):
+        yield from gaps.at_points(findings, dataset)
     verdict = "The effect" if interaction.pvalue < alpha else "The data do not show that the effect"
     [span], change = findings.spans(dataset, 0), "for each "
     change += f"{findings.study.unit_of(findings.study.roles.x[0])} of {x}"
@@ -41,61 +42,35 @@ def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterat
         cause = Causes(findings, dataset).of(Status.SLOPES_ONLY)
         yield f"That slope itself is not known at any {x}: {cause}."
         return
-    slope = wording.height_text(findings, dataset, average, 0)
-    if span.has_only_ends:
-        yield f"Averaged over the rows, {slope}."
-    else:
-        yield f"At the mean {x}, {position(average.at, span)}, {slope}."
-    if "response_distance" in findings:
-        response = wording.response_text(findings, dataset, 0)
-        yield f"On its own scale and averaged over the rows, {response}."
-    if with_places:
-        yield from _places(findings, dataset)
+    if findings.options.has_chosen_points:
+        return
+    lead = f"At the mean {x}, {position(average.at, span)}"
+    lead = "Averaged over the rows" if span.has_only_ends else lead
+    yield f"{lead}, {wording.effect_text(findings, dataset, 'average_distance', average, 0)}."
+    yield from gaps.on_own_scale(findings, dataset, 0)
 
 
-def _places(findings: Findings, dataset: int) -> Iterator[str]:
+def place(findings: Findings, dataset: int) -> str:
     x, [coverage] = findings.naming.covariates[0], findings.coverage(dataset, 0)
     lead = f"Within the data ({x} {wording.range_text(coverage.both, coverage.both)})"
-    lead += " and the range asked for" * isinstance(findings.options.within, tuple)
+    if isinstance(findings.options.within, tuple):
+        lead += " and the range asked for"
     claims = [
-        f"{wording.higher_text(findings, 0, part, coverage)} "
-        f"({_share(findings, dataset, part)} of the rows)"
+        wording.higher_text(findings, 0, part, coverage)
         for part in findings.shared_stretches(dataset, 0)
     ]
     if not claims:
-        yield f"{lead}, no value of {x} shows which way {findings.naming.compared} acts."
-        return
-    yield f"{lead}, {findings.naming.response(dataset)} is {', and '.join(claims)}."
-    if not findings.options.request.over_x:
-        yield f"That holds for one value of {x} chosen in advance, not for a range."
+        return f"{lead}, no value of {x} shows which way {findings.naming.compared} acts."
+    return f"{lead}, {findings.naming.response(dataset)} is {', and '.join(claims)}."
 
 
-def _share(findings: Findings, dataset: int, stretch: Stretch) -> str:
+def share_of_rows(findings: Findings, dataset: int, stretch: Stretch) -> str:
     x = findings.study.x[0][findings.study.rows_of(dataset)]
     share = np.mean((stretch.low <= x) & (x <= stretch.high))
     return f"{share:.1%}" if 0 < min(share, 1 - share) < 0.01 else f"{share:.0%}"
 
 
-def stretches(findings: Findings, name: str, dataset: int) -> Table:
-    [span] = findings.spans(dataset, 0)
-    rows = [
-        [
-            "positive" if part.sign > 0 else "negative",
-            wording.range_text(part, span),
-            _share(findings, dataset, part),
-        ]
-        for part in cut(findings.stretches(dataset, 0, name), span)
-    ]
-    return Table(
-        [f"slope of {findings.naming.compared}", findings.naming.covariates[0], "rows"], rows, 2
-    )
-
-
-def coefficients(findings: Findings, dataset: int, _: Outline | None) -> Iterable[Block]:
-    return section("Coefficients", _coefficients(findings, dataset), "lines")
-
-
-def _coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
+def coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
     fit = take(findings.fit, dataset)
     x = findings.naming.covariates[0]
     focal = findings.naming.compared

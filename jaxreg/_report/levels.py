@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from jaxreg._core.text import counted, label_text, number, option
-from jaxreg._report import wording
+from jaxreg._core.text import counted, label_text, number
+from jaxreg._report import families, wording
 from jaxreg._report.caution import Caution
 from jaxreg._study.findings import Findings
 
@@ -26,7 +26,7 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         kind = "few_clusters" if spec.is_clustered else "few_df"
         yield Caution.where(kind, df < _FEW_DF, partial(_few_df, findings, df))
     yield Caution("long_tailed_x", sorted(checks.far_rows), partial(_far_rows, findings))
-    skewed = checks.skewed_gaps.keys() - checks.long_tails.keys() - checks.counts.keys()
+    skewed = checks.skewed_gaps.keys() - checks.long_tails - checks.counts
     yield Caution("skewed_outcome", sorted(skewed), partial(_skewed, findings))
 
 
@@ -42,10 +42,9 @@ def _contradictions(findings: Findings) -> Iterator[Caution]:
     study, fit, spec = findings.study, findings.fit, findings.study.spec
 
     def caution(kind: str, flags: np.ndarray, seen: Callable[[int], str]) -> Caution:
-        named = option("covariance", spec.covariance if spec.is_robust else "pooled")
-        harm = f"{named} does not allow for that, so these p-values can be far too small"
-        mend = "Leave it out: the default does."
-        return Caution.where(kind, flags, lambda dataset: f"{seen(dataset)}. {harm}. {mend}")
+        named = spec.covariance if spec.is_robust else "pooled"
+        harm = f"The {named} covariance does not allow for that, so p-values can be far too small"
+        return Caution.where(kind, flags, lambda i: f"{seen(i)}. {harm}.{_mend(findings)}")
 
     if spec.is_robust and spec.covariance not in ("robust", "CR3"):
         count, unit = _smallest_group(findings), "cluster" if spec.is_clustered else "row"
@@ -70,7 +69,7 @@ def _contradictions(findings: Findings) -> Iterator[Caution]:
         np.isin(np.arange(study.n_datasets), list(slopes)),
         lambda i: (
             f"The clusters of {label_text(study.roles.cluster)} differ in their slopes on "
-            f"{wording.sloped(findings)} ({wording.p_text(slopes[i])})"
+            f"{findings.naming.terms[0]} ({wording.p_text(slopes[i])})"
         ),
     )
     if spec.family == "poisson" or study.has_trials:
@@ -81,9 +80,16 @@ def _contradictions(findings: Findings) -> Iterator[Caution]:
             dispersion > least,
             lambda i: (
                 f"{findings.naming.outcome(i)} varies {number(dispersion[i], 3)} times as much as "
-                f"{findings.naming.scale.method} expects"
+                f"{findings.naming.method} expects"
             ),
         )
+
+
+def _mend(findings: Findings) -> str:
+    """A stream cannot have the default."""
+    advise = findings.options.advise
+    advice = advise(covariance=None) or advise(covariance="separate")
+    return f" Use {advice}, which does." if advice else ""
 
 
 def _few_df(findings: Findings, df: np.ndarray, dataset: int) -> str:
@@ -100,10 +106,10 @@ def _few_df(findings: Findings, df: np.ndarray, dataset: int) -> str:
 def _far_rows(findings: Findings, dataset: int) -> str:
     covariate, group, n_rows = findings.checks.far_rows[dataset]
     study, x = findings.study, findings.naming.covariates[covariate]
-    is_positive = study.observed(dataset)[covariate, 0] > 0
-    is_one_quantity = study.spec.n_covariates == 1 and not study.is_date(study.roles.x[0])
-    has_log = is_positive and is_one_quantity and not study.spec.is_curve
-    mend = f"Consider {option('curve', 'log')}" if has_log else "Check those rows"
+    log = None
+    if study.spec.n_covariates == 1 and not (study.spec.is_curve or study.times):
+        log = findings.options.advise(curve="log") if study.used_x.min() > 0 else None
+    mend = f"Check those rows, or use {log}" if log else "Check those rows"
     return (
         f"{x} has a long tail, so the slope{findings.naming.whose(group)} rests on about "
         f"{counted(round(n_rows), 'row')}. If {findings.naming.outcome(dataset)} varies more out "
@@ -112,13 +118,12 @@ def _far_rows(findings: Findings, dataset: int) -> str:
 
 
 def _skewed(findings: Findings, dataset: int) -> str:
-    study, y = findings.study, findings.naming.outcome(dataset)
     skewness = findings.checks.skewed_gaps[dataset]
     seen = (
-        f"The residuals have a skewness of {number(skewness, 2)}, and one group is much smaller or "
-        "noisier than another. So these p-values can be too small."
+        f"The residuals of {findings.naming.outcome(dataset)} have a skewness of "
+        f"{number(skewness, 2)}, and one group is much smaller or noisier than another. So these "
+        "p-values can be too small."
     )
-    values = study.rows.y[dataset % len(study.roles.y), study.rows_of(dataset)]
-    if study.spec.family != "gaussian" or skewness < 0 or np.nanmin(values) <= 0:
+    if findings.study.spec.family != "gaussian" or skewness < 0:
         return seen
-    return f"{seen} If effects on {y} are in proportion, use {option('family', 'lognormal')}."
+    return families.with_family(findings, dataset, seen, families.IN_PROPORTION, "lognormal")

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._core.text import counted, label_text, number, option, position
+from jaxreg._core.status import has_numbers
+from jaxreg._core.text import counted, label_text, listed, number, option, position
+from jaxreg._fitting.covariance.random_effects import RandomEffects
 from jaxreg._fitting.design.factors import REML
-from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
+from jaxreg._study.combined import Combined
 from jaxreg._study.findings import Findings
 from jaxreg._study.random_effects import Spread
 from jaxreg._study.study import Study
@@ -20,11 +22,26 @@ _PERFECT = 1 - 1e-5
 """A correlation at the mean x beyond this is 1, but for rounding."""
 
 
+def _variances(findings: Findings) -> tuple[np.ndarray, np.ndarray]:
+    """Of the model that is reported: the random effects' at the mean x, and the residual one.
+
+    They are NaN where the fit failed.
+    """
+    solved, is_parallel = findings.study.state.solved, findings.options.is_parallel
+    assert solved is not None
+    effects = solved[is_parallel].assumed
+    assert isinstance(effects, RandomEffects)
+    variance = np.asarray(findings.fit.residual_variance)
+    if is_parallel:
+        is_fitted = has_numbers(findings["equal_adjusted_means"].status)
+        variance = np.where(is_fitted, effects.residual_variance, np.nan)
+    return np.where(np.isnan(variance)[:, None, None], np.nan, effects.covariance), variance
+
+
 def _at_mean_x(findings: Findings) -> tuple[Spread, np.ndarray]:
-    """The spread there, and the intraclass correlation. They are NaN where the fit failed."""
-    effects, variance = findings.study.state.random_effects, findings.fit.residual_variance
-    assert effects is not None
-    spread = Spread.of(np.where(np.isnan(variance)[:, None, None], np.nan, effects.covariance))
+    """The spread there, and the intraclass correlation."""
+    covariance, variance = _variances(findings)
+    spread = Spread.of(covariance)
     return spread, spread.intercept_sd**2 / (spread.intercept_sd**2 + variance)
 
 
@@ -35,22 +52,26 @@ def _mean_x(findings: Findings, dataset: int) -> str:
     is_log = findings.study.spec.curve == "log"
     value = np.exp(origin[0] + mean[0]) if is_log else origin[0] + mean[0]
     span = findings.spans(dataset, int(findings.is_fitted[dataset].argmax()))[0]
-    return f"the {'geometric ' * is_log}mean {x}, {position(value, span)}"
+    return f"the {'geometric mean' if is_log else 'mean'} {x}, {position(value, span)}"
 
 
 def effects(findings: Findings, dataset: int) -> Iterator[Block]:
     """The section of a report on one dataset."""
-    fit, study = take(findings.fit, dataset), findings.study
-    if fit.random_covariance is None or np.isnan(fit.residual_variance):
+    study = findings.study
+    if not study.spec.is_mixed or np.isnan(variance := _variances(findings)[1][dataset]):
         return
-    name, spread = label_text(study.roles.cluster), Spread.of(fit.random_covariance)
-    zero = f" at {findings.naming.covariates[0]} = {1 if study.spec.curve == 'log' else 0}"
-    if study.is_date(study.roles.x[0]):  # Its zero is in 1970.
-        spread, zero = take(_at_mean_x(findings)[0], dataset), f" at {_mean_x(findings, dataset)}"
-    rows = [[f"intercept{zero * (spread.slope_sd is not None)}", name, number(spread.intercept_sd)]]
+    name, x = label_text(study.roles.cluster), findings.naming.covariates[0]
+    # A date's zero is in 1970, and `Fit` has the separate lines' alone.
+    if findings.options.is_parallel or study.is_date(study.roles.x[0]):
+        spread, place = take(_at_mean_x(findings)[0], dataset), _mean_x(findings, dataset)
+    else:
+        spread = Spread.of(np.asarray(findings.fit.random_covariance)[dataset])
+        place = f"{x} = {1 if study.spec.curve == 'log' else 0}"
+    rows = [["intercept", name, number(spread.intercept_sd)]]
     if spread.slope_sd is not None:
-        rows.append([f"slope on {wording.sloped(findings)}", name, number(spread.slope_sd)])
-    rows.append(["residual", "row", number(np.sqrt(fit.residual_variance))])
+        rows[0][0] = f"intercept at {place}"
+        rows.append([f"slope on {findings.naming.terms[0]}", name, number(spread.slope_sd)])
+    rows.append(["residual", "row", number(np.sqrt(variance))])
     yield Table(["effect", "varies by", "sd"], rows)
     yield " ".join(_in_words(findings, dataset, spread))
 
@@ -75,44 +96,39 @@ def _in_words(findings: Findings, dataset: int, spread: Spread) -> Iterator[str]
                 "one is known, the variance of the other is estimated as zero. That is an ordinary "
                 "result, and no reason to drop the random slope."
             )
-    weight = " for rows of weight 1" * (findings.study.roles.weights is not None)
-    yield (
-        f"{lead} intraclass correlation{weight} is {share[dataset]:.2f}: that share of the "
-        f"variance about the {findings.naming.line}s lies between the clusters of {name}."
-    )
+    weight = "" if findings.study.roles.weights is None else " for rows of weight 1"
+    yield f"{lead} intraclass correlation{weight} is {share[dataset]:.2f}."
 
 
-def summary(findings: Findings, unit: str) -> Iterator[str]:
-    """For a report on many datasets."""
-    if not findings.study.spec.is_mixed or np.isnan(findings.fit.residual_variance).all():
+def summary(combined: Combined, unit: str) -> Iterator[str]:
+    """For a digest."""
+    if not combined.first.study.spec.is_mixed:
         return
-    (spread, share), name = _at_mean_x(findings), label_text(findings.study.roles.cluster)
-    where = "" if spread.slope_sd is None else f" at the mean {findings.naming.covariates[0]}"
-    text = f"The median intraclass correlation of {name}{where} is {np.nanmedian(share):.2f}."
-    is_zero = spread.intercept_sd == 0
+    (spread, share), name = combined.stacked(_at_mean_x), label_text(combined.roles.cluster)
+    if np.isnan(share).all():
+        return
+    where, is_zero = "", spread.intercept_sd == 0
+    boundary = "a variance between the clusters is estimated as zero"
     if spread.correlation is not None:
+        where = f" at the mean {listed(combined.roles.x)}"
         is_zero |= np.abs(spread.correlation) >= _PERFECT
-    zero = (
-        f" In {counted(is_zero.sum(), unit)} a variance between the clusters is estimated as zero"
-        f"{', or a correlation as perfect' * bool(where)}, which is an ordinary result."
-    )
-    yield text + zero * bool(is_zero.any())
+        boundary += ", or a correlation as perfect"
+    text = f"The median intraclass correlation of {name}{where} is {np.nanmedian(share):.2f}."
+    if is_zero.any():
+        text += f" In {counted(is_zero.sum(), unit)} {boundary}, which is an ordinary result."
+    yield text
 
 
-def method(findings: Findings, dataset: int | None) -> Iterator[str]:
-    study, counts = findings.study, findings.fit.n_clusters
-    if not study.spec.is_mixed or counts is None:
+def method(combined: Combined) -> Iterator[str]:
+    spec = combined.first.study.spec
+    if not spec.is_mixed:
         return
-    clusters = "cluster" if dataset is None else f"of the {counted(counts[dataset], 'cluster')}"
     effects = "a random intercept"
-    if study.spec.n_random > 1:
-        effects += f" and a correlated random slope on {wording.sloped(findings)}"
-        effects += ", which tilted its curve by a straight line" * study.spec.bends
-    yield (
-        f"Each {clusters} of {label_text(study.roles.cluster)} had {effects}. The variances were "
-        f"estimated by restricted maximum likelihood (REML), and again for parallel "
-        f"{findings.naming.line}s."
-    )
+    if spec.n_random > 1:
+        effects += " and a correlated random slope"
+    if spec.n_random > 1 and spec.bends:
+        effects += ", which tilted its curve by a straight line"
+    yield f"Each {label_text(combined.roles.cluster)} had {effects}, fitted by REML."
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:

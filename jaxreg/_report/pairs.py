@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import confidence, interval, listed, number, option, position, pvalue
+from jaxreg._core.text import confidence, interval, listed, number, position, pvalue
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 from jaxreg._study.coverage import is_covered
@@ -29,12 +29,19 @@ class PairTables:
         self.x = ", ".join(self.naming.covariates)
 
     def blocks(self) -> Iterator[Block]:
+        """One effect of one pair is in the answer already."""
+        options = self.findings.options
         about = f", by {self.method}'s method" if self.method else f": {self.naming.contrast(0)}"
-        yield from section(f"Effects{about}", self._effects(), "effects")
-        if self.pairs and self.findings.differences is not None:
-            if self.findings.options.is_parallel:
-                about += f", between separate {self.naming.line}s"
-            yield from section(f"{self.naming.points_title}{about}", self._differences())
+        has_other_intervals = {"potthoff", "bootstrap"} & {*options.optional}
+        if self.method or has_other_intervals or len(self.naming.covariates) > 1:
+            yield from section(f"Effects{about}", self._effects(), "effects")
+        if not self.pairs or options.points is None:
+            return
+        if options.is_parallel:
+            about += f", between separate {self.naming.line}s"
+        elif len(options.points) == 1 and options.has_chosen_points and not self.method:
+            return
+        yield from section(f"{self.naming.points_title}{about}", self._differences())
 
     def _result(self, name: str, *index: int) -> PyTree:
         return take(self.findings[name], (self.dataset, *index))
@@ -54,91 +61,75 @@ class PairTables:
 
     def _interval(self, limits: PyTree) -> str:
         ends = np.array([limits.low, limits.high])
-        warning = " unreliable" * bool(getattr(limits, "status", 0) == Status.LOST_RESAMPLES)
-        return interval(*(exponential(ends) if self.ratio else ends)) + warning
+        text = interval(*self.naming.scale.shown(ends))
+        return f"{text} unreliable" if limits.status == Status.LOST_RESAMPLES else text
 
     def _cells(self, effect: PyTree) -> list[str]:
         error = number(effect.stderr, 3) if hasattr(effect, "stderr") else ""
         beside = self._beside(error, number(exponential(effect.estimate)))
         return [number(effect.estimate), *beside, self._interval(effect), pvalue(effect.pvalue)]
 
-    def _label(self, name: str, effect: PyTree, pair: int) -> str:
-        """Which pair a row is about, or with only one, where its effect lies."""
-        if self.method:
-            return self.naming.contrast(pair)
-        has_place = name in ("safer_ancova", "average_distance") and not np.isnan(effect.at).all()
-        return self._point(effect.at, pair) if has_place else ""
-
-    def _effect_rows(self, finding: Finding, further: list[str]) -> Iterator[list[str]]:
-        """For each covariate, the clearest pairs. `further` are the titles of other intervals."""
+    def _effect_rows(self, finding: Finding, has_bootstrap: bool) -> Iterator[list[str]]:
+        """For each covariate, the clearest pairs."""
         findings, name = self.findings, finding.name
-        beside = {other.title: other.name for other in findings if other.beside == name}
         alone, leading = self._result(name), take(findings.leading(name), self.dataset)
         for covariate in np.ndindex(alone.estimate.shape[1:]):
-            p = alone.pvalue[:, *covariate]
-            pairs = sorted(
-                pair for pair in np.argsort(p)[:_MAX_PAIRS].tolist() if np.isfinite(p[pair])
-            )
+            p = leading.pvalue[:, *covariate]
             title = ", ".join([finding.title, *(self.naming.covariates[i] for i in covariate)])
-            for pair in pairs:
-                effect = take(alone, index := (pair, *covariate))
-                cells = self._cells(take(leading, index))
+            for pair in sorted(i for i in np.argsort(p)[:_MAX_PAIRS].tolist() if np.isfinite(p[i])):
+                index = pair, *covariate
+                row = [title, *self._cells(take(leading, index))]
                 if self.method:
-                    adjusted = cells.pop() * (name in findings.family)
-                    cells += [adjusted, pvalue(effect.pvalue)]
-                limits = (beside.get(title) for title in further)
-                extra = [
-                    "" if n is None else self._interval(self._result(n, *index)) for n in limits
-                ]
-                yield [title * (pair == pairs[0]), self._label(name, effect, pair), *cells, *extra]
+                    adjusted = row.pop() if name in findings.family else ""
+                    row.insert(1, self.naming.contrast(pair))
+                    row += [adjusted, pvalue(alone.pvalue[index])]
+                if has_bootstrap:
+                    own = f"{name}_bootstrap"
+                    row.append(self._interval(self._result(own, *index)) if own in findings else "")
+                yield row
+                title = ""
+
+    def _shown_effects(self) -> list[Finding]:
+        """The slopes' difference and one overall effect, and then Potthoff's."""
+        options = self.findings.options
+        if options.is_parallel:
+            names = ["ancova"]
+        elif not self.pairs:
+            names = ["slope_difference", "ancova"]
+        elif options.has_chosen_points and "bootstrap" not in options.optional:
+            names = ["slope_difference"]
+        else:
+            names = ["slope_difference", "average_distance"]
+        names += ["potthoff_intercepts", "potthoff_slopes"]
+        return [self.findings.by_name[name] for name in names if name in self.findings]
 
     def _effects(self) -> Iterator[Block]:
-        findings = self.findings
-        effects = [finding for finding in findings if finding.is_effect]
-        effects = [f for f in effects if not (self.method and f.name == "safer_ancova")]
-        if self.findings.options.is_parallel:  # The others are gaps between the separate lines.
-            effects = [f for f in effects if f.name not in ("safer_ancova", "average_distance")]
-            effects.sort(key=lambda finding: finding.name != "ancova")
-            effects = [f for f in effects if not (self.method and f.name == "slope_difference")]
-        further = list(dict.fromkeys(finding.title for finding in findings if finding.beside))
-        rows = [row for finding in effects for row in self._effect_rows(finding, further)]
+        options, effects = self.findings.options, self._shown_effects()
+        has_bootstrap = "bootstrap" in options.optional
+        rows = [row for finding in effects for row in self._effect_rows(finding, has_bootstrap)]
         if not rows:
             return
-        header = self._header("effect", "contrast" if self.method else f"at {self.x}")
-        header += ["unadjusted p"] * bool(self.method) + further
-        if not any(row[1] for row in rows):
-            header, *rows = ([cells[0], *cells[2:]] for cells in (header, *rows))
-        yield Table(header, rows, 1 + bool(self.method))
-        yield from self._star_note(rows, 1) if not self.method else ()
-        if units := self.naming.scale.units:
-            limits = f", and the intervals are for the {self.ratio}" if self.ratio else ""
-            yield f"The estimates are in {units}{limits}."
-        has_ancova = has_numbers(self._result("ancova").status).any()
-        p, has_table = (
-            self._result("equal_slopes").pvalue,
-            findings.study.spec.offers("adjusted_means"),
+        header = self._header("effect")
+        if self.method:
+            header = [*self._header("effect", "contrast"), "unadjusted p"]
+        yield Table(
+            [*header, "bootstrap"] if has_bootstrap else header, rows, 1 + bool(self.method)
         )
-        if has_ancova and p < findings.options.alpha:
-            yield self.naming.why_no_ancova
-        elif has_ancova and has_table and np.isfinite(p) and not self.findings.options.is_parallel:
-            yield (
-                f"If your plan assumes parallel {self.naming.line}s, {option('parallel', True)} "
-                "leads with the classic ANCOVA table."
-            )
-        if len(findings.options.pairs) > _MAX_PAIRS:
+        if self.ratio:
+            units = self.naming.scale.units
+            yield f"The estimates are in {units}, and the intervals are for the {self.ratio}."
+        elif self.naming.scale.units:
+            yield f"The estimates are in {self.naming.scale.units}."
+        if len(options.pairs) > _MAX_PAIRS:
             yield f"Each effect shows its {_MAX_PAIRS} clearest pairs. The table of pairs has all."
-        if self.method and (further or "potthoff_slopes" in findings):
-            others = [*further, *["Potthoff"] * ("potthoff_slopes" in findings)]
+        others = [name for name in ("bootstrap", "Potthoff") if name.lower() in options.optional]
+        if self.method and others:
             yield f"The {listed(others)} intervals are for one pair at a time."
-        for finding in (finding for finding in effects if "status" in finding.fields):
+        for finding in effects:
             for status in np.unique(self._result(finding.name).status[self.pairs]):
                 if not has_numbers(status):
-                    which = ", some pairs" * bool(self.method)
-                    yield f"{finding.title}{which}: {Status(status).message}."
-
-    def _star_note(self, rows: list[list[str]], column: int) -> list[str]:
-        is_needed = any(row[column].endswith("*") for row in rows)
-        return [f"* Outside {self.naming.beyond_data}, so it extrapolates."] * is_needed
+                    which = f"{finding.title}, some pairs" if self.method else finding.title
+                    yield f"{which}: {Status(status).message}."
 
     def _differences(self) -> Iterator[Block]:
         findings, rows = self.findings, []
@@ -147,11 +138,15 @@ class PairTables:
         leading = take(findings.family_differences, self.dataset) or alone
         for index in ((p, i) for i in range(alone.estimate.shape[1]) for p in self.pairs):
             row = [self._point(alone.at[index], index[0])]
-            row += [self.naming.contrast(index[0])] * bool(self.method)
+            if self.method:
+                row.append(self.naming.contrast(index[0]))
             row += self._cells(take(leading, index))
-            limits = self._interval(take(together, index))
-            rows.append(row + [limits] * findings.is_simultaneous)
-        header = self._header(f"at {self.x}", *["contrast"] * bool(self.method))
-        header += ["simultaneous"] * findings.is_simultaneous
+            if findings.is_simultaneous:
+                row.append(self._interval(take(together, index)))
+            rows.append(row)
+        header = self._header(f"at {self.x}", *(["contrast"] if self.method else []))
+        if findings.is_simultaneous:
+            header.append("simultaneous")
         yield from first_rows(Table(header, rows, 1 + bool(self.method)), "differences")
-        yield from self._star_note(rows[:MAX_ROWS], 0)
+        if any(row[0].endswith("*") for row in rows[:MAX_ROWS]):
+            yield f"* Outside {self.naming.beyond_data}, so it extrapolates."

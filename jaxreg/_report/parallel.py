@@ -15,49 +15,97 @@ from jaxreg._core.text import (
     option,
     pvalue,
 )
-from jaxreg._report import crossed, potency, wording
-from jaxreg._report.answer import adjusted_gap
+from jaxreg._report import crossed, gaps, wording
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution
-from jaxreg._report.controls import held_at
+from jaxreg._report.controls import coefficients, held_at
 from jaxreg._report.document import Block, Table, section
+from jaxreg._report.lines import group_columns
+from jaxreg._study.ancova import classical_ancova_of
 from jaxreg._study.findings import Findings
 
 _MOST_CONTROLS_IN_A_SENTENCE = 3
 
 
-def answer(findings: Findings, dataset: int, with_places: bool = True) -> Iterator[str]:
-    naming, table = findings.naming, findings.ancova
-    status = findings["equal_adjusted_means"].status[dataset]
-    if not has_numbers(findings["ancova"].status[dataset]).any():
-        yield f"There is no ANCOVA: {Causes(findings, dataset, is_parallel=True).of(status)}."
-    else:
-        tests = take(table.tests, dataset)
-        found = [
-            (term, f"({wording.test_text(take(tests, i))})", tests.pvalue[i])
-            for i, term in enumerate(table.terms)
-            if i >= table.n_common
-        ]
-        verdicts = list(crossed.verdicts(findings, found, naming.level(dataset)))
-        if verdicts:
-            first = verdicts[0].replace("The data", "the data", 1)
-            controls = [*findings.study.roles.adjust, *findings.study.roles.absorb]
-            named = controls if len(controls) <= _MOST_CONTROLS_IN_A_SENTENCE else ["the controls"]
-            given = listed([*naming.terms, *named])
-            yield " ".join([f"Adjusted for {given}, {first}", *verdicts[1:]])
+def answer(findings: Findings, dataset: int) -> Iterator[str]:
+    naming, status = findings.naming, findings["equal_adjusted_means"].status[dataset]
+    if has_numbers(findings["ancova"].status[dataset]).any():
+        yield from _verdicts(findings, dataset)
         yield from crossed.main_effects(findings, dataset, "level")
-        yield adjusted_gap(findings, dataset)
-    if (p := findings["equal_slopes"].pvalue[dataset]) >= findings.options.alpha:
-        yield f"The data do not show that the {naming.slope}s differ ({wording.p_text(p)})."
-    elif np.isnan(p) and has_numbers(status):
-        cause = Causes(findings, dataset).of(findings["equal_slopes"].status[dataset])
+        effects, lead = (
+            take(findings.leading("ancova"), dataset),
+            f"At the same {listed(naming.covariates)}",
+        )
+        yield gaps.sentence(findings, dataset, "ancova", effects, lead)
+        yield from _common_slopes(findings, dataset)
+    else:
+        yield f"There is no ANCOVA: {Causes(findings, dataset, is_parallel=True).of(status)}."
+    test = take(findings["equal_slopes"], dataset)
+    if test.pvalue >= findings.options.alpha:
+        p = wording.p_text(test.pvalue)
+        yield f"The data do not show that the {naming.slope}s differ ({p})."
+    elif np.isnan(test.pvalue) and has_numbers(status):
+        cause = Causes(findings, dataset).of(test.status)
         yield f"That the {naming.line}s are all parallel could not be tested: {cause}."
-    yield from potency.answer(findings, dataset)
+
+
+def _verdicts(findings: Findings, dataset: int) -> Iterator[str]:
+    """The tests of the groups or factors. That of two groups is the test of their gap."""
+    if findings.options.is_one_pair:
+        return
+    table, naming, roles = findings.ancova, findings.naming, findings.study.roles
+    tests = [take(table.tests, (dataset, i)) for i in range(table.n_common, len(table.terms))]
+    found = [
+        (term, f"({wording.test_text(test)})", test.pvalue)
+        for term, test in zip(table.terms[table.n_common :], tests)
+    ]
+    if verdicts := list(crossed.verdicts(findings, found, naming.level(dataset))):
+        controls = [*roles.adjust, *roles.absorb]
+        named = controls if len(controls) <= _MOST_CONTROLS_IN_A_SENTENCE else ["the controls"]
+        first = verdicts[0].replace("The data", "the data", 1)
+        yield " ".join([f"Adjusted for {listed([*naming.terms, *named])}, {first}", *verdicts[1:]])
+
+
+def _common_slopes(findings: Findings, dataset: int) -> Iterator[str]:
+    spec, naming = findings.study.spec, findings.naming
+    if spec.bends:
+        return
+    for place, (x, term) in enumerate(zip(naming.covariates, naming.terms)):
+        slope = take(findings.common_slopes, (dataset, place))
+        if not has_numbers(slope.status):
+            continue
+        said = (
+            f"The common slope of {naming.level(dataset)} on {term} is {number(slope.estimate)} "
+            f"({wording.evidence_text(findings, slope)})."
+        )
+        if spec.curve == "log" and naming.scale.units == "logs":
+            said += f" On these log-log axes it is the exponent of {x}."
+        if spec.curve == "log" or naming.scale.ratio:
+            unit, step = naming.step_of_x if spec.has_one_x else ("unit", 1)
+            verb, size = naming.scale.change(step * slope.estimate)
+            said += f" So {naming.measure(dataset)} {verb} by {size} for each {unit} of {x}."
+        yield said
 
 
 def sections(findings: Findings, dataset: int) -> Iterator[Block]:
     yield from section("ANCOVA", _table(findings, dataset), "lines")
+    yield from section("Coefficients", _coefficients(findings, dataset))
     yield from section("Adjusted means", _means(findings, dataset), "means")
+
+
+def _coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
+    """Those of a curve's basis would say nothing."""
+    spec, common = findings.study.spec, take(findings.common_slopes, dataset)
+    terms = [] if spec.bends else findings.naming.terms
+    slopes, errors = (
+        np.array(a[spec.n_covariates - len(terms) :]) for a in (common.estimate, common.stderr)
+    )
+    fit = take(findings.fit, dataset)
+    if fit.adjust_slope is not None and findings.is_compared[dataset]:
+        rests_on_lone_row = np.isfinite(fit.adjust_slope) & np.isnan(np.asarray(fit.adjust_stderr))
+        errors[len(terms) :][rests_on_lone_row] = np.nan
+    if np.isfinite(slopes).any():
+        yield from coefficients(findings, dataset, terms, slopes, errors)
 
 
 def _table(findings: Findings, dataset: int) -> Iterator[Block]:
@@ -74,8 +122,9 @@ def _table(findings: Findings, dataset: int) -> Iterator[Block]:
             cells[:0] = number(test.df_num), number(squares, 5), number(squares / test.df_num, 5)
         rows.append([name, *([] if has_squares else [own_df]), *cells])
     header = ["term", "df", wording.statistic_name(findings), "p"]
-    classical = take(table.classical_pvalue, dataset)
-    if classical is not None:
+    classical = None
+    if findings.study.spec.has_classical_twin:
+        classical = np.asarray(classical_ancova_of(findings.study).tests.pvalue[dataset])
         header.append(wording.CLASSICAL)
         rows = [[*row, pvalue(p)] for row, p in zip(rows, classical)]
     if has_squares:
@@ -94,13 +143,11 @@ def _means(findings: Findings, dataset: int) -> Iterator[Block]:
         return
     estimate, low, high = map(naming.scale.mean, (means.estimate, means.low, means.high))
     has_errors = not naming.scale.units  # They would be on another scale than the means.
-    rows = [
-        [name, f"{findings.fit.count[dataset, g]:,}", number(estimate[g])]
-        + ([number(means.stderr[g], 3)] if has_errors else [])
-        + [interval(low[g], high[g])]
-        for g, name in enumerate(naming.groups)
-    ]
-    header = [naming.compared, "rows", "adjusted mean", *(["se"] if has_errors else [])]
+    header, rows = group_columns(findings, dataset)
+    header += ["adjusted mean", "se"] if has_errors else ["adjusted mean"]
+    for g, row in enumerate(rows):
+        error = [number(means.stderr[g], 3)] if has_errors else []
+        row += [number(estimate[g]), *error, interval(low[g], high[g])]
     yield Table([*header, f"{confidence(findings.options.alpha)} interval"], rows)
     at = np.ravel(means.at[np.isfinite(means.estimate).argmax()])
     where = listed(f"{x} = {number(value)}" for x, value in zip(naming.covariates, at))
@@ -115,10 +162,10 @@ def cautions(findings: Findings) -> Iterator[Caution]:
     naming, test = findings.naming, findings["equal_slopes"]
     if not findings.options.is_parallel:
         return
-    adjusted = findings.adjusted("equal_slopes")
+    adjusted = findings.adjusted["equal_slopes"]
     # One group without a line must not hide the others.
     if "slope_difference" in findings and np.isnan(adjusted).any():
-        of_pairs = findings.adjusted("slope_difference").reshape(len(adjusted), -1)
+        of_pairs = findings.adjusted["slope_difference"].reshape(len(adjusted), -1)
         adjusted = np.where(np.isnan(adjusted), np.fmin.reduce(of_pairs, 1), adjusted)
 
     def message(dataset: int) -> str:

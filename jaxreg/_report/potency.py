@@ -66,13 +66,14 @@ def tables(findings: Findings, dataset: int) -> Iterator[Block]:
     if not rows:
         return
     potency = "potency" if findings.study.spec.curve == "log" else f"less {naming.covariates[0]}"
-    yield from first_rows(Table(["of", "relative to", potency, heading], rows, 2), "pairs")
+    if len(rows) > _MOST_SENTENCES:  # Fewer are in the answer.
+        yield from first_rows(Table(["of", "relative to", potency, heading], rows, 2), "pairs")
     if findings.median_doses is not None:
         doses = (take(findings.median_doses, (dataset, g)) for g in range(len(naming.groups)))
         rows = [[name, number(d.estimate), _limits(d)] for name, d in zip(naming.groups, doses)]
-        controls = ", with the controls at their means" * bool(findings.study.roles.adjust)
-        yield f"The ED50 is the {naming.covariates[0]} that gives a probability of 0.5{controls}:"
-        yield Table([naming.compared, "ED50", heading], rows)
+        yield Table([naming.compared, "ED50 (for a probability of 0.5)", heading], rows)
+        if findings.study.roles.adjust:
+            yield "The controls are at their means."
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:

@@ -43,7 +43,7 @@ def screen_report(found: NamedScreen, left_out: LeftOut | None) -> Iterator[Bloc
     )
     n_kept = result.pvalue.size
     n_rejected = int((result.adjusted_pvalue < LEVEL).sum())
-    settings, at_least = found.settings, " or more" * (not result.has_all_discoveries)
+    settings, at_least = found.settings, "" if result.has_all_discoveries else " or more"
     method = "Holm's" if settings.correction == "holm" else "the Benjamini-Hochberg"
     over = "them" if settings.best_per is None else f"each {settings.best_per}'s own tests"
     yield f"Rejections at {LEVEL} after {method} adjustment over {over}: {n_rejected:,}{at_least}."

@@ -35,7 +35,8 @@ def separation(findings: Findings, dataset: int, groups: np.ndarray, is_parallel
         if ends.size == 2 and any(is_extreme(rates := rate[control == end]) for end in ends):
             where = f"at one level of {label_text(name)}"
             return f"{seen(rates, where)}; merge that level with another, or leave the control out"
-    by = listed(study.roles.variables) + ", with the controls," * bool(study.controls)
+    by = listed(study.roles.variables)
+    by = f"{by}, with the controls," if study.controls else by
     names = [naming.named[group] for group in groups]
     where = f" {naming.within(some_of(names))}" if all(names) and names else ""
     return (

@@ -1,11 +1,9 @@
 """The phrases that the reports share."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxreg._core.batching import take
 from jaxreg._core.text import (
     Number,
     Span,
@@ -18,85 +16,64 @@ from jaxreg._core.text import (
     pvalue,
     some_of,
 )
-from jaxreg._core.types import Label, PyTree
+from jaxreg._core.types import PyTree
 from jaxreg._inference.regions.results import CrossingPoint, Stretch
+from jaxreg._study.combined import NAMED_OUTCOMES, Combined
 from jaxreg._study.coverage import Coverage
 from jaxreg._study.findings import Findings
-from jaxreg._study.naming.groups import NAMED_OUTCOMES
-from jaxreg._study.naming.scale import Scale
+from jaxreg._study.naming.scale import PLAIN, Scale
 
 _NAMED_CONTROLS = 6
 CLASSICAL = "classical p"
 
 
-def model_text(findings: Findings, outcomes: Iterable[Label]) -> str:
-    roles, outcomes = findings.study.roles, list(outcomes)
-    names = [*map(label_text, roles.adjust), *map(label_text, roles.absorb)]
-    controls = f", adjusted for {some_of(names, _NAMED_CONTROLS)}" if names else ""
-    scale = findings.naming.scale
-    y = listed(map(scale.modelled, outcomes[:NAMED_OUTCOMES]))
-    y = y if len(outcomes) <= NAMED_OUTCOMES else counted(len(outcomes), "outcome")
-    method = "" if findings.study.spec.traits.is_linear else f", by {scale.method}"
-    if (n_random := findings.study.spec.n_random) > 0:
-        effects = "intercept" + " and slope" * (n_random > 1)
-        method = f", with a random {effects} for each {label_text(roles.cluster)}"
-    return findings.naming.title(y) + controls + method
+def outcomes_text(combined: Combined) -> str:
+    outcomes = range(len(combined.roles.y))
+    if len(outcomes) > NAMED_OUTCOMES:
+        return counted(len(outcomes), "outcome")
+    return listed(findings.naming.modelled(own) for findings, own in map(combined.about, outcomes))
 
 
-def sloped(findings: Findings) -> str:
-    """What a random slope is on."""
-    return "log " * (findings.study.spec.curve == "log") + findings.naming.covariates[0]
+def title(combined: Combined) -> str:
+    roles, naming, spec = combined.roles, combined.first.naming, combined.first.study.spec
+    parts = [naming.title(outcomes_text(combined), combined.x_text(spec.curve == "log"))]
+    if controls := [*map(label_text, roles.adjust), *map(label_text, roles.absorb)]:
+        parts.append(f"adjusted for {some_of(controls, _NAMED_CONTROLS)}")
+    if not spec.traits.is_linear:
+        parts.append(f"by {naming.method}")
+    if spec.is_mixed:
+        effects = "intercept" if spec.n_random == 1 else "intercept and slope"
+        parts.append(f"with a random {effects} for each {label_text(roles.cluster)}")
+    return ", ".join(parts)
 
 
-def rows_text(findings: Findings, used: Number, dropped: Number) -> str:
-    cause = "a missing value"
-    if findings.study.roles.weights is not None:
-        cause += " or a weight that is not positive"
-    if (size := findings.study.roles.size) is not None:
-        cause += f" or a 0 in {label_text(size)}"
-    if any(part.set_aside for _, part in findings.study.parts):
-        cause += " or a control's level in which the outcome never varies"
-    lost = f"{dropped:,} dropped for {cause}" if dropped else "none dropped"
-    return f"{counted(used, 'row')} used, {lost}."
-
-
-def units_text(findings: Findings) -> list[str]:
-    """How dates and durations were read."""
-    units = {"date": "days since 1970-01-01 (UTC)", "duration": "days"}
-    named = defaultdict(list)
-    for name, kind in findings.study.times.items():
-        named[kind].append(name)
-    return [
-        f"{listed(names)} {'is' if len(names) == 1 else 'are'} measured in {units[kind]}."
-        for kind, names in named.items()
-    ]
-
-
-def family_text(findings: Findings, dataset: int | None = None) -> str:
+def family_text(findings: Findings, x: str, dataset: int | None) -> str:
     """What a simultaneous region holds for: one dataset's, or each one's."""
-    request, within = findings.options.request, findings.options.within
-    x = listed(findings.naming.covariates)
-    within = within or ("observed" if findings.study.spec.is_curve else None)
-    if within is None:
-        all_x = f"all values of {x}"
-    elif isinstance(within, str) and (dataset is None or not findings.is_fitted[dataset].any()):
-        all_x = f"all {x} in the observed range"
-    else:
-        low, high = findings.study.observed(dataset or 0)[0] if isinstance(within, str) else within
-        span = Span(low, high, findings.study.is_date(findings.study.roles.x[0]))
-        all_x = f"all {x} from {range_text(span, span)}"
-    over = [all_x] * request.over_x
-    over += [f"all pairs{which_pairs(findings)}"] * (
-        request.over_pairs and len(findings.study.groups) > 2
-    )
-    outcomes = (
-        "both outcomes" if request.n_outcomes == 2 else f"all {request.n_outcomes:,} outcomes"
-    )
-    over += [outcomes] * (request.n_outcomes > 1)
-    singly = f"one value of {x} at a time"
+    request, over = findings.options.request, []
+    if request.over_x:
+        over.append(_all_x(findings, x, dataset))
+    if request.over_pairs and len(findings.study.groups) > 2:
+        over.append(f"all pairs{which_pairs(findings)}")
+    if request.n_outcomes > 1:
+        count = request.n_outcomes
+        over.append("both outcomes" if count == 2 else f"all {count:,} outcomes")
     if not over:
-        return singly
-    return f"{listed(over)} at once" + ("" if request.over_x else f", but {singly}")
+        return f"one value of {x} at a time"
+    if request.over_x:
+        return f"{listed(over)} at once"
+    return f"{listed(over)} at once, but one value of {x} at a time"
+
+
+def _all_x(findings: Findings, x: str, dataset: int | None) -> str:
+    study, within = findings.study, findings.options.within
+    if within is None and not study.spec.is_curve:
+        return f"all values of {x}"
+    if not isinstance(within, tuple):
+        if dataset is None or not findings.is_fitted[dataset].any():
+            return f"all {x} in the observed range"
+        within = tuple(study.observed(dataset)[0])
+    span = Span(within[0], within[1], study.is_date(study.roles.x[0]))
+    return f"all {x} from {range_text(span, span)}"
 
 
 def which_pairs(findings: Findings) -> str:
@@ -140,65 +117,36 @@ def higher_text(findings: Findings, pair: int, stretch: Stretch, coverage: Cover
     return f"{naming.direction(pair, stretch.sign)} {where}"
 
 
-def extrapolation_text(findings: Findings) -> str:
-    x = findings.naming.covariates[0]
-    return f"The average gap over all the rows' {x} is mostly extrapolation"
-
-
-def shared_range_text(findings: Findings, dataset: int, pair: int) -> str:
-    """What leads up to a pair's average gap, if that is taken only where both have data."""
-    [coverage], x = findings.coverage(dataset, pair), findings.naming.covariates[0]
-    return (
-        f"Averaged only where {listed(findings.naming.pair(pair))} both have data ({x} "
-        f"{range_text(coverage.both, coverage.either)})"
-    )
-
-
 def evidence_text(
-    findings: Findings, effect: PyTree, scale: Scale | None = None, is_adjusted: bool = False
+    findings: Findings, effect: PyTree, scale: Scale = PLAIN, p_name: str = ""
 ) -> str:
     """An effect's interval and its p-value. The signs are those of the tables."""
-    scale, level = scale or Scale(findings.study), confidence(findings.options.alpha)
     low, high = map(scale.text, (effect.low, effect.high))
-    adjusted = "adjusted " if is_adjusted else ""
-    return f"{level} interval {low} to {high}, {adjusted}{p_text(effect.pvalue)}"
+    level = confidence(findings.options.alpha)
+    return f"{level} interval {low} to {high}, {p_name}{p_text(effect.pvalue)}"
+
+
+def effect_text(
+    findings: Findings, dataset: int, name: str, effect: PyTree, pair: int, p_name: str = ""
+) -> str:
+    """Such as "math is 1.2 higher in Male than in Female (95% interval ...)".
+
+    `name` is the finding's, and `p_name` goes before a p-value that is not the interval's.
+    """
+    naming = findings.naming
+    subject, scale = naming.measure(dataset), naming.scale
+    if name == "slope_difference":
+        subject, scale = f"the slope of {naming.level(dataset)} on {listed(naming.terms)}", PLAIN
+    elif name == "response_distance":
+        subject, scale = naming.response(dataset), PLAIN
+    is_clear = effect.pvalue < findings.options.alpha
+    claim = naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
+    return f"{claim} ({evidence_text(findings, effect, scale, p_name)})"
 
 
 def p_text(value: Number) -> str:
     text = pvalue(value)
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
-
-
-def gap_text(
-    findings: Findings,
-    subject: str,
-    effect: PyTree,
-    pair: int,
-    scale: Scale | None = None,
-    is_adjusted: bool = False,
-) -> str:
-    """Such as "math is 1.2 higher in Male than in Female (95% interval ...)".
-
-    It is a plain difference, unless it is one of heights on this `scale`. `is_adjusted` says that
-    the p-value, unlike the interval, allows for other tests.
-    """
-    is_clear, scale = effect.pvalue < findings.options.alpha, scale or Scale(findings.study)
-    claim = findings.naming.gap_claim(subject, effect.estimate, is_clear, pair, scale)
-    return f"{claim} ({evidence_text(findings, effect, scale, is_adjusted)})"
-
-
-def height_text(
-    findings: Findings, dataset: int, effect: PyTree, pair: int, is_adjusted: bool = False
-) -> str:
-    """The same for a gap between the lines, in the family's own terms."""
-    naming = findings.naming
-    return gap_text(findings, naming.measure(dataset), effect, pair, naming.scale, is_adjusted)
-
-
-def response_text(findings: Findings, dataset: int, pair: int) -> str:
-    """The average gap on y's own scale."""
-    effect = take(findings["response_distance"], (dataset, pair))
-    return gap_text(findings, findings.naming.response(dataset), effect, pair)
 
 
 def capitalised(text: str) -> str:

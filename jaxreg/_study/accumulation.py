@@ -63,6 +63,12 @@ def side_by_side(blocks: list[HostState]) -> HostState:
     return turned(one_after_another(list(map(turned, blocks))))
 
 
+def of_outcome(stored: HostState, outcome: int) -> HostState:
+    own = np.s_[:, outcome : outcome + 1]
+    controls = stored.controls and stored.controls._replace(position=stored.controls.position[own])
+    return HostState(take(stored.state, own), controls)
+
+
 def one_after_another(blocks: list[HostState]) -> HostState:
     """Of further subgroups."""
     ends = np.cumsum([0, *(block.state.shape[0] for block in blocks)])
@@ -186,20 +192,22 @@ def _row_chunks(
         yield chunk
 
 
-def merged(earlier: Moments, later: Moments, backend: Backend) -> Moments:
-    """A stream's moments of all the variables so far, with those of its next table."""
-    grown, shape = _grown(earlier, later), later.count.shape[:-1]
+def merged(earlier: Moments, later: Moments, places: np.ndarray, backend: Backend) -> Moments:
+    """A stream's moments of all the variables so far, with those of its next table.
+
+    `places` are the earlier variables' positions among the later ones.
+    """
+    grown, shape = _grown(earlier, later, places), later.count.shape[:-1]
     with backend.for_statistics().active():
         return run_to_host(combine, a=Operand(grown, shape), b=Operand(later, shape))
 
 
-def _grown(moments: Moments, like: Moments) -> Moments:
+def _grown(moments: Moments, like: Moments, variables: np.ndarray) -> Moments:
     """With room for new subgroups, groups and dummies. A new dummy was 0 in the earlier rows."""
     (*old_cells, old_k), (*cells, k) = moments.mean.shape, like.mean.shape
-    if (*old_cells, old_k) == (*cells, k):
+    if old_cells == cells and np.array_equal(variables, np.arange(k)):
         return moments
     grown = no_rows(tuple(cells), k, extent_of(like).low.shape[-1], "float64")
-    variables = np.array([*range(old_k - 1), k - 1])
     for new, old in zip(jax.tree.leaves(grown), jax.tree.leaves(moments)):
         core = [variables if size == old_k else np.arange(size) for size in old.shape[3:]]
         new[np.ix_(*map(np.arange, old_cells), *core)] = old

@@ -17,7 +17,9 @@ from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import levels_ratio
 from jaxreg._inference.hypotheses import ModelTest, adjusted_means_ratio, tested
+from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request
+from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.study import Study
 from jaxreg._study.terms import factor_contrasts
@@ -39,8 +41,6 @@ class Ancova(NamedTuple):
     """How many of those are covariates and controls."""
     tests: ModelTest
     """(datasets, terms)"""
-    classical_pvalue: np.ndarray | None
-    """The same under the model's own variance, if the default has taken its place."""
     residual_df: np.ndarray
     mean_square: np.ndarray
     """The residual one. It is NaN unless each F is a mean square over it."""
@@ -83,8 +83,11 @@ def _with_terms(study: Study) -> Study:
         return dataclasses.replace(study, state=state._replace(spec=spec))
     if not study.has_rows:
         raise ValueError(f"For the ANCOVA table of a stream, pass {option('parallel', True)}.")
-    hc2 = f" with {option('covariance', 'HC2')}" * (spec.covariance == "robust")
-    instead = f"Pass {option('parallel', True)}{hc2}, which finds it from the sums."
+    if spec.covariance == "robust":
+        sums = f"{option('parallel', True)} with {option('covariance', 'HC2')}"
+    else:
+        sums = option("parallel", True)
+    instead = f"Pass {sums}, which finds it from the sums."
     return study.with_every_row("The ANCOVA table", instead).remodelled(spec)
 
 
@@ -106,13 +109,28 @@ def ancova_of(study: Study) -> Ancova:
     }
     with study.backend.for_statistics().active():
         tests, df, variance, lines = run_to_host(_tested, fit=study.state.operand(), **asked)
-        classical = None
-        if spec.has_classical_twin:
-            state = study.state._replace(spec=study.spec.classical)
-            classical = np.asarray(run_to_host(_tested, fit=state.operand(), **asked)[0].pvalue)
+
     has_squares = (
         spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
     )
     columns = [*zip((*roles.x, *roles.adjust)), *compared]
     mean_square = np.where(has_squares, variance, np.nan)
-    return Ancova(columns, len(places), tests, classical, np.asarray(df), mean_square, lines)
+    return Ancova(columns, len(places), tests, np.asarray(df), mean_square, lines)
+
+
+def common_slopes_of(model: FittedModel, request: Request) -> Effect:
+    """The parallel model's: the covariates', and then the controls'. Only the first have df."""
+    lines = model.parallel
+    status = lines.estimability.of_all_lines(model.count)
+
+    def tested_slope(position: Array) -> Effect:
+        estimate = lines.common_estimate(position, status)
+        return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request.alpha)
+
+    return jax.vmap(tested_slope)(jnp.arange(lines.common_slope.size))
+
+
+def classical_ancova_of(study: Study) -> Ancova:
+    """Under the model's own variance."""
+    state = study.state._replace(spec=study.spec.classical)
+    return ancova_of(dataclasses.replace(study, state=state))

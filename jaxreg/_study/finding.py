@@ -1,18 +1,14 @@
 """One statistic's results, with all that the tables, the report and the plots need to show it."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
-from jaxreg._core.batching import take
-from jaxreg._core.types import PyTree, Selection
+from jaxreg._core.types import PyTree
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.results import CurveRegion
 
-T = TypeVar("T")
 Topic = Literal["lines", "means", "effects", "regions"]
 """What a section of a report and its figures are both about."""
 
@@ -31,24 +27,11 @@ class Finding:
     result: PyTree
     """A result or named tuple of arrays over datasets, or over (datasets, pairs) if `by_pair`."""
     by_pair: bool = False
-    in_digest: bool = False
-    """For an effect: whether a digest counts its rejections, as it does those of every test."""
     is_apart: bool = False
     """For an estimate that is not on the lines' scale, and so not among their effects."""
     beside: str | None = None
     """The effect in whose row the report shows this interval, under `title`."""
-    sentence: Callable[[PyTree], str] | None = None
-    """What the report says of one pair's result, where it tells where the groups differ."""
-    warning: Callable[[Selection], str | None] | None = None
-    """What the report warns of in these datasets, if anything."""
-    method: Callable[[Selection], str] | None = None
-    """Its sentence in the report's paragraph on the methods."""
-
-    def of_datasets(self, datasets: np.ndarray) -> "Finding":
-        warning = self.warning and partial(_among, self.warning, datasets)
-        method = self.method and partial(_among, self.method, datasets)
-        result = take(self.result, datasets)
-        return dataclasses.replace(self, result=result, warning=warning, method=method)
+    is_tabulated: bool = True
 
     @property
     def fields(self) -> dict[str, np.ndarray]:
@@ -61,10 +44,6 @@ class Finding:
     @property
     def is_effect(self) -> bool:
         return self.by_pair and not self.is_apart and {"estimate", "pvalue"} <= self.fields.keys()
-
-
-def _among(function: Callable[[Selection], T], datasets: np.ndarray, chosen: Selection) -> T:
-    return function(datasets[chosen])
 
 
 def fields_of(result: PyTree) -> dict[str, np.ndarray]:

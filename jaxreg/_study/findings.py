@@ -1,6 +1,7 @@
-"""Everything that an analysis found, as NumPy arrays over datasets and pairs."""
+"""Everything that was found in one study, as NumPy arrays over datasets and pairs."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._across.pooling import PooledEffect, pool_effects
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
@@ -24,26 +24,22 @@ from jaxreg._inference.potency import median_doses_of
 from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, as_stretches
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
-from jaxreg._runtime.compilation import bind
-from jaxreg._study.ancova import Ancova, ancova_of
-from jaxreg._study.batches import Part
-from jaxreg._study.coverage import Coverage
+from jaxreg._study.ancova import Ancova, ancova_of, common_slopes_of
+from jaxreg._study.coverage import Coverage, short_ranges
 from jaxreg._study.finding import Finding
+from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
-from jaxreg._study.optional import OPTIONAL
 from jaxreg._study.options import Options
 from jaxreg._study.response import response_distance
 from jaxreg._study.standard import (
     GapsAtPoints,
     GroupFits,
-    Outline,
     bands_of,
     classical_pvalues_of,
     covariates_of,
     diagnosis_of,
     group_fits_of,
     nested_at_zero,
-    outline_of,
     pair_effects_of,
     scanned_regions,
     standard_findings,
@@ -58,6 +54,8 @@ _HANDFUL = 6
 
 
 class Interaction(NamedTuple):
+    """The test that an effect is the same in all of a split's levels, (outcomes, pairs)."""
+
     pvalue: np.ndarray
     adjusted: np.ndarray
     """Over all the splits, outcomes and pairs."""
@@ -74,11 +72,12 @@ class Findings:
     is_fitted: np.ndarray
     """Whether each group has fitted values, even if its height is lost, (datasets, groups)."""
     by_name: dict[str, Finding]
-    _adjusted: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _interactions: dict[str, Interaction] = dataclasses.field(default_factory=dict)
+    adjusted: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """Each finding's p-values, adjusted over all the studies of the call."""
+    interactions: dict[str, Interaction] = dataclasses.field(default_factory=dict)
+    """Under `by_each`, for each effect. The whole table's are NaN."""
+    _pooled: dict[str, PooledEffect] = dataclasses.field(default_factory=dict)
     _regions: dict[str, CurveRegion] = dataclasses.field(default_factory=dict)
-    _whole: "Part[Findings] | None" = None
-    """For a part: its datasets among those of the whole, over which p-values are adjusted."""
 
     def __getitem__(self, name: str) -> PyTree:
         return self.by_name[name].result
@@ -88,35 +87,6 @@ class Findings:
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(self.by_name.values())
-
-    @property
-    def parts(self) -> list[Part["Findings"]]:
-        """Those of the study's parts, which have rows and the name of their own x."""
-        if not self.study.is_composite:
-            return [Part(np.arange(self.study.n_datasets), self)]
-        return self._parts
-
-    @cached_property
-    def _parts(self) -> list[Part["Findings"]]:
-        def part(datasets: np.ndarray, study: Study) -> Findings:
-            by_name = {name: each.of_datasets(datasets) for name, each in self.by_name.items()}
-            naming, known = type(self.naming)(study, self.options.pairs), (self.fit, self.is_fitted)
-            whole, options = Part(datasets, self), self.options.with_usual_points(study)
-            return Findings(study, options, naming, *take(known, datasets), by_name, _whole=whole)
-
-        return [Part(datasets, part(datasets, study)) for datasets, study in self.study.parts]
-
-    def about(self, dataset: int) -> tuple["Findings", int]:
-        """The part that has this dataset, and its position there."""
-        if not self.study.is_composite:
-            return self, dataset
-        datasets, part = self.parts[self.study.part_with(dataset)]
-        return part, int(np.searchsorted(datasets, dataset))
-
-    @property
-    def is_a_split(self) -> bool:
-        """Whether this is a part whose subgroups are tested for interaction."""
-        return self.study.view.split > 0
 
     @property
     def pair_status(self) -> np.ndarray:
@@ -148,8 +118,30 @@ class Findings:
     @property
     def leading_effect(self) -> str:
         """By which many datasets are summed up."""
-        is_of_slopes = self.has_only_slopes and "slope_difference" in self
-        return "slope_difference" if is_of_slopes else self.naming.leading_effect
+        is_moderated = self.study.spec.is_focal and not self.options.has_chosen_points
+        if (is_moderated or self.has_only_slopes) and "slope_difference" in self:
+            return "slope_difference"
+        return self.options.gap_effect
+
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """Whether each pair's groups share a range of every covariate, (datasets, pairs)."""
+        groups = range(len(self.study.groups))
+        ranges = np.stack([self.study.observed(EVERY, [group]) for group in groups], 1)
+        of_pairs = ranges[:, self.options.pairs]
+        return np.asarray((of_pairs[..., 0].max(2) <= of_pairs[..., 1].min(2)).all(-1))
+
+    @cached_property
+    def has_short_range(self) -> np.ndarray:
+        return short_ranges(self.study, self.is_fitted)
+
+    def as_answer(self, name: str, effect: Effect) -> Effect:
+        """An average gap is no answer where the groups share no range of x, so it is blanked."""
+        if name != "average_distance":
+            return effect
+        fields = ("estimate", "statistic", "pvalue", "low", "high")
+        blanked = {own: np.where(self.overlaps, getattr(effect, own), np.nan) for own in fields}
+        return effect._replace(**blanked)
 
     @property
     def has_line(self) -> np.ndarray:
@@ -238,6 +230,10 @@ class Findings:
     def ancova(self) -> Ancova:
         return ancova_of(self.study)
 
+    @cached_property
+    def common_slopes(self) -> Effect:
+        return self.study.compute(common_slopes_of, Request(self.options.alpha))
+
     def classical_pvalues(self, dataset: int) -> dict[str, Array]:
         """Of the tests under the model's own variance, if the default has taken its place."""
         if not self.study.spec.has_classical_twin:
@@ -248,8 +244,7 @@ class Findings:
     def checked(self) -> "Checked":
         from jaxreg._study.checks.running import run_checks  # SciPy is slow to import.
 
-        pvalues = self["equal_slopes"].pvalue
-        return run_checks(self.study, self.options, self.fit, pvalues, self.variances_differ)
+        return run_checks(self)
 
     @property
     def checks(self) -> "Checks":
@@ -260,27 +255,11 @@ class Findings:
         """Between each dataset's groups."""
         if "equal_variances" not in self:
             return np.zeros(self.study.n_datasets, bool)
-        return self.adjusted("equal_variances") < self.options.alpha
+        return self.adjusted["equal_variances"] < self.options.alpha
 
     @cached_property
     def diagnosis(self) -> Faults:
         return self.study.compute(diagnosis_of, Request())
-
-    def adjusted(self, name: str) -> np.ndarray:
-        """A finding's p-values, adjusted for all of them."""
-        if self._whole is not None:
-            return self._whole.values.adjusted(name)[self._whole.positions]
-        if name not in self._adjusted:
-            self._adjusted[name] = self.corrected(self[name].pvalue)
-        return self._adjusted[name]
-
-    def corrected(self, pvalues: np.ndarray) -> np.ndarray:
-        """As one family."""
-        if pvalues.size < 2:
-            return pvalues
-        with self.study.backend.for_statistics().active():
-            adjusted = adjust_pvalues(pvalues.ravel(), method=self.options.correction)
-        return np.asarray(adjusted).reshape(pvalues.shape)
 
     @cached_property
     def group_fits(self) -> GroupFits:
@@ -301,57 +280,34 @@ class Findings:
 
     def leading(self, name: str) -> PyTree:
         """An effect as a report leads with it: over the pairs, if it has such a form."""
-        return self.family.get(name) or self[name]
+        return self.as_answer(name, self.family.get(name) or self[name])
 
-    @cached_property
-    def overall(self) -> dict[str, PooledEffect]:
-        """Each effect pooled over the subgroups, with axes (outcomes, pairs) and any covariates.
+    @property
+    def pooled_effects(self) -> list[str]:
+        """Those that the tables pool over the subgroups."""
+        has_subgroups = self.study.roles.by or self.options.has_splits
+        return [name for name in PAIR_EFFECTS if name in self and has_subgroups]
 
-        Under `by_each` it is pooled within each split, and those are a first axis.
-        """
-        if not self.study.roles.by:
-            return {}
-        return {name: self._pooled(self[name]) for name in PAIR_EFFECTS if name in self}
+    def pooled(self, name: str) -> PooledEffect:
+        """An effect over the subgroups, with axes (outcomes, pairs) and any covariates."""
+        if name not in self._pooled:
+            self._pooled[name] = self._over_subgroups(self[name])
+        return self._pooled[name]
 
-    def _pooled(self, effect: Effect) -> PooledEffect:
+    def _over_subgroups(self, effect: Effect) -> PooledEffect:
         shape = len(self.study.subgroups), len(self.study.roles.y)
         estimate, stderr, df = (
             np.moveaxis(np.asarray(values).reshape(*shape, *values.shape[1:]), 0, -1)
             for values in (effect.estimate, effect.stderr, effect.df)
         )
         estimate = np.where(self.study.lacks_label, np.nan, estimate)
-        n_spare = np.zeros((), np.int32)
-        if self.study.roles.splits:
-            (estimate, stderr, df), n_spare = self._by_split(np.array([estimate, stderr, df]))
         with self.study.backend.for_statistics().active():
-            pooled = jax.device_get(pool_effects(estimate, stderr, df=df, alpha=self.options.alpha))
-        return pooled._replace(n_skipped=pooled.n_skipped - n_spare)
-
-    def _by_split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the splits on a second axis and their levels last, and how many of those are NaN."""
-        splits, width = self.study.splits[1:], max(self.study.split_sizes)
-        padded = np.full((len(values), len(splits), *values.shape[1:-1], width), np.nan)
-        for position, (_, subgroups) in enumerate(splits):
-            padded[:, position, ..., : len(subgroups)] = values[..., subgroups]
-        n_spare = width - np.array(self.study.split_sizes[1:], np.int32)
-        return padded, n_spare.reshape(-1, *[1] * (values.ndim - 2))
-
-    def interaction(self, name: str) -> Interaction:
-        """Whether an effect differs between each split's levels: (splits, outcomes, pairs)."""
-        if name not in self._interactions:
-            pvalue = np.asarray(self.overall[name].heterogeneity_pvalue)
-            self._interactions[name] = Interaction(pvalue, self.corrected(pvalue))
-        return self._interactions[name]
-
-    def in_each_level(self, of_splits: np.ndarray) -> np.ndarray:
-        """From the axes (splits, outcomes), with one of datasets. The whole table's are NaN."""
-        every = np.concatenate([np.full_like(of_splits[:1], np.nan), of_splits])
-        return every.repeat(self.study.split_sizes, 0).reshape(-1, *of_splits.shape[2:])
+            return jax.device_get(pool_effects(estimate, stderr, df=df, alpha=self.options.alpha))
 
     @property
     def is_pooled(self) -> bool:
         """Whether the subgroups are enough to be read as a sample. A handful are each their own."""
-        return len(self.study.subgroups) > _HANDFUL and not self.study.roles.splits
+        return len(self.study.subgroups) > _HANDFUL and not self.options.has_splits
 
     @cached_property
     def at_common_x(self) -> tuple[np.ndarray, PooledEffect]:
@@ -371,23 +327,17 @@ class Findings:
         point = np.round(mean / step) * step + 0.0
         request = Request(self.options.alpha, pairs=self.options.request.pairs)
         gaps = self.study.compute(differences_of, self._along(request, point[None]))
-        return point, self._pooled(take(self.options.by_pair(gaps), np.s_[:, :, 0]))
+        return point, self._over_subgroups(take(self.options.by_pair(gaps), np.s_[:, :, 0]))
 
     def shrunken(self, name: str) -> np.ndarray:
-        """In the shape of the effect's estimates."""
-        shrunken = np.moveaxis(np.asarray(self.overall[name].shrunken), -1, 0)
-        if self.study.roles.splits:
-            own = [shrunken[:size, i] for i, size in enumerate(self.study.split_sizes[1:])]
-            shrunken = np.concatenate([np.full_like(own[0][:1], np.nan), *own])
+        """In the shape of the effect's estimates. The whole table has none."""
+        if not self.study.roles.by:
+            return np.full_like(self[name].estimate, np.nan)
+        shrunken = np.moveaxis(np.asarray(self.pooled(name).shrunken), -1, 0)
         return shrunken.reshape(self[name].estimate.shape)
 
     def nested(self, datasets: Selection = EVERY) -> NestedModels:
         return self.study.with_nested_models.compute(nested_at_zero, Request(), datasets)
-
-    def outline(self, dataset: int, with_models: bool) -> Outline | None:
-        if not self.study.spec.offers("nested_models"):
-            return None
-        return take(self.study.compute(bind(outline_of, with_models), Request(), [dataset]), 0)
 
     def bands(self, points: np.ndarray, datasets: Selection = EVERY) -> GapsAtPoints:
         """The differences at points (n, r), with axes (datasets, pairs, n)."""
@@ -422,27 +372,33 @@ class Findings:
         return self.study.compute(differences_of, self._along(request, points))
 
 
-def find(study: Study, options: Options, naming: Naming) -> Findings:
+_OPTIONAL = {
+    "linearity": "linearity:curvature_test",
+    "tally": "tally:tallies",
+    "potthoff": "potthoff:rank_tests",
+    "potency": "potency:relative_potencies",
+    "bootstrap": "bootstrap:bootstrap_limits",
+}
+"""Their modules are imported only if they are asked for."""
+
+
+def find(study: Study, options: Options) -> Findings:
     """Run the standard statistics, and the optional ones that were asked for."""
+    naming = (FocalNaming if study.spec.is_focal else Naming)(study, options)
     fit, is_fitted, results = standard_findings(study, options, naming.titles)
     if not study.spec.traits.is_linear:
         results.append(response_distance(study, options))
     for name in options.optional:
-        results += OPTIONAL[name].load()(study, options)
-    by_name = {finding.name: finding for finding in results}
-    return Findings(study, options, naming, fit, is_fitted, by_name)
+        results += pkgutil.resolve_name(f"jaxreg._study.optional.{_OPTIONAL[name]}")(study, options)
+    findings = Findings(study, options, naming, fit, is_fitted, {f.name: f for f in results})
+    if options.gap_effect == "difference":
+        findings.by_name["difference"] = _at_first_point(findings)
+    return findings
 
 
-class HasFindings:
-    """The base of `Analysis`, through which the plots reach its findings."""
-
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
-
-
-def findings_of(analysis: HasFindings) -> Findings:
-    if not isinstance(analysis, HasFindings):
-        raise TypeError(
-            f"This plot takes the result of jaxreg.analyze, got {type(analysis).__name__}."
-        )
-    return analysis._findings
+def _at_first_point(findings: Findings) -> Finding:
+    """The effect by which many datasets are summed up, if the user chose points."""
+    assert findings.differences is not None and findings.options.points is not None
+    effect = take(findings.differences.pointwise, np.s_[:, :, 0])
+    title = f"{findings.naming.gap} at {findings.naming.point(findings.options.points[0])}"
+    return Finding("difference", title, effect, by_pair=True, is_tabulated=False)

@@ -28,7 +28,6 @@ def why_no_rows(study: Study) -> str | None:
     """The cause, if no dataset has a row to use."""
     if study.state.moments.count.any():
         return None
-    study = study.parts[0].values
     if not study.has_rows:
         return "every row lacks a value in one of the columns"
     outcomes, weights = study.roles.y, study.roles.weights

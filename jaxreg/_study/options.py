@@ -1,7 +1,7 @@
 """The checked options of `analyze`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,16 @@ Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]
 _PERCENTILES = 16, 50, 84
 
 
+class Adviser(Protocol):
+    """Every option that a message advises comes from here, so that the call it names will run."""
+
+    def __call__(self, **changes: object) -> str | None:
+        """These options as the user would type them, with any that must then be left out.
+
+        None if they cannot be combined with the user's other options.
+        """
+
+
 class Options(NamedTuple):
     request: Request
     """With the pairs, and the family of the simultaneous results. Its range is in `within`."""
@@ -26,11 +36,13 @@ class Options(NamedTuple):
     points: np.ndarray | None
     """(points, covariates)"""
     correction: str
-    optional: dict[str, int]
-    """The optional statistics that were asked for, with their keywords' values."""
+    optional: tuple[str, ...]
+    """The further statistics that were asked for, by their keywords."""
+    n_resamples: int
     scheme: str
     interval: str
     seed: int
+    advise: Adviser
     pairs: np.ndarray = np.array([(0, 1)])
     """Each pair's (reference, other). A focal variable's rows are all one group."""
     pair_method: str = ""
@@ -39,6 +51,12 @@ class Options(NamedTuple):
     """Whether the report leads with the classic ANCOVA."""
     is_against_reference: bool = False
     """Whether there are several pairs, and only those with the reference."""
+    has_chosen_points: bool = False
+    """Whether the `points` are the user's."""
+    has_splits: bool = False
+    """Whether the subgroups are those of `by_each`."""
+    n_studies: int = 1
+    """Of the call. They share the checks' time and false alarms."""
 
     @property
     def alpha(self) -> float:
@@ -47,7 +65,9 @@ class Options(NamedTuple):
     @property
     def gap_effect(self) -> str:
         """The one number for how far apart the lines are."""
-        return "ancova" if self.is_parallel else "average_distance"
+        if self.is_parallel:
+            return "ancova"
+        return "difference" if self.has_chosen_points else "average_distance"
 
     @property
     def is_one_pair(self) -> bool:
@@ -76,9 +96,8 @@ class Options(NamedTuple):
         """A focal variable's slope is given at these values of x, unless others were chosen."""
         if self.points is not None or not study.spec.is_focal:
             return self
-        study = study.parts[0].values  # Only parts have rows.
-        x = study.x[0][study.rows.has_design() & study.rows.has_any_outcome()]
-        x, percentiles = x[np.isfinite(x)], (0, 100) if study.has_two_values else _PERCENTILES
+        x = study.used_x[np.isfinite(study.used_x)]
+        percentiles = (0, 100) if study.has_two_values else _PERCENTILES
         points = np.unique(np.percentile(x, percentiles))[:, None] if x.size else None
         return self._replace(points=points)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._core.text import counted, label_text, number, option
 from jaxreg._fitting.design.spec import Spec
+from jaxreg._study.options import Adviser
 from jaxreg._tables.annotated import dense_blocks
 from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.roles import Roles
@@ -22,21 +23,20 @@ class _Rule(NamedTuple):
 
 
 def for_family(
-    table: Encoded, roles: Roles, spec: Spec, first_row: int = 0, places: Places | None = None
+    table: Encoded,
+    roles: Roles,
+    spec: Spec,
+    advise: Adviser,
+    first_row: int = 0,
+    places: Places | None = None,
 ) -> Encoded:
     """Only the rows that would be used count. `first_row` is this table's place in a stream."""
     if spec.family == "gaussian":
         return table
-    if roles.own_x:
-        each = (
-            for_family(table.of_outcome(i), roles.of_outcome(i), spec, first_row, places)
-            for i in range(len(roles.y))
-        )
-        return table._replace(y=np.concatenate([own.y[:] for own in each]))
     has_design, n_checked = table._replace(size=None).has_design(), 0
     has_design &= True if table.size is None else ~np.isnan(table.size)
     for y in dense_blocks(table.y):
-        for is_broken, rule, is_of_size in _rules(spec, roles, y, table.size):
+        for is_broken, rule, is_of_size in _rules(spec, roles, advise, y, table.size):
             if is_broken.any() and (is_broken := is_broken & has_design & ~np.isnan(y)).any():
                 outcome, row = np.unravel_index(is_broken.argmax(), is_broken.shape)
                 name, value = roles.y[n_checked + outcome], y[outcome, row]
@@ -64,18 +64,18 @@ def _are_fractions(values: np.ndarray) -> np.ndarray:
         return np.abs(values - np.rint(values)) > 8 * np.finfo(float).eps * values
 
 
-def positive_rule(spec: Spec) -> str:
-    poisson = option("family", "poisson")
-    if spec.is_mixed:
-        poisson += f" without {option('random')}"
-    elif not spec.is_robust:
-        poisson += f" without {option('covariance')}"
+def positive_rule(advise: Adviser) -> str:
+    poisson = advise(family="poisson", covariance=None)
+    if poisson is None:
+        return "y must be above 0 and finite."
     return f"y must be above 0 and finite. For ratios where y can be 0, use {poisson}."
 
 
-def _rules(spec: Spec, roles: Roles, y: np.ndarray, size: np.ndarray | None) -> Iterator[_Rule]:
+def _rules(
+    spec: Spec, roles: Roles, advise: Adviser, y: np.ndarray, size: np.ndarray | None
+) -> Iterator[_Rule]:
     if spec.family == "lognormal":
-        yield _Rule((y <= 0) | (y == np.inf), positive_rule(spec))
+        yield _Rule((y <= 0) | (y == np.inf), positive_rule(advise))
         return
     mend = "If this is a code for no answer, make it missing."
     yield _Rule((y < 0) | (y == np.inf), f"y cannot be negative or infinite. {mend}")

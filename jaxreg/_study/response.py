@@ -1,7 +1,6 @@
 """A generalised model's gaps on y's own scale: in probability, or in mean count or rate."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +65,7 @@ def _estimates(options: Options, study: Study) -> Estimate:
 
 
 def response_distance(study: Study, options: Options) -> Finding:
-    estimates = study.over_parts(partial(_estimates, options))
+    estimates = _estimates(options, study)
     with study.backend.for_statistics().active():
         each = Operand(estimates, estimates.value.shape)
         effects = run_to_host(_tested, estimate=each, alpha=Operand(options.alpha, ()))

@@ -17,13 +17,12 @@ from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.group_lines import Faults, faults_of
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import Fit
+from jaxreg._inference import hypotheses
 from jaxreg._inference.anova.nested import (
     NestedModels,
-    ResidualSum,
     nested_of,
-    residual_sums_of,
-    restriction_tests,
 )
+from jaxreg._inference.anova.variances import variances_test
 from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
 from jaxreg._inference.effects import (
@@ -32,7 +31,7 @@ from jaxreg._inference.effects import (
     pair_effects,
     slope_differences_of,
 )
-from jaxreg._inference.hypotheses import FTest, ModelTest
+from jaxreg._inference.hypotheses import FTest
 from jaxreg._inference.regions.johnson_neyman import crossings_from, region_of
 from jaxreg._inference.regions.results import AnyRegion, CrossingPoint
 from jaxreg._inference.request import Request
@@ -69,9 +68,9 @@ def standard_findings(
     def test(name: str) -> Finding:
         return Finding(name, titles.get(name, name.replace("_", " ")), getattr(comparison, name))
 
-    def of_pairs(name: str, title: str, result: PyTree, in_digest: bool = False) -> Finding:
+    def of_pairs(name: str, title: str, result: PyTree) -> Finding:
         title, result = titles.get(name, title), options.by_pair(result)
-        return Finding(name, title, result, by_pair=True, in_digest=in_digest)
+        return Finding(name, title, result, by_pair=True)
 
     findings = [
         test("equal_lines"),
@@ -82,9 +81,7 @@ def standard_findings(
         of_pairs("slope_difference", "slope difference", slopes),
         of_pairs("ancova", "ANCOVA", comparison.ancova),
         of_pairs("safer_ancova", "safer ANCOVA", comparison.safer_ancova),
-        of_pairs(
-            "average_distance", "average distance", comparison.average_distance, in_digest=True
-        ),
+        of_pairs("average_distance", "average distance", comparison.average_distance),
     ]
     if study.spec.has_one_x:
         findings += [
@@ -95,9 +92,16 @@ def standard_findings(
     return comparison.fit, np.asarray(is_fitted), [f for f in findings if f.result is not None]
 
 
-def classical_pvalues_of(model: FittedModel, request: Request) -> dict[str, Array]:
-    comparison = comparison_of(model.classical, request)
-    tests = {name: test for name, test in vars(comparison).items() if isinstance(test, FTest)}
+def classical_pvalues_of(model: FittedModel, _: Request) -> dict[str, Array]:
+    classical = model.classical
+    ratios = {
+        "equal_lines": hypotheses.lines_ratio(classical),
+        "equal_slopes": hypotheses.slopes_ratio(classical),
+        "equal_intercepts": hypotheses.intercepts_ratio(classical, classical.zero),
+    }
+    tests: dict[str, FTest] = dict(zip(ratios, hypotheses.all_tested(*ratios.values())))
+    if classical.spec.offers("equal_variances"):
+        tests["equal_variances"] = variances_test(classical)
     return {name: test.pvalue for name, test in tests.items()}
 
 
@@ -145,25 +149,6 @@ def nested_at_zero(model: FittedModel, _: Request) -> NestedModels:
     return nested_of(model, model.zero)
 
 
-class Outline(NamedTuple):
-    """Only what a report prints of the adjusted means and nested models: it is quick to trace."""
-
-    adjusted_means: Array
-    models: dict[str, ResidualSum]
-    parallel_variance: Array
-    likelihood_ratios: dict[str, ModelTest] | None
-    """A generalised model's tests of "b" to "d" against "a"."""
-
-
-def outline_of(with_models: bool, model: FittedModel, request: Request) -> Outline:
-    means = adjusted_means_of(model, request).estimate
-    if not with_models:
-        return Outline(means, {}, model.parallel.dispersion, None)
-    models = residual_sums_of(model, model.zero)
-    tests = restriction_tests(model, model.zero) if model.anova is None else None
-    return Outline(means, models, model.parallel.dispersion, tests)
-
-
 def covariates_of(model: Model, request: Request) -> tuple[Array, Array]:
     """At the request's points, and where the intercepts are taken."""
     return jax.vmap(model.covariates_at)(request.points), model.zero
@@ -174,13 +159,5 @@ def focal_at_zero(model: Model, request: Request) -> Effect:
     return differences_of(model, request._replace(points=model.zero))
 
 
-def solved_slopes(model: FittedModel, _: Request) -> Array:
-    return model.as_fitted.slope
-
-
 def diagnosis_of(model: FittedModel, _: Request) -> Faults:
     return faults_of(model.moments)
-
-
-def unmoderated_fit(model: FittedModel, _: Request) -> Fit:
-    return (model.anova or model).fit()

@@ -1,14 +1,9 @@
-"""A table reduced to sums: one dataset for each subgroup and outcome, in that order.
-
-Under `by_each` the subgroups overlap, and under `x_per_outcome` the outcomes differ in x. Such a
-study has all its sums together, but no one set of rows. Those belong to its `parts`, each of which
-is the study that a separate call would make.
-"""
+"""A table reduced to sums: one dataset for each subgroup and outcome, in that order."""
 
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -28,11 +23,9 @@ from jaxreg._inference.request import Request, Statistic, from_operands
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.accumulation import fit_table
-from jaxreg._study.batches import Part, in_order
 from jaxreg._study.certain_levels import Level
-from jaxreg._study.views import TableRows, View, views_of
 from jaxreg._tables.crossing import CrossedFactors
-from jaxreg._tables.encoding import Encoded
+from jaxreg._tables.encoding import Encoded, LabelOrder
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
@@ -40,7 +33,8 @@ from jaxreg._tables.sources import LeftOut
 
 T = TypeVar("T")
 EVERY = slice(None)
-_MOST_LISTED = 30
+_SETTLING_VALUES = 10
+"""An x with more in its first rows is not searched further, though some may be in dropped rows."""
 
 
 class Engine(NamedTuple):
@@ -51,14 +45,26 @@ class Engine(NamedTuple):
     """What needed every row, if the engine did not make the sums."""
 
 
-class Split(NamedTuple):
-    columns: tuple[Label, ...]
-    subgroups: range
+@dataclasses.dataclass(frozen=True)
+class RowsAtHand:
+    """A study's rows, with groups and subgroups coded by their positions in it."""
 
-    @property
-    def listed_levels(self) -> range:
-        """Those that a report or a plot shows one by one: all, or none if they are many."""
-        return self.subgroups if len(self.subgroups) <= _MOST_LISTED else range(0)
+    rows: Encoded
+    """With the model's covariates."""
+    x: list[np.ndarray]
+    """The user's own."""
+    others: Others
+    """The table's columns apart from x, y, the groups, subgroups and weights."""
+    set_aside: dict[Level, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The controls' levels in which y never varies, with their rows in each dataset."""
+    cluster_labels: LabelOrder | None = None
+    is_sample: bool = False
+    fetch_all: Callable[[str, str], Encoded] | None = None
+    """For a sample. A refusal says what needs every row, and what to do instead."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An engine's connection cannot be pickled."""
+        return vars(self) | {"fetch_all": None}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,45 +74,32 @@ class Study:
     roles: Roles
     controls: list[Label]
     """The column that each control comes from. A factor has one for every level."""
+    factors: dict[Label, list[Label]]
+    """The controls that have a dummy for each level, with those levels."""
     times: dict[Label, TimeKind]
     """The columns that were read as days."""
+    events: dict[Label, Label]
+    """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""
     groups: list[Label]
     """The reference is first."""
+    crossing: CrossedFactors | None
     subgroups: list[tuple[Label, ...]]
     keys: Frame
     """The columns that name the subgroups in a table."""
-    split_sizes: list[int]
-    """How many of the subgroups each split has."""
     sizes: np.ndarray
     """Each subgroup's rows, the dropped ones included."""
     state: FitState
     """On the host in float64, with an axis of datasets."""
     control_moments: DistinctControls | None
     backend: Backend
-    table: TableRows | None
+    table: RowsAtHand | None
     """None for a stream, which keeps no rows."""
-    others: Others
-    """The table's columns apart from x, y, the groups, subgroups and weights."""
-    factors: dict[Label, list[Label]]
-    """The controls that have a dummy for each level, with those levels."""
-    crossing: CrossedFactors | None = None
-    events: dict[Label, Label] = dataclasses.field(default_factory=dict)
-    """The label that counts as 1, for each yes/no outcome that was not 0 and 1 already."""
     engine: Engine | None = None
     left_out: LeftOut | None = None
-    view: View = dataclasses.field(default_factory=View)
-    """Which rows of the table are this study's."""
-    n_parts: int = 1
-    """For a part, of how many it is one. They share the checks' time and false alarms."""
 
     @property
     def spec(self) -> Spec:
         return self.state.spec
-
-    @property
-    def x(self) -> list[np.ndarray]:
-        """The user's covariates, row by row."""
-        return self._table.as_read(self.view).x[: len(self.roles.x)]
 
     @property
     def x_sources(self) -> tuple[Label, ...]:
@@ -120,75 +113,12 @@ class Study:
     @property
     def n_rows(self) -> int:
         """The table's."""
-        return int(self.sizes[0] if self.roles.splits else self.sizes.sum())
-
-    @property
-    def has_rows(self) -> bool:
-        return self.table is not None
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether `rows` are only a sample of those that were summed."""
-        return self.table is not None and self.table.is_sample
-
-    @property
-    def is_composite(self) -> bool:
-        return bool(self.roles.splits or self.roles.own_x)
-
-    @cached_property
-    def splits(self) -> list[Split]:
-        """Under `by_each`, the whole table comes first."""
-        if not self.roles.splits:
-            return [Split(self.roles.by, range(len(self.subgroups)))]
-        ends = np.cumsum([0, *self.split_sizes]).tolist()
-        return list(map(Split, [(), *self.roles.splits], map(range, ends, ends[1:])))
+        return int(self.sizes.sum())
 
     @cached_property
     def lacks_label(self) -> np.ndarray:
         """The subgroups of rows whose level is not known. They are analysed, but are no level."""
         return np.array([any(label is None for label in own) for own in self.subgroups])
-
-    def split_of(self, subgroup: int) -> int:
-        return next(i for i, split in enumerate(self.splits) if subgroup in split.subgroups)
-
-    def part_with(self, dataset: int) -> int:
-        subgroup, outcome = divmod(dataset, n_outcomes := len(self.roles.y))
-        split = self.split_of(subgroup)
-        return split * n_outcomes + outcome if self.roles.own_x else split
-
-    @property
-    def parts(self) -> list[Part["Study"]]:
-        return self._parts if self.is_composite else [Part(np.arange(self.n_datasets), self)]
-
-    @cached_property
-    def _parts(self) -> list[Part["Study"]]:
-        views = views_of(self.roles)
-        return [self._part(view, len(views)) for view in views]
-
-    def _part(self, view: View, n_parts: int) -> Part["Study"]:
-        (by, subgroups), n_outcomes = self.splits[view.split], len(self.roles.y)
-        outcomes = np.arange(n_outcomes) if view.outcome is None else view.outcome
-        datasets = np.add.outer(np.multiply(subgroups, n_outcomes), outcomes).ravel()
-        roles = self.roles if view.outcome is None else self.roles.of_outcome(view.outcome)
-        controls = self.control_moments
-        part = dataclasses.replace(
-            self,
-            roles=roles._replace(by=by, splits=()),
-            subgroups=self.subgroups[subgroups.start : subgroups.stop],
-            keys=self.keys.take(self.keys.columns, np.array(subgroups)),
-            sizes=self.sizes[subgroups],
-            state=take(self.state, datasets),
-            control_moments=controls and controls._replace(position=controls.position[datasets]),
-            view=view,
-            n_parts=n_parts,
-        )
-        return Part(datasets, part)
-
-    def over_parts(self, function: Callable[["Study"], T]) -> T:
-        """Arrays over all the datasets, from a function that reads the rows."""
-        if not self.is_composite:
-            return function(self)
-        return in_order([Part(datasets, function(part)) for datasets, part in self.parts])
 
     def is_date(self, column: Label) -> bool:
         return self.times.get(column) == "date"
@@ -213,18 +143,26 @@ class Study:
         curve, ends = Curve(self.spec.curve, self.state.anchors[datasets]), ends[..., 0, :]
         return np.where(np.isfinite(ends), curve.x_of(ends), ends)[..., None, :]
 
-    @cached_property
-    def has_two_values(self) -> bool:
-        """Whether the one x has no value between its least and its greatest."""
-        if self.roles.own_x or not (self.has_rows and self.spec.has_one_x):
-            return False
-        [x] = self.x
-        if np.unique(x[:1000][np.isfinite(x[:1000])]).size > 2:  # Most are settled at once.
-            return False
-        return bool(np.unique(x[np.isfinite(x)]).size == 2)
+    def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
+        """A curve's interior knots, and the range of the rows that it uses."""
+        knots, [(low, high)] = np.asarray(self.state.anchors)[dataset], self.observed(dataset)
+        return knots[1:-1], Span(low, high, self.is_date(self.roles.x[0]))
 
     @property
-    def _table(self) -> TableRows:
+    def has_trials(self) -> bool:
+        return self.spec.family == "binomial" and self.roles.size is not None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.table is not None
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether `rows` are only a sample of those that were summed."""
+        return self.table is not None and self.table.is_sample
+
+    @property
+    def at_hand(self) -> RowsAtHand:
         if self.table is None:
             raise ValueError(
                 "This needs the rows, and a stream of tables keeps none. Pass one table."
@@ -233,25 +171,31 @@ class Study:
 
     @property
     def rows(self) -> Encoded:
-        """The rows at hand, with groups and subgroups coded by their final positions."""
-        assert not self.is_composite, "Only its parts have rows."
-        return self._table.of(self.view)
+        return self.at_hand.rows
+
+    @property
+    def x(self) -> list[np.ndarray]:
+        """The user's covariates, row by row."""
+        return self.at_hand.x
 
     @property
     def set_aside(self) -> dict[Level, np.ndarray]:
-        """The controls' levels in which y never varies, with their rows in each dataset."""
-        return {} if self.table is None else self.table.set_aside(self.view)
+        return {} if self.table is None else self.table.set_aside
 
-    def with_every_row(self, what: str, instead: str) -> "Study":
-        """If only a sample is at hand, the others are fetched now, as in `TableRows.whole`."""
-        if not self.is_sampled:
-            return self
-        return dataclasses.replace(self, table=self._table.whole(what, instead))
+    @cached_property
+    def used_x(self) -> np.ndarray:
+        """The first covariate, in the rows that any outcome uses."""
+        return self.x[0][self.rows.has_design() & self.rows.has_any_outcome()]
 
-    def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
-        """A curve's interior knots, and the range between its outer ones."""
-        knots = np.asarray(self.state.anchors)[dataset]
-        return knots[1:-1], Span(knots[0], knots[-1], self.is_date(self.roles.x[0]))
+    @cached_property
+    def has_two_values(self) -> bool:
+        """Whether the one x has no value between its least and its greatest."""
+        if not (self.has_rows and self.spec.has_one_x):
+            return False
+        first_rows = self.x[0][:1000]
+        if np.unique(first_rows[np.isfinite(first_rows)]).size > _SETTLING_VALUES:
+            return False
+        return bool(np.unique(self.used_x[np.isfinite(self.used_x)]).size == 2)
 
     def rows_of(self, dataset: int) -> np.ndarray:
         """Which rows it uses."""
@@ -265,17 +209,32 @@ class Study:
         weights = np.ones(rows.group.size) if rows.weights is None else rows.weights
         return weights * rows.size if rows.size is not None and self.has_trials else weights
 
-    @property
-    def has_trials(self) -> bool:
-        return self.spec.family == "binomial" and self.roles.size is not None
+    def with_every_row(self, what: str, instead: str) -> "Study":
+        """If only a sample is at hand, the others are fetched now, for `what` needs them."""
+        if not self.is_sampled:
+            return self
+        if self.at_hand.fetch_all is None:
+            raise ValueError(
+                f"{what} needs every row, and a pickled analysis has lost its link to the table's "
+                "engine. Call analyze again."
+            )
+        rows = self.at_hand.fetch_all(what, instead)
+        return dataclasses.replace(self, table=RowsAtHand(rows, rows.x, Others({})))
 
     @cached_property
     def with_nested_models(self) -> "Study":
-        """Large generalised analyses leave Alvord's other models until they are asked for."""
+        """Generalised analyses leave Alvord's other models until they are asked for."""
         if self.spec.fits_nested:
             return self
-        state = self.remodelled(self.spec._replace(fits_nested=True)).state
-        return dataclasses.replace(self, state=state)
+        return self.remodelled(self.spec._replace(fits_nested=True))
+
+    def remodelled(self, spec: Spec, rows: Encoded | None = None) -> "Study":
+        """With the sums of another model. The anchors are kept, unless it has other `rows`."""
+        anchors = self.state.anchors if rows is None else None
+        fitted = fit_table(rows or self.rows, len(self.subgroups), spec, self.backend)
+        state, controls = fitted.flattened()
+        state = state._replace(anchors=anchors, prior=self.state.prior)
+        return dataclasses.replace(self, state=state, control_moments=controls)
 
     def centred_rows(self) -> Encoded:
         """In float32, the rows less their subgroup's mean, so that rounding keeps their spread."""
@@ -298,32 +257,27 @@ class Study:
         shift = np.stack([cell_means(column, self.rows.segment) for column in columns], -1)
         return anchors - shift.repeat(len(self.roles.y), 0)
 
-    def remodelled(self, spec: Spec, change: Callable[[Encoded], Encoded] | None = None) -> "Study":
-        """With the sums of another model, which may need other columns.
 
-        `change` makes those. The anchors are kept only without it, when the basis is the same.
-        """
-        state, controls = self._table.fitted(spec, self.backend, change).flattened()
-        state = state if change else state._replace(anchors=self.state.anchors)
-        study = dataclasses.replace(self, state=state, control_moments=controls)
-        return study if self.state.prior is None else study.shrunk()
+def shrunk(studies: list[Study]) -> list[Study]:
+    """With the variances moderated over each subgroup's outcomes, which these studies share out."""
+    n_subgroups = len(studies[0].subgroups)
 
-    def refitted(self, rows: Encoded, copied: np.ndarray) -> "Study":
-        """With the sums of other rows, whose subgroups are altered copies of these datasets."""
-        state, controls = fit_table(rows, copied.size, self.spec, self.backend).flattened()
-        anchors, prior = take((self.state.anchors, self.state.prior), copied)
-        state = state._replace(anchors=anchors, prior=prior)
-        return dataclasses.replace(self, state=state, control_moments=controls)
+    def by_subgroup(*leaves: np.ndarray) -> np.ndarray:
+        n_outcomes = len(leaves[0]) // n_subgroups
+        return np.concatenate([leaf.reshape(n_subgroups, n_outcomes, -1) for leaf in leaves], 1)
 
-    def shrunk(self) -> "Study":
-        """With the variances moderated over each subgroup's outcomes."""
-        with self.backend.for_statistics().active():
-            each = run_to_host(mean_squares_of, fit=self.state.operand())
-            shape = len(self.subgroups), len(self.roles.y)
-            families = jax.tree.map(lambda leaf: leaf.reshape(*shape, -1), each)
-            prior = run_to_host(priors_of, outcomes=Operand(families, (len(self.subgroups),)))
-        prior = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), prior)
-        return dataclasses.replace(self, state=self.state._replace(prior=prior))
+    with studies[0].backend.for_statistics().active():
+        each = [run_to_host(mean_squares_of, fit=study.state.operand()) for study in studies]
+        families = Operand(jax.tree.map(by_subgroup, *each), (n_subgroups,))
+        priors = run_to_host(priors_of, outcomes=families)
+
+    def with_prior(position: int, study: Study) -> Study:
+        count = len(study.roles.y)
+        own = take(priors, np.s_[:, position * count : (position + 1) * count])
+        prior = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), own)
+        return dataclasses.replace(study, state=study.state._replace(prior=prior))
+
+    return [with_prior(position, study) for position, study in enumerate(studies)]
 
 
 def cell_means(column: np.ndarray, cell: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The tidy tables of an analysis. Their column names are public."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +15,12 @@ from jaxreg._core.types import AnyArray, Label
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
 from jaxreg._inference.regions.results import RegionKind
+from jaxreg._study.combined import Combined
 from jaxreg._study.finding import fields_of
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
 from jaxreg._study.random_effects import Spread
-from jaxreg._study.residuals import all_diagnostics
+from jaxreg._study.residuals import diagnostics
 from jaxreg._study.study import EVERY
 from jaxreg._study.terms import ASPECTS
 from jaxreg._tables.sources import NativeTable
@@ -27,6 +29,13 @@ Columns = dict[str, np.ndarray]
 _INFERENCE = ("pvalue", "low", "high")
 _WITH_LIMITS = ("estimate", ""), ("low", "_low"), ("high", "_high")
 """Fields, and how their columns' names end."""
+
+
+class TableRows(NamedTuple):
+    """One study's rows of a table."""
+
+    dataset: np.ndarray
+    columns: Columns
 
 
 def words(codes: AnyArray, kind: type[IntEnum]) -> np.ndarray:
@@ -60,7 +69,9 @@ def _ratios(findings: Findings, name: str, fields: Columns, depth: int) -> Colum
 def _columns(findings: Findings, by_pair: bool) -> Columns:
     """Those of the findings about whole datasets, or of those about pairs."""
     columns, depth = Columns(), 1 + by_pair
-    for finding in (finding for finding in findings if finding.by_pair == by_pair):
+    for finding in (
+        finding for finding in findings if finding.by_pair == by_pair and finding.is_tabulated
+    ):
         for field, values in finding.fields.items():
             name = f"{finding.name}_{field}"
             if field == "at" and (finding.is_apart or finding.name == "slope_difference"):
@@ -69,36 +80,51 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
                 values = words(values, Status if field == "status" else RegionKind)
             columns |= _spread(findings, name, values, depth)
             if field == "pvalue":
-                adjusted = findings.adjusted(finding.name)
+                adjusted = findings.adjusted[finding.name]
                 columns |= _spread(findings, f"{name}_adjusted", adjusted, depth)
         if finding.is_effect or finding.beside:
             columns |= _ratios(findings, finding.name, finding.fields, depth)
-        if findings.study.roles.splits and finding.name in findings.overall:
-            for suffix, values in zip(("", "_adjusted"), findings.interaction(finding.name)):
-                name = f"{finding.name}_interaction_pvalue{suffix}"
-                columns |= _spread(findings, name, findings.in_each_level(values), depth)
+        for suffix, values in zip(("", "_adjusted"), findings.interactions.get(finding.name, ())):
+            in_each_level = np.concatenate([values] * len(findings.study.subgroups))
+            name = f"{finding.name}_interaction_pvalue{suffix}"
+            columns |= _spread(findings, name, in_each_level, depth)
     return columns
 
 
-def _native(findings: Findings, columns: Columns, shape: Sequence[int]) -> NativeTable:
-    """A table with a row for each entry of (datasets, *shape)."""
+def _in_rows(findings: Findings, columns: Columns, shape: Sequence[int]) -> TableRows:
+    """A row for each entry of (datasets, *shape)."""
     study = findings.study
     dataset = np.arange(study.n_datasets).repeat(math.prod(shape))
     full = (study.n_datasets, *shape)
     flat = {
         name: np.array(np.broadcast_to(values, full)).ravel() for name, values in columns.items()
     }
-    return _keyed(findings, dataset, flat)
+    return TableRows(dataset, flat)
 
 
-def _keyed(
-    findings: Findings, dataset: np.ndarray, columns: Columns, n_keys: int | None = None
+def table_of(
+    combined: Combined, rows_of: Callable[[Findings], TableRows | None], n_keys: int | None = None
 ) -> NativeTable:
+    """All the studies' rows, in the order of their datasets. None if no study has such a table."""
+    found = [(datasets, rows_of(findings)) for datasets, findings in combined.parts]
+    each = [TableRows(datasets[own.dataset], own.columns) for datasets, own in found if own]
+    if len(each) <= 1:
+        return _keyed(combined, each[0], n_keys) if each else None
+    dataset = np.concatenate([rows.dataset for rows in each])
+    order = dataset.argsort(stable=True)
+    columns = {
+        name: np.concatenate([rows.columns[name] for rows in each])[order]
+        for name in each[0].columns
+    }
+    return _keyed(combined, TableRows(dataset[order], columns), n_keys)
+
+
+def _keyed(combined: Combined, rows: TableRows, n_keys: int | None = None) -> NativeTable:
     """With the columns in front that say which dataset each row is about, or the first of those."""
-    roles, keys = findings.study.roles, findings.study.keys
-    subgroup, outcome = np.divmod(dataset, len(roles.y))
+    roles, keys = combined.roles, combined.keys
+    subgroup, outcome = np.divmod(rows.dataset, len(roles.y))
     lead = {"outcome": objects(roles.y)[outcome]} if roles.lists_outcomes else {}
-    return keys.take(list(keys.columns)[:n_keys], subgroup).table_with(lead | columns)
+    return keys.take(list(keys.columns)[:n_keys], subgroup).table_with(lead | rows.columns)
 
 
 def _pair_labels(findings: Findings) -> Columns:
@@ -108,7 +134,7 @@ def _pair_labels(findings: Findings) -> Columns:
     return {"contrast": contrast, "group": group, "reference": reference}
 
 
-def main_table(findings: Findings) -> NativeTable:
+def main_rows(findings: Findings) -> TableRows:
     study, count = findings.study, np.asarray(findings.fit.count)
     columns = {
         "rows_used": count.sum(-1),
@@ -125,13 +151,13 @@ def main_table(findings: Findings) -> NativeTable:
         columns |= {f"random_{name}": value for name, value in spread.items() if value is not None}
     tests = _columns(findings, by_pair=False)
     if not findings.options.is_one_pair:
-        return _native(findings, columns | {"groups_present": (count > 0).sum(-1)} | tests, ())
+        return _in_rows(findings, columns | {"groups_present": (count > 0).sum(-1)} | tests, ())
     columns |= {"contrast": _pair_labels(findings)["contrast"]} | tests
     columns |= {name: values[:, 0] for name, values in _columns(findings, by_pair=True).items()}
-    return _native(findings, columns, ())
+    return _in_rows(findings, columns, ())
 
 
-def pairs_table(findings: Findings) -> NativeTable:
+def pairs_rows(findings: Findings) -> TableRows:
     columns = _pair_labels(findings) | {"status": words(findings.pair_status, Status)}
     columns |= _columns(findings, by_pair=True)
     columns["rows_in_lines"] = findings.rows_in_lines[:, None]
@@ -139,9 +165,9 @@ def pairs_table(findings: Findings) -> NativeTable:
         for field in _INFERENCE:
             columns |= _spread(findings, f"{name}_family_{field}", getattr(effect, field), 2)
         columns |= _ratios(findings, f"{name}_family", {"low": effect.low, "high": effect.high}, 2)
-    for name in findings.overall:
+    for name in findings.pooled_effects:
         columns |= _spread(findings, f"{name}_shrunken", findings.shrunken(name), 2)
-    return _native(findings, columns, [len(findings.options.pairs)])
+    return _in_rows(findings, columns, [len(findings.options.pairs)])
 
 
 def _coefficients(findings: Findings, lines: Fit | NestedModel, depth: int) -> Columns:
@@ -151,7 +177,7 @@ def _coefficients(findings: Findings, lines: Fit | NestedModel, depth: int) -> C
     return columns
 
 
-def lines_table(findings: Findings) -> NativeTable:
+def lines_rows(findings: Findings) -> TableRows:
     fit, groups, fits = findings.fit, objects(findings.naming.line_labels), findings.group_fits
     columns = {"group": groups, "rows_used": np.asarray(fit.count)}
     columns |= {"status": words(fit.group_status, Status)} | _coefficients(findings, fit, 2)
@@ -170,29 +196,26 @@ def lines_table(findings: Findings) -> NativeTable:
     columns |= _ratios(findings, "slope", fields_of(fits.slopes), 2)
     if (doses := findings.median_doses) is not None:
         columns |= {f"ed50{suffix}": getattr(doses, field) for field, suffix in _WITH_LIMITS}
-    return _native(findings, columns, [len(groups)])
+    return _in_rows(findings, columns, [len(groups)])
 
 
-def terms_table(findings: Findings) -> NativeTable | None:
+def terms_rows(findings: Findings) -> TableRows | None:
     if findings.terms is None:
         return None
     factors, tests = findings.terms
     names = objects([":".join(map(label_text, term)) for term in factors])
     columns = {"term": names[:, None], "aspect": objects(ASPECTS)}
     columns |= {name: getattr(tests, name) for name in ("statistic", "df_num", "df_den", "pvalue")}
-    return _native(
+    return _in_rows(
         findings, columns | {"status": words(tests.status, Status)}, [len(names), len(ASPECTS)]
     )
 
 
-def ancova_table(findings: Findings) -> NativeTable | None:
+def ancova_rows(findings: Findings) -> TableRows | None:
     if not findings.study.spec.offers("adjusted_means"):
         return None
-    found, roles = findings.ancova, findings.study.roles
+    found = findings.ancova
     names = objects([*(":".join(map(label_text, term)) for term in found.terms), "residual"])
-    names = np.tile(names, (findings.study.n_datasets, 1))
-    if roles.own_x:
-        names[:, 0] = [label_text(name) for name in roles.own_x] * len(findings.study.subgroups)
     df, blank = found.residual_df, np.nan * found.residual_df
     of_terms = fields_of(found.tests) | {"sum_of_squares": found.sums_of_squares}
     of_residual = {"sum_of_squares": df * found.mean_square, "statistic": blank, "df_num": df}
@@ -200,10 +223,10 @@ def ancova_table(findings: Findings) -> NativeTable | None:
     columns = {name: np.c_[of_terms[name], last] for name, last in of_residual.items()}
     status = np.c_[of_terms["status"], np.where(np.isnan(df), of_terms["status"][:, 0], Status.OK)]
     columns = {"term": names} | columns | {"status": words(status, Status)}
-    return _native(findings, columns, names.shape[1:])
+    return _in_rows(findings, columns, names.shape)
 
 
-def models_table(findings: Findings) -> NativeTable | None:
+def models_rows(findings: Findings) -> TableRows | None:
     if not findings.study.spec.offers("nested_models") or not findings.study.spec.traits.misfit:
         return None
     nested, groups = findings.nested(), findings.study.groups
@@ -219,10 +242,10 @@ def models_table(findings: Findings) -> NativeTable | None:
     columns |= {name: getattr(models, name)[..., None] for name in ("sse", "ssr", "df")}
     if not findings.study.spec.traits.has_sums_of_squares:
         columns["deviance"] = np.asarray(models.deviance)[..., None]
-    return _native(findings, columns, [4, len(groups)])
+    return _in_rows(findings, columns, [4, len(groups)])
 
 
-def differences_table(findings: Findings) -> NativeTable | None:
+def differences_rows(findings: Findings) -> TableRows | None:
     if findings.differences is None:
         return None
     pointwise, simultaneous = map(fields_of, findings.differences)
@@ -234,10 +257,10 @@ def differences_table(findings: Findings) -> NativeTable | None:
     if (family := findings.family_differences) is not None:
         columns |= {f"family_{name}": getattr(family, name) for name in _INFERENCE}
     columns |= _ratios(findings, "", pointwise, 3)
-    return _native(findings, columns, pointwise["estimate"].shape[1:])
+    return _in_rows(findings, columns, pointwise["estimate"].shape[1:])
 
 
-def regions_table(findings: Findings) -> NativeTable | None:
+def regions_rows(findings: Findings) -> TableRows | None:
     if "region" not in findings:
         return None
     pairs, parts = findings.options.pairs, []
@@ -252,40 +275,43 @@ def regions_table(findings: Findings) -> NativeTable | None:
     columns = {name: labels[pair] for name, labels in _pair_labels(findings).items()}
     columns |= dict(zip(("simultaneous", "low", "high", "sign"), found))
     order = np.lexsort((pair, dataset))
-    return _keyed(findings, dataset[order], {name: a[order] for name, a in columns.items()})
+    return TableRows(dataset[order], {name: a[order] for name, a in columns.items()})
 
 
-def overall_table(findings: Findings) -> NativeTable | None:
-    if not findings.overall:
-        return None
+def overall_rows(findings: Findings) -> TableRows | None:
+    """They go by the datasets of the first subgroup."""
     study, names, effects = findings.study, [], []
-    has_splits = bool(study.roles.splits)
-    for name, pooled in findings.overall.items():
-        for index in np.ndindex(pooled.estimate.shape[2 + has_splits :]):
+    if not study.roles.by:
+        return None
+    for name in findings.pooled_effects:
+        pooled = findings.pooled(name)
+        for index in np.ndindex(pooled.estimate.shape[2:]):
             names.append("_".join([name, *(str(study.roles.x[i]) for i in index)]))
             effects.append(take(pooled._replace(shrunken=None), (..., *index)))
     fields = fields_of(jax.tree.map(lambda *leaves: np.stack(leaves, -1).ravel(), *effects))
-    shape = max(len(study.roles.splits), 1), len(study.roles.y), len(findings.options.pairs)
-    split, outcome, pair, effect = np.indices((*shape, len(names))).reshape(4, -1)
-    first_level = np.cumsum(study.split_sizes)[split] * has_splits
+    shape = len(study.roles.y), len(findings.options.pairs), len(names)
+    outcome, pair, effect = np.indices(shape).reshape(3, -1)
     columns = {name: labels[pair] for name, labels in _pair_labels(findings).items()}
     columns |= {"effect": objects(names)[effect], "status": words(fields.pop("status"), Status)}
     del fields["shrunken"]
-    columns |= fields | _ratios(findings, "", fields, 1)
-    return _keyed(findings, first_level * shape[1] + outcome, columns, n_keys=int(has_splits))
+    return TableRows(outcome, columns | fields | _ratios(findings, "", fields, 1))
 
 
-def residuals_table(findings: Findings) -> NativeTable:
-    used = all_diagnostics(findings.study)
+def residuals_rows(findings: Findings) -> TableRows:
+    study = findings.study.with_every_row("The table of residuals", "Filter the table first.")
+    used = diagnostics(study, np.arange(study.rows.group.size), np.arange(len(study.roles.y)))
     columns = {"position": used.position}
-    if findings.study.roles.group is not None:
-        columns["group"] = objects(findings.study.groups)[used.group]
-    return _keyed(findings, used.dataset, columns | used.fits._asdict())
+    if study.roles.group is not None:
+        columns["group"] = objects(study.groups)[study.rows.group[used.position]]
+    for name in ("fitted", "residual", "studentized", "leverage", "cooks_distance"):
+        columns[name] = getattr(used.fits, name)
+    return TableRows(used.dataset, columns)
 
 
-def warnings_table(findings: Findings, warnings: Sequence[tuple[int, str, str]]) -> NativeTable:
+def warnings_table(combined: Combined, warnings: Sequence[tuple[int, str, str]]) -> NativeTable:
     """From each one's dataset, kind and message."""
     dataset = np.array([warning[0] for warning in warnings], np.intp)
     kinds, messages = (objects([warning[i] for warning in warnings]) for i in (1, 2))
-    outcome = objects(findings.study.roles.y)[dataset % len(findings.study.roles.y)]
-    return _keyed(findings, dataset, {"outcome": outcome, "kind": kinds, "message": messages})
+    outcome = objects(combined.roles.y)[dataset % len(combined.roles.y)]
+    columns = {"outcome": outcome, "kind": kinds, "message": messages}
+    return _keyed(combined, TableRows(dataset, columns))

@@ -1,7 +1,6 @@
 """From labelled tables to arrays of codes that stay consistent from one table to the next."""
 
 import copy
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -16,7 +15,7 @@ from jaxreg._tables.annotated import Outcomes, dense_blocks
 from jaxreg._tables.columns import is_factor, labels_of, numbers_of, times_of
 from jaxreg._tables.crossing import MAX_GROUPS, Cell, CellEncoder, CrossedFactors
 from jaxreg._tables.frames import Frame
-from jaxreg._tables.labels import Labels, Registry, factorize, with_first
+from jaxreg._tables.labels import Labels, Registry, with_first
 from jaxreg._tables.roles import Roles
 
 MAX_DUMMIES = 200
@@ -75,38 +74,42 @@ class Encoded(NamedTuple):
         return jax.tree.map(lambda values: values.take(rows, -1), self)
 
 
-class Subgroups(NamedTuple):
-    """The levels into which some columns split a table."""
+class LabelOrder(NamedTuple):
+    """A column's distinct labels, with each one's place in their sorted order."""
 
-    columns: tuple[Label, ...]
-    labels: list[tuple[Label, ...]]
-    keys: Frame
-    """The same labels, in the columns' own types."""
-    of_segment: np.ndarray
-    """The level of each `Encoded.segment`, which is a combination of all the `by` columns."""
+    levels: Sequence[Label]
+    ranks: np.ndarray
+
+    def label(self, rank: int) -> Label:
+        return self.levels[int(np.argmax(self.ranks == rank))]
 
 
-def in_label_order(labels: Labels) -> np.ndarray:
+def in_label_order(labels: Labels) -> tuple[np.ndarray, LabelOrder]:
+    """Each row's rank, or -1."""
     if set(map(type, labels.levels)) == {int} and not labels.declared:  # These may be millions.
-        codes, ranks = labels.codes, np.array(labels.levels).argsort().argsort()
+        codes = labels.codes
+        order = LabelOrder(labels.levels, np.array(labels.levels).argsort().argsort())
     else:
-        codes = (registry := Registry()).encode(labels)
+        registry = Registry()
+        codes = registry.encode(labels)
         ranks = np.argsort([registry.codes[level] for level in registry.in_order()])
-    return np.append(ranks, -1).astype(np.int32)[codes]
+        order = LabelOrder(list(registry.codes), ranks)
+    return np.append(order.ranks, -1).astype(np.int32)[codes], order
 
 
 class Encoder:
-    """Groups, subgroups and the levels of controls may first appear in any table."""
+    """Groups and the levels of controls may first appear in any table."""
 
     def __init__(self, roles: Roles, may_absorb: bool = False) -> None:
         """With `may_absorb`, a factor with too many levels for dummies moves to `roles.absorb`."""
         self.roles, self._may_absorb = roles, may_absorb
-        self._groups, self._subgroups = Registry(), Registry()
+        self._groups = Registry()
         self._cells = CellEncoder(roles.crossed)
-        self._by = [Registry() for _ in roles.by]
         self._factors: dict[Label, Registry] | None = None
-        self._dummies: list[tuple[Label, int]] = []
-        self._keys: list[Frame] = []
+        self.dummies: list[tuple[Label, Label]] = []
+        """Each one's column and level. A factor's first level is last, so a fit leaves it out."""
+        self.cluster_labels = LabelOrder([], np.zeros(0, int))
+        """Those of the latest table."""
         self.times: dict[Label, TimeKind] = {}
         """The columns that were read as days."""
 
@@ -115,19 +118,15 @@ class Encoder:
         return len(self._groups.codes)
 
     @property
-    def n_subgroups(self) -> int:
-        return len(self._subgroups.codes)
-
-    @property
     def factors(self) -> dict[Label, list[Label]]:
         """Those among the controls, with the level of each of their dummies."""
-        return {name: list(own.codes) for name, own in (self._factors or {}).items()}
+        return {name: own.in_order()[::-1] for name, own in (self._factors or {}).items()}
 
     @property
     def controls(self) -> list[Label]:
         """The column that each control comes from."""
         numeric = [name for name in self.roles.adjust if name not in (self._factors or ())]
-        return numeric + [name for name, _ in self._dummies]
+        return numeric + [name for name, _ in self.dummies]
 
     def _numbers(self, frame: Frame, name: Label) -> np.ndarray:
         column = frame.columns[name]
@@ -145,7 +144,7 @@ class Encoder:
         return as_days(times)
 
     def encode(self, frame: Frame, outcomes: Outcomes | None = None) -> Encoded:
-        """`outcomes` are given if they have been read already."""
+        """All the rows are in one subgroup. `outcomes` are given if they have been read already."""
         roles, block = self.roles, frame.outcomes if outcomes is None else outcomes
         x = [self._numbers(frame, name) for name in roles.variables]
         if block is None:
@@ -163,9 +162,13 @@ class Encoder:
             if roles.weights is None
             else numbers_of(roles.weights, frame.columns[roles.weights])
         )
-        controls, segments = self._controls(frame), self._segments(frame)
+        controls, segments = self._controls(frame), np.zeros(frame.size, np.int32)
         names = {*self.roles.absorb, *[roles.cluster] * (roles.cluster is not None)}
-        codes = {name: in_label_order(labels_of(name, frame.columns[name])) for name in names}
+        codes = {}
+        for name in names:
+            codes[name], order = in_label_order(labels_of(name, frame.columns[name]))
+            if name == roles.cluster:
+                self.cluster_labels = order
         for levels in codes.values():
             group = np.where(levels < 0, -1, group) if levels.min() < 0 else group
         absorb = sorted(self.roles.absorb, key=lambda name: -codes[name].max())
@@ -203,44 +206,24 @@ class Encoder:
             name: factor.encode(labels_of(name, frame.columns[name]))
             for name, factor in self._factors.items()
         }
-        for name, factor in self._factors.items():
+        self.dummies = []
+        for name, levels in self.factors.items():
             # The first level's dummy is redundant, but it carries the NaN of missing labels.
-            self._dummies += sorted(
-                {(name, code) for code in range(max(len(factor.codes), 1))} - {*self._dummies}
-            )
-            if len(self._dummies) > MAX_DUMMIES:
+            self.dummies += [(name, level) for level in levels or [None]]
+            if len(self.dummies) > MAX_DUMMIES:
                 raise ValueError(
                     f"With column {name!r}, the controls have more than {MAX_DUMMIES} levels. "
                     "Only an analysis of one whole table can absorb so many. Text is a factor, so "
                     "if it stands for numbers, convert it to them."
                 )
         numeric = [self._numbers(frame, name) for name in self.roles.adjust if name not in codes]
-        dummies = [np.where(codes[name] < 0, np.nan, codes[name] == i) for name, i in self._dummies]
+        dummies = [
+            np.where(
+                codes[name] < 0, np.nan, codes[name] == self._factors[name].codes.get(level, 0)
+            )
+            for name, level in self.dummies
+        ]
         return np.array([*numeric, *dummies], float).reshape(len(self.controls), frame.size)
-
-    def _segments(self, frame: Frame) -> np.ndarray:
-        """A missing `by` label makes a subgroup of its own, so that its rows do not vanish."""
-        combined = np.zeros(frame.size, np.int32)
-        keys: list[tuple[int, ...]] = [()]
-        for name, registry in zip(self.roles.by, self._by):
-            codes = registry.encode(labels_of(name, frame.columns[name]))
-            # For one column of a first table, its codes are already the subgroups'.
-            if len(self._by) == 1 and not self._keys and codes.min() >= 0:
-                combined, keys = codes, [(code,) for code in range(len(registry.codes))]
-                break
-            width = len(registry.codes) + 1
-            combined, joint, _ = factorize(combined * np.int64(width) + (codes + 1))
-            keys = [(*keys[key // width], key % width - 1) for key in cast(list[int], joint)]
-        before = self.n_subgroups
-        segment = self._subgroups.encode(Labels(combined, keys))
-        if self.n_subgroups > before:
-            example = np.full(self.n_subgroups, -1)
-            # A sample of the rows usually has one of each subgroup.
-            for step in (max(frame.size // (20 * self.n_subgroups), 1), 1):
-                if example[before:].min() < 0:
-                    example[segment[::step]] = np.arange(0, frame.size, step)
-            self._keys.append(frame.take(self.roles.by, example[before:]))
-        return segment
 
     def groups(self, reference: Label) -> tuple[list[Label], np.ndarray, CrossedFactors | None]:
         """The labels with the reference first, their codes, and the layout of crossed factors."""
@@ -260,21 +243,3 @@ class Encoder:
         if (ordered := labels if reference is None else with_first(reference, labels)) is None:
             raise ValueError(f"Bad reference. {unknown('group', reference, labels)}")
         return ordered, np.array([self._groups.codes[label] for label in ordered]), None
-
-    def subgroups(self, columns: Sequence[Label]) -> Subgroups:
-        """The combinations of these `by` columns, in sorted order and with missing labels last."""
-        keys = np.array(list(self._subgroups.codes), np.intp).T
-        ranks, labels = [np.zeros(self.n_subgroups)], []
-        for place in map(self.roles.by.index, columns):
-            registry, codes = self._by[place], keys[place]
-            in_order = [registry.codes[level] for level in registry.in_order()]
-            ranks.append(np.append(np.argsort(in_order), len(in_order))[codes])
-            labels.append(np.fromiter(itertools.chain(registry.codes, [None]), object)[codes])
-        order = np.lexsort(ranks[::-1])
-        is_new = np.append(True, np.diff(np.array(ranks)[:, order]).any(0))
-        of_segment = np.empty(order.size, np.int32)
-        of_segment[order], first = is_new.cumsum() - 1, order[is_new]
-        named = list(zip(*(column[first] for column in labels))) or [()]
-        return Subgroups(
-            tuple(columns), named, Frame.stacked(self._keys).take(columns, first), of_segment
-        )

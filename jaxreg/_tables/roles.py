@@ -90,9 +90,15 @@ class Roles(NamedTuple):
         roles = Roles(ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed)
         return roles._replace(focal=focal, size=next(iter(sizes), None), splits=splits, own_x=own_x)
 
-    def of_outcome(self, outcome: int) -> "Roles":
-        """Those of a call on one outcome, with its own x."""
-        return self._replace(y=(self.y[outcome],), x=(self.own_x[outcome],), own_x=())
+    @property
+    def subgroupings(self) -> list[tuple[Label, ...]]:
+        """The columns of `by`; or none, for the whole table, and then those of each split."""
+        return [(), *self.splits] if self.splits else [self.by]
+
+    def for_each_x(self) -> list["Roles"]:
+        """Those of a call on each outcome, if it has an x of its own."""
+        each = [self._replace(y=(y,), x=(x,), own_x=()) for y, x in zip(self.y, self.own_x)]
+        return each or [self]
 
     @property
     def x_columns(self) -> tuple[Label, ...]:

@@ -14,16 +14,17 @@ from matplotlib.axes import Axes
 
 from jaxreg._core.text import label_text
 from jaxreg._core.types import Label
+from jaxreg._study.combined import Combined, HasFindings, findings_of
 from jaxreg._study.finding import Topic
-from jaxreg._study.findings import Findings, HasFindings, findings_of
+from jaxreg._study.findings import Findings
 from jaxreg.plot import _style
 from jaxreg.plot._differences import difference, pair_regions, region
 from jaxreg.plot._fits import lines, lines_within
 from jaxreg.plot._forest import MAX_NAMED, forest
 from jaxreg.plot._parallel import adjusted_means, parallel_lines
 from jaxreg.plot._selection import Dataset
+from jaxreg.plot._splits import size_of
 from jaxreg.plot._style import NothingToDrawError, Panels
-from jaxreg.plot._trial import size_of
 from jaxreg.plot._volcano import volcano
 
 _MAX_CURVES = 3
@@ -43,24 +44,25 @@ _STRIPS = _Panel(pair_regions, "Where each pair's simultaneous band leaves out z
 
 
 def _panels(analysis: HasFindings) -> list[_Panel]:
-    findings = findings_of(analysis)
+    combined = findings_of(analysis)
+    findings = combined.first
     r, pairs = len(findings.study.roles.x), findings.options.pairs
     effect = findings.leading_effect
     title = findings.by_name[effect].title
     ranked = _Panel(
         partial(forest, effect=effect), f"Each comparison's {title}, in order of size.", "effects"
     )
-    if findings.study.roles.splits and len(findings.study.roles.y) * len(pairs) <= _MAX_TRIALS:
-        return _trial_panels(findings)
-    if len(findings.study.roles.y) > MAX_NAMED:
+    if combined.splits and len(combined.roles.y) * len(pairs) <= _MAX_TRIALS:
+        return _trial_panels(combined)
+    if len(combined.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
-    if findings.options.is_parallel and findings.study.n_datasets == 1 and effect == "ancova":
+    if findings.options.is_parallel and combined.n_datasets == 1 and effect == "ancova":
         about = f"The data, with parallel {findings.naming.line}s.{_about_clusters(findings)}"
         data = _Panel(parallel_lines, about, "lines")
         means = _Panel(adjusted_means, "Each group's adjusted mean.", "means")
         return [*([data] if r == 1 else []), means, *([ranked] if len(pairs) > 1 else [])]
-    if findings.study.n_datasets > 1 or r > 2 or (r == 2 and len(pairs) > 1):
+    if combined.n_datasets > 1 or r > 2 or (r == 2 and len(pairs) > 1):
         return [ranked]
     if r == 2:
         return [
@@ -104,7 +106,8 @@ def _gap_panel(findings: Findings, pair: int) -> _Panel:
     return _Panel(draw, findings.naming.gap_caption(pair), "regions")
 
 
-def _trial_panels(findings: Findings) -> list[_Panel]:
+def _trial_panels(combined: Combined) -> list[_Panel]:
+    findings = combined.first
     effect, pairs = findings.leading_effect, range(len(findings.options.pairs))
     caption = (
         f"The {findings.by_name[effect].title} in the whole table, and in each split's levels."
@@ -115,7 +118,7 @@ def _trial_panels(findings: Findings) -> list[_Panel]:
             caption,
             "effects",
         )
-        for y in findings.study.roles.y
+        for y in combined.roles.y
         for pair in pairs
     ]
 
@@ -139,8 +142,8 @@ def _crossed_panels(findings: Findings) -> list[_Panel] | None:
 
 def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:
     """Two groups give both their axes. More give that of the lines, whose figure has the rest."""
-    panels, findings = _panels(analysis), findings_of(analysis)
-    n_pairs = len(findings.options.pairs)
+    panels, combined = _panels(analysis), findings_of(analysis)
+    n_pairs = len(combined.options.pairs)
     if len(panels) == 1 or (ax is not None and np.size(ax) == 1):
         return panels[-1 if n_pairs == 1 else 0].draw(analysis, ax=ax)
     is_new = ax is None
@@ -149,9 +152,9 @@ def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:
         height = max(4.8 * n_rows, 2.4 + 0.18 * min(n_pairs, MAX_NAMED))
         width = 12.5
         if any(panel.topic == "means" for panel in panels):
-            height = n_rows * max(4.8, 1 + 0.15 * len(findings.study.groups))
-        if findings.study.roles.splits:
-            width, height = np.multiply(size_of(findings), (2, n_rows))
+            height = n_rows * max(4.8, 1 + 0.15 * len(combined.first.study.groups))
+        if combined.splits:
+            width, height = np.multiply(size_of(combined), (2, n_rows))
         figure = _style.figure(width, height)
         ax = np.array([figure.add_subplot(n_rows, 2, 1 + place) for place in range(len(panels))])
     _align({panel: panel.draw(analysis, ax=axes) for panel, axes in zip(panels, np.ravel(ax))})

@@ -12,8 +12,8 @@ from jaxreg._core.batching import take
 from jaxreg._core.text import Span, confidence
 from jaxreg._core.types import Label
 from jaxreg._inference.regions.results import Stretch
+from jaxreg._study.combined import HasFindings
 from jaxreg._study.coverage import Coverage, cut
-from jaxreg._study.findings import HasFindings
 from jaxreg.plot import _style
 from jaxreg.plot._datasets import Drawn, dataset_of
 from jaxreg.plot._selection import Pair, pair_position
@@ -159,8 +159,7 @@ def pair_regions(analysis: HasFindings, ax: Axes | None = None) -> Axes:
         if coverage.overlaps:
             ax.plot(coverage.both[:2], [row, row], color="black", linewidth=1)
     ax.set(xlim=findings.study.observed(0)[0], ylim=(n - 0.5, -0.5))
-    ax.set_yticks(range(n), [_style.short(naming.contrast(pair), 36) for pair in pairs])
-    _style.literal(*ax.get_yticklabels())
+    _style.name_rows(ax, np.arange(n), [naming.contrast(pair) for pair in pairs])
     dataset.scale_covariates(ax.xaxis)
     entries: list[Entry] = [
         (Patch(color=_style.ORANGE, alpha=0.7, linewidth=0), "first is higher"),

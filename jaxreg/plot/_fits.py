@@ -7,8 +7,8 @@ from jaxreg._core.batching import take
 from jaxreg._core.text import number
 from jaxreg._core.types import Label
 from jaxreg._inference.anova.nested import MODEL_NAMES
-from jaxreg._study.findings import HasFindings
-from jaxreg._study.residuals import residuals_of
+from jaxreg._study.combined import HasFindings
+from jaxreg._study.residuals import diagnostics_of
 from jaxreg._tables.crossing import Cell
 from jaxreg.plot import _style
 from jaxreg.plot._datasets import dataset_of
@@ -21,7 +21,7 @@ def lines(
     """The data, with each group's line or curve and its pointwise band, over its own range of x.
 
     They are in y's own units in every family. A yes/no outcome is drawn as proportions in bins.
-    A variable that is modelled in logs has a log axis, if its range is over twentyfold.
+    An x in logs has a log axis. So has a lognormal y then, or if its range is over twentyfold.
     More than eight groups get no bands, and their lines are named at their ends.
     With a focal variable, y is drawn against that, with a line for each point of `at`.
     Behind a mixed model's groups are the predicted lines of its clusters, or of 300 of them.
@@ -98,7 +98,7 @@ def residuals(
         )
     x, y, group = dataset.points()
     fitted = dataset.fitted(x, group)
-    residual = residuals_of(dataset.findings.study, dataset.position)
+    residual = np.asarray(diagnostics_of(dataset.findings.study, dataset.position).residual)
     spec, y_label = dataset.findings.study.spec, "residual"
     if spec.traits.is_linear:
         y = np.log(y) if spec.family == "lognormal" else y

@@ -18,8 +18,7 @@ def _draw_lines(dataset: Dataset, ax: Axes) -> Axes:
     """y against the focal variable, with a line for each point of x. Rows match the nearest."""
     findings, study = dataset.findings, dataset.findings.study
     dataset.require(findings.pair_status[dataset.position, 0])
-    assert findings.options.points is not None
-    points = np.unique(findings.options.points)
+    points = np.unique(np.asarray(findings.options.with_usual_points(study).points))
     points = points[:: -(-len(points) // _MOST_LINES)]
     (x, y, _), focal = dataset.points(), study.rows.x[1][study.rows_of(dataset.position)]
     grid, nearest = np.linspace(focal.min(), focal.max(), 41), np.abs(x - points).argmin(1)

@@ -1,22 +1,29 @@
 """Many estimates side by side."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from jaxreg._across.pooling import PooledEffect
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import confidence, listed
-from jaxreg._core.types import Label, PyTree
-from jaxreg._study.findings import Findings, HasFindings, findings_of
-from jaxreg.plot import _style
+from jaxreg._core.types import Label
+from jaxreg._study.combined import Combined, HasFindings, findings_of
+from jaxreg._study.naming.scale import Scale
+from jaxreg.plot import _splits, _style
 from jaxreg.plot._estimates import Intervals, adjustment, asked_for, is_over_pairs
 from jaxreg.plot._selection import Pair
 from jaxreg.plot._style import Entry, Look
-from jaxreg.plot._trial import trial_forest
 
 MAX_NAMED, _MAX_BARS, _N_BINS = 40, 400, 100
+_BARS = "#999999"
+_LARGEST_LOG = 100
+"""Of a ratio on an axis."""
 
 
 def forest(
@@ -31,7 +38,8 @@ def forest(
 
     Subgroups of one outcome and pair also get their shrunken estimates, and below them the overall
     effect with its prediction interval. One dataset's pairs get Tukey's or Dunnett's intervals. Up
-    to 40 are named. Past 400 the intervals become a ribbon of their typical ends.
+    to 40 are named. Past 400 the intervals become a ribbon of their typical ends. A family whose
+    effects are ratios has those on a log axis. An arrow marks an interval that leaves the axes.
 
     Under `by_each`, one outcome and pair get the forest of a trial: the whole table's effect, then
     each split's levels with their rows, and its unadjusted p-value for interaction. A split of over
@@ -39,128 +47,183 @@ def forest(
 
     Args:
         analysis: From `analyze`.
-        effect: "average_distance", "ancova", "safer_ancova", "slope_difference" or a Potthoff
-            test's name.
+        effect: "average_distance", "ancova", "safer_ancova", "slope_difference", a Potthoff
+            test's name, or "difference" for the gap at the first point of `at`.
         outcome: Draw only this one.
         pair: Draw only this (reference, other).
         ax: The axes to draw on. The default is a new figure.
     """
-    findings = findings_of(analysis)
-    asked = asked_for(findings, outcome, pair)
-    if findings.study.roles.splits:
-        if len(cases := np.argwhere(asked[: len(findings.study.roles.y)])) == 1:
-            Intervals.of(findings, effect, asked)  # It refuses what cannot be drawn.
-            return trial_forest(findings, effect, int(cases[0, 0]), int(cases[0, 1]), ax)
-        asked[len(findings.study.roles.y) :] = False
-    shown = Intervals.of(findings, effect, asked)
-    n = shown.size
-    ax = _style.axes(ax, 2.6 + 0.2 * n if n <= MAX_NAMED else 6)
-    overall = _overall(findings, effect, shown)
-    left, right = _limits(shown, overall)
-    cut = shown._replace(low=np.maximum(shown.low, left), high=np.minimum(shown.high, right))
-    size, method = float(np.clip(1200 / n, 3, 26)), adjustment(findings, effect)
-    level = confidence(findings.options.alpha) + f" {method}" * is_over_pairs(findings, effect)
-    entries = [_draw_intervals(ax, cut, level), *_draw_estimates(ax, shown, method, size)]
+    combined = findings_of(analysis)
+    asked, n_outcomes = asked_for(combined, outcome, pair), len(combined.roles.y)
+    cases = np.argwhere(asked[:n_outcomes])
+    is_by_split = bool(combined.splits) and len(cases) == 1
+    if combined.splits and not is_by_split:
+        asked[n_outcomes:] = False
+    shown, naming = Intervals.of(combined, effect, asked), combined.first.naming
+    label = shown.label(combined, effect)
+    label += f", as the {naming.scale.ratio}" if naming.scale.ratio else naming.in_units
+    title = _title(combined, outcome)
+    if is_by_split:
+        ax = _style.figure(*_splits.size_of(combined)).subplots() if ax is None else ax
+        _draw_by_split(ax, combined, effect, shown)
+        return _style.finish(ax, label, "", title)
+    ax = _style.axes(ax, 2.6 + 0.2 * shown.size if shown.size <= MAX_NAMED else 6)
+    return _draw_ranked(ax, combined, effect, shown, label, title + shown.shortfall(asked))
+
+
+class _Trees(NamedTuple):
+    """Estimates with their intervals, on an axis of effects."""
+
+    ax: Axes
+    scale: Scale
+    left: float
+    right: float
+
+    @staticmethod
+    def on(ax: Axes, scale: Scale, shown: Intervals, *others: float) -> "_Trees":
+        """The axis takes in zero and the `others`. The widest intervals are cut to fit."""
+        widths = shown.high - shown.low
+        reach = 4 * np.median(widths[np.isfinite(widths)]) if np.isfinite(widths).any() else 0
+        usual = shown.estimate[~(widths > reach)] if reach else shown.estimate
+        shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]
+        first, last = np.quantile(usual, shares)
+        left = np.nanmin([np.fmax(np.fmin.reduce(shown.low), first - reach / 2), 0, *others])
+        right = np.nanmax([np.fmin(np.fmax.reduce(shown.high), last + reach / 2), 0, *others])
+        margin = 0.05 * (right - left) or 1
+        largest = _LARGEST_LOG if scale.ratio else np.inf
+        trees = _Trees(ax, scale, max(left - margin, -largest), min(right + margin, largest))
+        limits = trees.x(np.array([-np.inf, np.inf]))
+        if scale.ratio:
+            _style.show_logs(ax.xaxis, *limits)
+        ax.set_xlim(*limits)
+        ax.axvline(float(scale.shown(0)), color="black", linewidth=0.7)
+        return trees
+
+    def x(self, effects: ArrayLike) -> np.ndarray:
+        """Where they are drawn."""
+        return self.scale.shown(np.clip(effects, self.left, self.right))
+
+    def has(self, effects: np.ndarray) -> np.ndarray:
+        return (self.left <= effects) & (effects <= self.right)
+
+    def intervals(self, shown: Intervals, y: np.ndarray) -> Artist:
+        low, high = self.x(shown.low), self.x(shown.high)
+        if shown.size > _MAX_BARS:
+            bins = np.array_split(np.stack([y, low, high], -1), _N_BINS)
+            typical = np.transpose([np.median(part, 0) for part in bins])
+            return self.ax.fill_betweenx(*typical, color="#D5D5D5", linewidth=0)
+        width = np.clip(150 / max(shown.size, 1), 0.5, 1.4)
+        bars = self.ax.hlines(y, low, high, color=_BARS, linewidth=width)
+        for is_cut, x, arrow in (
+            (shown.low < self.left, low, "<"),
+            (shown.high > self.right, high, ">"),
+        ):
+            if is_cut.any():
+                self.ax.scatter(x[is_cut], y[is_cut], 16, _BARS, marker=arrow, clip_on=False)
+        return bars
+
+    def estimates(self, effects: np.ndarray, y: np.ndarray, area: ArrayLike, **look: Any) -> Artist:
+        x = np.where(self.has(effects), self.x(effects), np.nan)
+        return self.ax.scatter(x, y, area, linewidths=0, zorder=3, rasterized=y.size > 2000, **look)
+
+    def diamond(self, overall: Intervals | PooledEffect, y: float, height: float) -> None:
+        corners = self.x(np.array([overall.low, overall.estimate, overall.high, overall.estimate]))
+        self.ax.fill(corners, y + height / 2 * np.array([0, 1, 0, -1]), color="black")
+
+
+def _draw_by_split(ax: Axes, combined: Combined, name: str, shown: Intervals) -> None:
+    """No level is marked as significant, since the interaction is the test."""
+    outcome, pair = shown.dataset[0] % len(combined.roles.y), shown.pair[0]
+    rows = list(_splits.rows_of(combined, name, outcome, pair))
+    places = {row.dataset: place for place, row in enumerate(rows)}
+    shown = take(shown, np.array([dataset in places for dataset in shown.dataset]))
+    trees = _Trees.on(ax, combined.first.naming.scale, shown)
+    for position in np.flatnonzero(shown.dataset == outcome).tolist():
+        ax.axvline(
+            trees.x(shown.estimate)[position], color=_style.GREY, linewidth=0.7, linestyle=":"
+        )
+        trees.diamond(take(shown, position), 0, 0.7)
+    levels = take(shown, shown.dataset != outcome)
+    y = np.array([places[dataset] for dataset in levels.dataset])
+    counts = np.array([_splits.counts_of(combined, own, pair).sum() for own in levels.dataset])
+    areas = 10 + 80 * counts / max(_splits.counts_of(combined, outcome, pair).sum(), 1)
+    trees.intervals(levels, y)
+    trees.estimates(levels.estimate, y, areas, color=_style.BLUE, marker="s")
+    ax.set(ylim=(len(rows) - 0.4, -0.6), yticks=[])
+    ax.spines["left"].set_visible(False)
+    _splits.write_columns(ax, combined, rows, name, pair)
+
+
+def _draw_ranked(
+    ax: Axes, combined: Combined, name: str, shown: Intervals, label: str, title: str
+) -> Axes:
+    n, overall, method = shown.size, _overall(combined, name, shown), adjustment(combined, name)
+    reach = () if overall is None else (overall.prediction_low, overall.prediction_high)
+    trees = _Trees.on(ax, combined.first.naming.scale, shown, *map(float, reach))
+    rank, area = np.arange(1, n + 1), float(np.clip(1200 / n, 3, 26))
+    level = confidence(combined.options.alpha)
+    level += f" {method}" if is_over_pairs(combined, name) else ""
+    words = f"{level} interval" if n <= _MAX_BARS else f"typical {level} interval"
+    entries: list[Entry] = [(trees.intervals(shown, rank), words)]
+    for kept, colour, marker, words in (
+        (~shown.is_significant, _style.BLUE, "o", "estimate"),
+        (shown.is_significant, _style.ORANGE, "D", f"significant ({method})"),
+    ):
+        if kept.any():
+            dots = trees.estimates(
+                shown.estimate[kept], rank[kept], area, color=colour, marker=marker
+            )
+            entries.append((dots, words))
     bottom, row = 0.4 - n / 100, max(n / 25, 1)
     if overall is not None:
-        shrunken = findings.shrunken(effect)[shown.dataset, shown.pair]
-        entries += _draw_overall(ax, overall, shrunken, bottom - row, row, size)
+        shrunken = combined.stacked(lambda findings: findings.shrunken(name))
+        entries += _draw_overall(
+            trees, overall, shrunken[shown.dataset, shown.pair], bottom - row, row, area
+        )
         bottom -= 2 * row
-    ax.axvline(0, color="black", linewidth=0.7)
-    ax.set(xlim=(left, right), ylim=(bottom, n * 1.01 + 0.6))
+    ax.set_ylim(bottom, n * 1.01 + 0.6)
 
-    x_label = shown.label(findings, effect)
-    if off_scale := ((shown.estimate < left) | (shown.estimate > right)).sum():
-        x_label += f" ({off_scale:,} off the scale)"
-    y_label = _name_rows(ax, shown, findings)
-    title = _title(findings, outcome) + shown.shortfall(asked)
-    return _style.finish(
-        ax, x_label, y_label, title, entries, markerscale=(26 / size) ** 0.5, **_style.below(3)
-    )
+    if n_outside := (~trees.has(shown.estimate)).sum():
+        label += f" ({n_outside:,} off the scale)"
+    rows = ", ".join([*combined.dataset_columns, *([] if shown.has_one_pair else ["pair"])])
+    if n <= MAX_NAMED:
+        _style.name_rows(ax, rank, shown.names(combined))
+    else:
+        rows += ", ranked by estimate"
+    legend = {"markerscale": (26 / area) ** 0.5, **_style.below(3)}
+    return _style.finish(ax, label, rows, title, entries, **legend)
 
 
-def _overall(findings: Findings, effect: str, shown: Intervals) -> PooledEffect | None:
-    outcomes = shown.dataset % len(findings.study.roles.y)
+def _overall(combined: Combined, name: str, shown: Intervals) -> PooledEffect | None:
+    """If one outcome and pair are drawn, over subgroups that are pooled."""
+    outcomes = shown.dataset % len(combined.roles.y)
+    findings, outcome = combined.about(outcomes[0])
     if not shown.has_one_pair or np.ptp(outcomes) or not findings.is_pooled:
         return None
-    if effect not in findings.overall:
+    if name not in (*findings.pooled_effects, findings.options.gap_effect):
         return None
-    overall = take(findings.overall[effect], (outcomes[0], shown.pair[0]))
+    overall = take(findings.pooled(name), (outcome, shown.pair[0]))
     return overall if has_numbers(overall.status) else None
 
 
 def _draw_overall(
-    ax: Axes, overall: PyTree, shrunken: np.ndarray, y: float, height: float, size: float
+    trees: _Trees, overall: PooledEffect, shrunken: np.ndarray, y: float, height: float, area: float
 ) -> list[Entry]:
-    (ticks,) = ax.plot(
-        shrunken,
-        np.arange(1, shrunken.size + 1),
-        linestyle="none",
-        marker="|",
-        markersize=size**0.5 + 1,
-        color=_style.COLOURS[2],
-        rasterized=shrunken.size > 2000,
+    mark: Look = {"linestyle": "none", "markersize": area**0.5 + 1}
+    rank, is_many = np.arange(1, shrunken.size + 1), shrunken.size > 2000
+    (ticks,) = trees.ax.plot(
+        trees.x(shrunken), rank, marker="|", color=_style.COLOURS[2], rasterized=is_many, **mark
     )
-    (reach,) = ax.plot(
-        [overall.prediction_low, overall.prediction_high], [y, y], color="black", linewidth=1
-    )
-    corners = [overall.low, overall.estimate, overall.high, overall.estimate]
-    ax.fill(corners, y + 0.45 * height * np.array([0, 1, 0, -1]), color="black")
-    diamond = Line2D([], [], color="black", marker="D", markersize=size**0.5 + 1, linestyle="none")
+    ends = trees.x(np.array([overall.prediction_low, overall.prediction_high]))
+    (reach,) = trees.ax.plot(ends, [y, y], color="black", linewidth=1)
+    trees.diamond(overall, y, 0.9 * height)
+    diamond = Line2D([], [], color="black", marker="D", **mark)
     return [(ticks, "shrunken"), (diamond, "overall effect"), (reach, "a new subgroup")]
 
 
-def _limits(shown: Intervals, overall: PooledEffect | None) -> tuple[float, float]:
-    """The axis takes in zero, and leaves out the wildest of many intervals."""
-    ends = np.concatenate([shown.low, shown.high, shown.estimate, [0]])
-    shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]
-    left, right = np.quantile(ends[np.isfinite(ends)], shares)
-    if overall is not None:
-        left, right = min(left, overall.prediction_low), max(right, overall.prediction_high)
-    margin = 0.05 * (right - left)
-    return min(left, 0) - margin, max(right, 0) + margin
-
-
-def _draw_intervals(ax: Axes, shown: Intervals, level: str) -> Entry:
-    label = f"{level} interval"
-    if shown.size <= _MAX_BARS:
-        width = np.clip(150 / shown.size, 0.5, 1.4)
-        return ax.hlines(shown.rank, shown.low, shown.high, color="#999999", linewidth=width), label
-    bins = np.array_split(np.stack([shown.rank, shown.low, shown.high], -1), _N_BINS)
-    rank, low, high = np.transpose([np.median(part, 0) for part in bins])
-    return ax.fill_betweenx(rank, low, high, color="#D5D5D5", linewidth=0), f"typical {label}"
-
-
-def _draw_estimates(ax: Axes, shown: Intervals, method: str, size: float) -> list[Entry]:
-    look: Look = {"linewidths": 0, "zorder": 3, "rasterized": shown.size > 2000}
-    return [
-        (
-            ax.scatter(shown.estimate[kept], shown.rank[kept], size, colour, marker=mark, **look),
-            words,
-        )
-        for kept, colour, mark, words in (
-            (~shown.is_significant, _style.BLUE, "o", "estimate"),
-            (shown.is_significant, _style.ORANGE, "D", f"significant ({method})"),
-        )
-        if kept.any()
-    ]
-
-
-def _name_rows(ax: Axes, shown: Intervals, findings: Findings) -> str:
-    """Name each row if they are few, and return the axis's label."""
-    label = ", ".join([*findings.naming.dataset_columns, *["pair"] * (not shown.has_one_pair)])
-    if shown.size > MAX_NAMED:
-        return f"{label}, ranked by estimate"
-    ax.set_yticks(
-        shown.rank,
-        [_style.short(name, 36) for name in shown.names(findings, np.arange(shown.size))],
-    )
-    _style.literal(*ax.get_yticklabels())
-    return label
-
-
-def _title(findings: Findings, outcome: Label) -> str:
-    outcomes = findings.study.roles.y
+def _title(combined: Combined, outcome: Label) -> str:
+    outcomes, x = combined.roles.y, combined.x_text()
     if outcome is not None:
-        findings, outcomes = findings.about(outcomes.index(outcome))[0], (outcome,)
-    return f"{listed(outcomes) if len(outcomes) <= 3 else 'Outcomes'} on {findings.naming.x_text()}"
+        findings, _ = combined.about(outcomes.index(outcome))
+        outcomes, x = (outcome,), listed(findings.naming.covariates)
+    return f"{listed(outcomes) if len(outcomes) <= 3 else 'Outcomes'} on {x}"

@@ -8,12 +8,14 @@ from matplotlib.lines import Line2D
 from jaxreg._core.text import label_text
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
-from jaxreg._study.residuals import residuals_of
+from jaxreg._study.residuals import diagnostics_of
 from jaxreg.plot import _style
 from jaxreg.plot._selection import Dataset
 from jaxreg.plot._style import Entry, Look
 
 _MOST_CLUSTERS = 300
+_WIDE_RATIO = 20
+"""Over a wider range, a linear axis crowds most of a lognormal outcome into one corner."""
 _INCHES_FOR_A_NAME = 0.16
 
 
@@ -37,8 +39,8 @@ def scatter(
 
 
 def _draw_bands(dataset: Dataset, ax: Axes) -> None:
-    """One grid serves all the groups, and each band is cut to its own group's range."""
-    findings = dataset.findings
+    """Each over its own group's range. A wild one leaves the axes, so that the data can be seen."""
+    findings, (bottom, top) = dataset.findings, ax.dataLim.intervaly
     groups = [group for group in dataset.groups if findings.has_line[dataset.position, group]]
     if not groups:
         return
@@ -53,6 +55,9 @@ def _draw_bands(dataset: Dataset, ax: Axes) -> None:
         inside = (low <= grid) & (grid <= high)
         lower, upper = map(findings.naming.scale.mean, (heights.low[group], heights.high[group]))
         ax.fill_between(grid, lower, upper, inside, **look)
+    if bottom < top:
+        widest = bottom - (top - bottom) / 2, top + (top - bottom) / 2
+        ax.dataLim.intervaly = np.clip(ax.dataLim.intervaly, *widest)
 
 
 def _draw_clusters(
@@ -61,7 +66,10 @@ def _draw_clusters(
     """A faint line through each cluster's fitted values in each group."""
     study = dataset.findings.study
     assert study.rows.cluster is not None
-    residual, is_logged = residuals_of(study, dataset.position), study.spec.family == "lognormal"
+    residual, is_logged = (
+        diagnostics_of(study, dataset.position).residual,
+        study.spec.family == "lognormal",
+    )
     fitted = y / np.exp(residual) if is_logged else y - residual
     clusters, cluster = np.unique(study.rows.cluster[study.rows_of(dataset.position)], False, True)
     is_shown = np.random.default_rng(0).permutation(clusters.size) < _MOST_CLUSTERS
@@ -115,7 +123,11 @@ def draw_lines(
     if has_bands and not is_crowded:
         _draw_bands(dataset, ax)
     dataset.scale_covariates(ax.xaxis)
-    if findings.study.spec.family == "lognormal" and y.size:
+    if (
+        findings.study.spec.family == "lognormal"
+        and y.size
+        and (findings.study.spec.curve == "log" or y.max() > _WIDE_RATIO * y.min())
+    ):
         _style.show_logs(ax.yaxis, y.min(), y.max())
     roles = findings.study.roles
     is_adjusted = roles.adjust or (roles.absorb and np.isfinite(line.slope).any())

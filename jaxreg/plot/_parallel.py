@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from jaxreg._core.batching import take
 from jaxreg._core.text import confidence
-from jaxreg._study.findings import HasFindings
+from jaxreg._study.combined import HasFindings
 from jaxreg.plot import _style
 from jaxreg.plot._datasets import dataset_of
 from jaxreg.plot._groups import draw_lines
@@ -31,8 +31,7 @@ def adjusted_means(analysis: HasFindings, ax: Axes | None = None) -> Axes:
         colour, marker, _ = dataset.style(group)
         ax.hlines(row, low[group], high[group], color=colour)
         ax.plot(estimate[group], row, color=colour, marker=marker)
-    ax.set_yticks(np.arange(len(groups)), [_style.short(dataset.name(g), 36) for g in groups])
+    _style.name_rows(ax, np.arange(len(groups)), [dataset.name(group) for group in groups])
     ax.set_ylim(len(groups) - 0.4, -0.6)
-    _style.literal(*ax.get_yticklabels())
     label = f"adjusted {dataset.y}, with its {confidence(findings.options.alpha)} interval"
     return _style.finish(ax, label, findings.naming.compared)

@@ -14,8 +14,7 @@ from jaxreg._core.types import Label
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModel
 from jaxreg._study.findings import Findings
-from jaxreg._study.predictions import predictions_of
-from jaxreg._study.residuals import residuals_of
+from jaxreg._study.residuals import diagnostics_of
 from jaxreg._tables.crossing import Cell
 from jaxreg.plot import _style
 from jaxreg.plot._style import Dash, Look, NothingToDrawError, dots, group_style
@@ -132,7 +131,7 @@ class Dataset(NamedTuple):
         for name, axis, ends in zip(study.roles.x, axes, study.observed(self.position)):
             if study.is_date(name):
                 _style.show_dates(axis)
-            elif study.spec.curve == "log" and not study.has_two_values:
+            elif study.spec.curve == "log" and 0 < ends[0] < ends[1]:
                 _style.show_logs(axis, *ends)
 
     def require(self, status: Array) -> None:
@@ -182,7 +181,7 @@ class Dataset(NamedTuple):
         if not study.spec.traits.is_linear:
             return Scatter(x, self._adjusted_rates(x, y, np.flatnonzero(keep)), group)
         if keep.any() and (rows.absorbed or not self.has_heights):
-            adjusted = self.fitted(x, group) + residuals_of(study, self.position)
+            adjusted = self.fitted(x, group) + diagnostics_of(study, self.position).residual
             y = np.where(np.isnan(adjusted), y, adjusted)
         elif keep.any() and slopes is not None:
             controls, inside = rows.controls[:, keep].T, findings.is_fitted[self.position, group]
@@ -197,7 +196,9 @@ class Dataset(NamedTuple):
         rates = y if rows.size is None else y / rows.size[used]
         if not (study.controls and used.size):
             return rates
-        own = predictions_of(study, rows, np.full(used.size, self.position), used).mean
+        own = np.asarray(diagnostics_of(study, self.position).fitted)
+        if rows.size is not None and study.spec.family != "binomial":
+            own = own / rows.size[used]
         usual = self.findings.naming.scale.mean(self.fitted(x, rows.group[used]))
         adjusted = rates + usual - own if study.spec.family == "binomial" else rates * usual / own
         return np.where(np.isnan(adjusted), rates, adjusted)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import textwrap
 from collections.abc import Sequence
 from contextvars import ContextVar
@@ -14,7 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    MaxNLocator,
+    NullLocator,
+    ScalarFormatter,
+    StrMethodFormatter,
+)
 
 from jaxreg._core.settings import set_to
 
@@ -32,8 +39,7 @@ Dash = Literal["-", "--", "-.", ":"]
 _DASHES: tuple[Dash, ...] = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv<>P"
 _LETTERS_AN_INCH = 10
-_WIDE_RATIO = 20
-"""Over a wider range, a linear axis crowds most of a logged variable's values into one corner."""
+_WORD = re.compile(r"[^\W\d_]+")
 _is_off_screen: ContextVar[bool] = ContextVar("is_off_screen", default=False)
 
 
@@ -70,6 +76,22 @@ def short(name: str, most: int = 28) -> str:
     return name if len(name) <= most else f"{name[: most - 11]}...{name[-8:]}"
 
 
+def shortened(names: Sequence[str], most: int = 36) -> list[str]:
+    """No two look the same. If their ends do not tell them apart, the words that all have go."""
+    by_ends = [short(name, most) for name in names]
+    if len(set(by_ends)) == len(set(names)):
+        return by_ends
+    shared = set.intersection(*(set(_WORD.findall(name)) for name in names))
+    marked = (_WORD.sub(lambda word: "\0" if word[0] in shared else word[0], n) for n in names)
+    by_words = [re.sub("\0[\0 ,_]*", "... ", name).rstrip() for name in marked]
+    return by_words if len(set(by_words)) == len(set(names)) else list(names)
+
+
+def name_rows(ax: Axes, rows: np.ndarray, names: Sequence[str]) -> None:
+    ax.set_yticks(rows, shortened(names))
+    literal(*ax.get_yticklabels())
+
+
 @functools.cache
 def _family_with(character: str) -> str | None:
     """An installed font that has this character."""
@@ -103,12 +125,11 @@ def show_dates(axis: Axis) -> None:
 
 
 def show_logs(axis: Axis, low: float, high: float) -> None:
-    """For a variable that is modelled in logs: a log axis, if its range is wide."""
-    if not 0 < _WIDE_RATIO * low < high:
-        return
+    """A log axis for this range of positive values."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
     steps = (1, 2, 5) if high < 300 * low else (1,)
-    axis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
+    locator = LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
+    axis.set(major_locator=locator, minor_locator=NullLocator())
     axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
 
 
@@ -127,7 +148,7 @@ def name_points(
     line = {"arrowstyle": "-", "color": "#BBBBBB", "linewidth": 0.6, "relpos": (1 - is_right, 0.5)}
     texts: list[Text] = [
         ax.annotate(
-            short(name, 20),
+            name,
             tuple(point),
             (column, height),
             textcoords="axes fraction",
@@ -136,7 +157,7 @@ def name_points(
             fontsize="small",
             arrowprops=line,
         )
-        for name, point, height in zip(names, points, heights)
+        for name, point, height in zip(shortened(names, 20), points, heights)
     ]
     literal(*texts)
     return texts
@@ -171,8 +192,9 @@ def finish(
             options["ncols"] = 2
         room = (1.45 * width / options["ncols"] - 6) if "borderaxespad" in options else width / 2
         drawn = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
-        for text, (_, label) in zip(drawn.get_texts(), entries):
-            text.set_text(_wrapped(label, room))
+        labels = shortened([label for _, label in entries], 3 * max(int(room), 16))
+        for text, label in zip(drawn.get_texts(), labels):
+            text.set_text(textwrap.fill(label, max(int(room), 16)))
         literal(drawn.get_title(), *drawn.get_texts())
     return ax
 

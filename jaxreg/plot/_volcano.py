@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._core.text import counted
-from jaxreg._study.findings import HasFindings, findings_of
+from jaxreg._study.combined import HasFindings, findings_of
 from jaxreg.plot import _style
 from jaxreg.plot._estimates import Intervals, adjustment, asked_for
 from jaxreg.plot._selection import Pair
@@ -29,10 +29,10 @@ def volcano(
         effect, pair: As in `forest`.
         ax: The axes to draw on. The default is a new figure.
     """
-    findings = findings_of(analysis)
-    shown = Intervals.of(findings, effect, asked := asked_for(findings, None, pair))
+    combined = findings_of(analysis)
+    shown = Intervals.of(combined, effect, asked := asked_for(combined, None, pair))
     evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
-    ax, method = _style.axes(ax, 5.2), adjustment(findings, effect)
+    ax, method = _style.axes(ax, 5.2), adjustment(combined, effect)
     size = float(np.clip(4000 / shown.size, 5, 20))
     look: Look = {"linewidths": 0, "rasterized": shown.size > 2000}
     entries = [
@@ -53,8 +53,9 @@ def volcano(
     is_left = shown.estimate[strongest] < 0
     for column, named in ((0.18, strongest[is_left]), (0.82, strongest[~is_left])):
         points = np.c_[shown.estimate[named], evidence[named]]
-        _style.name_points(ax, shown.names(findings, named), points, column, _LINE_HEIGHT)
-    outcomes = counted(len(findings.study.roles.y), "outcome")
-    title = f"{outcomes} on {findings.naming.x_text()}" + shown.shortfall(asked)
+        _style.name_points(ax, shown.names(combined, named), points, column, _LINE_HEIGHT)
+    outcomes = counted(len(combined.roles.y), "outcome")
+    title = f"{outcomes} on {combined.x_text()}" + shown.shortfall(asked)
     legend = {"title": f"After {method}", "markerscale": (20 / size) ** 0.5, **_style.below(2)}
-    return _style.finish(ax, shown.label(findings, effect), "-log10 p", title, entries, **legend)
+    label = shown.label(combined, effect) + combined.first.naming.in_units
+    return _style.finish(ax, label, "-log10 p", title, entries, **legend)

@@ -139,7 +139,7 @@ def test_the_report_and_plot_lead_with_the_ancova():
         CABBAGES, y="VitC", x="HeadWt", group="Cult", parallel=True, covariance="pooled"
     )
     text = words(analysis)
-    order = ["Adjusted for HeadWt", "slopes differ", "sum of squares", "Adjusted means", "Effects"]
+    order = ["At the same HeadWt", "common slope", "sum of squares", "Adjusted means", "Tests"]
     assert sorted(order, key=text.index) == order
     model = smf.ols("VitC ~ HeadWt + Cult", CABBAGES).fit()
     data, means = analysis.plot()

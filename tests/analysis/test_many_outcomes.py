@@ -79,7 +79,7 @@ def test_the_digest_and_the_plot_of_many_outcomes_stay_short():
     assert len(text.splitlines()) < 47
     assert "shrink_variances=True" in text
     assert "20 rows used, none dropped" in text
-    assert "1 of them has fewer, down to 19" in " ".join(text.split())
+    assert "1 has fewer, down to 19" in " ".join(text.split())
     named = [label.get_text() for label in ax.texts]
     assert len(named) == 10 and "gene 17" in named
     assert sum(len(points.get_offsets()) for points in ax.collections) == 19_999

@@ -29,7 +29,7 @@ def test_the_report_and_the_table_give_the_variances():
     share = between / (between + analysis.fit.residual_variance[0])
     assert f"slopes is {row.random_correlation:.2f}. At the mean x" in words(analysis)
     assert f"the intraclass correlation is {share:.2f}" in words(analysis)
-    assert "Each of the 24 clusters of id had a random intercept and a" in words(analysis)
+    assert "Each id had a random intercept and a" in words(analysis)
     assert (row.clusters, analysis.fit.covariance, analysis.models) == (24, "CR3", None)
 
 
@@ -51,7 +51,7 @@ def test_a_variance_of_zero_is_said_in_words_and_is_no_warning():
 def test_advice_leads_from_independent_rows_to_a_mixed_model_and_then_stops():
     table = table_of(slope_sd=1.5)
     plain = jaxreg.analyze(table, **ROLES | {"cluster": None})
-    assert "add random=" in words(plain)
+    assert 'use cluster="id" with random=' in words(plain)
     assert not kinds(jaxreg.analyze(table, **ROLES, random="intercept"))
     assert not kinds(jaxreg.analyze(table, **ROLES, random="slope"))
     classical = ROLES | {"random": "intercept", "covariance": "pooled"}
@@ -62,10 +62,12 @@ def test_advice_leads_from_independent_rows_to_a_mixed_model_and_then_stops():
 def test_an_outlier_is_far_from_its_own_clusters_line():
     table = table_of(intercept_sd=20, slope_sd=0)
     table.loc[table.id == 3, "y"] += 200
-    assert "outlier" not in kinds(jaxreg.analyze(table, **ROLES, random="intercept"))
+    assert "The cluster id 3 drives" in words(jaxreg.analyze(table, **ROLES, random="intercept"))
+    options = ROLES | {"random": "intercept", "covariance": "pooled"}
+    assert "outlier" not in kinds(jaxreg.analyze(table, **options))
     row = table.dropna().query("x == 4").index[0] - 2
     table.loc[row, "y"] += 9
-    assert f"the rest: index {row} " in words(jaxreg.analyze(table, **ROLES, random="intercept"))
+    assert f"the answer: index {row} " in words(jaxreg.analyze(table, **options))
 
 
 @pytest.mark.parametrize(("n_clusters", "is_warned"), [(4, True), (12, False)])

@@ -1,13 +1,10 @@
 """Each line and each row, against R and against leaving out every row."""
 
-import re
-
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxreg
-from tests.helpers import close, from_r, real, words
+from tests.helpers import close, from_r, real
 
 
 def test_residuals_against_r():
@@ -52,28 +49,3 @@ def test_lines_against_r_and_the_height_of_a_crossing():
     for line in (lines.loc[pairs.group], lines.loc[pairs.reference]):
         heights = line.intercept.to_numpy() + line.slope.to_numpy() * pairs.crossing_point_estimate
         close(pairs.crossing_point_height, heights)
-
-
-@pytest.mark.parametrize("covariance", ["pooled", "separate", "HC3", "CR1"])
-def test_a_deciding_row_is_named_exactly_when_there_is_one(covariance):
-    rng, group, n_named = np.random.default_rng(0), (np.arange(60) % 3 == 0).astype(int), 0
-    options = {"covariance": covariance} | (
-        {"cluster": np.arange(60) // 4} if covariance == "CR1" else {}
-    )
-    for _ in range(14):
-        x = rng.standard_t(4, 60)
-        y = rng.standard_t(3, 60) * np.where(
-            group, rng.choice([0.3, 1, 3]), 1
-        ) + group * x * rng.uniform(0, 1.5)
-        left_out = np.where(np.arange(60) == np.arange(-1, 60)[:, None], np.nan, y)
-        p = np.asarray(jaxreg.equal_slopes(jaxreg.fit(x, left_out, group, **options)).pvalue)
-        deciding = np.flatnonzero((p[1:] < 0.05) != (p[0] < 0.05))
-        table = pd.DataFrame({"x": x, "y": y, "g": group, "c": options.get("cluster")})
-        roles = {"y": "y", "x": "x", "group": "g", "cluster": "c" if "cluster" in options else None}
-        named = re.findall(
-            r"without index (\d+)", words(jaxreg.analyze(table, **roles, covariance=covariance))
-        )
-        assert len(named) == min(deciding.size, 1)
-        assert all(int(row) in deciding for row in named)
-        n_named += len(named)
-    assert 0 < n_named < 14

@@ -166,7 +166,8 @@ def test_the_forest_is_a_trials():
     assert str(((TABLE.sex == "F") & (TABLE.arm == "drug")).sum()) in texts
     assert f"{table['average_distance_interaction_pvalue'][3]:.4f}" in texts
     assert ax.get_xscale() == "log"
-    close(ax.collections[1].get_offsets()[:, 0], table["average_distance_ratio"][1:])
+    x, y = ax.collections[-1].get_offsets().T
+    close(x[y.argsort()], table["average_distance_ratio"][1:])
 
 
 def test_a_stream_and_a_pickle_give_the_same():

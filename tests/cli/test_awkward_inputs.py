@@ -254,7 +254,7 @@ def test_a_stacked_outlier_is_named_by_its_line_and_column(run):
     table.loc[24, "v2"] = 5000
     table.to_csv("wide.csv", index=False)
     run(f"compare wide.csv {STACK}")
-    assert "far from the rest: line 26, column v2 (" in run.printed
+    assert "line 26, column v2 (" in run.printed
 
 
 def test_the_sheet_to_stack_is_the_one_with_those_columns(run):

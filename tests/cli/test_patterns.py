@@ -61,7 +61,7 @@ def test_a_pattern_on_a_file_that_is_not_read_whole(table, monkeypatch, capsys):
     monkeypatch.setattr(formats, "MAX_BYTES", 1000)
     flags = ["--y", "gene_8", "--y-pattern", "gene_?", "--x", "gene_age", "--group", "sex"]
     assert main(["compare", "data.parquet", *flags]) == 0
-    assert "9 outcomes compared" in capsys.readouterr().out
+    assert "9 outcomes on gene_age" in capsys.readouterr().out
 
 
 def test_screen_writes_named_pairs(table, capsys):

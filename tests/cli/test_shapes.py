@@ -289,5 +289,5 @@ def test_a_row_is_named_by_its_line_or_its_index(run):
     table.loc[70, "sbp"] = 500
     Path("trial.csv").write_text("A title\n\n" + table.to_csv(index=False))
     run(f"compare trial.csv {ROLES}")
-    assert "far from the rest: line 11 (" in run.printed
-    assert "rest: index 70 (" in words(jaxreg.analyze(table, y="sbp", x="sbp0", group="arm"))
+    assert "change the answer: line 11 (" in run.printed
+    assert "answer: index 70 (" in words(jaxreg.analyze(table, y="sbp", x="sbp0", group="arm"))

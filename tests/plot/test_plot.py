@@ -151,14 +151,44 @@ def test_many_groups_are_named_at_their_lines_ends_without_overlap():
     assert all(upper.y0 >= lower.y1 for upper, lower in itertools.pairwise(boxes))
 
 
-def test_logged_variables_of_a_wide_range_have_log_axes():
+def test_logged_variables_have_log_axes():
     table, roles = pd.read_csv(DATA / "nations.csv"), {"y": "infantMortality", "x": "ppgdp"}
     roles |= {"group": "group", "curve": "log"}
     axes = jaxreg.analyze(table, family="lognormal", **roles).plot().figure.axes
     assert [ax.get_xscale() for ax in axes] == ["log"] * 4
     assert [ax.get_yscale() for ax in axes] == ["log", "linear", "linear", "linear"]
     narrow = plot.lines(jaxreg.analyze(table[table.ppgdp > 8000], **roles))
-    assert (narrow.get_xscale(), narrow.get_yscale()) == ("linear", "linear")
+    assert (narrow.get_xscale(), narrow.get_yscale()) == ("log", "linear")
+
+
+@pytest.mark.parametrize("doses", [(1, 2), (1, 2, 4)])
+def test_a_parallel_line_assay_is_lines_on_a_log_axis(doses):
+    dose, preparation = np.tile(doses, 8), np.repeat(["standard", "test"], 4 * len(doses))
+    response = np.log(dose) + np.random.default_rng(0).normal(size=dose.size) / 9
+    table = {"dose": dose, "preparation": preparation, "response": response}
+    roles = {"y": "response", "x": "dose", "group": "preparation"}
+    ax, _ = jaxreg.analyze(table, **roles, curve="log", potency=True).plot()
+    assert ax.get_xscale() == "log"
+    for line in ax.lines:
+        x, y = line.get_data()
+        close(y, np.polyval(np.polyfit(np.log(x), y, 1), np.log(x)), 1e-8, 1e-10)
+
+
+def test_no_two_pairs_share_a_label():
+    names = [f"patients who were given {drug} in the morning" for drug in "ABCDE"]
+    x, y = np.random.default_rng(0).normal(size=(2, 100))
+    analysis = jaxreg.analyze({"x": x, "y": y, "g": names * 20}, y="y", x="x", group="g")
+    for ax in (plot.forest(analysis), analysis.plot().figure.axes[1]):
+        labels = [label.get_text() for label in ax.get_yticklabels()]
+        assert len(set(labels)) == 10
+        assert max(map(len, labels)) <= 36
+
+
+def test_a_wild_band_does_not_flatten_the_data():
+    table = pd.read_csv(DATA / "seizures.csv")
+    options = {"curve": "log", "family": "poisson", "cluster": "subject"}
+    ax = plot.lines(jaxreg.analyze(table, y="y", x="base", group="trt", **options))
+    assert table.y.max() < ax.get_ylim()[1] < 2 * table.y.max()
 
 
 def test_crossed_factors_panels_have_one_range_of_y():

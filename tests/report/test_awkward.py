@@ -54,14 +54,15 @@ def test_awkward_tables(options, n_groups):
             )
 
 
-@pytest.mark.parametrize(("gap", "verb"), [(5, "differs"), (0, "does not clearly differ")])
+@pytest.mark.parametrize(("gap", "verb"), [(5, "is"), (0, "is an estimated")])
 def test_a_stray_label_leaves_one_pair(gap, verb):
     x, noise = np.random.default_rng(0).normal(size=(2, 20))
     y = np.concatenate([noise, noise + gap * (1 + x), [0]])
     table = {"x": [*x, *x, 0], "y": y, "g": ["a"] * 20 + ["b"] * 20 + ["c"]}
     text = " ".join(str(jaxreg.analyze(table, y="y", x="x", group="g")).split())
-    assert f"The one pair that can be compared {verb} in slope (Tukey's method): the slope" in text
-    assert f"rows' x, the one pair that can be compared {verb} (Tukey's method): " in text
+    lead = r"one pair can be compared \(Tukey's method\):"
+    assert re.search(rf"In their slopes, {lead} the slope of y on x {verb} \d", text)
+    assert re.search(rf"rows' x, {lead} y {verb} \d", text)
 
 
 @pytest.mark.parametrize("roles", [{"focal": "f"}, {"group": "g"}])

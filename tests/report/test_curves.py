@@ -138,16 +138,12 @@ def test_the_command(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("group", ["g", ["s", "g"]])
-def test_an_average_that_is_mostly_extrapolation_does_not_lead(group):
+def test_an_average_that_is_mostly_extrapolation_is_warned_of(group):
     rng, g = np.random.default_rng(0), np.arange(400) % 2
     x = np.where(g, rng.uniform(0, 10, 400), rng.uniform(0, 3, 400))
     table = {"x": x, "y": np.sqrt(x) + g + rng.normal(size=400), "g": g, "s": np.arange(400) // 200}
     report = words(jaxreg.analyze(table, y="y", x="x", group=group, curve="cubic"))
-    assert "The average gap over all the rows' x is mostly extrapolation. Averaged only" in report
-    if group == "g":
-        shared = x[(x >= max(x[g == 0].min(), x[g == 1].min())) & (x <= x[g == 0].max())]
-        first, second = (np.polyfit(x[g == i], table["y"][g == i], 3) for i in (0, 1))
-        assert f"y is {np.polyval(second - first, shared).mean():.3g} higher for g = 1" in report
+    assert "cover only part of the range of x. The average distance is over all of it" in report
 
 
 def test_crossed_curves_are_not_said_to_be_in_a_log():
@@ -155,3 +151,12 @@ def test_crossed_curves_are_not_said_to_be_in_a_log():
     table = {"t": rng.uniform(size=120), "y": rng.normal(size=120), "a": row % 2, "b": row // 60}
     report = words(jaxreg.analyze(table, y="y", x="t", group=["a", "b"], curve="quadratic"))
     assert "the shape of y on t differs" in report
+
+
+def test_one_far_row_is_no_short_range():
+    x, y = np.random.default_rng(0).normal(size=(2, 100))
+    x[0] = 5
+    analysis = jaxreg.analyze(
+        {"x": x, "y": y, "g": np.arange(100) % 2}, y="y", x="x", group="g", curve="spline"
+    )
+    assert "extrapolation" not in analysis.warnings["kind"]

@@ -55,7 +55,7 @@ def test_a_contradicted_method_is_sent_back_to_the_default(design, options, name
     table = table_of(design)
     warnings = jaxreg.analyze(table, **XYG, **options, covariance=named).warnings
     [message] = warnings["message"][warnings["kind"] == kind]
-    assert f'covariance="{named}" does not allow for that' in message
+    assert f"The {named} covariance does not allow for that" in message
     assert kind not in kinds(table, **options)
 
 

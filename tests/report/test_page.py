@@ -44,7 +44,7 @@ def test_the_page_is_self_contained_and_text_stays_text():
     names = {"lang", "charset", "http-equiv", "content", "name", "class", "style", "alt", "src"}
     assert {name for name, _ in page.attributes} == names
     assert all(label in page.text for label in HOSTILE)
-    order = "Warnings.*Lines.*each group's line.*Effects.*Where they differ.*dotted.*Tests.*Methods"
+    order = "Warnings.*Lines.*each group's line.*Where they differ.*dotted.*Tests.*Methods"
     assert re.search(f"The data do not show.*{order}", page.text, re.S)
     assert len(page.images) == 2
     for image in page.images:

@@ -21,15 +21,14 @@ def test_one_dataset():
         in report
     )
     assert "group = A group = B 1.634 to 2.51 group = B above 2.36" in report
-    assert "equal slopes (C vs A) 1, 16 4.38 0.0527" in report
-    assert "The test of equal slopes answers that." in report
+    assert "equal slopes 1, 16 4.38 0.0527" in report
     assert "HC3" not in report
 
 
 def test_unequal_variances_point_to_the_default():
     data = jaxreg.datasets.rogosa()
     report = words(rogosa(y=data["y"] * np.where(data["group"] == "A", 9, 1)))
-    assert "Leave it out: the default does." in report
+    assert "Use the same call without covariance, which does." in report
 
 
 def test_timestamps_keep_the_digits_that_matter():
@@ -68,7 +67,7 @@ def test_float64_on_a_device_without_it(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "phrase"),
     [
-        ({}, "hold for all values of ses at once. They do not allow for the number of subgroups"),
+        ({}, "hold for all values of ses at once (Potthoff 1964). They do not allow for the"),
         ({"simultaneous": False}, "hold for one value of ses at a time"),
         ({"simultaneous": "pairs"}, "hold for one value of ses at a time"),
         ({"within": (-1, 1)}, "hold for all ses from -1 to 1 at once"),
@@ -122,10 +121,9 @@ def test_groups_that_do_not_overlap():
     table, roles = real("iris")
     analysis = jaxreg.analyze(table[table.Species != "versicolor"], **roles)
     assert "setosa and virginica share no range of Petal.Length" in opening(analysis)
-    assert "by extrapolation" in opening(analysis)
-    assert "setosa and virginica do not overlap in Petal.Length" in words(analysis)
+    assert "Averaged over" not in opening(analysis)
+    assert "Every comparison of setosa and virginica extrapolates" in words(analysis)
     assert "setosa 50 1 to 1.9" in words(analysis)
-    assert "virginica throughout" in words(analysis)
 
 
 def test_slopes_that_differ_without_a_region_are_explained():

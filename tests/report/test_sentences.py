@@ -65,7 +65,8 @@ def test_a_slope_for_a_doubling_is_tied_to_the_tables():
     )
     doubling = analysis.table.slope_difference_estimate[0] * np.log(2)
     assert f"untreated - treated, is {doubling:.3g} " in words(analysis)
-    assert "natural log of conc: for a doubling, multiply them by 0.693" in words(analysis)
+    assert "for each doubling of conc" in words(analysis)
+    assert "slope on log conc" in words(analysis)
 
 
 def test_a_focal_report_names_x_and_says_where_its_intercept_is():

@@ -1,5 +1,7 @@
 """The checks that run by default, on real studies and on clean data."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,7 +10,6 @@ import statsmodels.formula.api as smf
 
 import jaxreg
 from jaxreg._cli import cache, main
-from jaxreg._core.text import pvalue
 from jaxreg._study.checks import running
 from tests.helpers import DATA, words
 
@@ -43,23 +44,56 @@ def test_a_rate_that_levels_off():
 @pytest.mark.parametrize("options", [{}, {"absorb": "Chick"}])
 def test_chicks_that_were_weighed_again(options):
     messages = said(study("chicks", "weight", "Time", "Diet", **options))
-    assert 'use cluster="Chick"' in messages["dependence"]
+    assert 'Use cluster="Chick"' in messages["dependence"]
     assert "HC3" not in "".join(messages.values())
     assert "dependence" not in said(study("chicks", "weight", "Time", "Diet", cluster="Chick"))
 
 
-def test_two_countries_that_decide_the_slope_test():
-    message = said(study("infant-mortality", "infant", "income", "oil", covariance="pooled"))[
-        "outlier"
-    ]
-    assert "index 27 (Saudi.Arabia: oil = yes, income 1530, infant 650), index 25 (Lib" in message
+def test_the_countries_that_lie_far_out_are_those_past_bonferronis_bound():
+    analysis = study("infant-mortality", "infant", "income", "oil", covariance="pooled")
+    message = said(analysis)["outlier"]
+    assert "index 27 (Saudi.Arabia: oil = yes, income 1530, infant 650)" in message
     table = pd.read_csv(DATA / "infant-mortality.csv")
-    for rows, text in (
-        ([27, 25], "first 2 alone reverse the slope test, to"),
-        ([27, 25, 72], "has"),
-    ):
-        p = smf.ols("infant ~ income * oil", table.drop(rows)).fit().pvalues.iloc[-1]
-        assert f"{text} p = {pvalue(p)}" in message
+    tested = smf.ols("infant ~ income * oil", table).fit().outlier_test()
+    named = set(map(int, re.findall(r"index (\d+)", message)))
+    assert named == set(tested.index[tested["bonf(p)"] < 0.01])
+
+
+def test_an_outlier_that_cannot_matter_is_not_mentioned():
+    table = clean(0, 2000).assign(y=lambda t: t.y + t.g * (2 + t.x))
+    table.loc[5, "y"] += 7
+    analysis = jaxreg.analyze(table, **ROLES)
+    assert analysis.residuals.studentized.abs().max() > 6
+    assert "outlier" not in said(analysis)
+
+
+def test_the_patient_who_drives_the_slopes_is_named():
+    options = {"curve": "log", "family": "poisson", "cluster": "subject"}
+    message = said(study("seizures", "y", "base", "trt", **options))["outlier"]
+    assert message.startswith("The cluster subject 49 drives the slope test")
+
+
+def test_a_cluster_is_named_within_its_subgroup():
+    table = clean(0, 480).assign(site=np.arange(480) // 240, unit=100 + np.arange(480) // 6)
+    table.loc[table.unit == 157, "y"] += 30 * table.x
+    warnings = jaxreg.analyze(table, **ROLES, by="site", cluster="unit").warnings
+    [(site, message)] = warnings.query("kind == 'outlier'")[["site", "message"]].to_numpy()
+    assert site == 1
+    assert message.startswith("The cluster unit 157 drives")
+
+
+def test_a_series_of_months_is_dependent():
+    options = {"adjust": "month", "family": "lognormal"}
+    message = said(study("seatbelts", "drivers", "t", "period", **options))["dependence"]
+    assert "Neighbouring residuals along t are correlated" in message
+    independent = clean(0, 192).assign(x=np.arange(192), g=np.arange(192) >= 169, y=clean(1, 192).z)
+    assert "dependence" not in kinds(independent)
+
+
+def test_a_pretest_score_is_no_set_of_codes():
+    table = clean(0, 240).assign(score=np.random.default_rng(0).integers(1, 13, 240))
+    assert not kinds(table.assign(y=table.y + table.score / 3), adjust="score")
+    assert "coded_control" in kinds(table.assign(y=table.y + table.score % 3), adjust="score")
 
 
 def test_an_outcome_of_0_and_1_and_a_control_of_codes():
@@ -72,7 +106,7 @@ def test_an_outcome_of_0_and_1_and_a_control_of_codes():
     table = pd.read_csv(DATA / "birthweight.csv").astype({"race": "category"})
     analysis = jaxreg.analyze(table, y="bwt", x="lwt", group="smoke", adjust=["race", "age"])
     assert "coded_control" not in said(analysis)
-    assert "a slope on age, and an effect for each level of the factor race" in words(analysis)
+    assert "a slope on age, and an effect for each level of race" in words(analysis)
     model = smf.ols("bwt ~ lwt * smoke + race + age", table).fit(cov_type="HC2")
     assert f"age {model.params['age']:.4g} {model.bse['age']:.3g}" in words(analysis)
     assert "lower for smoke = 1 than for smoke = 0" in words(analysis)
@@ -83,7 +117,8 @@ def test_an_outcome_of_0_and_1_and_a_control_of_codes():
 def test_clean_data_seldom_have_a_warning(n, options):
     with jaxreg.engine("numpy"):
         found = [
-            jaxreg.analyze(clean(s, n), **ROLES, **options)._findings.checks for s in range(150)
+            jaxreg.analyze(clean(s, n), **ROLES, **options)._findings.first.checks
+            for s in range(150)
         ]
     assert np.mean([any(checks) for checks in found]) <= 0.05
 
@@ -126,7 +161,7 @@ def test_a_table_alone_runs_no_check_and_other_columns_may_hold_anything(monkeyp
 def test_two_fixed_subgroups_are_no_sample():
     report = words(study("co2", "uptake", "conc", "Treatment", by="Type"))
     assert report.index("In Type Mississippi:") < report.index("In Type Quebec:") < 600
-    assert "To treat Type as a fixed factor" in report
+    assert "use group=['Type', 'Treatment'] without by." in report
     assert "Over 2 subgroups" not in report
 
 
@@ -180,19 +215,19 @@ def test_subjects_are_found_even_if_their_numbers_go_with_y(is_shuffled):
     table = table.assign(g=table.subject % 2, y=table.y + table.subject / 8)
     table = table.sample(frac=1, random_state=0) if is_shuffled else table
     message = said(jaxreg.analyze(table, **ROLES))["dependence"]
-    assert 'use cluster="subject". For repeated measures' in message
+    assert 'Use cluster="subject". For repeated measures' in message
     assert "absorb" not in message
 
 
 def test_a_few_batches_are_offered_as_a_factor_and_that_ends_the_warning():
     table = clean(0, 200).assign(y=lambda t: t.y + np.sin(3 * t.batch))
-    assert 'absorb="batch" gives' in said(jaxreg.analyze(table, **ROLES))["dependence"]
+    assert 'use absorb="batch".' in said(jaxreg.analyze(table, **ROLES))["dependence"]
     assert not kinds(table, absorb="batch")
 
 
 def test_subjects_numbers_among_the_controls():
     messages = said(study("chicks", "weight", "Time", "Diet", adjust="Chick"))
-    assert 'take it out of adjust, and use cluster="Chick"' in messages["coded_control"]
+    assert 'use cluster="Chick" without adjust' in messages["coded_control"]
     assert "adjust" not in messages["dependence"]
     rng, subject = np.random.default_rng(0), np.arange(240) // 12
     quantities = {"age": rng.integers(20, 45, 20)[subject], "week": np.arange(240) % 12 + 2}
@@ -209,20 +244,6 @@ def test_shrunken_variances_make_no_outliers():
     table.loc[3, "7"] += 500
     found = jaxreg.analyze(table, **ROLES | {"y": list(genes)}, shrink_variances=True).warnings
     assert list(found.outcome[found.kind == "outlier"]) == ["7"]
-
-
-def test_only_a_row_that_moves_the_test_far_is_a_warning():
-    close_call = jaxreg.analyze(
-        jaxreg.datasets.rogosa(), y="y", x="x", group="group", covariance="pooled"
-    )
-    assert "The verdict of the slope test is close: without row" in words(close_call)
-    assert not said(close_call)
-    table = clean(1, 40)
-    table.loc[0, ["x", "y"]] = 5, 12
-    assert (
-        "without index 0 "
-        in said(jaxreg.analyze(table, covariance="pooled", **ROLES))["deciding_row"]
-    )
 
 
 def test_a_joint_test_that_is_missing_says_why():

@@ -196,7 +196,7 @@ def test_dates_are_shown_as_dates():
     analysis = jaxreg.analyze(data, **ROLES, at=[day], within=(day, np.datetime64("2024-04-01")))
     report = " ".join(str(analysis).split())
     assert "2024-01-06 to " in report
-    assert "For all x from 2024-02-01 to 2024-04-01" in report
+    assert "hold for all x from 2024-02-01 to 2024-04-01" in report
     assert analysis.differences["at"] == 19_754
     for ax in analysis.plot():
         ax.figure.canvas.draw()

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.algebra import diagonal, divide, matmul, total, transposed
 from jaxreg._core.status import Status, has_numbers
@@ -35,6 +35,26 @@ class ClusterSquares(NamedTuple):
     """The sum of d d' for those, over that of all groups, before its factor f, (g, g)."""
 
 
+class LeadingCluster(NamedTuple):
+    """The one that moves a comparison most: of the groups' slopes, or of parallel lines' levels."""
+
+    code: Array
+    share: Array
+    """Its d^2 over the sum of all the clusters', which is the comparison's variance."""
+
+    @staticmethod
+    def of(changes: Array, times: Array) -> "LeadingCluster":
+        """From each cluster's d for the groups' lines, (G, g, 1 + r)."""
+        if changes.shape[1] == 1:  # The last covariate is a focal variable, or its product.
+            contrasts = changes[..., -1]
+        else:
+            compared = changes[..., 1:] if changes.shape[-1] > 1 else changes
+            contrasts = lax.collapse(compared - compared.mean(1, keepdims=True), 1)
+        squares = times[:, None] * lax.stop_gradient(contrasts) ** 2
+        shares = divide(squares, squares.sum(0)).max(1)
+        return LeadingCluster(lax.argmax(shares, 0, jnp.int32), shares.max())
+
+
 class ClusterErrors(NamedTuple):
     """One model's sandwich over clusters, with counts of those as floats."""
 
@@ -49,6 +69,7 @@ class ClusterErrors(NamedTuple):
     shares: ClusterShares | WholeShares | None
     """For CR3."""
     spread: ClusterSquares | ResidualSizes | None
+    leading: LeadingCluster
 
     def _df_rule(self, shares: ClusterShares | WholeShares | None) -> DfRule:
         df = self.n_clusters - 1

@@ -13,7 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.algebra import crossprod, diagonal, divide, invert, outer, some, total
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, ClusterSquares, cluster_factor
+from jaxreg._fitting.covariance.cluster_errors import (
+    ClusterErrors,
+    ClusterSquares,
+    LeadingCluster,
+    cluster_factor,
+)
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals
 from jaxreg._fitting.design.factors import Factor
@@ -176,8 +181,8 @@ class ClusterInfluence(NamedTuple):
         else:
             changes = jax.vmap(BlockInverse.times)(self.inverses, scores)
         in_lines, in_common, in_controls = jax.vmap(design.reported)(changes)
-        in_lines = lax.collapse(jnp.where(self.lacks_line[..., None], 0, in_lines), 1)
-        in_all = jnp.concatenate([in_lines, in_common], -1)
+        in_lines = jnp.where(self.lacks_line[..., None], 0, in_lines)
+        in_all = jnp.concatenate([lax.collapse(in_lines, 1), in_common], -1)
         as_rows = ModelMatrix(in_all, jnp.zeros(len(in_all), jnp.int32), 1, 0)
 
         times, rows = self.times, crossprod(self.times, self.rows)
@@ -197,4 +202,5 @@ class ClusterInfluence(NamedTuple):
             spread=ClusterSquares(
                 rows, crossprod(times[:, None] * in_mean_squares, in_mean_squares)
             ),
+            leading=LeadingCluster.of(in_lines, times),
         )

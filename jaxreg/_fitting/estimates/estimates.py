@@ -168,6 +168,18 @@ class Estimates(NamedTuple):
         estimate = Estimate((contrast * self.coefficients).sum(), variance, df, status, self.sigma)
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
+    def common_estimate(self, position: Array, status: Array) -> Estimate:
+        """One of the common slopes. A column that follows from those before it has none."""
+        common = (jnp.arange(self.common_slope.size) == position).astype(self.level.dtype)[None]
+        of_lines = jnp.zeros((1, *self.coefficients.shape), common.dtype)
+        covariance = self.covariance.of_contrasts(of_lines, common)
+        variance = covariance.total[0, 0]
+        df = self.df_rule.for_estimates(covariance).of(jnp.ones(1, variance.dtype))
+        estimate = Estimate(dot(common[0], self.common_slope), variance, df, status, self.sigma)
+        is_skipped = self.unscaled.of_contrasts(of_lines, common).total[0, 0] <= 0
+        estimate = estimate.failing(is_skipped, Status.COLLINEAR)
+        return estimate.failing(variance <= 0, Status.PERFECT_FIT)
+
     def wald(
         self, contrasts: Array, rank: Array | int, status: Array, written: Array | None = None
     ) -> FRatio:

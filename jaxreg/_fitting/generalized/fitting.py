@@ -78,6 +78,8 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
         studentized=sign * jnp.sqrt(deviance + pull),
         leverage=leverage,
         cooks_distance=pull / room / design.inverse.rank,
+        working_residual=residuals,
+        working_weight=weights,
     ).only(by_row(fitted.found.is_fitted, rows.group))
 
 

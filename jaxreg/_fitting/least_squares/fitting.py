@@ -110,6 +110,8 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
         studentized=scaled / jnp.sqrt(variance_without),
         leverage=leverage,
         cooks_distance=scaled**2 * df / sse * leverage / room / n_fitted,
+        working_residual=residual,
+        working_weight=fitted.weights,
     ).only(by_row(fitted.solution.estimability.is_fitted, rows.group))
 
 

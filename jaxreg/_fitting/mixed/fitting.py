@@ -207,6 +207,8 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
         studentized=studentized,
         leverage=leverage,
         cooks_distance=studentized**2 * leverage / room / n_fitted,
+        working_residual=residual,
+        working_weight=weights,
     ).only(by_row(effects.is_fitted(model.solution.estimability), rows.group))
 
 

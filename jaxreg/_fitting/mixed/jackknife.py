@@ -25,7 +25,7 @@ from jaxreg._core.algebra import (
     transposed,
     vecmat,
 )
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, LeadingCluster
 from jaxreg._fitting.covariance.lone_rows import distinct_weights, moved_groups
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
@@ -95,6 +95,7 @@ def jackknife_errors(
     is_needed = moved_groups(change, unscaled, factorisation.groups, factorisation.aliasing)
 
     in_all = ModelMatrix(matmul(changes, to_estimates.T), jnp.zeros(len(times), jnp.int32), 1, 0)
+    in_lines = in_all.values[:, : len(lines)].reshape(len(times), n_groups, -1)
     factor = divide(n_clusters - 1, n_clusters)
     return ClusterErrors(
         sandwich=Sandwich.of(in_all, matmul(changes, to_controls.T), factor * times),
@@ -104,4 +105,5 @@ def jackknife_errors(
         needed_by_all=jnp.zeros_like(n_clusters),
         shares=WholeShares.of(matmul(matmul(to_estimates, shares), to_estimates.T), times),
         spread=None,
+        leading=LeadingCluster.of(in_lines, times),
     )

@@ -9,13 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._study.study import Study
-from jaxreg._tables.encoding import Encoded
 from jaxreg._tables.others import MOST_ROWS
 
-_FOR_RESIDUALS, _FOR_REFITS = 1.2e9, 4e8
-_NEWTON_STEPS = 8
-_MIXED_VALUE = 1500
-"""To fit a mixed model again, for each row and random effect."""
+_FOR_RESIDUALS = 1.2e9
+_STEPS = 4
+"""A search for the estimates costs about so many fits by least squares."""
 _MOST_ROWS, _FEWEST_ROWS = 2**19, 2000
 """The first bounds the memory. Below the second, some datasets are left out in place of rows."""
 
@@ -31,22 +29,18 @@ class Sample(NamedTuple):
     """Of those datasets."""
 
 
-def whole(rows: Encoded, n_datasets: int) -> Sample:
-    return Sample(np.flatnonzero(rows.has_design()), np.arange(len(rows.y)), n_datasets, True)
-
-
-def sample_of(study: Study, n_label_columns: int) -> Sample:
+def sample_of(study: Study, n_label_columns: int, n_studies: int) -> Sample:
     """Everything, if that is affordable. Else a seeded sample of rows, and then of datasets."""
     rows, rng = study.rows, np.random.default_rng(0)
     n_rows, n_outcomes, n_subgroups = rows.group.size, len(rows.y), len(study.subgroups)
-    per_value = 250.0 + 25 * (1 + len(rows.x)) ** 2 * (1 + study.spec.is_clustered)
-    if not study.spec.traits.is_linear:
-        per_value += 200 + 20 * len(rows.controls)
-    per_value += _MIXED_VALUE * study.spec.n_random
-    per_value += 2 * len(rows.controls) + 100 * n_label_columns * min(MOST_ROWS / n_rows, 1)
-    n_values = max(int(_FOR_RESIDUALS / per_value) // study.n_parts, 1)
+    fitting = 200 + 20 * len(rows.controls) + len(rows.controls) ** 2 / 4
+    per_value = 250 + 25 * (1 + len(rows.x)) ** 2 * (1 + study.spec.is_clustered)
+    per_value += int(fitting * (_STEPS if study.spec.traits.searches else 1))
+    per_value += int(100 * n_label_columns * min(MOST_ROWS / n_rows, 1))
+    n_values = max(int(_FOR_RESIDUALS / per_value) // n_studies, 1)
     if n_rows * n_outcomes <= n_values and n_rows <= _MOST_ROWS:
-        return whole(rows, study.n_datasets)
+        every = np.flatnonzero(rows.has_design())
+        return Sample(every, np.arange(n_outcomes), study.n_datasets, True)
     wanted = min(max(n_values // n_outcomes, _FEWEST_ROWS * n_subgroups), n_values, _MOST_ROWS)
     has_every_row = wanted >= n_rows or n_rows <= _FEWEST_ROWS * n_subgroups
     levels = [rows.cluster] if study.spec.is_mixed and rows.cluster is not None else rows.absorbed
@@ -58,7 +52,6 @@ def sample_of(study: Study, n_label_columns: int) -> Sample:
         chosen = _of_some_labels(levels[0], wanted / n_rows, rng)[: 2 * wanted]
     else:  # The other columns are known for the first rows, and gross errors are extremes.
         first, columns = np.arange(min(MOST_ROWS, wanted // 2)), [*rows.x, rows.y[0]]
-        columns = [] if study.view.split else columns  # The whole table's part has seen those.
         drawn = rng.integers(n_rows, size=wanted - first.size)
         chosen = np.unique(np.concatenate([first, drawn, *map(_extremes, columns)]))
     chosen = chosen[rows._replace(y=rows.x[0][None]).at(chosen).has_design()]
@@ -75,25 +68,3 @@ def _of_some_labels(codes: np.ndarray, share: float, rng: np.random.Generator) -
 
 def _extremes(column: np.ndarray) -> np.ndarray:
     return np.array([np.argmax(column == extreme.reduce(column)) for extreme in (np.fmin, np.fmax)])
-
-
-def affordable_refits(study: Study) -> int:
-    """How often each check that leaves rows out may fit the largest dataset again."""
-    if study.is_sampled:
-        return 0
-    spec, rows = study.spec, study.rows
-    n_rows, own = int(study.sizes.max()), 1 + spec.n_covariates
-    common = spec.n_controls + sum(rows.n_further_levels) + spec.n_groups * own * spec.absorbs
-    # Products over the rows, the inverses, and the joint tests of all the groups.
-    cost = n_rows * (
-        100 + 30 * (own + common) + (own**2 * 10 + common**2 / 2) * (1 + spec.needs_residuals)
-    )
-    solving = 3 * common**3 + 10 * spec.n_groups * own * (own + common) ** 2
-    cost += solving + 3 * (spec.n_groups * own) ** 3
-    if rows.cluster is not None:
-        n_clusters = min(int(rows.cluster.max(initial=0)) + 1, n_rows)
-        cost += n_clusters * (solving if spec.covariance == "CR3" else 20 * (own + common) ** 2)
-        cost += n_clusters * (spec.n_groups * own**2) ** 2 * (spec.covariance == "CR3")
-    return (
-        int(_FOR_REFITS // (cost * (_NEWTON_STEPS if spec.traits.searches else 1))) // study.n_parts
-    )

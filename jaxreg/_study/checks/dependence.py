@@ -1,4 +1,4 @@
-"""Whether a column of labels groups rows whose residuals are alike, in level or in slope."""
+"""Whether residuals are alike: among the rows of one label, or between neighbours in time."""
 
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +18,11 @@ _MOST_TREND, _CLEAR_TREND, _MOST_TREND_IN_A_DESIGN = 0.4, 0.1, 0.8
 any case; if that trend is clear; or even though they are laid out as a design."""
 _TREND_OF_Y = 0.7
 """The same share of their mean outcomes, from which a trend counts as clear."""
+
+
+_EVEN_SHARE, _SAME_STEP = 0.9, 0.15
+"""In a series, that many steps of x are within so much of the median one, as months' days are."""
+_FEWEST_STEPS, _LEAST_AUTOCORRELATION = 15, 0.2
 
 
 class Likeness(NamedTuple):
@@ -102,3 +107,33 @@ def _units(keys: np.ndarray, is_known: np.ndarray) -> tuple[np.ndarray, np.ndarr
     unit = np.full(keys.size, distinct.size)
     unit[is_known] = codes
     return unit, distinct
+
+
+def autocorrelation(residuals: RowResiduals, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each dataset's lag-one autocorrelation r along x, and the p-value that it is positive.
+
+    That is 1 unless x is a series of times: each group has one row at each of its even steps. The
+    Durbin-Watson statistic is about 2 (1 - r).
+    """
+    n_datasets, x = len(residuals.fit.count), x[residuals.position]
+    order = np.lexsort((x, residuals.cell))
+    is_pair = np.diff(residuals.cell[order]) == 0
+    earlier, later = order[:-1][is_pair], order[1:][is_pair]
+    dataset, step = residuals.dataset[later], x[later] - x[earlier]
+
+    def sums(values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(dataset, values, n_datasets)
+
+    n_steps, usual = sums(None), _medians(step, dataset, n_datasets)[dataset]
+    is_even = np.abs(step - usual) < _SAME_STEP * usual
+    is_series = (n_steps >= _FEWEST_STEPS) & (sums(is_even) >= _EVEN_SHARE * n_steps)
+    error = np.clip(residuals.standardised, -3, 3)
+    r = ratio(sums(error[earlier] * error[later]), residuals.totals(error**2))
+    matters = is_series & (r > _LEAST_AUTOCORRELATION)
+    return r, np.where(matters, special.ndtr(-r * np.sqrt(n_steps)), 1)
+
+
+def _medians(values: np.ndarray, codes: np.ndarray, n_codes: int) -> np.ndarray:
+    counts = np.bincount(codes, minlength=n_codes)
+    in_order = np.append(values[np.lexsort((values, codes))], 0)
+    return in_order[counts.cumsum() - counts + counts // 2]

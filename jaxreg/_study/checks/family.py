@@ -54,7 +54,7 @@ def successes(study: Study) -> dict[int, Label]:
     It is never above that column, whose whole range it takes up or which is named like trials.
     """
     n_outcomes, found = len(study.roles.y), dict[int, Label]()
-    if n_outcomes > _MOST_OUTCOMES_WITH_TRIALS or not study.others.labels:
+    if n_outcomes > _MOST_OUTCOMES_WITH_TRIALS or not study.at_hand.others.labels:
         return found
     first_rows = take(study.rows._replace(y=study.rows.y[:]), np.s_[..., :MOST_ROWS])
     for outcome in range(n_outcomes):
@@ -62,7 +62,7 @@ def successes(study: Study) -> dict[int, Label]:
         used = np.flatnonzero(first_rows.used(outcome))
         if not (used.size and _is_whole(y := y[used]) and y.max() > 1):
             continue
-        for name, (codes, levels, _) in study.others.labels.items():
+        for name, (codes, levels, _) in study.at_hand.others.labels.items():
             n = np.array([*map(as_number, levels), None], float)[codes[used]]
             is_named = _NAMES_OF_TRIALS.fullmatch(label_text(name))
             is_spanned = min((y < n / 4).mean(), (y > 3 * n / 4).mean()) >= _LEAST_SHARE
@@ -80,13 +80,13 @@ class Shapes(NamedTuple):
     long_tails: list[int]
 
 
-def other_shapes(residuals: RowResiduals, level: float) -> Shapes:
+def other_shapes(residuals: RowResiduals, is_mixed: bool, level: float) -> Shapes:
     """Only skewed residuals count: y may be skewed just because x is."""
     error, found = residuals.standardised, Shapes([], [])
     totals, n_rows = residuals.totals, residuals.by_dataset(residuals.n_here)
     skew = ratio(totals(error**3) * np.sqrt(n_rows), totals(error**2) ** 1.5)
     # To follow this advice a mixed model must be given up, so it takes clearer signs.
-    least = _SKEW_OF_COUNTS if residuals.with_clusters is None else _STRONG_SKEW
+    least = _STRONG_SKEW if is_mixed else _SKEW_OF_COUNTS
     is_skewed = (skew > least) & (shape.skewness(residuals) < level)
     if not is_skewed.any():
         return found
@@ -97,7 +97,13 @@ def other_shapes(residuals: RowResiduals, level: float) -> Shapes:
         # Quantiles pay no heed to a few gross errors.
         low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
         if _is_whole(y) and y.min() <= 1 + y.mean() / 20 and y.min() < y.mean() / 4:
-            found.counts.extend([dataset] * bool(high - middle > middle - low))
-        elif y.min() > 0 and skew[dataset] > _STRONG_SKEW and high > 3 * low:
-            found.long_tails.extend([dataset] * bool(high - middle > 1.75 * (middle - low)))
+            if high - middle > middle - low:
+                found.counts.append(dataset)
+        elif (
+            y.min() > 0
+            and skew[dataset] > _STRONG_SKEW
+            and high > 3 * low
+            and high - middle > 1.75 * (middle - low)
+        ):
+            found.long_tails.append(dataset)
     return found

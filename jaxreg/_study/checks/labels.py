@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._core.types import Label
 from jaxreg._study.study import Study
-from jaxreg._tables.labels import as_number
+from jaxreg._tables.labels import Labels, as_number, factorize
 
 _MOST_RATINGS = 11
 """A scale of answers has up to this many words."""
@@ -63,10 +63,10 @@ def possible_clusters(study: Study, subjects: Iterable[Label]) -> dict[Label, Ca
     """
     found = {}
     quantities = set(study.roles.adjust) - set(study.factors) - set(subjects)
-    for name, codes in study.others.repeating().items():
+    for name, codes in study.at_hand.others.repeating().items():
         if name in quantities:
             continue
-        levels = study.others.labels[name].levels
+        levels = study.at_hand.others.labels[name].levels
         layout = Layout.of(codes[: study.rows.group.size], study.rows.group[: codes.size])
         is_ordered = layout.is_in_runs or layout.is_in_turns
         is_named = name in (*study.roles.absorb, *study.factors)
@@ -113,13 +113,13 @@ def numbered_subjects(study: Study) -> dict[Label, int]:
     return found
 
 
-def coded_controls(study: Study) -> dict[Label, np.ndarray]:
-    """A few whole numbers from 0 or 1, unless they dwindle from 0 as counts do."""
+def coded_controls(study: Study) -> dict[Label, Labels]:
+    """The controls of a few whole numbers from 0 or 1, unless they dwindle from 0 as counts do."""
     found = {}
     for name, column in _whole_controls(study).items():
         codes, counts = np.unique(column[np.isfinite(column)], return_counts=True)
         are_counts = codes[0] == 0 and 4 * counts[-1] < counts.max()
         are_few = _FEWEST_CODES <= codes.size <= min(_MOST_CODES, counts.sum() // 3)
         if codes[0] in (0, 1) and are_few and not are_counts:
-            found[name] = codes
+            found[name] = factorize(column)
     return found

@@ -1,153 +1,128 @@
-"""Gross outliers, found by leaving out the furthest row in turn, so that none hides another."""
+"""The rows that lie far out and the clusters that drive a comparison, if they could matter.
+
+Leaving them out moves an estimate by at most `shift` of its standard errors, and leaves the share
+`kept` of its variance. So a test's normal deviate z ends between z - shift and
+(z + shift) / sqrt(kept), and nothing need be fitted again.
+"""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
-from jaxreg._core.batching import take
-from jaxreg._inference.t_tests import Effect
-from jaxreg._study.checks.budget import affordable_refits, whole
-from jaxreg._study.checks.residuals import RowResiduals, false_alarms, ratio, residuals_in_blocks
-from jaxreg._study.options import Options
-from jaxreg._study.standard import standard_findings
+from jaxreg._core.types import Label
+from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
+from jaxreg._study.checks.residuals import RowResiduals, ratio
 from jaxreg._study.study import Study
-from jaxreg._tables.encoding import Encoded
 
-MOST_OUTLIERS = 5
-_LENIENCE = 25
-"""The search goes on past a row whose p-value is within this factor of being small enough."""
-_PULLING_DISTANCE = 1
-"""Beside a gross outlier, a row with this Cook's distance is named as well. A row of high leverage
-draws its line to itself, so its residual would not show it."""
+_MOST_NAMED = 5
+_LEAST_DEVIATE = 3
+"""No smaller one passes Bonferroni's bound, so its tail is not computed."""
+_LARGE_CHANGE = 0.25
+"""Of an estimate that is clear either way."""
 
 
-class Furthest(NamedTuple):
-    """Each dataset's row of the largest studentized residual."""
+class Verdicts(NamedTuple):
+    """The tests that a report leads with, as normal deviates, (datasets, tests)."""
 
-    position: np.ndarray
-    pvalue: np.ndarray
-    """By Bonferroni's inequality over its rows."""
-    pulling: np.ndarray
-    """The position of the row that moves the lines most, if it moves them far; or else -1."""
+    slopes: np.ndarray
+    gaps: np.ndarray
+    critical: float
 
     @staticmethod
-    def none(n_datasets: int) -> "Furthest":
-        return Furthest(np.zeros(n_datasets, np.intp), np.ones(n_datasets), np.full(n_datasets, -1))
+    def of(slopes: np.ndarray, gaps: np.ndarray, alpha: float) -> "Verdicts":
+        """From their p-values."""
+        of_slopes, of_gaps = (-special.ndtri(np.maximum(p / 2, 1e-300)) for p in (slopes, gaps))
+        return Verdicts(of_slopes[:, None], of_gaps, -special.ndtri(alpha / 2))
+
+    def could_change(self, z: np.ndarray, shift: float, kept: float) -> bool:
+        could_be_clear = z + shift > self.critical * np.sqrt(max(kept, 0))
+        could_be_other = (z - shift < self.critical) | (shift > _LARGE_CHANGE * z)
+        return bool((could_be_clear & could_be_other).any())
 
 
-class Outliers(NamedTuple):
-    """Of one dataset."""
+class FarOut(NamedTuple):
+    """One dataset's rows whose studentized residuals pass Bonferroni's bound."""
 
     positions: list[int]
-    slopes_pvalues: list[float]
-    """Without the first of them, the first two, and so on."""
-    distance: Effect | None
-    """For each pair, without them all. None if fitting again would have cost too much."""
-    is_cut_short: bool = False
-    """Whether the search for further ones ended for its cost."""
+    """Of the furthest few."""
+    n_rows: int
+    could_matter: bool
 
 
-def furthest(residuals: RowResiduals) -> Furthest:
-    """Leverage leaves out the controls. Only pooled errors pool the groups' variances."""
-    cell, dataset, leverage = residuals.cell, residuals.dataset, residuals.leverage
-    is_mixed = residuals.with_clusters is not None
-    room = 1 - (leverage if residuals.with_clusters is None else residuals.with_clusters)
-    predictions, each = residuals.predictions, residuals.weight * residuals.values**2
-    if predictions is not None:  # Deviance residuals are much nearer to normal.
-        each = predictions.deviance
-    own = ratio(each, np.where(room > 1e-8, room, 0))
-    if predictions is not None:
+def far_out(
+    study: Study, residuals: RowResiduals, verdicts: Verdicts, level: float
+) -> dict[int, FarOut]:
+    """Only pooled errors pool the groups' variances."""
+    cell, dataset = residuals.cell, residuals.dataset
+    if not study.spec.traits.has_error_variance:
+        # Deviance residuals are much nearer to normal. The family's own variance is the least.
+        own = np.asarray(residuals.fits.studentized) ** 2
         df = residuals.by_dataset(residuals.df)[dataset]
-        squares = np.maximum(residuals.totals(each)[dataset], df + own)  # The family's is least.
-    elif residuals.fit.covariance == "pooled" or is_mixed:
-        squares, df = (residuals.by_dataset(a)[dataset] for a in (residuals.squares, residuals.df))
+        squares = np.maximum(residuals.totals(own * residuals.room)[dataset], df + own)
     else:
+        own = ratio(residuals.weight * residuals.values**2, residuals.room)
         squares, df = residuals.squares[cell], residuals.df[cell]
-    # This is the squared normal deviate of the studentized residual, nearly.
+        if study.spec.covariance == "pooled" or study.spec.is_mixed:
+            squares = residuals.by_dataset(residuals.squares)[dataset]
+            df = residuals.by_dataset(residuals.df)[dataset]
+
+    # A row's share of the sum of squares is t^2 / (t^2 + df - 1), which has a beta distribution.
     share = np.minimum(ratio(own, squares), 1 - 1e-15)
-    deviate = np.where(df >= 3, -(df - 1.5) * np.log1p(-share), 0)
-    n_fitted = residuals.fit.count.shape[1] * (1 + len(residuals.covariates))
-    cook = ratio(share * df * leverage, n_fitted * (1 - leverage)) * (deviate > 0)
-    found, best = Furthest.none(len(residuals.fit.count)), _largest(deviate, dataset, 0)
-    pulling = _largest(cook, dataset, _PULLING_DISTANCE)
-    found.pulling[dataset[pulling]] = residuals.position[pulling]
-    tail = special.betainc((df[best] - 1) / 2, 0.5, 1 - share[best])
-    found.position[dataset[best]] = residuals.position[best]
-    found.pvalue[dataset[best]] = np.minimum(tail * residuals.fit.count.sum(1)[dataset[best]], 1)
+    rows = np.flatnonzero((df >= 3) & ((df - 1) * share > _LEAST_DEVIATE**2 * (1 - share)))
+    tail = special.betainc((df[rows] - 1) / 2, 0.5, 1 - share[rows])
+    rows = rows[tail * residuals.fit.count.sum(1)[dataset[rows]] < level]
+    if not rows.size:
+        return {}
+
+    shift = np.sqrt(ratio(df * share * residuals.line_leverage, residuals.room))
+    rows, found = rows[np.lexsort((-share[rows], dataset[rows]))], {}
+    for of_one in np.split(rows, np.flatnonzero(np.diff(dataset[rows])) + 1):
+        i, named = int(dataset[of_one[0]]), of_one[:_MOST_NAMED]
+        z = np.append(verdicts.slopes[i], verdicts.gaps[i])
+        could_matter = verdicts.could_change(z, shift[named].sum(), 1 - share[named].sum())
+        found[i] = FarOut(residuals.position[named].tolist(), of_one.size, could_matter)
     return found
 
 
-def _largest(values: np.ndarray, dataset: np.ndarray, least: float) -> np.ndarray:
-    """Where each dataset has its largest value, if that is above the least."""
-    largest = np.zeros(dataset.max() + 1)
-    np.maximum.at(largest, dataset, values)
-    return np.flatnonzero((values == largest[dataset]) & (values > least))
+class DrivingCluster(NamedTuple):
+    """A cluster that makes up more of a comparison's variance than chance allows."""
+
+    code: int | None
+    """In the study's rows. It is None if only a query engine's sums are known."""
+    label: Label
+    share: float
+    is_of_slopes: bool
+    """Otherwise it drives the gap between parallel lines."""
 
 
-def find_outliers(study: Study, options: Options, first: Furthest) -> dict[int, Outliers]:
-    """For the datasets that have any."""
-    level = false_alarms(study)
-    gross = np.flatnonzero(first.pvalue < level).tolist()
-    found = {dataset: Outliers([int(first.position[dataset])], [], None) for dataset in gross}
-    suspects = np.flatnonzero(first.pvalue < _LENIENCE * level)
-    if not suspects.size or not (n_refits := affordable_refits(study)):
-        return found
-    # Most searches end at the second row. The clearest cases come first.
-    suspects = np.sort(suspects[np.argsort(first.pvalue[suspects])[: max(n_refits // 2, 1)]])
-    return found | _searched(study, options, suspects, take(first, suspects), level, n_refits)
+def driving_clusters(
+    study: Study, verdicts: Verdicts, df: dict[bool, np.ndarray], level: float
+) -> dict[int, DrivingCluster]:
+    """From the jackknife. `df` are those of the slopes' test, under True, and of the gap's.
 
-
-def _searched(
-    study: Study,
-    options: Options,
-    datasets: np.ndarray,
-    last: Furthest,
-    level: float,
-    n_refits: int,
-) -> dict[int, Outliers]:
-    found, left_out = dict[int, Outliers](), np.zeros((datasets.size, 0), np.intp)
-    pvalues, row, is_gross = np.zeros(left_out.shape), last.position, last.pvalue < level
-    while 0 < datasets.size <= n_refits and left_out.shape[1] < MOST_OUTLIERS:
-        n_refits -= datasets.size
-        left_out = np.column_stack([left_out, row])
-        rows, positions = _without(study, datasets, left_out)
-        refitted = study.refitted(rows, datasets)
-        fit, _, findings = standard_findings(refitted, options, titles={})
-        results = {finding.name: finding.result for finding in findings}
-        pvalues = np.column_stack([pvalues, results["equal_slopes"].pvalue])
-        for i in np.flatnonzero(is_gross).tolist():
-            distance = take(results[options.gap_effect], i)
-            found[int(datasets[i])] = Outliers(left_out[i].tolist(), pvalues[i].tolist(), distance)
-        blocks = residuals_in_blocks(refitted, rows, fit, whole(rows, datasets.size))
-        if not n_refits:
-            break
-        if (residuals := next(blocks, None)) is None:
-            return found
-        last = furthest(residuals)
-        # Later on, a small group has so few rows left that one of them always pulls.
-        pulls = (last.pulling >= 0) & np.isin(datasets, list(found)) & (left_out.shape[1] == 1)
-        row = positions[np.where(pulls, last.pulling, last.position)]
-        state = datasets, left_out, pvalues, row, pulls | (last.pvalue < level)
-        datasets, left_out, pvalues, row, is_gross = take(
-            state, pulls | (last.pvalue < _LENIENCE * level)
-        )
-    for dataset in found.keys() & datasets.tolist() if left_out.shape[1] < MOST_OUTLIERS else ():
-        found[dataset] = found[dataset]._replace(is_cut_short=True)
+    Among df + 1 equal clusters, one's share of the variance has a beta distribution.
+    """
+    found = {}
+    for is_of_slopes in (False, True):
+        errors = study.state.clusters(is_parallel=not is_of_slopes)
+        if not isinstance(errors, ClusterErrors):
+            return {}
+        codes, shares = map(np.asarray, errors.leading)
+        own_df, z = df[is_of_slopes], verdicts.slopes if is_of_slopes else verdicts.gaps
+        tail = special.betainc(own_df / 2, 0.5, 1 - np.minimum(shares, 1))
+        for i in np.flatnonzero((shares > 0.5) & (tail * (own_df + 1) < level)).tolist():
+            if verdicts.could_change(z[i], np.sqrt(shares[i]), 1 - shares[i]):
+                found[i] = DrivingCluster(*_cluster(study, i, codes[i]), shares[i], is_of_slopes)
     return found
 
 
-def _without(
-    study: Study, datasets: np.ndarray, left_out: np.ndarray
-) -> tuple[Encoded, np.ndarray]:
-    """The datasets as the subgroups of a table of one outcome, and its rows' first positions."""
-    rows, (subgroups, outcomes) = study.rows, np.divmod(datasets, len(study.roles.y))
-    own = np.split(np.argsort(rows.segment, stable=True), study.sizes.cumsum()[:-1])
-    positions = np.concatenate([own[subgroup] for subgroup in subgroups])
-    copy = np.arange(datasets.size, dtype=np.int32).repeat(study.sizes[subgroups])
-    y = np.where(
-        (positions[:, None] == left_out[copy]).any(1), np.nan, rows.y[outcomes[copy], positions]
-    )
-    design = jax.tree.map(lambda values: values.take(positions, -1), rows._replace(y=rows.y[:0]))
-    return design._replace(y=y[None], segment=copy), positions
+def _cluster(study: Study, dataset: int, own_code: int) -> tuple[int | None, Label]:
+    """Its code and label in the table. Each of several subgroups has its clusters numbered anew."""
+    rows, labels, code = study.rows, study.at_hand.cluster_labels, int(own_code)
+    if labels is None or rows.cluster is None:
+        return None, None
+    if len(study.subgroups) > 1:
+        is_own = (rows.segment == dataset // len(study.roles.y)) & (rows.group >= 0)
+        code = int(np.unique(rows.cluster[is_own])[code])
+    return code, labels.label(code)

@@ -1,40 +1,23 @@
 """Residuals in long form, with the sums over cells that the checks make of them."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxreg._core.batching import take
-from jaxreg._core.status import Status
+from jaxreg._fitting.estimator import RowDiagnostics
 from jaxreg._fitting.state import Fit
-from jaxreg._inference.request import Request
 from jaxreg._study.checks.budget import Sample
-from jaxreg._study.predictions import Predictions, predictions_of
-from jaxreg._study.residuals import row_residuals, used_rows
-from jaxreg._study.standard import solved_slopes, unmoderated_fit
+from jaxreg._study.residuals import diagnostics
 from jaxreg._study.study import Study
 from jaxreg._tables.encoding import Encoded
 
 LEVEL = 0.01
 """Each check's chance of a false alarm in a whole report, however many datasets that has."""
 _VALUES_AT_ONCE = 2**19
-
-
-class Long(NamedTuple):
-    """Values with their datasets and rows."""
-
-    dataset: np.ndarray
-    position: np.ndarray
-    values: np.ndarray
-    with_clusters: np.ndarray | None = None
-
-
-def false_alarms(study: Study, in_all: float = LEVEL) -> float:
-    """Each dataset's share of a whole report's."""
-    return in_all / (study.n_datasets * study.n_parts)
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -68,30 +51,25 @@ class RowResiduals:
     dataset: np.ndarray
     position: np.ndarray
     """In `rows`."""
-    raw: np.ndarray
-    """They may lack each line's level. A generalised model's are its working residuals."""
-    predictions: Predictions | None = None
-    with_clusters: np.ndarray | None = None
-    """A mixed model's leverages. Its residuals are given the clusters' predicted effects."""
+    fits: RowDiagnostics
 
     @cached_property
     def cell(self) -> np.ndarray:
         return self.dataset * self.fit.count.shape[1] + self.rows.group[self.position]
 
-    @cached_property
-    def prior_weight(self) -> np.ndarray:
-        weights = self.rows.weights
-        return np.ones(self.position.size) if weights is None else weights[self.position]
-
-    @cached_property
+    @property
     def weight(self) -> np.ndarray:
-        if self.predictions is None:
-            return self.prior_weight
-        return self.prior_weight * self.predictions.working_weight
+        return np.asarray(self.fits.working_weight)
+
+    @property
+    def values(self) -> np.ndarray:
+        """A generalised model's are its working residuals. A mixed model's are within clusters."""
+        return np.asarray(self.fits.working_residual)
 
     @cached_property
-    def values(self) -> np.ndarray:
-        return self.centred(self.raw)
+    def room(self) -> np.ndarray:
+        """1 - h, a residual's variance over that of its error."""
+        return 1 - np.asarray(self.fits.leverage)
 
     @cached_property
     def outcome(self) -> np.ndarray:
@@ -104,12 +82,8 @@ class RowResiduals:
 
     @cached_property
     def df(self) -> np.ndarray:
-        """Each cell's share, roughly."""
-        if self.with_clusters is not None:
-            return np.bincount(self.cell, 1 - self.with_clusters, self.fit.count.size)
-        here, in_all = (np.maximum(n - 1 - len(self.rows.x), 0) for n in (self.n_here, self.count))
-        kept = ratio(np.nan_to_num(self.fit.df), self.by_dataset(in_all))
-        return here * kept.repeat(self.fit.count.shape[1])
+        """Each cell's rows, less their leverage."""
+        return np.bincount(self.cell, self.room, self.fit.count.size)
 
     @cached_property
     def n_here(self) -> np.ndarray:
@@ -122,25 +96,16 @@ class RowResiduals:
 
     @cached_property
     def standardised(self) -> np.ndarray:
-        """Weighted, and in units of their group's standard deviation."""
+        """In units of their own standard deviation, with a variance for each group."""
         precision = self.weight * ratio(self.df, self.squares)[self.cell]
-        if self.with_clusters is not None:  # These are too large and uneven to be ignored.
-            precision = ratio(precision, 1 - self.with_clusters)
-        return np.sqrt(precision) * self.values
+        return np.sqrt(ratio(precision, self.room)) * self.values
 
     @cached_property
-    def unit_columns(self) -> list[np.ndarray]:
-        """An orthonormal basis of each cell's weighted design, from the ones on."""
-        sampled = ratio(self.n_here, self.count)
-        return [
-            column * np.sqrt(self.weight * ratio(sampled, self.sums(column**2))[self.cell])
-            for column in (np.ones(self.cell.size), *self.orthogonal_covariates)
-        ]
-
-    @cached_property
-    def leverage(self) -> np.ndarray:
+    def line_leverage(self) -> np.ndarray:
         """In its group's line, without the controls."""
-        return np.sum(np.square(self.unit_columns), 0)
+        columns = np.ones(self.cell.size), *self.orthogonal_covariates
+        shares = [ratio(self.weight * x**2, self.sums(x**2)[self.cell]) for x in columns]
+        return np.sum(shares, 0)
 
     @cached_property
     def clusters(self) -> CellClusters:
@@ -184,65 +149,12 @@ class RowResiduals:
         return of_cells.reshape(self.fit.count.shape).sum(1)
 
 
-def residuals_in_blocks(
-    study: Study, rows: Encoded, fit: Fit, sample: Sample
-) -> Iterator[RowResiduals]:
-    """A block has whole outcomes. A group without a line and errors has no residuals."""
-    if study.state.prior is not None:  # Residuals have their own df, whatever the tests borrow.
-        fit = study.compute(unmoderated_fit, Request())
-    has_line = (fit.count > 0) & np.isfinite(fit.residual_variance)[:, None]
-    has_levels = study.spec.absorbs or study.spec.is_mixed
-    of_outcomes = partial(_fitted_again, study) if has_levels else _from_slopes(study, fit)
-    if not study.spec.traits.is_linear:
-        of_outcomes, has_line = _outcomes, has_line & (fit.group_status != Status.SEPARATION)
-    step = max(_VALUES_AT_ONCE // max(sample.rows.size, rows.group.size // 16), 1)
+def residuals_in_blocks(study: Study, fit: Fit, sample: Sample) -> Iterator[RowResiduals]:
+    """A block has whole outcomes. A row that is fitted exactly, or has no line, is left out."""
+    step = max(_VALUES_AT_ONCE // max(sample.rows.size, study.rows.group.size // 16), 1)
     for start in range(0, sample.outcomes.size if sample.rows.size else 0, step):
-        outcomes = sample.outcomes[start : start + step]
-        long = of_outcomes(rows, sample.rows, outcomes)
-        keep = has_line[long.dataset, rows.group[long.position]] & np.isfinite(long.values)
-        if not keep.any():
-            continue
-        (dataset, position, values, with_clusters), predictions = take(long, keep), None
-        if not study.spec.traits.is_linear:
-            predictions = predictions_of(study, rows, dataset, position)
-            values = predictions.working_residual
-        yield RowResiduals(rows, fit, dataset, position, values, predictions, with_clusters)
-
-
-def _outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
-    dataset = rows.segment[chosen].astype(np.intp) * len(rows.y) + outcomes[:, None]
-    y = rows.y[outcomes[:, None], chosen]
-    return Long(dataset.ravel(), np.tile(chosen, outcomes.size), y.ravel())
-
-
-def _fitted_again(study: Study, rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
-    """The effects of absorbed levels and of clusters are not kept."""
-    own = rows._replace(y=rows.y[outcomes]).at(chosen)
-    dataset, position, _, fits = used_rows(study, own, row_residuals)
-    subgroup, outcome = np.divmod(dataset, outcomes.size)
-    return Long(subgroup * len(rows.y) + outcomes[outcome], chosen[position], *fits)
-
-
-def _from_slopes(study: Study, fit: Fit) -> Callable[..., Long]:
-    solved = study.state.solved
-    slopes = fit.slope if solved is None else solved.lines.slope
-    if solved is None and study.spec.compared != study.spec:  # Its fit shows other lines.
-        slopes = study.compute(solved_slopes, Request())
-    slopes = slopes.reshape(*fit.count.shape, -1)
-
-    def of_outcomes(rows: Encoded, chosen: np.ndarray, outcomes: np.ndarray) -> Long:
-        dataset, position, values = (
-            a.reshape(outcomes.size, -1) for a in _outcomes(rows, chosen, outcomes)[:3]
-        )
-        group = rows.group[chosen]
-        for i, x in enumerate(rows.x):
-            values -= slopes[dataset, group, i] * x[chosen]
-        if solved is not None and len(rows.controls):
-            common, controls = np.asarray(solved.lines.control_slope), rows.controls[:, chosen]
-            if len(common) == len(rows.y):
-                values -= common[outcomes] @ controls
-            else:
-                values -= sum(slope[dataset] * z for slope, z in zip(common.T, controls))
-        return Long(dataset.ravel(), position.ravel(), values.ravel())
-
-    return of_outcomes
+        used = diagnostics(study, sample.rows, sample.outcomes[start : start + step])
+        is_kept = ~np.isnan(used.fits.studentized)
+        is_kept &= np.isfinite(np.asarray(fit.residual_variance))[used.dataset]
+        if is_kept.any():
+            yield RowResiduals(study.rows, fit, *take(used, is_kept))

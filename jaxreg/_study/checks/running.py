@@ -1,22 +1,30 @@
 """All the checks of a study, in one pass over its residuals."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxreg._core.batching import take
 from jaxreg._core.types import Label
-from jaxreg._fitting.state import Fit
 from jaxreg._runtime.engine import for_one_use
 from jaxreg._study.checks import family, labels, shape
 from jaxreg._study.checks.budget import Sample, sample_of
 from jaxreg._study.checks.curvature import curvature
-from jaxreg._study.checks.dependence import likeness
-from jaxreg._study.checks.outliers import Furthest, Outliers, find_outliers, furthest
-from jaxreg._study.checks.residuals import LEVEL, RowResiduals, false_alarms, residuals_in_blocks
-from jaxreg._study.checks.reversal import Search, search
-from jaxreg._study.options import Options
-from jaxreg._study.study import Study
+from jaxreg._study.checks.dependence import autocorrelation, likeness
+from jaxreg._study.checks.outliers import (
+    DrivingCluster,
+    FarOut,
+    Verdicts,
+    driving_clusters,
+    far_out,
+)
+from jaxreg._study.checks.residuals import LEVEL, RowResiduals, residuals_in_blocks
+from jaxreg._tables.labels import Labels
+
+if TYPE_CHECKING:
+    from jaxreg._study.findings import Findings
+
+_FEWEST_SCORES = 5
+"""A control of so many values may be a score. It counts as codes only if one slope misfits it."""
 
 
 class Dependence(NamedTuple):
@@ -34,131 +42,140 @@ class Checks(NamedTuple):
     curvature: dict[int, tuple[Label, float]]
     """The covariate, and its p-value."""
     dependence: dict[int, Dependence]
+    autocorrelation: dict[int, tuple[float, float]]
+    """Between neighbours in time, and its p-value."""
     slopes: dict[int, float]
     """Under a random intercept's own errors, the p-value that the clusters have one slope."""
-    outliers: dict[int, Outliers]
+    far_out: dict[int, FarOut]
+    driving_clusters: dict[int, DrivingCluster]
     two_values: dict[int, tuple[float, float]]
     """The only values of the outcome."""
     successes: dict[int, Label]
     """The column of trials that the outcome seems to count the successes of."""
-    counts: dict[int, None]
-    long_tails: dict[int, None]
+    counts: set[int]
+    long_tails: set[int]
     """The datasets whose outcome looks like a count, and those where it looks lognormal."""
     skewness: dict[int, float]
-    """The p-value, where the groups' variances differ too."""
+    """For Potthoff's test: the p-value, where the groups' variances differ too."""
     skewed_gaps: dict[int, float]
     """The errors' skewness, where it skews the estimate of a gap."""
     far_rows: dict[int, shape.FarRows]
     """Where a long tail of x leaves a slope to few rows."""
-    codes: dict[Label, np.ndarray]
-    """The values of each numeric control that looks like codes."""
+    codes: dict[Label, tuple[list[Label], set[int]]]
+    """The values of each numeric control that looks like codes, and the datasets where it does."""
     subjects: dict[Label, int]
     """How many each has that looks like subjects' numbers."""
 
     @staticmethod
     def none() -> "Checks":
-        return Checks._make({} for _ in Checks._fields)
+        sets = ("counts", "long_tails")
+        return Checks._make(set() if name in sets else {} for name in Checks._fields)
 
 
 class Checked(NamedTuple):
     checks: Checks
-    search: Search = Search()
-    """For a row that reverses the slope test, in a study of one dataset."""
     sample: Sample | None = None
     """What was read. A stream keeps no rows."""
 
 
-def run_checks(
-    study: Study,
-    options: Options,
-    fit: Fit,
-    slopes_pvalue: np.ndarray,
-    variances_differ: np.ndarray,
-) -> Checked:
-    found, first, reversal = Checks.none(), Furthest.none(study.n_datasets), Search()
-    if not study.has_rows:
-        return Checked(found)
-    found.subjects.update(labels.numbered_subjects(study))
-    columns = {} if study.spec.is_clustered else labels.possible_clusters(study, found.subjects)
-    sample = sample_of(study, len(columns))
+def run_checks(findings: "Findings") -> Checked:
+    if not findings.study.has_rows:
+        return Checked(Checks.none())
     with np.errstate(all="ignore"), for_one_use():
-        for residuals in residuals_in_blocks(study, study.rows, fit, sample):
-            is_here = (own := furthest(residuals)).pvalue < first.pvalue
-            first.position[is_here], first.pvalue[is_here] = take(own[:2], is_here)
-            found.curvature.update(_clearest(study, curvature(residuals, study.spec), LEVEL))
-            found.dependence.update(_dependence(study, residuals, columns))
-            if study.spec.n_random == 1 and not study.spec.is_robust:
-                found.slopes.update(
-                    _below(_one_slope(residuals), false_alarms(study, options.alpha))
-                )
-            _check_shapes(found, study, residuals, options.alpha, variances_differ)
-            if study.n_datasets == study.n_parts == 1:
-                reversal = search(study, residuals, float(slopes_pvalue[0]), options.alpha)
-        if study.spec.family == "gaussian":
-            found.two_values.update(family.two_values(study))
-            found.successes.update(family.successes(study))
-        for dataset in (*found.two_values, *found.successes):
-            found.counts.pop(dataset, None)
-            found.long_tails.pop(dataset, None)
-        for dataset in found.two_values:  # Their residuals are never normal.
-            first.pvalue[dataset] = 1
-            found.curvature.pop(dataset, None)
-            found.skewness.pop(dataset, None)
-            found.skewed_gaps.pop(dataset, None)
-        found.outliers.update(find_outliers(study, options, first))
-    codes = labels.coded_controls(study)
-    found.codes.update({name: codes[name] for name in codes if name not in found.subjects})
-    sample = sample._replace(has_every_row=False) if study.is_sampled else sample
-    return Checked(found, reversal, sample)
+        return _Checker(findings).run()
 
 
 def _below(values: np.ndarray, limit: float) -> dict[int, float]:
     return {i: values[i] for i in np.flatnonzero(values < limit).tolist()}
 
 
-def _clearest(study: Study, pvalues: np.ndarray, level: float) -> dict[int, tuple[Label, float]]:
-    """From p-values (datasets, covariates), with the level shared among them all."""
-    least = _below(np.fmin.reduce(pvalues, 1), false_alarms(study, level) / pvalues.shape[1])
-    return {i: (study.x_sources[np.nanargmin(pvalues[i])], p) for i, p in least.items()}
+class _Checker:
+    def __init__(self, findings: "Findings") -> None:
+        self.findings, self.study, self.spec = findings, findings.study, findings.study.spec
+        options, self.found = findings.options, Checks.none()
+        self.share = 1 / (self.study.n_datasets * options.n_studies)
+        """Each dataset's, of a whole report's false alarms."""
+        self.level = LEVEL * self.share
+        gaps = findings[options.gap_effect].pvalue
+        self.verdicts = Verdicts.of(findings["equal_slopes"].pvalue, gaps, options.alpha)
 
+    def run(self) -> Checked:
+        study, found = self.study, self.found
+        found.subjects.update(labels.numbered_subjects(study))
+        coded = {n: c for n, c in labels.coded_controls(study).items() if n not in found.subjects}
+        columns = {} if self.spec.is_clustered else labels.possible_clusters(study, found.subjects)
+        sample = sample_of(study, len(columns), self.findings.options.n_studies)
+        for residuals in residuals_in_blocks(study, self.findings.fit, sample):
+            found.far_out.update(far_out(study, residuals, self.verdicts, self.level))
+            self._curvature(residuals)
+            self._dependence(residuals, columns)
+            self._codes(residuals, coded)
+            self._shapes(residuals)
+        df = {True: "equal_slopes", False: "equal_adjusted_means"}
+        of_tests = {is_of_slopes: self.findings[name].df_den for is_of_slopes, name in df.items()}
+        found.driving_clusters.update(driving_clusters(study, self.verdicts, of_tests, self.level))
+        if self.spec.family == "gaussian":
+            self._discrete_outcomes()
+        return Checked(found, sample._replace(has_every_row=False) if study.is_sampled else sample)
 
-def _dependence(
-    study: Study, residuals: RowResiduals, columns: dict[Label, labels.Candidate]
-) -> dict[int, Dependence]:
-    found: dict[int, Dependence] = {}
-    for name, column in columns.items():
-        for is_in_slopes, (p, ratio, count) in enumerate(likeness(residuals, column)):
-            for i in _below(p, false_alarms(study) / (2 * len(columns))):
-                seen = Dependence(
-                    name, count[i], bool(is_in_slopes), ratio[i], p[i], column.is_nested
-                )
-                found[i] = min(seen, found.get(i, seen), key=_weakness)
-    return found
+    def _curvature(self, residuals: RowResiduals) -> None:
+        pvalues = curvature(residuals, self.spec)
+        for i, p in _below(np.fmin.reduce(pvalues, 1), self.level / pvalues.shape[1]).items():
+            self.found.curvature[i] = self.study.x_sources[np.nanargmin(pvalues[i])], p
 
+    def _dependence(self, residuals: RowResiduals, columns: dict[Label, labels.Candidate]) -> None:
+        found, spec = self.found, self.spec
+        for name, column in columns.items():
+            for is_in_slopes, (p, ratio, count) in zip((False, True), likeness(residuals, column)):
+                for i in _below(p, self.level / (2 * len(columns))):
+                    seen = Dependence(
+                        name, count[i], is_in_slopes, ratio[i], p[i], column.is_nested
+                    )
+                    found.dependence[i] = min(seen, found.dependence.get(i, seen), key=_weakness)
+        if spec.has_one_x and not spec.is_clustered:
+            r, pvalues = autocorrelation(residuals, self.study.x[0])
+            for i, pvalue in _below(pvalues, self.level).items():
+                found.autocorrelation[i] = r[i], pvalue
+        if spec.n_random == 1 and not spec.is_robust and residuals.rows.cluster is not None:
+            _, slopes = likeness(residuals, labels.Candidate(residuals.rows.cluster, False, None))
+            found.slopes.update(_below(slopes.pvalue, self.findings.options.alpha * self.share))
 
-def _one_slope(residuals: RowResiduals) -> np.ndarray:
-    assert residuals.rows.cluster is not None
-    return likeness(residuals, labels.Candidate(residuals.rows.cluster, False, None))[1].pvalue
+    def _codes(self, residuals: RowResiduals, coded: dict[Label, Labels]) -> None:
+        for name, (codes, levels, _) in coded.items():
+            _, datasets = self.found.codes.setdefault(name, (list(levels), set()))
+            if len(levels) < _FEWEST_SCORES:
+                datasets.update(range(self.study.n_datasets))
+            else:
+                misfit, _ = likeness(residuals, labels.Candidate(codes, False, None))
+                datasets.update(_below(misfit.pvalue, self.level / len(coded)))
+
+    def _shapes(self, residuals: RowResiduals) -> None:
+        study, spec, found, options = self.study, self.spec, self.found, self.findings.options
+        if "potthoff" in options.optional:
+            pvalues = np.where(self.findings.variances_differ, shape.skewness(residuals), 1)
+            found.skewness.update(_below(pvalues, options.alpha))
+        if spec.traits.has_error_variance and not spec.is_clustered and not spec.is_focal:
+            skewness = shape.skewed_gaps(residuals, self.level)
+            found.skewed_gaps.update({i: skewness[i] for i in np.flatnonzero(skewness).tolist()})
+        if spec.family == "gaussian":
+            counts, long_tails = family.other_shapes(residuals, spec.is_mixed, self.level)
+            found.counts.update(counts)
+            found.long_tails.update(long_tails)
+        is_yes_or_no = spec.family == "binomial" and not study.has_trials
+        if not (spec.is_clustered or is_yes_or_no or study.has_two_values):
+            found.far_rows.update(shape.far_rows(residuals, len(study.roles.x)))
+
+    def _discrete_outcomes(self) -> None:
+        """These account for what else was seen in their residuals."""
+        found = self.found
+        found.two_values.update(family.two_values(self.study))
+        found.successes.update(family.successes(self.study))
+        found.counts.difference_update(found.two_values, found.successes)
+        found.long_tails.difference_update(found.two_values, found.successes)
+        for dataset in found.two_values:
+            for seen in (found.far_out, found.curvature, found.skewness, found.skewed_gaps):
+                seen.pop(dataset, None)
 
 
 def _weakness(seen: Dependence) -> tuple[float, float]:
     return seen.pvalue, -seen.ratio
-
-
-def _check_shapes(
-    found: Checks, study: Study, residuals: RowResiduals, alpha: float, variances_differ: np.ndarray
-) -> None:
-    spec = study.spec
-    if variances_differ.any():
-        pvalues = np.where(variances_differ, shape.skewness(residuals), 1)
-        found.skewness.update(_below(pvalues, alpha))
-    if spec.traits.has_error_variance and not spec.is_clustered and not spec.is_focal:
-        skewness = shape.skewed_gaps(residuals, false_alarms(study))
-        found.skewed_gaps.update({i: skewness[i] for i in np.flatnonzero(skewness).tolist()})
-    if spec.family == "gaussian":
-        counts, long_tails = family.other_shapes(residuals, false_alarms(study))
-        found.counts.update(dict.fromkeys(counts))
-        found.long_tails.update(dict.fromkeys(long_tails))
-    is_yes_or_no = spec.family == "binomial" and not study.has_trials
-    if not (spec.is_clustered or is_yes_or_no or study.has_two_values):
-        found.far_rows.update(shape.far_rows(residuals, len(study.roles.x)))

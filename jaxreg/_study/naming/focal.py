@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from jaxreg._core.text import label_text, number, option
+from jaxreg._core.text import label_text, number
 from jaxreg._core.types import Label
 from jaxreg._study.naming.groups import Naming
 from jaxreg._study.naming.scale import Scale
+from jaxreg._study.options import Options
 from jaxreg._study.study import Study
 
 _TITLES = {
     "equal_slopes": "no interaction",
-    "equal_adjusted_means": "no effect, without the interaction",
     "slope_difference": "interaction",
     "ancova": "without the interaction",
-    "safer_ancova": "best-known slope",
     "average_distance": "average slope",
 }
 
@@ -26,15 +25,14 @@ class FocalNaming(Naming):
     shared_data = beyond_data = any_group = "the data"
     sharing_controls = "The model also had"
     points_title = "Simple slopes"
-    leading_effect = "slope_difference"
     line_labels = (0, 1)
     pair_codes = np.array([(0, 1)])
     legend_title = None
     slope_test = "the test of the interaction"
     not_compared = "The model could not be fitted"
 
-    def __init__(self, study: Study, pairs: np.ndarray) -> None:
-        super().__init__(study, pairs)
+    def __init__(self, study: Study, options: Options) -> None:
+        super().__init__(study, options)
         self.groups = self.named = [""]
         self.places_title = f"Where {self.compared} matters"
         self._x = self.covariates[0]
@@ -53,21 +51,17 @@ class FocalNaming(Naming):
 
     @property
     def titles(self) -> dict[str, str]:
-        x = "x" if self._roles.own_x else self._x
+        x = self._x
         return _TITLES | {
             "equal_lines": f"no effect at any {x}",
             "equal_intercepts": f"no effect at {x} = 0",
         }
 
-    def title(self, y: str) -> str:
-        return f"{y} on {self.compared}, moderated by {self.x_text()}"
+    def title(self, y: str, x: str) -> str:
+        return f"{y} on {self.compared}, moderated by {x}"
 
-    def regressors(self) -> tuple[str, str]:
-        return f"{self.compared}, {self.x_text()} and their product", ""
-
-    @property
-    def average_definition(self) -> str:
-        return f"The average slope is that of {self.compared} at the mean {self._x}."
+    def regressors(self, x: str) -> str:
+        return f"{self.compared}, {x} and their product"
 
     def gap_claim(
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
@@ -80,31 +74,8 @@ class FocalNaming(Naming):
         return f"{'higher' if sign > 0 else 'lower'} with more {self.compared}"
 
     @property
-    def why_no_ancova(self) -> str:
-        return (
-            f"Since the slope depends on {self._x}, the test that leaves out the interaction does "
-            "not hold."
-        )
-
-    def leading_test(self, has_only_slopes: bool) -> tuple[str, str]:
-        return "equal_slopes", f"the effect of {self.compared} depends on {self._x}"
-
-    def none_shows(self, unit: str, claim: str) -> str:
-        return f"No {unit} shows that {claim}"
-
-    @property
     def counted_slopes(self) -> str:
         return "the interaction is clear"
-
-    @property
-    def counted_gap(self) -> str:
-        return f"the average slope on {self.compared}"
-
-    def leading_column(self, has_only_slopes: bool) -> tuple[str, str]:
-        return _TITLES["slope_difference"], "The estimate is"
-
-    def crossing_advice(self, by: str) -> str:
-        return ""
 
     def part(self, group: int | None) -> str:
         return "the data"
@@ -118,12 +89,6 @@ class FocalNaming(Naming):
 
     def heights_lost(self, control: Label, others: str) -> str:
         return f"it cannot be told from the effects of {label_text(control)}{others.rstrip(',')}"
-
-    def about_bend(self, p: str, dataset: int) -> str:
-        return (
-            f"({p} for its square), which can pass for an interaction. Transform it, or add its "
-            f"square to {option('adjust')}."
-        )
 
     def lines_caption(self, has_only_slopes: bool, has_bands: bool) -> str | None:
         if has_only_slopes:

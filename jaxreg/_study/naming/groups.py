@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxreg._core.text import counted, label_text, listed, option, some_of
-from jaxreg._core.types import Label
-from jaxreg._study.naming.scale import Scale, scale_of
-from jaxreg._study.study import Study
+from jaxreg._core.text import Span, counted, label_text, listed, position
+from jaxreg._core.types import AnyArray, Label
+from jaxreg._study.naming.scale import COUNTS, RATES, SCALES, Scale
+from jaxreg._study.options import Options
+from jaxreg._study.study import EVERY, Study
 from jaxreg._tables.labels import are_bare
 
-NAMED_OUTCOMES = 4
-"""More than these are counted."""
 _CURVE_TITLES = {"equal_lines": "equal curves", "equal_slopes": "parallel curves"}
 
 
@@ -29,13 +28,13 @@ class Naming:
     sharing_controls = "All groups shared"
     points_title = "Differences at chosen points"
     places_title = "Where they differ"
-    leading_effect = "average_distance"
-    """By which many datasets are summed up."""
 
-    def __init__(self, study: Study, pairs: np.ndarray) -> None:
-        self._study, self._roles, self._subgroups = study, study.roles, study.subgroups
-        self._spec, self._pairs = study.spec, pairs
-        self.scale = scale_of(study)
+    def __init__(self, study: Study, options: Options) -> None:
+        self._study, self._roles, self._spec = study, study.roles, study.spec
+        self._options, self._pairs = options, options.pairs
+        self.scale, self.method = SCALES[study.spec.family, study.spec.link]
+        if self.scale == COUNTS and study.roles.size is not None:
+            self.scale = RATES
         self.compared = listed(study.roles.compared)
         self.covariates = list(map(label_text, study.roles.x))
         self.terms = [f"log {x}" if study.spec.curve == "log" else x for x in self.covariates]
@@ -101,52 +100,49 @@ class Naming:
     def outcome(self, dataset: int) -> str:
         return label_text(self._y(dataset))
 
+    def _in_words(self, dataset: int) -> str:
+        """With its event, or per unit of its exposure."""
+        study, y, size = self._study, self.outcome(dataset), self._roles.size
+        if self._spec.family == "binomial" and not study.has_trials:
+            return f"{y} = {label_text(study.events.get(self._y(dataset), 1))}"
+        if self.scale == RATES:
+            return f"{y} per {study.unit_of(size)} of {label_text(size)}"
+        return y
+
     def response(self, dataset: int) -> str:
         """What is modelled, such as "the probability of dead"."""
-        return self.scale.response(self._y(dataset))
+        return self.scale.response.format(y=self._in_words(dataset))
 
     def level(self, dataset: int) -> str:
         """The lines' height, such as "the logit of dead"."""
-        return self.scale.level(self._y(dataset))
+        return self.scale.level.format(y=self._in_words(dataset))
 
     def measure(self, dataset: int) -> str:
         """What effects are told of, such as "the odds of dead"."""
-        return self.scale.measure(self._y(dataset))
+        return self.scale.measure.format(y=self._in_words(dataset))
+
+    def modelled(self, dataset: int) -> str:
+        """For a title."""
+        if self._study.has_trials:
+            return f"{self.outcome(dataset)} of {label_text(self._roles.size)}"
+        return self.level(dataset) if self._spec.traits.is_linear else self._in_words(dataset)
 
     def subgroup(self, dataset: int) -> str:
         """Such as "school 1224"."""
-        subgroup = dataset // len(self._roles.y)
-        if self._roles.splits and not subgroup:
+        if self._options.has_splits and not self._roles.by:
             return "the whole table"
-        columns = self._study.splits[self._study.split_of(subgroup)].columns
-        named = zip(columns, self._subgroups[subgroup])
+        named = zip(self._roles.by, self._study.subgroups[dataset // len(self._roles.y)])
         return ", ".join(f"{label_text(name)} {label_text(label)}" for name, label in named)
 
-    @property
-    def dataset_columns(self) -> list[str]:
-        """What tells the datasets apart."""
-        by = ["subgroup"] if self._roles.splits else map(label_text, self._roles.by)
-        return [*by, *["outcome"] * (len(self._roles.y) > 1)]
-
-    def dataset(self, dataset: int) -> str:
-        """Its values of `dataset_columns`."""
-        by = self._subgroups[dataset // len(self._roles.y)]
-        labels = [*([self.subgroup(dataset)] if self._roles.splits else by), self.outcome(dataset)]
-        return ", ".join(map(label_text, labels[: len(self.dataset_columns)]))
-
-    @property
-    def splits(self) -> list[str]:
-        """Those of `by_each`."""
-        return [" x ".join(map(label_text, columns)) for columns in self._roles.splits]
-
-    def split_heading(self, position: int) -> str:
-        split = self._study.splits[1 + position]
-        count = "" if split.listed_levels else f" ({counted(len(split.subgroups), 'level')})"
-        return self.splits[position] + count
-
-    def level_name(self, subgroup: int) -> str:
-        """Within its split."""
-        return ", ".join(map(label_text, self._subgroups[subgroup]))
+    def point(self, values: AnyArray) -> str:
+        """Such as "dose = 2"."""
+        ends = self._study.observed(EVERY)
+        is_date = map(self._study.is_date, self._roles.x)
+        spans = map(Span, ends[..., 0].min(0), ends[..., 1].max(0), is_date)
+        return listed(
+            f"{name} = {position(x, span)}"
+            for name, x, span in zip(self.covariates, np.ravel(values), spans)
+        )
 
     # Scale
 
@@ -172,44 +168,32 @@ class Naming:
     @property
     def titles(self) -> dict[str, str]:
         """Of the findings that are not called as they are for straight lines."""
-        return _CURVE_TITLES if self._spec.bends else {}
+        titles = _CURVE_TITLES if self._spec.bends else {}
+        return titles | {"ancova": "adjusted difference"} if self._options.is_parallel else titles
 
     @property
     def slope_test(self) -> str:
         return "the test of parallel curves" if self._spec.bends else "the slope test"
 
-    def x_text(self, is_logged: bool = False) -> str:
-        """What all the outcomes are regressed on."""
-        log, own = "log " if is_logged else "", self._roles.own_x
-        names = [log + label_text(name) for name in self._roles.x_columns]
-        if len(own) > NAMED_OUTCOMES:
-            return f"their own x ({some_of(names)})"
-        return listed(names) + (" respectively" if own else "")
-
-    def title(self, y: str) -> str:
-        roles, curve = self._roles, self._spec.curve
-        x = f"a {curve} in {self.x_text()}" if self._spec.bends else self.x_text(curve == "log")
-        if self._spec.n_groups == 2 and not roles.crossed:
+    def title(self, y: str, x: str) -> str:
+        crossed = self._roles.crossed
+        if self._spec.bends:
+            x = f"a {self._spec.curve} in {x}"
+        groups = counted(len(self.groups), "cell" if crossed else "group")
+        if self._spec.n_groups == 2 and not crossed:
             groups = self.contrast(0)
-        else:
-            groups = counted(len(self.groups), "cell" if roles.crossed else "group")
-        return f"{y} on {x}, compared by {self.compared} ({groups})"
+        title = f"{y} on {x}, compared by {self.compared} ({groups})"
+        return f"{title}, with parallel {self.line}s" if self._options.is_parallel else title
 
-    def regressors(self) -> tuple[str, str]:
+    def regressors(self, x: str) -> str:
         """For the methods: what y was regressed on, and what each group had of its own."""
-        roles, spec = self._roles, self._spec
-        x = self.x_text(spec.curve == "log")
-        own = "intercept and slopes" if len(roles.x) > 1 else "intercept and slope"
-        if spec.bends:
-            own = "natural cubic spline" if spec.curve == "spline" else spec.curve
-        part = "combination" if roles.crossed else "level"
-        return x, f", with its own {own} for each {part} of {self.compared}"
-
-    @property
-    def average_definition(self) -> str:
-        if self._spec.is_curve:
-            return "The average distance is the mean over the rows of the gap between the curves."
-        return f"The average distance is the gap between lines at the mean {listed(self._roles.x)}."
+        shape = "set of slopes" if len(self._roles.x) > 1 else "slope"
+        if self._spec.bends:
+            shape = "natural cubic spline" if self._spec.curve == "spline" else self._spec.curve
+        part = "combination" if self._roles.crossed else "level"
+        if self._options.is_parallel:
+            return f"{x}, with one {shape} and an intercept for each {part} of {self.compared}"
+        return f"{x}, with an intercept and a {shape} for each {part} of {self.compared}"
 
     def gap_claim(
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
@@ -243,44 +227,9 @@ class Naming:
         return f"higher {self.within(names[sign > 0])}"
 
     @property
-    def why_no_ancova(self) -> str:
-        return (
-            f"Since the {self.slope}s differ, the gap depends on {', '.join(self.covariates)}, and "
-            "ANCOVA's test does not hold."
-        )
-
-    # Digests of many datasets
-
-    def leading_test(self, has_only_slopes: bool) -> tuple[str, str]:
-        """By which the datasets are ranked, and what it claims."""
-        if has_only_slopes:
-            return "equal_slopes", f"the {self.slope}s differ"
-        return "equal_lines", f"the {self.line}s differ"
-
-    def none_shows(self, unit: str, claim: str) -> str:
-        return f"No {unit}'s {claim.removeprefix('the ')}"
-
-    @property
     def counted_slopes(self) -> str:
-        """What holds in some of the datasets."""
+        """What holds in some of a digest's datasets."""
         return f"the {self.slope}s differ"
-
-    @property
-    def counted_gap(self) -> str:
-        """What is clear in some."""
-        return "the average gap"
-
-    def leading_column(self, has_only_slopes: bool) -> tuple[str, str]:
-        """The heading over the leading effect, and the start of the note that explains it."""
-        if has_only_slopes:
-            return "difference", "The slopes' difference is"
-        return "distance", "Distance is the average of"
-
-    def crossing_advice(self, by: str) -> str:
-        return (
-            f" To treat {by} as a fixed factor, and test whether it changes the effect of "
-            f"{self.compared}, name it first in {option('group')}."
-        )
 
     # What went wrong
 
@@ -315,21 +264,6 @@ class Naming:
             )
         return f"{label_text(control)}{others} is confounded with {self.compared}"
 
-    def about_bend(self, p: str, dataset: int) -> str:
-        """What follows "y bends along x": the evidence, the harm and the mend."""
-        study, spec = self._study, self._spec
-        if spec.is_curve:
-            mend = option("curve", "spline")
-            mend = option("knots", spec.n_covariates + 1) if spec.curve == "spline" else mend
-            shape = "line in its log" if spec.curve == "log" else spec.curve
-            return f"more than this {shape} allows ({p}). Try {mend}."
-        mend = f"Transform it, as by its log, or add its square as a second {option('x')}"
-        if spec.has_one_x:
-            mend = f"Use {option('curve', 'spline')}"
-            if study.observed(dataset)[0, 0] > 0 and not study.times:
-                mend += f", or {option('curve', 'log')} if it levels off"
-        return f"({p} for its square), so straight lines may mislead. {mend}."
-
     # Figures
 
     def lines_caption(self, has_only_slopes: bool, has_bands: bool) -> str | None:
@@ -337,8 +271,9 @@ class Naming:
         if has_only_slopes:
             return f"The data, with each group's {self.slope} drawn through its own means."
         line = "curve" if self._spec.is_curve else "line"
-        band = " and its pointwise confidence band" if has_bands else ""
-        return f"The data, with each group's {line}{band}."
+        if has_bands:
+            return f"The data, with each group's {line} and its pointwise confidence band."
+        return f"The data, with each group's {line}."
 
     def gap_caption(self, pair: int) -> str:
         return f"The gap {self.contrast(pair)}. It is dotted where it extrapolates."

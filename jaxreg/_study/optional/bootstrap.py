@@ -11,8 +11,6 @@ from jax import Array
 from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._core.text import counted
-from jaxreg._core.types import Selection
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.gap import Codes
@@ -76,42 +74,6 @@ def _spec_for(study: Study, options: Options) -> Spec:
     return spec if options.interval == "studentized" else spec.classical
 
 
-def _method(study: Study, options: Options, every: list[Limits], datasets: Selection) -> str:
-    method = "BCa" if options.interval == "bca" else options.interval
-    units = " of whole clusters" * study.spec.is_clustered
-    errors = f", with {_spec_for(study, options).covariance} errors" * (method == "studentized")
-    lost = max(
-        limits.n_degenerate[has_numbers(limits.status)].max(initial=0)
-        for limits in take(every, datasets)
-    )
-    return (
-        f"The bootstrap's {method} intervals are from {options.optional['bootstrap']:,} "
-        f"{options.scheme} resamples{units}{errors} (seed {options.seed}); "
-        + (
-            f"up to {lost:,} could not be fitted and were left out."
-            if lost
-            else "none was degenerate."
-        )
-    )
-
-
-def _warning(
-    study: Study, options: Options, every: list[Limits], datasets: Selection
-) -> str | None:
-    count = sum((limits.status == Status.LOST_RESAMPLES).sum() for limits in take(every, datasets))
-    if not count:
-        return None
-    return (
-        f"Too many resamples could not be fitted for {counted(count, 'bootstrap interval')}, which "
-        "cannot be trusted and may be far too narrow. Use the t interval"
-        + (
-            ', or scheme "wild".'
-            if options.scheme == "pairs" and not study.spec.traits.searches
-            else "."
-        )
-    )
-
-
 def _with_own_clusters(rows: Encoded) -> tuple[Encoded, int]:
     """With each subgroup's clusters numbered from 0, and room for the most that any has."""
     if rows.cluster is None:
@@ -132,9 +94,7 @@ def _bootstrap_all(options: Options, study: Study) -> Bootstrap:
         bind(_effects, options.request.pairs, is_studentized), options.interval
     )
     (every, n_clusters), parts = _with_own_clusters(study.centred_rows()), []
-    plan = Plan(
-        _spec_for(study, options), options.scheme, options.optional["bootstrap"], 0, n_clusters
-    )
+    plan = Plan(_spec_for(study, options), options.scheme, options.n_resamples, 0, n_clusters)
     anchors = study.centred_anchors()
     bar = progress_bar(study.n_datasets, "Bootstrap", study.backend.progress)
     with study.backend.active(), bar as progress:
@@ -159,7 +119,7 @@ def _bootstrap_all(options: Options, study: Study) -> Bootstrap:
 def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
     """One effect's limits, with a status of their own."""
     low, lost = result.low[name], result.n_degenerate[name]
-    is_doubtful = too_many_lost(lost, options.optional["bootstrap"], options.alpha) | np.isnan(low)
+    is_doubtful = too_many_lost(lost, options.n_resamples, options.alpha) | np.isnan(low)
     # An effect lacks an estimate where the fit has failed, or else because a group is missing.
     failure = np.where(has_numbers(result.status), Status.TOO_FEW_ROWS, result.status)
     failure = failure.reshape(-1, *[1] * (low.ndim - 1))
@@ -172,21 +132,14 @@ def _limits(result: Bootstrap, name: str, options: Options) -> Limits:
 
 
 def bootstrap_limits(study: Study, options: Options) -> list[Finding]:
-    result = study.over_parts(partial(_bootstrap_all, options))
-    every = [_limits(result, name, options) for name in _names(study.spec)]
-    method, warning = (
-        partial(_method, study, options, every),
-        partial(_warning, study, options, every),
-    )
+    result = _bootstrap_all(options, study)
     return [
         Finding(
             f"{name}_bootstrap",
             "bootstrap",
-            limits,
+            _limits(result, name, options),
             by_pair=True,
             beside=name,
-            method=method if name == "ancova" else None,
-            warning=warning if name == "ancova" else None,
         )
-        for name, limits in zip(_names(study.spec), every)
+        for name in _names(study.spec)
     ]

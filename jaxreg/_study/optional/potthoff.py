@@ -4,7 +4,6 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import platforms
-from jaxreg._core.types import PyTree, Selection
+from jaxreg._core.types import PyTree
 from jaxreg._potthoff.bound import AUTO_EXACT_ROWS, PotthoffBound, potthoff_bound
 from jaxreg._potthoff.inference import PotthoffTest
 from jaxreg._potthoff.intercepts import intercepts_test
@@ -125,13 +124,6 @@ def _batches(study: Study, options: Options) -> Iterator[Part[_Pairs]]:
             yield Part(positions, _Pairs(x0, y0, x1, y1, potthoff_bound(x0, x1, key=key)))
 
 
-def _method(_: Selection) -> str:
-    return (
-        "Potthoff's tests compare the groups by ranks. That of intercepts is about their means "
-        "only if the errors are symmetric, or alike in both groups."
-    )
-
-
 def _both_tests(options: Options, study: Study) -> list[RankTest]:
     shape, parts = (study.n_datasets, len(options.pairs)), []
     bar = progress_bar(math.prod(shape), "Potthoff", study.backend.progress, "tests")
@@ -149,15 +141,13 @@ def rank_tests(study: Study, options: Options) -> list[Finding]:
             f"Potthoff's tests take at most {MAX_ROWS:,} rows in a group, and one has {largest:,}. "
             "At that size the other tests serve: they allow for unequal variances too."
         )
-    results = study.over_parts(partial(_both_tests, options))
+    results = _both_tests(options, study)
     return [
         Finding(
             f"potthoff_{name}",
             f"Potthoff, {name}",
             result,
             by_pair=True,
-            in_digest=True,
-            method=_method if name == "intercepts" else None,
         )
         for name, result in zip(("intercepts", "slopes"), results)
     ]

@@ -2,8 +2,9 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,24 +14,32 @@ from jaxreg._core.types import Label
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import HostState
 from jaxreg._runtime.devices import Backend
-from jaxreg._study.accumulation import one_after_another, side_by_side
-from jaxreg._study.options import Options
-from jaxreg._study.outcomes import for_family, positive_rule
+from jaxreg._study.accumulation import of_outcome, side_by_side
+from jaxreg._study.options import Adviser
+from jaxreg._study.outcomes import positive_rule
 from jaxreg._study.pushdown.residuals import CodedCells
 from jaxreg._study.pushdown.subgroups import SplitFit
 from jaxreg._study.pushdown.sums import CellSums, Columns, Guess, better_centres, summed
-from jaxreg._study.reading import EMPTY, frame_of, others_of, spec_for, study_of, unsearched
-from jaxreg._study.study import Engine, Study
-from jaxreg._study.views import Layout, TableRows, View
+from jaxreg._study.reading import (
+    EMPTY,
+    Plan,
+    TableReader,
+    frame_of,
+    others_of,
+    read_table,
+    unsearched,
+)
+from jaxreg._study.study import Engine, RowsAtHand, Study
 from jaxreg._tables.columns import as_column
-from jaxreg._tables.encoding import MAX_DUMMIES, Encoded, Encoder
+from jaxreg._tables.encoding import MAX_DUMMIES, Encoded
 from jaxreg._tables.engines import COPIES, LazyTable, memory_limit
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import outermost
 from jaxreg._tables.queries import CHANGED
 from jaxreg._tables.roles import Roles
 from jaxreg._tables.sampling import sample
-from jaxreg._tables.sources import Source, Sources, source_of_columns
+from jaxreg._tables.sources import Source, source_of_columns
+from jaxreg._tables.subgroups import SubgroupEncoder
 
 SAMPLED_ROWS, _SAMPLED_VALUES = 2**18, 2**24
 _SHARE_WITH_OTHERS = 0.1
@@ -127,84 +136,78 @@ def _batches(table: LazyTable, roles: Roles) -> Iterator[Columns]:
         )
 
 
-def _refuse_without_logs(found: CellSums, cells: Encoded, columns: Columns, spec: Spec) -> None:
+def _refuse_without_logs(
+    found: CellSums, cells: Encoded, columns: Columns, advise: Adviser
+) -> None:
     is_infinite = np.ravel(np.isinf(found.sums.first[cells.group >= 0, :, -1]).any(0))
     for *_, name in itertools.compress(columns.variables, is_infinite):
         raise ValueError(
             f"{label_text(name)} has a value without a log. Under "
-            f"{option('family', 'lognormal')}, {positive_rule(spec)}"
+            f"{option('family', 'lognormal')}, {positive_rule(advise)}"
         )
 
 
-class _Reader:
-    def __init__(self, table: LazyTable, roles: Roles, spec: Spec, backend: Backend) -> None:
-        self.table, self.roles, self.spec, self.backend = table, roles, spec, backend
-        self.encoder = Encoder(roles, may_absorb=True)
+class _SplitReader:
+    """The queries for one way to split the table."""
+
+    def __init__(self, table: LazyTable, reader: TableReader, split: SubgroupEncoder) -> None:
+        self.table, self.reader, self.split = table, reader, split
+        self.roles = reader.plan.roles._replace(by=split.columns, splits=())
         self._n_labels: tuple[int, ...] | None = None
 
-    def encoded(self, frame: Frame, outcomes: np.ndarray | None = None) -> Encoded:
+    def require_few_cells(self) -> None:
+        columns, width = next(_batches(self.table, self.roles)), len(self.roles.columns)
+        n_terms = len(columns.variables) * len(columns.variables[0]) ** 2
+        in_flight = n_terms * min(self.table.n_rows, _ROWS_IN_FLIGHT)
+        if in_flight > max(COPIES * self.table.n_rows * width, _FEW_VALUES):
+            raise NeedsEveryRowError(f"A model of {width:,} columns, with so many products,")
+        n_cells = _n_cells(self.table, self.roles)
+        _require_few_sums(self.table, n_cells, n_cells * n_terms, width)
+
+    def subgrouped(self, rows: Encoded, frame: Frame) -> Encoded:
         """The first frame must have all the labels."""
-        rows, encoder = self.encoder.encode(frame, outcomes), self.encoder
-        for name in encoder.roles.absorb:
-            raise NeedsEveryRowError(
-                f"With over {MAX_DUMMIES} levels, absorbing {label_text(name)}"
-            )
-        n_labels = encoder.n_groups, encoder.n_subgroups, len(encoder.controls)
-        if self._n_labels not in (None, n_labels):
+        reader, encoder = self.reader, self.reader.encoder
+        segment, _ = reader.segments(self.split, frame)
+        n_labels = encoder.n_groups, self.split.n_subgroups, len(encoder.controls)
+        if self._n_labels not in (None, n_labels) or encoder.n_groups > len(reader.groups[0]):
             raise ValueError(CHANGED)
         self._n_labels = n_labels
-        return rows
+        return reader.with_groups_in_order(rows)._replace(segment=segment)
 
     def _coded(self, found: CellSums) -> Encoded:
         """The cells as rows, with ones for their numbers. One that is not used has no group."""
         names, labels, _, n_rows = found.cells
-        ones = np.ones(n_rows.size)
+        ones, encoder = np.ones(n_rows.size), self.reader.encoder
         own = {
             name: as_column(name, c.to_native()) for name, c in zip(names, labels.iter_columns())
         }
         frame = Frame(dict.fromkeys(self.roles.columns, ones) | own, self.table.library)
-        cells = self.encoded(frame, ones[None])
+        cells = encoder.encode(frame, ones[None])
+        for name in encoder.roles.absorb:
+            raise NeedsEveryRowError(
+                f"With over {MAX_DUMMIES} levels, absorbing {label_text(name)}"
+            )
+        cells = self.subgrouped(cells, frame)
         return cells._replace(group=np.where(cells.has_design(), cells.group, -1))
 
-    def sums(self, columns: Columns) -> tuple[CellSums, Encoded]:
-        progress, guess = self.backend.progress, Guess.from_first_rows(self.table, columns.numbers)
-        cells = self._coded(found := summed(self.table, columns, guess, progress))
-        if self.spec.family == "lognormal":
-            _refuse_without_logs(found, cells, columns, self.spec)
-        line = np.where(cells.group < 0, -1, cells.segment * self.encoder.n_groups + cells.group)
+    def _sums(self, columns: Columns) -> tuple[CellSums, Encoded]:
+        plan, progress = self.reader.plan, self.reader.backend.progress
+        guess = Guess.from_first_rows(self.table, columns.numbers)
+        found = summed(self.table, columns, guess, progress)
+        cells = self._coded(found)
+        if plan.spec.family == "lognormal":
+            _refuse_without_logs(found, cells, columns, plan.options.advise)
+        n_groups = self.reader.encoder.n_groups
+        line = np.where(cells.group < 0, -1, cells.segment * n_groups + cells.group)
         better = better_centres(found, columns, (*self.roles.compared, *self.roles.by), line)
         if better is None:
             return found, cells
         again = summed(self.table, columns, better, progress)
         return again, self._coded(again)
 
-    def fitted(
-        self, found: CellSums, cells: Encoded, columns: Columns, layout: Layout, spec: Spec
-    ) -> HostState:
-        moments, views, fits = found.sums.moments(self.backend), TableRows(cells, layout), []
-        dummies = cells.controls[len(columns.variables[0]) - 1 - columns.n_covariates :].T
-        for position, split in enumerate(layout.splits):
-            rows = views.as_read(View(position))
-            keys = *self.roles.compared, *split.columns, *_factors(self.table, self.roles)
-            coded = CodedCells(
-                table=self.table,
-                columns=columns,
-                incomplete=found.guess.incomplete,
-                labels=found.cells,
-                model_keys=tuple(dict.fromkeys(keys)),
-                cluster_key=self.roles.cluster,
-                n_subgroups=len(split.labels),
-                subgroup=rows.segment,
-                group=rows.group,
-                cluster=rows.cluster,
-                dummies=dummies,
-            )
-            fits.append(SplitFit(coded, moments, spec, self.backend).fitted())
-        return one_after_another(fits)
-
-    def require_few_moments(self, cells: Encoded, columns: Columns) -> None:
+    def _require_few_moments(self, cells: Encoded, columns: Columns) -> None:
         """Each subgroup, or each cluster in it, gets a matrix of all the variables and dummies."""
-        n_units, n_groups = self.encoder.n_subgroups, self.encoder.n_groups
+        n_units, n_groups = self.split.n_subgroups, self.reader.encoder.n_groups
         if cells.cluster is not None:
             n_units = np.unique(cells.cluster * np.int64(n_units) + cells.segment).size
         size = 1 + columns.n_covariates + len(cells.controls)
@@ -212,15 +215,39 @@ class _Reader:
         width = len(self.roles.columns) + len(cells.controls)
         _require_few_sums(self.table, cells.group.size, n_sums, width)
 
-    def rows(self, source: Source) -> Encoded:
-        return for_family(self.encoded(frame_of(source, self.roles)), self.roles, self.spec)
+    def fitted(self) -> tuple[HostState, np.ndarray]:
+        """With the axes (subgroups, outcomes); and each subgroup's rows."""
+        fits, backend = [], self.reader.backend
+        keys = *self.roles.compared, *self.roles.by, *_factors(self.table, self.roles)
+        for columns in _batches(self.table, self.roles):
+            found, cells = self._sums(columns)
+            self._require_few_moments(cells, columns)
+            n_numeric = len(columns.variables[0]) - 1 - columns.n_covariates
+            coded = CodedCells(
+                table=self.table,
+                columns=columns,
+                incomplete=found.guess.incomplete,
+                labels=found.cells,
+                model_keys=tuple(dict.fromkeys(keys)),
+                cluster_key=self.roles.cluster,
+                n_subgroups=self.split.n_subgroups,
+                subgroup=cells.segment,
+                group=cells.group,
+                cluster=cells.cluster,
+                dummies=cells.controls[n_numeric:].T,
+            )
+            spec = self.reader.spec_for(cells)
+            fits.append(SplitFit(coded, found.sums.moments(backend), spec, backend).fitted())
+        return side_by_side(fits), np.bincount(cells.segment, found.cells.n_rows)
 
-    def every_row(self, what: str, instead: str) -> Encoded:
-        self.table.refuse_past_memory(len(self.roles.columns), what, instead)
-        rows = self.rows(_drawn(self.table, self.roles.columns, 1, 0))
-        if rows.group.size != self.table.n_rows:
+    def every_row(self, position: int, what: str, instead: str) -> Encoded:
+        """With the x at this position."""
+        names = self.reader.plan.roles.columns
+        self.table.refuse_past_memory(len(names), what, instead)
+        frame = frame_of(_drawn(self.table, names, 1, 0), self.reader.plan.roles)
+        if frame.size != self.table.n_rows:
             raise ValueError(CHANGED)
-        return rows
+        return self.reader.for_each_x(self.subgrouped(self.reader.encode(frame), frame))[position]
 
 
 def _drawn(table: LazyTable, names: list[Label], share: float, seed: int) -> Source:
@@ -242,67 +269,54 @@ def _with_others(table: LazyTable, roles: Roles, share: float = 1, seed: int = 0
     return _drawn(table, roles.columns, share, seed)
 
 
-def read_lazily(
-    table: LazyTable,
-    roles: Roles,
-    reference: Label,
-    spec: Spec,
-    backend: Backend,
-    options: Options,
-    in_memory: Callable[[Sources], Study],
-) -> Study:
-    """A large table by its sums if they are enough, and any other `in_memory` if it fits there."""
+def read_lazily(table: LazyTable, plan: Plan, backend: Backend) -> list[Study]:
+    """A large table by its sums if they are enough, and any other in memory if it fits there."""
+    roles = plan.roles
     if not table.n_rows:
         raise ValueError(EMPTY)
     if table.fits_easily(len(roles.columns)):
-        return in_memory(Sources.of_one(_with_others(table, roles)))
+        return read_table(_with_others(table, roles), plan, backend)
     try:
-        _require_sums_only(table, roles, spec, options.optional)
-        study, reason = _from_sums(table, roles, reference, spec, backend, options.seed), None
+        _require_sums_only(table, roles, plan.spec, plan.options.optional)
+        studies, reason = _from_sums(table, plan, backend), None
     except NeedsEveryRowError as error:
         reason, instead = str(error), error.instead
     if reason is not None:
         table.refuse_past_memory(len(roles.columns), reason, instead)
-        study = in_memory(Sources.of_one(_with_others(table, roles)))
-    return dataclasses.replace(study, engine=Engine(table.engine, reason))
+        studies = read_table(_with_others(table, roles), plan, backend)
+    return [dataclasses.replace(study, engine=Engine(table.engine, reason)) for study in studies]
 
 
-def _from_sums(
-    table: LazyTable, roles: Roles, reference: Label, spec: Spec, backend: Backend, seed: int
-) -> Study:
+def _from_sums(table: LazyTable, plan: Plan, backend: Backend) -> list[Study]:
     """Only the cells' sums come into memory, with a sample of the rows for checks and plots."""
     if table.n_rows > _MOST_ROWS:
         raise ValueError(
             f"The table has {table.n_rows:,} rows, and at most {_MOST_ROWS:,} can be counted. "
             "Analyse it in parts, and combine those with pool_effects."
         )
-    table = table.with_logs(roles.y) if spec.family == "lognormal" else table
-    reader, (columns, *further) = _Reader(table, roles, spec, backend), _batches(table, roles)
-    n_terms, width = len(columns.variables) * len(columns.variables[0]) ** 2, len(roles.columns)
-    in_flight = n_terms * min(table.n_rows, _ROWS_IN_FLIGHT)
-    if in_flight > max(COPIES * table.n_rows * width, _FEW_VALUES):
-        raise NeedsEveryRowError(f"A model of {width:,} columns, with so many products,")
-    n_cells = _n_cells(table, roles)
-    _require_few_sums(table, n_cells, n_cells * n_terms, width)
-    found, cells = reader.sums(columns)
-    reader.require_few_moments(cells, columns)
-    layout = Layout.of(reader.encoder, reference)
-    share = min(SAMPLED_ROWS, _SAMPLED_VALUES // len(roles.columns)) / table.n_rows
-    drawn = _with_others(table, roles, share, seed)
-    rows = reader.rows(drawn).detached()
-    if share >= 1 and rows.group.size != table.n_rows:
+    table = table.with_logs(plan.roles.y) if plan.spec.family == "lognormal" else table
+    reader = TableReader(plan, backend, may_absorb=True)
+    queries = [_SplitReader(table, reader, split) for split in reader.splits]
+    for query in queries:
+        query.require_few_cells()
+    fits = [query.fitted() for query in queries]
+
+    share = min(SAMPLED_ROWS, _SAMPLED_VALUES // len(plan.roles.columns)) / table.n_rows
+    drawn = _with_others(table, plan.roles, share, plan.options.seed)
+    frame, others = frame_of(drawn, plan.roles), others_of(drawn, plan.roles)
+    if share >= 1 and frame.size != table.n_rows:
         raise ValueError(CHANGED)
-    spec = spec_for(spec, reader.encoder, rows)
-    fits = [reader.fitted(found, cells, columns, layout, spec)]
-    fits += [reader.fitted(*reader.sums(own), own, layout, spec) for own in further]
-    at_hand = TableRows(rows, layout, read_all=reader.every_row if share < 1 else None)
-    return study_of(
-        reader.encoder,
-        layout,
-        np.bincount(cells.segment, found.cells.n_rows),
-        side_by_side(fits),
-        backend,
-        at_hand,
-        others_of(drawn, roles),
-        {},
-    )
+    sampled = reader.encode(frame).detached()
+
+    studies = []
+    for query, (stored, sizes) in zip(queries, fits):
+        each_x, subgroups = (
+            reader.for_each_x(query.subgrouped(sampled, frame)),
+            query.split.in_order(),
+        )
+        for position, (roles, rows) in enumerate(zip(reader.roles_for(query.split), each_x)):
+            fetch_all = partial(query.every_row, position)
+            at_hand = RowsAtHand(rows, rows.x, others, is_sample=share < 1, fetch_all=fetch_all)
+            own = of_outcome(stored, position) if plan.roles.own_x else stored
+            studies.append(reader.study(roles, subgroups, sizes, own, at_hand))
+    return studies
