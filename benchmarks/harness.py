@@ -26,7 +26,7 @@ from jaxreg._runtime import engine
 
 T = TypeVar("T")
 Row = dict[str, Any]
-_WARMING_SECONDS = 8
+_WARMING_SECONDS = 30
 _seconds_to_start = 0.0
 """Of this process, if it measures a case: until jaxreg had been imported."""
 

@@ -1,11 +1,13 @@
 """Choosing between evaluating a program with NumPy and compiling it with XLA.
 
-Compiling takes seconds, and most calls take NumPy milliseconds. So a call goes one of three ways:
+Compiling takes seconds, and most calls take NumPy milliseconds. There is one rule: a program is
+compiled when the time spent on it, with what this call has to do, exceeds the time to compile it.
+So a call goes one of three ways:
 
-- NumPy evaluates it, until that has cost or would cost as much as compiling.
-- XLA runs it in chunks of fixed sizes, which serve any number of datasets.
-- XLA runs it whole, compiled for its exact shapes. This is the fastest way, and is kept for shapes
-  that come again, and for what only XLA can do.
+- NumPy evaluates each of its programs, such as the fit and then the statistics.
+- XLA runs one that has met the rule, in chunks of fixed sizes that serve any number of datasets.
+- XLA runs the whole call, compiled for its exact shapes. This is the fastest way. It is for shapes
+  that meet the rule again, and for what only XLA can do.
 """
 
 import contextlib
@@ -40,7 +42,7 @@ from jaxreg._runtime.alignment import aligned, has_large, restored
 from jaxreg._runtime.compilation import bind, signature, store
 from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.shortcuts import Reader, Stages, n_rows_of, read_whole
-from jaxreg._runtime.traces import Batch
+from jaxreg._runtime.traces import Batch, Run
 
 T = TypeVar("T")
 
@@ -49,14 +51,11 @@ _engine: ContextVar[str] = ContextVar("engine", default="auto")
 
 # Measured on the machine of docs/performance.md. Only their ratios matter much.
 _SECONDS_PER_CALL, _SECONDS_PER_VALUE = 0.8e-6, 0.7e-9
-_SECONDS_TO_COMPILE, _SECONDS_TO_COMPILE_A_STEP = 0.15, 2e-3
-_COMPILING_OVER_TRACING = 5
-"""The time that a trace took tells of this machine's speed, and of the loops' bodies too."""
+"""They foretell a program's first run at a size. After that its measured time serves."""
+_COMPILING_OVER_TRACING, _LEAST_COMPILING = 15, 0.15
+"""The time that a trace took tells of the program's length, and of this machine's speed."""
 _SECONDS_FOR_XLA_TO_SORT = 60e-9
 """For each value. It is the one thing at which NumPy is faster, by about ten times."""
-_LARGE_SECONDS, _LARGE_SHARE = 0.1, 1 / 12
-"""Work is large if NumPy needs this long for it, and this share of the time to compile it. A loop
-of a dozen calls then loses little by compiling early."""
 _SMALL_DATA = 2**20
 """Values. With more than these on an accelerator already, a call is run there."""
 _REMEMBERED_SHAPES = 4096
@@ -123,22 +122,22 @@ def _may_stay_off_the_accelerator(tree: PyTree) -> bool:
 
 
 class _Cost(NamedTuple):
-    """Estimated seconds. Compiling includes XLA's slow sorts, and is endless if they cost more."""
+    """In seconds. Compiling includes XLA's slow sorts, and is endless if they cost more."""
 
     evaluating: float
     compiling: float
 
     @staticmethod
     def of(batch: Batch) -> "_Cost":
-        work = batch.work.over(batch.size)
-        evaluating = work.calls * _SECONDS_PER_CALL + work.dataset_values * _SECONDS_PER_VALUE
+        trace, work = batch.trace, batch.work.over(batch.size)
+        foretold = work.calls * _SECONDS_PER_CALL + work.dataset_values * _SECONDS_PER_VALUE
+        evaluating = trace.latest.seconds if trace.latest.size == batch.size else foretold
         sorting = work.sorted_values * _SECONDS_FOR_XLA_TO_SORT
         # A program for NumPy alone sorts even where XLA's would count.
-        if sorting > evaluating and batch.platform != platforms.NUMPY:
+        if sorting > foretold and batch.platform != platforms.NUMPY:
             return _Cost(evaluating, math.inf)
-        by_length = work.length * _SECONDS_TO_COMPILE_A_STEP
-        by_tracing = batch.trace.seconds_to_trace * _COMPILING_OVER_TRACING
-        return _Cost(evaluating, _SECONDS_TO_COMPILE + max(by_length, by_tracing) + sorting)
+        compiling = max(trace.seconds_to_trace * _COMPILING_OVER_TRACING, _LEAST_COMPILING)
+        return _Cost(evaluating, compiling + sorting)
 
 
 @functools.cache  # So it warns once for each operation.
@@ -164,7 +163,7 @@ class _Call:
         self._axes = {name: axes for name, (_, axes) in operands.items()}
         self.key = functions, *self._axes.values(), signature(self.trees), is_on_host
         self.is_on_host = is_on_host
-        self._seconds = self._evaluating = self._compiling = 0.0
+        self._seconds = self._compiling = 0.0
 
     @property
     def is_worth_compiling(self) -> bool:
@@ -194,24 +193,24 @@ class _Call:
         if _engine.get() == "numpy":
             return True
         cost = _Cost.of(batch)
-        compiling_pays = max(cost.evaluating, batch.trace.seconds_evaluated) >= cost.compiling
-        return not (compiling_pays or self.is_worth_compiling or store.holds(batch.xla_key))
+        compiling_pays = batch.trace.seconds_evaluated + cost.evaluating >= cost.compiling
+        return not (compiling_pays or store.holds(batch.xla_key))
 
     def in_chunks(self, batch: Batch) -> PyTree:
-        trace, cost, start = batch.trace, _Cost.of(batch), time.perf_counter()
+        trace, start = batch.trace, time.perf_counter()
+        self._compiling += _Cost.of(batch).compiling
         if self.prefers_numpy(batch):
             result = batch.with_numpy()
-            seconds = time.perf_counter() - start
-            trace.seconds_evaluated += seconds
-            cost = cost._replace(evaluating=seconds)
-        else:
-            was_compiled = store.holds(batch.xla_key)
+            trace.latest = Run(batch.size, time.perf_counter() - start)
+            trace.seconds_evaluated += trace.latest.seconds
+            self._seconds += trace.latest.seconds
+        elif store.holds(batch.xla_key):
             result = batch.with_xla()
-            seconds = time.perf_counter() - start if was_compiled else 0.0
+            self._seconds += time.perf_counter() - start
+        else:  # The time so far has paid for this compilation, and pays for no other.
+            result = batch.with_xla()
             trace.seconds_evaluated = 0.0
-        self._seconds += seconds
-        self._evaluating += cost.evaluating
-        self._compiling = max(self._compiling, cost.compiling)
+            _cost_so_far.pop(self.key, None)
         return result
 
     def read(self, function: Callable[..., PyTree], rows: Operands) -> PyTree:
@@ -238,11 +237,8 @@ class _Call:
         return shared, *jax.tree.map(lambda *a: np.stack(a).reshape(shape + a[0].shape[1:]), *turns)
 
     def close(self) -> None:
-        """Large work that comes a second time is taken to be a loop, and is compiled then."""
-        if _engine.get() == "numpy":
-            return
-        is_large = self._evaluating >= max(_LARGE_SECONDS, _LARGE_SHARE * self._compiling)
-        self.note_share(1.0 if is_large else self._seconds / self._compiling)
+        if _engine.get() != "numpy":
+            self.note_share(self._seconds / self._compiling)
 
     def note_share(self, share: float) -> None:
         _cost_so_far[self.key] = _cost_so_far.pop(self.key, 0.0) + share
@@ -322,9 +318,7 @@ def read_to_host(reader: Reader, rows: Operands) -> PyTree:
 def read_in_stages(stages: Stages, rows: Operands) -> tuple[PyTree, PyTree, np.ndarray]:
     """The same for each design; and by the first way for each outcome, with whether that holds."""
     call = _Call(stages, rows, is_on_host(rows))
-    read = call.read_in_stages(stages, rows)
-    call.close()
-    return read
+    return call.read_in_stages(stages, rows)
 
 
 def read_outcomes(
@@ -333,14 +327,10 @@ def read_outcomes(
     """By a later way, for outcomes of one design that `read_in_stages` gave."""
     operands = {"design": Operand(design, ()), "y": operand(y, 1)}
     call = _Call(way, operands, is_on_host(operands))
-    read = call.read_outcomes(way, *operands.values())
-    call.close()
-    return read
+    return call.read_outcomes(way, *operands.values())
 
 
 def run_to_host(statistic: Callable[..., T], **operands: Operand) -> T:
     """As `run`, from NumPy arrays to NumPy arrays, and in bounded memory on any device."""
     call = _Call((statistic, "in chunks"), operands, is_on_host(operands))
-    result = call.in_chunks(Batch(statistic, list(operands.values()), batch_shape(operands)))
-    call.close()
-    return result
+    return call.in_chunks(Batch(statistic, list(operands.values()), batch_shape(operands)))

@@ -27,8 +27,16 @@ from jaxreg._runtime.padding import bucket
 _XLA_GROWTH = 32
 """XLA's largest chunk has so many times the datasets of its middle one."""
 _FEWEST_ON_AN_ACCELERATOR = 32
-_UNKNOWN_WORK = Work(0, 0, 2**19, 2**16, 0, 0)
+_UNKNOWN_WORK = Work(0, 0, 2**19, 2**16, 0)
 """A program that could not be measured may be heavy, so it gets small chunks."""
+
+
+class Run(NamedTuple):
+    """One evaluation of a program."""
+
+    size: int
+    """Its number of datasets."""
+    seconds: float
 
 
 class Trace:
@@ -40,6 +48,7 @@ class Trace:
         """The operation for which there is no program."""
         self.seconds_evaluated = 0.0
         """Since it was last compiled."""
+        self.latest = Run(0, 0.0)
         start = time.perf_counter()
         with without_garbage_collection(), numpy_promotion():
             # The switch is inside, so that 64-bit codes keep their type in a float32 program.

@@ -254,10 +254,9 @@ def test_padding_is_left_out_whatever_the_type_of_the_codes(dtype):
 
 
 def test_small_work_compiles_nothing(compilations, tmp_path):
-    (
-        traces._trace.cache_clear(),
-        engine._cost_so_far.clear(),
-    )  # Other tests' calls would count as a loop.
+    # Other tests' calls would count towards a compilation.
+    traces._trace.cache_clear()
+    engine._cost_so_far.clear()
     data = jaxreg.datasets.whiteside()
     analysis = jaxreg.analyze(data, y="gas", x="temperature", group="insulation", at=[3])
     assert "56 rows used" in str(analysis)
@@ -301,39 +300,39 @@ def new_function():
     return lambda x: cube(x)
 
 
-def test_a_program_is_compiled_once_evaluating_it_has_cost_as_much(monkeypatch, compilations):
-    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1e9)
-    function = new_function()
-    for size in range(2, 6):
+@pytest.fixture
+def clock(monkeypatch):
+    """By which every run takes 0.3 s, and every compilation would take 1 s."""
+    ticks = itertools.count(step=0.3)
+    monkeypatch.setattr(engine, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    monkeypatch.setattr(engine, "_LEAST_COMPILING", 1.0)
+    monkeypatch.setattr(engine, "_COMPILING_OVER_TRACING", 0)
+
+
+def test_a_program_is_compiled_when_its_time_with_this_calls_exceeds_that(clock, compilations):
+    values, function, counts = operand(np.full(1000, 2.0)), new_function(), []
+    for _ in range(10):
+        close(engine.run(function, x=values), 8)
+        counts.append(len(compilations))
+    # First it is compiled for any number of datasets. Then its shapes pay for one of their own.
+    assert counts == [0, 0, 0, 1, 1, 1, 1, 1, 2, 2]
+
+
+def test_its_time_counts_over_all_sizes(clock, compilations):
+    function, counts = new_function(), []
+    for size in range(2, 9):
         engine.run(function, x=operand(np.ones(size)))
-    assert compilations == []
-    # The estimate is nothing and compiling next to nothing, so only the time spent can decide.
-    for name in ("_PER_CALL", "_PER_VALUE", "_TO_COMPILE_A_STEP"):
-        monkeypatch.setattr(engine, f"_SECONDS{name}", 0)
-    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1e-9)
-    monkeypatch.setattr(engine, "_COMPILING_OVER_TRACING", 0)
-    engine.run(new_function(), x=operand(np.ones(6)))
-    assert compilations == []
-    close(engine.run(function, x=operand(np.full(6, 2.0))), 8)
-    assert len(compilations) == 1
+        counts.append(len(compilations))
+    assert counts == [0, 0, 0, 0, 1, 1, 1]
 
 
-def test_costly_work_is_compiled_at_once_and_large_work_when_it_returns(monkeypatch, compilations):
-    values, function = operand(np.ones(1000)), new_function()
-    monkeypatch.setattr(engine, "_SECONDS_TO_COMPILE", 1.0)
-    monkeypatch.setattr(engine, "_COMPILING_OVER_TRACING", 0)
-    clock = itertools.count(step=0.2)  # By which NumPy takes this long for each call.
-    monkeypatch.setattr(engine, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
-    engine.run(function, x=values)
-    assert compilations == []
-    engine.run(function, x=values)
-    assert len(compilations) == 1
+def test_costly_work_is_compiled_at_once(clock, monkeypatch, compilations):
     monkeypatch.setattr(engine, "_SECONDS_PER_VALUE", 1e-3)
-    engine.run(new_function(), x=values)
-    assert len(compilations) == 2
+    engine.run(new_function(), x=operand(np.ones(1000)))
+    assert len(compilations) == 1
     with jaxreg.engine("numpy"):
-        engine.run(new_function(), x=values)
-    assert len(compilations) == 2
+        engine.run(new_function(), x=operand(np.ones(1000)))
+    assert len(compilations) == 1
 
 
 def test_what_the_evaluator_does_not_know_goes_to_xla(monkeypatch, compilations):

@@ -26,12 +26,10 @@ class Work(NamedTuple):
     """The most values that one array holds for each dataset."""
     sorted_values: int
     """Values sorted for each dataset."""
-    length: int
-    """Operations that a compiler would have to translate."""
 
     @staticmethod
     def total(parts: Sequence["Work"]) -> "Work":
-        summed = Work._make(map(sum, zip(Work(0, 0, 0, 0, 0, 0), *parts)))
+        summed = Work._make(map(sum, zip(Work(0, 0, 0, 0, 0), *parts)))
         return summed._replace(widest=max([part.widest for part in parts], default=0))
 
     @property
@@ -41,7 +39,7 @@ class Work(NamedTuple):
 
     def repeated(self, times: int) -> "Work":
         every = Work._make(times * amount for amount in self)
-        return every._replace(widest=self.widest, length=self.length)
+        return every._replace(widest=self.widest)
 
     def over(self, n_datasets: int) -> "Work":
         """Of so many datasets, as if they were one."""
@@ -49,7 +47,7 @@ class Work(NamedTuple):
         values = n_chunks * self.shared_values + n_datasets * self.dataset_values
         sorted_values = n_datasets * self.sorted_values
         widest = min(self.widest * n_datasets, _CHUNK_VALUES)
-        return Work(n_chunks * self.calls, 0, values, widest, sorted_values, self.length)
+        return Work(n_chunks * self.calls, 0, values, widest, sorted_values)
 
     def shared(self) -> "Work":
         """If nothing differs by dataset."""

@@ -183,7 +183,7 @@ def _work_of(equation: JaxprEqn, differ: tuple[bool, ...]) -> Work:
     if name == "sort":
         is_long = shape_of(equation.invars[0])[equation.params["dimension"]] > _LONG_SORT
         n_sorted = size * _LONG_SORT_SLOWNESS if is_long else size
-    return Work(max(slowness, 1), 0, values, size, n_sorted, length=1)
+    return Work(max(slowness, 1), 0, values, size, n_sorted)
 
 
 def _carried(differ: tuple[bool, ...], start: int, stop: int) -> tuple[bool, ...]:
@@ -197,7 +197,6 @@ class _Loop(NamedTuple):
     body: ClosedJaxpr
     length: int
     is_reversed: bool
-    unroll: int
     n_fixed: int
     n_carried: int
 
@@ -213,10 +212,7 @@ class _Loop(NamedTuple):
             n_fixed, n_carried, _ = map(len, given["ft_in"].unpack())
         else:
             n_fixed, n_carried = given["num_consts"], given["num_carry"]
-        length = given["length"]
-        return _Loop(
-            given["jaxpr"], length, given["reverse"], given["unroll"] or length, n_fixed, n_carried
-        )
+        return _Loop(given["jaxpr"], given["length"], given["reverse"], n_fixed, n_carried)
 
     @property
     def n_kept(self) -> int:
@@ -249,7 +245,7 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
         if is_map:
             return together.over(length)
         turn = body.work(_carried(differ, loop.n_fixed, n_kept))
-        return turn.repeated(length)._replace(length=turn.length * loop.unroll)
+        return turn.repeated(length)
 
     return scan, work
 
@@ -323,9 +319,7 @@ def _elementwise(
         return np.reshape(body(*flat)[0], full)
 
     single, size = body.work((True,) * len(equation.invars)), math.prod(shape)
-    # XLA fuses such a function into few kernels, so its steps are quick to compile.
-    values, length = single.dataset_values * size, single.length // 12
-    return call, lambda _: single._replace(dataset_values=values, widest=size, length=length)
+    return call, lambda _: single._replace(dataset_values=single.dataset_values * size, widest=size)
 
 
 _NESTED: dict[str, Callable[..., tuple[Operation, WorkOf]]] = {
