@@ -119,7 +119,9 @@ class Findings:
     def leading_effect(self) -> str:
         """By which many datasets are summed up."""
         is_moderated = self.study.spec.is_focal and not self.options.has_chosen_points
-        if (is_moderated or self.has_only_slopes) and "slope_difference" in self:
+        has_no_average = self.options.gap_effect == "average_distance" and not self.overlaps.any()
+        has_one_slope = "slope_difference" in self and self["slope_difference"].estimate.ndim == 2
+        if (is_moderated or self.has_only_slopes or has_no_average) and has_one_slope:
             return "slope_difference"
         return self.options.gap_effect
 

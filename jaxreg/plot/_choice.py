@@ -53,7 +53,7 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
         partial(forest, effect=effect), f"Each comparison's {title}, in order of size.", "effects"
     )
     if combined.splits and len(combined.roles.y) * len(pairs) <= _MAX_TRIALS:
-        return _trial_panels(combined)
+        return _trial_panels(combined) or [ranked]
     if len(combined.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
@@ -107,20 +107,17 @@ def _gap_panel(findings: Findings, pair: int) -> _Panel:
 
 
 def _trial_panels(combined: Combined) -> list[_Panel]:
-    findings = combined.first
-    effect, pairs = findings.leading_effect, range(len(findings.options.pairs))
-    caption = (
-        f"The {findings.by_name[effect].title} in the whole table, and in each split's levels."
-    )
-    return [
-        _Panel(
-            partial(forest, effect=effect, outcome=y, pair=_labels(findings, pair)),
-            caption,
-            "effects",
-        )
-        for y in combined.roles.y
-        for pair in pairs
+    """One for each outcome and pair that has an estimate in the whole table."""
+    findings, outcomes = combined.first, combined.roles.y
+    effect = findings.leading_effect
+    title = findings.by_name[effect].title
+    caption = f"The {title} in the whole table, and in each split's levels."
+    estimates = combined.stacked(lambda own: own[effect].estimate)[: len(outcomes)]
+    draws = [
+        partial(forest, effect=effect, outcome=outcomes[y], pair=_labels(findings, pair))
+        for y, pair in np.argwhere(np.isfinite(estimates))
     ]
+    return [_Panel(draw, caption, "effects") for draw in draws]
 
 
 def _crossed_panels(findings: Findings) -> list[_Panel] | None:

@@ -144,3 +144,17 @@ def test_a_range_of_x_is_that_of_the_rows_used(options):
         assert words(analysis) == words(jaxreg.analyze(table[1:], **ROLES | options)).replace(
             "none dropped", "1 dropped for a missing value"
         )
+
+
+def test_subgroups_without_a_shared_range_are_summed_up_by_their_slopes():
+    table = clean(0, 120).assign(x=lambda t: t.x + 20 * t.g, half=np.arange(120) // 60)
+    analysis = jaxreg.analyze(table, **ROLES, by_each=["half"])
+    assert "In the whole table, the slope of y on x is" in words(analysis)
+    assert "No average is given" in words(analysis)
+    assert analysis.plot().get_xlabel().startswith("slope difference")
+
+
+def test_an_empty_outcome_spares_the_others_forest():
+    table = clean(0, 120).assign(empty=np.nan, half=np.arange(120) // 60)
+    analysis = jaxreg.analyze(table, **ROLES | {"y": ["empty", "y"]}, by_each=["half"])
+    assert analysis.plot().get_title("left") == "y on x"
