@@ -123,7 +123,7 @@ def test_a_tpu_without_a_cpu_is_refused_before_a_stream_is_read(monkeypatch):
     with simulating(TPU) as device:
         monkeypatch.setattr(jax, "local_devices", only_a_tpu)
         with pytest.raises(ValueError, match="Set JAX_PLATFORMS=tpu,cpu"):
-            jaxreg.analyze(stream, **ROLES)
+            jaxreg.analyze(stream, **ROLES, covariance="pooled")
     assert len(list(stream)) == 2  # The first gave the columns' names.
 
 
