@@ -74,7 +74,7 @@ class Model:
     def curve_range(self) -> Array:
         """The least and the greatest x over which a curve is compared."""
         assert self.curve is not None
-        return jnp.stack([self.curve.knots[0], self.curve.knots[-1]])
+        return self.curve.ends
 
     def own_lines(self, focal_values: Array | None = None) -> Estimates:
         """For their heights. Those of a focal variable are at 0 and 1, unless others are given."""

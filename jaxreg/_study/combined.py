@@ -132,6 +132,10 @@ class Combined:
             return of_study(self.first)
         return in_order([Part(datasets, of_study(findings)) for datasets, findings in self.parts])
 
+    def result(self, name: str) -> PyTree:
+        """A finding's, as the tables have it."""
+        return self.stacked(lambda findings: findings[name])
+
     def pvalues(self, name: str) -> np.ndarray:
         return self.stacked(lambda findings: findings[name].pvalue)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.text import Span
 from jaxreg._core.types import AnyArray
 from jaxreg._inference.regions.results import Stretch
-from jaxreg._study.study import EVERY, Study
+from jaxreg._study.study import Study
 
 _LEAST_RANGE = 0.8
 """Curves whose data cover this share of the whole range of x extrapolate little."""
@@ -72,7 +72,7 @@ def short_ranges(study: Study, has_curve: np.ndarray) -> np.ndarray:
     all have one distribution, k or more lie beyond it with the chance (1 + k p) (1 - p)^k.
     """
     rows, n_groups = study.rows, len(study.groups)
-    ends = np.stack([study.observed(EVERY, [group])[:, 0] for group in range(n_groups)], 1)
+    ends = study.group_ranges[:, :, 0]
     low, high = np.moveaxis(np.where(has_curve[..., None], ends, np.nan), -1, 0)
     whole = np.fmax.reduce(high, 1) - np.fmin.reduce(low, 1)
     is_short = high - low < _LEAST_RANGE * whole[:, None]

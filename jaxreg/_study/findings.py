@@ -128,9 +128,7 @@ class Findings:
     @cached_property
     def overlaps(self) -> np.ndarray:
         """Whether each pair's groups share a range of every covariate, (datasets, pairs)."""
-        groups = range(len(self.study.groups))
-        ranges = np.stack([self.study.observed(EVERY, [group]) for group in groups], 1)
-        of_pairs = ranges[:, self.options.pairs]
+        of_pairs = self.study.group_ranges[:, self.options.pairs]
         return np.asarray((of_pairs[..., 0].max(2) <= of_pairs[..., 1].min(2)).all(-1))
 
     @cached_property

@@ -143,6 +143,11 @@ class Study:
         curve, ends = Curve(self.spec.curve, self.state.anchors[datasets]), ends[..., 0, :]
         return np.where(np.isfinite(ends), curve.x_of(ends), ends)[..., None, :]
 
+    @cached_property
+    def group_ranges(self) -> np.ndarray:
+        """What `observed` gives for each group alone, (datasets, groups, covariates, 2)."""
+        return np.stack([self.observed(EVERY, [group]) for group in range(len(self.groups))], 1)
+
     def knots_of(self, dataset: int) -> tuple[np.ndarray, Span]:
         """A curve's interior knots, and the range of the rows that it uses."""
         knots, [(low, high)] = np.asarray(self.state.anchors)[dataset], self.observed(dataset)

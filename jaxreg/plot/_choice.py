@@ -112,7 +112,7 @@ def _trial_panels(combined: Combined) -> list[_Panel]:
     effect = findings.leading_effect
     title = findings.by_name[effect].title
     caption = f"The {title} in the whole table, and in each split's levels."
-    estimates = combined.stacked(lambda own: own[effect].estimate)[: len(outcomes)]
+    estimates = combined.result(effect).estimate[: len(outcomes)]
     draws = [
         partial(forest, effect=effect, outcome=outcomes[y], pair=_labels(findings, pair))
         for y, pair in np.argwhere(np.isfinite(estimates))

@@ -51,7 +51,7 @@ class Intervals(NamedTuple):
     def of(combined: Combined, name: str, asked: np.ndarray) -> "Intervals":
         offered = [f.name for f in combined.first if f.is_effect and f.result.estimate.ndim == 2]
         checks.option("effect", name, offered)
-        effect, pvalue = combined.stacked(lambda findings: findings[name]), combined.adjusted(name)
+        effect, pvalue = combined.result(name), combined.adjusted(name)
         if is_over_pairs(combined, name):
             effect = combined.first.family[name]
             pvalue = effect.pvalue

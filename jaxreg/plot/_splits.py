@@ -49,7 +49,7 @@ def counts_of(combined: Combined, dataset: int, pair: int) -> np.ndarray:
 
 def write_columns(ax: Axes, combined: Combined, rows: list[Row], name: str, pair: int) -> None:
     """The names and counts on the left of the axes, and the numbers on their right."""
-    naming, effects = combined.first.naming, combined.stacked(lambda findings: findings[name])
+    naming, effects = combined.first.naming, combined.result(name)
     ends = np.stack([effects.estimate, effects.low, effects.high], -1)[:, pair]
     digits = naming.scale.digits(np.ptp(ends[rows[0].dataset]) / 4)
 

@@ -51,6 +51,11 @@ class Curve(NamedTuple):
         return self.scaled(self.knots[0])
 
     @property
+    def ends(self) -> Array:
+        """The outer knots."""
+        return jnp.stack([self.knots[0], self.knots[-1]])
+
+    @property
     def has_distinct_knots(self) -> Array:
         return ~some(~(jnp.diff(self.knots) > 0))
 

@@ -78,7 +78,7 @@ def _positions(flags: Array, count: int) -> Array:
 
 def curve_region(gap: Gap, curve: Curve, rule: Array | Band, within: Array | None) -> CurveRegion:
     """Where |t| exceeds a critical value, or a band leaves out zero, within the data's range."""
-    ends, status = jnp.stack([curve.knots[0], curve.knots[-1]]), gap.status
+    ends, status = curve.ends, gap.status
     meets_data = jnp.array(True)
     if within is not None:
         status = worst(status, first_status((~(within[0] <= within[1]), Status.INVALID_INPUT)))
