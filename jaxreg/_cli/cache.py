@@ -18,21 +18,10 @@ def _folder() -> Path | None:
     """None if there is no home folder, or no leave to write in it."""
     with contextlib.suppress(OSError, RuntimeError):
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(base or Path.home() / ".cache") / "jaxreg"
+        folder = Path(base or Path.home() / ".cache") / "jaxreg" / "programs"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return folder if os.access(folder, os.W_OK) else None
     return None
-
-
-def prune(folder: Path, max_bytes: int) -> None:
-    """Delete the entries that were used longest ago, until the rest fit."""
-    with contextlib.suppress(OSError):  # Another run may be pruning too.
-        entries = {path: path.stat() for path in folder.glob("*-cache")}
-        excess = sum(entry.st_size for entry in entries.values()) - max_bytes
-        for path in sorted(entries, key=lambda path: entries[path].st_atime):
-            if excess > 0:
-                path.unlink()
-                excess -= entries[path].st_size
 
 
 @contextlib.contextmanager
@@ -65,8 +54,6 @@ def keeping_compiled_code() -> Iterator[None]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    try:
-        with _replacing_damaged_entries(folder):
-            yield
-    finally:
-        prune(folder, MAX_BYTES)
+    jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
+    with _replacing_damaged_entries(folder):
+        yield

@@ -13,6 +13,7 @@ from jaxreg._core.types import PyTree
 
 MEMORY_SHARE = 1 / 4
 """Of an accelerator's memory, what one step may take as scratch."""
+_HOST_BUDGET, _BUDGET_OVER_CACHE = 2**30, 32
 _USUAL_MEMORY = 16 * 10**9
 """For an accelerator that does not tell."""
 
@@ -37,112 +38,44 @@ NUMPY = Platform("numpy")
 """For a program that only the evaluator will run. It fuses nothing, and sorts quickly."""
 
 
-class Sizes(NamedTuple):
-    """How much is taken at once. None changes a result. The defaults suit a CPU's cache."""
-
-    resampled_rows: int = 2**19
-    """Over all the resamples and datasets of a step."""
-    replicates: int = 2**21
-    resampled_datasets: int = 256
-    shared_permutations: int = 128
-    """For many outcomes. With more, fewer of those would fit in the cache beside them."""
-    round_nanoseconds: float = 3e8
-    """Of a long resampling, as a CPU would take them, between two looks at the keyboard."""
-    multiplied_counts: int = 0
-    """Up to this many rows, a matrix product counts their draws sooner than a scatter does."""
-    read_values: int = 2**19
-    """Of the rows that matrix products take at once, over one dataset or several."""
-    quadruples: int = 2**16
-    """Of Potthoff's Q, and over the datasets of a step."""
-    listed_quadruples: int = 2**19
-    """Up to this many, listing their values is faster than searching."""
-    compared_chords: int = 1024
-    """In a block, each of which is compared with all the others."""
-    dense_tile: int = 512
-    sorted_values: int = 511
-    """Up to this many, their quantiles are found sooner by sorting than by counting."""
-    selection_bits: int = 1
-    """What one count settles of an order statistic."""
-    compared_ranks: int = 64
-    """Up to this many values, comparing with each is faster than bisecting them."""
-    screened_values: int = 2**23
-    """Of each side of a screen."""
-    screen_tile: tuple[int, int] = (512, 1024)
-    incomplete_tile: tuple[int, int] = (64, 64)
-    offered_runs: int = 32
-    """Of a screen's scores, to its shortlist."""
-    table_rows: int = 2**18
-    table_quadruples: int = 2**21
-    table_resampled_rows: int = 2**10
-    masked_groups: int = 16
-    """Past this many, a masked pass for each costs more than a scatter."""
-    masked_cells: int = 0
-    """The same for the cells of long data, times their variables."""
-    computed_values: int = 2**22
-    """By the engine's middle chunk of datasets. On an accelerator, in its largest array."""
-    unrolled_terms: int = 24
-    """Of a series or a continued fraction, in one kernel."""
-    chunk_bytes: int = 64 * 2**20
-    """Of the input to `map_chunks`."""
+def in_memory(bytes_each: int, platform: Platform | None = None) -> int:
+    """How many items the budget of memory holds. No result depends on it."""
+    platform = platform or current()
+    budget = int(platform.memory * MEMORY_SHARE) if platform.is_accelerator else _HOST_BUDGET
+    return min(budget // bytes_each, 2**30)  # Positions must stay within 32 bits.
 
 
-@functools.cache
-def _sizes_of(platform: Platform) -> Sizes:
-    if platform == CPU:
-        return Sizes()
-    if platform == NUMPY:
-        return Sizes(listed_quadruples=2**21, sorted_values=2**31, compared_chords=256)
+def in_a_step(bytes_each: int, platform: Platform | None = None) -> int:
+    """How many an inner loop takes at once: on a CPU only the share that stays in its cache."""
+    platform = platform or current()
+    if platform.is_accelerator:
+        return in_memory(2 * bytes_each, platform)
+    return in_memory(_BUDGET_OVER_CACHE * bytes_each, platform)
 
-    def fitting(bytes_each: int) -> int:
-        """Positions must stay within 32 bits."""
-        return min(int(platform.memory * MEMORY_SHARE) // bytes_each, 2**30)
 
-    def side(bytes_each: int) -> int:
-        return 1 << math.isqrt(fitting(bytes_each)).bit_length() - 1
+def values_read_at_once() -> int:
+    """Of the rows that matrix products take. A TPU pads a design's few columns to 128."""
+    platform = current()
+    return in_a_step({"cpu": 64, "numpy": 64, "tpu": 512}.get(platform.name, 32), platform)
 
-    return Sizes(
-        resampled_rows=fitting(128),
-        replicates=fitting(256),
-        resampled_datasets=2**16,
-        shared_permutations=2**15,
-        round_nanoseconds=3e10,
-        multiplied_counts=2**14 * (platform.name == "tpu"),
-        # A TPU pads a design's few columns to 128.
-        read_values=fitting(1024 if platform.name == "tpu" else 64),
-        quadruples=fitting(512),
-        listed_quadruples=fitting(128),
-        dense_tile=side(256),
-        sorted_values=2**31,
-        selection_bits=4,
-        compared_ranks=8192,
-        screened_values=fitting(64),
-        screen_tile=(side(64), side(64)),
-        incomplete_tile=(side(4096), side(4096)),
-        offered_runs=1024,
-        table_rows=2**21,
-        table_quadruples=fitting(512),
-        table_resampled_rows=2**16,
-        masked_groups=128,
-        masked_cells=1024,
-        computed_values=fitting(512),
-        # With whole tails in its kernels, a GPU compiles `compare` for three times as long.
-        unrolled_terms=4 if platform.name == "gpu" else 24,
-        chunk_bytes=fitting(16),
-    )
+
+def most_masked_groups() -> int:
+    """Past this many, a masked pass over the rows for each costs more than a scatter."""
+    return 128 if is_accelerator() else 16
+
+
+def side_of(count: int) -> int:
+    """The largest power of two whose square is at most this."""
+    return 1 << math.isqrt(count).bit_length() - 1
+
+
+def is_accelerator() -> bool:
+    return current().is_accelerator
 
 
 _tracing_for: ContextVar[Platform | None] = ContextVar("tracing_for", default=None)
 simulated: dict[jax.Device, Platform] = {}
 """CPU devices that get an accelerator's programs, so that those can be run without one."""
-
-
-def sizes() -> Sizes:
-    return _sizes_of(current())
-
-
-def sizes_for(tree: PyTree) -> Sizes:
-    """Of a program on these arrays, before it is traced."""
-    return _sizes_of(holding(tree))
 
 
 def current() -> Platform:

@@ -7,7 +7,9 @@ from jax import Array, lax
 
 from jaxreg._core import loops, platforms, reductions
 from jaxreg._core.ordinals import from_ordinal, to_ordinal
-from jaxreg._core.platforms import sizes
+
+_MOST_SORTED = 511
+"""With more values, XLA on a CPU finds their quantiles sooner by counting."""
 
 
 def sort_kept(values: Array, keep: Array) -> Array:
@@ -41,7 +43,7 @@ def neighbours_at(values: Array, keep: Array, ranks: Array) -> tuple[Array, Arra
     """The kept values at these ranks and at the next, for each row. Past the last, it repeats."""
     last = keep.sum(-1, jnp.int32, keepdims=True) - 1
     ranks = jnp.clip(ranks, 0, last)
-    if values.shape[-1] <= sizes().sorted_values:
+    if values.shape[-1] <= _MOST_SORTED or platforms.current() != platforms.CPU:
         ordered = sort_kept(values, keep)
         both = (ranks, jnp.minimum(ranks + 1, last))
         low, high = (jnp.take_along_axis(ordered, rank, -1, mode="clip") for rank in both)
@@ -67,7 +69,7 @@ def quantiles(values: Array, kept: Array, levels: Array) -> Array:
 
 def _selected(integers: list[Array], ranks: Array) -> Array:
     """For each array, the largest number that has at most its rank of them below it."""
-    n_bits = sizes().selection_bits
+    n_bits = 4 if platforms.is_accelerator() else 1  # What one count settles
     digits = jnp.arange(1, 2**n_bits, dtype=jnp.int32)
 
     def with_digit(found: Array, place: Array) -> tuple[Array, None]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._core.batching import Operand, batch_shape, take
+from jaxreg._core.batching import Operand, batch_shape, operand, take
 from jaxreg._core.platforms import holding, tracing_for
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design import traits
@@ -24,14 +24,15 @@ from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import FitState, run_on_state
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import (
-    is_on_host,
-    read_in_stages,
+from jaxreg._runtime.engine import is_on_host
+from jaxreg._runtime.reading import (
+    Reader,
+    Stages,
     read_outcomes,
     read_to_host,
+    rows_at,
     run_on_rows,
 )
-from jaxreg._runtime.shortcuts import Reader, Stages, rows_at
 
 T = TypeVar("T")
 _VIEWED_BYTES = 2**22
@@ -141,10 +142,11 @@ def state_on_host(data: Data) -> HostState:
     """Only the outcomes for which one way of sharing their design fails are fitted by the next."""
     rows, sharing = data.operands(), estimator_of(data.spec).sharing(data)
     if sharing is None:
-        return HostState.of(read_to_host(reader_of(data), rows))
+        return HostState.of(read_to_host(reader_of(data).general, rows))
     stages, designs = _stages(data, sharing), batch_shape(data.design_operands())
-    first = stages._replace(ways=(bind(_without_controls, stages.ways[0]),))
-    (controls, design), state, holds = read_in_stages(first, rows)
+    controls, design = read_to_host(stages.design, data.design_operands())
+    first_way = bind(_without_controls, stages.ways[0])
+    state, holds = read_outcomes(first_way, Operand(design, designs), rows["y"])
     position = np.arange(math.prod(designs)).reshape(designs)
     stored = HostState(state, None)
     if controls is not None:
@@ -156,11 +158,14 @@ def state_on_host(data: Data) -> HostState:
     for way in stages.ways[1:] if position.max(initial=0) == 0 else ():
         if failed[0].size:
             y = np.broadcast_to(np.asarray(data.y), (*data.shape, data.y.shape[-1]))[failed]
-            again, holds = read_outcomes(way, take(design, (0,) * len(designs)), y)
+            only_design = Operand(take(design, (0,) * len(designs)), ())
+            again, holds = read_outcomes(way, only_design, operand(y, 1))
             stored = stored.with_fits(take(failed, holds), take(again, holds))
             failed = take(failed, ~holds)
     if failed[0].size:
-        stored = stored.with_fits(failed, read_to_host(reader_of(data), rows_at(rows, failed)))
+        stored = stored.with_fits(
+            failed, read_to_host(reader_of(data).general, rows_at(rows, failed))
+        )
     return stored
 
 

@@ -19,8 +19,8 @@ from jaxreg._fitting.moments.moments import combine
 from jaxreg._fitting.segments import fit_each_segment, windows_for
 from jaxreg._fitting.state import Fit, FitState, state_of
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import run, run_on_rows
-from jaxreg._runtime.shortcuts import Reader
+from jaxreg._runtime.engine import run
+from jaxreg._runtime.reading import Reader, run_on_rows
 
 
 @spelled_out()

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core import checks
+from jaxreg._core import checks, platforms
 from jaxreg._core.batching import operand, take, vectorize_in_blocks
-from jaxreg._core.platforms import sizes
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._fitting.design.factors import Factor, paired
 from jaxreg._fitting.design.rows import Rows, as_codes, rows_of
@@ -75,7 +74,7 @@ def fit_each_segment(
             window = jax.tree.map(lambda column: column.at[start + place].get(mode="clip"), rows)
             return fit_dataset(spec, _renumbered(window.only((place < length) | is_stray)))
 
-        at_once = sizes().read_values // (width * spec.values_a_row(rows.absorbed))
+        at_once = platforms.values_read_at_once() // (width * spec.values_a_row(rows.absorbed))
         where = {"start": operand(starts[segments]), "length": operand(lengths[segments])}
         return vectorize_in_blocks(of_segment, at_once, where)
 

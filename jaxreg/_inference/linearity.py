@@ -21,7 +21,7 @@ from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrast_matrices import all_zero, slopes
 from jaxreg._inference.hypotheses import ModelTest, model_test
 from jaxreg._inference.request import Request
-from jaxreg._runtime.engine import run_on_rows
+from jaxreg._runtime.reading import run_on_rows
 
 
 def with_squares(spec: Spec) -> Spec:

@@ -10,13 +10,12 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import sizes
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff import dense, exact
-from jaxreg._potthoff.quadruples import Partners
+from jaxreg._potthoff.quadruples import Partners, dense_tile, quadruples_at_once
 from jaxreg._potthoff.samples import (
     Sample,
     as_floats,
@@ -118,7 +117,7 @@ def bounds(
         first, second = ranked(x0, x1, key, how.random_ties)
         keys = jax.random.split(jax.random.key(0) if key is None else key)
         sides = [(keys[0], first, second), (keys[1], second, first)]
-        if how.method == "exact" and cost <= sizes().quadruples and placement.steps is None:
+        if how.method == "exact" and cost <= quadruples_at_once() and placement.steps is None:
             sums, errors = exact.both_exact_sums(first, second), jnp.zeros(2, x0.dtype)
         elif m == n:  # The two sides can share their compiled code.
             sums, errors = jax.lax.map(lambda side: arcsines(*side), stacked(*sides))
@@ -133,9 +132,9 @@ def bounds(
 
     cost = {
         "exact": max(n_slots(m, n), exact.MOMENTS * max(m, n) ** 2 // 16),
-        "dense": min(n_slots(m, n), sizes().dense_tile) ** 2,
+        "dense": min(n_slots(m, n), dense_tile()) ** 2,
     }.get(how.method, max(how.n_samples, m * m, n * n))
-    block = max(sizes().quadruples // cost, 1)
+    block = max(quadruples_at_once() // cost, 1)
     return placement.map_datasets(
         for_dataset, block, x0=operand(x0, 1), x1=operand(x1, 1), key=operand(key)
     )

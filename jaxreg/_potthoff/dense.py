@@ -7,8 +7,7 @@ from jax import Array
 from jaxreg._core import loops, reductions
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import sizes
-from jaxreg._potthoff.quadruples import Contrast, listed_quadruples
+from jaxreg._potthoff.quadruples import Contrast, dense_tile, listed_quadruples
 from jaxreg._potthoff.samples import Sample, n_slots
 from jaxreg._runtime.placement import Placement
 
@@ -16,7 +15,7 @@ from jaxreg._runtime.placement import Placement
 def dense_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     """The sum over ordered pairs, the diagonal included."""
     slots = n_slots(first.x.size, second.x.size)
-    tile = min(sizes().dense_tile, slots)
+    tile = min(dense_tile(), slots)
     n_tiles = -(-slots // tile)
     quadruples, real = listed_quadruples(first, second, Count.known(0), n_tiles * tile)
     contrasts = Contrast.of(quadruples, first, second, real)

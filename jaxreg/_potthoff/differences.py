@@ -11,7 +11,7 @@ from jaxreg._core import loops, platforms
 from jaxreg._core.counts import Count
 from jaxreg._core.ordinals import to_ordinal
 from jaxreg._potthoff.bound import count_quadruples
-from jaxreg._potthoff.quadruples import Quadruples
+from jaxreg._potthoff.quadruples import Quadruples, most_listed
 from jaxreg._potthoff.samples import Sample, n_slots, rank_in, rounding
 from jaxreg._potthoff.sampling import random_quadruples
 from jaxreg._potthoff.selection import PILOT, Listed, Probe, ProbedValues, Values
@@ -61,7 +61,7 @@ class Differences:
     def values(self) -> Values:
         """Listed if they are few, and otherwise searched."""
         first, second = self.first, self.second
-        if n_slots(first.x.size, second.x.size) <= platforms.sizes().listed_quadruples:
+        if n_slots(first.x.size, second.x.size) <= most_listed():
             (i, big_i, _), (j, big_j, _) = first.pairs(), second.pairs()
             return self.at(Quadruples(i[:, None], big_i[:, None], j, big_j))
         pilot = self._real_values(random_quadruples(first, second, jax.random.key(0), PILOT))
@@ -139,7 +139,9 @@ def _dominated(heading: Array, rank0: Array, rank1: Array, m: int, n: int) -> Co
     They need I above i and j below J. Since j not below J already puts I above i, the count is
     that of the first condition less that of the second's failure.
     """
-    width = min(max(1 << (max(m, n).bit_length() - 1), 32), platforms.sizes().compared_chords)
+    # Each chord of a block is compared with all the others in it.
+    widest = 256 if platforms.current() == platforms.NUMPY else 1024
+    width = min(max(1 << (max(m, n).bit_length() - 1), 32), widest)
     heading, rank0, rank1 = (
         jnp.pad(values, (0, -values.size % width)).reshape(-1, width)
         for values in (heading, rank0, rank1)

@@ -14,7 +14,7 @@ from jaxreg._core import platforms, reductions
 from jaxreg._core.algebra import polynomial
 from jaxreg._core.batching import tiled
 from jaxreg._core.sorting import sort_kept
-from jaxreg._potthoff.quadruples import Quadruples
+from jaxreg._potthoff.quadruples import Quadruples, quadruples_at_once
 from jaxreg._potthoff.samples import Sample
 from jaxreg._runtime.placement import Placement
 
@@ -157,9 +157,7 @@ def exact_sum(first: Sample, second: Sample, placement: Placement) -> Array:
     lower, upper, _ = first.pairs()
     width = max(math.comb(second.x.size, 2), MOMENTS)
     # Padding is the pair (0, 0), which no quadruple has.
-    lower, upper = (
-        tiled(rows, 0, platforms.sizes().quadruples // width) for rows in (lower, upper)
-    )
+    lower, upper = (tiled(rows, 0, quadruples_at_once() // width) for rows in (lower, upper))
     n_slabs, height = lower.shape
 
     def slab(index: Array) -> _Contribution:

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
-from jaxreg._core.platforms import sizes
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.types import AnyArray
 from jaxreg._potthoff.bound import (
@@ -22,6 +21,7 @@ from jaxreg._potthoff.bound import (
 )
 from jaxreg._potthoff.differences import Differences
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
+from jaxreg._potthoff.quadruples import quadruples_at_once
 from jaxreg._potthoff.samples import as_floats, checked_arrays, n_slots
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine
 
@@ -77,7 +77,7 @@ def operands(arrays: Sequence[AnyArray]) -> Operands:
 
 
 def datasets_at_once(x0: Array, x1: Array) -> int:
-    return sizes().quadruples // n_slots(x0.shape[-1], x1.shape[-1])
+    return quadruples_at_once() // n_slots(x0.shape[-1], x1.shape[-1])
 
 
 @on_either_engine()

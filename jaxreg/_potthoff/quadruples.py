@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import platforms
 from jaxreg._core.counts import Count
 from jaxreg._potthoff.samples import Sample, rank_in
 
@@ -134,3 +135,17 @@ class Contrast(NamedTuple):
         same_rows = (self.lower == other.lower) & (self.upper == other.upper) & (rho > 0)
         sine = jnp.abs(self.on_lower * other.on_upper - self.on_upper * other.on_lower)
         return jnp.arctan2(rho, jnp.where(same_rows, sine, jnp.sqrt(jnp.maximum(1 - rho**2, 0))))
+
+
+def quadruples_at_once() -> int:
+    """Of Q, and over the datasets of a step."""
+    return platforms.in_a_step(512)
+
+
+def most_listed() -> int:
+    """Up to this many quadruples, listing their values is faster than searching."""
+    return platforms.in_a_step(16 if platforms.current() == platforms.NUMPY else 64)
+
+
+def dense_tile() -> int:
+    return platforms.side_of(platforms.in_a_step(128))

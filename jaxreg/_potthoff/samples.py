@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxreg._core import checks
-from jaxreg._core.platforms import sizes
+from jaxreg._core import checks, platforms
 from jaxreg._core.status import Status, first_status
 
 MAX_ROWS = 4096
@@ -58,7 +57,8 @@ class Sample(NamedTuple):
 
 def rank_in(ordered: Array, values: Array, side: str) -> Array:
     """How many of `ordered` lie below each value, or for the right side, not above it."""
-    if ordered.size > sizes().compared_ranks:
+    most_compared = 8192 if platforms.is_accelerator() else 64  # With more, bisecting is faster.
+    if ordered.size > most_compared:
         return jnp.searchsorted(ordered, values, side=side, method="scan").astype(jnp.int32)
     precedes = jnp.less if side == "left" else jnp.less_equal
     return precedes(ordered.reshape(-1, *[1] * values.ndim), values).sum(0, dtype=jnp.int32)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._core import checks, platforms
+from jaxreg._core import checks
 from jaxreg._core.batching import Operand
 from jaxreg._core.counts import Count
 from jaxreg._core.precision import in_float64_if_given
@@ -14,6 +14,7 @@ from jaxreg._core.status import blank
 from jaxreg._potthoff.bound import PotthoffBound
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.intercepts import datasets_at_once, operands
+from jaxreg._potthoff.quadruples import most_listed
 from jaxreg._potthoff.samples import (
     Sample,
     as_floats,
@@ -46,7 +47,7 @@ def _kendall_variance(sample: Sample, n_pairs: Array) -> Array:
 
 def _differences(first: Listed, second: Listed, sizes: list[Array]) -> Values:
     """Every slope of group 1 minus every slope of group 0."""
-    if first.values.size * second.values.size <= platforms.sizes().listed_quadruples:
+    if first.values.size * second.values.size <= most_listed():
         return Listed(
             second.values - first.values[:, None],
             second.tolerance + first.tolerance[:, None],

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxreg._core import checks, platforms, steering
 from jaxreg._core.batching import equal_parts
-from jaxreg._core.platforms import sizes
 from jaxreg._core.threefry import threefry
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._runtime.placement import Placement
@@ -83,7 +82,7 @@ def coin_flips(key: Array, resample: Array, size: int) -> Array:
 
 def times_drawn(drawn: Array, is_real: Array, n_units: int) -> Array:
     """How often each unit is among the real draws."""
-    if n_units > sizes().multiplied_counts:
+    if n_units > most_multiplied():
         zeros = jnp.zeros(n_units, jnp.int32)
         units = jnp.where(is_real, drawn, -1)
         return zeros.at[units].add(1, mode="drop", wrap_negative_indices=False)
@@ -162,3 +161,13 @@ def picked(rows: Rows, index: Array) -> Rows:
     values = rows.columns, rows.weights, rows.controls, rows.size
     columns, weights, controls, size = jax.tree.map(pick, values)
     return Rows(columns, rows.group, weights, controls=controls, size=size)
+
+
+def most_multiplied() -> int:
+    """Up to this many rows, a matrix product counts their draws sooner than a scatter does."""
+    return 2**14 if platforms.current().name == "tpu" else 0
+
+
+def rows_at_once(platform: platforms.Platform | None = None) -> int:
+    """Over all the resamples and datasets of a step."""
+    return platforms.in_a_step(64, platform)

@@ -32,6 +32,8 @@ from jaxreg._runtime.placement import Placement
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+_ROUND_NANOSECONDS, _ACCELERATION = 3e8, 100
+"""Between two looks at the keyboard; and about how many times as fast an accelerator is."""
 _ROUNDS_UNWATCHED = 4
 """Work for fewer rounds than this is done at once."""
 
@@ -75,7 +77,8 @@ class Job(NamedTuple, Generic[T]):
 
     def run(self, operands: Operands, progress: bool | None) -> T:
         n_datasets = math.prod(batch_shape(operands))
-        in_a_round = platforms.sizes_for(operands).round_nanoseconds / self.nanoseconds
+        speed = _ACCELERATION if platforms.holding(operands).is_accelerator else 1
+        in_a_round = _ROUND_NANOSECONDS * speed / self.nanoseconds
         is_short = n_datasets * self.n_resamples < _ROUNDS_UNWATCHED * in_a_round
         with notices.showing(progress):
             if is_short:

@@ -1,6 +1,6 @@
 """Mapping a batched function over host arrays that need not fit on a device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -24,10 +24,12 @@ def gathered(
     *,
     fill_last: bool = False,
     done: Callable[[int], object] = lambda count: None,
+    watch: Callable[[range], Iterable[int]] = iter,
 ) -> T:
     """The arrays that `launch` returns for each chunk of `size` datasets, joined on the host.
 
-    With `fill_last`, the last dataset is repeated until the last chunk has that size too.
+    With `fill_last`, the last dataset is repeated until the last chunk has that size too. `watch`
+    hands out the chunks' starts, and may stop the work.
     """
 
     def chunk(start: int) -> T | None:
@@ -40,7 +42,7 @@ def gathered(
 
     running, structure = jax.tree.flatten(chunk(0))
     results = [np.empty((length, *part.shape[1:]), part.dtype) for part in running]
-    for start in range(0, length, size):
+    for start in watch(range(0, length, size)):
         # The devices work on the next chunk while this one is copied back.
         ready, running = running, jax.tree.leaves(chunk(start + size))
         count = min(size, length - start)
@@ -114,7 +116,7 @@ def map_chunks(
     if chunk_size is None:
         dataset_bytes = sum(leaf.nbytes for leaf in leaves) // length
         with platforms.tracing_for(platforms.of_device(devices[0])):
-            chunk_bytes = platforms.sizes().chunk_bytes
+            chunk_bytes = platforms.in_memory(16)
         chunk_size = min(length, len(devices) * max(chunk_bytes // max(dataset_bytes, 1), 1))
     chunk_size = checks.count("chunk_size", chunk_size)
     chunk_size += -chunk_size % len(devices)

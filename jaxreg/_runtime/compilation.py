@@ -12,11 +12,11 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import Mesh, NamedSharding
 
 from jaxreg._core import platforms
@@ -34,9 +34,9 @@ from jaxreg._runtime import interrupts, notices
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., PyTree])
 
-MAX_MAPS = 16_384
-_LEAST_CHARGE = 64
-"""For each program and compilation, so that there is a bound where maps cannot be counted."""
+MAX_OPERATIONS = 2**17
+"""In all the programs that are kept. Each takes at most about a third of a memory map."""
+_LEAST_CHARGE = 256
 _NOTICE = "jaxreg: compiling for this model and size. Later calls like this one will not wait."
 
 
@@ -66,19 +66,17 @@ def signature(tree: PyTree) -> Hashable:
     return structure, tuple(types), jax.enable_x64.value, platforms.holding(leaves)
 
 
-def count_maps() -> int:
-    """The process's memory maps, or 0 where the system does not list them."""
-    try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:
-        return 0
+def _n_operations(jaxpr: Jaxpr) -> int:
+    return len(jaxpr.eqns) + sum(map(_n_operations, subjaxprs(jaxpr)))
 
 
 @dataclasses.dataclass
 class _Entry:
     jitted: jax.stages.Wrapped
     is_narrowed: bool
-    maps: int = _LEAST_CHARGE
+    n_operations: int = _LEAST_CHARGE
+    n_copies: int = 1
+    """Outside `jit`, `vmap` and `grad` compile further programs from the same entry."""
 
 
 def _entry_for(function: Callable[..., PyTree], arguments: tuple) -> _Entry:
@@ -113,13 +111,13 @@ def _compile(program: jax.stages.Lowered) -> None:
 
 
 class Store:
-    """Programs in order of use. Each is charged the maps that appeared while it was called."""
+    """Programs in order of use. Those used longest ago are dropped when there are too many."""
 
     def __init__(self) -> None:
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
-        self._maps: int | None = None
         self._n_compiled = 0
+        jax.monitoring.register_event_duration_secs_listener(self._note_event)
 
     def holds(self, key: Hashable) -> bool:
         return key in self._entries
@@ -129,49 +127,39 @@ class Store:
         with self._lock:
             if (entry := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
+        entry = entry or self._add(key, function, arguments)
         n_compiled = self._n_compiled
-        if entry is None:
-            entry = self._add(key, function, arguments)
-        arguments = narrowed(arguments) if entry.is_narrowed else arguments
-        result = unguarded(entry.jitted, *arguments)
-        # Outside jit, vmap and grad compile further programs from the same entry.
+        result = unguarded(entry.jitted, *(narrowed(arguments) if entry.is_narrowed else arguments))
         if self._n_compiled != n_compiled:
-            self._charge(entry)
+            entry.n_copies += 1
+            self._make_room()
         return result
 
     def _add(self, key: Hashable, function: Callable[..., PyTree], arguments: tuple) -> _Entry:
         entry = _entry_for(function, arguments)
         arguments = narrowed(arguments) if entry.is_narrowed else arguments
-        with self._lock:
-            if self._maps is None:
-                jax.monitoring.register_event_duration_secs_listener(self._note_event)
-                self._maps = count_maps()
-        if not is_tracing() and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            self._maps = count_maps()
-            with notices.if_slow(_NOTICE):
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with contextlib.nullcontext() if is_tracing() else notices.if_slow(_NOTICE):
                 with interrupts.kept():
-                    lowered = unguarded(entry.jitted.lower, *arguments)
-                _compile(lowered)
+                    traced = unguarded(entry.jitted.trace, *arguments)
+                    lowered = None if is_tracing() else unguarded(traced.lower)
+                if lowered is not None:
+                    _compile(lowered)
+            entry.n_operations += _n_operations(traced.jaxpr.jaxpr)
         with self._lock:
             self._entries[key] = entry
-            self._make_room()
+        self._make_room()
         return entry
 
     def _note_event(self, event: str, duration_secs: float, **details: str | int) -> None:
         self._n_compiled += event.endswith("backend_compile_duration")
 
-    def _charge(self, entry: _Entry) -> None:
+    def _make_room(self) -> None:
         with self._lock:
-            maps = count_maps()
-            entry.maps += max(maps - (self._maps or 0), _LEAST_CHARGE)
-            self._maps = count_maps() if self._make_room() else maps
-
-    def _make_room(self) -> bool:
-        excess = sum(entry.maps for entry in self._entries.values()) - MAX_MAPS
-        is_full = excess > 0
-        while excess > 0:
-            excess -= self._entries.popitem(last=False)[1].maps
-        return is_full
+            held = sum(entry.n_operations * entry.n_copies for entry in self._entries.values())
+            while held > MAX_OPERATIONS and self._entries:
+                _, oldest = self._entries.popitem(last=False)
+                held -= oldest.n_operations * oldest.n_copies
 
 
 store = Store()

@@ -24,8 +24,9 @@ from jaxreg._core.batching import (
     vectorize,
 )
 from jaxreg._core.types import PyTree
+from jaxreg._runtime import keys
 from jaxreg._runtime.compilation import F, bind, compiled, split_settings, with_settings
-from jaxreg._runtime.engine import run_either
+from jaxreg._runtime.engine import must_compile, run_either, run_to_host
 
 T = TypeVar("T")
 Devices = Sequence[jax.Device] | None
@@ -63,8 +64,21 @@ class Placement(NamedTuple):
         return 1 if self.steps is None else self.steps.size
 
     def run(self, statistic: Callable[..., T], with_xla: Callable[[], T], operands: Operands) -> T:
-        """By `run_either`, unless the work is for several devices."""
-        return run_either(statistic, with_xla, operands) if self == Placement() else with_xla()
+        """For work that XLA takes in blocks of its own. Its operands may hold random keys.
+
+        NumPy may evaluate `statistic` in place of that, unless the work is for several devices.
+        """
+        if self != Placement() or must_compile():
+            return with_xla()
+        given = {
+            name: Operand(keys.as_words(tree), axes) for name, (tree, axes) in operands.items()
+        }
+
+        def with_numpy() -> T:
+            with platforms.tracing_for(platforms.NUMPY):
+                return run_to_host(bind(keys.with_keys, statistic), **given)
+
+        return run_either(statistic, given, with_numpy, with_xla)
 
     def map_datasets(self, function: Callable[..., T], block: int, **operands: Operand) -> T:
         """As `vectorize`, with at most `block` datasets in memory at once on each device."""

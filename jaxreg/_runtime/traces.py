@@ -12,23 +12,28 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxreg._core import platforms
-from jaxreg._core.batching import Operand
+from jaxreg._core.batching import Operand, Operands, batch_shape
 from jaxreg._core.precision import needs_float64, under_callers_setting
 from jaxreg._core.settings import numpy_promotion, without_garbage_collection
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime.chunks import gathered
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.elementwise import as_single_operations
+from jaxreg._runtime.evaluator.pacing import paced
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
-from jaxreg._runtime.evaluator.program import Program, Work, arithmetic
+from jaxreg._runtime.evaluator.program import Program, arithmetic, at_once
 from jaxreg._runtime.evaluator.translation import translate
-from jaxreg._runtime.padding import bucket
+from jaxreg._runtime.padding import bucket, padded_length
 
-_XLA_GROWTH = 32
-"""XLA's largest chunk has so many times the datasets of its middle one."""
+_XLA_MIDDLE_VALUES, _XLA_GROWTH = 2**15, 32
+"""Those in the widest array of XLA's middle chunk on a CPU. Its largest has so many times more."""
 _FEWEST_ON_AN_ACCELERATOR = 32
-_UNKNOWN_WORK = Work(0, 0, 2**19, 2**16, 0)
+_UNKNOWN_WIDTH = 2**13
 """A program that could not be measured may be heavy, so it gets small chunks."""
+
+
+class Padded(Operand):
+    """An operand whose rows are filled out with zeros, so that other lengths share its program."""
 
 
 class Run(NamedTuple):
@@ -104,24 +109,15 @@ class _Argument(NamedTuple):
 
 
 class Batch:
-    """A function of one dataset, with its operands for many.
+    """A function of one dataset, with its operands for many."""
 
-    With `n_rows`, a dataset's arrays are filled out with zeros to that length, but for those of
-    the first `n_whole` operands.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., PyTree],
-        operands: Sequence[Operand],
-        shape: tuple[int, ...],
-        n_rows: int | None = None,
-        n_whole: int = 0,
-    ) -> None:
+    def __init__(self, function: Callable[..., PyTree], named: Operands) -> None:
+        shape, operands = batch_shape(named), list(named.values())
         self._shape, self.size = shape, math.prod(shape)
         self._arguments: list[_Argument] = []
         types, is_x64 = [], needs_float64([tree for tree, _ in operands])
-        for position, (tree, axes) in enumerate(operands):
+        for given in operands:
+            tree, axes = given
             count, sources = math.prod(axes), None
             if 1 < count < self.size:
                 sources = np.broadcast_to(np.arange(count).reshape(axes), shape).ravel()
@@ -132,7 +128,7 @@ class Batch:
                 dtype = np.dtype(np.float32) if is_narrowed else kind.dtype
                 with np.errstate(over="ignore"):
                     values = np.asarray(leaf).astype(dtype, copy=False).reshape(count, *core)
-                padded = core if n_rows is None or position < n_whole else (n_rows, *core[1:])
+                padded = (padded_length(core[0]), *core[1:]) if isinstance(given, Padded) else core
                 self._arguments.append(_Argument(values, sources, padded))
                 types.append((padded, dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
@@ -144,7 +140,8 @@ class Batch:
         """What NumPy would run. It runs on the host, whatever the device."""
         self._differ = tuple(argument.differs for argument in self._arguments)
         program = self.trace.program
-        self.work = _UNKNOWN_WORK if program is None else program.work(self._differ)
+        self.widest = _UNKNOWN_WIDTH if program is None else program.widest(self._differ)
+        """The most values that an array holds for each dataset."""
 
     @property
     def _xla_chunk(self) -> int:
@@ -155,9 +152,9 @@ class Batch:
         if self.size == 1:
             return 1
         if self.platform.is_accelerator:  # It is limited by its memory, and a CPU by its cache.
-            largest = _datasets_at_once(self.work.widest)
+            largest = _power_of_two(platforms.in_memory(512) // max(self.widest, 2**10))
             return min(bucket(self.size, _FEWEST_ON_AN_ACCELERATOR, 4), largest)
-        middle = _datasets_at_once(self.work.dataset_values)
+        middle = _power_of_two(_XLA_MIDDLE_VALUES // max(self.widest, 8))
         return middle if self.size <= 8 * middle else middle * _XLA_GROWTH
 
     @property
@@ -175,7 +172,7 @@ class Batch:
                 results = program(*chunks)
             return [result.transpose(-1, *range(result.ndim - 1)) for result in results]
 
-        return self._shaped(gathered(evaluate, self.size, self.work.at_once))
+        return self._shaped(gathered(evaluate, self.size, at_once(self.widest), watch=paced))
 
     def with_xla(self) -> PyTree:
         size, key = self._xla_chunk, self.xla_key
@@ -197,10 +194,9 @@ class Batch:
         return jax.tree.unflatten(self.trace.structure, leaves)
 
 
-def _datasets_at_once(values_each: int) -> int:
-    """The largest power of two that the device takes."""
-    fitting = platforms.sizes().computed_values // max(values_each, 2**10)
-    return 1 << (fitting | 1).bit_length() - 1
+def _power_of_two(most: int) -> int:
+    """The largest up to this, and at least 1."""
+    return 1 << (most | 1).bit_length() - 1
 
 
 def _datasets_last(chunk: np.ndarray) -> np.ndarray:

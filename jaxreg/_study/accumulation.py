@@ -144,7 +144,7 @@ def _scattered(
     table: Encoded, outcome: int, n_subgroups: int, spec: Spec, backend: Backend
 ) -> Moments:
     """For all the subgroups of one outcome."""
-    fewest = 4 if platforms.sizes().masked_cells else 256
+    fewest = 4 if platforms.is_accelerator() else 256
     growth = 4 if n_subgroups <= _MANY_SUBGROUPS else 2
     cells = 1 if n_subgroups == 1 else bucket(n_subgroups, fewest, growth), spec.n_groups
     moments = no_rows(cells, spec.n_covariates + 1, spec.n_covariates, backend.precision)
@@ -173,7 +173,7 @@ def _row_chunks(
     table: Encoded, outcome: int, shift: np.ndarray | None, n_cells: int
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     columns, length = [*table.x, table.y[outcome]], table.segment.size
-    size = min(bucket(length, _MIDDLE_CHUNK, 2), platforms.sizes().table_rows)
+    size = min(bucket(length, _MIDDLE_CHUNK, 2), 2**21 if platforms.is_accelerator() else 2**18)
     size //= bucket(len(columns) // 4, 1, 2)
     # Merging costs a pass over the cells, so a chunk must be longer than they are many.
     size = bucket(

@@ -10,7 +10,7 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import estimator_of, reader_of
 from jaxreg._fitting.estimator import RowDiagnostics
-from jaxreg._runtime.engine import read_to_host
+from jaxreg._runtime.reading import read_to_host
 from jaxreg._study.batches import padded_subgroups
 from jaxreg._study.study import Study
 
@@ -36,7 +36,7 @@ def diagnostics(study: Study, chosen: np.ndarray, outcomes: np.ndarray) -> UsedR
     has_design, parts = np.append(rows.has_design(), False), []
     for codes, data, positions in padded_subgroups(rows, subgroups.size, study.spec.classical):
         with study.backend.for_statistics().active():
-            fits = read_to_host(reader_of(data, _diagnostics), data.operands())
+            fits = read_to_host(reader_of(data, _diagnostics).general, data.operands())
         used = np.nonzero(has_design[positions][:, None] & ~np.isnan(data.y))
         subgroup, outcome, row = used
         dataset = subgroups[codes[subgroup]] * len(study.roles.y) + outcomes[outcome]

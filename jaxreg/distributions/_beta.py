@@ -25,6 +25,11 @@ def is_double(value: Array) -> bool:
     return value.dtype.itemsize == 8
 
 
+def _terms_in_a_kernel() -> int:
+    """With whole tails in its kernels, a GPU compiles `compare` for three times as long."""
+    return 4 if platforms.current().name == "gpu" else 24
+
+
 def stirling_error(a: Array) -> Array:
     """log Gamma(a) minus Stirling's formula for it. Small arguments are shifted up first."""
     is_small = a < _STIRLING_FROM
@@ -124,9 +129,7 @@ def tail_over_density(
         return numerator / (constant + below * below * above * tail), None
 
     levels = as_constant(np.arange(depth, 0, -1, dtype=x.dtype))
-    tail, _ = loops.scan(
-        level, jnp.zeros_like(distance), levels, unroll=platforms.sizes().unrolled_terms
-    )
+    tail, _ = loops.scan(level, jnp.zeros_like(distance), levels, unroll=_terms_in_a_kernel())
     return 1 / (a * unit * (distance + 1) + tail)
 
 
@@ -151,6 +154,6 @@ def area_over_density(middle: Point, width: Array) -> Array:
     orders = as_constant(np.arange(0, 44 if is_double(p) else 20, 2, dtype=p.dtype))
     ones = jnp.ones_like(tilt)
     (*_, area), _ = loops.scan(
-        two_terms, (0 * ones, ones, ones), orders, unroll=platforms.sizes().unrolled_terms
+        two_terms, (0 * ones, ones, ones), orders, unroll=_terms_in_a_kernel()
     )
     return 2 * (p + q) * area

@@ -10,9 +10,9 @@ import jaxreg
 from jaxreg._across.screening import course, tiles
 from jaxreg._across.screening.design import TESTS
 from jaxreg._across.screening.shortlist import Shortlist
+from jaxreg._core import platforms
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import Sizes
 from tests.helpers import close, same
 
 FIELDS = ("estimate", "stderr", "statistic", "df", "pvalue")
@@ -21,9 +21,8 @@ FIELDS = ("estimate", "stderr", "statistic", "df", "pvalue")
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     """So that a few variables make many tiles, stretches and parts."""
-    monkeypatch.setattr(
-        tiles, "sizes", lambda: Sizes(screen_tile=(16, 64), incomplete_tile=(4, 64))
-    )
+    monkeypatch.setattr(tiles, "_tile_shape", lambda: (16, 64))
+    monkeypatch.setattr(tiles, "_incomplete_tile_shape", lambda: (4, 64))
     monkeypatch.setattr(course, "_TILES_BETWEEN_NEWS", 3)
     monkeypatch.setattr(course, "_VALUES_AT_ONCE", 2**16)
 
@@ -174,7 +173,7 @@ def test_panels_of_a_memory_map_change_nothing(options, tmp_path, monkeypatch):
     x = np.load(path, mmap_mode="r")
     y = y if "best_per" in options else None
     whole = jaxreg.screen(np.array(x, float), y, group, **options)
-    monkeypatch.setattr(course, "sizes", lambda: Sizes(screened_values=20 * 40))
+    monkeypatch.setattr(course, "_BYTES_A_VALUE", platforms.in_memory(20 * 40))
     monkeypatch.setattr(course, "_FEWEST_MERGED", 1)
     same(found := jaxreg.screen(x, y, group, **options), whole)
     assert (found.n_tests, found.n_skipped) == (whole.n_tests, whole.n_skipped)

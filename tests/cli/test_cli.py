@@ -149,7 +149,7 @@ def test_the_cache_is_reused_and_mends_a_truncated_entry(tmp_path):
         )
         assert "122 subgroups compared" in run.stdout
         assert run.stderr == ""
-        return {path: path.stat() for path in (tmp_path / "jaxreg").glob("*-cache")}
+        return {path: path.stat() for path in (tmp_path / "jaxreg" / "programs").glob("*-cache")}
 
     assert demo() == {}  # By default nothing is compiled.
     first = demo("--engine", "xla")
@@ -162,12 +162,18 @@ def test_the_cache_is_reused_and_mends_a_truncated_entry(tmp_path):
 
 
 def test_the_cache_keeps_to_its_size(tmp_path):
-    for age in range(5):
-        (tmp_path / f"{age}-cache").write_bytes(bytes(100))
-        os.utime(tmp_path / f"{age}-cache", (1e9 - age, 1e9))
-    (tmp_path / "notes").write_bytes(bytes(900))
-    cache.prune(tmp_path, 250)
-    assert sorted(os.listdir(tmp_path)) == ["0-cache", "1-cache", "notes"]
+    script = """
+import jax, numpy as np
+from jaxreg._cli import cache
+cache.MAX_BYTES = 20_000
+with cache.keeping_compiled_code():
+    for size in range(2, 30):
+        jax.jit(jax.numpy.sin)(np.ones(size))
+"""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    sizes = [path.stat().st_size for path in tmp_path.rglob("*-cache")]
+    assert 0 < sum(sizes) <= 20_000 < 28 * min(sizes)
 
 
 @pytest.mark.slow

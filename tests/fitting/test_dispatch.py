@@ -9,9 +9,8 @@ import pytest
 
 import jaxreg
 from jaxreg._core import reductions
-from jaxreg._core.platforms import Sizes
 from jaxreg._fitting import dispatch
-from jaxreg._runtime import shortcuts
+from jaxreg._runtime import reading
 from tests.helpers import at, close, same
 
 
@@ -56,7 +55,7 @@ def test_with_weights_controls_and_missing_values(n_groups, covariance):
 
 @pytest.mark.device
 def test_under_jit_with_several_designs(monkeypatch):
-    monkeypatch.setattr(shortcuts, "sizes", lambda: Sizes(read_values=8 * 4 * 60))  # Several turns
+    monkeypatch.setattr(reading, "_outcomes_at_once", lambda *_: 32)  # Several turns
     x, y, group, *_ = outcomes(0, shape=(2, 12))
     designs = np.stack([x, x**2])[:, None]
     expected = alone(jaxreg.fit, designs, y, group)

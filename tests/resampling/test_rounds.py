@@ -11,7 +11,7 @@ import jax
 import pytest
 
 import jaxreg
-from jaxreg._core import platforms
+from jaxreg._resampling import rounds
 from tests.helpers import same, two_groups
 
 KEY = jax.random.key(0)
@@ -34,7 +34,7 @@ CALLS = {
 def test_rounds_give_the_same_answer_and_show_a_bar(name, monkeypatch, capsys):
     whole = CALLS[name](n_resamples=199)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(platforms, "sizes_for", lambda _: platforms.Sizes(round_nanoseconds=1))
+    monkeypatch.setattr(rounds, "_ROUND_NANOSECONDS", 1)
     same(CALLS[name](n_resamples=199, progress=True), whole)
     assert "Resampling" in capsys.readouterr().err
 

@@ -13,6 +13,12 @@ import jaxreg
 from jaxreg._runtime import compilation, notices
 from tests.helpers import close
 
+MAPS = Path("/proc/self/maps")
+
+
+def count_maps():
+    return MAPS.read_bytes().count(b"\n")
+
 
 @compilation.compiled()
 def many_kernels(x):
@@ -20,23 +26,23 @@ def many_kernels(x):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not compilation.count_maps(), reason="The system lists no memory maps.")
+@pytest.mark.skipif(not MAPS.exists(), reason="The system lists no memory maps.")
 @pytest.mark.parametrize("under_vmap", [False, True])
 def test_new_sizes_do_not_pile_up_compiled_code(under_vmap, monkeypatch):
     def most_maps(limit, sizes):
-        monkeypatch.setattr(compilation, "MAX_MAPS", limit)
+        monkeypatch.setattr(compilation, "MAX_OPERATIONS", limit)
         monkeypatch.setattr(compilation, "store", compilation.Store())
-        before, counts = compilation.count_maps(), []
+        before, counts = count_maps(), []
         for size in sizes:
             if under_vmap:
                 close(jax.vmap(many_kernels)(np.ones((size, 20)))[1], 19)
             else:
                 close(many_kernels(np.ones(size))[1], size - 1)
-            counts.append(compilation.count_maps() - before)
+            counts.append(count_maps() - before)
         return max(counts)
 
     many_kernels(np.ones(13))
-    assert most_maps(200, range(20, 36)) < most_maps(10**6, range(40, 56)) / 2
+    assert most_maps(1000, range(20, 36)) < most_maps(10**6, range(40, 56)) / 2
 
 
 def test_all_compiled_code_is_in_the_store():

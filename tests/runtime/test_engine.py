@@ -14,7 +14,8 @@ from jaxreg import distributions
 from jaxreg._core import platforms
 from jaxreg._core.batching import operand
 from jaxreg._core.settings import is_tracing
-from jaxreg._runtime import alignment, engine, traces
+from jaxreg._runtime import engine, traces
+from jaxreg._runtime.evaluator import pacing
 from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import NOT_ARRAY_FUNCTIONS, close, public_leaves, same, two_groups
 
@@ -151,13 +152,18 @@ def test_small_resamplings_and_rank_tests_compile_nothing(compilations):
     assert not compilations
 
 
-def test_work_that_numpy_sorts_is_still_compiled_in_a_loop():
-    """XLA's own program counts in place of sorting, and is many times faster."""
-    values = np.random.default_rng(0).normal(size=10**5)
+def test_time_spent_sorting_counts_against_compiling():
+    """Unless the program is for NumPy alone. XLA's own then counts in place of sorting."""
+    values = operand(np.random.default_rng(0).normal(size=10**5), 1)
+
+    def seconds_counted():
+        with jaxreg.engine("numpy"):
+            engine.run_to_host(jax.numpy.sort, values=values)
+        return traces.Batch(jax.numpy.sort, {"values": values}).trace.latest.seconds
+
+    assert min(seconds_counted() for _ in range(3)) == 0
     with platforms.tracing_for(platforms.NUMPY):
-        for_numpy = traces.Batch(jax.numpy.sort, [operand(values, 1)], ())
-    for_both = traces.Batch(jax.numpy.sort, [operand(values, 1)], ())
-    assert engine._Cost.of(for_numpy).compiling < engine._Cost.of(for_both).compiling == np.inf
+        assert seconds_counted() > 0
 
 
 def test_every_function_is_compared():
@@ -304,7 +310,9 @@ def new_function():
 def clock(monkeypatch):
     """By which every run takes 0.3 s, and every compilation would take 1 s."""
     ticks = itertools.count(step=0.3)
-    monkeypatch.setattr(engine, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    for module in (engine, pacing):
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    monkeypatch.setattr(traces, "paced", iter)
     monkeypatch.setattr(engine, "_LEAST_COMPILING", 1.0)
     monkeypatch.setattr(engine, "_COMPILING_OVER_TRACING", 0)
 
@@ -323,15 +331,28 @@ def test_its_time_counts_over_all_sizes(clock, compilations):
     for size in range(2, 9):
         engine.run(function, x=operand(np.ones(size)))
         counts.append(len(compilations))
-    assert counts == [0, 0, 0, 0, 1, 1, 1]
+    assert counts == [0, 0, 0, 1, 1, 1, 1]
 
 
-def test_costly_work_is_compiled_at_once(clock, monkeypatch, compilations):
-    monkeypatch.setattr(engine, "_SECONDS_PER_VALUE", 1e-3)
-    engine.run(new_function(), x=operand(np.ones(1000)))
-    assert len(compilations) == 1
+def counting(x):
+    return jax.lax.scan(lambda total, _: (total + x, None), 0.0, length=50)[0]
+
+
+def searching(x):
+    return jax.lax.while_loop(lambda total: total < 50, lambda total: total + x, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("function", "size", "expected"), [(cube, 10**5, 1), (counting, 1, 50), (searching, 1, 50)]
+)
+def test_long_work_is_given_up_at_its_first_pace(
+    function, size, expected, clock, monkeypatch, compilations
+):
+    monkeypatch.setattr(traces, "paced", pacing.paced)
     with jaxreg.engine("numpy"):
-        engine.run(new_function(), x=operand(np.ones(1000)))
+        close(engine.run(lambda x: function(x), x=operand(np.ones(size))), expected)
+    assert not compilations
+    close(engine.run(lambda x: function(x), x=operand(np.ones(size))), expected)
     assert len(compilations) == 1
 
 
@@ -359,22 +380,6 @@ def test_transformations_and_other_devices_keep_to_xla():
 def test_an_unknown_engine():
     with pytest.raises(ValueError, match="'auto', 'numpy', 'xla'; got 'jax'"):
         jaxreg.engine("jax")
-
-
-@pytest.mark.parametrize("offset", [0, 2, 5])
-def test_large_arrays_are_read_in_place_or_copied_to_the_same_answer(offset, monkeypatch):
-    monkeypatch.setattr(alignment, "_LARGE_BYTES", 1000)
-    room = np.random.default_rng(offset).normal(size=2000)
-    values = room[-room.ctypes.data % 64 // 8 + offset :][:1000].reshape(20, 50)
-    for given in (values, values[::-1], values.astype("f4"), (100 * values).astype("i1")):
-        moved = alignment.aligned([given, 1.0])
-        assert moved[0].memory.ctypes.data % 64 == 0
-        assert np.shares_memory(moved[0].memory, room) == (given is values and offset == 2)
-        np.testing.assert_array_equal(jax.jit(alignment.restored)(moved)[0], given)
-    with jaxreg.engine("xla"):
-        summed = engine.run(jax.numpy.cumsum, values=operand(values.ravel(), 1))
-    expected, values[:] = values.cumsum(), 0
-    close(summed, expected)
 
 
 def test_tracing_is_seen_under_every_transformation():

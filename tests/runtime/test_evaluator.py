@@ -11,7 +11,7 @@ from jax.extend.core import subjaxprs
 
 from jaxreg._runtime.evaluator import indexing, primitives, translation
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
-from jaxreg._runtime.evaluator.program import arithmetic
+from jaxreg._runtime.evaluator.program import arithmetic, at_once
 from jaxreg._runtime.evaluator.translation import translate
 
 RNG = np.random.default_rng(0)
@@ -230,4 +230,4 @@ def test_a_short_map_leaves_the_datasets_side_by_side():
     def scanned(x):
         return jax.lax.map(lambda turn: jnp.sin(x * turn), jnp.arange(17.0)).sum()
 
-    assert translate(jax.make_jaxpr(scanned)(1.0)).work((True,)).at_once > 1000
+    assert at_once(translate(jax.make_jaxpr(scanned)(1.0)).widest((True,))) > 1000

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import platforms
 from jaxreg._runtime import interrupts, notices
 from tests.helpers import two_groups
 from tests.trials import trial
@@ -61,7 +60,7 @@ def test_a_resampling_stops_in_the_round_that_had_it(progress, monkeypatch):
         raise_in_a_collection()
         update(bar, count)
 
-    monkeypatch.setattr(platforms, "sizes_for", lambda _: platforms.Sizes(round_nanoseconds=1))
+    monkeypatch.setattr(rounds, "_ROUND_NANOSECONDS", 1)
     monkeypatch.setattr(notices.Bar, "update", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jaxreg.bootstrap(jax.random.key(0), level, *two_groups(0, (40,)), progress=progress)

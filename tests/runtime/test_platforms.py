@@ -12,6 +12,7 @@ from jaxreg._core import platforms
 from jaxreg._core.batching import operand
 from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
 from jaxreg._fitting.moments.layout import Scattered
+from jaxreg._potthoff.quadruples import most_listed
 from jaxreg._runtime import engine
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.traces import Batch
@@ -58,7 +59,7 @@ def test_a_small_accelerator_takes_several_steps_to_the_same_answer():
     expected = calls()["potthoff"]()
     small = platforms.Platform("gpu", 2**28)
     with simulating(small) as device, jax.default_device(device), jaxreg.engine("xla"):
-        assert platforms.sizes().listed_quadruples < 990 * 780
+        assert most_listed() < 990 * 780
         same(calls()["potthoff"](), expected)
 
 

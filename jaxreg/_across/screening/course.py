@@ -24,9 +24,9 @@ from jaxreg._across.screening.tiles import (
     Variables,
     advanced,
 )
+from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, operand, take
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import sizes
 from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import AnyArray
 from jaxreg._runtime import notices
@@ -35,6 +35,8 @@ from jaxreg._runtime.engine import run
 from jaxreg._runtime.padding import bucket
 from jaxreg._runtime.placement import Placement
 
+_BYTES_A_VALUE = 128
+"""Of each side of a screen."""
 _VALUES_AT_ONCE, _FEWEST_MERGED = 2**23, 2**18
 _TILES_BETWEEN_NEWS = 128
 """For each device, before the progress bar moves and an interrupt is noticed."""
@@ -47,7 +49,7 @@ class Panel(NamedTuple):
 
 def _panels(variables: AnyArray) -> Iterator[Panel]:
     """Of one shape, so that they share programs. The last is filled out with constants."""
-    count = 1 if is_tracing() else -(-variables.size // sizes().screened_values)
+    count = 1 if is_tracing() else -(-variables.size // platforms.in_memory(_BYTES_A_VALUE))
     size = -(-len(variables) // count)
     for start in range(0, len(variables), size):
         values = variables if count == 1 else np.asarray(variables[start : start + size])

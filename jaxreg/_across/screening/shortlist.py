@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops, reductions
+from jaxreg._core import loops, platforms, reductions
 from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import sizes
 
 RUN = 64
 """A tile's width is a multiple of this."""
 NOBODY = -1
 """The strength and the indexes of an empty place."""
+
+
+def _runs_offered() -> int:
+    """At once, of a tile's scores to the shortlist."""
+    return 1024 if platforms.is_accelerator() else 32
 
 
 class Entries(NamedTuple):
@@ -54,21 +58,21 @@ class Shortlist(NamedTuple):
     def empty(top: int, dtype: np.dtype, n_devices: int) -> "Shortlist":
         """One for each device, along a first axis."""
         types = (f"int{8 * dtype.itemsize}", "int32", "int32")
-        room = 2 * top + sizes().offered_runs * RUN
+        room = 2 * top + _runs_offered() * RUN
         entries = Entries._make(np.full(room, NOBODY, kind) for kind in types)
         one = Shortlist._make([entries, np.int32(0), take(entries, 0), Count.known(0)])
         return jax.tree.map(lambda leaf: np.stack([leaf] * n_devices), one)
 
     @property
     def top(self) -> int:
-        return (self.entries.strength.shape[-1] - sizes().offered_runs * RUN) // 2
+        return (self.entries.strength.shape[-1] - _runs_offered() * RUN) // 2
 
     def with_tile(self, scores: Array, x_index: Array, y_index: Array) -> "Shortlist":
         """`scores` are (x, y), and negative where there is no test."""
         runs = lax.bitcast_convert_type(scores, self.bar.strength.dtype).reshape(-1, RUN)
         n_tests, strongest = reductions.count_and_maximum(runs >= 0, runs)
         is_promising = strongest >= jnp.maximum(self.bar.strength, 0)
-        at_once = sizes().offered_runs
+        at_once = _runs_offered()
         room = len(runs) + -len(runs) % at_once
         promising = jnp.flatnonzero(is_promising, size=room, fill_value=len(runs))
 

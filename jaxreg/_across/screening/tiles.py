@@ -20,10 +20,9 @@ from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign, lis
 from jaxreg._across.screening.incomplete import incomplete_scores
 from jaxreg._across.screening.partners import BestPartners
 from jaxreg._across.screening.shortlist import RUN, Shortlist
-from jaxreg._core import loops, reductions
+from jaxreg._core import loops, platforms, reductions
 from jaxreg._core.batching import Operand, equal_parts, operand, take
 from jaxreg._core.counts import Count
-from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import AnyArray
 from jaxreg._runtime.compilation import bind, compiled
@@ -86,7 +85,7 @@ class CompleteSearch(Result):
 
     @staticmethod
     def of(variables: Variables) -> "CompleteSearch":
-        design, shape = Operand(variables.design, ()), _fitted(sizes().screen_tile, variables)
+        design, shape = Operand(variables.design, ()), _fitted(_tile_shape(), variables)
         shared = {"design": design, "projection": Operand(run(ControlSpace.of, design=design), ())}
         x = run(bind(as_covariate, variables.test), **shared, x=operand(variables.x, 1))
         y = run(as_outcome, **shared, y=operand(variables.y, 1))
@@ -131,7 +130,7 @@ class IncompleteSearch(Result):
         )
         # A pair's moments grow with the square of the controls.
         fewer = 1 + variables.design.spec.n_controls // 8
-        height, width = (max(side // fewer, 1) for side in sizes().incomplete_tile)
+        height, width = (max(side // fewer, 1) for side in _incomplete_tile_shape())
         covering = bind(IncompleteSearch._covering, _fitted((height, width), variables, 1))
         return run(covering, x=operand(x, 1), y=operand(y, 1), irregular=operand(is_irregular, 1))
 
@@ -225,3 +224,14 @@ def advanced(
         return loops.fori_loop(jnp.int32(0), n_turns, add, own)
 
     return placement.stack_steps(on_device, n_devices)
+
+
+def _tile_shape() -> tuple[int, int]:
+    side = platforms.side_of(platforms.in_a_step(64))
+    return side, 2 * side
+
+
+def _incomplete_tile_shape() -> tuple[int, int]:
+    """Each of its pairs has a fit of its own."""
+    side = platforms.side_of(platforms.in_a_step(4096))
+    return side, side

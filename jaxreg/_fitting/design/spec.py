@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core import platforms
 from jaxreg._core.dates import TimeKind
-from jaxreg._core.platforms import sizes
 from jaxreg._core.text import listed, option
 from jaxreg._core.types import Label, Numbers
 from jaxreg._fitting.design import traits
@@ -241,7 +241,7 @@ class Spec(NamedTuple):
         if absorbed:
             n_dummies = sum(factor.count for factor in absorbed[1:])
             return 2 * (size + n_dummies + self.n_groups * (1 + self.n_covariates))
-        return size * (self.n_groups if self.n_groups <= sizes().masked_groups else size)
+        return size * (self.n_groups if self.n_groups <= platforms.most_masked_groups() else size)
 
     def with_groups(self, n_labels: int) -> "Spec":
         """Once a table's groups are counted. One that is missing keeps its place."""

@@ -6,8 +6,8 @@ With D the matrix of the groups' dummies, `by_row` is D v and `group_sums` is D'
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core import platforms
 from jaxreg._core.algebra import crossprod, outer
-from jaxreg._core.platforms import sizes
 from jaxreg._fitting.moments.layout import Scattered, by_group
 from jaxreg._fitting.moments.moments import Moments, means_about
 
@@ -45,7 +45,7 @@ def interacted(values: Array, group: Array, n_groups: int) -> Array:
 
 
 def is_scattered(n_groups: int) -> bool:
-    return n_groups > sizes().masked_groups
+    return n_groups > platforms.most_masked_groups()
 
 
 def group_sums(values: Array, group: Array, n_groups: int) -> Array:

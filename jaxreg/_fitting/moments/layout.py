@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import reductions
-from jaxreg._core.platforms import sizes
+from jaxreg._core import platforms, reductions
 
 MAX_UNROLLED_TERMS = 8
 """The products of more would take too long to compile."""
@@ -98,7 +97,7 @@ class Scattered:
 
 def by_group(group: Array, n_groups: int) -> Layout:
     """The faster layout for one dataset."""
-    if n_groups <= sizes().masked_groups:
+    if n_groups <= platforms.most_masked_groups():
         return Masked(group, (n_groups,))
     return Scattered(group, (n_groups,))
 

@@ -7,8 +7,8 @@ d d') - sum(w d) sum(w d)' / sum(w).
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core import platforms
 from jaxreg._core.algebra import finite
-from jaxreg._core.platforms import sizes
 from jaxreg._core.reductions import MAX_BOUNDED_TERMS, bounded_sums
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
@@ -23,6 +23,9 @@ from jaxreg._fitting.moments.layout import (
     symmetric,
 )
 from jaxreg._fitting.moments.moments import Extent, Moments, flagged_invalid, from_sums
+
+_MOST_MASKED_SUMS = 1024
+"""Up to this many, an accelerator makes masked passes sooner than a scatter."""
 
 
 def deviations(rows: Rows, layout: Layout, centre: Array) -> tuple[list[Array], Array]:
@@ -114,7 +117,8 @@ def segment_layout(rows: Rows, segment: Array, n_segments: int, spec: Spec) -> L
     segment, group = segment.astype(jnp.int32), jnp.minimum(rows.group, spec.n_groups - 1)
     cell = jnp.where((segment >= 0) & (rows.group >= 0), segment * spec.n_groups + group, -1)
     # Rows that are scattered to a few addresses would queue for them on an accelerator.
-    is_few = n_segments * spec.n_groups * len(rows.columns) <= sizes().masked_cells
+    n_sums = n_segments * spec.n_groups * len(rows.columns)
+    is_few = platforms.is_accelerator() and n_sums <= _MOST_MASKED_SUMS
     return (Masked if is_few else Scattered)(cell, (n_segments, spec.n_groups))
 
 

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._core import loops, platforms
 from jaxreg._core.batching import even_blocks, is_on_a_mesh
-from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.moments.layout import Scattered
@@ -53,7 +52,7 @@ def _totalled(part: PyTree) -> Array:
 def _blocks(items: PyTree, width: int) -> tuple[np.ndarray, int] | None:
     """None if one will do. Cutting rows that are sharded would move them between devices."""
     length = len(jax.tree.leaves(items)[0])
-    most = max(sizes().read_values // max(width, 1), _FEWEST_ITEMS)
+    most = max(platforms.values_read_at_once() // max(width, 1), _FEWEST_ITEMS)
     return None if length <= 4 * most or is_on_a_mesh(items) else even_blocks(length, most)
 
 

@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxreg._core import reductions, steering
 from jaxreg._core.algebra import crossprod, finite, from_triangles
-from jaxreg._core.platforms import sizes
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import fit_any
@@ -26,6 +25,7 @@ from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 from jaxreg._fitting.moments.layout import products
 from jaxreg._fitting.moments.moments import extent_of
 from jaxreg._fitting.state import FitState
+from jaxreg._resampling import draws
 from jaxreg._resampling.draws import (
     Strata,
     as_words,
@@ -51,7 +51,7 @@ def _has_few_sums(spec: Spec) -> bool:
 
 def is_counted(spec: Spec, window: int, prefers_counts: bool) -> bool:
     """Whether a resample is read as how often each row was drawn. A TPU is slow to gather."""
-    is_gathered = _has_few_sums(spec) and not prefers_counts and not sizes().multiplied_counts
+    is_gathered = _has_few_sums(spec) and not prefers_counts and not draws.most_multiplied()
     fits = window * spec.n_groups * sum(n_terms(spec)) <= _MAX_TABLED_VALUES
     return fits and spec.rests_on_sums and not is_gathered
 

@@ -28,6 +28,8 @@ T = TypeVar("T")
 SCHEMES = ("pairs", "residual", "wild")
 _ROWS_A_MODEL = 128
 """Solving a model takes about as much memory as resampling this many rows."""
+_MOST_ON_A_CPU = 256
+"""Datasets at once."""
 _WINDOWS = 16
 """The largest group's rows are rounded up to one of this many shares of all."""
 
@@ -82,7 +84,7 @@ class Plan(NamedTuple):
         """How many resamples are in memory together, if each is fitted this many times."""
         shared, own = self._load()
         load = shared + own * self.at_once * n_fits
-        return self.block_size or platforms.sizes().resampled_rows // load
+        return self.block_size or draws.rows_at_once() // load
 
     @property
     def nanoseconds(self) -> float:
@@ -94,11 +96,12 @@ class Plan(NamedTuple):
         speed = 50 if self.spec.traits.searches else speed
         return speed * (shared / self.at_once + own) + self.is_counted * products / 20
 
-    def for_datasets(self, n_datasets: int, sizes: platforms.Sizes) -> "Plan":
+    def for_datasets(self, n_datasets: int, platform: platforms.Platform) -> "Plan":
         tabled = self.is_counted * self.spec.n_groups * (self.window or self.n_rows)
         tabled *= n_terms(self.spec)[1] if self.window else sum(n_terms(self.spec))
         largest = max(self.n_resamples, self.n_rows, self._load()[1], tabled // 8)
-        at_once = min(sizes.replicates // largest, n_datasets, sizes.resampled_datasets)
+        most = n_datasets if platform.is_accelerator else min(n_datasets, _MOST_ON_A_CPU)
+        at_once = min(platforms.in_memory(512, platform) // largest, most)
         return self._replace(at_once=max(at_once, 1))
 
 
@@ -144,7 +147,7 @@ class Resamples:
         plan, without = self.plan, self.units.jackknife()
         first, count = portion.of(n_units := self.units.strata.codes.size)
         load = plan.rows_a_refit * (1 + plan.at_once // (8 if plan.window else 1))
-        block = platforms.sizes().resampled_rows // load
+        block = draws.rows_at_once() // load
 
         def left_out(unit: Array) -> T:
             return statistic(without((first + unit) % n_units))
@@ -211,7 +214,7 @@ def run(
         common = {"key": Operand(key, ()), "shared": operand(shared, 1)}
         operands = common | {"anchors": operand(data.anchors, 1)} | others | data.operands()
         n_datasets = math.prod(batch_shape(operands))
-        sized = plan._replace(window=window).for_datasets(n_datasets, platforms.sizes_for(operands))
+        sized = plan._replace(window=window).for_datasets(n_datasets, platforms.holding(operands))
         cost = sized.nanoseconds * n_fits
         job = Job(task(sized), plan.placement, sized.at_once, plan.n_resamples, cost)
         return job.run(operands, progress)

@@ -19,10 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._core import loops, platforms
 from jaxreg._core.algebra import divide
 from jaxreg._core.batching import equal_parts, operand, take, tiled, vectorize_in_blocks
-from jaxreg._core.platforms import sizes
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import PyTree
@@ -120,7 +119,7 @@ class Permutations:
             self.given, self.given.used(spec.n_groups), spec.n_groups
         )
         self.root = jnp.sqrt(self.design.weights_of(self.design.group >= 0))
-        self.budget = sizes().resampled_rows // settings.at_once
+        self.budget = draws.rows_at_once() // settings.at_once
         self.observed = self._by_outcome(self._complete(self.given), self._own(self.given))
 
     def _by_outcome(
@@ -211,7 +210,8 @@ class Permutations:
         if self.is_single:
             return self.budget // (8 * n_rows)
         each = n_rows * (tester.width // 2 if isinstance(tester, ByProducts) else 8)
-        return min(self.budget // each, sizes().shared_permutations)
+        # With more permutations, fewer outcomes would fit in a CPU's cache beside them.
+        return min(self.budget // each, 2**15 if platforms.is_accelerator() else 128)
 
     def _scores(
         self, tester: ByProducts | ByRefitting, errors: Array, scales: Array, resamples: Array

@@ -69,9 +69,10 @@ def _run(
         raise ValueError("There are no rows to permute.")
     operands = {"outcomes": operand(outcomes, 2), **data.operands()}
     n_outcomes = 1 if outcomes is None else outcomes.shape[-2]
-    sizes = platforms.sizes_for(operands)
-    fitting = sizes.resampled_rows // (data.y.shape[-1] * n_outcomes)
-    at_once = max(min(math.prod(batch_shape(operands)), sizes.resampled_datasets // 4, fitting), 1)
+    platform = platforms.holding(operands)
+    fitting = draws.rows_at_once(platform) // (data.y.shape[-1] * n_outcomes)
+    most = 2**14 if platform.is_accelerator else 64
+    at_once = max(min(math.prod(batch_shape(operands)), most, fitting), 1)
     settings = PermutationPlan(
         data.spec,
         checks.option("hypothesis", hypothesis, RATIOS),

@@ -1,4 +1,4 @@
-"""A flat list of NumPy operations: running it, and counting its work."""
+"""A flat list of NumPy operations: running it, and finding its widest array."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,50 +13,13 @@ _CHUNK_VALUES, _CHUNK_DATASETS = 2**18, 2**13
 """Datasets are taken together up to these numbers, so that their arrays stay in the cache."""
 
 
-class Work(NamedTuple):
-    """What it takes to run an operation or a program once."""
-
-    calls: int
-    """Calls into NumPy."""
-    shared_values: int
-    """Values computed once for all the datasets. A slow operation's count several times."""
-    dataset_values: int
-    """Values computed for each dataset."""
-    widest: int
-    """The most values that one array holds for each dataset."""
-    sorted_values: int
-    """Values sorted for each dataset."""
-
-    @staticmethod
-    def total(parts: Sequence["Work"]) -> "Work":
-        summed = Work._make(map(sum, zip(Work(0, 0, 0, 0, 0), *parts)))
-        return summed._replace(widest=max([part.widest for part in parts], default=0))
-
-    @property
-    def at_once(self) -> int:
-        """How many datasets to take together."""
-        return min(max(_CHUNK_VALUES // max(self.widest, 1), 1), _CHUNK_DATASETS)
-
-    def repeated(self, times: int) -> "Work":
-        every = Work._make(times * amount for amount in self)
-        return every._replace(widest=self.widest)
-
-    def over(self, n_datasets: int) -> "Work":
-        """Of so many datasets, as if they were one."""
-        n_chunks = -(-n_datasets // self.at_once)
-        values = n_chunks * self.shared_values + n_datasets * self.dataset_values
-        sorted_values = n_datasets * self.sorted_values
-        widest = min(self.widest * n_datasets, _CHUNK_VALUES)
-        return Work(n_chunks * self.calls, 0, values, widest, sorted_values)
-
-    def shared(self) -> "Work":
-        """If nothing differs by dataset."""
-        values = self.shared_values + self.dataset_values
-        return self._replace(shared_values=values, dataset_values=0, widest=0)
+def at_once(widest: int) -> int:
+    """How many datasets to take together, if an array holds up to this many values for each."""
+    return min(max(_CHUNK_VALUES // max(widest, 1), 1), _CHUNK_DATASETS)
 
 
-WorkOf = Callable[[tuple[bool, ...]], Work]
-"""Given which arguments differ by dataset."""
+Widest = Callable[[tuple[bool, ...]], int]
+"""The most values that one array holds for each dataset, given which arguments differ by it."""
 
 
 class Step(NamedTuple):
@@ -65,7 +28,7 @@ class Step(NamedTuple):
     operation: Operation
     inputs: tuple[int, ...]
     outputs: int | tuple[int, ...]
-    work: WorkOf
+    widest: Widest
 
     @property
     def written(self) -> tuple[int, ...]:
@@ -124,7 +87,7 @@ class Program:
             target = written[0] if isinstance(step.outputs, int) else written
             self._instructions.append((step.operation, read, target))
         self._outputs = [place.get(slot, slot) for slot in outputs]
-        self.work = functools.cache(self._work)
+        self.widest: Widest = functools.cache(self._widest)
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values: list = [*arguments, *self._constants[len(arguments) :]]
@@ -140,12 +103,11 @@ class Program:
                     values[place] = value
         return [values[place] for place in self._outputs]
 
-    def _work(self, differ: tuple[bool, ...]) -> Work:
-        """The work of one run, given which arguments differ by dataset."""
-        varying = {slot for slot, differs in enumerate(differ) if differs}
-        parts = []
+    def _widest(self, differ: tuple[bool, ...]) -> int:
+        varying, widest = {slot for slot, differs in enumerate(differ) if differs}, 0
         for step in self._steps:
             flags = tuple(slot in varying for slot in step.inputs)
-            parts.append(step.work(flags) if any(flags) else step.work(flags).shared())
-            varying.update(step.written * any(flags))
-        return Work.total(parts)
+            if any(flags):
+                widest = max(widest, step.widest(flags))
+                varying.update(step.written)
+        return widest

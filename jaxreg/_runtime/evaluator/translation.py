@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxreg._runtime.evaluator import control, indexing, keys, primitives
+from jaxreg._runtime.evaluator.pacing import timed_sort
 from jaxreg._runtime.evaluator.primitives import (
     Operation,
     UnsupportedError,
@@ -20,7 +21,7 @@ from jaxreg._runtime.evaluator.primitives import (
     shape_of,
     unchanged,
 )
-from jaxreg._runtime.evaluator.program import Program, Step, Work, WorkOf, flushed
+from jaxreg._runtime.evaluator.program import Program, Step, Widest, at_once, flushed
 
 _RULES = primitives.RULES | indexing.RULES | keys.RULES
 _HINTS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
@@ -37,22 +38,7 @@ _CALLS = {
 """Each call's parameter that holds its body, and those that do not change its values."""
 _COMPOSITE = "call_hi_primitive"
 """It stands for a function, such as `searchsorted`, that JAX writes out only when it compiles."""
-_SLOWNESS = {
-    **dict.fromkeys(("broadcast_in_dim", "slice", "squeeze", "transpose", "unstack"), 0),
-    **dict.fromkeys(("atan", "cos", "exp", "expm1", "log", "log1p", "select_n", "tan"), 3),
-    **dict.fromkeys((*indexing.RULES, "reduce", "sort"), 8),
-    **dict.fromkeys(("erf_inv", "random_bits"), 60),
-    "dynamic_slice": 0,
-    "dynamic_update_slice": 1,
-}
-"""The time for each value, where it is not that of an addition."""
-_LONG_SORT, _LONG_SORT_SLOWNESS = 2**16, 8
-"""Past this length XLA's sort leaves the cache, and each value takes so many times as long."""
-_USUAL_TURNS = 3
-"""Of a loop that stops on its data."""
 _FEWEST_SIDE_BY_SIDE = 16
-_PRODUCTS_PER_VALUE = 16
-"""What a matrix product multiplies and adds in the time of one addition."""
 
 
 def translate(jaxpr: ClosedJaxpr) -> Program:
@@ -123,7 +109,7 @@ class _Builder:
         outvars = equation.outvars
         if all(0 in shape_of(variable) for variable in outvars):
             return [self._constant(np.zeros(shape_of(empty)), empty) for empty in outvars]
-        operation, work = _operation(equation)
+        operation, widest = _operation(equation)
         if operation is unchanged:
             return inputs
         has_several = equation.primitive.multiple_results
@@ -132,7 +118,7 @@ class _Builder:
             folded = flushed(operation, known)
             return list(map(self._known, folded if has_several else [folded]))
         outputs = tuple(self._new_slot() for _ in outvars)
-        self.steps.append(Step(operation, inputs, outputs if has_several else outputs[0], work))
+        self.steps.append(Step(operation, inputs, outputs if has_several else outputs[0], widest))
         return outputs
 
 
@@ -152,7 +138,7 @@ def _accepts(rule: primitives.Rule, names: tuple[str, ...]) -> bool:
     return True
 
 
-def _operation(equation: JaxprEqn) -> tuple[Operation, WorkOf]:
+def _operation(equation: JaxprEqn) -> tuple[Operation, Widest]:
     name = equation.primitive.name
     parameters = {
         key: value
@@ -163,27 +149,16 @@ def _operation(equation: JaxprEqn) -> tuple[Operation, WorkOf]:
         require(_accepts(_NESTED[name], tuple(parameters)), equation)
         return _NESTED[name](equation, **parameters)
     require(name in _RULES and _accepts(_RULES[name], tuple(parameters)), equation)
-    return _RULES[name](equation, **parameters), functools.partial(_work_of, equation)
+    operation = _RULES[name](equation, **parameters)
+    return timed_sort(operation) if name == "sort" else operation, partial(_widest_of, equation)
 
 
-def _work_of(equation: JaxprEqn, differ: tuple[bool, ...]) -> Work:
-    name = equation.primitive.name
-    read = [array for array, differs in zip(equation.invars, differ) if differs or not any(differ)]
-    # What a gather reads from is no measure of its work.
-    arrays = equation.outvars if name in ("gather", "dynamic_slice") else (*read, *equation.outvars)
-    size, slowness = max([math.prod(shape_of(array)) for array in arrays]), _SLOWNESS.get(name, 1)
-    values = size * slowness
-    if name == "dot_general":
-        left, summed = shape_of(equation.invars[0]), equation.params["dimension_numbers"][0][0]
-        products = math.prod([*shape_of(equation.outvars[0]), *(left[axis] for axis in summed)])
-        values += products // _PRODUCTS_PER_VALUE
-    if arrays and all(dtype_of(array) in (np.bool_, np.int16) for array in arrays):
-        values = -(-values // 4)
-    n_sorted = 0
-    if name == "sort":
-        is_long = shape_of(equation.invars[0])[equation.params["dimension"]] > _LONG_SORT
-        n_sorted = size * _LONG_SORT_SLOWNESS if is_long else size
-    return Work(max(slowness, 1), 0, values, size, n_sorted)
+def _widest_of(equation: JaxprEqn, differ: tuple[bool, ...]) -> int:
+    """What is only read from, by a gather or a slice, need not be in the cache."""
+    read = [array for array, differs in zip(equation.invars, differ) if differs]
+    if equation.primitive.name in ("gather", "dynamic_slice"):
+        read = []
+    return max(math.prod(shape_of(array)) for array in (*read, *equation.outvars))
 
 
 def _carried(differ: tuple[bool, ...], start: int, stop: int) -> tuple[bool, ...]:
@@ -223,13 +198,14 @@ class _Loop(NamedTuple):
         return range(self.length)[:: -1 if self.is_reversed else 1]
 
 
-def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
+def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, Widest]:
     loop = _Loop.of(equation)
     body, length, n_kept = translate(loop.body), loop.length, loop.n_kept
-    if is_map := not loop.n_carried and len(equation.invars) > n_kept:
-        together = body.work(tuple(i >= n_kept for i in range(len(equation.invars))))
-        # NumPy's inner loops would run along the turns, which must not be few beside long rows.
-        is_map = min(together.at_once, length) >= min(_FEWEST_SIDE_BY_SIDE, together.widest // 64)
+    is_map = not loop.n_carried and len(equation.invars) > n_kept
+    of_a_turn = body.widest(tuple(i >= n_kept for i in range(len(equation.invars)))) * is_map
+    side_by_side = min(at_once(of_a_turn), length)
+    # NumPy's inner loops would run along the turns, which must not be few beside long rows.
+    is_map &= side_by_side >= min(_FEWEST_SIDE_BY_SIDE, of_a_turn // 64)
 
     def scan(*values: np.ndarray) -> control.Values:
         fixed, carry, scanned = (
@@ -237,17 +213,16 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, WorkOf]:
             values[loop.n_fixed : n_kept],
             values[n_kept:],
         )
-        if is_map and min(together.at_once, length) > max(value.shape[-1] for value in values):
-            return control.side_by_side(body, together.at_once, fixed, scanned)
+        if is_map and side_by_side > max(value.shape[-1] for value in values):
+            return control.side_by_side(body, side_by_side, fixed, scanned)
         return control.in_turn(body, loop.turns, fixed, carry, scanned)
 
-    def work(differ: tuple[bool, ...]) -> Work:
+    def widest(differ: tuple[bool, ...]) -> int:
         if is_map:
-            return together.over(length)
-        turn = body.work(_carried(differ, loop.n_fixed, n_kept))
-        return turn.repeated(length)
+            return of_a_turn * side_by_side
+        return body.widest(_carried(differ, loop.n_fixed, n_kept))
 
-    return scan, work
+    return scan, widest
 
 
 def _while(
@@ -257,7 +232,7 @@ def _while(
     cond_nconsts: int,
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
-) -> tuple[Operation, WorkOf]:
+) -> tuple[Operation, Widest]:
     condition, body = translate(cond_jaxpr), translate(body_jaxpr)
     n_fixed = cond_nconsts + body_nconsts
 
@@ -265,18 +240,19 @@ def _while(
         for_condition, for_body = values[:cond_nconsts], values[cond_nconsts:n_fixed]
         return control.while_going(condition, for_condition, body, for_body, values[n_fixed:])
 
-    def work(differ: tuple[bool, ...]) -> Work:
-        turn = body.work(_carried(differ[cond_nconsts:], body_nconsts, len(differ)))
-        return turn.repeated(_USUAL_TURNS)
+    def widest(differ: tuple[bool, ...]) -> int:
+        return body.widest(_carried(differ[cond_nconsts:], body_nconsts, len(differ)))
 
-    return loop, work
+    return loop, widest
 
 
-def _cond(equation: JaxprEqn, *, branches: Sequence[ClosedJaxpr]) -> tuple[Operation, WorkOf]:
+def _cond(equation: JaxprEqn, *, branches: Sequence[ClosedJaxpr]) -> tuple[Operation, Widest]:
     programs = list(map(translate, branches))
-    return partial(control.branched, programs), lambda differ: Work.total(
-        [program.work(differ[1:]) for program in programs]
-    )
+
+    def widest(differ: tuple[bool, ...]) -> int:
+        return max(program.widest(differ[1:]) for program in programs)
+
+    return partial(control.branched, programs), widest
 
 
 class _ScalarBuilder(_Builder):
@@ -309,7 +285,7 @@ def _scalar_program(function: Callable[..., jax.Array], dtypes: tuple, is_x64: b
 
 def _elementwise(
     equation: JaxprEqn, *, function: Callable[..., jax.Array]
-) -> tuple[Operation, WorkOf]:
+) -> tuple[Operation, Widest]:
     body = _scalar_program(function, tuple(map(dtype_of, equation.invars)), jax.enable_x64.value)
     shape = shape_of(equation.outvars[0])
 
@@ -318,11 +294,10 @@ def _elementwise(
         flat = (v.flat[0] if v.size == 1 else np.broadcast_to(v, full).ravel() for v in values)
         return np.reshape(body(*flat)[0], full)
 
-    single, size = body.work((True,) * len(equation.invars)), math.prod(shape)
-    return call, lambda _: single._replace(dataset_values=single.dataset_values * size, widest=size)
+    return call, lambda _: math.prod(shape)
 
 
-_NESTED: dict[str, Callable[..., tuple[Operation, WorkOf]]] = {
+_NESTED: dict[str, Callable[..., tuple[Operation, Widest]]] = {
     "cond": _cond,
     "elementwise": _elementwise,
     "scan": _scan,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core import platforms
 from jaxreg._core.batching import Operand, operand, take
-from jaxreg._core.platforms import sizes
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
@@ -23,9 +23,10 @@ from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind
-from jaxreg._runtime.engine import run_either, run_to_host
+from jaxreg._runtime.engine import run_to_host
 from jaxreg._runtime.notices import progress_bar
 from jaxreg._runtime.padding import bucket
+from jaxreg._runtime.placement import Placement
 from jaxreg._study.batches import Part, in_order, padded_datasets
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
@@ -101,7 +102,7 @@ def _bootstrap_all(options: Options, study: Study) -> Bootstrap:
         key = np.asarray(as_words(options.key()))
         shared = {"key": Operand(key, ()), "alpha": Operand(options.alpha, ())}
         for datasets, rows in padded_datasets(
-            every, len(study.subgroups), sizes().table_resampled_rows
+            every, len(study.subgroups), 2**16 if platforms.is_accelerator() else 2**10
         ):
             resample = bind(_resample, settings, plan._replace(n_rows=rows.group.shape[-1]))
             own = {
@@ -110,7 +111,7 @@ def _bootstrap_all(options: Options, study: Study) -> Bootstrap:
             }
             in_chunks = partial(run_to_host, resample, **own, **shared)
             parts.append(
-                Part(datasets, jax.device_get(run_either(resample, in_chunks, own | shared)))
+                Part(datasets, jax.device_get(Placement().run(resample, in_chunks, own | shared)))
             )
             progress.update(len(datasets))
     return options.by_pair(in_order(parts))

@@ -112,7 +112,7 @@ def _batches(study: Study, options: Options) -> Iterator[Part[_Pairs]]:
         cells = RowsByCell(cell, rows.used(outcome), n_subgroups * n_groups)
         widths = _widths(cells.sizes[ends])
         for width, size, items in by_width(
-            widths, lambda w: platforms.sizes().table_quadruples // n_slots(*w)
+            widths, lambda w: platforms.in_memory(512) // n_slots(*w)
         ):
             # A last batch is filled out, so that it needs no program of its own.
             spare = size - len(items) if widths.count(width) > size else 0

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from jax.extend.core import subjaxprs
 
 import jaxreg
-from jaxreg._runtime import traces
+from jaxreg._runtime.evaluator import primitives
 from tests.helpers import at, close, same
 
 N_ROWS = 300
@@ -40,20 +40,20 @@ def test_a_program_does_not_grow_with_the_controls(options):
 
 @pytest.mark.parametrize("options", COVARIANCES)
 def test_no_outcome_has_a_factorisation_of_its_own(options, monkeypatch):
-    """The engine's work for each outcome is less than the controls' own products would be."""
-    sizes, init = [], traces.Batch.__init__
+    """Each outcome's multiplications are fewer than the controls' own products would take."""
+    sizes, multiply = [], primitives._matrix_products
 
-    def note(batch, *arguments, **keywords):
-        init(batch, *arguments, **keywords)
-        if batch.size == 7:
-            sizes.append(batch.work.dataset_values)
+    def note(left, right):
+        if 7 in (left.shape[-1], right.shape[-1]):
+            sizes.append(left[..., 0].size * right.shape[1])
+        return multiply(left, right)
 
-    monkeypatch.setattr(traces.Batch, "__init__", note)
+    monkeypatch.setattr(primitives, "_matrix_products", note)
     x, y, group, controls = study(100)
     with jaxreg.engine("numpy"):
         jaxreg.fit(x, y, group, adjust=controls, **options)
     assert sizes
-    assert max(sizes) < N_ROWS * 100**2 / 2
+    assert sum(sizes) < N_ROWS * 100**2 / 2
 
 
 @pytest.mark.parametrize("covariance", ["pooled", "HC3"])

@@ -1,15 +1,15 @@
-"""Reading rows as one program: in blocks of datasets, and by a shortcut for a shared design."""
+"""Reading the rows of many datasets, with a shortcut for outcomes that share a design."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._core import loops, platforms
 from jaxreg._core.batching import (
     Operand,
     Operands,
@@ -18,13 +18,16 @@ from jaxreg._core.batching import (
     in_blocks,
     is_on_a_mesh,
     operand,
+    take,
     vectorize,
     vectorize_in_blocks,
     with_trees,
 )
-from jaxreg._core.platforms import sizes
 from jaxreg._core.types import PyTree
+from jaxreg._runtime.engine import as_one_program, run_either, run_to_host
+from jaxreg._runtime.traces import Padded
 
+T = TypeVar("T")
 _FEWEST_OUTCOMES, _MOST_VALUES = 32, 2**24
 """In a block of outcomes that share a design."""
 _OUTCOME_WIDTH = 4
@@ -56,18 +59,59 @@ def n_rows_of(rows: Operands) -> int:
     return first.tree.shape[len(first.shape)]
 
 
+def read_to_host(function: Callable[..., T], rows: Operands) -> T:
+    """What a function such as `Reader.general` reads from every dataset, as NumPy arrays."""
+    is_real = Padded(np.ones(n_rows_of(rows), bool), ())
+    padded = {name: Padded(*given) for name, given in rows.items()}
+    return run_to_host(function, is_real=is_real, **padded)
+
+
+def read_outcomes(way: Callable[..., T], design: Operand, y: Operand) -> T:
+    """The same by one of the `Stages.ways`, for a design that `read_to_host` gave."""
+    shape, axes = batch_shape({"design": design, "y": y}), design.shape
+    if math.prod(axes) == 1 or axes[-1] > 1 or shape[-1] < _FEWEST_OUTCOMES:
+        return run_to_host(way, design=design, y=Padded(*y))
+    # Designs with many outcomes each take turns, so that none is copied for its outcomes.
+    outcomes, turns = np.broadcast_to(y.tree, (*shape, y.tree.shape[-1])), []
+    for index in np.ndindex(shape[:-1]):
+        own = tuple(min(i, n - 1) for i, n in zip((*index, 0)[-len(axes) :], axes))
+        one_design = Operand(take(design.tree, own), ())
+        turns.append(read_outcomes(way, one_design, operand(outcomes[index], 1)))
+    return jax.tree.map(lambda *each: np.stack(each).reshape(shape + each[0].shape[1:]), *turns)
+
+
+def run_on_rows(
+    reader: Reader, statistic: Callable[..., T], rows: Operands, **operands: Operand
+) -> T:
+    """`statistic(what was read from the rows, *operands)` for every dataset, as in `run`.
+
+    Only `reader` sees the rows, so only it is traced again for more of them.
+    """
+    name, every, shape = (reader, statistic), rows | operands, batch_shape(rows)
+
+    def in_parts() -> T:
+        read = Operand(read_to_host(reader.general, rows), shape)
+        return run_to_host(statistic, read=read, **operands)
+
+    def whole(every: Operands) -> T:
+        read = Operand(_read_whole(reader, {each: every[each] for each in rows}), shape)
+        return vectorize(statistic, read=read, **{each: every[each] for each in operands})
+
+    return run_either(name, every, in_parts, partial(as_one_program, name, every, whole))
+
+
 def _at_once(width: int, rows: Operands) -> int:
-    return sizes().read_values // max(width * n_rows_of(rows), 1) if width else 2**62
+    return platforms.values_read_at_once() // max(width * n_rows_of(rows), 1) if width else 2**62
 
 
 def _outcomes_at_once(width: int, rows: Operands) -> int:
     """Enough for a matrix product to pay, unless the work on each would then hold too much."""
     wanted = max(_at_once(_OUTCOME_WIDTH, rows), _FEWEST_OUTCOMES)
-    most = max(sizes().read_values, _MOST_VALUES) // max(width * n_rows_of(rows), 1)
+    most = max(platforms.values_read_at_once(), _MOST_VALUES) // max(width * n_rows_of(rows), 1)
     return min(wanted, most)
 
 
-def read_whole(reader: Reader, rows: Operands) -> PyTree:
+def _read_whole(reader: Reader, rows: Operands) -> PyTree:
     """Every dataset's reading, as one JAX program."""
     shapes = {name: axes for name, (_, axes) in rows.items()}
     trees = [tree for tree, _ in rows.values()]
