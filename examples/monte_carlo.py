@@ -20,7 +20,7 @@ N_DATASETS, N_RESAMPLES = 5000, 999
 def covers(key: jax.Array, x: jax.Array, y: jax.Array, group: jax.Array) -> jax.Array:
     """For one dataset without a gap. Each has its own key, so that the resampling averages out."""
     # A chunk of datasets is resampled side by side, so small blocks keep it in the cache.
-    options = {"n_resamples": N_RESAMPLES, "block_size": 111}
+    options = {"n_resamples": N_RESAMPLES, "interval": "studentized", "block_size": 333}
     found = jaxreg.bootstrap(key, jaxreg.slope_difference, x, y, group, **options)
     return (found.low < 0) & (found.high > 0)
 
@@ -43,7 +43,7 @@ def study(n_datasets: int = N_DATASETS) -> tuple[dict, dict]:
 
     rows = [values[..., 0, :].reshape(-1, x.shape[-1]) for values in (x, y, group)]
     keys = jax.random.key_data(jax.random.split(resample_key, len(rows[0])))
-    covered = jaxreg.map_chunks(jax.vmap(covers), keys, *rows, chunk_size=200)
+    covered = jaxreg.map_chunks(jax.vmap(covers), keys, *rows, chunk_size=20)
     coverage = covered.reshape(x.shape[:3]).mean(1)
     grid = {"n": SIZES, "covariance": COVARIANCES, "sd_ratio": SD_RATIOS, "gap": GAPS}
     return (

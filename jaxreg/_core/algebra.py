@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._core import loops, platforms
 
 _UNROLLED = 2
 _LONG, _LONG_MATRICES, _TALL = 5, 8, 1024
@@ -21,11 +21,18 @@ _FLOAT32_RUN = 256
 """A running sum loses digits as it grows, so in float32 longer ones are made in runs of this."""
 
 
+def _is_for_numpy() -> bool:
+    """It fuses nothing, so the fewest operations are quickest."""
+    return platforms.current() == platforms.NUMPY
+
+
 def total(values: Array, axis: int = -1, most_slices: int | None = None) -> Array:
     """Sum over a short axis. Adding slices fuses with the neighbours, where a reduce would not.
 
     Each slice lengthens the program, so only a sum over very many datasets asks for more than two.
     """
+    if _is_for_numpy():
+        return lax.reduce_sum(values, [axis % values.ndim])
     if not 0 < values.shape[axis] <= (most_slices or _UNROLLED):
         return values.sum(axis, dtype=values.dtype)
     return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
@@ -78,7 +85,7 @@ def _axes(left: int, right: int) -> lax.DotDimensionNumbers:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if a.shape[-1] < _LONG_MATRICES and a.shape[-2] < _TALL:
+    if a.shape[-1] < _LONG_MATRICES and a.shape[-2] < _TALL and not _is_for_numpy():
         return total(a[..., :, :, None] * b[..., None, :, :], -2, _LONG_MATRICES)
     return _product(a, b)
 

@@ -28,6 +28,7 @@ from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.reading import (
     Reader,
     Stages,
+    length_for,
     read_outcomes,
     read_to_host,
     rows_at,
@@ -144,9 +145,10 @@ def state_on_host(data: Data) -> HostState:
     if sharing is None:
         return HostState.of(read_to_host(reader_of(data).general, rows))
     stages, designs = _stages(data, sharing), batch_shape(data.design_operands())
-    controls, design = read_to_host(stages.design, data.design_operands())
+    length = length_for(rows)
+    controls, design = read_to_host(stages.design, data.design_operands(), length)
     first_way = bind(_without_controls, stages.ways[0])
-    state, holds = read_outcomes(first_way, Operand(design, designs), rows["y"])
+    state, holds = read_outcomes(first_way, Operand(design, designs), rows["y"], length)
     position = np.arange(math.prod(designs)).reshape(designs)
     stored = HostState(state, None)
     if controls is not None:
@@ -159,7 +161,7 @@ def state_on_host(data: Data) -> HostState:
         if failed[0].size:
             y = np.broadcast_to(np.asarray(data.y), (*data.shape, data.y.shape[-1]))[failed]
             only_design = Operand(take(design, (0,) * len(designs)), ())
-            again, holds = read_outcomes(way, only_design, operand(y, 1))
+            again, holds = read_outcomes(way, only_design, operand(y, 1), length)
             stored = stored.with_fits(take(failed, holds), take(again, holds))
             failed = take(failed, ~holds)
     if failed[0].size:

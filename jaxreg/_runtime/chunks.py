@@ -1,10 +1,14 @@
 """Mapping a batched function over host arrays that need not fit on a device."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 import numpy as np
+import threadpoolctl
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._core import checks, platforms
@@ -13,8 +17,11 @@ from jaxreg._core.settings import on_own_devices
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime import interrupts, notices
 from jaxreg._runtime.compilation import compiled
+from jaxreg._runtime.evaluator.pacing import paced
 
 T = TypeVar("T")
+_N_THREADS = min(os.cpu_count() or 1, 4)
+"""More would only wait for Python's lock."""
 
 
 def gathered(
@@ -24,12 +31,10 @@ def gathered(
     *,
     fill_last: bool = False,
     done: Callable[[int], object] = lambda count: None,
-    watch: Callable[[range], Iterable[int]] = iter,
 ) -> T:
     """The arrays that `launch` returns for each chunk of `size` datasets, joined on the host.
 
-    With `fill_last`, the last dataset is repeated until the last chunk has that size too. `watch`
-    hands out the chunks' starts, and may stop the work.
+    With `fill_last`, the last dataset is repeated until the last chunk has that size too.
     """
 
     def chunk(start: int) -> T | None:
@@ -42,7 +47,7 @@ def gathered(
 
     running, structure = jax.tree.flatten(chunk(0))
     results = [np.empty((length, *part.shape[1:]), part.dtype) for part in running]
-    for start in watch(range(0, length, size)):
+    for start in range(0, length, size):
         # The devices work on the next chunk while this one is copied back.
         ready, running = running, jax.tree.leaves(chunk(start + size))
         count = min(size, length - start)
@@ -50,6 +55,35 @@ def gathered(
             whole[start : start + count] = part[:count]
         done(count)
     return jax.tree.unflatten(structure, results)
+
+
+def in_threads(
+    evaluate: Callable[[slice], list[np.ndarray]], length: int, size: int
+) -> list[np.ndarray]:
+    """As `gathered`, for NumPy, which leaves other threads free while it computes.
+
+    The calling thread takes the first chunk of each round, so that its pace is measured.
+    """
+    results: list[np.ndarray] = []
+
+    def keep(start: int, parts: list[np.ndarray]) -> None:
+        if not results:
+            results.extend(np.empty((length, *part.shape[1:]), part.dtype) for part in parts)
+        for whole, part in zip(results, parts):
+            whole[start : start + size] = part
+
+    with contextlib.ExitStack() as stack:
+        pool = stack.enter_context(ThreadPoolExecutor(_N_THREADS))
+        if length > size:  # The threads of BLAS would compete with these.
+            stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+        for first in paced(range(0, length, size * _N_THREADS)):
+            interrupts.raise_if_kept()
+            starts = range(first + size, length, size)[: _N_THREADS - 1]
+            others = [pool.submit(evaluate, slice(start, start + size)) for start in starts]
+            keep(first, evaluate(slice(first, first + size)))
+            for start, other in zip(starts, others):
+                keep(start, other.result())
+    return results
 
 
 @compiled(0, 1, 2)

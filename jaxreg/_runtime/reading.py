@@ -25,11 +25,13 @@ from jaxreg._core.batching import (
 )
 from jaxreg._core.types import PyTree
 from jaxreg._runtime.engine import as_one_program, run_either, run_to_host
+from jaxreg._runtime.padding import padded_length
 from jaxreg._runtime.traces import Padded
 
 T = TypeVar("T")
 _FEWEST_OUTCOMES, _MOST_VALUES = 32, 2**24
 """In a block of outcomes that share a design."""
+_MOST_PADDED = 2**20
 _OUTCOME_WIDTH = 4
 """About how many values an outcome holds for each row of a design that it shares."""
 
@@ -59,24 +61,30 @@ def n_rows_of(rows: Operands) -> int:
     return first.tree.shape[len(first.shape)]
 
 
-def read_to_host(function: Callable[..., T], rows: Operands) -> T:
+def length_for(rows: Operands) -> int:
+    """With padding. In a large batch that would cost more than a trace of its own does."""
+    n_rows = n_rows_of(rows)
+    return n_rows if n_rows * math.prod(batch_shape(rows)) > _MOST_PADDED else padded_length(n_rows)
+
+
+def read_to_host(function: Callable[..., T], rows: Operands, length: int | None = None) -> T:
     """What a function such as `Reader.general` reads from every dataset, as NumPy arrays."""
-    is_real = Padded(np.ones(n_rows_of(rows), bool), ())
-    padded = {name: Padded(*given) for name, given in rows.items()}
-    return run_to_host(function, is_real=is_real, **padded)
+    length = length or length_for(rows)
+    given = {"is_real": Operand(np.ones(n_rows_of(rows), bool), ())} | rows
+    return run_to_host(function, **{name: Padded.to(length, each) for name, each in given.items()})
 
 
-def read_outcomes(way: Callable[..., T], design: Operand, y: Operand) -> T:
-    """The same by one of the `Stages.ways`, for a design that `read_to_host` gave."""
+def read_outcomes(way: Callable[..., T], design: Operand, y: Operand, length: int) -> T:
+    """The same by one of the `Stages.ways`, for a design that was read with this `length`."""
     shape, axes = batch_shape({"design": design, "y": y}), design.shape
     if math.prod(axes) == 1 or axes[-1] > 1 or shape[-1] < _FEWEST_OUTCOMES:
-        return run_to_host(way, design=design, y=Padded(*y))
+        return run_to_host(way, design=design, y=Padded.to(length, y))
     # Designs with many outcomes each take turns, so that none is copied for its outcomes.
     outcomes, turns = np.broadcast_to(y.tree, (*shape, y.tree.shape[-1])), []
     for index in np.ndindex(shape[:-1]):
         own = tuple(min(i, n - 1) for i, n in zip((*index, 0)[-len(axes) :], axes))
         one_design = Operand(take(design.tree, own), ())
-        turns.append(read_outcomes(way, one_design, operand(outcomes[index], 1)))
+        turns.append(read_outcomes(way, one_design, operand(outcomes[index], 1), length))
     return jax.tree.map(lambda *each: np.stack(each).reshape(shape + each[0].shape[1:]), *turns)
 
 

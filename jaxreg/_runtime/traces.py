@@ -16,14 +16,13 @@ from jaxreg._core.batching import Operand, Operands, batch_shape
 from jaxreg._core.precision import needs_float64, under_callers_setting
 from jaxreg._core.settings import numpy_promotion, without_garbage_collection
 from jaxreg._core.types import AnyArray, PyTree, Selection
-from jaxreg._runtime.chunks import gathered
+from jaxreg._runtime.chunks import gathered, in_threads
 from jaxreg._runtime.compilation import store
 from jaxreg._runtime.elementwise import as_single_operations
-from jaxreg._runtime.evaluator.pacing import paced
 from jaxreg._runtime.evaluator.primitives import UnsupportedError
 from jaxreg._runtime.evaluator.program import Program, arithmetic, at_once
 from jaxreg._runtime.evaluator.translation import translate
-from jaxreg._runtime.padding import bucket, padded_length
+from jaxreg._runtime.padding import bucket
 
 _XLA_MIDDLE_VALUES, _XLA_GROWTH = 2**15, 32
 """Those in the widest array of XLA's middle chunk on a CPU. Its largest has so many times more."""
@@ -34,6 +33,14 @@ _UNKNOWN_WIDTH = 2**13
 
 class Padded(Operand):
     """An operand whose rows are filled out with zeros, so that other lengths share its program."""
+
+    length: int
+
+    @staticmethod
+    def to(length: int, given: Operand) -> "Padded":
+        padded = Padded(*given)
+        padded.length = length
+        return padded
 
 
 class Run(NamedTuple):
@@ -128,16 +135,14 @@ class Batch:
                 dtype = np.dtype(np.float32) if is_narrowed else kind.dtype
                 with np.errstate(over="ignore"):
                     values = np.asarray(leaf).astype(dtype, copy=False).reshape(count, *core)
-                padded = (padded_length(core[0]), *core[1:]) if isinstance(given, Padded) else core
+                padded = (given.length, *core[1:]) if isinstance(given, Padded) else core
                 self._arguments.append(_Argument(values, sources, padded))
                 types.append((padded, dtype, kind.weak_type))
         structure = jax.tree.structure([tree for tree, _ in operands])
         self.platform = platforms.current()
         self._traced_for = partial(_trace, function, structure, tuple(types), jax.enable_x64.value)
-        self.trace = self._traced_for(
-            platforms.CPU if self.platform.is_accelerator else self.platform
-        )
-        """What NumPy would run. It runs on the host, whatever the device."""
+        self.trace = self._traced_for(platforms.NUMPY)
+        """What NumPy would run, on the host. It has none of the detours that steer XLA."""
         self._differ = tuple(argument.differs for argument in self._arguments)
         program = self.trace.program
         self.widest = _UNKNOWN_WIDTH if program is None else program.widest(self._differ)
@@ -172,7 +177,7 @@ class Batch:
                 results = program(*chunks)
             return [result.transpose(-1, *range(result.ndim - 1)) for result in results]
 
-        return self._shaped(gathered(evaluate, self.size, at_once(self.widest), watch=paced))
+        return self._shaped(in_threads(evaluate, self.size, at_once(self.widest)))
 
     def with_xla(self) -> PyTree:
         size, key = self._xla_chunk, self.xla_key

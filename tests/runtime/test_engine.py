@@ -14,7 +14,7 @@ from jaxreg import distributions
 from jaxreg._core import platforms
 from jaxreg._core.batching import operand
 from jaxreg._core.settings import is_tracing
-from jaxreg._runtime import engine, traces
+from jaxreg._runtime import chunks, engine, traces
 from jaxreg._runtime.evaluator import pacing
 from jaxreg._runtime.evaluator.translation import translate
 from tests.helpers import NOT_ARRAY_FUNCTIONS, close, public_leaves, same, two_groups
@@ -312,7 +312,7 @@ def clock(monkeypatch):
     ticks = itertools.count(step=0.3)
     for module in (engine, pacing):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
-    monkeypatch.setattr(traces, "paced", iter)
+    monkeypatch.setattr(chunks, "paced", iter)
     monkeypatch.setattr(engine, "_LEAST_COMPILING", 1.0)
     monkeypatch.setattr(engine, "_COMPILING_OVER_TRACING", 0)
 
@@ -343,12 +343,12 @@ def searching(x):
 
 
 @pytest.mark.parametrize(
-    ("function", "size", "expected"), [(cube, 10**5, 1), (counting, 1, 50), (searching, 1, 50)]
+    ("function", "size", "expected"), [(cube, 10**6, 1), (counting, 1, 50), (searching, 1, 50)]
 )
 def test_long_work_is_given_up_at_its_first_pace(
     function, size, expected, clock, monkeypatch, compilations
 ):
-    monkeypatch.setattr(traces, "paced", pacing.paced)
+    monkeypatch.setattr(chunks, "paced", pacing.paced)
     with jaxreg.engine("numpy"):
         close(engine.run(lambda x: function(x), x=operand(np.ones(size))), expected)
     assert not compilations

@@ -181,10 +181,10 @@ def test_an_accelerator_gets_what_is_sent_to_it_or_is_large_and_there_already(se
 
 
 def test_numpy_runs_the_hosts_program_beside_an_accelerator():
-    rows = [operand(np.arange(5.0), 1)]
-    on_the_cpu = Batch(jax.numpy.sort, rows, ()).trace
+    rows = {"x": operand(np.arange(5.0), 1)}
+    on_the_cpu = Batch(jax.numpy.sort, rows).trace
     with platforms.tracing_for(GPU):
-        assert Batch(jax.numpy.sort, rows, ()).trace is on_the_cpu
+        assert Batch(jax.numpy.sort, rows).trace is on_the_cpu
 
 
 def test_each_platform_has_its_own_trace_of_a_tail():

@@ -84,7 +84,8 @@ def moments_of(spec: Spec, rows: Rows) -> Moments:
 
 def _is_short(rows: Rows, layout: Layout) -> bool:
     return (
-        isinstance(layout, Masked)
+        platforms.current() != platforms.NUMPY
+        and isinstance(layout, Masked)
         and rows.weights is None
         and rows.columns[0].dtype.itemsize == 8
         and rows.group.shape[-1] <= MAX_BOUNDED_TERMS

@@ -9,13 +9,18 @@ import numpy as np
 
 from jaxreg._runtime.evaluator.primitives import Operation
 
-_CHUNK_VALUES, _CHUNK_DATASETS = 2**18, 2**13
-"""Datasets are taken together up to these numbers, so that their arrays stay in the cache."""
+_CACHED_VALUES, _MOST_VALUES = 2**18, 2**21
+_FEWEST_DATASETS, _MOST_DATASETS = 2**8, 2**13
 
 
 def at_once(widest: int) -> int:
-    """How many datasets to take together, if an array holds up to this many values for each."""
-    return min(max(_CHUNK_VALUES // max(widest, 1), 1), _CHUNK_DATASETS)
+    """How many datasets to take together, if an array holds up to this many values for each.
+
+    It should stay in the cache. But most arrays are far narrower, and for too few datasets an
+    operation on those takes no longer than the call into NumPy does.
+    """
+    in_cache, in_memory = (values // max(widest, 1) for values in (_CACHED_VALUES, _MOST_VALUES))
+    return max(min(max(in_cache, _FEWEST_DATASETS), in_memory, _MOST_DATASETS), 1)
 
 
 Widest = Callable[[tuple[bool, ...]], int]

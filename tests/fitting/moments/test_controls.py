@@ -44,7 +44,7 @@ def test_no_outcome_has_a_factorisation_of_its_own(options, monkeypatch):
     sizes, multiply = [], primitives._matrix_products
 
     def note(left, right):
-        if 7 in (left.shape[-1], right.shape[-1]):
+        if max(left.shape[-1], right.shape[-1]) == 7:
             sizes.append(left[..., 0].size * right.shape[1])
         return multiply(left, right)
 
