@@ -17,7 +17,7 @@ from jaxreg._core.settings import on_own_devices
 from jaxreg._core.types import AnyArray, PyTree, Selection
 from jaxreg._runtime import interrupts, notices
 from jaxreg._runtime.compilation import compiled
-from jaxreg._runtime.evaluator.pacing import paced
+from jaxreg._runtime.evaluator.pacing import for_another_thread, paced
 
 T = TypeVar("T")
 _N_THREADS = min(os.cpu_count() or 1, 4)
@@ -60,10 +60,7 @@ def gathered(
 def in_threads(
     evaluate: Callable[[slice], list[np.ndarray]], length: int, size: int
 ) -> list[np.ndarray]:
-    """As `gathered`, for NumPy, which leaves other threads free while it computes.
-
-    The calling thread takes the first chunk of each round, so that its pace is measured.
-    """
+    """As `gathered`, for NumPy, which leaves other threads free while it computes."""
     results: list[np.ndarray] = []
 
     def keep(start: int, parts: list[np.ndarray]) -> None:
@@ -79,7 +76,10 @@ def in_threads(
         for first in paced(range(0, length, size * _N_THREADS)):
             interrupts.raise_if_kept()
             starts = range(first + size, length, size)[: _N_THREADS - 1]
-            others = [pool.submit(evaluate, slice(start, start + size)) for start in starts]
+            others = [
+                pool.submit(for_another_thread(evaluate), slice(start, start + size))
+                for start in starts
+            ]
             keep(first, evaluate(slice(first, first + size)))
             for start, other in zip(starts, others):
                 keep(start, other.result())
