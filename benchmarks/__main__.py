@@ -6,8 +6,8 @@ the further cases too, which the tables leave out.
 
 import sys
 
-from benchmarks import device, first_answer, generalized, loops, mixed, speed
+from benchmarks import device, first_answer, generalized, likelihoods, loops, mixed, speed
 
 device.free_openblas()
-for table in (first_answer, speed, generalized, mixed, loops):
+for table in (first_answer, speed, generalized, mixed, likelihoods, loops):
     table.main(sys.argv[1:])

@@ -116,6 +116,30 @@ def visits(
     return found | {"cluster": cluster, "random": random}
 
 
+def repeated(
+    family: str, sd: float, rng: np.random.Generator, count: int, *, slope_sd: float = 0
+) -> Arguments:
+    """15 + 15 subjects with 8 rows. Where their slopes vary, counts are overdispersed too."""
+    cluster = np.arange(240) // 8
+    x, (level, slope) = rng.normal(size=(count, 240)), rng.normal(size=(2, count, 30))[..., cluster]
+    eta = sd * level + (0.4 + slope_sd * slope) * x
+    if family == "binomial":
+        y = rng.logistic(size=eta.shape) < eta
+    else:
+        y = rng.poisson(np.exp(0.5 + eta) * (rng.gamma(2, 0.5, eta.shape) if slope_sd else 1))
+    found = {"x": x, "y": 1.0 * y, "group": cluster % 2, "n_groups": 2, "family": family}
+    return found | {"cluster": cluster, "random": "intercept"}
+
+
+def survival(design: Design, rng: np.random.Generator, count: int) -> Arguments:
+    """On the x of another design, with a third censored. Any clusters share a frailty."""
+    found = design(rng, count)
+    frailty = rng.normal(size=found["x"].shape)[:, found["cluster"]] if "cluster" in found else 0
+    event = rng.exponential(np.exp(0.7 * frailty - 0.4 * found["x"]))
+    end = rng.exponential(2, event.shape)
+    return found | {"y": np.minimum(event, end), "observed": 1.0 * (event <= end), "family": "cox"}
+
+
 HELD: dict[str, Design] = {
     "One variance, 5 + 5": partial(rows, (5, 5)),
     "One variance, 50 + 50": partial(rows, (50, 50)),
@@ -158,6 +182,14 @@ HELD: dict[str, Design] = {
     "The same, a crossover of 12": partial(visits, (12, 12), "intercept", do_span=True),
     "Random slope, 6 + 6": partial(visits, (6, 6), "slope"),
     "Random slope, 4 groups of 6": partial(visits, (6,) * 4, "slope"),
+    "Logistic, random intercept of sd 0, 15 + 15": partial(repeated, "binomial", 0),
+    "The same of sd 2, and slopes vary": partial(repeated, "binomial", 2, slope_sd=0.7),
+    "Poisson, random intercept, slopes vary, overdispersed": partial(
+        repeated, "poisson", 0.7, slope_sd=0.3
+    ),
+    "Cox, 30 + 30": partial(survival, partial(rows, (30, 30))),
+    "Cox, sampling weights, 50 + 50": partial(survival, partial(rows, (50, 50), is_weighted=True)),
+    "Cox, 10 + 10 clusters": partial(survival, partial(clusters, (10, 10))),
 }
 
 IN_THE_TAIL = (
@@ -186,6 +218,8 @@ CLEAN: dict[str, Design] = {
     "Splines, 50 + 50": partial(spline, partial(rows, (50, 50))),
     "Yes or no, 100 + 100": partial(yes_or_no, (100, 100)),
     "Negative binomial, 50 + 50": partial(counts, (50, 50), "negative_binomial"),
+    "Cox, 100 + 100": partial(survival, partial(rows, (100, 100))),
+    "Logistic, random intercept, 15 + 15": partial(repeated, "binomial", 1),
     "10 + 10 clusters": partial(clusters, (10, 10)),
     "25 + 25 uneven clusters": partial(clusters, (25, 25), unevenness=1),
 }

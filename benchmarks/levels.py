@@ -69,7 +69,9 @@ def sizes(design: Design, count: int = N_DATASETS) -> np.ndarray:
 def report_kinds(arguments: Arguments, dataset: int) -> set[str]:
     """The warnings of a report on one dataset."""
     table = {"x": arguments["x"][dataset], "y": arguments["y"][dataset], "g": arguments["group"]}
-    options = {name: arguments[name] for name in ("curve", "family") if name in arguments}
+    options = {name: arguments[name] for name in ("curve", "family", "random") if name in arguments}
+    if "observed" in arguments:
+        table["observed"], options["observed"] = arguments["observed"][dataset], "observed"
     if "cluster" in arguments:
         table["cluster"], options["cluster"] = arguments["cluster"], "cluster"
     if "adjust" in arguments:

@@ -129,6 +129,12 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
             x, y > 0, group, family="binomial", link="probit", **clusters
         ),
         "compare, random slopes": lambda: j.compare(x, y, group, random="slope", **clusters),
+        "compare, logistic with random intercepts": lambda: j.compare(
+            x, y > 0, group, family="binomial", random="intercept", **clusters
+        ),
+        "compare, Cox biomarkers": lambda: j.compare(
+            x, y[0] ** 2, group[0], family="cox", observed=x[0] > 0
+        ),
         "nested_models, negative binomial": lambda: j.nested_models(
             j.fit(x, jnp.floor(y * y), group, family="negative_binomial", exposure=x * x)
         ),

@@ -37,6 +37,12 @@ class Sample(NamedTuple):
 
 MODELS: dict[str, Callable[[Sample], jaxreg.Fit]] = {
     "random slopes": lambda s: s.fit(cluster=s.cluster, random="slope"),
+    "Poisson, random intercepts": lambda s: s._replace(y=s.counts).fit(
+        family="poisson", cluster=s.cluster, random="intercept"
+    ),
+    "Cox, with ties and strata": lambda s: s._replace(y=s.counts).fit(
+        family="cox", observed=np.arange(N_ROWS) % 5 > 0, absorb=np.arange(N_ROWS) % 2
+    ),
     "negative binomial": lambda s: s._replace(y=s.counts).fit(family="negative_binomial"),
     "logistic": lambda s: s._replace(y=1.0 * (s.y > 0)).fit(family="binomial"),
     "clusters, CR3": lambda s: s.fit(cluster=s.cluster),
@@ -59,4 +65,4 @@ MODELS: dict[str, Callable[[Sample], jaxreg.Fit]] = {
 }
 """Those that compile longest are first, so that the processes end together."""
 QUICK_MODELS = "random slopes", "logistic", "clusters, CR3"
-"""One for each estimator."""
+"""One each for REML, maximum likelihood and least squares."""

@@ -51,6 +51,7 @@ def analyze(
     link: str | None = None,
     trials: Label = None,
     exposure: Label = None,
+    observed: Label = None,
     event: Label = None,
     curve: str = "line",
     knots: Knots = N_KNOTS,
@@ -82,9 +83,9 @@ def analyze(
         data: A pandas, Polars or Arrow table, a dict of columns or a list of records; or an
             AnnData, whose columns are those of `obs` and its `var_names`. An iterator of tables is
             read once, in flat memory. It needs the covariance "separate" or "pooled", and rules out
-            clusters, `absorb`, curves, `focal`, yes/no outcomes, counts and the options that need
-            rows. A lazy Polars, DuckDB,
-            Dask or Spark table is collected if it is small, and otherwise summed by its own engine.
+            clusters, `absorb`, curves, `focal`, yes/no outcomes, counts, survival times and the
+            options that need rows. A lazy Polars, DuckDB, Dask or Spark table is collected if it is
+            small, and otherwise summed by its own engine.
             What needs every row then reads the columns that it uses, and the report says so.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
             Dates and durations are taken in days.
@@ -109,8 +110,9 @@ def analyze(
             report give them as ratios too. An impossible value of y is an error that names its row.
         trials, exposure: The columns of those, as in `fit`. A row with neither events nor any of
             these is dropped.
-        event: For a yes/no outcome, the label that counts as 1. The default is the later of the
-            two, in the order that `reference` describes.
+        observed: For `family="cox"`, the column that says whether y is the time of an event.
+        event: For a yes/no outcome or `observed`, the label that counts as 1. The default is the
+            later of the two, in the order that `reference` describes.
         curve, knots: As in `fit_curve`, to compare curves in one x. Each subgroup has its own
             knots, unless you give their values.
         parallel: Whether the report and the plot are of the classic ANCOVA: its common slope, its

@@ -43,6 +43,7 @@ _COLUMNS = (
     "cluster",
     "trials",
     "exposure",
+    "observed",
 )
 _OPTIONAL = ("linearity", "tally", "potthoff", "potency", "bootstrap")
 _DISPENSABLE = {
@@ -135,7 +136,7 @@ class Call:
             request = checked_request(
                 any_time,
                 alpha=given["alpha"],
-                within=(0, 1) if is_observed else within,
+                within=(1, 2) if is_observed else within,
                 simultaneous=given["simultaneous"],
                 n_outcomes=len(roles.y),
             )
@@ -187,13 +188,16 @@ def _checked_model(roles: Roles, given: dict[str, Any]) -> tuple[Spec, CurveChoi
         if curve.values is not None and curve.values.ndim > 1:
             raise ValueError(f"knots must be one list of values, got {given['knots']!r}.")
         spec = curve.spec(spec)
-    is_given = {name: given[name] is not None for name in ("trials", "exposure", "weights")}
+    is_given = {
+        name: given[name] is not None for name in ("trials", "exposure", "observed", "weights")
+    }
     spec = with_family(spec, family, given["link"], **is_given, absorb=absorbs)
     spec = with_random(spec, random, len(roles.x), absorb=absorbs)
-    if given["event"] is not None and (family != "binomial" or is_given["trials"]):
+    if given["event"] is not None and (family not in ("binomial", "cox") or is_given["trials"]):
         raise ValueError(
             f"{option('event')} names a label of a yes/no outcome, so it needs "
-            f"{option('family', 'binomial')} and no {option('trials')}."
+            f"{option('family', 'binomial')} and no {option('trials')}, or "
+            f"{option('family', 'cox')}."
         )
     if given["shrink_variances"]:
         spec = _checked_shrinking(spec, roles)

@@ -200,10 +200,10 @@ def command() -> None:
     click.option("--weights", metavar="COLUMN", help="Weights, as in weighted least squares."),
 )
 @_for(
-    "Yes/no outcomes, counts and ratios",
+    "Yes/no outcomes, counts, ratios and survival",
     click.option(
         "--family",
-        type=_choice("gaussian", "lognormal", "binomial", "poisson", "negative_binomial"),
+        type=_choice("gaussian", "lognormal", "binomial", "poisson", "negative_binomial", "cox"),
         help="The distribution of y. [default: gaussian]",
     ),
     click.option(
@@ -211,8 +211,9 @@ def command() -> None:
     ),
     click.option("--trials", metavar="COLUMN", help="How many trials y counts the successes of."),
     click.option("--exposure", metavar="COLUMN", help="The time or area in which y was counted."),
+    click.option("--observed", metavar="COLUMN", help="For cox: 1 for an event, 0 if censored."),
     click.option(
-        "--event", metavar="LABEL", help="The label of y that counts as 1. [default: the later]"
+        "--event", metavar="LABEL", help="The label that counts as 1. [default: the later]"
     ),
 )
 @_for(

@@ -90,7 +90,7 @@ def _hints(flags: Flags, factors: tuple[str, ...], wants_others: bool) -> Hints:
     return Hints(
         numbers=(*(() if yes_no else flags["y"]), *flags["x"], *amounts),
         labels=(*groups, *by, *factors, *cluster, *absorbed),
-        either=(*flags["adjust"], *yes_no),
+        either=(*flags["adjust"], *yes_no, *filter(None, [flags.get("observed")])),
         note=functools.cache(note),  # A column may be read again, for a condition.
         has_groups=bool(groups),
         patterns=(*flags.get("x_pattern", ()), *flags["y_pattern"]),

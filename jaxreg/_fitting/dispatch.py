@@ -18,11 +18,13 @@ from jaxreg._fitting.design.rows import Rows, rows_of
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimator import Estimator, Sharing
 from jaxreg._fitting.generalized.fitting import MAXIMUM_LIKELIHOOD
+from jaxreg._fitting.generalized_mixed.fitting import QUADRATURE
 from jaxreg._fitting.least_squares.fitting import LEAST_SQUARES
 from jaxreg._fitting.mixed.fitting import REML
 from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.moments import Moments
 from jaxreg._fitting.state import FitState, run_on_state
+from jaxreg._fitting.survival.fitting import PARTIAL_LIKELIHOOD
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.reading import (
@@ -42,6 +44,8 @@ _ESTIMATORS = {
     traits.LEAST_SQUARES: LEAST_SQUARES,
     traits.MAXIMUM_LIKELIHOOD: MAXIMUM_LIKELIHOOD,
     traits.REML: REML,
+    traits.QUADRATURE: QUADRATURE,
+    traits.PARTIAL_LIKELIHOOD: PARTIAL_LIKELIHOOD,
 }
 
 

@@ -44,30 +44,35 @@ def fit(
         adjust: Controls, (..., rows, c), each with one slope for all groups.
         covariance: "robust", the default, allows any variances. It is HC2 with degrees of freedom
             for small samples; with `cluster` the jackknife over clusters, "CR3"; and for 0s and 1s
-            without weights or clusters the model's own. "pooled" assumes one variance, or the
-            family's or mixed model's own, and gives the numbers of textbooks, `lm`, `glm` and
-            lmerTest. There are also "separate", a variance for each group on Welch's degrees of
-            freedom; the plain sandwiches "HC0" to "HC3"; and "CR1". Every later statistic
-            follows it.
+            or survival times, without weights or clusters, the model's own. "pooled" assumes one
+            variance, or the family's or mixed model's own, and gives the numbers of textbooks,
+            `lm`, `glm`, `coxph`, lmerTest and `glmer`. There are also "separate", a variance for
+            each group on Welch's degrees of freedom; the plain sandwiches "HC0" to "HC3"; and
+            "CR1". Every later statistic follows it.
         cluster: Integer codes of rows that may be correlated, such as a school's pupils. A cluster
             may lie within a group or span several. A negative code leaves the row out.
         n_clusters: A number above every code. It is needed only under `jit` or `vmap`.
         random: "intercept" for a mixed model in which each cluster has a level of its own, or
             "slope" for a correlated intercept and slope on x. It is fitted by REML. Under a curve
-            the random slope tilts it by a straight line in x, or for "log" in log x.
+            the random slope tilts it by a straight line in x, or for "log" in log x. The binomial
+            and Poisson families take "intercept", and are fitted by adaptive quadrature.
         absorb: Integer codes of a factor with an effect for each level, such as subjects or firms,
             or a tuple of several. The results are those with a dummy for each level, and the
             effects are not reported. The largest may have millions of levels, and the others 500
-            in all. A negative code leaves the row out.
+            in all. A negative code leaves the row out. In a Cox model they are strata: each
+            combination of levels has a baseline hazard of its own.
         n_levels: As `n_clusters`, for `absorb`: a number, or a tuple of one for each factor.
         family: The distribution of y. "gaussian" is least squares, and "lognormal" that of log y.
             "binomial" is for 0 and 1 or for successes, and "poisson" and "negative_binomial" for
             counts. Those three are fitted by maximum likelihood, and their lines are in logits or
             logs. With the family's own variance their tests are Wald's, on infinite df. With any
-            other, y need not be whole, unless it has `trials`.
+            other, y need not be whole, unless it has `trials`. "cox" is Cox's proportional
+            hazards model of the time y, with Efron's method for ties. Its gaps are log hazard
+            ratios.
         link: "probit", in place of the binomial's logit.
         trials: For the binomial, how many trials each y counts the successes of.
         exposure: For counts, the time or area in which each was made. The lines are then log rates.
+        observed: For "cox", 1 where y is the time of an event, and 0 where it is censored.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit([1, 2, 3, 1, 2, 3], [1, 3, 2, 2, 6, 7], [0, 0, 0, 1, 1, 1])

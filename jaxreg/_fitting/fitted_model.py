@@ -97,7 +97,9 @@ class FittedModel(Model):
         has_slope = has_line = fitted
         if aliasing is not None:
             has_slope, has_line = (fitted & is_estimable for is_estimable in aliasing.alone)
-            group_status = worst(group_status, aliasing.alone.line_status)
+            group_status = worst(
+                group_status, aliasing.alone.status(of_slopes=not self.spec.traits.has_intercept)
+            )
 
         def stderr(keep: Array, variance: Array) -> Array:
             return _kept(keep, lines.sigma * jnp.sqrt(jnp.where(keep, variance, 1)))

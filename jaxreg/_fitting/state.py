@@ -15,7 +15,7 @@ from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
 from jaxreg._fitting.covariance.random_effects import RandomEffects
-from jaxreg._fitting.covariance.solution import Prior, Solution
+from jaxreg._fitting.covariance.solution import Prior, ProportionalHazards, Solution
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
@@ -109,6 +109,12 @@ class FitState(KeepsDigits):
         assumed = self.solved and self.solved.lines.assumed
         return assumed if isinstance(assumed, RandomEffects) else None
 
+    @property
+    def hazards(self) -> ProportionalHazards | None:
+        """A Cox model's, for the separate lines."""
+        assumed = self.solved and self.solved.lines.assumed
+        return assumed if isinstance(assumed, ProportionalHazards) else None
+
     def clusters(self, is_parallel: bool = True) -> ClusterErrors | RandomEffects | None:
         """What counts a model's clusters, in all and in each group, if it has any."""
         if self.solved is None:
@@ -132,14 +138,15 @@ class Fit(Result):
     Attributes:
         count: Rows used in each group, (..., g).
         intercept: Height at x = 0, with any controls at their means, (..., g). For a line in
-            log x it is that at x = 1.
+            log x it is that at x = 1. A Cox model has none, and it is NaN.
         slope: (..., g), or (..., g, r) with several covariates. For a log it is per unit of log x.
             For other curves it is the slope of the chord between the outer `knots`, and then how
             far the curve lies above that chord at each inner one.
         intercept_stderr, slope_stderr: Their standard errors, under the fit's covariance.
         adjust_slope, adjust_stderr: The controls' common slopes, (..., c); None without controls.
         residual_variance, df: The pooled estimate, and its degrees of freedom. For yes/no outcomes
-            and counts it is Pearson's chi-square over df, which should be near 1. In a mixed model
+            and counts it is Pearson's chi-square over df, which should be near 1. In a Cox model
+            it is the variance of the martingale residuals over the events. In a linear mixed model
             it is the variance within clusters, and df are the rows less their leverages.
         random_covariance: Of a cluster's random effects: (..., 1, 1) for an intercept, and
             (..., 2, 2) for the intercept at x = 0 and the slope. None without `random`.
@@ -152,10 +159,12 @@ class Fit(Result):
         status: Whether the groups' lines can be compared. ANCOVA needs less, and has its own. Under
             SLOPES_ONLY the slopes and their tests exist, and all that needs a height is NaN.
         n_clusters: How many clusters have rows; None if the fit has no clusters.
+        n_events: In each group of a Cox model, (..., g), and otherwise None.
         covariance: The estimator that was used. "robust" is "CR3" with clusters, and "pooled" for
-            0s and 1s. A mixed model's "pooled" is "REML".
+            0s and 1s or survival times. A linear mixed model's "pooled" is "REML".
         moments: The counts, means and cross-products. No absorbed factor is taken out of them.
-            For yes/no outcomes and counts they are of x, and y per trial or exposure.
+            For yes/no outcomes and counts they are of x, and y per trial or exposure. In a Cox
+            model they are of x and `observed`.
     """
 
     _properties = ("count",)
@@ -201,6 +210,11 @@ class Fit(Result):
     def n_clusters(self) -> Array | None:
         clusters = self._state.clusters()
         return None if clusters is None else self._shown(clusters.n_clusters.astype(np.int32))
+
+    @property
+    def n_events(self) -> Array | None:
+        hazards = self._state.hazards
+        return None if hazards is None else self._shown(hazards.n_events.astype(np.int32))
 
     @property
     def covariance(self) -> str:

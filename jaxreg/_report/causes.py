@@ -11,7 +11,7 @@ from jaxreg._core.status import Status
 from jaxreg._core.text import Number, label_text, listed, names_flags, option, position
 from jaxreg._core.types import Label
 from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
-from jaxreg._fitting.covariance.random_effects import RandomEffects
+from jaxreg._fitting.covariance.random_effects import LatentEffects, RemlEffects
 from jaxreg._fitting.design.factors import REML
 from jaxreg._fitting.design.variants import variants_of
 from jaxreg._fitting.estimates.estimability import Estimable
@@ -105,7 +105,9 @@ class Causes:
             return None
         solution = state.solved[self._is_parallel]
         effects, lines = take((solution.assumed, solution.estimability), self._dataset)
-        assert isinstance(effects, RandomEffects)
+        if isinstance(effects, LatentEffects):
+            return self._of_latent_effects(effects, status) if status == lines.pair_status else None
+        assert isinstance(effects, RemlEffects)
         random = "intercept" if state.spec.n_random > 1 else None
         simpler = f"use {self._findings.options.advise(random=random)}"
         match status if status == lines.pair_status else None:
@@ -131,6 +133,21 @@ class Causes:
                     if effects.n_clusters > 1
                     else f"all the rows lie in one cluster of {name}"
                 )
+        return None
+
+    def _of_latent_effects(self, effects: LatentEffects, status: Status) -> str | None:
+        name, y = label_text(self._roles.cluster), self._naming.outcome(self._dataset)
+        simpler = f"use {self._findings.options.advise(random=None)}"
+        match status:
+            case Status.SEPARATION:
+                return (
+                    f"{y} hardly ever varies within a cluster of {name}, so their variance would "
+                    f"be infinite (separation); {simpler}"
+                )
+            case Status.TOO_FEW_ROWS if effects.n_clusters >= self._count.sum():
+                return f"each cluster of {name} has one answer, which shows no variance; {simpler}"
+            case Status.TOO_FEW_CLUSTERS:
+                return f"all the rows lie in one cluster of {name}"
         return None
 
     def _no_curve(self, status: Status, where: str) -> str:
@@ -233,7 +250,9 @@ class Causes:
         study, roles = self._findings.study, self._roles
         variant = variants_of(study.spec)[self._is_parallel]
         names = [*self._x[variant.n_free : variant.spec.n_covariates], *study.controls]
-        if roles.absorb:
+        if not study.spec.traits.is_linear:  # A dense information has -1 for the lines' own.
+            names += roles.absorb[:1] or roles.compared
+        elif roles.absorb:
             n_own = len(study.groups) * (1 + variant.n_free)
             further = zip(roles.absorb[1:], study.rows.n_further_levels)
             dummies = [name for name, count in further for _ in range(count)]

@@ -17,6 +17,7 @@ from jaxreg._report import (
     overall,
     parallel,
     potency,
+    survival,
 )
 from jaxreg._report.causes import Causes
 from jaxreg._report.caution import Caution, merged
@@ -51,6 +52,7 @@ def _cautions(findings: Findings) -> list[Caution]:
         *crossed.cautions(findings),
         *mixed.cautions(findings),
         *families.cautions(findings),
+        *survival.cautions(findings),
         *assumptions.cautions(findings),
         *potency.cautions(findings),
         _set_aside(findings),
@@ -135,8 +137,11 @@ def _set_aside(findings: Findings) -> Caution:
             if counts[dataset]
         ]
         where = some_of(named, 6).replace(" and ", " or ")
+        seen = f"{findings.naming.outcome(dataset)} never varies"
+        if findings.study.roles.observed is not None:
+            seen = "There are no events"
         return (
-            f"{findings.naming.outcome(dataset)} never varies where {where}. Such rows tell "
+            f"{seen} where {where}. Such rows tell "
             f"nothing about the other effects, so {counted(n_rows[dataset], 'row')} had to be set "
             "aside, and averages are over the rest."
         )
@@ -172,7 +177,7 @@ def _what_exists(findings: Findings, dataset: int) -> Iterator[str]:
     is_one_of_many = findings.study.n_datasets * findings.options.n_studies > 1
     if cause and is_one_of_many:  # A full report opens with it.
         yield f"{findings.naming.not_compared}: {cause}."
-    if not findings.study.spec.offers("adjusted_means"):
+    if findings.study.spec.is_focal:
         return
     if not has_numbers(ancova):
         parallel_cause = Causes(findings, dataset, is_parallel=True).of(ancova)

@@ -82,11 +82,14 @@ def coefficients(findings: Findings, dataset: int) -> Iterator[Block]:
         focal: (own.estimate, own.stderr),
         f"{x} x {focal}": (product.estimate, product.stderr),
     }
+    has_intercept = findings.study.spec.traits.has_intercept
+    if not has_intercept:
+        del terms["intercept"]
     if np.isfinite(product.estimate):
         rows = [[name, number(value), number(error, 3)] for name, (value, error) in terms.items()]
         yield Table(["term", "estimate", "se"], rows)
         yield f"The slopes of {x} and {focal} are each where the other is 0."
-        if held := held_at(findings, dataset, findings.is_fitted[dataset]):
+        if has_intercept and (held := held_at(findings, dataset, findings.is_fitted[dataset])):
             yield f"The intercept is where both are 0{held}."
         if units := findings.naming.scale.units:
             yield f"They are all in {units}."

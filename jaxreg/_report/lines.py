@@ -20,6 +20,9 @@ def group_lines(findings: Findings, dataset: int) -> Iterator[Block]:
     yield (_curves if findings.study.spec.bends else _lines)(findings, dataset)
     if findings.has_line[dataset].any() and (notes := list(_how_to_read(findings, dataset))):
         yield " ".join(notes)
+    elif findings.is_fitted[dataset].any() and not findings.study.spec.traits.has_intercept:
+        yield f"These are for {findings.naming.level(dataset)}, which has no intercept."
+
     yield from _lacking(findings, dataset)
 
 
@@ -41,6 +44,8 @@ def _how_to_read(findings: Findings, dataset: int) -> Iterator[str]:
 def group_columns(findings: Findings, dataset: int) -> tuple[list[str], list[list[str]]]:
     """A table's first: each group's name, its rows, any clusters, and its range of each x."""
     naming, counts = findings.naming, {"rows": findings.fit.count[dataset]}
+    if findings.fit.n_events is not None:
+        counts["events"] = findings.fit.n_events[dataset]
     if (clusters := findings.study.state.clusters()) is not None:
         counts["clusters"] = clusters.in_group[dataset]
 
@@ -76,7 +81,8 @@ def _with_error(value: Number, error: Number) -> str:
 def _lines(findings: Findings, dataset: int) -> Table:
     fit, naming = take(findings.fit, dataset), findings.naming
     header, rows = group_columns(findings, dataset)
-    if findings.has_line[dataset].any() or fit.status != Status.SLOPES_ONLY:
+    has_heights = findings.has_line[dataset].any() or fit.status != Status.SLOPES_ONLY
+    if has_heights and findings.study.spec.traits.has_intercept:
         header.append("intercept (se)")
         for row, value, error in zip(rows, fit.intercept, fit.intercept_stderr):
             row.append(_with_error(value, error))

@@ -19,7 +19,7 @@ from jaxreg._core.text import (
     some_of,
 )
 from jaxreg._fitting.covariance.solution import Prior
-from jaxreg._report import mixed, wording
+from jaxreg._report import mixed, survival, wording
 from jaxreg._study.combined import NAMED_OUTCOMES, Combined
 
 
@@ -28,6 +28,7 @@ def paragraph(combined: Combined) -> str:
     sentences = [
         *_model(combined),
         *mixed.method(combined),
+        *survival.method(combined),
         *_family(combined),
         *_knots(combined),
         *_rows(combined),
@@ -46,7 +47,8 @@ def _model(combined: Combined) -> Iterator[str]:
     if len(roles.y) > NAMED_OUTCOMES:
         y = f"the log of each of {y}" if study.spec.family == "lognormal" else f"each of {y}"
     model = f"We regressed {y} on {naming.regressors(combined.x_text(study.spec.curve == 'log'))}"
-    model += ", in a linear mixed model" if study.spec.is_mixed else f", by {naming.method}"
+    is_linear_mixed = study.spec.is_mixed and study.spec.traits.is_linear
+    model += ", in a linear mixed model" if is_linear_mixed else f", by {naming.method}"
     if roles.weights is not None:
         model += f" weighted by {label_text(roles.weights)}"
     if roles.splits:
@@ -65,9 +67,10 @@ def _model(combined: Combined) -> Iterator[str]:
         terms.append(f"an effect for each level of {listed(factors)}")
     if terms:
         yield f"{naming.sharing_controls} {', and '.join(terms)}."
-    if roles.absorb:
-        yield f"A fixed effect for each level of {listed(roles.absorb)} was absorbed."
-    if roles.absorb and study.spec.covariance == "CR1":
+    if not (roles.absorb and study.spec.traits.is_linear):
+        return
+    yield f"A fixed effect for each level of {listed(roles.absorb)} was absorbed."
+    if study.spec.covariance == "CR1":
         yield (
             "The small-sample correction counts neither levels that nest in the clusters, nor rows "
             f"that are alone in their level of {label_text(roles.absorb[0])}."
@@ -150,6 +153,10 @@ def _errors(combined: Combined) -> str:
             )
         case "pooled" if spec.traits.has_error_variance:
             return "assume independent errors with one variance"
+        case "pooled" if spec.is_mixed:
+            return "are Wald's, and assume normal random intercepts and the family's own variance"
+        case "pooled" if spec.family == "cox":
+            return "are Wald's, and assume independent rows"
         case "pooled":
             return "are Wald's, and assume independent rows with the family's own variance"
         case "separate":
@@ -200,7 +207,10 @@ def _effects(combined: Combined) -> Iterator[str]:
     elif findings.leading_effect == "average_distance":
         yield "The average distance is the mean gap over the rows."
     if "response_distance" in findings and is_single and not options.has_chosen_points:
-        yield "On the outcome's own scale it averages predictions, with a delta-method error."
+        over = " over the rows and the random intercepts" if spec.is_mixed else ""
+        yield (
+            f"On the outcome's own scale it averages predictions{over}, with a delta-method error."
+        )
     if "region" not in findings or not (is_single or has_regions(combined)):
         return
     family = wording.family_text(findings, x, 0 if is_single else None)

@@ -9,7 +9,6 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import counted, label_text, listed, number, option, position
 from jaxreg._fitting.covariance.random_effects import RandomEffects
-from jaxreg._fitting.design.factors import REML
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
 from jaxreg._study.combined import Combined
@@ -25,17 +24,17 @@ _PERFECT = 1 - 1e-5
 def _variances(findings: Findings) -> tuple[np.ndarray, np.ndarray]:
     """Of the model that is reported: the random effects' at the mean x, and the residual one.
 
-    They are NaN where the fit failed.
+    They are NaN where the fit failed. A count has no residual one.
     """
     solved, is_parallel = findings.study.state.solved, findings.options.is_parallel
     assert solved is not None
     effects = solved[is_parallel].assumed
     assert isinstance(effects, RandomEffects)
-    variance = np.asarray(findings.fit.residual_variance)
+    is_fitted = np.isfinite(findings.fit.residual_variance)
     if is_parallel:
         is_fitted = has_numbers(findings["equal_adjusted_means"].status)
-        variance = np.where(is_fitted, effects.residual_variance, np.nan)
-    return np.where(np.isnan(variance)[:, None, None], np.nan, effects.covariance), variance
+    covariance = np.where(is_fitted[:, None, None], effects.covariance, np.nan)
+    return covariance, np.where(is_fitted, effects.residual_variance, np.nan)
 
 
 def _at_mean_x(findings: Findings) -> tuple[Spread, np.ndarray]:
@@ -58,7 +57,13 @@ def _mean_x(findings: Findings, dataset: int) -> str:
 def effects(findings: Findings, dataset: int) -> Iterator[Block]:
     """The section of a report on one dataset."""
     study = findings.study
-    if not study.spec.is_mixed or np.isnan(variance := _variances(findings)[1][dataset]):
+    if not study.spec.is_mixed:
+        return
+    covariance, variance = take(_variances(findings), dataset)
+    if np.isnan(covariance).any():
+        return
+    if not study.spec.traits.is_linear:
+        yield _latent(findings, dataset)
         return
     name, x = label_text(study.roles.cluster), findings.naming.covariates[0]
     # A date's zero is in 1970, and `Fit` has the separate lines' alone.
@@ -76,13 +81,38 @@ def effects(findings: Findings, dataset: int) -> Iterator[Block]:
     yield " ".join(_in_words(findings, dataset, spread))
 
 
+def _latent(findings: Findings, dataset: int) -> str:
+    """For a yes/no outcome or a count."""
+    name, scale = label_text(findings.study.roles.cluster), findings.naming.scale
+    spread, share = take(_at_mean_x(findings), dataset)
+    if not spread.intercept_sd:
+        return f"{_no_variance(name)} The estimates are then those of {findings.naming.method}."
+    sentences = [
+        f"The intercepts vary by {name}, with an sd of {number(spread.intercept_sd)}"
+        f"{findings.naming.in_units}."
+    ]
+    if np.isfinite(share):
+        sentences.append(f"On that scale the intraclass correlation is {share:.2f}.")
+    effects = f"{scale.ratio}s" if scale.ratio else "effects"
+    sentences.append(f"The lines and {effects} are for a given {name}.")
+    if not (findings.options.is_parallel or findings.options.has_chosen_points):
+        sentences.append(f"The gap in {findings.naming.response(dataset)} averages over them all.")
+    return " ".join(sentences)
+
+
+def _no_variance(name: str) -> str:
+    return (
+        f"The variance between the clusters of {name} is estimated as zero: they differ no more "
+        "than chance would make them. That is an ordinary result."
+    )
+
+
 def _in_words(findings: Findings, dataset: int, spread: Spread) -> Iterator[str]:
     name, (at_mean, share) = label_text(findings.study.roles.cluster), _at_mean_x(findings)
     if not spread.intercept_sd and not spread.slope_sd:
         yield (
-            f"The variance between the clusters of {name} is estimated as zero: they differ no "
-            "more than chance would make them. That is an ordinary result. The estimates are then "
-            "those of least squares, and the intraclass correlation is 0."
+            f"{_no_variance(name)} The estimates are then those of least squares, and the "
+            "intraclass correlation is 0."
         )
         return
     lead = "The"
@@ -105,7 +135,7 @@ def summary(combined: Combined, unit: str) -> Iterator[str]:
     if not combined.first.study.spec.is_mixed:
         return
     (spread, share), name = combined.stacked(_at_mean_x), label_text(combined.roles.cluster)
-    if np.isnan(share).all():
+    if np.isnan(spread.intercept_sd).all():
         return
     where, is_zero = "", spread.intercept_sd == 0
     boundary = "a variance between the clusters is estimated as zero"
@@ -113,7 +143,13 @@ def summary(combined: Combined, unit: str) -> Iterator[str]:
         where = f" at the mean {listed(combined.roles.x)}"
         is_zero |= np.abs(spread.correlation) >= _PERFECT
         boundary += ", or a correlation as perfect"
-    text = f"The median intraclass correlation of {name}{where} is {np.nanmedian(share):.2f}."
+    if combined.first.study.spec.traits.is_linear:
+        text = f"The median intraclass correlation of {name}{where} is {np.nanmedian(share):.2f}."
+    else:
+        text = (
+            f"The effects are for a given {name}, whose intercepts have a median sd of "
+            f"{number(np.nanmedian(spread.intercept_sd), 3)}{combined.first.naming.in_units}."
+        )
     if is_zero.any():
         text += f" In {counted(is_zero.sum(), unit)} {boundary}, which is an ordinary result."
     yield text
@@ -128,12 +164,13 @@ def method(combined: Combined) -> Iterator[str]:
         effects += " and a correlated random slope"
     if spec.n_random > 1 and spec.bends:
         effects += ", which tilted its curve by a straight line"
-    yield f"Each {label_text(combined.roles.cluster)} had {effects}, fitted by REML."
+    how = "REML" if spec.traits.is_linear else "adaptive Gauss-Hermite quadrature"
+    yield f"Each {label_text(combined.roles.cluster)} had {effects}, fitted by {how}."
 
 
 def cautions(findings: Findings) -> Iterator[Caution]:
     """The default's errors hold even if a cluster is two subjects. The model's own do not."""
-    if (counts := findings.fit.n_clusters) is None or findings.study.spec.covariance != REML:
+    if (counts := findings.fit.n_clusters) is None or findings.study.spec.is_robust:
         return
     n_repeated = _n_in_several_groups_at_one_x(findings.study)
     are_most = (2 * n_repeated >= counts) & findings.is_compared

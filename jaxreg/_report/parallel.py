@@ -155,6 +155,8 @@ def _means(findings: Findings, dataset: int) -> Iterator[Block]:
     kind = "geometric means" if findings.study.spec.family == "lognormal" else None
     what = f"{kind or naming.response(dataset)} " if naming.scale.units else ""
     has_rows = np.asarray(findings.fit.count[dataset] > 0)
+    if findings.study.spec.is_mixed and not findings.study.spec.traits.is_linear:
+        what += f"for a median {label_text(findings.study.roles.cluster)}, "
     yield f"They are {what}{where}{held_at(findings, dataset, has_rows)}."
 
 

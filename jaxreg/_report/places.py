@@ -137,8 +137,10 @@ def _crossing(findings: Findings, dataset: int) -> Iterator[str]:
         f"The lines {verb} at {x} = {position(point.estimate, coverage.either)} and "
         f"{naming.response(dataset)} = {number(naming.scale.mean(point.height))}"
     )
+    if not findings.study.spec.traits.has_intercept:
+        place = f"The hazards are equal at {x} = {position(point.estimate, coverage.either)}"
     if point.kind == RegionKind.INSIDE and np.isfinite([point.low, point.high]).all():
         limits = wording.range_text(point, coverage.either)
         yield f"{place} ({confidence(findings.options.alpha)} interval for {x}: {limits})."
     else:
-        yield f"{place}, but the data cannot bound where, or whether, the true lines do."
+        yield f"{place}, but the data cannot bound where, or whether, the true lines cross."

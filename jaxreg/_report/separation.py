@@ -1,4 +1,4 @@
-"""What separates a yes/no outcome or a count, so that its likelihood has no maximum."""
+"""What separates a yes/no outcome, a count or events in time, so that no maximum exists."""
 
 import numpy as np
 
@@ -14,7 +14,8 @@ def separation(findings: Findings, dataset: int, groups: np.ndarray, is_parallel
     status = solved[is_parallel].estimability.group_status[dataset]
     groups, rows = groups[status[groups] == Status.SEPARATION], study.rows
     used = np.flatnonzero(study.rows_of(dataset) & np.isin(rows.group, groups))
-    rate = rows.y[dataset % len(rows.y), used] / (1 if rows.size is None else rows.size[used])
+    events = rows.y[dataset % len(rows.y)] if rows.observed is None else rows.observed
+    rate = events[used] / (1 if rows.size is None else rows.size[used])
     response, top = naming.response(dataset), 1 if study.spec.family == "binomial" else np.inf
 
     def is_extreme(rates: np.ndarray) -> bool:
@@ -39,6 +40,11 @@ def separation(findings: Findings, dataset: int, groups: np.ndarray, is_parallel
     by = f"{by}, with the controls," if study.controls else by
     names = [naming.named[group] for group in groups]
     where = f" {naming.within(some_of(names))}" if all(names) and names else ""
+    if rows.observed is not None:
+        return (
+            f"{by} and {naming.compared} put the events in perfect order, so a hazard ratio would "
+            "be infinite (separation); it takes more events, or a simpler model"
+        )
     return (
         f"{by} predicts {naming.outcome(dataset)} perfectly for some or all of the rows{where}, so "
         "an estimate would be infinite (separation); it takes more rows, or a simpler model"

@@ -65,6 +65,7 @@ def _has_data_at_zero(findings: Findings) -> bool:
 def _shown_tests(findings: Findings) -> list[Finding]:
     """If the lines could not be compared, only those that exist."""
     names = ["equal_slopes", "equal_variances", "linearity"]
+    names += ["proportional_hazards", "proportional_controls"]
     if not findings.options.is_parallel:
         names.insert(0, "equal_lines")
         if _has_data_at_zero(findings):
@@ -86,6 +87,8 @@ def _tests(findings: Findings) -> Iterator[Block]:
         name, title, test = finding.name, finding.title, take(finding.result, 0)
         if test.df_den == np.inf and name == "equal_variances":
             title += " (Bartlett chi-square)"
+        elif test.df_den == np.inf and wording.statistic_name(findings) == "F":
+            title += " (chi-square)"
         cells = [title, *wording.test_cells(test)]
         if has_effect_size:
             share = getattr(test, "partial_eta_squared", np.nan)

@@ -17,6 +17,7 @@ from jaxreg._core.text import (
     some_of,
 )
 from jaxreg._core.types import PyTree
+from jaxreg._fitting.design.factors import CLUSTERED
 from jaxreg._inference.regions.results import CrossingPoint, Stretch
 from jaxreg._study.combined import NAMED_OUTCOMES, Combined
 from jaxreg._study.coverage import Coverage
@@ -171,8 +172,10 @@ def test_text(test: PyTree) -> str:
 
 def statistic_name(findings: Findings) -> str:
     spec = findings.study.spec
-    has_df = spec.traits.has_error_variance or spec.is_clustered or spec.covariance == "robust"
-    return "F" if has_df else "Wald chi-square"
+    has_df = spec.traits.has_error_variance or spec.covariance in ("robust", *CLUSTERED)
+    if has_df:
+        return "F"
+    return "chi-square" if "proportional_hazards" in findings else "Wald chi-square"
 
 
 def disagreement(

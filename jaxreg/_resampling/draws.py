@@ -158,9 +158,9 @@ def picked(rows: Rows, index: Array) -> Rows:
     def pick(column: Array) -> Array:
         return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    values = rows.columns, rows.weights, rows.controls, rows.size
-    columns, weights, controls, size = jax.tree.map(pick, values)
-    return Rows(columns, rows.group, weights, controls=controls, size=size)
+    values = rows.columns, rows.weights, rows.controls, rows.size, rows.observed
+    columns, weights, controls, size, observed = jax.tree.map(pick, values)
+    return Rows(columns, rows.group, weights, controls=controls, size=size, observed=observed)
 
 
 def most_multiplied() -> int:

@@ -129,4 +129,5 @@ def _as_data(
         factor(rows.cluster) if rows.cluster is not None and spec.is_clustered else None,
         (*map(factor, rows.absorbed[:1]), *further),
         size=None if rows.size is None else rows.size[:, None],
+        observed=None if rows.observed is None else rows.observed[:, None],
     )

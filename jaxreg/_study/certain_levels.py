@@ -1,4 +1,4 @@
-"""Levels of a control in which a yes/no outcome never varies, or a count is always 0.
+"""Levels of a control in which a yes/no outcome never varies, or which have no events.
 
 The likelihood has no maximum then, because that level's coefficient runs off to infinity. In the
 limit the level's rows are fitted exactly, and the other coefficients are those of the remaining
@@ -93,6 +93,7 @@ def _counts(rows: Encoded, is_binomial: bool, order: np.ndarray, starts: np.ndar
     most = np.inf if not is_binomial else 1 if rows.size is None else rows.size
     has_design, blocks = rows.has_design(), []
     for y in dense_blocks(rows.y):
-        flags = np.stack([~np.isnan(y), y > 0, y < most]) & has_design
+        events = y if rows.observed is None else np.where(np.isnan(y), np.nan, rows.observed)
+        flags = np.stack([~np.isnan(y), events > 0, events < most]) & has_design
         blocks.append(np.add.reduceat(flags[..., order], starts, -1, dtype=np.int32).T)
     return np.concatenate(blocks, 1)

@@ -15,6 +15,7 @@ from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import Span
 from jaxreg._core.types import AnyArray, PyTree, Selection
+from jaxreg._fitting.dispatch import estimator_of
 from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels
@@ -39,6 +40,7 @@ from jaxreg._study.standard import (
     covariates_of,
     diagnosis_of,
     group_fits_of,
+    hazards_tests,
     nested_at_zero,
     pair_effects_of,
     scanned_regions,
@@ -386,8 +388,10 @@ def find(study: Study, options: Options) -> Findings:
     """Run the standard statistics, and the optional ones that were asked for."""
     naming = (FocalNaming if study.spec.is_focal else Naming)(study, options)
     fit, is_fitted, results = standard_findings(study, options, naming.titles)
-    if not study.spec.traits.is_linear:
+    if estimator_of(study.spec).margins is not None:
         results.append(response_distance(study, options))
+    if study.state.hazards is not None:
+        results += hazards_tests(study)
     for name in options.optional:
         results += pkgutil.resolve_name(f"jaxreg._study.optional.{_OPTIONAL[name]}")(study, options)
     findings = Findings(study, options, naming, fit, is_fitted, {f.name: f for f in results})

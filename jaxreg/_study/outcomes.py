@@ -19,7 +19,7 @@ class _Rule(NamedTuple):
     text: str
     """With the mend."""
     is_of_size: bool = False
-    """Whether the trials or the exposure are at fault, and not y."""
+    """Whether the trials, the exposure or `observed` are at fault, and not y."""
 
 
 def for_family(
@@ -35,13 +35,14 @@ def for_family(
         return table
     has_design, n_checked = table._replace(size=None).has_design(), 0
     has_design &= True if table.size is None else ~np.isnan(table.size)
+    size = table.observed if table.size is None else table.size
     for y in dense_blocks(table.y):
-        for is_broken, rule, is_of_size in _rules(spec, roles, advise, y, table.size):
+        for is_broken, rule, is_of_size in _rules(spec, roles, advise, y, size):
             if is_broken.any() and (is_broken := is_broken & has_design & ~np.isnan(y)).any():
                 outcome, row = np.unravel_index(is_broken.argmax(), is_broken.shape)
                 name, value = roles.y[n_checked + outcome], y[outcome, row]
-                if is_of_size and table.size is not None:
-                    name, value = roles.size, table.size[row]
+                if is_of_size and size is not None:
+                    name, value = roles.observed if table.size is None else roles.size, size[row]
                 n_more = is_broken[outcome].sum() - 1
                 more = f", and is impossible in {counted(n_more, 'more row')}" if n_more else ""
                 place = f"row {first_row + row:,}, counting from 0"
@@ -78,6 +79,13 @@ def _rules(
         yield _Rule((y <= 0) | (y == np.inf), positive_rule(advise))
         return
     mend = "If this is a code for no answer, make it missing."
+    if spec.family == "cox" and size is not None:
+        yield _Rule((y < 0) | (y == np.inf), f"a time cannot be negative or infinite. {mend}")
+        rule = (
+            f"{option('observed')} is 1 for an event and 0 if censored, or has two labels. {mend}"
+        )
+        yield _Rule((size[None] != 0) & (size != 1), rule, True)
+        return
     yield _Rule((y < 0) | (y == np.inf), f"y cannot be negative or infinite. {mend}")
     is_binomial = spec.family == "binomial"
     what, counted_things = ("trials", "successes") if is_binomial else ("exposure", "events")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxreg._core.text import label_text, listed
+from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
 from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
 from jaxreg._fitting.design.family import refuse_absorbing
@@ -30,7 +30,7 @@ from jaxreg._study.outcomes import for_family
 from jaxreg._study.study import RowsAtHand, Study
 from jaxreg._tables.crossing import CrossedFactors
 from jaxreg._tables.encoding import Encoded, Encoder
-from jaxreg._tables.events import events_of
+from jaxreg._tables.events import events_of, observed_of
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
 
 
 def frame_of(source: Source, roles: Roles) -> Frame:
-    also = {roles.weights, roles.cluster, roles.size, *roles.own_x}
+    also = {roles.weights, roles.cluster, roles.size, roles.observed, *roles.own_x}
     return Frame.read(source, roles.columns, roles.y, also)
 
 
@@ -63,7 +63,8 @@ def others_of(source: Source, roles: Roles) -> Others:
 
 def unsearched(roles: Roles) -> tuple[Label, ...]:
     """The columns that are not searched for clusters."""
-    return *roles.y, *roles.x_columns, *roles.compared, *roles.by, roles.weights, roles.size
+    with_y = roles.weights, roles.size, roles.observed
+    return *roles.y, *roles.x_columns, *roles.compared, *roles.by, *with_y
 
 
 def _by_position(codes: np.ndarray, in_order: np.ndarray) -> np.ndarray:
@@ -86,7 +87,11 @@ class TableReader:
         roles, y = self.plan.roles, None
         if self.plan.spec.family == "binomial" and roles.size is None:
             y, self._events = events_of(frame, roles.y, self.plan.event)
-        return self.encoder.encode(frame, y)
+        rows = self.encoder.encode(frame, y)
+        if roles.observed is None:
+            return rows
+        observed, self._events = observed_of(frame, roles.observed, self.plan.event)
+        return rows._replace(observed=observed[0])
 
     def for_each_x(
         self, rows: Encoded, first_row: int = 0, places: Places | None = None
@@ -108,6 +113,11 @@ class TableReader:
             levels = f"The {counts[0]:,} levels of {label_text(roles.absorb[0])}"
             refuse_absorbing(spec, levels)
             refuse_second_factor(spec, levels)
+        if roles.observed is not None and roles.adjust != self.plan.roles.adjust:
+            raise ValueError(
+                f"The factors in {option('adjust')} have too many levels for a hazard ratio each. "
+                f"To give each level a baseline hazard of its own, put them in {option('absorb')}."
+            )
         spec = spec.with_groups(encoder.n_groups)._replace(
             fits_nested=not spec.traits.searches,
             n_controls=len(rows.controls),

@@ -11,10 +11,10 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.data import MIN_SHARING
 from jaxreg._fitting.design.rows import rows_of
+from jaxreg._fitting.dispatch import estimator_of
 from jaxreg._fitting.estimates.block_covariance import Signs
 from jaxreg._fitting.estimates.gap import Codes, Estimate, Gap, for_pairs
 from jaxreg._fitting.fitted_model import model_from
-from jaxreg._fitting.generalized.margins import margins_of
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request
@@ -31,7 +31,8 @@ from jaxreg._tables.encoding import Encoded
 
 def _distances(is_shared: bool, pairs: Codes, state: FitState, *arrays: PyTree) -> Estimate:
     """Each pair's difference of predictive margins, or a focal variable's marginal effect."""
-    model = model_from(state)
+    model, margins_of = model_from(state), estimator_of(state.spec).margins
+    assert margins_of is not None
     margins = margins_of(model, rows_of(state.spec, None, *arrays), is_shared)
 
     mean = model.lines.centres.grand_mean[: model.spec.n_covariates]

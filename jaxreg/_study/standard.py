@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.status import Status
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import for_pairs
+from jaxreg._fitting.estimates.wald import Wald, f_ratio
 from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.group_lines import Faults, faults_of
@@ -90,6 +92,25 @@ def standard_findings(
             of_pairs("crossing_point", "crossing point", crossing),
         ]
     return comparison.fit, np.asarray(is_fitted), [f for f in findings if f.result is not None]
+
+
+def _hazards_tests_of(model: FittedModel, _: Request) -> list[FTest]:
+    assert model.state.hazards is not None and model.state.hazards.drift is not None
+    tests = []
+    for statistic, df in zip(*model.state.hazards.drift):
+        wald = Wald(statistic, df, model.slopes_status).failing(df < 1, Status.TOO_FEW_ROWS)
+        ratio = f_ratio(wald, jnp.full_like(df, jnp.inf))
+        tests.append(hypotheses.judged(FTest, ratio, hypotheses.tested(ratio).pvalue))
+    return tests
+
+
+def hazards_tests(study: Study) -> list[Finding]:
+    """That the hazard ratios of the groups and x, and those of any controls, keep to one value."""
+    of_lines, of_controls = study.compute(_hazards_tests_of, Request())
+    findings = [Finding("proportional_hazards", "proportional hazards", of_lines)]
+    if study.spec.n_controls:
+        findings.append(Finding("proportional_controls", "the same for the controls", of_controls))
+    return findings
 
 
 def classical_pvalues_of(model: FittedModel, _: Request) -> dict[str, Array]:

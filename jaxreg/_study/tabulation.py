@@ -144,6 +144,8 @@ def main_rows(findings: Findings) -> TableRows:
     }
     if findings.fit.n_clusters is not None:
         columns["clusters"] = np.asarray(findings.fit.n_clusters, np.int64)
+    if findings.fit.n_events is not None:
+        columns["events"] = np.sum(findings.fit.n_events, -1, np.int64)
     if findings.fit.theta is not None:
         columns["theta"] = np.asarray(findings.fit.theta)
     if (covariance := findings.fit.random_covariance) is not None:
@@ -194,6 +196,8 @@ def lines_rows(findings: Findings) -> TableRows:
         "r_squared": np.asarray(fits.r_squared),
     }
     columns |= _ratios(findings, "slope", fields_of(fits.slopes), 2)
+    if fit.n_events is not None:
+        columns["events"] = np.asarray(fit.n_events, np.int64)
     if (doses := findings.median_doses) is not None:
         columns |= {f"ed50{suffix}": getattr(doses, field) for field, suffix in _WITH_LIMITS}
     return _in_rows(findings, columns, [len(groups)])
@@ -212,7 +216,7 @@ def terms_rows(findings: Findings) -> TableRows | None:
 
 
 def ancova_rows(findings: Findings) -> TableRows | None:
-    if not findings.study.spec.offers("adjusted_means"):
+    if findings.study.spec.is_focal:
         return None
     found = findings.ancova
     names = objects([*(":".join(map(label_text, term)) for term in found.terms), "residual"])

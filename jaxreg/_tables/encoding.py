@@ -38,6 +38,8 @@ class Encoded(NamedTuple):
     """In the same way, with the factor of the most levels first."""
     size: np.ndarray | None = None
     """The trials or the exposure."""
+    observed: np.ndarray | None = None
+    """1 for an event, and 0 if the time is censored."""
 
     @property
     def n_further_levels(self) -> list[int]:
@@ -48,7 +50,9 @@ class Encoded(NamedTuple):
         """With copies of the columns that may be the user's own memory."""
         y, weights = self.y[:].copy() if len(self.y) == 1 else self.y, copy.copy(self.weights)
         x, size = [x.copy() for x in self.x], copy.copy(self.size)
-        return self._replace(x=x, y=y, weights=weights, size=size)
+        return self._replace(
+            x=x, y=y, weights=weights, size=size, observed=copy.copy(self.observed)
+        )
 
     def of_outcome(self, outcome: int) -> "Encoded":
         """One outcome with its own x, where `x` has one for each and then any focal variable."""
@@ -59,6 +63,7 @@ class Encoded(NamedTuple):
         """Which rows are used if they have an outcome."""
         used = (self.group >= 0) & ~np.isnan(self.x).any(0) & ~np.isnan(self.controls).any(0)
         used &= True if self.size is None else ~np.isnan(self.size) & (self.size != 0)
+        used &= True if self.observed is None else ~np.isnan(self.observed)
         return used if self.weights is None else used & (self.weights > 0)
 
     def has_any_outcome(self) -> np.ndarray:

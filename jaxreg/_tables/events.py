@@ -21,10 +21,11 @@ class Events(NamedTuple):
     """The event of each outcome that was not 0 and 1 already."""
 
 
-def events_of(frame: Frame, names: Sequence[Label], event: Label) -> Events:
+def events_of(frame: Frame, names: Sequence[Label], event: Label, mend: str = "") -> Events:
     """Without `event` it is the later label. Numbers are labels if they have just two values.
 
-    Other numbers are left as they are, for the caller to check.
+    Other numbers are left as they are, for the caller to check. `mend` ends the error for more
+    than two labels.
     """
     y, labelled = frame.outcomes, dict[int, Labels]()
     if y is None:
@@ -45,8 +46,14 @@ def events_of(frame: Frame, names: Sequence[Label], event: Label) -> Events:
         return Events(y, {})
     y, labels = np.array(y[:]), {}
     for i, own in labelled.items():
-        y[i], labels[names[i]] = _coded(names[i], own, event)
+        y[i], labels[names[i]] = _coded(names[i], own, event, mend)
     return Events(y, labels)
+
+
+def observed_of(frame: Frame, name: Label, event: Label) -> Events:
+    """The same for the column that says which times are those of events."""
+    mend = "For one kind of event among several, count the others as censored."
+    return events_of(Frame({name: frame.columns[name]}, frame.library), [name], event, mend)
 
 
 def _holds_numbers(column: Column) -> bool:
@@ -59,16 +66,16 @@ def _plain(level: Label) -> Label:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def _coded(name: Label, labels: Labels, event: Label) -> tuple[np.ndarray, Label]:
+def _coded(name: Label, labels: Labels, event: Label, mend: str) -> tuple[np.ndarray, Label]:
     codes = (registry := Registry()).encode(labels)
     levels = registry.in_order()
     if len(levels) > 2:
         row = int(np.argmax(codes == np.bincount(codes[codes >= 0]).argmin()))
+        mend = mend or f"For numbers of successes, name their {option('trials')}."
         raise ValueError(
             f"A yes/no outcome has two labels, and {label_text(name)} has {len(levels):,}: "
             f"{some_of(list(map(repr, levels)), 5)}. The rarest is first in row {row:,}, counting "
-            "from 0. Recode them as two, with any that mean no answer as missing. For numbers of "
-            f"successes, name their {option('trials')}."
+            f"from 0. Recode them as two, with any that mean no answer as missing. {mend}"
         )
     if event is None:
         event = levels[-1] if levels else 1

@@ -38,6 +38,8 @@ class Roles(NamedTuple):
     """The columns of each split of `by_each`. `by` then has all of those."""
     own_x: tuple[Label, ...] = ()
     """Each outcome's, under `x_per_outcome`. `x` then has one name that stands for them."""
+    observed: Label = None
+    """Whether each time is that of an event."""
 
     @staticmethod
     def of(
@@ -55,6 +57,12 @@ class Roles(NamedTuple):
         ]
         if len(sizes) > 1:
             raise ValueError("Name one column of trials, or one of exposure, and not more.")
+        observed = _names("observed", given["observed"], known)
+        if observed and len(observed) * len(ys) > 1:
+            raise ValueError(
+                f"{option('observed')} goes with one time, so name one column for it and one for "
+                f"{option('y')}. Analyse other endpoints in calls of their own."
+            )
         if not ys or not xs or len(weighted) > 1 or len(focals) > 1:
             raise ValueError(
                 "y and x each need one or more columns, and weights and focal at most one."
@@ -78,7 +86,8 @@ class Roles(NamedTuple):
         # A trial adjusts for the factors by which it was stratified, and is split by them too.
         split_by = tuple(dict.fromkeys(name for split in splits for name in split))
         others += [name for name in split_by if name not in (*controls, *others)]
-        for name, uses in Counter([*ys, *xs, *groups, *focals, *bys, *controls, *others]).items():
+        named = [*ys, *observed, *xs, *groups, *focals, *bys, *controls, *others]
+        for name, uses in Counter(named).items():
             if uses > 1:
                 refuse_shared_names([*ys, *xs, *controls], known)
                 raise ValueError(f"Column {name!r} is named twice. Each column can play one part.")
@@ -88,7 +97,13 @@ class Roles(NamedTuple):
         group = listed(crossed) if crossed else next(iter(groups), None)
         xs, bys = (_OWN_X,) if own_x else xs, split_by or bys
         roles = Roles(ys, xs, group, bys, controls, weight, is_list, cluster, absorbed, crossed)
-        return roles._replace(focal=focal, size=next(iter(sizes), None), splits=splits, own_x=own_x)
+        return roles._replace(
+            focal=focal,
+            size=next(iter(sizes), None),
+            splits=splits,
+            own_x=own_x,
+            observed=next(iter(observed), None),
+        )
 
     @property
     def subgroupings(self) -> list[tuple[Label, ...]]:
@@ -118,7 +133,7 @@ class Roles(NamedTuple):
     def columns(self) -> list[Label]:
         others = [
             name
-            for name in (self.weights, self.size, self.cluster, *self.absorb)
+            for name in (self.weights, self.size, self.observed, self.cluster, *self.absorb)
             if name is not None
         ]
         named = [*self.y, *self.x_columns, *self.compared, *self.by, *self.adjust, *others]

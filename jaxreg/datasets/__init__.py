@@ -11,15 +11,18 @@ from jaxreg._core import checks
 
 __all__ = [
     "arrays",
+    "breast_cancer",
     "budworm",
     "children",
     "depression",
     "eqslo",
     "hsb82",
     "leukemia",
+    "litter",
     "potthoff",
     "rogosa",
     "states",
+    "toenail",
     "whiteside",
 ]
 
@@ -58,6 +61,35 @@ def budworm() -> Table:
     Collett (1991), as printed in Venables and Ripley's Modern Applied Statistics with S.
     """
     return _read("budworm", str, float, int)
+
+
+def breast_cancer() -> Table:
+    """686 patients: the `days` until the cancer `recurred` (1) or follow-up ended (0), the `arm`,
+    the progesterone `receptor` in fmol, `log_receptor`, which is log(receptor + 1), `age`,
+    `menopause`, the tumour's `grade` and the positive lymph `nodes`.
+
+    German Breast Cancer Study Group (Schumacher and others 1994), as distributed in R's survival
+    package (`gbsg`).
+    """
+    return _read("breast_cancer", int, int, str, int, float, int, str, int)
+
+
+def toenail() -> Table:
+    """1,908 visits of 294 patients: `patient`, `month`, `treatment`, and whether the nail was
+    moderately or severely `infected`.
+
+    De Backer and others (1998), as distributed in R's HSAUR3 package.
+    """
+    return _read("toenail", int, float, str, int)
+
+
+def litter() -> Table:
+    """74 litters of mice: the mother's `dose`, the litter's mean `weight`, `gesttime` in days and
+    the `number` of pups.
+
+    Westfall (1997), as distributed in R's multcomp package.
+    """
+    return _read("litter", int, float, float, int)
 
 
 def children() -> Table:

@@ -57,6 +57,9 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
     if len(combined.roles.y) > MAX_NAMED:
         against = f"Each outcome's {title} against its evidence."
         return [_Panel(partial(volcano, effect=effect), against, "effects")]
+    has_lines = findings.study.spec.traits.has_intercept
+    if findings.options.is_parallel and not has_lines:
+        return [ranked]
     if findings.options.is_parallel and combined.n_datasets == 1 and effect == "ancova":
         about = f"The data, with parallel {findings.naming.line}s.{_about_clusters(findings)}"
         data = _Panel(parallel_lines, about, "lines")
@@ -70,6 +73,11 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
                 region, "Where the groups differ, in the plane of the two covariates.", "regions"
             )
         ]
+    if not has_lines:
+        pairs_compared = findings.compared_pairs(0)
+        if len(pairs_compared) > _MAX_CURVES:
+            return [_STRIPS if len(pairs_compared) <= MAX_NAMED else ranked]
+        return [_gap_panel(findings, pair) for pair in pairs_compared] or [ranked]
     if (crossed := _crossed_panels(findings)) is not None:
         return crossed
     if (caption := _lines_caption(Dataset(findings, 0))) is None:

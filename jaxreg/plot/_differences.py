@@ -133,10 +133,14 @@ def difference(
     ]
     entries += [_EXTRAPOLATED] * (parts != shared_parts)
     ax.set_xlim(grid[0], grid[-1])
+    y_label = f"{dataset.level}: {findings.naming.contrast(position)}"
+    if not findings.study.spec.traits.has_intercept:  # With no lines beside it, it is the answer.
+        _style.show_ratios(ax.yaxis)
+        y_label = f"{findings.naming.scale.ratio}: {findings.naming.contrast(position)}"
     return _style.finish(
         ax,
         dataset.x[0],
-        f"{dataset.level}: {findings.naming.contrast(position)}",
+        y_label,
         dataset.title,
         entries,
         **_style.below(3),

@@ -58,8 +58,9 @@ def models(
         ax: Four axes. A new figure has them two by two.
     """
     dataset = dataset_of(analysis, subgroup, outcome, 1)
-    if not dataset.findings.study.spec.offers("nested_models"):
+    if dataset.findings.study.spec.is_focal:
         raise ValueError("plot.models needs groups, and this analysis has a focal variable.")
+    dataset.findings.study.spec.require("nested_models")
     dataset.findings.study.spec.require_fixed_effects("plot.models", "Use plot.lines.")
     dataset.require(dataset.findings.fit.status[dataset.position])
     if ax is None:
@@ -82,7 +83,7 @@ def residuals(
     """Residuals against fitted values, by group, to show curvature and unequal spread.
 
     Counts and successes get deviance residuals. Yes/no outcomes get mean residuals in bins.
-    A mixed model's fitted values include the clusters' predicted effects.
+    A mixed model's residuals are those from the clusters' predicted effects.
 
     Args:
         analysis: From `analyze`.
@@ -96,17 +97,21 @@ def residuals(
         raise ValueError(
             "Residuals need the rows, and a stream of tables keeps none. Pass one table."
         )
-    x, y, group = dataset.points()
-    fitted = dataset.fitted(x, group)
-    residual = np.asarray(diagnostics_of(dataset.findings.study, dataset.position).residual)
-    spec, y_label = dataset.findings.study.spec, "residual"
+    study, x_label, y_label = dataset.findings.study, f"fitted {dataset.level}", "deviance residual"
+    spec, fits = study.spec, diagnostics_of(study, dataset.position)
+    residual, group = np.asarray(fits.residual), study.rows.group[study.rows_of(dataset.position)]
+    if not spec.traits.has_intercept:
+        fitted, x_label = np.asarray(fits.fitted), "expected events"
+    else:
+        x, y, _ = dataset.points()
+        fitted = dataset.fitted(x, group)
     if spec.traits.is_linear:
-        y = np.log(y) if spec.family == "lognormal" else y
+        y, y_label = np.log(y) if spec.family == "lognormal" else y, "residual"
         fitted = np.where(np.isnan(fitted) | spec.is_mixed, y - residual, fitted)
     elif dataset.is_yes_or_no:  # Each one's residual has only two values to take.
-        residual, y_label = y - dataset.findings.naming.scale.mean(fitted), "mean residual in bins"
-    else:
-        y_label = "deviance residual"
+        answers = study.rows.y[dataset.position % len(study.roles.y)]
+        residual = answers[study.rows_of(dataset.position)] - np.asarray(fits.fitted)
+        y_label = "mean residual in bins"
     ax = _style.axes(ax)
     ax.axhline(0, color=_style.GREY, linewidth=0.8)
     entries = scatter(dataset, ax, fitted, residual, group)
@@ -114,4 +119,4 @@ def residuals(
         handle.set_linestyle("none")
     title = dataset.findings.naming.legend_title
     entries, legend = [] if title is None else entries, _style.beside(title or "", len(entries))
-    return _style.finish(ax, f"fitted {dataset.level}", y_label, dataset.title, entries, **legend)
+    return _style.finish(ax, x_label, y_label, dataset.title, entries, **legend)

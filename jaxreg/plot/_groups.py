@@ -66,11 +66,14 @@ def _draw_clusters(
     """A faint line through each cluster's fitted values in each group."""
     study = dataset.findings.study
     assert study.rows.cluster is not None
-    residual, is_logged = (
-        diagnostics_of(study, dataset.position).residual,
-        study.spec.family == "lognormal",
-    )
-    fitted = y / np.exp(residual) if is_logged else y - residual
+    fits, used = diagnostics_of(study, dataset.position), study.rows_of(dataset.position)
+    if study.spec.traits.is_linear:
+        is_logged = study.spec.family == "lognormal"
+        fitted = y / np.exp(fits.residual) if is_logged else y - fits.residual
+    else:  # As y is, they are adjusted for the controls.
+        size = 1 if study.rows.size is None else study.rows.size[used]
+        own = np.asarray(fits.fitted) / (1 if study.spec.family == "binomial" else size)
+        fitted = dataset.without_controls(x[:, None], own, np.flatnonzero(used))
     clusters, cluster = np.unique(study.rows.cluster[study.rows_of(dataset.position)], False, True)
     is_shown = np.random.default_rng(0).permutation(clusters.size) < _MOST_CLUSTERS
     alpha = float(np.clip(2.5 / np.sqrt(is_shown.sum() or 1), 0.1, 0.45))

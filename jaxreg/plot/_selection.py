@@ -171,6 +171,11 @@ class Dataset(NamedTuple):
     def points(self) -> Scatter:
         """The rows that were used."""
         findings, study = self.findings, self.findings.study
+        if not study.spec.traits.has_intercept:
+            raise NothingToDrawError(
+                "A Cox model has no intercept, and so no lines to draw. Use plot.difference, for "
+                "the hazard ratio along x."
+            )
         if not study.has_rows:
             return Scatter(np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0, int))
         rows = study.rows
@@ -191,15 +196,21 @@ class Dataset(NamedTuple):
         return Scatter(x, findings.naming.scale.mean(y), group)
 
     def _adjusted_rates(self, x: np.ndarray, y: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """y per trial or exposure, less what its own controls add to its fitted value."""
+        """y per trial or exposure."""
+        rows = self.findings.study.rows
+        return self.without_controls(x, y if rows.size is None else y / rows.size[used], used)
+
+    def without_controls(self, x: np.ndarray, rates: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """These rows' rates, less what their own controls add to the lines."""
         study, rows = self.findings.study, self.findings.study.rows
-        rates = y if rows.size is None else y / rows.size[used]
         if not (study.controls and used.size):
             return rates
-        own = np.asarray(diagnostics_of(study, self.position).fitted)
-        if rows.size is not None and study.spec.family != "binomial":
-            own = own / rows.size[used]
-        usual = self.findings.naming.scale.mean(self.fitted(x, rows.group[used]))
+        lines, mean = self.fitted(x, rows.group[used]), self.findings.naming.scale.mean
+        controls, weights = rows.controls[:, used].T, study.row_weights[used]
+        weights = weights * self.findings.is_fitted[self.position, rows.group[used]]
+        centre = weights @ controls / max(weights.sum(), np.finfo(float).tiny)
+        slopes = np.nan_to_num(np.asarray(self.findings.fit.adjust_slope)[self.position])
+        usual, own = mean(lines), mean(lines + (controls - centre) @ slopes)
         adjusted = rates + usual - own if study.spec.family == "binomial" else rates * usual / own
         return np.where(np.isnan(adjusted), rates, adjusted)
 

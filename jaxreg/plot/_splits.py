@@ -60,12 +60,17 @@ def write_columns(ax: Axes, combined: Combined, rows: list[Row], name: str, pair
         return "-" if np.isnan(value) else f"{number(value, digits)} {interval(low, high, digits)}"
 
     def count(dataset: int | None, side: int) -> str:
-        return "" if dataset is None else f"{counts_of(combined, dataset, pair)[side]:,}"
+        if dataset is None:
+            return ""
+        findings, own = combined.about(dataset)
+        n_rows, n_events = counts_of(combined, dataset, pair)[side], findings.fit.n_events
+        return f"{n_rows:,}" if n_events is None else f"{n_events[own, codes[side]]:,}/{n_rows:,}"
 
-    codes = dict.fromkeys(combined.options.pairs[pair][::-1].tolist())
+    codes = list(dict.fromkeys(combined.options.pairs[pair][::-1].tolist()))
+    unit = "rows" if combined.first.fit.n_events is None else "events/rows"
     groups = _style.shortened([naming.groups[code] for code in codes], 14)
     left = [
-        (f"{group}\nrows", [count(row.dataset, side) for row in rows])
+        (f"{group}\n{unit}", [count(row.dataset, side) for row in rows])
         for side, group in enumerate(groups)
     ]
     level = confidence(combined.options.alpha)

@@ -16,6 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import (
+    Locator,
     LogLocator,
     MaxNLocator,
     NullLocator,
@@ -124,13 +125,24 @@ def show_dates(axis: Axis) -> None:
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
+def _round_ratios(low: float, high: float) -> Locator:
+    steps = (1, 2, 5) if high < 300 * low else (1,)
+    return LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
+
+
 def show_logs(axis: Axis, low: float, high: float) -> None:
     """A log axis for this range of positive values."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
-    steps = (1, 2, 5) if high < 300 * low else (1,)
-    locator = LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
-    axis.set(major_locator=locator, minor_locator=NullLocator())
+    axis.set(major_locator=_round_ratios(low, high), minor_locator=NullLocator())
     axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+
+
+def show_ratios(axis: Axis) -> None:
+    """Label an axis of logs with round values of their exponentials."""
+    low, high = np.exp(np.clip(axis.get_view_interval(), -30, 30))
+    ratios = np.asarray(_round_ratios(low, high).tick_values(low, high))
+    ratios = ratios[(low <= ratios) & (ratios <= high)]
+    axis.set_ticks(np.log(ratios), [f"{ratio:,.10g}" for ratio in ratios])
 
 
 def name_points(
@@ -190,6 +202,8 @@ def finish(
         options = {"frameon": False, "fontsize": "small", "loc": "upper right", **legend}
         if options.get("ncols", 1) > 2 and width < 42:
             options["ncols"] = 2
+        if "borderaxespad" in options:  # It is below the label, which may have several lines.
+            options["borderaxespad"] += 1.5 * ax.get_xlabel().count("\n")
         room = (1.45 * width / options["ncols"] - 6) if "borderaxespad" in options else width / 2
         drawn = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
         labels = shortened([label for _, label in entries], 3 * max(int(room), 16))

@@ -180,3 +180,10 @@ def test_a_by_column_named_like_a_result_is_kept():
 def test_mistakes_get_clear_errors(data, options, words):
     with pytest.raises(ValueError, match=words):
         by_school(data, **options)
+
+
+def test_a_line_in_log_x_has_a_band_over_its_observed_range():
+    table = jaxreg.datasets.children()
+    roles = {"y": "height_inches", "x": "age_months", "group": "sex", "curve": "log"}
+    observed, default = (jaxreg.analyze(table, **roles, within=w) for w in ("observed", None))
+    close(observed.regions["low"], default.regions["low"])

@@ -128,6 +128,24 @@ class KnownVariance(ResidualVariance):
         return residual_df(jnp.full_like(solution.residuals.df, jnp.inf))
 
 
+class Drift(NamedTuple):
+    """Chi-square tests that log hazard ratios keep to one value over time.
+
+    The first is for the groups' lines, and the second for the controls.
+    """
+
+    statistic: Array
+    df: Array
+
+
+class ProportionalHazards(KnownVariance):
+    """What a Cox model assumes, with the evidence against it if these are the separate lines."""
+
+    n_events: Array
+    """In each group."""
+    drift: Drift | None
+
+
 class Prior(ResidualVariance):
     """The scaled inverse chi-square prior of the error variance: s_0^2 on df_0.
 

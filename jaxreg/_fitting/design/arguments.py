@@ -30,6 +30,7 @@ def check_indexes(multiple: bool, options: RowOptions, **arguments: object) -> N
     arguments |= {"cluster": given["cluster"], "absorb": listed_factors(given["absorb"])}
     arguments |= {"weights": given["weights"], "adjust": given["adjust"]}
     arguments |= {"trials": given["trials"], "exposure": given["exposure"]}
+    arguments |= {"observed": given["observed"]}
     checks.same_index(arguments, ("adjust", "x") if multiple else ("adjust",))
 
 
@@ -92,6 +93,10 @@ def _as_given(
             if size.ndim == 0:  # It is the same in every row.
                 size = size.__array_namespace__().broadcast_to(size, y.shape[-1:])
             shapes[name] = size.shape
+    observed = options["observed"]
+    if observed is not None:
+        observed = checks.array("observed", observed)
+        shapes["observed"] = observed.shape
     checks.same_rows(**shapes)
     spec = Spec(
         checks.count("n_groups", n_groups, 2),
@@ -105,7 +110,7 @@ def _as_given(
         times=times,
     )
     is_given = {name: values is not None for name, values in sizes.items()}
-    is_given["weights"] = weights is not None
+    is_given |= {"weights": weights is not None, "observed": observed is not None}
     spec = with_family(spec, options["family"], options["link"], **is_given, absorb=bool(absorbed))
     spec = with_random(spec, options["random"], spec.n_covariates, absorb=bool(absorbed))
     if spec.family == "lognormal":
@@ -113,7 +118,9 @@ def _as_given(
     if clusters is not None and absorbed:
         spec = spec.with_levels(absorbed, clusters)
     adjust = adjust if spec.n_controls else None
-    return Data(x, y, group, weights, adjust, spec, clusters, absorbed, size=size)
+    return Data(
+        x, y, group, weights, adjust, spec, clusters, absorbed, size=size, observed=observed
+    )
 
 
 def _logged(dtype: np.dtype, y: Array) -> Array:

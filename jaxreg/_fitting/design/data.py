@@ -41,6 +41,8 @@ class Data(Result):
     """As in `FitState`, if x is a basis."""
     size: AnyArray | None = None
     """Each row's trials or exposure."""
+    observed: AnyArray | None = None
+    """Whether each time is that of an event."""
 
     def operands(self) -> Operands:
         factors = {f"absorb[{i}]": factor for i, factor in enumerate(self.absorbed)}
@@ -51,6 +53,7 @@ class Data(Result):
             "weights": operand(self.weights, 1),
             "adjust": operand(self.adjust, 2),
             "trials" if self.spec.family == "binomial" else "exposure": operand(self.size, 1),
+            "observed": operand(self.observed, 1),
             "cluster": Operand(self.cluster, self.cluster.codes.shape[:-1] if self.cluster else ()),
             **{name: Operand(factor, factor.codes.shape[:-1]) for name, factor in factors.items()},
         }

@@ -67,7 +67,7 @@ def _mixed_covariance(name: str, is_clustered: bool) -> str:
             f"for errors that allow any variances, or use {option('covariance', 'pooled')} for the "
             "model's own."
         )
-    return REML if name in ("pooled", REML) else "CR3"
+    return "pooled" if name in ("pooled", REML) else "CR3"
 
 
 def largest_code(codes: AnyArray) -> int:

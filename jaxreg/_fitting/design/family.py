@@ -10,13 +10,18 @@ LINKS = {
     "binomial": ("logit", "probit"),
     "poisson": ("log",),
     "negative_binomial": ("log",),
+    "cox": ("log",),
 }
 """Each family's own is first. A lognormal model is a Gaussian one of log y."""
-_FAMILIES_WITH = {"trials": ("binomial",), "exposure": ("poisson", "negative_binomial")}
+_FAMILIES_WITH = {
+    "trials": ("binomial",),
+    "exposure": ("poisson", "negative_binomial"),
+    "observed": ("cox",),
+}
 
 
 def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> Spec:
-    """`is_given` says whether there are trials, an exposure, weights and absorbed factors."""
+    """`is_given` says which there are of trials, exposure, observed, weights and absorb."""
     links = LINKS[checks.option("family", family, LINKS)]
     if link is not None and link not in links:
         raise ValueError(
@@ -26,8 +31,13 @@ def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> 
     for name, families in _FAMILIES_WITH.items():
         if is_given[name] and family not in families:
             raise ValueError(f"{option(name)} needs {option('family', *families)}.")
+    if family == "cox" and not is_given["observed"]:
+        raise ValueError(
+            f"{option('family', family)} needs {option('observed')}: 1 where y is the time of an "
+            "event, and 0 where it is censored."
+        )
     spec = spec._replace(family=family, link=link or links[0])
-    is_yes_no = family == "binomial" and not (is_given["trials"] or is_given["weights"])
+    is_yes_no = family in ("binomial", "cox") and not (is_given["trials"] or is_given["weights"])
     if is_yes_no and spec.covariance == "robust":  # Given its mean, a 0/1 y has no other variance.
         spec = spec.classical
     has_sandwich = not spec.traits.has_error_variance and spec.covariance != "pooled"
@@ -43,8 +53,9 @@ def with_family(spec: Spec, family: str, link: str | None, **is_given: bool) -> 
 
 
 def refuse_absorbing(spec: Spec, what: str) -> None:
-    spec.require_least_squares(
-        what,
-        "An effect for each of many small levels would bias the slopes. Put a factor of a few "
-        f"large levels in {option('adjust')}, and name subjects as {option('cluster')}.",
-    )
+    if not spec.traits.can_absorb:
+        spec.require_least_squares(
+            what,
+            "An effect for each of many small levels would bias the slopes. Put a factor of a few "
+            f"large levels in {option('adjust')}, and name subjects as {option('cluster')}.",
+        )

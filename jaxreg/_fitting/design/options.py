@@ -37,6 +37,7 @@ class ClusterOptions(RowOptions, total=False):
     link: str | None
     trials: ArrayLike | None
     exposure: ArrayLike | None
+    observed: ArrayLike | None
 
 
 class ModelOptions(ClusterOptions, total=False):
@@ -59,6 +60,7 @@ DEFAULTS: ModelOptions = {
     "link": None,
     "trials": None,
     "exposure": None,
+    "observed": None,
 }
 
 

@@ -13,12 +13,10 @@ def with_random(spec: Spec, random: str | None, n_x: int, absorb: bool) -> Spec:
     if random is None:
         return spec
     n_random = 1 + RANDOM.index(checks.option("random", random, RANDOM))
-    spec.require_least_squares(
-        option("random"),
-        f"Keep {option('cluster')} without it, for clustered errors. The lines are then those of "
-        "the population, and not of a typical cluster.",
-    )
-    spec = spec._replace(n_random=n_random)
+    if not spec.traits.is_linear:
+        _check_family(spec, random)
+    spec = spec._replace(n_random=n_random, takes_fractions=False)
+    spec = spec.classical if spec.covariance == "pooled" else spec
     if absorb:
         refuse_second_factor(spec, option("absorb"))
     if random == "slope" and n_x > 1:
@@ -27,6 +25,25 @@ def with_random(spec: Spec, random: str | None, n_x: int, absorb: bool) -> Spec:
             f"use {option('random', 'intercept')}."
         )
     return spec
+
+
+def _check_family(spec: Spec, random: str) -> None:
+    if spec.family == "cox":
+        raise ValueError(
+            f"{option('random')} cannot be used with {option('family', 'cox')}. Keep "
+            f"{option('cluster')} without it, for clustered errors."
+        )
+    if spec.family == "negative_binomial":
+        raise ValueError(
+            f"{option('random')} cannot be used with {option('family', spec.family)}. Use "
+            f"{option('family', 'poisson')} with {option('random', 'intercept')}, whose default "
+            "errors allow for overdispersion."
+        )
+    if random == "slope":
+        raise ValueError(
+            f"{option('random', 'slope')} cannot be used with {option('family', spec.family)}. Use "
+            f"{option('random', 'intercept')}, whose default errors allow for slopes that vary."
+        )
 
 
 def refuse_second_factor(spec: Spec, what: str) -> None:

@@ -28,6 +28,8 @@ class Rows(NamedTuple):
     """The largest is first."""
     size: Array | None = None
     """The trials or the exposure. Where it is missing, so is the first covariate."""
+    observed: Array | None = None
+    """1 for an event and 0 if the time is censored. It is missing in the same way."""
 
     def present(self) -> Array:
         """Rows without NaN whose weight is positive."""
@@ -89,6 +91,7 @@ def rows_of(
     weights: Array | None,
     adjust: Array | None,
     size: Array | None,
+    observed: Array | None,
     cluster: Factor | None,
     *absorbed: Factor,
     dtype: np.dtype | None = None,
@@ -103,6 +106,9 @@ def rows_of(
     if size is not None:
         size = size.astype(dtype)
         columns[0] = jnp.where(jnp.isnan(size), jnp.nan, columns[0])
+    if observed is not None:
+        observed = observed.astype(dtype)
+        columns[0] = jnp.where(jnp.isnan(observed), jnp.nan, columns[0])
     group = as_codes(group, spec.n_groups)
 
     def coded(factor: Factor) -> Factor:
@@ -122,6 +128,7 @@ def rows_of(
         adjust,
         absorbed,
         size,
+        observed,
     )
     return design if y is None else design.with_column(y)
 

@@ -11,7 +11,7 @@ from jaxreg._core.dates import TimeKind
 from jaxreg._core.text import listed, option
 from jaxreg._core.types import Label, Numbers
 from jaxreg._fitting.design import traits
-from jaxreg._fitting.design.factors import CLUSTERED, REML, Factor, may_span_clusters
+from jaxreg._fitting.design.factors import CLUSTERED, Factor, may_span_clusters
 from jaxreg._fitting.design.traits import Traits
 
 _MOST_JACKKNIFE_VALUES = 2**28
@@ -22,6 +22,11 @@ _WITHOUT_GROUPS = {
     "nested_models": "Use equal_lines and equal_slopes.",
 }
 """The statistics that need groups, and what to do with a focal variable instead."""
+_WITHOUT_INTERCEPT = {
+    "adjusted_means": "Use ancova for the log hazard ratios.",
+    "nested_models": "Use equal_lines, equal_slopes and equal_adjusted_means.",
+    "predict": "Use difference or band for the log hazard ratios.",
+}
 
 
 class Spec(NamedTuple):
@@ -65,9 +70,11 @@ class Spec(NamedTuple):
     @property
     def traits(self) -> Traits:
         """Those of its estimator."""
-        if self.is_mixed:
-            return traits.REML
-        return traits.LEAST_SQUARES if self.link == "identity" else traits.MAXIMUM_LIKELIHOOD
+        if self.family == "cox":
+            return traits.PARTIAL_LIKELIHOOD
+        if self.link == "identity":
+            return traits.REML if self.is_mixed else traits.LEAST_SQUARES
+        return traits.QUADRATURE if self.is_mixed else traits.MAXIMUM_LIKELIHOOD
 
     @property
     def fewest_residual_df(self) -> int:
@@ -82,7 +89,7 @@ class Spec(NamedTuple):
 
     @property
     def has_ratios(self) -> bool:
-        """Whether the exponential of a difference is a ratio of odds, rates or geometric means."""
+        """Whether the exponential of a difference is a ratio: of odds, rates, hazards or means."""
         return self.link in ("logit", "log") or self.family == "lognormal"
 
     def require_least_squares(self, what: str, instead: str) -> None:
@@ -150,6 +157,9 @@ class Spec(NamedTuple):
             case _ if self.is_focal and statistic in _WITHOUT_GROUPS:
                 instead = _WITHOUT_GROUPS[statistic]
                 return f"{statistic} needs groups, and this fit has a focal variable. {instead}"
+            case _ if not self.traits.has_intercept and statistic in _WITHOUT_INTERCEPT:
+                instead = _WITHOUT_INTERCEPT[statistic]
+                return f"{statistic} needs the lines' heights, and a Cox model has none. {instead}"
             case "equal_variances" if not self.traits.has_error_variance:
                 return (
                     f"equal_variances has no meaning in a {self.family} model, whose means set the "
@@ -192,7 +202,7 @@ class Spec(NamedTuple):
     @property
     def is_clustered(self) -> bool:
         """Whether the errors allow for clusters, by a sandwich or by random effects."""
-        return self.covariance in (*CLUSTERED, REML)
+        return self.covariance in CLUSTERED or self.is_mixed
 
     @property
     def is_robust(self) -> bool:
@@ -223,7 +233,7 @@ class Spec(NamedTuple):
     @property
     def classical(self) -> "Spec":
         """The same model with the covariance that it assumes, and so with the same estimates."""
-        return self._replace(covariance=REML if self.is_mixed else "pooled")
+        return self._replace(covariance=self.traits.own_covariance)
 
     @property
     def has_classical_twin(self) -> bool:
@@ -238,6 +248,9 @@ class Spec(NamedTuple):
     def values_a_row(self, absorbed: Sequence[Factor] = ()) -> int:
         """About how many the work on one row of the model matrix holds."""
         size = 1 + self.n_covariates + self.n_controls
+        if not self.traits.is_linear and (self.is_mixed or not self.traits.has_intercept):
+            n_columns = size + (self.n_groups - 1) * (1 + self.n_covariates)
+            return n_columns * (8 if self.is_mixed else 2)
         if absorbed:
             n_dummies = sum(factor.count for factor in absorbed[1:])
             return 2 * (size + n_dummies + self.n_groups * (1 + self.n_covariates))

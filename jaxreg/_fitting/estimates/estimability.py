@@ -91,6 +91,12 @@ class Estimability(NamedTuple):
         """With the first of these (condition, status) that holds, for every comparison."""
         return self._replace(pair_status=worst(self.pair_status, first_status(*cases)))
 
+    def without_heights(self) -> "Estimability":
+        """For a model without an intercept, whose gaps and slopes are as estimable as before."""
+        assert self.aliasing is not None
+        alone = self.aliasing.alone._replace(line=jnp.zeros_like(self.usable))
+        return self._replace(aliasing=self.aliasing._replace(alone=alone))
+
     def failing_groups(self, flags: Array, status: Status) -> "Estimability":
         return self._replace(group_status=worst(self.group_status, first_status((flags, status))))
 

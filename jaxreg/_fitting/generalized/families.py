@@ -75,6 +75,11 @@ class Logit:
         p, q = self.chances(eta)
         return Derivatives(y * q - (n - y) * p, n * p * q, n * p * q)
 
+    def loglik(self, y: Array, n: Array, eta: Array) -> Array:
+        """But for a constant."""
+        eta = eta.clip(-_largest_eta(eta.dtype), _largest_eta(eta.dtype))
+        return y * eta + n * jnp.log(self.chances(eta)[1])
+
     def deviance(self, y: Array, n: Array, eta: Array) -> Array:
         p, q = self.chances(eta)
         return 2 * (_half_deviance(y, n * p) + _half_deviance(n - y, n * q))
@@ -107,6 +112,10 @@ class Probit(Logit):
         observed = y * up * (up + eta) + (n - y) * down * (down - eta)
         return Derivatives(y * up - (n - y) * down, observed, n * up * down)
 
+    def loglik(self, y: Array, n: Array, eta: Array) -> Array:
+        p, q = self.chances(eta)
+        return y * jnp.log(p) + (n - y) * jnp.log(q)
+
 
 class Counts(NamedTuple):
     """Poisson's family with the log link, or given alpha the negative binomial."""
@@ -137,6 +146,10 @@ class Counts(NamedTuple):
         theta = self._theta
         excess, ratio = (mu - y) / (y + theta), (mu + theta) / (y + theta)
         return 2 * (_half_deviance(y, mu) - (y + theta) * deviance(excess, ratio))
+
+    def loglik(self, y: Array, n: Array, eta: Array) -> Array:
+        """Poisson's, but for a constant."""
+        return y * eta - n * _exp(eta)
 
     def saturated_loglik(self, y: Array) -> Array:
         """A negative binomial's log-likelihood at mu = y, less Poisson's."""

@@ -13,6 +13,7 @@ from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.generalized.deviances import nested_fits
 from jaxreg._fitting.generalized.information import Information, solution_of
 from jaxreg._fitting.generalized.likelihood import Sample, fit_model
+from jaxreg._fitting.generalized.margins import margins_of
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.factorisation import factorise
 from jaxreg._fitting.linear.leverage import Leverage, room_or_nan
@@ -63,26 +64,46 @@ def _sharing(data: Data) -> Sharing | None:
     return Sharing(_shared_design, (_fit_among_many,)) if is_worth_it else None
 
 
-def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
-    """With deviance residuals, and Williams's (1987) one-step versions of the rest."""
-    fitted = fit_model(variants_of(spec)[0], Sample.of(spec, rows))
-    data, (_, design, weights, residuals) = fitted.data, Information.of(fitted)
-    leverage = Leverage.of(design, data.matrix, weights).value
-    room = room_or_nan(leverage)
-    eta, sign = data.matrix.times(fitted.found.coefficients), jnp.sign(residuals)
-    deviance = data.weight * jnp.maximum(fitted.family.deviance(data.y, data.n, eta), 0)
+def deviance_diagnostics(
+    *,
+    fitted: Array,
+    deviance: Array,
+    weights: Array,
+    residuals: Array,
+    leverage: Array,
+    rank: Array,
+) -> RowDiagnostics:
+    """Deviance residuals, and Williams's (1987) one-step versions of the rest.
+
+    The `weights` and `residuals` are the working ones.
+    """
+    room, sign, deviance = room_or_nan(leverage), jnp.sign(residuals), jnp.maximum(deviance, 0)
     pull = weights * residuals**2 * leverage / room
     return RowDiagnostics(
-        fitted=fitted.family.mean(eta) * (1 if spec.family == "binomial" else data.n),
+        fitted=fitted,
         residual=sign * jnp.sqrt(deviance),
         studentized=sign * jnp.sqrt(deviance + pull),
         leverage=leverage,
-        cooks_distance=pull / room / design.inverse.rank,
+        cooks_distance=pull / room / rank,
         working_residual=residuals,
         working_weight=weights,
+    )
+
+
+def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
+    fitted = fit_model(variants_of(spec)[0], Sample.of(spec, rows))
+    data, (_, design, weights, residuals) = fitted.data, Information.of(fitted)
+    eta = data.matrix.times(fitted.found.coefficients)
+    return deviance_diagnostics(
+        fitted=fitted.family.mean(eta) * (1 if spec.family == "binomial" else data.n),
+        deviance=data.weight * fitted.family.deviance(data.y, data.n, eta),
+        weights=weights,
+        residuals=residuals,
+        leverage=Leverage.of(design, data.matrix, weights).value,
+        rank=design.inverse.rank,
     ).only(by_row(fitted.found.is_fitted, rows.group))
 
 
 MAXIMUM_LIKELIHOOD = Estimator(
-    fit=_fit, diagnostics=_diagnostics, sharing=_sharing, fit_drawn=_fit_drawn
+    fit=_fit, diagnostics=_diagnostics, sharing=_sharing, fit_drawn=_fit_drawn, margins=margins_of
 )

@@ -82,7 +82,7 @@ def solution_of(
         weights = divide(weights, times[cluster.codes])
     influence = influence_of(fitted.variant, sums, design, matrix, weights, cluster, times=times)
     return Solution(
-        centres=_centres(fitted, sums, design),
+        centres=working_centres(fitted.prior, fitted.found.is_fitted, sums, design),
         level=reported.lines[:, 0],
         slope=reported.lines[:, 1:],
         common_slope=reported.common,
@@ -95,11 +95,13 @@ def solution_of(
     )
 
 
-def _centres(fitted: Fitted, sums: DesignSums, design: Factorisation) -> Centres:
+def working_centres(
+    prior: DesignSums, is_fitted: Array, sums: DesignSums, design: Factorisation
+) -> Centres:
     """A group's mean x is under the working weights, and the mean of all under the prior ones."""
     origin, mean, _ = centres_of(sums.moments, design.groups)
     r = len(origin)
-    grand_mean = (sums.basis.origin[:r] - origin) + fitted.prior.mean(fitted.found.is_fitted)[:r]
+    grand_mean = (sums.basis.origin[:r] - origin) + prior.mean(is_fitted)[:r]
     return Centres(
         jnp.pad(origin, (0, 1)), jnp.pad(mean, ((0, 0), (0, 1))), jnp.pad(grand_mean, (0, 1))
     )

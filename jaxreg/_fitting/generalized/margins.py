@@ -7,21 +7,19 @@ the weights mu'. So the covariance of the lines there is all that its error need
 has one margin, the mean derivative of mu along it: the average marginal effect.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import crossprod, divide, dot, matmul
-from jaxreg._core.status import Status
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import variants_of
-from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Loading, Signs
-from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._fitting.estimates.block_covariance import Loading
+from jaxreg._fitting.estimator import Margins
 from jaxreg._fitting.fitted_model import FittedModel
-from jaxreg._fitting.generalized.families import family_of
 from jaxreg._fitting.generalized.information import solution_of
 from jaxreg._fitting.generalized.likelihood import Fitted
 from jaxreg._fitting.generalized.newton import Maximum
@@ -35,22 +33,6 @@ from jaxreg._fitting.state import FitState, Predictor
 _TINY = 1e-15
 
 
-class Margins(NamedTuple):
-    """Each group's margin, whose covariance is that of the lines' levels."""
-
-    value: Array
-    covariance: BlockCovariance
-    sigma: Array
-
-    def difference(self, signs: Signs, gap: Estimate) -> Estimate:
-        """The sum of these groups' margins, on the df of their lines' average `gap`."""
-        nowhere = jnp.zeros_like(self.covariance.blocks.cross[0])
-        variance = self.covariance.of_lines(signs, lambda _: nowhere).total.level
-        value = jnp.asarray(sum(sign * self.value[group] for sign, group in signs.items()))
-        estimate = Estimate(value, variance, gap.df, gap.status, self.sigma)
-        return estimate.failing(variance <= 0, Status.PERFECT_FIT)
-
-
 def _coefficients(predictor: Predictor, basis: Basis) -> Array:
     """On the columns of this basis."""
     level, slopes = predictor.coefficients[:, 0], predictor.coefficients[:, 1:]
@@ -58,7 +40,7 @@ def _coefficients(predictor: Predictor, basis: Basis) -> Array:
     return jnp.column_stack([level, matmul(slopes, basis.inverse_transform)])
 
 
-def _restored(state: FitState, rows: Rows, design: Design) -> Fitted:
+def restored(state: FitState, rows: Rows, design: Design) -> Fitted:
     """The separate lines at their maximum, without searching again."""
     assert state.predictor is not None and state.solved is not None
     group_status, status, _ = state.solved.lines.estimability
@@ -69,16 +51,20 @@ def _restored(state: FitState, rows: Rows, design: Design) -> Fitted:
     return Fitted(variants_of(state.spec)[0], design, data, prior, found, status)
 
 
-def _with_gradients(state: FitState, fitted: Fitted) -> tuple[Array, Array, Array]:
-    """The margins, (g,); a centre; and their gradients in the coefficients about that, (g, k)."""
+def with_gradients(
+    state: FitState, fitted: Fitted, mean_at: Callable[[Array], Array], width: int = 1
+) -> tuple[Array, Array, Array]:
+    """The margins, (g,); a centre; and their gradients in the coefficients about that, (g, k).
+
+    `mean_at` gives the mean of y at eta, and holds about `width` values for each.
+    """
     assert state.predictor is not None
     spec, rows = state.spec, fitted.design.rows.as_one_group(state.spec.n_groups)
     matrix, basis = centred_matrix(spec._replace(n_groups=1), rows)
-    coefficients, family = _coefficients(state.predictor, basis), family_of(spec)
-    centre = basis.centre
+    coefficients, centre = _coefficients(state.predictor, basis), basis.centre
 
     def with_slope(eta: Array) -> tuple[Array, Array]:
-        return jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
+        return jax.jvp(mean_at, (eta,), (jnp.ones_like(eta),))
 
     def sums(block: ModelMatrix, weight: Array) -> tuple[Array, Array, Array]:
         values = block.values
@@ -96,7 +82,7 @@ def _with_gradients(state: FitState, fitted: Fitted) -> tuple[Array, Array, Arra
 
     is_fitted = by_row(fitted.found.is_fitted, fitted.data.matrix.group)
     weights = jnp.where(is_fitted, fitted.data.prior_weights(spec), 0)
-    weight, value, gradient = matrix.sum(sums, weights, width=4 * sum(coefficients.shape))
+    weight, value, gradient = matrix.sum(sums, weights, width=4 * width * sum(coefficients.shape))
     return divide(value, weight), centre, divide(gradient, weight)
 
 
@@ -110,8 +96,8 @@ def _design_of(spec: Spec, rows: Rows, is_shared: bool) -> Design:
 def margins_of(model: FittedModel, rows: Rows, is_shared: bool) -> Margins:
     """From the rows that the model was fitted to. `is_shared` says that many have their design."""
     spec, lines, r = model.state.spec, model.as_fitted, model.state.spec.n_covariates
-    fitted = _restored(model.state, rows, _design_of(spec, rows, is_shared))
-    value, centre, gradient = _with_gradients(model.state, fitted)
+    fitted = restored(model.state, rows, _design_of(spec, rows, is_shared))
+    value, centre, gradient = with_gradients(model.state, fitted, fitted.family.mean)
     factor = jnp.where(jnp.abs(gradient[:, 0]) > _TINY, gradient[:, 0], _TINY)
     point = centre + gradient[:, 1:] / factor[:, None]
     if spec.n_controls:

@@ -200,7 +200,7 @@ def factorise_columns(
         df=df,
         status=status,
     )
-    if not (spec.n_controls or spec.absorbs):
+    if spec.traits.has_intercept and not (spec.n_controls or spec.absorbs):
         return factorisation
     aliasing = factorisation.null_space(inverse).aliasing(groups.usable)
     return factorisation._replace(aliasing=aliasing)

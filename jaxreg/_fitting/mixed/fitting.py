@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxreg._core.algebra import diagonal, divide, invert, matmul, matvec, outer, total, with_ones
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
-from jaxreg._fitting.covariance.random_effects import RandomEffects
+from jaxreg._fitting.covariance.random_effects import RemlEffects
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.rows import Rows
@@ -63,7 +63,7 @@ class MixedModel(NamedTuple):
 
     solution: Solution
     """Its sums of residuals are still those of least squares."""
-    effects: RandomEffects
+    effects: RemlEffects
     design: MixedDesign
     prediction: Prediction
 
@@ -106,7 +106,7 @@ def _solved(
 
 def _random_effects(
     summed: Summed, psi: Array, to_estimates: Array, point: Point, sigma: Array
-) -> RandomEffects:
+) -> RemlEffects:
     """V = s^2 (X'V^-1 X)^-1 changes with L through both of its factors."""
     (rows, scale), df = point.squares.inverse, summed.sums.df
     variance = sigma**2 * divide(1.0, scale[-1] * df)
@@ -117,7 +117,7 @@ def _random_effects(
     changes -= point.losses[:, -1:, -1:] * scale[-1] * unscaled
     hessian = invert(point.hessian)
     terms = matmul(hessian.rows, lax.collapse(changes, 1)).reshape(changes.shape)
-    return RandomEffects(
+    return RemlEffects(
         covariance=psi * outer(summed.unit, summed.unit) * variance,
         residual_variance=variance,
         terms=jnp.concatenate([unscaled[None], terms]),

@@ -292,12 +292,12 @@ def nested_models(fit: Fit, *, at: ArrayLike = 0) -> NestedModels:
     >>> print(f"pooled slope {models.c.slope[0]:.1f}, SSE {models.c.sse:.1f}")
     pooled slope 2.5, SSE 3.8
     """
+    state_of(fit).spec.require("nested_models")
     if state_of(fit).spec.is_clustered:
         raise ValueError(
             "nested_models takes the rows to be independent, and this fit has clusters. For its "
             "tests, use equal_lines, equal_slopes and equal_intercepts."
         )
-    state_of(fit).spec.require("nested_models")
     if not state_of(fit).spec.fits_nested:
         raise ValueError(
             "A large generalised analysis fits the nested models only for its table of models. Use "

@@ -164,6 +164,8 @@ def _crossing(model: Model, gap: Gap, pointwise: Region, reference: Array) -> Cr
     meets = has_numbers(pointwise.status) & (axis.t_slope != 0)
     x = axis.x(-axis.t_level / jnp.where(meets, axis.t_slope, 1))
     height = lines.level_at(lines.local(x[None]), reference) + lines.centres.origin[-1]
+    if not model.spec.traits.has_intercept:
+        height = jnp.full_like(height, jnp.nan)
     return crossing_from(jnp.where(meets, x, jnp.nan), jnp.where(meets, height, jnp.nan), pointwise)
 
 

@@ -48,7 +48,9 @@ def likeness(residuals: RowResiduals, column: Candidate) -> list[Likeness]:
     keep = (unit < owner.size) & (size[unit] > 1)
     # In units of their group's sd, and cut off, neither a noisy group nor an outlier counts.
     rows = rows[keep]
-    error, x = np.clip(residuals.standardised[rows], -3, 3), residuals.covariates[0][rows]
+    error = np.clip(residuals.standardised, -3, 3)
+    error -= residuals.cell_means(error)[residuals.cell]  # Cutting a long tail moves their mean.
+    error, x = error[rows], residuals.covariates[0][rows]
     unit, size = unit[keep], size[:-1] * (size[:-1] > 1)
 
     def sums(values: np.ndarray) -> np.ndarray:

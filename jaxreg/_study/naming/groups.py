@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._core.text import Span, counted, label_text, listed, position
 from jaxreg._core.types import AnyArray, Label
-from jaxreg._study.naming.scale import COUNTS, RATES, SCALES, Scale
+from jaxreg._study.naming.scale import COUNTS, HAZARDS, RATES, SCALES, Scale
 from jaxreg._study.options import Options
 from jaxreg._study.study import EVERY, Study
 from jaxreg._tables.labels import are_bare
@@ -105,6 +105,8 @@ class Naming:
         study, y, size = self._study, self.outcome(dataset), self._roles.size
         if self._spec.family == "binomial" and not study.has_trials:
             return f"{y} = {label_text(study.events.get(self._y(dataset), 1))}"
+        if (observed := self._roles.observed) is not None:
+            return f"{label_text(observed)} = {label_text(study.events.get(observed, 1))}"
         if self.scale == RATES:
             return f"{y} per {study.unit_of(size)} of {label_text(size)}"
         return y
@@ -125,6 +127,8 @@ class Naming:
         """For a title."""
         if self._study.has_trials:
             return f"{self.outcome(dataset)} of {label_text(self._roles.size)}"
+        if self._roles.observed is not None:
+            return f"{self.outcome(dataset)} until {self._in_words(dataset)}"
         return self.level(dataset) if self._spec.traits.is_linear else self._in_words(dataset)
 
     def subgroup(self, dataset: int) -> str:
@@ -191,9 +195,10 @@ class Naming:
         if self._spec.bends:
             shape = "natural cubic spline" if self._spec.curve == "spline" else self._spec.curve
         part = "combination" if self._roles.crossed else "level"
+        own = "an intercept" if self._spec.traits.has_intercept else "an effect"
         if self._options.is_parallel:
-            return f"{x}, with one {shape} and an intercept for each {part} of {self.compared}"
-        return f"{x}, with an intercept and a {shape} for each {part} of {self.compared}"
+            return f"{x}, with one {shape} and {own} for each {part} of {self.compared}"
+        return f"{x}, with {own} and a {shape} for each {part} of {self.compared}"
 
     def gap_claim(
         self, subject: str, estimate: float, is_clear: bool, pair: int, scale: Scale
@@ -224,6 +229,8 @@ class Naming:
     def direction(self, pair: int, sign: int) -> str:
         """Such as "higher in Male"."""
         names, _ = self.in_stratum(pair)
+        if self.scale == HAZARDS and sign < 0:  # A trial asks where its treatment helps.
+            return f"lower {self.within(names[1])}"
         return f"higher {self.within(names[sign > 0])}"
 
     @property

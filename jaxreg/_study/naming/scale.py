@@ -102,6 +102,14 @@ PROBITS = Scale(
     level="the probit of {y}",
     measure="the probit of {y}",
 )
+HAZARDS = Scale(
+    exponential,
+    units="log hazards",
+    ratio="hazard ratio",
+    response="the hazard of {y}",
+    level="the log hazard of {y}",
+    measure="the hazard of {y}",
+)
 SCALES = {
     ("gaussian", "identity"): (PLAIN, "least squares"),
     ("lognormal", "identity"): (PERCENTAGES, "least squares"),
@@ -109,5 +117,6 @@ SCALES = {
     ("binomial", "probit"): (PROBITS, "probit regression"),
     ("poisson", "log"): (COUNTS, "Poisson regression"),
     ("negative_binomial", "log"): (COUNTS, "negative binomial regression"),
+    ("cox", "log"): (HAZARDS, "Cox regression"),
 }
 """For each family and link, its scale and the name of its method."""

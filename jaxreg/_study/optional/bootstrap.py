@@ -65,7 +65,7 @@ def _resample(
     controls = rows.controls.T if plan.spec.n_controls else None
     cluster = None if rows.cluster is None else Factor(rows.cluster, plan.n_clusters)
     x = plan.spec.outward(jnp.stack(rows.x, -1))
-    arrays = x, rows.y, rows.group, rows.weights, controls, rows.size, cluster
+    arrays = x, rows.y, rows.group, rows.weights, controls, rows.size, rows.observed, cluster
     task = BootstrapTask(settings, plan, key, None, anchors, alpha, *arrays)
     return task.conclude(task.measure(Portion()))
 

@@ -1,0 +1,189 @@
+"""Each cluster's likelihood, the mean over u of its rows' joint chance, with its derivatives.
+
+Gauss-Hermite nodes are centred and scaled at u's posterior mode (Liu and Pierce 1994). With s(u)
+and I(u) the score and the information that the cluster would have if u were known (Louis 1982),
+
+    s_j = E s(u),    I_j = E I(u) - cov s(u),    over the posterior of u.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core import loops, steering
+from jaxreg._core.algebra import crossprod, diagonal, matmul, matvec, outer, transposed
+from jaxreg._core.result import Result, static
+from jaxreg._fitting.design.factors import Factor
+from jaxreg._fitting.generalized.families import Family
+from jaxreg._fitting.generalized.newton import MOST_STEPS
+
+N_NODES = 8, 16, 32, 64
+"""The rules that a search may go through."""
+_AT_ONCE = 8
+
+
+def _rules() -> np.ndarray:
+    """The nodes and weights for a standard normal, (rules, 2, nodes). Further weights are 0."""
+    table = np.zeros((len(N_NODES), 2, N_NODES[-1]))
+    for rule, size in zip(table, N_NODES):
+        rule[:, :size] = np.polynomial.hermite_e.hermegauss(size)
+    return table / np.array([[1], [np.sqrt(2 * np.pi)]])
+
+
+RULES = _rules()
+
+
+class Subjects(Result):
+    """The rows with their clusters. One that is not used has a weight of 0."""
+
+    family: Family = static()
+    x: Array
+    """(rows, p)"""
+    y: Array
+    n: Array
+    weight: Array
+    cluster: Factor
+    times: Array
+    """How often the dataset has each cluster. Each draw has an effect of its own."""
+
+    def of_rows(self, values: Array) -> Array:
+        return values.at[self.cluster.codes].get(mode="clip", wrap_negative_indices=False)
+
+    def sums(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.cluster.codes, self.cluster.count)
+
+
+class Modes(NamedTuple):
+    """The mode of each cluster's u, and minus the second derivative of its log posterior there."""
+
+    u: Array
+    curvature: Array
+
+    @staticmethod
+    def of(data: Subjects, parameters: Array, start: Array) -> "Modes":
+        """They only place the nodes, and so need no gradient."""
+        data, parameters, start = lax.stop_gradient((data, parameters, start))
+        sd, eta = parameters[0], matvec(data.x, parameters[1:])
+
+        def advance(state: tuple[Array, Modes, Array]) -> tuple[Array, Modes, Array]:
+            count, (u, _), _ = state
+            rows = data.family.derivatives(data.y, data.n, eta + sd * data.of_rows(u))
+            sums = data.sums(data.weight[:, None] * jnp.stack([rows.score, rows.observed], 1))
+            curvature = 1 + sd**2 * sums[:, 1]
+            step = (sd * sums[:, 0] - u) / curvature
+            # The curvature changes by at most the exponential of the change in eta, so a step
+            # that is shortened to its log cannot overshoot.
+            change = jnp.abs(sd * step) + 1e-6
+            moved = Modes(u + step * jnp.log1p(change) / change, curvature)
+            return count + 1, moved, (step**2 * curvature + change**2).max()
+
+        def goes_on(state: tuple[Array, Modes, Array]) -> Array:
+            return (state[2] > 1e-3) & (state[0] < MOST_STEPS)
+
+        first = jnp.int32(0), Modes(start, jnp.ones_like(start)), jnp.ones_like(sd)
+        return loops.while_loop(goes_on, advance, first)[1]
+
+
+class _Sums(NamedTuple):
+    """Over nodes, weighted by the posterior. The clusters' come first, and then the rows'."""
+
+    mass: Array
+    score: Array
+    """(G, 1 + p)"""
+    squares: Array
+    """(G, 1 + p, 1 + p)"""
+    curvature: Array
+    """Of a row's log-likelihood in its eta, times 1, u and u^2, (rows, 3)."""
+
+
+class Marginal(NamedTuple):
+    """The marginal likelihood at some parameters."""
+
+    data: Subjects
+    modes: Modes
+    loglik: Array
+    scores: Array
+    """s_j."""
+    spread: Array
+    """Each cluster's cov s(u)."""
+    curvature: Array
+    """As in `_Sums`, over the mass."""
+
+    @staticmethod
+    def at(data: Subjects, parameters: Array, start: Array, rule: Array) -> "Marginal":
+        """`start` is a guess at the modes, and `rule` a position in `N_NODES`."""
+        modes, dtype = Modes.of(data, parameters, start), parameters.dtype
+        sd, eta = parameters[0], matvec(data.x, parameters[1:])
+        at_mode = data.family.loglik(data.y, data.n, eta + sd * data.of_rows(modes.u))
+        added = partial(_with_nodes, data, sd, eta, modes, at_mode)
+
+        def add_block(sums: _Sums, block: Array) -> tuple[_Sums, None]:
+            nodes, weights = block[rule]
+            return steering.only_if(weights[0] > 0, lambda: added(sums, nodes, weights), sums), None
+
+        # The weights are scaled for a function that is not already a normal density.
+        scaled = np.stack([RULES[:, 0], RULES[:, 1] * np.exp(RULES[:, 0] ** 2 / 2)], 1)
+        blocks = np.stack(np.split(scaled, N_NODES[-1] // _AT_ONCE, -1)).astype(dtype)
+        n_clusters, size = len(start), len(parameters)
+        shapes = (n_clusters,), (n_clusters, size), (n_clusters, size, size), (len(eta), 3)
+        zeros = _Sums(*(jnp.zeros(shape, dtype) for shape in shapes))
+        (mass, score, squares, curvature), _ = loops.scan(add_block, zeros, blocks)
+
+        peak = data.sums(data.weight * at_mode) - modes.u**2 / 2
+        loglik = (data.times * (peak + jnp.log(mass) - jnp.log(modes.curvature) / 2)).sum()
+        scores = score / mass[:, None]
+        spread = squares / mass[:, None, None] - outer(scores, scores)
+        return Marginal(
+            data, modes, loglik, scores, spread, curvature / data.of_rows(mass)[:, None]
+        )
+
+    @property
+    def score(self) -> Array:
+        return crossprod(self.data.times, self.scores)
+
+    def information(self) -> tuple[Array, Array]:
+        """I, and the diagonal that it would have if the clusters' u were known."""
+        x, times = self.data.x, self.data.times
+        plain, with_u, with_square = (self.data.of_rows(times)[:, None] * self.curvature).T
+        between = crossprod(with_u, x)
+        of_b = crossprod(plain[:, None] * x, x)
+        known = jnp.block([[with_square.sum(), between], [between[:, None], of_b]])
+        return known - crossprod(times, self.spread), diagonal(known)
+
+    def shares(self) -> Array:
+        """Each cluster's I_j for b alone, (G, p, p)."""
+        x = self.data.x
+        return self.data.sums(outer(self.curvature[:, :1] * x, x)) - self.spread[:, 1:, 1:]
+
+
+def _with_nodes(
+    data: Subjects,
+    sd: Array,
+    eta: Array,
+    modes: Modes,
+    at_mode: Array,
+    sums: _Sums,
+    nodes: Array,
+    weights: Array,
+) -> _Sums:
+    u = modes.u[:, None] + nodes * lax.rsqrt(modes.curvature)[:, None]
+    own_u, weight = data.of_rows(u), data.weight[:, None]
+    arguments = data.y[:, None], data.n[..., None], eta[:, None] + sd * own_u
+    rows, gain = data.family.derivatives(*arguments), data.family.loglik(*arguments)
+    gain, score = weight * (gain - at_mode[:, None]), weight * rows.score
+    terms = [gain[:, None], (score * own_u)[:, None], outer(data.x, score)]
+    totals = data.sums(jnp.concatenate(terms, 1))
+    mass = weights * jnp.exp(totals[:, 0] - (u**2 - modes.u[:, None] ** 2) / 2)
+    scores = jnp.where(mass[:, None] > 0, totals[:, 1:], 0)
+    weighted, curvature = mass[:, None] * scores, data.of_rows(mass) * weight * rows.observed
+    powers = [curvature, curvature * own_u, curvature * own_u**2]
+    return _Sums(
+        mass=sums.mass + mass.sum(1),
+        score=sums.score + weighted.sum(2),
+        squares=sums.squares + matmul(weighted, transposed(scores)),
+        curvature=sums.curvature + jnp.stack([power.sum(1) for power in powers], 1),
+    )
