@@ -175,10 +175,9 @@ def _with_nodes(
     arguments = data.y[:, None], data.n[..., None], eta[:, None] + sd * own_u
     rows, gain = data.family.derivatives(*arguments), data.family.loglik(*arguments)
     gain, score = weight * (gain - at_mode[:, None]), weight * rows.score
-    terms = [gain[:, None], (score * own_u)[:, None], outer(data.x, score)]
-    totals = data.sums(jnp.concatenate(terms, 1))
-    mass = weights * jnp.exp(totals[:, 0] - (u**2 - modes.u[:, None] ** 2) / 2)
-    scores = jnp.where(mass[:, None] > 0, totals[:, 1:], 0)
+    mass = weights * jnp.exp(data.sums(gain) - (u**2 - modes.u[:, None] ** 2) / 2)
+    in_sd, in_b = u * data.sums(score), data.sums(outer(data.x, score))
+    scores = jnp.where(mass[:, None] > 0, jnp.concatenate([in_sd[:, None], in_b], 1), 0)
     weighted, curvature = mass[:, None] * scores, data.of_rows(mass) * weight * rows.observed
     powers = [curvature, curvature * own_u, curvature * own_u**2]
     return _Sums(
