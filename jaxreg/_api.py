@@ -16,14 +16,16 @@ from jaxreg._inference.anova.nested import nested_models
 from jaxreg._inference.anova.variances import equal_variances
 from jaxreg._inference.compare import Comparison, compare, summarize
 from jaxreg._inference.contrasts import contrast
-from jaxreg._inference.differences import band, difference
+from jaxreg._inference.differences import band, difference, predict
 from jaxreg._inference.effects import (
     adjusted_means,
     ancova,
     average_distance,
+    common_slope,
     safer_ancova,
     slope_difference,
 )
+from jaxreg._inference.equivalence import equivalence
 from jaxreg._inference.hypotheses import (
     FTest,
     equal_adjusted_means,
@@ -67,6 +69,7 @@ __all__ = [
     "band",
     "bootstrap",
     "bootstrap_band",
+    "common_slope",
     "compare",
     "contrast",
     "crossing_point",
@@ -78,6 +81,7 @@ __all__ = [
     "equal_lines",
     "equal_slopes",
     "equal_variances",
+    "equivalence",
     "fit",
     "fit_curve",
     "fit_focal",
@@ -98,6 +102,7 @@ __all__ = [
     "potthoff_slopes",
     "power",
     "precision",
+    "predict",
     "relative_potency",
     "safer_ancova",
     "sample_size",

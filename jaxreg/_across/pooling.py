@@ -12,15 +12,20 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks, loops
 from jaxreg._core.algebra import divide
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.choices import Alternative
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result
 from jaxreg._core.roots import bisect
 from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._inference.multiplicity.families import pointwise
+from jaxreg._inference.request import Request, checked_alternative
+from jaxreg._inference.t_tests import t_test
 from jaxreg._runtime.engine import is_on_host, run
 from jaxreg._runtime.padding import padded_with_nan, trimmed
 from jaxreg.distributions._quantiles import t_quantile
-from jaxreg.distributions._tails import f_upper, squared_normal_score, t_upper
+from jaxreg.distributions._tails import f_upper, squared_normal_score
 
 _GRID, _REWEIGHTINGS = 32, 24
 _PRIOR_DF = 4
@@ -150,7 +155,7 @@ def _least_squared_scores(estimates: _Subgroups, df: Array, starts: Array) -> Ar
 
 
 def _pooled(
-    estimate: Array, stderr: Array, own_df: Array | None, alpha: Array, n_given: Array
+    estimate: Array, stderr: Array, own_df: Array | None, request: Request, n_given: Array
 ) -> PooledEffect:
     dtype = checks.float_type(estimate, stderr)
     estimate, stderr = jnp.broadcast_arrays(estimate.astype(dtype), stderr.astype(dtype))
@@ -177,8 +182,10 @@ def _pooled(
     variance = divide(random.squares.sum() / df, random.weights.sum())
     tested = worst(status, first_status((variance == 0, Status.PERFECT_FIT)))
     variance = jnp.where(has_numbers(tested), variance, 1)
-    mean, error = origin + unit * random.mean, unit * jnp.sqrt(variance)
-    critical = t_quantile(jnp.asarray(alpha, dtype) / 2, df)
+    mean = origin + unit * random.mean
+    request = request._replace(alpha=jnp.asarray(request.alpha, dtype))
+    test = t_test(Estimate(mean, variance, df, tested, unit), mean, pointwise(request), request)
+    critical = t_quantile(request.alpha / 2, df)
     cochran, predicted = common.squares.sum(), tau_squared
     if own_df is not None:
         cochran = _least_squared_scores(as_given, own_df, jnp.stack([common.mean, random.mean]))
@@ -194,11 +201,11 @@ def _pooled(
     known, judged = partial(blank, status), partial(blank, tested)
     return PooledEffect(
         estimate=known(mean),
-        stderr=judged(error),
+        stderr=test.stderr,
         df=known(df),
-        pvalue=judged(2 * t_upper(jnp.abs(mean / error), df)),
-        low=judged(mean - critical * error),
-        high=judged(mean + critical * error),
+        pvalue=test.pvalue,
+        low=test.low,
+        high=test.high,
         tau=known(unit * tau),
         i_squared=known(divide(tau_squared, tau_squared + typical)),
         heterogeneity_statistic=known(cochran),
@@ -214,7 +221,12 @@ def _pooled(
 
 @in_float64_if_given
 def pool_effects(
-    estimate: ArrayLike, stderr: ArrayLike, *, df: ArrayLike | None = None, alpha: float = 0.05
+    estimate: ArrayLike,
+    stderr: ArrayLike,
+    *,
+    df: ArrayLike | None = None,
+    alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
 ) -> PooledEffect:
     """The random-effects mean of independent subgroups' estimates, and how much they vary.
 
@@ -228,6 +240,7 @@ def pool_effects(
             the intervals are too short and the test of heterogeneity rejects far too often where
             subgroups are small.
         alpha: One less the confidence level of both intervals.
+        alternative: For the mean, as in `difference`.
 
     >>> import jaxreg
     >>> pooled = jaxreg.pool_effects([0.1, 0.5, 0.9, 0.3], [0.1, 0.2, 0.2, 0.1])
@@ -257,6 +270,8 @@ def pool_effects(
         for name, values in given.items()
     }
     operands.setdefault("df", operand(None))
-    settings = {"alpha": checks.probability("alpha", alpha), "size": np.array(size, np.int32)}
+    level = checks.probability("alpha", alpha)
+    request = Request(level, alternative=checked_alternative(alternative, alpha))
+    settings = {"request": request, "size": np.array(size, np.int32)}
     pooled = run(_pooled, **operands, **{name: Operand(v, ()) for name, v in settings.items()})
     return pooled._replace(shrunken=trimmed(pooled.shrunken, pooled.estimate.ndim, size))

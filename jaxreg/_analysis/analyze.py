@@ -3,12 +3,14 @@
 import dataclasses
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxreg._analysis.call import Call
 from jaxreg._analysis.result import Analysis, TableType
+from jaxreg._core.choices import Alternative
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.text import label_text, option
 from jaxreg._core.types import Label
@@ -34,14 +36,16 @@ Knots = int | Sequence[Place] | ArrayLike
 @interrupts.kept()
 def analyze(
     data: TableType | Iterator[TableType],
+    formula: str | None = None,
     *,
-    y: Names,
-    x: Names,
+    y: Names | None = None,
+    x: Names | None = None,
     group: Names | None = None,
     focal: Label = None,
     by: Names | None = None,
     by_each: Splits = None,
     x_per_outcome: bool = False,
+    layer: str | None = None,
     reference: Label = None,
     alpha: float = 0.05,
     weights: Label = None,
@@ -61,6 +65,9 @@ def analyze(
     random: str | None = None,
     shrink_variances: bool = False,
     pairs: str = "all",
+    alternative: Alternative = "two-sided",
+    margin: Mapping[str, float | tuple[float, float]] | None = None,
+    contrast: Mapping[Any, float] | None = None,
     at: Points | None = None,
     simultaneous: bool | str = True,
     within: tuple[Place, Place] | str | None = None,
@@ -87,6 +94,11 @@ def analyze(
             options that need rows. A lazy Polars, DuckDB, Dask or Spark table is collected if it is
             small, and otherwise summed by its own engine.
             What needs every row then reads the columns that it uses, and the report says so.
+        formula: In place of `y`, `x`, `group`, `focal` and `adjust`: such as "y ~ x * group + age",
+            or "y ~ x + group" for `parallel`. With two factors they are crossed, and of two numbers
+            the second is `focal`. Terms may be transformed, as in `np.log(x)` or `C(dose)`, and
+            controls may be products. If it is ambiguous, `x`, `group` or `focal` settles it. The
+            text is run as Python code. A lazy table is read whole for a transformation.
         y, x: One or more outcomes and covariates. Rows with missing values are dropped and counted.
             Dates and durations are taken in days.
         group: The column of group labels. Two or three are crossed factors, with a line in each
@@ -97,6 +109,7 @@ def analyze(
         by_each: In place of `by`, several ways to split the table, such as ["sex", "site", ["sex",
             "age"]]. The whole table is analysed too, and each split is tested for interaction.
         x_per_outcome: Whether `x` has one column for each outcome, such as its own baseline.
+        layer: Of an AnnData, to take the outcomes from in place of `X`.
         reference: The group that is subtracted. The default is a categorical's first level, or
             else the first label in sorted order. For crossed factors it is a level of one, or a
             list.
@@ -124,6 +137,15 @@ def analyze(
             subgroup, as the function of that name does.
         pairs: "all", or "reference" for each group against the reference. With three or more
             groups, the `_family_` columns hold over them by Tukey's or Dunnett's method.
+        alternative: "less" or "greater", to test one-sidedly that each group's gap and slope are
+            below or above the reference's, as in `difference`. F tests, regions, plotted bands and
+            the statistics that other options add stay two-sided.
+        margin: For some effects, the margin of their test of `equivalence`, such as
+            {"slope_difference": 0.1} to show that lines are parallel. The others are "ancova",
+            "safer_ancova", "average_distance", "response_distance", and "difference" at one point.
+        contrast: A weight for some groups' labels, such as {"none": -1, "low": 0.5, "high": 0.5}.
+            That planned contrast is taken of the slopes and of the heights at the mean x, or with
+            `parallel` of the adjusted means.
         at: Points at which to estimate the differences, or a dict of each covariate's values. The
             report then answers with the gap there, and a digest with that at the first point.
             With `focal`, the default is the 16th, 50th and 84th percentiles of x, or both of
@@ -151,7 +173,12 @@ def analyze(
     Male - Female 122
     """
     arguments = {name: value for name, value in locals().items() if name not in ("data", "device")}
-    sources = sources_of(data)
+    sources = sources_of(data, layer)
+    if formula is not None:
+        from jaxreg._tables.formulas.keywords import as_keywords  # formulaic is slow to import.
+
+        sources, from_formula = as_keywords(formula, sources, arguments)
+        arguments |= from_formula
     call = Call.of(arguments, sources.names, sources.is_stream)
     plan = call.plan()
     backend = choose_backend(device, precision)._replace(progress=progress)

@@ -14,7 +14,7 @@ from jaxreg._across.shrinkage import for_shrinking
 from jaxreg._core import checks
 from jaxreg._core.dates import kinds_in
 from jaxreg._core.precision import precision
-from jaxreg._core.text import listed, names_flags, option
+from jaxreg._core.text import listed, option, option_with_list
 from jaxreg._core.types import Label
 from jaxreg._fitting.design.factors import checked_covariance
 from jaxreg._fitting.design.family import with_family
@@ -22,11 +22,12 @@ from jaxreg._fitting.design.focal_product import focal_spec
 from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
 from jaxreg._fitting.design.random import with_random
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._inference.request import Request, checked_request
+from jaxreg._inference.request import Request, checked_alternative, checked_request
 from jaxreg._resampling.bootstrap.intervals import INTERVALS
 from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples
 from jaxreg._study.options import Options, checked_points
+from jaxreg._study.questions import checked_margins, checked_weights
 from jaxreg._study.reading import Plan
 from jaxreg._tables.labels import is_list_like
 from jaxreg._tables.roles import Roles
@@ -94,6 +95,8 @@ class Call:
 
     def advice(self, **changes: object) -> str | None:
         """The `Adviser` of this call. An option that is changed to None is to be left out."""
+        if self.arguments["formula"] is not None and changes.keys() & {"y", "x", "group", "focal"}:
+            return None
         dropped = [name for name, value in changes.items() if value is None and self._has(name)]
         named = {name: value for name, value in changes.items() if value is not None}
         changes = named | {name: _DISPENSABLE.get(name) for name in dropped}
@@ -148,10 +151,11 @@ class Call:
                 f"is not known to hold then. Use {option('correction', 'by')}, which controls the "
                 "false discovery rate under any dependence."
             )
+        points = None if at is None else checked_points(at, roles.x)
         return Options(
             request=request._replace(within=None),
             within="observed" if is_observed else _checked_range(request),
-            points=None if at is None else checked_points(at, roles.x),
+            points=points,
             correction=correction,
             optional=tuple(name for name in _OPTIONAL if given[name]),
             n_resamples=given["bootstrap"] or 0,
@@ -160,6 +164,10 @@ class Call:
             seed=checks.count("seed", given["seed"], 0),
             advise=self.advice,
             is_parallel=bool(given["parallel"]),
+            is_additive=given.get("is_additive", False),
+            alternative=checked_alternative(given["alternative"], given["alpha"]),
+            margins=checked_margins(given["margin"], spec, points, given["alpha"]),
+            contrast=checked_weights(given["contrast"], spec),
             has_chosen_points=at is not None,
             has_splits=bool(roles.splits),
             n_studies=len(roles.subgroupings) * max(len(roles.own_x), 1),
@@ -167,12 +175,7 @@ class Call:
 
 
 def _as_typed(name: str, value: object) -> str:
-    """A list is of columns, for each of which the command takes a flag."""
-    if not isinstance(value, list):
-        return option(name, value)
-    if len(value) == 1 or names_flags.get():
-        return " ".join(option(name, column) for column in value)
-    return f"{name}={value!r}"
+    return option_with_list(name, value) if isinstance(value, list) else option(name, value)
 
 
 def _checked_model(roles: Roles, given: dict[str, Any]) -> tuple[Spec, CurveChoice | None]:

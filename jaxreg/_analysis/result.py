@@ -61,11 +61,18 @@ class Analysis(HasFindings, Generic[TableType]):
             status: Whether the separate lines could be compared. ANCOVA can exist without them.
             rows_in_lines: The rows of the groups that have a line, on which all but ANCOVA rests.
             clusters: With `cluster`, how many have rows.
+            events: For survival times, how many of those rows ended in an event.
             theta: A negative binomial's, as in `Fit`.
             random_intercept_sd, random_slope_sd, random_correlation: With `random`, from
                 `Fit.random_covariance`. The last two need a random slope.
             groups_present: With three or more groups, how many have rows.
             <test>_<field>: The fields of `ModelTest`. Each test has its own status.
+            proportional_hazards_<field>, proportional_controls_<field>: For survival times, the
+                fields of `FTest` for the Schoenfeld residuals' tests that the hazard ratios of the
+                lines, and those of any controls, do not change with time.
+            common_slope_<field>: The fields of `Effect` for that function.
+            common_slope_ratio, common_slope_ratio_low, common_slope_ratio_high: It as a ratio.
+            level_contrast_<field>, slope_contrast_<field>: With `contrast`, the fields of `Effect`.
         """
         return table_of(self._findings, tabulation.main_rows)
 
@@ -86,6 +93,7 @@ class Analysis(HasFindings, Generic[TableType]):
                 the gap in probability, mean or rate. It is the mean over the rows of the gap
                 between their predictions in the two groups. With `focal` it is their mean slope.
             relative_potency_<field>: With `potency`, the fields of `Effect` for that function.
+            <effect>_equivalence_<field>: With `margin`, the fields of `Effect` for `equivalence`.
             <effect>_shrunken: With `by`, the estimate shrunk towards its mean in `overall`.
             <effect>_interaction_pvalue, <effect>_interaction_pvalue_adjusted: With `by_each`, the
                 test that the effect is the same in all the levels of this row's split. The second
@@ -108,6 +116,7 @@ class Analysis(HasFindings, Generic[TableType]):
 
         Columns:
             group, rows_used: The group's label and rows.
+            events: For survival times, how many of them ended in an event.
             status: Whether it has a line with standard errors.
             intercept, intercept_stderr: Its height at x = 0, with any controls at their means.
             slope, slope_stderr: Its slope.
@@ -184,6 +193,19 @@ class Analysis(HasFindings, Generic[TableType]):
             ratio, ratio_low, ratio_high: The difference as a ratio.
         """
         return table_of(self._findings, tabulation.differences_rows)
+
+    @cached_property
+    def predictions(self) -> TableType | None:
+        """A row for each subgroup, outcome, group and point of `at`, as `predict` gives it.
+
+        None without `at`, with `focal`, and for survival times.
+
+        Columns:
+            group, at, status: The group's label, the point, and whether its line is known there.
+            estimate, stderr, df, low, high: The line's height, with any controls at their means.
+            mean, mean_low, mean_high: Outside the Gaussian family, the same on y's own scale.
+        """
+        return table_of(self._findings, tabulation.predictions_rows)
 
     @cached_property
     def regions(self) -> TableType | None:

@@ -7,6 +7,7 @@ import io
 import os
 import sys
 import warnings
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,51 @@ def _write(files: dict[Path, bytes]) -> None:
         writing.write_all(files, ignore_interrupts)
 
 
+def _pairs_of(flag: str, given: tuple[str, ...], example: str) -> dict[str, Any] | None:
+    """From NAME=NUMBER or NAME=NUMBER,NUMBER. A number may be a fraction."""
+    found: dict[str, Any] = {}
+    for text in given:
+        name, _, value = text.rpartition("=")
+        try:
+            first, *rest = (float(Fraction(n) if "/" in n else n) for n in value.split(","))
+        except (ValueError, ZeroDivisionError):
+            name = ""
+        if not name or name in found:
+            raise ValueError(f"{flag} takes each name once, as in {example}; got {text!r}.")
+        found[name] = (first, *rest) if rest else first
+    return found or None
+
+
+def _n_covariates(flags: Flags, point: str = "") -> int:
+    """A formula's are known only once the table is read, and a point is checked then."""
+    if flags["formula"] is not None:
+        return point.count(",") + 1
+    return 1 if flags["x_per_outcome"] else len(flags["x"])
+
+
+def _check_columns(flags: Flags, table: str, has_points: bool) -> None:
+    _require(flags, "y")
+    if not flags["x"]:
+        raise ValueError("Missing option '--x'.")
+    if bool(flags["group"]) == (flags["focal"] is not None):
+        raise ValueError("Give either '--group' or '--focal'.")
+    if table == "terms" and len(flags["group"]) < 2:
+        raise ValueError("--table terms tests crossed factors, so it needs two or three --group.")
+    if table in ("models", "ancova") and flags["focal"]:
+        raise ValueError(f"--table {table} needs groups, and --focal has none.")
+    has_usual_points = flags["focal"] and not flags["x_per_outcome"]
+    if table in ("differences", "predictions") and not (has_points or has_usual_points):
+        raise ValueError(f"--table {table} needs at least one --at.")
+    if table == "regions" and _n_covariates(flags) > 1:
+        raise ValueError("--table regions lists stretches of x, so it needs just one --x.")
+
+
+def _table_bytes(analysis: Analysis, name: str, path: Path) -> bytes:
+    if (table := getattr(analysis, name)) is None:
+        raise ValueError(f"This analysis has no table of {name}. Choose another --table.")
+    return writing.table_bytes(table, path)
+
+
 def compare(
     file: str,
     output: Path | None,
@@ -107,9 +153,6 @@ def compare(
     **flags: Any,
 ) -> None:
     stacking = inputs.stacking_of(flags)
-    _require(flags, "y")
-    if not flags["x"]:
-        raise ValueError("Missing option '--x'.")
     source = list(inputs.sources(file, flags))
     if output is not None:
         inputs.refuse_writing_among(file, output)
@@ -121,31 +164,24 @@ def compare(
         import matplotlib
 
         matplotlib.use("agg")
-    if bool(flags["group"]) == (flags["focal"] is not None):
-        raise ValueError("Give either '--group' or '--focal'.")
-    if table == "terms" and len(flags["group"]) < 2:
-        raise ValueError("--table terms tests crossed factors, so it needs two or three --group.")
-    if table in ("models", "ancova") and flags["focal"]:
-        raise ValueError(f"--table {table} needs groups, and --focal has none.")
-    if table == "differences" and not at and (flags["x_per_outcome"] or not flags["focal"]):
-        raise ValueError("--table differences needs at least one --at.")
-    n_covariates = 1 if flags["x_per_outcome"] else len(flags["x"])
-    if table == "regions" and n_covariates > 1:
-        raise ValueError("--table regions lists stretches of x, so it needs just one --x.")
+    if flags["formula"] is None:
+        _check_columns(flags, table, has_points=bool(at))
     if table == "overall" and not (flags["by"] or flags["by_each"]):
         raise ValueError("--table overall pools over subgroups, so it needs --by or --by-each.")
     flags["by_each"] = list(csv.reader(flags["by_each"], skipinitialspace=True))
     lists_outcomes = len(flags["y"]) > 1 or flags["y_pattern"]
     settings = {
         "adjust": flags["adjust"] + factor,
-        "at": [_numbers("--at", point, n_covariates) for point in at] or None,
+        "at": [_numbers("--at", point, _n_covariates(flags, point)) for point in at] or None,
         "within": within if within in (None, "observed") else _numbers("--within", str(within), 2),
+        "margin": _pairs_of("--margin", flags["margin"], "slope_difference=0.1"),
+        "contrast": _pairs_of("--contrast", flags["contrast"], "low=-1"),
         "knots": _knots(flags["knots"]),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
     data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
     settings["group"] = list(flags["group"])
-    settings["y"] = flags["y"] if lists_outcomes else flags["y"][0]
+    settings["y"] = flags["y"] if lists_outcomes else next(iter(flags["y"]), None)
     options = {name: value for name, value in (flags | settings).items() if value is not None}
     with cache.keeping_compiled_code(), using_engine(engine), set_to(names_flags, True):
         try:
@@ -157,7 +193,7 @@ def compare(
             raise ValueError(f"No row can be used: {causes[0]}.")
         if (cause := why_no_estimate(findings_of(analysis))) is not None:
             raise ValueError(f"Nothing can be estimated: {cause}.")
-        files = {output: writing.table_bytes(getattr(analysis, table), output)} if output else {}
+        files = {output: _table_bytes(analysis, table, output)} if output else {}
         _print(analysis)
         if report is not None:
             files[report] = analysis.to_html().encode()

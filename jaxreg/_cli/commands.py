@@ -176,6 +176,11 @@ def command() -> None:
 @click.argument("file")
 @_for(
     "Columns",
+    click.option(
+        "--formula",
+        metavar="TEXT",
+        help="Such as 'y ~ x * group + age', in place of --y, --x, --group, --focal and --adjust.",
+    ),
     _OUTCOMES,
     _columns("--x", "The covariate. Repeat for several."),
     click.option(
@@ -260,6 +265,23 @@ def command() -> None:
         help="All pairs (Tukey), or each group against the reference (Dunnett). [default: all]",
     ),
     click.option(
+        "--alternative",
+        type=_choice("two-sided", "less", "greater"),
+        help="Test that each group is below or above the reference. [default: two-sided]",
+    ),
+    click.option(
+        "--margin",
+        multiple=True,
+        metavar="EFFECT=SIZE|LOW,HIGH",
+        help="Test for equivalence, as slope_difference=0.1 does for parallel lines. Repeatable.",
+    ),
+    click.option(
+        "--contrast",
+        multiple=True,
+        metavar="LABEL=WEIGHT",
+        help="A group's weight in a planned contrast, such as low=1/2. Repeat for each.",
+    ),
+    click.option(
         "--at",
         multiple=True,
         metavar="X[,X...]",
@@ -319,6 +341,7 @@ def command() -> None:
             "lines",
             "models",
             "differences",
+            "predictions",
             "regions",
             "terms",
             "ancova",

@@ -52,6 +52,8 @@ def stacking_of(flags: Flags) -> Stacking | None:
     patterns, into = flags.pop("stack"), flags.pop("into")
     if not (patterns or into):
         return None
+    if flags["formula"] is not None and not (flags["x"] and into):
+        raise ValueError("Beside --formula, --stack needs --into and --x to name what it makes.")
     if flags["samples"]:
         raise ValueError("--stack and --samples are for files of different shapes. Give one.")
     stems = tuple(
@@ -65,7 +67,9 @@ def stacking_of(flags: Flags) -> Stacking | None:
             "Each --stack needs an --into, with a name of its own for the stacked values, as in "
             "--stack 'bdi_*' --into bdi --x month."
         )
-    flags["x"], flags["y"] = flags["x"] or ("time",), flags["y"] or into
+    flags["x"] = flags["x"] or ("time",)
+    if flags["formula"] is None:
+        flags["y"] = flags["y"] or into
     if flags["covariance"] not in (None, "robust", "CR1", "CR3") and flags["random"] is None:
         raise ValueError(
             f"Stacked visits belong to subjects, and --covariance {flags['covariance']} would take "
@@ -87,7 +91,7 @@ def _hints(flags: Flags, factors: tuple[str, ...], wants_others: bool) -> Hints:
     yes_no = flags["y"] if flags.get("family") == "binomial" and not flags["trials"] else ()
     # A control that is also a split keeps its numbers, or it would become a factor.
     by = [name for name in by if name not in flags["adjust"]]
-    return Hints(
+    hints = Hints(
         numbers=(*(() if yes_no else flags["y"]), *flags["x"], *amounts),
         labels=(*groups, *by, *factors, *cluster, *absorbed),
         either=(*flags["adjust"], *yes_no, *filter(None, [flags.get("observed")])),
@@ -100,6 +104,21 @@ def _hints(flags: Flags, factors: tuple[str, ...], wants_others: bool) -> Hints:
         missing=flags.pop("missing") or MISSING,
         **{name: flags.pop(name) for name in _AS_THEY_ARE},
     )
+    return hints if flags.get("formula") is None else _with_formula(hints, flags)
+
+
+def _with_formula(hints: Hints, flags: Flags) -> Hints:
+    """The file decides whether a predictor holds numbers or labels, unless it is in C()."""
+    from jaxreg._tables.formulas.terms import parsed  # formulaic is slow to import.
+
+    formula = parsed(flags["formula"])
+    hints = hints.without([v.text for v in formula.predictors if not v.is_column])
+    may_be_labels = flags["family"] == "binomial" and not flags["trials"]
+    outcomes = [y.text for y in formula.outcomes if y.is_column and not may_be_labels]
+    labels = [variable.labels for variable in formula.predictors if variable.labels]
+    hints = hints._replace(numbers=(*outcomes, *hints.numbers), labels=(*hints.labels, *labels))
+    others = [name for name in formula.columns if name not in hints.columns]
+    return hints._replace(either=(*hints.either, *others))
 
 
 def read(

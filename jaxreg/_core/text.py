@@ -99,3 +99,10 @@ def option(name: str, *values: Label) -> str:
         return f"--{name.replace('_', '-')} {' or '.join(words)}".strip()
     words = (f'"{label_text(v)}"' if isinstance(v, str) else repr(v) for v in values)
     return f"{name}={' or '.join(words)}" if values else name
+
+
+def option_with_list(name: str, columns: Sequence[Label]) -> str:
+    """The command takes a flag for each column."""
+    if len(columns) == 1 or names_flags.get():
+        return " ".join(option(name, column) for column in columns)
+    return f"{name}={list(columns)!r}"

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import platforms
+from jaxreg._core.choices import Alternative
 from jaxreg._core.result import Result
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
@@ -78,21 +79,21 @@ def _tests_of_two_lines(model: Model, ancova: Effect, zero: Array) -> _LineTests
 
     def squared(estimate: Estimate) -> ModelTest:
         _, t, t_df = t_ratio(estimate)
-        return tested(f_ratio(Wald(t**2, 1, estimate.status), df), Scheffe().pvalue(t, t_df))
+        return tested(f_ratio(Wald(t**2, 1, estimate.status), df), Scheffe().log_pvalue(t, t_df))
 
     scale = StandardScale.of(gap)
     return _LineTests(
         tested(f_ratio(Wald(scale.t_level**2 + scale.t_slope**2, 2, scale.status), df)),
         squared(gap.slope_along(0)),
         squared(gap.at(zero)),
-        tested(f_ratio(Wald(ancova.statistic**2, 1, ancova.status), ancova.df), ancova.pvalue),
+        tested(f_ratio(Wald(ancova.statistic**2, 1, ancova.status), ancova.df), ancova.log_pvalue),
     )
 
 
 def _has_one_gap(model: Model, request: Request) -> bool:
-    """Whether two lines are compared, on the same df at every x."""
+    """Whether two lines are compared, on the same df at every x, and in both directions."""
     is_one_line = request.pairs is None and model.spec.n_covariates == 1
-    return is_one_line and model.lines.df_rule.is_classical
+    return is_one_line and model.lines.df_rule.is_classical and not request.direction
 
 
 def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
@@ -113,7 +114,9 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
 
 
 def comparison_of(model: FittedModel, request: Request) -> Comparison[AnyRegion]:
-    one_point = Request(request.alpha, pairs=request.pairs, max_df=request.max_df)
+    one_point = Request(
+        request.alpha, pairs=request.pairs, max_df=request.max_df, alternative=request.alternative
+    )
     ancova = effects.ancova_of(model, one_point)
     return Comparison(
         fit=model.fit(),
@@ -122,8 +125,8 @@ def comparison_of(model: FittedModel, request: Request) -> Comparison[AnyRegion]
         ancova=ancova,
         safer_ancova=effects.safer_ancova_of(model, one_point),
         average_distance=effects.average_distance_of(model, one_point),
-        region=regions_of(model, one_point),
-        simultaneous_region=regions_of(model, request),
+        region=regions_of(model, one_point.two_sided),
+        simultaneous_region=regions_of(model, request.two_sided),
         status=model.status,
     )
 
@@ -135,6 +138,7 @@ def summarize(
     within: Within = None,
     pairs: Pairs = None,
     n_outcomes: int = 1,
+    alternative: Alternative = "two-sided",
 ) -> Comparison[AnyRegion]:
     """The tests, effects and regions of a fit.
 
@@ -143,13 +147,19 @@ def summarize(
         alpha: One less the confidence level.
         within, n_outcomes: The family of the simultaneous region, as in `band`.
         pairs: As in `difference`.
+        alternative: For the effects, as in `difference`. The tests and regions are two-sided.
 
     >>> import jaxreg
     >>> summary = jaxreg.summarize(jaxreg.fit(*jaxreg.datasets.arrays("rogosa")))
     >>> print(f"{summary.equal_slopes.statistic:.2f}")
     4.83
     """
-    options = {"within": within, "pairs": pairs, "n_outcomes": n_outcomes}
+    options = {
+        "within": within,
+        "pairs": pairs,
+        "n_outcomes": n_outcomes,
+        "alternative": alternative,
+    }
     return infer(comparison_of, fit, alpha=alpha, simultaneous=True, **options)
 
 
@@ -160,6 +170,7 @@ def compare(
     group: ArrayLike,
     *,
     alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
     n_groups: int = 2,
     **options: Unpack[ModelOptions],
 ) -> Comparison[Region]:
@@ -168,6 +179,7 @@ def compare(
     Args:
         x, y, group, n_groups: As in `fit`.
         alpha: One less the confidence level.
+        alternative: As in `summarize`.
         options: As in `fit`.
 
     >>> import jaxreg
@@ -176,7 +188,7 @@ def compare(
     0.00483
     """
     data = checked_data(x, y, group, options, n_groups=n_groups)
-    request = checked_request(data.spec, alpha=alpha, simultaneous=True)
+    request = checked_request(data.spec, alpha=alpha, simultaneous=True, alternative=alternative)
     is_tabled = data.spec.has_whole_df and data.y.shape[-1] <= _TABLED_DF < math.prod(data.shape)
     if is_tabled and platforms.holding(data) == platforms.CPU:
         request = request._replace(max_df=_TABLED_DF)

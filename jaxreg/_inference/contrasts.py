@@ -8,9 +8,11 @@ from jax.typing import ArrayLike
 from jaxreg._core import checks
 from jaxreg._core.algebra import some
 from jaxreg._core.batching import operand, take
+from jaxreg._core.choices import Alternative
 from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.model import Model
@@ -20,33 +22,55 @@ from jaxreg._inference.hypotheses import ModelTest, all_tested
 from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request, checked_request
 from jaxreg._inference.t_tests import Effect, t_test
+from jaxreg._runtime.compilation import bind
 
 
 def contrast_of(model: Model, request: Request, weights: Array) -> Effect:
     """Of the heights at the request's point, or without one of each covariate's slopes."""
     lines, weights, rule = model.lines, weights.astype(model.dtype), pointwise(request)
-    is_wrong = some(~jnp.isfinite(weights)) | ~some(weights != 0)
-    status = lines.estimability.of_contrasts(weights[None], of_slopes=request.points is None)
-    status = worst(first_status((is_wrong, Status.INVALID_INPUT)), status)
+    status = _status(lines, weights, of_slopes=request.points is None)
     if request.points is not None:
         covariates = model.covariates_at(request.points)
-        [contrast] = between_groups(weights[None], heights(lines, lines.local(covariates)))
-        height = lines.contrast(contrast, worst(status, model.status_at(covariates)))
-        height = height._replace(value=height.value + weights.sum() * lines.centres.origin[-1])
-        return t_test(height, model.spec.as_points(request.points), rule, request.alpha)
+        status = worst(status, model.status_at(covariates))
+        height = _of_heights(lines, weights, heights(lines, lines.local(covariates)), status)
+        return t_test(height, model.spec.as_points(request.points), rule, request)
     each = jax.vmap(lines.contrast, (0, None))(between_groups(weights[None], slopes(lines)), status)
-    effects = t_test(each, jnp.full(lines.n_free, jnp.nan, model.dtype), rule, request.alpha)
+    effects = t_test(each, jnp.full(lines.n_free, jnp.nan, model.dtype), rule, request)
     return effects if model.spec.multiple else take(effects, 0)
 
 
-def _contrast(state: FitState, weights: Array, request: Request, *varying: Array | None) -> Effect:
+def _contrast(
+    is_parallel: bool, state: FitState, weights: Array, request: Request, *varying: Array | None
+) -> Effect:
     model = model_from(state)
-    return contrast_of(model, request.completed(model, *varying), weights)
+    request = request.completed(model, *varying)
+    if is_parallel:
+        return levels_contrast(model.parallel, request, weights)
+    return contrast_of(model, request, weights)
+
+
+def _status(lines: Estimates, weights: Array, of_slopes: bool) -> Array:
+    is_wrong = some(~jnp.isfinite(weights)) | ~some(weights != 0)
+    status = lines.estimability.of_contrasts(weights[None], of_slopes)
+    return worst(first_status((is_wrong, Status.INVALID_INPUT)), status)
+
+
+def _of_heights(lines: Estimates, weights: Array, rows: Array, status: Array) -> Estimate:
+    """`rows` give each group's height above the origin, which counts if the weights have a sum."""
+    [contrast] = between_groups(weights[None], rows)
+    height = lines.contrast(contrast, status)
+    return height._replace(value=height.value + weights.sum() * lines.centres.origin[-1])
 
 
 @in_float64_if_given
 def contrast(
-    fit: Fit, weights: ArrayLike, *, at: ArrayLike | None = None, alpha: float = 0.05
+    fit: Fit,
+    weights: ArrayLike,
+    *,
+    at: ArrayLike | None = None,
+    parallel: bool = False,
+    alpha: float = 0.05,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """A weighted sum of the groups' slopes, or of their heights at x, such as a trend over doses.
 
@@ -57,7 +81,9 @@ def contrast(
         weights: One for each group, (..., g). They need not sum to zero. Further axes broadcast
             against the datasets, so a matrix gives several contrasts of one dataset.
         at: The value of x for heights, as in `difference`. Without it, the slopes are combined.
+        parallel: Combine the adjusted means instead, as a planned contrast in an ANCOVA does.
         alpha: One less the confidence level.
+        alternative: As in `difference`, for the sum against zero.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("whiteside"))
@@ -72,17 +98,25 @@ def contrast(
             f"weights needs one for each of the {spec.n_groups} groups on its last axis, got shape "
             f"{weights.shape}."
         )
-    if at is None and spec.bends:
+    if parallel and at is not None:
+        raise ValueError(
+            "parallel=True combines the adjusted means, which are at the mean x. Leave out at."
+        )
+    if at is None and spec.bends and not parallel:
         raise ValueError(
             f"A {spec.curve} has no one slope. Give at, to combine the curves' heights."
         )
-    request = (
-        checked_request(spec, alpha=alpha)
-        if at is None
-        else checked_request(spec, alpha=alpha, at=at)
-    )
+    if at is None:
+        request = checked_request(spec, alpha=alpha, alternative=alternative)
+    else:
+        request = checked_request(spec, alpha=alpha, alternative=alternative, at=at)
     request, weights = in_type((request, weights), checks.float_type(state.moments.mean))
-    return run_on_state(_contrast, state, weights=operand(weights, 1), **request.operands(spec))
+    return run_on_state(
+        bind(_contrast, bool(parallel)),
+        state,
+        weights=operand(weights, 1),
+        **request.operands(spec),
+    )
 
 
 def joint_tests(model: Model, contrasts: Array) -> list[ModelTest]:
@@ -104,11 +138,10 @@ def levels_ratio(lines: Estimates, contrasts: Array) -> FRatio:
 
 
 def levels_contrast(lines: Estimates, request: Request, weights: Array) -> Effect:
-    """Of the levels at the mean x, for weights that sum to zero."""
-    weights = weights.astype(lines.level.dtype)[None]
-    [contrast] = between_groups(weights, _levels(lines))
-    level = lines.contrast(contrast, lines.estimability.of_contrasts(weights, of_slopes=False))
-    return t_test(level, jnp.full_like(level.value, jnp.nan), pointwise(request), request.alpha)
+    """Of the levels at the mean x. Those of parallel lines are the adjusted means."""
+    weights = weights.astype(lines.level.dtype)
+    level = _of_heights(lines, weights, _levels(lines), _status(lines, weights, of_slopes=False))
+    return t_test(level, jnp.full_like(level.value, jnp.nan), pointwise(request), request)
 
 
 def _joint_ratio(lines: Estimates, contrasts: Array, rows: Array, of_slopes: bool) -> FRatio:

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.choices import Alternative
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
@@ -27,7 +28,7 @@ def effects_along(model: Model, request: Request, gap: Gap, multiplicity: Multip
             covered = (request.within[0] <= x[0]) & (x[0] <= request.within[1])
             status = worst(status, first_status((~covered, Status.INVALID_INPUT)))
         estimate = estimate._replace(status=worst(worst(gap.status, status), estimate.status))
-        return t_test(estimate, model.spec.as_points(x), multiplicity.at(covariates), request.alpha)
+        return t_test(estimate, model.spec.as_points(x), multiplicity.at(covariates), request)
 
     return (jax.vmap(at) if request.is_grid else at)(request.points)
 
@@ -60,6 +61,7 @@ def difference(
     simultaneous: bool | str = False,
     pairs: Pairs = None,
     n_outcomes: int = 1,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """The gap between the lines at x = `at`, which broadcasts against the datasets.
 
@@ -75,13 +77,21 @@ def difference(
             codes. Results gain an axis of pairs, in the order (0, 1), (0, 2), ..., (1, 2), ...
             The default is "all", without that axis if there are just two groups.
         n_outcomes: Make the confidence hold over this many outcomes too, with alpha / p.
+        alternative: "less" or "greater", for a one-sided test that the gap is below or above zero,
+            with its one limit. Dunnett's method then narrows, as does a single interval. Scheffe's
+            and Tukey's bounds hold for both directions at once, and stay as they are.
 
     >>> import jaxreg
     >>> fitted = jaxreg.fit(*jaxreg.datasets.arrays("rogosa"))
     >>> print(f"{jaxreg.difference(fitted, 2.0).estimate:.3f}")
     2.482
     """
-    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    options = {
+        "simultaneous": simultaneous,
+        "pairs": pairs,
+        "n_outcomes": n_outcomes,
+        "alternative": alternative,
+    }
     return infer(differences_of, fit, at=at, alpha=alpha, **options)
 
 
@@ -95,6 +105,7 @@ def band(
     within: Within = None,
     pairs: Pairs = None,
     n_outcomes: int = 1,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """As `difference`, at every point of `grid`, which becomes the result's last axis.
 
@@ -102,7 +113,7 @@ def band(
         fit: From `fit` or one of its variants.
         grid: The values of x, (..., points), or (..., points, r) with several covariates.
         alpha: One less the confidence level.
-        simultaneous, pairs, n_outcomes: As in `difference`.
+        simultaneous, pairs, n_outcomes, alternative: As in `difference`.
         within: (low, high), for the exact simultaneous band over that range of x. It is narrower
             than the band for all x, and NaN outside the range. For a curve the default is the
             data's range.
@@ -112,9 +123,37 @@ def band(
     >>> print(jaxreg.band(fitted, [1.0, 2.0], simultaneous=True).low > 0)
     [False  True]
     """
-    options = {"simultaneous": simultaneous, "pairs": pairs, "n_outcomes": n_outcomes}
+    options = {
+        "simultaneous": simultaneous,
+        "pairs": pairs,
+        "n_outcomes": n_outcomes,
+        "alternative": alternative,
+    }
     grid = checks.array("grid", grid)
     effects = infer(differences_of, fit, grid=grid, alpha=alpha, within=within, **options)
     return trimmed(
         effects, effects.estimate.ndim - 1, grid.shape[-1 - state_of(fit).spec.has_point_axis]
     )
+
+
+def predict(
+    fit: Fit, at: ArrayLike, *, alpha: float = 0.05, alternative: Alternative = "two-sided"
+) -> Effect:
+    """Each group's own line at x = `at`, with its confidence limits. Adds a last axis of groups.
+
+    The limits are for the line, and not for a new row. Controls are held at their means, and a
+    generalised model's lines are on the scale of its link.
+
+    Args:
+        fit: From `fit` or one of its variants. A focal variable has the lines that its fit shows.
+        at: The value of x, as in `difference`. For one dataset, a list gives several points.
+        alpha: One less the confidence level.
+        alternative: As in `difference`, for each height against zero.
+
+    >>> import jaxreg
+    >>> heights = jaxreg.predict(jaxreg.fit(*jaxreg.datasets.arrays("whiteside")), 5.0)
+    >>> print(heights.estimate.round(2))
+    [4.89 3.33]
+    """
+    state_of(fit).spec.require("predict")
+    return infer(lines_along, fit, at=at, alpha=alpha, alternative=alternative)

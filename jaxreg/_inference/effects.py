@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import checks
+from jaxreg._core.choices import Alternative
 from jaxreg._core.status import blank, has_estimate
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import Position
@@ -40,7 +41,7 @@ def _judged_pairs(
 
     def of_pair(gap: Gap, of_separate: Gap) -> Effect:
         at = _position(model, of_separate.centre + offset(of_separate), of_separate.status)
-        return t_test(gap.off_centre(offset(gap)), at, rule, request.alpha)
+        return t_test(gap.off_centre(offset(gap)), at, rule, request)
 
     return for_pairs(of_pair, gaps, separate)
 
@@ -59,14 +60,26 @@ def average_distance_of(model: Model, request: Request) -> Effect:
 
 
 def _infer_pairs(
-    statistic: Statistic[Effect], fit: Fit, alpha: float, pairs: Pairs, simultaneous: bool | str
+    statistic: Statistic[Effect],
+    fit: Fit,
+    alpha: float,
+    pairs: Pairs,
+    simultaneous: bool | str,
+    alternative: Alternative,
 ) -> Effect:
     checks.option("simultaneous", simultaneous, (False, "pairs", *PAIRWISE))
-    return infer(statistic, fit, alpha=alpha, pairs=pairs, simultaneous=simultaneous)
+    return infer(
+        statistic, fit, alpha=alpha, pairs=pairs, simultaneous=simultaneous, alternative=alternative
+    )
 
 
 def ancova(
-    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    pairs: Pairs = None,
+    simultaneous: bool | str = False,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """The standard ANCOVA effect: the gap between parallel lines (Visco, eq. 16).
 
@@ -76,7 +89,7 @@ def ancova(
     Args:
         fit: From `fit` or one of its variants.
         alpha: One less the confidence level.
-        pairs: As in `difference`.
+        pairs, alternative: As in `difference`.
         simultaneous: With three or more groups, make the p-values and intervals hold over pairs:
             "tukey" for all pairs, "dunnett" for each group against group 0, or "pairs" for
             Scheffe's bound, which holds for every contrast.
@@ -86,11 +99,16 @@ def ancova(
     >>> print(f"{effect.estimate:.2f} ({effect.low:.2f}, {effect.high:.2f})")
     1.43 (-0.04, 2.90)
     """
-    return _infer_pairs(ancova_of, fit, alpha, pairs, simultaneous)
+    return _infer_pairs(ancova_of, fit, alpha, pairs, simultaneous, alternative)
 
 
 def safer_ancova(
-    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    pairs: Pairs = None,
+    simultaneous: bool | str = False,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """The gap at the centre of accuracy, which is returned as `at` (Rogosa 1980, eqs. 12, 14).
 
@@ -99,7 +117,7 @@ def safer_ancova(
     Args:
         fit: From `fit` or one of its variants.
         alpha: One less the confidence level.
-        pairs: As in `difference`.
+        pairs, alternative: As in `difference`.
         simultaneous: As in `ancova`.
 
     >>> import jaxreg
@@ -107,11 +125,16 @@ def safer_ancova(
     >>> print(f"{effect.estimate:.2f} at x = {effect.at:.2f}")
     1.43 at x = 1.47
     """
-    return _infer_pairs(safer_ancova_of, fit, alpha, pairs, simultaneous)
+    return _infer_pairs(safer_ancova_of, fit, alpha, pairs, simultaneous, alternative)
 
 
 def average_distance(
-    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    pairs: Pairs = None,
+    simultaneous: bool | str = False,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """The mean gap over all rows: the gap at the grand mean of x (Rogosa 1980, eqs. 15-17).
 
@@ -120,7 +143,7 @@ def average_distance(
     Args:
         fit: From `fit` or one of its variants.
         alpha: One less the confidence level.
-        pairs: As in `difference`.
+        pairs, alternative: As in `difference`.
         simultaneous: As in `ancova`.
 
     >>> import jaxreg
@@ -128,7 +151,7 @@ def average_distance(
     >>> print(f"({effect.low:.2f}, {effect.high:.2f})")
     (0.07, 2.78)
     """
-    return _infer_pairs(average_distance_of, fit, alpha, pairs, simultaneous)
+    return _infer_pairs(average_distance_of, fit, alpha, pairs, simultaneous, alternative)
 
 
 def slope_differences_of(model: Model, request: Request) -> Effect:
@@ -139,7 +162,7 @@ def slope_differences_of(model: Model, request: Request) -> Effect:
 
         def of_pair(gap: Gap) -> Effect:
             nowhere = jnp.full_like(gap.level, jnp.nan)
-            return t_test(gap.slope_along(index), nowhere, rule, request.alpha)
+            return t_test(gap.slope_along(index), nowhere, rule, request)
 
         return for_pairs(of_pair, gaps)
 
@@ -163,7 +186,12 @@ def pair_effects(spec: Spec) -> dict[str, EffectOf]:
 
 
 def slope_difference(
-    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, simultaneous: bool | str = False
+    fit: Fit,
+    *,
+    alpha: float = 0.05,
+    pairs: Pairs = None,
+    simultaneous: bool | str = False,
+    alternative: Alternative = "two-sided",
 ) -> Effect:
     """The difference between the slopes, with a last axis of covariates if the fit has one.
 
@@ -172,7 +200,7 @@ def slope_difference(
     Args:
         fit: From `fit` or one of its variants.
         alpha: One less the confidence level.
-        pairs: As in `difference`.
+        pairs, alternative: As in `difference`.
         simultaneous: As in `ancova`.
 
     >>> import jaxreg
@@ -181,7 +209,7 @@ def slope_difference(
     2.00 (-0.11, 4.11)
     """
     state_of(fit).spec.require("slope_difference")
-    return _infer_pairs(slope_differences_of, fit, alpha, pairs, simultaneous)
+    return _infer_pairs(slope_differences_of, fit, alpha, pairs, simultaneous, alternative)
 
 
 def adjusted_means_of(model: Model, request: Request) -> Effect:
@@ -191,7 +219,7 @@ def adjusted_means_of(model: Model, request: Request) -> Effect:
     def of_group(group: Array) -> Effect:
         line = parallel.line(group)
         at = model.point_of(blank(line.status, origin + mean))
-        return t_test(line.at_centre(), at, pointwise(request), request.alpha)
+        return t_test(line.at_centre(), at, pointwise(request), request)
 
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
@@ -205,7 +233,7 @@ def own_slopes_of(model: Model, request: Request) -> Effect:
 
         def along(index: Position) -> Effect:
             return t_test(
-                line.slope_along(index), jnp.nan * line.level, pointwise(request), request.alpha
+                line.slope_along(index), jnp.nan * line.level, pointwise(request), request
             )
 
         return jax.vmap(along)(jnp.arange(line.slope.size)) if model.spec.multiple else along(0)
@@ -213,7 +241,9 @@ def own_slopes_of(model: Model, request: Request) -> Effect:
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
 
-def adjusted_means(fit: Fit, *, alpha: float = 0.05) -> Effect:
+def adjusted_means(
+    fit: Fit, *, alpha: float = 0.05, alternative: Alternative = "two-sided"
+) -> Effect:
     """The parallel lines' heights at the grand mean of x (Visco). Adds an axis of groups.
 
     For curves, each is the parallel curve's mean height over all the rows.
@@ -221,6 +251,7 @@ def adjusted_means(fit: Fit, *, alpha: float = 0.05) -> Effect:
     Args:
         fit: From `fit` or one of its variants.
         alpha: One less the confidence level.
+        alternative: As in `difference`, for each mean against zero.
 
     >>> import jaxreg
     >>> means = jaxreg.adjusted_means(jaxreg.fit(*jaxreg.datasets.arrays("eqslo")))
@@ -228,4 +259,42 @@ def adjusted_means(fit: Fit, *, alpha: float = 0.05) -> Effect:
     [ 9.  18.8]
     """
     state_of(fit).spec.require("adjusted_means")
-    return infer(adjusted_means_of, fit, alpha=alpha)
+    return infer(adjusted_means_of, fit, alpha=alpha, alternative=alternative)
+
+
+def common_slopes_of(with_controls: bool, model: Model, request: Request) -> Effect:
+    """The parallel model's: the covariates', and then any controls'. Only the first have df."""
+    lines = model.parallel
+    status = lines.estimability.of_all_lines(model.count)
+
+    def tested_slope(position: Array) -> Effect:
+        estimate = lines.common_estimate(position, status)
+        return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request)
+
+    n_slopes = lines.common_slope.size if with_controls else model.spec.n_covariates
+    return jax.vmap(tested_slope)(jnp.arange(n_slopes))
+
+
+def common_slope_of(model: Model, request: Request) -> Effect:
+    return jax.tree.map(model.spec.outward, common_slopes_of(False, model, request))
+
+
+def common_slope(
+    fit: Fit, *, alpha: float = 0.05, alternative: Alternative = "two-sided"
+) -> Effect:
+    """The slope of ANCOVA's parallel lines, with a last axis of covariates if the fit has one.
+
+    It holds at every x, so `at` is NaN.
+
+    Args:
+        fit: From `fit` or one of its variants.
+        alpha: One less the confidence level.
+        alternative: As in `difference`, for the slope against zero.
+
+    >>> import jaxreg
+    >>> slope = jaxreg.common_slope(jaxreg.fit(*jaxreg.datasets.arrays("whiteside")))
+    >>> print(f"{slope.estimate:.4f}")
+    -0.3367
+    """
+    state_of(fit).spec.require("common_slope")
+    return infer(common_slope_of, fit, alpha=alpha, alternative=alternative)

@@ -22,7 +22,7 @@ from jaxreg._fitting.state import Fit
 from jaxreg._inference.contrast_matrices import all_coincident, all_equal, all_parallel, heights
 from jaxreg._inference.request import Request, infer
 from jaxreg._runtime.compilation import bind
-from jaxreg.distributions._tails import f_upper
+from jaxreg.distributions._tails import log_f_upper
 
 
 class FTest(Result):
@@ -32,6 +32,7 @@ class FTest(Result):
         statistic: The F ratio.
         df_num, df_den: Its degrees of freedom.
         pvalue: The chance of a ratio at least as extreme, if the hypothesis holds.
+        log_pvalue: Its natural log, which stays finite where the p-value underflows to 0.
         status: A `Status` code.
     """
 
@@ -39,6 +40,7 @@ class FTest(Result):
     df_num: Array
     df_den: Array
     pvalue: Array
+    log_pvalue: Array
     status: Array
 
 
@@ -65,35 +67,35 @@ def _share(test: FTest | FRatio) -> Array:
 TestType = TypeVar("TestType", bound=FTest)
 
 
-def judged(kind: type[TestType], ratio: FRatio, pvalue: Array) -> TestType:
+def judged(kind: type[TestType], ratio: FRatio, log_pvalue: Array) -> TestType:
     defined = partial(blank, ratio.status)
     return kind(
         statistic=defined(ratio.statistic),
         df_num=defined(jnp.asarray(ratio.df_num, ratio.statistic.dtype)),
         df_den=defined(ratio.df_den),
-        pvalue=defined(pvalue),
+        pvalue=defined(jnp.exp(log_pvalue)),
+        log_pvalue=defined(log_pvalue),
         status=ratio.status,
     )
 
 
-def _upper_tail(ratio: FRatio) -> Array:
+def _log_upper_tail(ratio: FRatio) -> Array:
     """NaN if the ratio has failed."""
     df_den = jnp.where(ratio.df_den > 0, ratio.df_den, 1)
     f, df_den = steering.computed_once((blank(ratio.status, ratio.statistic), df_den))
-    tail = f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
-    return jnp.where(jnp.isnan(f), jnp.nan, tail)
+    tail = log_f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
+    return jnp.where(jnp.isnan(f), jnp.nan, jnp.minimum(tail, 0))
 
 
-def tested(ratio: FRatio, pvalue: Array | None = None) -> ModelTest:
-    test = judged(ModelTest, ratio, ratio.statistic if pvalue is None else pvalue)
-    return test._replace(pvalue=_upper_tail(ratio)) if pvalue is None else test
+def tested(ratio: FRatio, log_pvalue: Array | None = None) -> ModelTest:
+    return judged(ModelTest, ratio, _log_upper_tail(ratio) if log_pvalue is None else log_pvalue)
 
 
 def all_tested(*ratios: FRatio) -> list[ModelTest]:
     """Stacked, the tests share one compiled copy of the tail function."""
     dtype = ratios[0].statistic.dtype
     together = stacked(*(r._replace(df_num=jnp.asarray(r.df_num, dtype)) for r in ratios))
-    return list(map(tested, ratios, jnp.unstack(_upper_tail(together))))
+    return list(map(tested, ratios, jnp.unstack(_log_upper_tail(together))))
 
 
 RatioOf = Callable[[Model], FRatio]

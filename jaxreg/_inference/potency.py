@@ -5,12 +5,15 @@ Fieller's interval holds the m for which the t test does not reject (a_1 - a_0) 
 log dose, exp(m) is the ratio of equally effective doses.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.status import blank, has_estimate
+from jaxreg._core.choices import Alternative
+from jaxreg._core.status import Status, blank, has_estimate, has_numbers
 from jaxreg._fitting.estimates.block_covariance import Position, Signs
 from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._fitting.model import Model
@@ -20,6 +23,7 @@ from jaxreg._inference.regions.johnson_neyman import region_with, scanned_region
 from jaxreg._inference.regions.results import Band
 from jaxreg._inference.request import Pairs, Request, infer
 from jaxreg._inference.t_tests import Effect, t_ratio, t_test
+from jaxreg.distributions._tails import log_t_upper
 
 
 def _zero_of(model: Model, request: Request, signs: Signs, level: Gap, start: Array) -> Effect:
@@ -30,14 +34,15 @@ def _zero_of(model: Model, request: Request, signs: Signs, level: Gap, start: Ar
     """
     line, rule = model.parallel.along_common_slope(signs, level, start), pointwise(request)
     [slope] = line.slope
-    test = t_test(level.at_centre(), jnp.nan * start, rule, request.alpha)
+    height = level.at_centre().failing(line.covariance.slope[0, 0] <= 0, Status.CONSTANT_COVARIATE)
+    test = t_test(height, jnp.nan * start, rule, request)
     if model.parallel.df_rule.varies:
         significant = scanned_region(Band(line, rule, request.alpha), None)
     else:
         significant = region_with(line, rule.critical(request.alpha, level.df_at_centre), None)
     # The limits are the outermost edges, if all that lies beyond them is rejected.
     _, t, df = t_ratio(line.slope_along(0))
-    is_bounded = (rule.pvalue(t, df) < request.alpha) & ~jnp.isnan(significant.low)
+    is_bounded = (rule.log_pvalue(t, df) < jnp.log(request.alpha)) & ~jnp.isnan(significant.low)
     run = jnp.where(has_estimate(test.status), slope, 1)
     offset = -level.level / run
     stderr = t_ratio(line.off_centre(offset[None])).stderr / jnp.abs(run)
@@ -56,15 +61,27 @@ def _as_dose(model: Model, effect: Effect) -> Effect:
     return effect._replace(estimate=estimate, stderr=estimate * effect.stderr, low=low, high=high)
 
 
+def _one_side(shift: Effect, direction: int) -> Effect:
+    """From the limits at twice alpha."""
+    t = direction * jnp.where(has_numbers(shift.status), shift.statistic, 0)
+    log_p = log_t_upper(t, jnp.where(has_numbers(shift.status), shift.df, 1))
+    defined = partial(blank, shift.status)
+    shift = shift._replace(pvalue=defined(jnp.exp(log_p)), log_pvalue=defined(log_p))
+    unbounded = defined(jnp.full_like(t, direction * jnp.inf))
+    return shift._replace(high=unbounded) if direction > 0 else shift._replace(low=unbounded)
+
+
 def potencies_of(model: Model, request: Request) -> Effect:
-    lines = model.parallel
+    lines, both_ways = model.parallel, request
+    if request.direction:
+        both_ways = request.two_sided._replace(alpha=2 * request.alpha)
 
     def of_pair(reference: Position, other: Position) -> Effect:
         behind = lines.gap(other, reference)  # The line (a_0 - a_1) + b m is zero at the shift m.
         signs = {1: reference, -1: other}
-        shift = _zero_of(model, request, signs, behind, jnp.zeros((), model.dtype))
-        sign = -jnp.sign(lines.common_slope[0])
-        return _as_dose(model, shift._replace(statistic=sign * shift.statistic))
+        shift = _zero_of(model, both_ways, signs, behind, jnp.zeros((), model.dtype))
+        shift = shift._replace(statistic=-jnp.sign(lines.common_slope[0]) * shift.statistic)
+        return _as_dose(model, _one_side(shift, request.direction) if request.direction else shift)
 
     if request.pairs is None:
         return of_pair(0, 1)
@@ -83,7 +100,9 @@ def median_doses_of(model: Model, request: Request) -> Effect:
     return jax.vmap(of_group)(jnp.arange(model.spec.n_groups))
 
 
-def relative_potency(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> Effect:
+def relative_potency(
+    fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None, alternative: Alternative = "two-sided"
+) -> Effect:
     """How much less x the later group needs than the reference for the same y, on parallel lines.
 
     For a fit with `curve="log"` it is a ratio: 2 means that half the dose will do. Otherwise it is
@@ -97,6 +116,7 @@ def relative_potency(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> E
         fit: From `fit`, or from `fit_curve` with `curve="log"`, in any family.
         alpha: One less the confidence level.
         pairs: As in `difference`.
+        alternative: "less" or "greater", for the later group's being less or more potent.
 
     >>> import jaxreg
     >>> moths = jaxreg.datasets.budworm()
@@ -107,4 +127,4 @@ def relative_potency(fit: Fit, *, alpha: float = 0.05, pairs: Pairs = None) -> E
     2.048 (1.38, 3.20)
     """
     state_of(fit).spec.require("relative_potency")
-    return infer(potencies_of, fit, alpha=alpha, pairs=pairs)
+    return infer(potencies_of, fit, alpha=alpha, pairs=pairs, alternative=alternative)

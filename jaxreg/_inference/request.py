@@ -5,7 +5,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence, Sized
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.choices import Alternative
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.result import Result, static
@@ -53,6 +54,16 @@ class Request(Result):
     is_grid: bool = static(default=False)
     max_df: int | None = static(default=None)
     """See `Scheffe.max_df`."""
+    alternative: Alternative = static(default="two-sided")
+
+    @property
+    def direction(self) -> int:
+        """The sign of an effect under a one-sided alternative, and otherwise 0."""
+        return {"less": -1, "two-sided": 0, "greater": 1}[self.alternative]
+
+    @property
+    def two_sided(self) -> "Request":
+        return self._replace(alternative="two-sided")
 
     def operands(self, spec: Spec) -> Operands:
         """The part that all datasets share, then the points and the range, which may differ."""
@@ -154,6 +165,17 @@ def _checked_points(name: str, value: ArrayLike, spec: Spec, is_grid: bool) -> A
     return points
 
 
+def checked_alternative(alternative: Alternative, alpha: float) -> Alternative:
+    if checks.option("alternative", alternative, get_args(Alternative)) != "two-sided":
+        checked_one_sided_level(alpha)
+    return alternative
+
+
+def checked_one_sided_level(alpha: float) -> None:
+    if not checks.is_traced(alpha) and alpha >= 0.5:
+        raise ValueError(f"A one-sided test needs alpha below 0.5, such as 0.05; got {alpha}.")
+
+
 def checked_request(
     spec: Spec,
     *,
@@ -162,6 +184,7 @@ def checked_request(
     simultaneous: bool | str = False,
     n_outcomes: int = 1,
     within: Within = None,
+    alternative: Alternative = "two-sided",
     **points: ArrayLike,
 ) -> Request:
     """`points` is `at`, one point for each dataset, or a list of them under any other name."""
@@ -188,6 +211,7 @@ def checked_request(
         method=str(family) if family in PAIRWISE else None,
         n_outcomes=checks.count("n_outcomes", n_outcomes),
         is_grid=is_grid,
+        alternative=checked_alternative(alternative, alpha),
     )
 
 

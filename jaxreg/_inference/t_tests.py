@@ -10,7 +10,8 @@ from jax import Array
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_estimate, has_numbers
 from jaxreg._fitting.estimates.gap import Estimate
-from jaxreg._inference.multiplicity.families import NullDistribution
+from jaxreg._inference.multiplicity.sides import NullDistribution, Tails
+from jaxreg._inference.request import Request
 
 
 class Effect(Result):
@@ -18,9 +19,10 @@ class Effect(Result):
 
     Attributes:
         estimate, stderr: For a difference, the later group minus the reference.
-        statistic, df, pvalue: The two-sided t test of zero. In a simultaneous family the p-value
-            is adjusted, so it is below alpha exactly when the interval leaves out zero.
-        low, high: The interval.
+        statistic, df, pvalue: The t test of zero. In a simultaneous family the p-value is
+            adjusted, so it is below alpha exactly when the interval leaves out zero.
+        log_pvalue: Its natural log, which stays finite where the p-value underflows to 0.
+        low, high: The interval. Under a one-sided alternative, one end is infinite.
         at: The value of x that the estimate is for.
         status: A `Status` code.
     """
@@ -30,6 +32,7 @@ class Effect(Result):
     statistic: Array
     df: Array
     pvalue: Array
+    log_pvalue: Array
     low: Array
     high: Array
     at: Array
@@ -55,18 +58,22 @@ def t_ratio(estimate: Estimate) -> TRatio:
     )
 
 
-def t_test(estimate: Estimate, at: Array, multiplicity: NullDistribution, alpha: Array) -> Effect:
+def t_test(estimate: Estimate, at: Array, family: NullDistribution, request: Request) -> Effect:
     """An estimate's test and interval within a family of statements."""
     ratio, defined = t_ratio(estimate), partial(blank, estimate.status)
-    margin = multiplicity.critical(alpha, ratio.df) * ratio.stderr
+    tails: Tails = family.one_sided() if request.direction else family
+    log_pvalue = tails.log_pvalue(-ratio.t if request.direction < 0 else ratio.t, ratio.df)
+    margin = tails.critical(request.alpha, ratio.df) * ratio.stderr
+    unbounded = jnp.full_like(margin, jnp.inf)
     return Effect(
         estimate=jnp.where(has_estimate(estimate.status), estimate.value, jnp.nan),
         stderr=defined(ratio.stderr),
         statistic=defined(ratio.t),
         df=defined(ratio.df),
-        pvalue=defined(multiplicity.pvalue(ratio.t, ratio.df)),
-        low=defined(estimate.value - margin),
-        high=defined(estimate.value + margin),
+        pvalue=defined(jnp.exp(log_pvalue)),
+        log_pvalue=defined(log_pvalue),
+        low=defined(-unbounded if request.direction < 0 else estimate.value - margin),
+        high=defined(unbounded if request.direction > 0 else estimate.value + margin),
         at=at,
         status=estimate.status,
     )

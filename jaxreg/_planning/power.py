@@ -28,7 +28,7 @@ from jaxreg.distributions._noncentral import noncentral_f_upper
 from jaxreg.distributions._quantiles import f_quantile
 
 T = TypeVar("T")
-TESTS = ("equal_slopes", "difference", "safer_ancova", "ancova")
+TESTS = ("equal_slopes", "difference", "average_distance", "safer_ancova", "ancova")
 _MAX_ROWS = 2**23
 
 
@@ -95,9 +95,10 @@ class _Test(NamedTuple):
 
 
 def _power(test: _Test, population: Population, n: Array, at: Array, alpha: Array) -> Array:
-    gap, _, status = _design(population, n)
+    gap, grand_mean, status = _design(population, n)
     _, _, sigma, x_mean, x_sd = population
-    x = at if test.name == "difference" else gap.origin[0] + gap.centre[0]
+    place = grand_mean if test.name == "average_distance" else gap.centre
+    x = at if test.name == "difference" else gap.origin[0] + place[0]
 
     # Each group's term of the estimate's variance, through its level and through its slope.
     squares = (n - 1) * x_sd**2
@@ -231,7 +232,7 @@ def power(
     differ. Leading axes of the arguments broadcast.
 
     Args:
-        test: "equal_slopes", "difference", "safer_ancova" or "ancova".
+        test: "equal_slopes", "difference", "average_distance", "safer_ancova" or "ancova".
         n: The rows in a group. One number for both groups, or a last axis of the two.
         intercept, slope: The true lines, in the same form.
         sigma: The errors' sd, in the same form.

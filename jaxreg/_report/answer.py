@@ -7,7 +7,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import Status, has_numbers
 from jaxreg._core.text import listed, number
-from jaxreg._report import crossed, focal, gaps, parallel, potency, wording
+from jaxreg._report import crossed, focal, gaps, parallel, potency, questions, wording
 from jaxreg._report.causes import Causes
 from jaxreg._study.findings import Findings
 
@@ -19,6 +19,7 @@ def answer(findings: Findings, dataset: int) -> Iterator[str]:
         yield from parallel.answer(findings, dataset)
     else:
         yield from _of_separate_lines(findings, dataset)
+    yield from questions.answer(findings, dataset)
     yield from potency.answer(findings, dataset)
 
 
@@ -57,6 +58,8 @@ def _slopes(findings: Findings, dataset: int) -> Iterator[str]:
     )
     is_one_slope = not spec.multiple
     if findings.options.is_one_pair and is_one_slope:
+        if findings.options.alternative != "two-sided":
+            verdict = _one_sided_verdict(findings, dataset)
         yield f"{verdict}: {_two_slopes(findings, dataset)}."
         return
     said = list(crossed.factors(findings, dataset, "slope"))
@@ -67,6 +70,14 @@ def _slopes(findings: Findings, dataset: int) -> Iterator[str]:
         effects = take(findings.leading("slope_difference"), dataset)
         lead = f"In their {naming.slope}s"
         yield gaps.sentence(findings, dataset, "slope_difference", effects, lead)
+
+
+def _one_sided_verdict(findings: Findings, dataset: int) -> str:
+    naming, options = findings.naming, findings.options
+    side = "lower" if options.alternative == "less" else "higher"
+    claim = f"slope is {side} {naming.within(naming.pair(0)[1])}"
+    is_clear = findings["slope_difference"].pvalue[dataset, 0] < options.alpha
+    return f"The {claim}" if is_clear else f"The data do not show that the {claim}"
 
 
 def _two_slopes(findings: Findings, dataset: int) -> str:

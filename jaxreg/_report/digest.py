@@ -18,7 +18,17 @@ from jaxreg._core.text import (
     pvalue,
     some_of,
 )
-from jaxreg._report import crossed, gaps, interactions, many, methods, mixed, overall, wording
+from jaxreg._report import (
+    crossed,
+    gaps,
+    interactions,
+    many,
+    methods,
+    mixed,
+    overall,
+    questions,
+    wording,
+)
 from jaxreg._report.answer import answer
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import MAX_ROWS, WARNINGS, Block, Heading, Table, first_rows, section
@@ -43,6 +53,7 @@ def report(combined: Combined, warned: list[Caution]) -> Iterator[Block]:
         yield _counts(combined)
     if roles.splits or not has_answers:
         yield from _without_shared_range(combined)
+    yield from questions.counts(combined)
     yield from _shrinking(combined)
     yield from mixed.summary(combined, unit)
     yield from section(WARNINGS, many.warnings(combined, warned))
@@ -128,7 +139,7 @@ def _counts(combined: Combined) -> str:
         f"{_share(n_slopes, n_compared, unit)}"
     )
     if 0 < n_slopes < n_compared:
-        clearest = int(np.nanargmin(combined.pvalues("equal_slopes")))
+        clearest = int(np.nanargmin(combined.result("equal_slopes").log_pvalue))
         text += f", most clearly {many.name_of(combined, clearest)}"
     has_gap = np.isfinite(combined.effect(options.gap_effect).pvalue)
     if not has_gap.any():
@@ -215,7 +226,7 @@ class _EffectTable:
     def _ranked(self) -> Iterator[Block]:
         combined, p = self.combined, self.effect.pvalue
         n_found = int(np.isfinite(p).sum())
-        order = np.lexsort((-np.abs(self.effect.statistic).ravel(), p.ravel()))
+        order = np.argsort(self.effect.log_pvalue.ravel(), kind="stable")
         has_regions = self.name == "average_distance" and methods.has_regions(combined)
         columns = (
             combined.dataset_columns if self.is_one_pair else [*combined.dataset_columns, "pair"]

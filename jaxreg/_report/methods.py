@@ -19,7 +19,7 @@ from jaxreg._core.text import (
     some_of,
 )
 from jaxreg._fitting.covariance.solution import Prior
-from jaxreg._report import mixed, survival, wording
+from jaxreg._report import mixed, questions, survival, wording
 from jaxreg._study.combined import NAMED_OUTCOMES, Combined
 
 
@@ -34,6 +34,7 @@ def paragraph(combined: Combined) -> str:
         *_rows(combined),
         f"Tests and {level} intervals {_errors(combined)}.",
         *_effects(combined),
+        *questions.method(combined),
         *_multiplicity(combined),
         *_further_statistics(combined),
         f"The analysis used jaxreg {__version__}.",

@@ -170,13 +170,17 @@ def cautions(findings: Findings) -> Iterator[Caution]:
         of_pairs = findings.adjusted["slope_difference"].reshape(len(adjusted), -1)
         adjusted = np.where(np.isnan(adjusted), np.fmin.reduce(of_pairs, 1), adjusted)
 
+    mend = f"Leave out {option('parallel')}"
+    if findings.options.is_additive:
+        mend = "Join x and the groups by * in the formula"
+
     def message(dataset: int) -> str:
         p = test.pvalue[dataset]
         evidence = "in some pairs" if np.isnan(p) else f"({wording.p_text(p)})"
         return (
             f"The {naming.slope}s differ {evidence}, so the gap between the groups depends on "
-            f"{listed(naming.covariates)}, and one adjusted difference can mislead. Leave out "
-            f"{option('parallel')}, to see where they differ."
+            f"{listed(naming.covariates)}, and one adjusted difference can mislead. {mend}, to "
+            "see where they differ."
         )
 
     yield Caution.where("unequal_slopes", adjusted < findings.options.alpha, message)

@@ -124,6 +124,9 @@ def evidence_text(
     """An effect's interval and its p-value. The signs are those of the tables."""
     low, high = map(scale.text, (effect.low, effect.high))
     level = confidence(findings.options.alpha)
+    if findings.options.alternative != "two-sided" and np.isinf([effect.low, effect.high]).any():
+        limit = f"upper limit {high}" if np.isinf(effect.low) else f"lower limit {low}"
+        return f"{level} {limit}, {p_name}one-sided {p_text(effect.pvalue)}"
     return f"{level} interval {low} to {high}, {p_name}{p_text(effect.pvalue)}"
 
 

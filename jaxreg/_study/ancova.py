@@ -17,9 +17,7 @@ from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._inference.contrasts import levels_ratio
 from jaxreg._inference.hypotheses import ModelTest, adjusted_means_ratio, tested
-from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request
-from jaxreg._inference.t_tests import Effect, t_test
 from jaxreg._runtime.engine import run_to_host
 from jaxreg._study.study import Study
 from jaxreg._study.terms import factor_contrasts
@@ -116,18 +114,6 @@ def ancova_of(study: Study) -> Ancova:
     columns = [*zip((*roles.x, *roles.adjust)), *compared]
     mean_square = np.where(has_squares, variance, np.nan)
     return Ancova(columns, len(places), tests, np.asarray(df), mean_square, lines)
-
-
-def common_slopes_of(model: FittedModel, request: Request) -> Effect:
-    """The parallel model's: the covariates', and then the controls'. Only the first have df."""
-    lines = model.parallel
-    status = lines.estimability.of_all_lines(model.count)
-
-    def tested_slope(position: Array) -> Effect:
-        estimate = lines.common_estimate(position, status)
-        return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request.alpha)
-
-    return jax.vmap(tested_slope)(jnp.arange(lines.common_slope.size))
 
 
 def classical_ancova_of(study: Study) -> Ancova:

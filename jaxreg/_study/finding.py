@@ -8,6 +8,7 @@ import numpy as np
 from jaxreg._core.types import PyTree
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.results import CurveRegion
+from jaxreg._inference.t_tests import Effect
 
 Topic = Literal["lines", "means", "effects", "regions"]
 """What a section of a report and its figures are both about."""
@@ -43,7 +44,12 @@ class Finding:
 
     @property
     def is_effect(self) -> bool:
-        return self.by_pair and not self.is_apart and {"estimate", "pvalue"} <= self.fields.keys()
+        return self.by_pair and self.is_on_scale
+
+    @property
+    def is_on_scale(self) -> bool:
+        """Whether it is an estimate whose exponential may be a ratio."""
+        return not self.is_apart and {"estimate", "pvalue"} <= self.fields.keys()
 
 
 def fields_of(result: PyTree) -> dict[str, np.ndarray]:
@@ -55,3 +61,10 @@ def fields_of(result: PyTree) -> dict[str, np.ndarray]:
     if isinstance(result, ModelTest):
         public["partial_eta_squared"] = result.partial_eta_squared
     return public
+
+
+def log_pvalue_of(effect: PyTree) -> np.ndarray:
+    """By which effects are ranked. Potthoff's tests have only their p-values."""
+    if isinstance(effect, Effect):
+        return np.asarray(effect.log_pvalue)
+    return np.log(np.maximum(effect.pvalue, np.finfo(effect.pvalue.dtype).tiny))

@@ -20,17 +20,19 @@ from jaxreg._fitting.moments.group_lines import Faults
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.anova.nested import NestedModels
 from jaxreg._inference.differences import differences_of, lines_along
-from jaxreg._inference.effects import PAIR_EFFECTS
+from jaxreg._inference.effects import PAIR_EFFECTS, common_slopes_of
 from jaxreg._inference.potency import median_doses_of
 from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, as_stretches
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
-from jaxreg._study.ancova import Ancova, ancova_of, common_slopes_of
+from jaxreg._runtime.compilation import bind
+from jaxreg._study.ancova import Ancova, ancova_of
 from jaxreg._study.coverage import Coverage, short_ranges
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
 from jaxreg._study.options import Options
+from jaxreg._study.questions import equivalence_of, planned_contrasts
 from jaxreg._study.response import response_distance
 from jaxreg._study.standard import (
     GapsAtPoints,
@@ -141,7 +143,7 @@ class Findings:
         """An average gap is no answer where the groups share no range of x, so it is blanked."""
         if name != "average_distance":
             return effect
-        fields = ("estimate", "statistic", "pvalue", "low", "high")
+        fields = ("estimate", "statistic", "pvalue", "log_pvalue", "low", "high")
         blanked = {own: np.where(self.overlaps, getattr(effect, own), np.nan) for own in fields}
         return effect._replace(**blanked)
 
@@ -226,7 +228,8 @@ class Findings:
     def main_effects(self) -> list[MainEffect]:
         crossing, options = self.study.crossing, self.options
         assert crossing is not None
-        return list(main_effects_of(self.study, crossing, options.alpha, options.is_parallel))
+        request = Request(options.alpha, alternative=options.alternative)
+        return list(main_effects_of(self.study, crossing, request, options.is_parallel))
 
     @cached_property
     def ancova(self) -> Ancova:
@@ -234,7 +237,7 @@ class Findings:
 
     @cached_property
     def common_slopes(self) -> Effect:
-        return self.study.compute(common_slopes_of, Request(self.options.alpha))
+        return self.study.compute(bind(common_slopes_of, True), Request(self.options.alpha))
 
     def classical_pvalues(self, dataset: int) -> dict[str, Array]:
         """Of the tests under the model's own variance, if the default has taken its place."""
@@ -304,7 +307,9 @@ class Findings:
         )
         estimate = np.where(self.study.lacks_label, np.nan, estimate)
         with self.study.backend.for_statistics().active():
-            return jax.device_get(pool_effects(estimate, stderr, df=df, alpha=self.options.alpha))
+            alpha, alternative = self.options.alpha, self.options.alternative
+            pooled = pool_effects(estimate, stderr, df=df, alpha=alpha, alternative=alternative)
+            return jax.device_get(pooled)
 
     @property
     def is_pooled(self) -> bool:
@@ -363,7 +368,20 @@ class Findings:
 
     @cached_property
     def differences(self) -> GapsAtPoints | None:
-        return None if self.options.points is None else self.bands(self.options.points)
+        if (points := self.options.points) is None:
+            return None
+        request = self.options.request_for(self.study)._replace(
+            alternative=self.options.alternative
+        )
+        return self.options.by_pair(self.study.compute(bands_of, self._along(request, points)))
+
+    @cached_property
+    def predictions(self) -> Effect | None:
+        """Each group's line at the chosen points, with axes (datasets, groups, points)."""
+        spec, points = self.study.spec, self.options.points
+        if points is None or spec.is_focal or not spec.offers("predict"):
+            return None
+        return self.study.compute(lines_along, self._along(Request(self.options.alpha), points))
 
     @cached_property
     def family_differences(self) -> Effect | None:
@@ -392,11 +410,17 @@ def find(study: Study, options: Options) -> Findings:
         results.append(response_distance(study, options))
     if study.state.hazards is not None:
         results += hazards_tests(study)
+    if options.contrast:
+        results += planned_contrasts(study, options)
     for name in options.optional:
         results += pkgutil.resolve_name(f"jaxreg._study.optional.{_OPTIONAL[name]}")(study, options)
     findings = Findings(study, options, naming, fit, is_fitted, {f.name: f for f in results})
-    if options.gap_effect == "difference":
+    if options.gap_effect == "difference" or "difference" in options.margins:
         findings.by_name["difference"] = _at_first_point(findings)
+    for name in options.margins:
+        effect = findings.as_answer(name, findings[name])
+        test = equivalence_of(study, options, findings.by_name[name], effect)
+        findings.by_name[test.name] = test
     return findings
 
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
+from jaxreg._core.choices import Alternative
 from jaxreg._core.dates import as_days, as_times
 from jaxreg._core.types import Label, Selection
 from jaxreg._inference.request import Request
@@ -49,6 +50,13 @@ class Options(NamedTuple):
     """Whose method holds over the pairs, such as "Tukey". It is empty for two groups."""
     is_parallel: bool = False
     """Whether the report leads with the classic ANCOVA."""
+    is_additive: bool = False
+    """Whether that is because the formula has no interaction."""
+    alternative: Alternative = "two-sided"
+    margins: Mapping[str, tuple[float, float]] = {}
+    """For the effects that are tested for equivalence."""
+    contrast: Mapping[Label, float] = {}
+    """A planned contrast's weights, by the groups' labels."""
     is_against_reference: bool = False
     """Whether there are several pairs, and only those with the reference."""
     has_chosen_points: bool = False
@@ -78,7 +86,12 @@ class Options(NamedTuple):
     def family_request(self) -> Request | None:
         if not (method := self.pair_method.lower()):
             return None
-        return Request(self.alpha, pairs=self.request.pairs, over_pairs=True, method=method)
+        return self.of_effects._replace(over_pairs=True, method=method)
+
+    @property
+    def of_effects(self) -> Request:
+        """For one pair at a time."""
+        return Request(self.alpha, pairs=self.request.pairs, alternative=self.alternative)
 
     def key(self) -> jax.Array:
         """Call it where the backend is active, since it is made on the default device."""

@@ -44,8 +44,8 @@ def _distances(is_shared: bool, pairs: Codes, state: FitState, *arrays: PyTree) 
     return for_pairs(of_pair, model.gaps(pairs), jnp.array(pairs or (0, 1), jnp.int32))
 
 
-def _tested(estimate: Estimate, alpha: Array) -> Effect:
-    return t_test(estimate, jnp.nan * estimate.value, pointwise(Request()), alpha)
+def _tested(estimate: Estimate, request: Request) -> Effect:
+    return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request)
 
 
 def _estimates(options: Options, study: Study) -> Estimate:
@@ -69,7 +69,7 @@ def response_distance(study: Study, options: Options) -> Finding:
     estimates = _estimates(options, study)
     with study.backend.for_statistics().active():
         each = Operand(estimates, estimates.value.shape)
-        effects = run_to_host(_tested, estimate=each, alpha=Operand(options.alpha, ()))
+        effects = run_to_host(_tested, estimate=each, request=Operand(options.of_effects, ()))
     return Finding("response_distance", "response distance", effects, by_pair=True, is_apart=True)
 
 

@@ -29,6 +29,7 @@ from jaxreg._inference.compare import Comparison, comparison_of
 from jaxreg._inference.differences import differences_of
 from jaxreg._inference.effects import (
     adjusted_means_of,
+    common_slope_of,
     own_slopes_of,
     pair_effects,
     slope_differences_of,
@@ -46,6 +47,7 @@ from jaxreg._study.study import Study
 class _Standard(NamedTuple):
     comparison: Comparison[AnyRegion]
     slope_difference: Effect | None
+    common_slope: Effect | None
     crossing_point: CrossingPoint | None
     is_fitted: Array
 
@@ -53,19 +55,21 @@ class _Standard(NamedTuple):
 def _standard_of(model: FittedModel, request: Request) -> _Standard:
     comparison, crossing = comparison_of(model, request), None
     if model.spec.offers("crossing_point"):
-        crossing = crossings_from(model, request, comparison.region)
+        crossing = crossings_from(model, request.two_sided, comparison.region)
         crossing = crossing._replace(_region=None)  # The comparison holds it already.
-    one_point = Request(request.alpha, pairs=request.pairs)
+    one_point = Request(request.alpha, pairs=request.pairs, alternative=request.alternative)
     slopes = None if model.spec.bends else slope_differences_of(model, one_point)
-    return _Standard(comparison, slopes, crossing, model.is_fitted)
+    has_common = model.state.spec.offers("common_slope")
+    common = common_slope_of(model, Request(request.alpha)) if has_common else None
+    return _Standard(comparison, slopes, common, crossing, model.is_fitted)
 
 
 def standard_findings(
     study: Study, options: Options, titles: Mapping[str, str]
 ) -> tuple[Fit, np.ndarray, list[Finding]]:
     """The fit, the groups that have fitted values, and the findings in their columns' order."""
-    standard = study.compute(_standard_of, options.request_for(study))
-    comparison, slopes, crossing, is_fitted = standard
+    request = options.request_for(study)._replace(alternative=options.alternative)
+    comparison, slopes, common, crossing, is_fitted = study.compute(_standard_of, request)
 
     def test(name: str) -> Finding:
         return Finding(name, titles.get(name, name.replace("_", " ")), getattr(comparison, name))
@@ -80,6 +84,7 @@ def standard_findings(
         test("equal_intercepts"),
         test("equal_adjusted_means"),
         test("equal_variances"),
+        Finding("common_slope", "common slope", common),
         of_pairs("slope_difference", "slope difference", slopes),
         of_pairs("ancova", "ANCOVA", comparison.ancova),
         of_pairs("safer_ancova", "safer ANCOVA", comparison.safer_ancova),
@@ -100,7 +105,7 @@ def _hazards_tests_of(model: FittedModel, _: Request) -> list[FTest]:
     for statistic, df in zip(*model.state.hazards.drift):
         wald = Wald(statistic, df, model.slopes_status).failing(df < 1, Status.TOO_FEW_ROWS)
         ratio = f_ratio(wald, jnp.full_like(df, jnp.inf))
-        tests.append(hypotheses.judged(FTest, ratio, hypotheses.tested(ratio).pvalue))
+        tests.append(hypotheses.judged(FTest, ratio, hypotheses.tested(ratio).log_pvalue))
     return tests
 
 
@@ -162,7 +167,13 @@ class GapsAtPoints(NamedTuple):
 
 
 def bands_of(model: Model, request: Request) -> GapsAtPoints:
-    one_point = Request(request.alpha, request.points, pairs=request.pairs, is_grid=True)
+    one_point = Request(
+        request.alpha,
+        request.points,
+        pairs=request.pairs,
+        is_grid=True,
+        alternative=request.alternative,
+    )
     return GapsAtPoints(differences_of(model, one_point), differences_of(model, request))
 
 

@@ -27,6 +27,7 @@ from jaxreg._tables.sources import NativeTable
 
 Columns = dict[str, np.ndarray]
 _INFERENCE = ("pvalue", "low", "high")
+_AT_EVERY_X = "slope_difference", "common_slope"
 _WITH_LIMITS = ("estimate", ""), ("low", "_low"), ("high", "_high")
 """Fields, and how their columns' names end."""
 
@@ -74,7 +75,7 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
     ):
         for field, values in finding.fields.items():
             name = f"{finding.name}_{field}"
-            if field == "at" and (finding.is_apart or finding.name == "slope_difference"):
+            if field == "at" and (finding.is_apart or finding.name in _AT_EVERY_X):
                 continue
             if field in ("status", "kind"):
                 values = words(values, Status if field == "status" else RegionKind)
@@ -82,7 +83,7 @@ def _columns(findings: Findings, by_pair: bool) -> Columns:
             if field == "pvalue":
                 adjusted = findings.adjusted[finding.name]
                 columns |= _spread(findings, f"{name}_adjusted", adjusted, depth)
-        if finding.is_effect or finding.beside:
+        if finding.is_on_scale or finding.beside:
             columns |= _ratios(findings, finding.name, finding.fields, depth)
         for suffix, values in zip(("", "_adjusted"), findings.interactions.get(finding.name, ())):
             in_each_level = np.concatenate([values] * len(findings.study.subgroups))
@@ -262,6 +263,19 @@ def differences_rows(findings: Findings) -> TableRows | None:
         columns |= {f"family_{name}": getattr(family, name) for name in _INFERENCE}
     columns |= _ratios(findings, "", pointwise, 3)
     return _in_rows(findings, columns, pointwise["estimate"].shape[1:])
+
+
+def predictions_rows(findings: Findings) -> TableRows | None:
+    if findings.predictions is None:
+        return None
+    fields, scale = fields_of(findings.predictions), findings.naming.scale
+    columns = {"group": objects(findings.study.groups)[:, None]}
+    columns |= _spread(findings, "at", fields["at"], 3)
+    columns |= {"status": words(fields["status"], Status)}
+    columns |= {name: fields[name] for name in ("estimate", "stderr", "df", "low", "high")}
+    if scale.units:
+        columns |= {f"mean{suffix}": scale.mean(fields[name]) for name, suffix in _WITH_LIMITS}
+    return _in_rows(findings, columns, fields["estimate"].shape[1:])
 
 
 def regions_rows(findings: Findings) -> TableRows | None:

@@ -95,7 +95,7 @@ def terms_of(study: Study, crossing: CrossedFactors, has_line: np.ndarray) -> Fa
     return FactorTests(factors, tests)
 
 
-def _main_effect(
+def contrast_by_aspect(
     weights: tuple[float, ...], is_parallel: bool, model: Model, request: Request
 ) -> dict[str, Effect]:
     lines, of_groups = model.parallel if is_parallel else model.lines, jnp.array(weights)
@@ -106,7 +106,7 @@ def _main_effect(
 
 
 def main_effects_of(
-    study: Study, crossing: CrossedFactors, alpha: float, is_parallel: bool
+    study: Study, crossing: CrossedFactors, request: Request, is_parallel: bool
 ) -> Iterator[MainEffect]:
     """Of the factors with two levels, if no cell is empty. The last has its pairs instead."""
     if crossing.cells != crossing.all_cells:
@@ -114,5 +114,5 @@ def main_effects_of(
     for factor, levels in enumerate(crossing.levels[:-1]):
         if len(levels) == 2:
             [weights] = _contrasts(crossing, (factor,), np.ones(len(crossing.cells), bool))
-            statistic = bind(_main_effect, tuple(weights.tolist()), is_parallel)
-            yield MainEffect(factor, study.compute(statistic, Request(alpha)))
+            statistic = bind(contrast_by_aspect, tuple(weights.tolist()), is_parallel)
+            yield MainEffect(factor, study.compute(statistic, request))

@@ -60,10 +60,13 @@ def is_annotated(table: object) -> bool:
     return all(hasattr(type(table), name) for name in ("obs", "var_names", "X"))
 
 
-def variables_at(table: Any, positions: np.ndarray) -> Outcomes:
-    """A copy of these columns of X, with NaN where it is masked. A sparse one stays sparse."""
-    if (matrix := table.X) is None:
-        raise ValueError("This AnnData has no X. Put the layer to analyse there.")
+def variables_at(table: Any, layer: str | None, positions: np.ndarray) -> Outcomes:
+    """A copy of these columns of X or of a layer, with NaN where it is masked.
+
+    A sparse one stays sparse.
+    """
+    if (matrix := table.X if layer is None else table.layers[layer]) is None:
+        raise ValueError("This AnnData has no X. Name the layer to analyse, with layer=.")
     if not (isinstance(matrix, np.ndarray) or hasattr(matrix, "tocsr")):
         distinct, positions = np.unique(positions, return_inverse=True)
         matrix = _loaded(matrix, distinct)

@@ -73,6 +73,9 @@ class LazyTable:
     def is_text(self, name: Label) -> bool:
         return self._dtypes[name] in _TEXT
 
+    def is_boolean(self, name: Label) -> bool:
+        return self._dtypes[name] == nw.Boolean
+
     def holds_labels(self, name: Label) -> bool:
         """Whether rows can be grouped by it."""
         dtype = self._dtypes[name]

@@ -47,17 +47,17 @@ class Roles(NamedTuple):
     ) -> "Roles":
         """`known` are the table's columns, which tell a tuple that is a label from a list."""
         ys, xs, groups, bys, controls, weighted, clusters, absorbed = (
-            _names(role, given[role], known)
+            names_of(role, given[role], known)
             for role in ("y", "x", "group", "by", "adjust", "weights", "cluster", "absorb")
         )
-        focals = _names("focal", given["focal"], known)
+        focals = names_of("focal", given["focal"], known)
         sizes = [
-            *_names("trials", given["trials"], known),
-            *_names("exposure", given["exposure"], known),
+            *names_of("trials", given["trials"], known),
+            *names_of("exposure", given["exposure"], known),
         ]
         if len(sizes) > 1:
             raise ValueError("Name one column of trials, or one of exposure, and not more.")
-        observed = _names("observed", given["observed"], known)
+        observed = names_of("observed", given["observed"], known)
         if observed and len(observed) * len(ys) > 1:
             raise ValueError(
                 f"{option('observed')} goes with one time, so name one column for it and one for "
@@ -165,7 +165,7 @@ def _splits(
     by_each: Splits, by: tuple[Label, ...], known: Collection[Label]
 ) -> tuple[tuple[Label, ...], ...]:
     entries = by_each if _is_list(by_each, known) else [by_each] * (by_each is not None)
-    splits = tuple(_names("by_each", entry, known) for entry in entries)
+    splits = tuple(names_of("by_each", entry, known) for entry in entries)
     if splits and by:
         raise ValueError(
             f"{option('by')} and {option('by_each')} cannot be used together. For the combinations "
@@ -212,7 +212,7 @@ def _is_list(value: Splits, known: Collection[Label]) -> TypeGuard[Iterable[Labe
     return is_list_like(value) and not (isinstance(value, tuple) and value in known)
 
 
-def _names(role: str, value: Splits, known: Collection[Label]) -> tuple[Label, ...]:
+def names_of(role: str, value: Splits, known: Collection[Label]) -> tuple[Label, ...]:
     if value is None:
         return ()
     names: tuple[Any, ...] = tuple(value) if _is_list(value, known) else (value,)

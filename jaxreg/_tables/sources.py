@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxreg._core.checks import unknown
 from jaxreg._core.text import counted, label_text
 from jaxreg._core.types import Label
 from jaxreg._tables.annotated import Outcomes, is_annotated, variables_at
@@ -103,14 +104,16 @@ def _pandas_block(table: NativeTable, names: Sequence[Label]) -> np.ndarray | No
     return np.array(block.to_numpy(float, na_value=np.nan).T, order="C")
 
 
-def _from_annotated(table: NativeTable) -> Source:
+def _from_annotated(table: NativeTable, layer: str | None) -> Source:
+    if layer is not None and layer not in table.layers:
+        raise unknown("layer", layer, [name for name in table.layers if name is not None])
     variables = table.var_names.tolist()
     position = dict(zip(variables, range(len(variables))))
 
     def block(names: Sequence[Label]) -> Outcomes | None:
         if not names or not position.keys() >= set(names):
             return None
-        return variables_at(table, np.array([position[name] for name in names]))
+        return variables_at(table, layer, np.array([position[name] for name in names]))
 
     def columns(names: Sequence[Label]) -> list[NativeColumn]:
         measured = [name for name in names if name in position]
@@ -148,7 +151,7 @@ def _from_records(rows: Iterable[object]) -> Source:
     return Source(names, columns, None, first_rows=columns)
 
 
-def _source(table: NativeTable) -> Source | None:
+def _source(table: NativeTable, layer: str | None) -> Source | None:
     """None if this is not a table."""
 
     def picked(names: Sequence[Label]) -> list[NativeColumn]:
@@ -161,7 +164,7 @@ def _source(table: NativeTable) -> Source | None:
     if isinstance(table, np.ndarray) and table.dtype.names:
         return Source(list(table.dtype.names), picked, None)
     if is_annotated(table):
-        return _from_annotated(table)
+        return _from_annotated(table, layer)
     # narwhals refuses any duplicate name, though only those that are used matter.
     if nw.dependencies.is_pandas_dataframe(table):
         places = Places("index", table.index) if table.index.is_unique else None
@@ -188,8 +191,10 @@ def source_of_columns(columns: Mapping[Label, NativeColumn], library: Library) -
     return Source(list(columns), lambda names: [columns[name] for name in names], library)
 
 
-def _must_be_table(table: NativeTable) -> Source:
-    if (source := _source(table)) is None:
+def _must_be_table(table: NativeTable, layer: str | None = None) -> Source:
+    if layer is not None and not is_annotated(table):
+        raise ValueError(f"layer is for an AnnData, got {type(table).__name__}. Leave it out.")
+    if (source := _source(table, layer)) is None:
         raise TypeError(
             "data must be a pandas, Polars, Arrow, DuckDB, Dask or Spark table, a dict of columns, "
             f"a list of records, an AnnData, or an iterator of tables; got {type(table).__name__}."
@@ -213,16 +218,18 @@ class Sources(NamedTuple):
         return self.only is None
 
 
-def sources_of(data: NativeTable) -> Sources:
-    source = _source(data)
+def sources_of(data: NativeTable, layer: str | None = None) -> Sources:
+    """`layer` is an AnnData's, in place of its X."""
+    as_table = partial(_must_be_table, layer=layer)
+    source = _source(data, layer)
     if source is not None or not is_list_like(data) or isinstance(data, np.ndarray):
-        return Sources.of_one(source or _must_be_table(data))
+        return Sources.of_one(source if source and layer is None else as_table(data))
     items = iter(data)
     if not (first := list(itertools.islice(items, 1))):
         return Sources([], iter([]), None)
-    if _as_record(first[0]) is not None:
+    if _as_record(first[0]) is not None and layer is None:
         return Sources.of_one(_from_records(itertools.chain(first, items)))
-    names = _must_be_table(first[0]).names
+    names = as_table(first[0]).names
     # Popping the first table lets go of it once it has been read.
     tables = itertools.chain((first.pop() for _ in range(1)), items)
-    return Sources(names, map(_must_be_table, tables), None)
+    return Sources(names, map(as_table, tables), None)

@@ -1,4 +1,4 @@
-"""The largest |t| among estimates with any correlations, as Dunnett's test needs.
+"""The largest |t|, or t, among estimates with any correlations, as Dunnett's test needs.
 
 A normal vector is a radius times a direction. Given the direction, each tail is a chi-square's, so
 only the directions are sampled, by a fixed and even sequence. The same directions also give the
@@ -8,6 +8,7 @@ single tails. Far out, where few directions count, their known error is used to 
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +54,23 @@ def _root(correlation: Array) -> Array:
     return loops.scan(eliminate, correlation, jnp.arange(len(correlation), dtype=jnp.int32))[1].T
 
 
-@functools.partial(jax.jit, inline=True)  # A program's effects share this trace.
-def largest_of_correlated(covariance: Array, counts: Array) -> LargestT:
+class _Shares(NamedTuple):
+    """Over the estimates so far: each direction's extreme shares, in bins."""
+
+    highest: Array
+    lowest: Array
+    singles: Array
+    """The histogram of the size of every share."""
+
+
+def _histogram(bins: Array) -> Array:
+    """A share below zero never passes a limit, and joins those of zero."""
+    return jax.ops.segment_sum(jnp.ones_like(bins), jnp.maximum(bins, 0), _N_BINS)
+
+
+# A program's effects share this trace.
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def largest_of_correlated(covariance: Array, counts: Array, is_one_sided: bool = False) -> LargestT:
     """Of the estimates for which `counts` holds. It has no gradient in the covariance."""
     covariance, dtype, size = lax.stop_gradient(covariance), covariance.dtype, len(covariance)
     counts &= diagonal(covariance) > 0
@@ -63,18 +79,28 @@ def largest_of_correlated(covariance: Array, counts: Array) -> LargestT:
     directions, tails = (jnp.asarray(f(size), dtype) for f in (_directions, _radial_tails))
     times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
-    def histogram(bins: Array) -> Array:
-        return jax.ops.segment_sum(jnp.ones_like(bins), bins, _N_BINS)
+    def add(so_far: _Shares, estimate: tuple[Array, Array]) -> tuple[_Shares, None]:
+        loading, is_counted = estimate
+        share = jnp.clip(times(directions, loading), -1, 1)
+        bins = jnp.round(share * (_N_BINS - 1)).astype(jnp.int32)
+        return _Shares(
+            jnp.where(is_counted, jnp.maximum(so_far.highest, bins), so_far.highest),
+            jnp.where(is_counted, jnp.minimum(so_far.lowest, bins), so_far.lowest),
+            so_far.singles + _histogram(jnp.abs(bins)),
+        ), None
 
-    def add(so_far: tuple[Array, Array], loading: Array) -> tuple[tuple[Array, Array], None]:
-        share = jnp.minimum(jnp.abs(times(directions, loading)), 1)
-        bins = (share * (_N_BINS - 1) + 0.5).astype(jnp.int32)
-        return (jnp.maximum(so_far[0], bins), so_far[1] + histogram(bins)), None
+    def chance(histogram: Array) -> Array:
+        return times(tails, histogram.astype(dtype)) + 2**20 * jnp.finfo(dtype).tiny
 
-    start = jnp.zeros(len(directions), jnp.int32), jnp.zeros(_N_BINS, jnp.int32)
-    (largest, singles), _ = loops.scan(add, start, root)
-    count, tiny = jnp.maximum(counts.sum(), 1).astype(dtype), 2**20 * jnp.finfo(dtype).tiny
-    of_any, of_each = (times(tails, n.astype(dtype)) + tiny for n in (histogram(largest), singles))
+    most = jnp.full(len(directions), _N_BINS - 1, jnp.int32)
+    start = _Shares(-most, most, jnp.zeros(_N_BINS, jnp.int32))
+    (highest, lowest, singles), _ = loops.scan(add, start, (root, counts))
+    count = jnp.maximum(counts.sum(), 1).astype(dtype)
     trust = -np.expm1(-((NODES / _FAR) ** 4))
-    multiples = of_any / (of_each / count) ** trust.astype(dtype)
-    return LargestT.of(multiples, count)
+    error = (chance(singles) / count) ** trust.astype(dtype)
+    if not is_one_sided:
+        return LargestT.of(chance(_histogram(jnp.maximum(highest, -lowest))) / error, count)
+    # Each direction stands for its opposite too.
+    any_above = chance(_histogram(highest) + _histogram(-lowest)) / 2
+    all_above = chance(_histogram(lowest) + _histogram(-highest)) / 2
+    return LargestT.of(any_above / error, count, all_above)

@@ -20,7 +20,7 @@ from jaxreg._core.roots import false_position
 from jaxreg._core.types import as_constant
 from jaxreg.distributions._beta import deviance
 from jaxreg.distributions._quantiles import t_quantile
-from jaxreg.distributions._tails import at_the_ends, half
+from jaxreg.distributions._tails import half, logs_at_the_ends
 
 _N_NODES, _MIDDLE, _REACH = 80, 4.0, 37.0
 """The nodes are Chebyshev's in c / (c + _MIDDLE), and end where a normal tail underflows."""
@@ -42,25 +42,45 @@ def _scale_rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 class LargestT(NamedTuple):
+    """The largest |T|; or for a one-sided family, the largest T."""
+
     series: Array
-    """Chebyshev's, for log P(any |Z| > c) + c^2 / 2."""
+    """Chebyshev's, for log P(the largest > c) + c^2 / 2 with the scale known."""
     n_ratios: Array
+    all_above: Array | None = None
+    """For a one-sided family, the series of P(every Z > c), which gives the tails below zero."""
 
     @staticmethod
-    def of(multiples: Array, n_ratios: Array) -> "LargestT":
+    def of(multiples: Array, n_ratios: Array, all_above: Array | None = None) -> "LargestT":
+        """Both are at the `NODES`, as multiples of P(|Z| > c)."""
         single = np.log(2 * normal_tail(_NODES)) + _NODES**2 / 2
-        transform = np.cos(np.arange(_N_NODES)[:, None] * _ANGLES) * (2 / _N_NODES)
-        transform[0] /= 2
-        values = jnp.log(multiples) + single.astype(multiples.dtype)
-        return LargestT(matvec(jnp.asarray(transform, multiples.dtype), values), n_ratios)
+        series = _series(jnp.log(multiples) + single.astype(multiples.dtype))
+        if all_above is not None:
+            all_above = _series(all_above * (2 * normal_tail(_NODES)).astype(multiples.dtype))
+        return LargestT(series, n_ratios, all_above)
 
-    def upper(self, t: Array, df: Array) -> Array:
-        """P(any |T| > t)."""
-        return _upper(self.series, t, df)
+    @property
+    def n_sides(self) -> int:
+        return 2 if self.all_above is None else 1
+
+    def log_upper(self, t: Array, df: Array) -> Array:
+        """log P(the largest > t)."""
+        if self.all_above is None:
+            return logs_at_the_ends(t, _log_upper(self.series, t, df))
+        scale, weights = _scales(half(df))
+        all_below = (weights * _interpolated(self.all_above, jnp.abs(t) * scale)).sum()
+        below_zero = jnp.log1p(-jnp.maximum(all_below, 0))
+        return jnp.where(t < 0, below_zero, _log_upper(self.series, t, df))
 
     def quantile(self, p: Array, df: Array) -> Array:
         """It lies between that of one ratio and Bonferroni's."""
         return _quantile(self, p, df)
+
+
+def _series(at_nodes: Array) -> Array:
+    transform = np.cos(np.arange(_N_NODES)[:, None] * _ANGLES) * (2 / _N_NODES)
+    transform[0] /= 2
+    return matvec(jnp.asarray(transform, at_nodes.dtype), at_nodes)
 
 
 def _interpolated(series: Array, c: Array) -> Array:
@@ -90,12 +110,12 @@ def _scales(a: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, inline=True)  # A program's effects share this trace.
-def _upper(series: Array, t: Array, df: Array) -> Array:
+def _log_upper(series: Array, t: Array, df: Array) -> Array:
     """The normal tail's exp(-c^2 / 2) is folded into the scale's density, and only shifts it."""
     a, size = half(df), jnp.clip(t, 0, jnp.finfo(t.dtype).max ** 0.5 / 4)
     excess, (scale, weights) = size**2 / (2 * a), _scales(a)
     rest = jnp.exp(_interpolated(series, size * lax.rsqrt(1 + excess) * scale))
-    return at_the_ends(t, jnp.minimum(jnp.exp(-a * jnp.log1p(excess)) * (weights * rest).sum(), 1))
+    return jnp.minimum(jnp.log((weights * rest).sum()) - a * jnp.log1p(excess), 0)
 
 
 def _log_odds(p: Array) -> Array:
@@ -105,11 +125,11 @@ def _log_odds(p: Array) -> Array:
 
 def _excess(setting: tuple[Array, Array, Array], log_t: Array) -> Array:
     series, p, df = setting
-    return _log_odds(_upper(series, jnp.exp(log_t), df)) - _log_odds(p)
+    return _log_odds(jnp.exp(_log_upper(series, jnp.exp(log_t), df))) - _log_odds(p)
 
 
 def _quantile(largest: LargestT, p: Array, df: Array) -> Array:
-    bounds = t_quantile(jnp.stack([p / 2, p / 2 / largest.n_ratios]), df)
+    bounds = t_quantile(jnp.stack([p, p / largest.n_ratios]) / largest.n_sides, df)
     low, high = jnp.log(lax.stop_gradient(bounds))
     t = jnp.exp(false_position(_excess, (largest.series, p, df), low - 0.01, high + 0.01))
     is_inside = (p > 0) & (p < 1)
@@ -139,7 +159,7 @@ def largest_of_pairs(k: Array) -> LargestT:
 
 
 def range_upper(q: Array, k: Array, df: Array) -> Array:
-    return largest_of_pairs(k).upper(q / math.sqrt(2), df)
+    return jnp.exp(largest_of_pairs(k).log_upper(q / math.sqrt(2), df))
 
 
 def range_quantile(p: Array, k: Array, df: Array) -> Array:

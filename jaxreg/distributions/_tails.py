@@ -1,7 +1,8 @@
 """Upper tails of t and F, at a cost that does not depend on the arguments."""
 
+import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxreg.distributions._beta import (
     log_peak,
     tail_over_density,
 )
+
+LOG_2 = math.log(2)
 
 
 class Tail(NamedTuple):
@@ -112,10 +115,14 @@ def _with_density(density: Callable[..., Array]) -> Callable[..., Callable[..., 
     return decorate
 
 
-def _t_density(t: Array, df: Array) -> Array:
+def _log_t_density(t: Array, df: Array) -> Array:
     a = half(df)
     at_zero = half_step_ratio(a) / jnp.sqrt(2 * jnp.pi * a)
-    return at_zero * jnp.exp(-(a + 0.5) * jnp.log1p(t**2 / (2 * a)))
+    return jnp.log(at_zero) - (a + 0.5) * jnp.log1p(t**2 / (2 * a))
+
+
+def _t_density(t: Array, df: Array) -> Array:
+    return jnp.exp(_log_t_density(t, df))
 
 
 def _f_density(f: Array, df_num: Array, df_den: Array) -> Array:
@@ -140,21 +147,55 @@ def _f_upper(f: Array, df_num: Array, df_den: Array) -> Array:
     return at_the_ends(f, f_tail(f, half(df_den), half(df_num)).upper())
 
 
+def _root(f: Array) -> Array:
+    """With a gradient at 0."""
+    return jnp.where(f == 0, 0, jnp.sqrt(jnp.where(f == 0, 1, f)))
+
+
 def f_upper(f: Array, df_num: Array | int, df_den: Array) -> Array:
     """P(F > f). A `df_num` known while tracing to be 1 or 2 takes a cheaper form."""
     if isinstance(df_num, int) and df_num == 1:
-        root = jnp.where(f == 0, 0, jnp.sqrt(jnp.where(f == 0, 1, f)))
-        return 2 * t_upper(root, df_den)
+        return 2 * t_upper(_root(f), df_den)
     if isinstance(df_num, int) and df_num == 2:
         return jnp.exp(log_f_upper(f, 2, df_den))
     return _f_upper(f, jnp.asarray(df_num, f.dtype), df_den)
 
 
-def log_f_upper(f: Array, df_num: Literal[1, 2], df_den: Array) -> Array:
-    """log P(F > f), which still ranks tests whose p-values underflow."""
-    if df_num == 1:
-        return squared_t_tail(f, half(df_den), jnp.asarray(0.5, f.dtype)).log_upper()
-    return -half(df_den) * jnp.log1p(f / half(df_den))
+def logs_at_the_ends(f: Array, log_p: Array) -> Array:
+    at_ends = jnp.where(f <= 0, 0, jnp.where(f == jnp.inf, -jnp.inf, log_p))
+    return jnp.where(jnp.isnan(log_p), log_p, at_ends)
+
+
+def _t_hazard(t: Array, df: Array) -> Array:
+    """The density over the upper tail, which is how fast the tail's log falls."""
+    return jnp.exp(_log_t_density(t, df) - log_t_upper(t, df))
+
+
+@_with_density(_t_hazard)
+def log_t_upper(t: Array, df: Array) -> Array:
+    """log P(T > t), which is finite where P underflows."""
+    both = squared_t_tail(t**2, half(df), jnp.asarray(0.5, t.dtype)).log_upper()
+    beyond = logs_at_the_ends(t**2, both) - LOG_2
+    return jnp.where(t < 0, jnp.log1p(-jnp.exp(beyond)), beyond)
+
+
+def _f_hazard(f: Array, df_num: Array, df_den: Array) -> Array:
+    tail = f_tail(f, half(df_den), half(df_num))
+    return jnp.where(f < 0, 0, jnp.exp(tail.log_density - tail.log_upper()) / _representable(f))
+
+
+@_with_density(_f_hazard)
+def _log_f_upper(f: Array, df_num: Array, df_den: Array) -> Array:
+    return logs_at_the_ends(f, f_tail(f, half(df_den), half(df_num)).log_upper())
+
+
+def log_f_upper(f: Array, df_num: Array | int, df_den: Array) -> Array:
+    """log P(F > f), with the same cheaper forms as `f_upper`."""
+    if isinstance(df_num, int) and df_num == 1:
+        return LOG_2 + log_t_upper(_root(f), df_den)
+    if isinstance(df_num, int) and df_num == 2:
+        return -half(df_den) * jnp.log1p(f / half(df_den))
+    return _log_f_upper(f, jnp.asarray(df_num, f.dtype), df_den)
 
 
 def squared_normal_score(t_squared: Array, df: Array) -> Array:

@@ -82,7 +82,8 @@ class _Trees(NamedTuple):
     @staticmethod
     def on(ax: Axes, scale: Scale, shown: Intervals, *others: float) -> "_Trees":
         """The axis takes in zero and the `others`. The widest intervals are cut to fit."""
-        widths = shown.high - shown.low
+        nearer = np.fmin(shown.high - shown.estimate, shown.estimate - shown.low)
+        widths = np.where(np.isinf(shown.high - shown.low), 2 * nearer, shown.high - shown.low)
         reach = 4 * np.median(widths[np.isfinite(widths)]) if np.isfinite(widths).any() else 0
         usual = shown.estimate[~(widths > reach)] if reach else shown.estimate
         shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]

@@ -31,7 +31,7 @@ def volcano(
     """
     combined = findings_of(analysis)
     shown = Intervals.of(combined, effect, asked := asked_for(combined, None, pair))
-    evidence = -np.log10(np.maximum(shown.pvalue, np.finfo(float).tiny))
+    evidence = -shown.log_pvalue / np.log(10)
     ax, method = _style.axes(ax, 5.2), adjustment(combined, effect)
     size = float(np.clip(4000 / shown.size, 5, 20))
     look: Look = {"linewidths": 0, "rasterized": shown.size > 2000}

@@ -16,6 +16,7 @@ from jaxreg._fitting.design.traits import Traits
 
 _MOST_JACKKNIFE_VALUES = 2**28
 _WITHOUT_GROUPS = {
+    "common_slope": "Use ancova, for its slope in the model without the product.",
     "adjusted_means": "Use ancova for its slope.",
     "contrast": "Use difference or slope_difference.",
     "equal_variances": "The default errors allow for unequal variances.",
@@ -172,6 +173,8 @@ class Spec(NamedTuple):
                     f"A {self.curve} has no one slope. Use equal_slopes to test that the curves "
                     "are parallel, and difference or band for the gap along x."
                 )
+            case "common_slope" if self.bends:
+                return f"A {self.curve} has no one slope. Use predict for its height along x."
             case "crossing_point" if self.is_curve:
                 return (
                     "crossing_point is for straight lines, and this fit has curves, which may "

@@ -94,7 +94,8 @@ class WithinGroups(NamedTuple):
     inverse: Inverse
     tolerances: Tolerances
     status: Array
-    """Whether every covariate has such a slope."""
+    """Whether the groups can be compared at one x. A covariate with just one value needs no slope
+    for that, and is passed over."""
 
     @staticmethod
     def of(moments: Moments, groups: GroupLines) -> "WithinGroups":
@@ -102,10 +103,13 @@ class WithinGroups(NamedTuple):
         cross = total(groups.kept(x.cross), 0)
         tolerances = groups.in_all(tolerances_of(x))
         inverse = invert(cross, tolerances.singular)
+        _, mean, grand_mean = centres_of(x, groups)
+        between = total(groups.weight[:, None] * (mean - grand_mean) ** 2, 0)
+        is_flat = diagonal(cross) <= tolerances.singular**2
+        is_one_value = is_flat & (between <= tolerances.singular**2)
         status = first_status(
-            (~some(groups.usable), Status.OK),
-            (some(diagonal(cross) <= tolerances.singular**2), Status.CONSTANT_COVARIATE),
-            (some(~inverse.is_kept), Status.COLLINEAR),
+            (some(is_flat & ~is_one_value), Status.CONSTANT_COVARIATE),
+            (some(~inverse.is_kept & ~is_one_value), Status.COLLINEAR),
         )
         return WithinGroups(inverse, tolerances, status)
 

@@ -23,20 +23,19 @@ from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._inference.multiplicity.critical_curve import CriticalCurve
 from jaxreg._inference.multiplicity.pairwise import Dunnett, tukey
 from jaxreg._inference.multiplicity.pieces import PiecewiseGap
+from jaxreg._inference.multiplicity.sides import (
+    NullDistribution,
+    OneLimit,
+    Tails,
+    UpperT,
+    bonferroni,
+)
 from jaxreg._inference.request import PAIRWISE, Request
 from jaxreg._inference.standard_scale import StandardScale
 from jaxreg.distributions._quantiles import f_quantile, t_quantile
-from jaxreg.distributions._tails import f_upper, t_upper
+from jaxreg.distributions._tails import LOG_2, log_f_upper, log_t_upper
 
 _ARC_RULE = np.polynomial.legendre.leggauss(48)
-
-
-class NullDistribution(Protocol):
-    """The distribution against which a t ratio is judged: its p-value, and its critical value."""
-
-    def pvalue(self, t: Array, df: Array) -> Array: ...
-
-    def critical(self, alpha: Array, df: Array) -> Array: ...
 
 
 class Multiplicity(Protocol):
@@ -85,18 +84,20 @@ class Scheffe(Result):
     def along(self, covariate: Position) -> "Scheffe":
         return self
 
-    def pvalue(self, t: Array, df: Array) -> Array:
-        """The smallest alpha at which the interval leaves out zero."""
+    def one_sided(self) -> Tails:
+        is_single = self._is_pointwise and self.arc is None
+        return UpperT(self.copies) if is_single else OneLimit(self)
+
+    def log_pvalue(self, t: Array, df: Array) -> Array:
         if self.arc is not None:
-            p = (_tube_tail if self._is_tube else _arc_tail)(jnp.abs(t), self.arc, df)
+            log_p = (_log_tube_tail if self._is_tube else _log_arc_tail)(jnp.abs(t), self.arc, df)
         elif self._is_pointwise:
-            p = 2 * t_upper(jnp.abs(t), df)
+            log_p = LOG_2 + log_t_upper(jnp.abs(t), df)
         else:
-            p = f_upper(t**2 / self._q, self._q, df)
-        return jnp.minimum(self.copies * p, 1)
+            log_p = log_f_upper(t**2 / self._q, self._q, df)
+        return bonferroni(log_p, self.copies)
 
     def critical(self, alpha: Array, df: Array) -> Array:
-        """The multiple of the standard error on each side of the estimate."""
         if self.curve is not None:
             return self.curve.at(df)
         alpha = alpha / self.copies
@@ -144,9 +145,12 @@ class HotellingBand(Result):
     def along(self, covariate: Position) -> "HotellingBand":
         return self
 
-    def pvalue(self, t: Array, df: Array) -> Array:
+    def one_sided(self) -> Tails:
+        return OneLimit(self)
+
+    def log_pvalue(self, t: Array, df: Array) -> Array:
         left, widening = self._reduced(df)
-        return self.family.pvalue(t / widening, left)
+        return self.family.log_pvalue(t / widening, left)
 
     def critical(self, alpha: Array, df: Array) -> Array:
         left, widening = self._reduced(df)
@@ -162,26 +166,28 @@ def tabled(family: Multiplicity, alpha: Array) -> Multiplicity | None:
 
 def _arc_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
     arc, df, alpha = setting
-    return _arc_tail(c, arc, df) - alpha
+    return _log_arc_tail(c, arc, df) - jnp.log(alpha)
 
 
-def _arc_tail(c: Array, arc: Array, df: Array) -> Array:
-    """P(|t| > c somewhere on an arc), after Wynn and Bloomfield (1971)."""
+def _log_arc_tail(c: Array, arc: Array, df: Array) -> Array:
+    """log P(|t| > c somewhere on an arc), after Wynn and Bloomfield (1971)."""
     nodes, weights = (jnp.asarray(part, c.dtype) for part in _ARC_RULE)
     reach = (jnp.pi - arc) / 2
     cosine = jnp.cos(reach[..., None] * (1 + nodes) / 2)
-    beyond = f_upper((c[..., None] / cosine) ** 2 / 2, 2, df[..., None])
-    return (arc * f_upper(c**2 / 2, 2, df) + reach * (weights * beyond).sum(-1)) / jnp.pi
+    on_arc = log_f_upper(c**2 / 2, 2, df)
+    beyond = log_f_upper((c[..., None] / cosine) ** 2 / 2, 2, df[..., None]) - on_arc[..., None]
+    return on_arc + jnp.log((arc + reach * (weights * jnp.exp(beyond)).sum(-1)) / jnp.pi)
 
 
 def _tube_excess(setting: tuple[Array, Array, Array], c: Array) -> Array:
     length, df, alpha = setting
-    return jnp.log(_tube_tail(c, length, df) / alpha)
+    return _log_tube_tail(c, length, df) - jnp.log(alpha)
 
 
-def _tube_tail(c: Array, length: Array, df: Array) -> Array:
-    """A close bound on P(|t| > c somewhere on a path), after Hotelling (1939) and Naiman (1986)."""
-    return length / jnp.pi * f_upper(c**2 / 2, 2, df) + 2 * t_upper(c, df)
+def _log_tube_tail(c: Array, length: Array, df: Array) -> Array:
+    """A close bound on log P(|t| > c somewhere on a path): Hotelling (1939), Naiman (1986)."""
+    at_start, crossing = LOG_2 + log_t_upper(c, df), log_f_upper(c**2 / 2, 2, df)
+    return at_start + jnp.log1p(length / jnp.pi * jnp.exp(crossing - at_start))
 
 
 def pointwise(request: Request) -> Scheffe:
@@ -204,7 +210,9 @@ def multiplicity_of(
     Only a request with a range needs the pair's gap, and any curve.
     """
     if request.method in PAIRWISE and lines.usable.size > 2:
-        return (tukey if request.method == "tukey" else Dunnett.of)(lines, request.n_outcomes)
+        if request.method == "tukey":
+            return tukey(lines, request.n_outcomes)
+        return Dunnett.of(lines, request.n_outcomes, is_one_sided=request.direction != 0)
     family = _with_one_scale(lines, request, gap, curve)
     if not lines.df_rule.is_wishart or not request.over_x:
         return family

@@ -1,5 +1,7 @@
 """Tukey's and Dunnett's multiple comparisons, which refer each t to the pairs' max |t|."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,10 +10,11 @@ from jaxreg._core.batching import take
 from jaxreg._core.result import Result, static
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.estimates import Estimates
+from jaxreg._inference.multiplicity.sides import OneLimit, Tails, bonferroni
 from jaxreg.distributions._correlated import largest_of_correlated
 from jaxreg.distributions._largest import LargestT, largest_of_pairs
 from jaxreg.distributions._quantiles import t_quantile
-from jaxreg.distributions._tails import t_upper
+from jaxreg.distributions._tails import log_t_upper, t_upper
 
 _NORMAL_DF = 1e6
 
@@ -25,11 +28,19 @@ class MaxT(Result):
     """Under a Wishart covariance each ratio has an error of its own, and not one that they share.
     It is then judged as the normal deviate with the same tail."""
 
-    def pvalue(self, t: Array, df: Array) -> Array:
-        if self.by_scores:
-            normal = jnp.full_like(df, _NORMAL_DF)
-            t, df = t_quantile(t_upper(jnp.abs(t), df), normal), normal
-        return jnp.minimum(self.copies * self.distribution.upper(jnp.abs(t), df), 1)
+    def one_sided(self) -> Tails:
+        return self if self.distribution.n_sides == 1 else OneLimit(self)
+
+    def log_pvalue(self, t: Array, df: Array) -> Array:
+        t = t if self.distribution.n_sides == 1 else jnp.abs(t)
+        if not self.by_scores:
+            return bonferroni(self.distribution.log_upper(t, df), self.copies)
+        # So far out that a tail has no deviate, the family's keeps its ratio to that of one t.
+        own = log_t_upper(t, df)
+        held = jnp.maximum(own, math.log(jnp.finfo(t.dtype).tiny) / 2)
+        normal = jnp.full_like(df, _NORMAL_DF)
+        of_score = self.distribution.log_upper(t_quantile(jnp.exp(held), normal), normal)
+        return bonferroni(of_score + (own - held), self.copies)
 
     def critical(self, alpha: Array, df: Array) -> Array:
         if not self.by_scores:
@@ -62,11 +73,12 @@ class Dunnett(Result):
     centre: Array
     usable: Array
     copies: int = static()
+    is_one_sided: bool = static()
 
     @staticmethod
-    def of(lines: Estimates, copies: int) -> "Dunnett":
+    def of(lines: Estimates, copies: int, is_one_sided: bool) -> "Dunnett":
         origin = lines.centres.origin[: lines.n_free]
-        return Dunnett(lines.covariance, origin, lines.centre, lines.usable, copies)
+        return Dunnett(lines.covariance, origin, lines.centre, lines.usable, copies, is_one_sided)
 
     def at(self, x: Array) -> MaxT:
         """For the gaps at one x, (r,), or each at its own, (pairs, r)."""
@@ -87,4 +99,5 @@ class Dunnett(Result):
         is_own = jnp.eye(len(others), dtype=bool)[..., None]
         contrasts = jnp.concatenate([-on_first[:, None], jnp.where(is_own, on_other, 0)], 1)
         covariance = self.covariance.of_contrasts(contrasts).total
-        return MaxT(largest_of_correlated(covariance, self.usable[1:]), self.copies)
+        largest = largest_of_correlated(covariance, self.usable[1:], self.is_one_sided)
+        return MaxT(largest, self.copies)

@@ -74,7 +74,7 @@ class Band(Result):
         rule = self.multiplicity.at(x)
         if self.is_tabled:
             return jnp.abs(t) - rule.critical(self.alpha, df)
-        return self.alpha - rule.pvalue(t, df)
+        return self.alpha - jnp.exp(rule.log_pvalue(t, df))
 
     def margin(self, estimate: Estimate, x: Array) -> Array:
         """The same, given the gap at x."""

@@ -1,0 +1,1 @@
+"""A formula, as the columns and keywords of `analyze`. formulaic parses and evaluates it."""
