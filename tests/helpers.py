@@ -13,7 +13,17 @@ import jaxreg
 
 DATA = Path(__file__).parent / "data"
 NOT_ARRAY_FUNCTIONS = {"analyze", "enable_float64", "engine", "precision", "self_check", "to_table"}
-TABLES = ("table", "pairs", "lines", "models", "differences", "overall", "residuals", "warnings")
+TABLES = (
+    "table",
+    "pairs",
+    "lines",
+    "models",
+    "differences",
+    "predictions",
+    "overall",
+    "residuals",
+    "warnings",
+)
 TABLES += ("regions", "terms", "ancova")
 MAY_BE_NOWHERE = r"\.at$|region.*\.(low|high)$"
 """Sound results lack these: a slope is at no x, and an empty region has no edges."""

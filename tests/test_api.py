@@ -7,9 +7,13 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import jaxreg
+from jaxreg._across.multiplicity import METHODS
 from jaxreg._cli import commands
+from jaxreg._core import choices
+from jaxreg._fitting.design.family import LINKS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -99,3 +103,26 @@ assert "johnson_neyman(" in pydoc.plain(pydoc.render_doc(jaxreg))
 assert "jaxreg.power(" in rlcompleter.Completer({"jaxreg": jaxreg}).attr_matches("jaxreg.p")
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_types_take_what_the_manual_shows_and_no_unknown_option(tmp_path):
+    program = tmp_path / "program.py"
+    program.write_text("""import jaxreg
+jaxreg.power("average_distance", n=50, slope=[0, 1])
+fitted = jaxreg.fit([1, 2, 3], [1.0, 2.0, 4.0], [0, 1, 0], covariance="HC3")
+jaxreg.equivalence(jaxreg.ancova(fitted, alternative="less"), (-1, 2))
+jaxreg.fit([1], [1], [0], covariance="hc9")
+jaxreg.analyze({"y": [1]}, "y ~ x * g", family="gamma")
+""")
+    options = ["--follow-imports=silent", "--config-file=", "--no-error-summary", str(program)]
+    run = subprocess.run(
+        [sys.executable, "-m", "mypy", *options], cwd=ROOT, capture_output=True, text=True
+    )
+    assert re.findall(r":(\d+): error", run.stdout) == ["5", "6"], run.stdout
+
+
+def test_the_literal_types_hold_the_options_that_run():
+    assert {*get_args(choices.Family)} == LINKS.keys()
+    assert {*get_args(choices.Link)} == {link for links in LINKS.values() for link in links}
+    assert {*get_args(choices.Correction)} == METHODS.keys()
+    assert "x: ArrayLike, y: ArrayLike" in str(inspect.signature(jaxreg.fit))

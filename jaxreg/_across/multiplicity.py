@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, vectorize
+from jaxreg._core.choices import Correction
 from jaxreg._core.ordinals import to_ordinal
+from jaxreg._core.types import ArrayLike
 from jaxreg._runtime.compilation import bind, compiled
 from jaxreg._runtime.engine import is_on_host, run_to_host
 from jaxreg._runtime.padding import padded_with_nan
@@ -23,7 +24,7 @@ METHODS = {
 }
 
 
-def adjust_pvalues(pvalues: ArrayLike, *, method: str = "holm", axis: int = -1) -> Array:
+def adjust_pvalues(pvalues: ArrayLike, *, method: Correction = "holm", axis: int = -1) -> Array:
     """Adjust along `axis`. NaN stays NaN and is not counted as a test, and nor is p outside [0, 1].
 
     "bonferroni" and "holm" control the family-wise error rate. "bh" (Benjamini-Hochberg) controls

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, loops
 from jaxreg._core.algebra import divide
@@ -18,6 +17,7 @@ from jaxreg._core.result import Result
 from jaxreg._core.roots import bisect
 from jaxreg._core.sorting import quantiles
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.request import Request, checked_alternative

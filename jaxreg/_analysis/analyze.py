@@ -3,17 +3,30 @@
 import dataclasses
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxreg._analysis.call import Call
 from jaxreg._analysis.result import Analysis, TableType
-from jaxreg._core.choices import Alternative
+from jaxreg._core.choices import (
+    Alternative,
+    Correction,
+    Covariance,
+    CurveKind,
+    Family,
+    Interval,
+    Link,
+    Precision,
+    Random,
+    Scheme,
+    Simultaneous,
+    WhichPairs,
+)
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.text import label_text, option
-from jaxreg._core.types import Label
+from jaxreg._core.types import ArrayLike, Label
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.estimates.gap import Codes
 from jaxreg._inference.request import checked_pairs
@@ -29,8 +42,10 @@ from jaxreg._tables.frames import require_columns
 from jaxreg._tables.roles import Names, Roles, Splits
 from jaxreg._tables.sources import Sources, sources_of
 
-Place = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-Knots = int | Sequence[Place] | ArrayLike
+Place = TypeAliasType(
+    "Place", float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+)
+Knots = TypeAliasType("Knots", int | Sequence[Place] | ArrayLike)
 
 
 @interrupts.kept()
@@ -51,37 +66,37 @@ def analyze(
     weights: Label = None,
     adjust: Names | None = None,
     absorb: Names | None = None,
-    family: str = "gaussian",
-    link: str | None = None,
+    family: Family = "gaussian",
+    link: Link | None = None,
     trials: Label = None,
     exposure: Label = None,
     observed: Label = None,
     event: Label = None,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: Knots = N_KNOTS,
     parallel: bool = False,
-    covariance: str = "robust",
+    covariance: Covariance = "robust",
     cluster: Label = None,
-    random: str | None = None,
+    random: Random | None = None,
     shrink_variances: bool = False,
-    pairs: str = "all",
+    pairs: WhichPairs = "all",
     alternative: Alternative = "two-sided",
     margin: Mapping[str, float | tuple[float, float]] | None = None,
     contrast: Mapping[Any, float] | None = None,
     at: Points | None = None,
-    simultaneous: bool | str = True,
-    within: tuple[Place, Place] | str | None = None,
-    correction: str = "holm",
+    simultaneous: Simultaneous = True,
+    within: tuple[Place, Place] | Literal["observed"] | None = None,
+    correction: Correction = "holm",
     linearity: bool = False,
     tally: bool = False,
     potthoff: bool = False,
     potency: bool = False,
     bootstrap: int | None = None,
-    scheme: str = "pairs",
-    interval: str = "studentized",
+    scheme: Scheme = "pairs",
+    interval: Interval = "studentized",
     seed: int = 0,
     device: DeviceLike = None,
-    precision: str | None = None,
+    precision: Precision | None = None,
     progress: bool | None = None,
 ) -> Analysis[TableType]:
     """Compare the groups' lines of y on x, in each subgroup of `by`.
@@ -208,7 +223,7 @@ def _read(sources: Sources, plan: Plan, backend: Backend) -> list[Study]:
     return [dataclasses.replace(study, left_out=sources.only.left_out) for study in studies]
 
 
-def _with_pairs(options: Options, study: Study, pairs: str) -> Options:
+def _with_pairs(options: Options, study: Study, pairs: WhichPairs) -> Options:
     request, n_groups = options.request, len(study.groups)
     codes: Codes
     if study.spec.is_focal:

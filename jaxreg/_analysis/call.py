@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxreg._across.multiplicity import METHODS
 from jaxreg._across.shrinkage import for_shrinking
@@ -15,7 +14,7 @@ from jaxreg._core import checks
 from jaxreg._core.dates import kinds_in
 from jaxreg._core.precision import precision
 from jaxreg._core.text import listed, option, option_with_list
-from jaxreg._core.types import Label
+from jaxreg._core.types import ArrayLike, Label
 from jaxreg._fitting.design.factors import checked_covariance
 from jaxreg._fitting.design.family import with_family
 from jaxreg._fitting.design.focal_product import focal_spec

@@ -22,6 +22,7 @@ from jaxreg._analysis.result import Analysis
 from jaxreg._cli import cache, inputs, interrupts
 from jaxreg._cli.inputs import Flags, note
 from jaxreg._core import checks
+from jaxreg._core.choices import Engine
 from jaxreg._core.settings import set_to
 from jaxreg._core.text import names_flags
 from jaxreg._files import writing
@@ -149,7 +150,7 @@ def compare(
     at: tuple[str, ...],
     within: str | None,
     simultaneous: str,
-    engine: str,
+    engine: Engine,
     **flags: Any,
 ) -> None:
     stacking = inputs.stacking_of(flags)
@@ -179,7 +180,8 @@ def compare(
         "knots": _knots(flags["knots"]),
         "simultaneous": True if simultaneous == "all" else simultaneous,
     }
-    data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
+    with set_to(names_flags, True):
+        data = inputs.read(file, flags, factor, wants_others=True, stacking=stacking)
     settings["group"] = list(flags["group"])
     settings["y"] = flags["y"] if lists_outcomes else next(iter(flags["y"]), None)
     options = {name: value for name, value in (flags | settings).items() if value is not None}
@@ -236,7 +238,7 @@ def screen(file: str, output: Path | None, factor: tuple[str, ...], **flags: Any
     _write({output: writing.table_bytes(found.table, output)} if output else {})
 
 
-def demo(engine: str) -> None:
+def demo(engine: Engine) -> None:
     print("High School and Beyond 1982: does the link between social background (ses) and")
     print("mathematics score (math) differ between boys and girls, school by school?\n", flush=True)
     with cache.keeping_compiled_code(), using_engine(engine):

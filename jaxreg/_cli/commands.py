@@ -14,6 +14,7 @@ import click
 
 from jaxreg import __version__
 from jaxreg._cli import interrupts
+from jaxreg._core.choices import Engine
 from jaxreg._files.hints import ShapeError
 
 F = TypeVar("F", bound=Callable[..., int | None])
@@ -435,7 +436,7 @@ def screen(**flags: Any) -> None:
 
 @command.command(cls=_Grouped)
 @_for("Running", _ENGINE)
-def demo(engine: str) -> None:
+def demo(engine: Engine) -> None:
     """Compare boys and girls in 160 schools."""
     interrupts.import_polars()
     from jaxreg._cli.actions import demo

@@ -4,20 +4,21 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import checks, platforms
+from jaxreg._core.choices import Precision
 from jaxreg._core.result import Result
 from jaxreg._core.settings import is_tracing, set_to
 from jaxreg._core.types import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
-PRECISIONS = ("float32", "float64")
+PRECISIONS = get_args(Precision)
 _is_float32_forced = ContextVar("is_float32_forced", default=False)
 
 
@@ -33,7 +34,7 @@ def enable_float64() -> None:
     jax.config.update("jax_enable_x64", True)
 
 
-def precision(name: str) -> contextlib.AbstractContextManager[object]:
+def precision(name: Precision) -> contextlib.AbstractContextManager[object]:
     """Turn JAX's 64-bit types on ("float64") or off ("float32") inside a `with` block.
 
     Under "float32" even NumPy's float64 arrays are rounded, and computed on in single precision.

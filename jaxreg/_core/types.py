@@ -1,15 +1,27 @@
 """Names for the kinds of value that pass between layers."""
 
-from collections.abc import Hashable
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Hashable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
+import jax
 import numpy as np
 from jax import Array
+from typing_extensions import TypeAliasType
 
 PyTree: TypeAlias = Any
 """Arrays nested in tuples, dicts or results, where the structure is the caller's to choose."""
 AnyArray: TypeAlias = Array | np.ndarray
 """On a device or on the host."""
+
+
+class HasArray(Protocol):
+    """Such as a column of pandas or Polars."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+ArrayLike = TypeAliasType("ArrayLike", jax.typing.ArrayLike | Sequence[Any] | HasArray)
+"""What a user may pass for an array. `help` shows an alias of this kind by its name."""
 Label: TypeAlias = Hashable
 """A column's name, or a value that names a group or subgroup."""
 Index: TypeAlias = int | slice | AnyArray | list[int] | tuple[Any, ...]

@@ -2,11 +2,11 @@
 
 from typing import Unpack
 
-from jax.typing import ArrayLike
-
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import CurveKind
 from jaxreg._core.precision import in_float64_if_given
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.arguments import check_indexes, checked_data
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import checked_count
@@ -117,7 +117,7 @@ def fit_curve(
     y: ArrayLike,
     group: ArrayLike,
     *,
-    curve: str = "spline",
+    curve: CurveKind = "spline",
     knots: ArrayLike = N_KNOTS,
     n_groups: int = 2,
     **options: Unpack[ModelOptions],

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.algebra import outer
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import Covariance
 from jaxreg._core.precision import in_float64_if_given, in_type
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.factors import COVARIANCES
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.fitted_model import fit_of
@@ -27,7 +28,7 @@ def fit_summary(
     y_mean: ArrayLike,
     y_sd: ArrayLike,
     correlation: ArrayLike,
-    covariance: str = "robust",
+    covariance: Covariance = "robust",
 ) -> Fit:
     """The `Fit` of rows that are known only by each group's summaries, as in a paper's table.
 

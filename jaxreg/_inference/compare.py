@@ -5,11 +5,11 @@ from functools import partial
 from typing import Generic, NamedTuple, TypeVar, Unpack, cast
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import platforms
 from jaxreg._core.choices import Alternative
 from jaxreg._core.result import Result
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.dispatch import run_on_data

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.algebra import some
@@ -11,6 +10,7 @@ from jaxreg._core.batching import operand, take
 from jaxreg._core.choices import Alternative
 from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.status import Status, first_status, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import FRatio

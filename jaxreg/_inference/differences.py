@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
-from jaxreg._core.choices import Alternative
+from jaxreg._core.choices import Alternative, Simultaneous
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.status import Status, first_status, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
@@ -58,7 +58,7 @@ def difference(
     at: ArrayLike,
     *,
     alpha: float = 0.05,
-    simultaneous: bool | str = False,
+    simultaneous: Simultaneous = False,
     pairs: Pairs = None,
     n_outcomes: int = 1,
     alternative: Alternative = "two-sided",
@@ -101,7 +101,7 @@ def band(
     grid: ArrayLike,
     *,
     alpha: float = 0.05,
-    simultaneous: bool | str = False,
+    simultaneous: Simultaneous = False,
     within: Within = None,
     pairs: Pairs = None,
     n_outcomes: int = 1,

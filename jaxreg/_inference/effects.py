@@ -5,13 +5,14 @@ average distance is D at the grand mean. The slope difference is D's own slope.
 """
 
 from collections.abc import Callable
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import checks
-from jaxreg._core.choices import Alternative
+from jaxreg._core.choices import Alternative, OverPairs
 from jaxreg._core.status import blank, has_estimate
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import Position
@@ -20,7 +21,7 @@ from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit, state_of
 from jaxreg._inference.multiplicity.families import multiplicity_of, pointwise
-from jaxreg._inference.request import PAIRWISE, Pairs, Request, Statistic, infer
+from jaxreg._inference.request import Pairs, Request, Statistic, infer
 from jaxreg._inference.t_tests import Effect, t_test
 
 
@@ -67,7 +68,7 @@ def _infer_pairs(
     simultaneous: bool | str,
     alternative: Alternative,
 ) -> Effect:
-    checks.option("simultaneous", simultaneous, (False, "pairs", *PAIRWISE))
+    checks.option("simultaneous", simultaneous, get_args(OverPairs))
     return infer(
         statistic, fit, alpha=alpha, pairs=pairs, simultaneous=simultaneous, alternative=alternative
     )
@@ -78,7 +79,7 @@ def ancova(
     *,
     alpha: float = 0.05,
     pairs: Pairs = None,
-    simultaneous: bool | str = False,
+    simultaneous: OverPairs = False,
     alternative: Alternative = "two-sided",
 ) -> Effect:
     """The standard ANCOVA effect: the gap between parallel lines (Visco, eq. 16).
@@ -107,7 +108,7 @@ def safer_ancova(
     *,
     alpha: float = 0.05,
     pairs: Pairs = None,
-    simultaneous: bool | str = False,
+    simultaneous: OverPairs = False,
     alternative: Alternative = "two-sided",
 ) -> Effect:
     """The gap at the centre of accuracy, which is returned as `at` (Rogosa 1980, eqs. 12, 14).
@@ -133,7 +134,7 @@ def average_distance(
     *,
     alpha: float = 0.05,
     pairs: Pairs = None,
-    simultaneous: bool | str = False,
+    simultaneous: OverPairs = False,
     alternative: Alternative = "two-sided",
 ) -> Effect:
     """The mean gap over all rows: the gap at the grand mean of x (Rogosa 1980, eqs. 15-17).
@@ -190,7 +191,7 @@ def slope_difference(
     *,
     alpha: float = 0.05,
     pairs: Pairs = None,
-    simultaneous: bool | str = False,
+    simultaneous: OverPairs = False,
     alternative: Alternative = "two-sided",
 ) -> Effect:
     """The difference between the slopes, with a last axis of covariates if the fit has one.

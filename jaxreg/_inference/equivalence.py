@@ -9,20 +9,20 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._inference.request import checked_one_sided_level
 from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.engine import run
 from jaxreg.distributions._quantiles import t_quantile
 from jaxreg.distributions._tails import log_t_upper
 
-Margin = ArrayLike | tuple[ArrayLike, ArrayLike]
+Margin = TypeAliasType("Margin", ArrayLike | tuple[ArrayLike, ArrayLike])
 
 
 def _two_one_sided_tests(

@@ -10,12 +10,12 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import steering
 from jaxreg._core.batching import stacked
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit

@@ -3,10 +3,11 @@
 from typing import Unpack
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import CurveKind
 from jaxreg._core.status import Status, first_status, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.knots import N_KNOTS
 from jaxreg._fitting.design.options import ModelOptions, spelled_out
@@ -52,7 +53,7 @@ def linearity(
     *,
     n_groups: int = 2,
     multiple: bool = False,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: ArrayLike = N_KNOTS,
     **options: Unpack[ModelOptions],
 ) -> ModelTest:

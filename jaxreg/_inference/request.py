@@ -10,15 +10,15 @@ from typing import Any, TypeVar, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
-from jaxreg._core.choices import Alternative
+from jaxreg._core.choices import Alternative, Simultaneous, WhichPairs
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.result import Result, static
-from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._core.types import AnyArray, ArrayLike, PyTree
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.gap import Codes
 from jaxreg._fitting.fitted_model import FittedModel, model_from
@@ -29,8 +29,8 @@ from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_with_nan
 
 T = TypeVar("T")
-Pairs = str | Sequence[tuple[int, int]] | None
-Within = tuple[ArrayLike, ArrayLike] | None
+Pairs = TypeAliasType("Pairs", WhichPairs | Sequence[tuple[int, int]] | None)
+Within = TypeAliasType("Within", tuple[ArrayLike, ArrayLike] | None)
 PAIRWISE = ("tukey", "dunnett")
 
 
@@ -101,7 +101,7 @@ def checked_pairs(pairs: Pairs, n_groups: int) -> Codes:
         return None
     if pairs is None or isinstance(pairs, str):
         every = tuple(itertools.combinations(range(n_groups), 2))
-        choice = checks.option("pairs", "all" if pairs is None else pairs, ("all", "reference"))
+        choice = checks.option("pairs", "all" if pairs is None else pairs, get_args(WhichPairs))
         return every if choice == "all" else every[: n_groups - 1]
     codes = np.asarray(pairs)
     if not (
@@ -189,7 +189,7 @@ def checked_request(
 ) -> Request:
     """`points` is `at`, one point for each dataset, or a list of them under any other name."""
     spec = spec.compared
-    family = checks.option("simultaneous", simultaneous, (False, True, "x", "pairs", *PAIRWISE))
+    family = checks.option("simultaneous", simultaneous, get_args(Simultaneous))
     if family in PAIRWISE and within is not None:
         raise ValueError(
             f"simultaneous={family!r} holds at one x, and within is for all x in a range. Leave "

@@ -1,9 +1,10 @@
 """Potthoff's (1964) tally: the points at which a simultaneous band lies above or below 0."""
 
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxreg._core.choices import Simultaneous
 from jaxreg._core.result import Result
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit
 from jaxreg._inference.differences import differences_of
@@ -43,7 +44,7 @@ def tally(
     points: ArrayLike,
     *,
     alpha: float = 0.05,
-    simultaneous: bool | str = True,
+    simultaneous: Simultaneous = True,
     within: Within = None,
     pairs: Pairs = None,
     n_outcomes: int = 1,

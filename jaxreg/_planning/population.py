@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.precision import in_type
+from jaxreg._core.types import ArrayLike
 
 
 class Population(NamedTuple):

@@ -1,19 +1,20 @@
 """Power, sample size and mean square error for two lines with normal errors."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, loops
 from jaxreg._core.algebra import dot, outer, total
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import PlannedTest
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.covariance.solution import KnownVariance
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant
@@ -28,7 +29,7 @@ from jaxreg.distributions._noncentral import noncentral_f_upper
 from jaxreg.distributions._quantiles import f_quantile
 
 T = TypeVar("T")
-TESTS = ("equal_slopes", "difference", "average_distance", "safer_ancova", "ancova")
+TESTS = get_args(PlannedTest)
 _MAX_ROWS = 2**23
 
 
@@ -214,7 +215,7 @@ def _checked_settings(test: str, at: ArrayLike | None, alpha: float) -> dict[str
 
 
 def power(
-    test: str,
+    test: PlannedTest,
     *,
     n: ArrayLike,
     intercept: ArrayLike = 0.0,
@@ -224,7 +225,7 @@ def power(
     x_sd: ArrayLike = 1.0,
     at: ArrayLike | None = None,
     alpha: float = 0.05,
-    covariance: str = "robust",
+    covariance: Literal["robust", "pooled"] = "robust",
 ) -> Array:
     """The chance that a test rejects, given the true lines and the sample means and sds of x.
 
@@ -256,7 +257,7 @@ def power(
 
 
 def sample_size(
-    test: str,
+    test: PlannedTest,
     *,
     power: float = 0.8,
     ratio: ArrayLike = 1.0,
@@ -267,7 +268,7 @@ def sample_size(
     x_sd: ArrayLike = 1.0,
     at: ArrayLike | None = None,
     alpha: float = 0.05,
-    covariance: str = "robust",
+    covariance: Literal["robust", "pooled"] = "robust",
 ) -> SampleSize:
     """The smallest groups that reach `power`, with group 1 `ratio` times the size of group 0.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxreg._core import checks
+from jaxreg._core.choices import Errors
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._planning.population import Population, checked_population, named_lines
 from jaxreg._runtime.compilation import bind
@@ -57,8 +58,8 @@ def simulate(
     sigma: ArrayLike = 1.0,
     x_mean: ArrayLike = 0.0,
     x_sd: ArrayLike = 1.0,
-    errors: str | Callable[[Array, tuple[int, ...]], Array] = "normal",
-    design: str = "random",
+    errors: Errors | Callable[[Array, tuple[int, ...]], Array] = "normal",
+    design: Literal["random", "fixed"] = "random",
     n_datasets: int | None = None,
 ) -> Simulation:
     """Draw y = intercept + slope x + sigma e for groups of sizes `n`.

@@ -1,19 +1,19 @@
 """Q, Potthoff's least upper bound on the variance of w. It depends on the design alone."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, stacked
+from jaxreg._core.choices import Counting, Ties
 from jaxreg._core.counts import Count
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._potthoff import dense, exact
 from jaxreg._potthoff.quadruples import Partners, dense_tile, quadruples_at_once
 from jaxreg._potthoff.samples import (
@@ -74,7 +74,7 @@ def quadruple_count(bound: PotthoffBound) -> Count:
 def checked_method(
     m: int, n: int, method: str, key: Array | None, ties: str, n_samples: int
 ) -> tuple[BoundMethod, Array | None]:
-    checks.option("method", method, ("auto", "exact", "dense", *SAMPLINGS))
+    checks.option("method", method, get_args(Counting))
     slots, long = n_slots(m, n), max(m, n) > _MAX_EXACT_ROWS
     if method == "auto":
         method = (
@@ -85,7 +85,7 @@ def checked_method(
             f"method={method!r} takes at most {_LIMITS[method]:,} quadruples and {_MAX_EXACT_ROWS} "
             f'rows a group, and {m} + {n} rows can make {slots:,}. Use method="auto".'
         )
-    random_ties = checks.option("ties", ties, ("exclude", "random")) == "random"
+    random_ties = checks.option("ties", ties, get_args(Ties)) == "random"
     if random_ties and key is None:
         raise ValueError('ties="random" needs a key, such as key=jax.random.key(0).')
     how = BoundMethod(method, checks.count("n_samples", n_samples, 100), random_ties)
@@ -145,9 +145,9 @@ def potthoff_bound(
     x0: ArrayLike,
     x1: ArrayLike,
     *,
-    method: str = "auto",
+    method: Counting = "auto",
     key: Array | None = None,
-    ties: str = "exclude",
+    ties: Ties = "exclude",
     n_samples: int = 50_000,
     devices: Devices = None,
 ) -> PotthoffBound:

@@ -6,12 +6,12 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, Operands, operand
+from jaxreg._core.choices import Counting, Ties
 from jaxreg._core.precision import in_float64_if_given
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._potthoff.bound import (
     BoundMethod,
     PotthoffBound,
@@ -34,9 +34,9 @@ def potthoff_intercepts(
     y1: ArrayLike,
     *,
     alpha: float = 0.05,
-    method: str = "auto",
+    method: Counting = "auto",
     key: Array | None = None,
-    ties: str = "exclude",
+    ties: Ties = "exclude",
     n_samples: int = 50_000,
     devices: Devices = None,
 ) -> PotthoffTest:

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand, take, vectorize
+from jaxreg._core.choices import Ties
 from jaxreg._core.counts import Count
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, first_status, has_numbers, worst
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._potthoff.bound import checked_method, count_quadruples, ranked
 from jaxreg._potthoff.quadruples import Contrast, Quadruples, listed_quadruples
 from jaxreg._potthoff.samples import Sample, as_floats, checked_arrays, design_status, n_slots
@@ -57,7 +57,7 @@ def potthoff_matrix(
     size: int | None = None,
     block: tuple[slice, slice] | None = None,
     key: Array | None = None,
-    ties: str = "exclude",
+    ties: Ties = "exclude",
 ) -> PotthoffMatrix:
     """The quadruples and both T x T correlation matrices.
 

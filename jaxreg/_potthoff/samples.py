@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.status import Status, first_status
+from jaxreg._core.types import ArrayLike
 
 MAX_ROWS = 4096
 

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand
@@ -11,6 +10,7 @@ from jaxreg._core.counts import Count
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import blank
+from jaxreg._core.types import ArrayLike
 from jaxreg._potthoff.bound import PotthoffBound
 from jaxreg._potthoff.inference import PotthoffTest, observed, outcome_status, rank_test
 from jaxreg._potthoff.intercepts import datasets_at_once, operands

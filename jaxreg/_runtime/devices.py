@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 
 from jaxreg._core import checks, platforms
+from jaxreg._core.choices import Precision
 from jaxreg._core.precision import PRECISIONS, precision
 from jaxreg._core.settings import on_own_devices
 from jaxreg._runtime.engine import engine
@@ -17,7 +18,7 @@ DeviceLike: TypeAlias = "jax.Device | str | None"
 
 class Backend(NamedTuple):
     device: jax.Device
-    precision: str
+    precision: Precision
     progress: bool | None = None
     """Whether to announce slow compilations. The default does so on a terminal."""
     is_named: bool = False

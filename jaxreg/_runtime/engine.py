@@ -23,7 +23,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import jax
 import numpy as np
@@ -36,6 +36,7 @@ from jaxreg._core.batching import (
     vectorize,
     with_trees,
 )
+from jaxreg._core.choices import Engine
 from jaxreg._core.precision import needs_float64
 from jaxreg._core.settings import is_tracing, set_to
 from jaxreg._core.types import PyTree
@@ -45,7 +46,7 @@ from jaxreg._runtime.traces import Batch, Run, Trace
 
 T = TypeVar("T")
 
-ENGINES = ("auto", "numpy", "xla")
+ENGINES = get_args(Engine)
 _engine: ContextVar[str] = ContextVar("engine", default="auto")
 
 _COMPILING_OVER_TRACING, _LEAST_COMPILING = 15, 0.15
@@ -55,7 +56,7 @@ _SMALL_DATA = 2**20
 _REMEMBERED_SHAPES = 4096
 
 
-def engine(name: str) -> contextlib.AbstractContextManager[None]:
+def engine(name: Engine) -> contextlib.AbstractContextManager[None]:
     """Choose how statistics are computed inside a `with` block.
 
     "numpy" evaluates them without compiling, which gives the first answer soonest. "xla" compiles

@@ -5,7 +5,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+
+from jaxreg._core.types import ArrayLike
 
 T = TypeVar("T")
 _SHORTEST, _LONGEST = 64, 2**20

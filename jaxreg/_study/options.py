@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxreg._core.batching import take
 from jaxreg._core.checks import unknown
-from jaxreg._core.choices import Alternative
+from jaxreg._core.choices import Alternative, Correction
 from jaxreg._core.dates import as_days, as_times
-from jaxreg._core.types import Label, Selection
+from jaxreg._core.types import ArrayLike, Label, Selection
 from jaxreg._inference.request import Request
 from jaxreg._study.study import EVERY, Study
 
 T = TypeVar("T")
-Points = ArrayLike | Sequence[Any] | Mapping[Label, Any]
+Points = TypeAliasType("Points", ArrayLike | Sequence[Any] | Mapping[Label, Any])
 _PERCENTILES = 16, 50, 84
 
 
@@ -36,7 +36,7 @@ class Options(NamedTuple):
     within: tuple[float, float] | str | None
     points: np.ndarray | None
     """(points, covariates)"""
-    correction: str
+    correction: Correction
     optional: tuple[str, ...]
     """The further statistics that were asked for, by their keywords."""
     n_resamples: int

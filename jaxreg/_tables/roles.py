@@ -5,13 +5,14 @@ from collections.abc import Collection, Hashable, Iterable
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from jaxreg._core.text import counted, label_text, listed, option, some_of
 from jaxreg._core.types import Label
 from jaxreg._tables.labels import is_list_like
 
-Names = Label | Iterable[Label]
-Splits = Label | Iterable[Names]
+Names = TypeAliasType("Names", Label | Iterable[Label])
+Splits = TypeAliasType("Splits", Label | Iterable[Names])
 _MOST_FACTORS = 3
 _OWN_X = "x"
 """What a report on all the outcomes calls the x that each has of its own."""

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
+from jaxreg._core.types import ArrayLike
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 from jaxreg.distributions._largest import range_quantile, range_upper

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxreg._core.text import interval, number
+from jaxreg._core.types import ArrayLike
 from jaxreg._resampling.bootstrap.replicates import Bootstrap
 from jaxreg.plot import _style
 

@@ -107,3 +107,14 @@ def test_variables_that_share_names_are_named():
     with pytest.raises(ValueError, match=r"called 'gene1'.*'gene2'.*var_names_make_unique"):
         jaxreg.analyze(data, y=data.var_names, x="age", group="arm")
     assert jaxreg.analyze(data, y="gene3", x="age", group="arm").table["status"][0] == "ok"
+
+
+def test_a_layer():
+    cells, ask = stored(np.array), {"y": GENES[:3], "x": "age", "group": "arm"}
+    cells.layers["doubled"] = sparse.csr_matrix(2 * COUNTS)
+    plain, doubled = (jaxreg.analyze(cells, layer=name, **ask).table for name in (None, "doubled"))
+    np.testing.assert_allclose(doubled["ancova_estimate"], 2 * plain["ancova_estimate"])
+    by_formula = jaxreg.analyze(cells, "I(gene0 / 2) ~ age * arm", layer="doubled").table
+    np.testing.assert_allclose(by_formula["ancova_estimate"], plain["ancova_estimate"][:1])
+    with pytest.raises(ValueError, match=r"layer.*doubled"):
+        jaxreg.analyze(cells, layer="double", **ask)

@@ -1,7 +1,7 @@
 """The rows that all the variables share, and the test of one pair on them."""
 
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import checks
+from jaxreg._core.choices import Hypothesis
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank, has_numbers
 from jaxreg._core.types import AnyArray
@@ -22,7 +23,7 @@ from jaxreg._inference.t_tests import t_ratio
 from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import f_upper, log_f_upper
 
-TESTS = ("equal_slopes", "equal_lines", "ancova")
+TESTS = get_args(Hypothesis)
 NO_TEST = -1.0
 """The score of a pair that cannot be tested. No other is negative."""
 

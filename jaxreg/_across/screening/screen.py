@@ -1,10 +1,10 @@
 """`screen`, and the checks of its arguments."""
 
 import warnings
+from typing import Literal
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxreg._across.screening.course import Course
 from jaxreg._across.screening.design import TESTS, SortedDesign, room_for_groups
@@ -12,11 +12,12 @@ from jaxreg._across.screening.ranking import LEVEL, Screen, ranked, rungs_for
 from jaxreg._across.screening.tiles import Goal
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import Hypothesis
 from jaxreg._core.counts import Count
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.settings import is_tracing, on_own_devices
 from jaxreg._core.text import option
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import bind
@@ -35,11 +36,11 @@ def screen(
     group: ArrayLike,
     *,
     top: int = 1000,
-    test: str = "equal_slopes",
+    test: Hypothesis = "equal_slopes",
     adjust: ArrayLike | None = None,
-    best_per: str | None = None,
-    correction: str = "holm",
-    covariance: str = "robust",
+    best_per: Literal["x", "y"] | None = None,
+    correction: Literal["holm", "bh"] = "holm",
+    covariance: Literal["robust", "pooled", "separate"] = "robust",
     devices: Devices = None,
     progress: bool | None = None,
 ) -> Screen:

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import (
     checked_absorbed,

@@ -1,26 +1,27 @@
 """Factors as integer codes: `cluster` and `absorb`, and the `covariance` that they allow."""
 
-from typing import cast
+from typing import cast, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxreg._core import checks
+from jaxreg._core.choices import Covariance
 from jaxreg._core.result import Result, static
 from jaxreg._core.text import option
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._runtime.engine import is_on_host
 from jaxreg._runtime.padding import padded_length
 
 CLUSTERED = ("CR1", "CR3")
 REML = "REML"
 """A mixed model's own covariance, which "pooled" means there."""
-COVARIANCES = ("robust", "pooled", "separate", "HC0", "HC1", "HC2", "HC3", *CLUSTERED)
+COVARIANCES = get_args(Covariance)
 MAX_DUMMY_LEVELS = 500
 """Of all the absorbed factors but the largest. Their cost grows with the square of this."""
-Absorb = ArrayLike | tuple[ArrayLike, ...] | None
+Absorb = TypeAliasType("Absorb", ArrayLike | tuple[ArrayLike, ...] | None)
 LevelCounts = int | tuple[int, ...] | None
 
 

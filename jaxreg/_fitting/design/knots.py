@@ -1,20 +1,20 @@
 """Knot placement: interior knot j of k is the j / (k + 1) quantile of x, as in R's `ns`."""
 
 import numbers
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import operand
+from jaxreg._core.choices import CurveKind
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.precision import in_type
 from jaxreg._core.sorting import quantiles
 from jaxreg._core.text import option
-from jaxreg._core.types import AnyArray
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import as_codes
@@ -22,7 +22,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
-CURVES = ("line", "log", "quadratic", "cubic", "spline")
+CURVES = get_args(CurveKind)
 N_KNOTS, _MOST_KNOTS = 3, 30
 
 

@@ -10,9 +10,9 @@ import typing
 from collections.abc import Callable
 from typing import ParamSpec, TypedDict, TypeVar
 
-from jax.typing import ArrayLike
-
+from jaxreg._core.choices import Covariance, Family, Link, Random
 from jaxreg._core.precision import in_float64_if_given
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.design.factors import Absorb, LevelCounts
 
 P = ParamSpec("P")
@@ -24,7 +24,7 @@ class RowOptions(TypedDict, total=False):
 
     weights: ArrayLike | None
     adjust: ArrayLike | None
-    covariance: str | None
+    covariance: Covariance | None
 
 
 class ClusterOptions(RowOptions, total=False):
@@ -32,9 +32,9 @@ class ClusterOptions(RowOptions, total=False):
 
     cluster: ArrayLike | None
     n_clusters: int | None
-    random: str | None
-    family: str
-    link: str | None
+    random: Random | None
+    family: Family
+    link: Link | None
     trials: ArrayLike | None
     exposure: ArrayLike | None
     observed: ArrayLike | None

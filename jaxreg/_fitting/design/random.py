@@ -1,10 +1,13 @@
 """The random effects of a mixed model: `random`, and the designs that it allows."""
 
+from typing import get_args
+
 from jaxreg._core import checks
+from jaxreg._core.choices import Random
 from jaxreg._core.text import option
 from jaxreg._fitting.design.spec import Spec
 
-RANDOM = ("intercept", "slope")
+RANDOM = get_args(Random)
 """Each has the effects of those before it."""
 
 

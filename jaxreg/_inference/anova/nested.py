@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxreg._core.algebra import diagonal, dot, invert, matmul, matvec, total
 from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
+from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._fitting.estimates.wald import FRatio, Wald, f_ratio
 from jaxreg._fitting.fitted_model import FittedModel

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import outer
+from jaxreg._core.choices import Simultaneous
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
@@ -132,7 +133,7 @@ def johnson_neyman(
     fit: Fit,
     *,
     alpha: float = 0.05,
-    simultaneous: bool | str = False,
+    simultaneous: Simultaneous = False,
     within: Within = None,
     pairs: Pairs = None,
     n_outcomes: int = 1,

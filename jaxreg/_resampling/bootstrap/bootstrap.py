@@ -7,13 +7,13 @@ from typing import Unpack
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand
+from jaxreg._core.choices import CurveKind, Interval, Scheme
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.settings import numpy_promotion
-from jaxreg._core.types import PyTree
+from jaxreg._core.types import ArrayLike, PyTree
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.knots import N_KNOTS
@@ -57,12 +57,12 @@ def bootstrap(
     *,
     focal: ArrayLike | None = None,
     n_resamples: int = 9999,
-    scheme: str = "pairs",
-    interval: str | None = None,
+    scheme: Scheme = "pairs",
+    interval: Interval | None = None,
     alpha: float = 0.05,
     n_groups: int = 2,
     multiple: bool = False,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: ArrayLike = N_KNOTS,
     keep_replicates: bool = False,
     block_size: int | None = None,

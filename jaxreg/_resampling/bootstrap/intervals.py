@@ -8,7 +8,7 @@ where Phi(z_0) is the share of replicates below the estimate, and a = sum(u^3) /
 for the jackknife's influence values u. Arrays are (statistics, replicates).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxreg._core.algebra import divide, root
+from jaxreg._core.choices import Interval
 from jaxreg.distributions._quantiles import t_quantile
 
-INTERVALS = ("percentile", "basic", "bca", "studentized", "jackknife")
+INTERVALS = get_args(Interval)
 
 
 def standard_error(replicates: Array, kept: Array) -> Array:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast, get_args
 
 import numpy as np
 from jax import Array
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, Operands, batch_shape, operand
+from jaxreg._core.choices import Scheme
 from jaxreg._core.text import option
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.rows import Rows, as_codes
@@ -25,7 +26,7 @@ from jaxreg._resampling.rounds import Job, Portion, Task
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine
 
 T = TypeVar("T")
-SCHEMES = ("pairs", "residual", "wild")
+SCHEMES = get_args(Scheme)
 _ROWS_A_MODEL = 128
 """Solving a model takes about as much memory as resampling this many rows."""
 _MOST_ON_A_CPU = 256

@@ -5,14 +5,14 @@ from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks
+from jaxreg._core.choices import CurveKind, Scheme
 from jaxreg._core.precision import in_type
 from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
-from jaxreg._core.types import PyTree
+from jaxreg._core.types import ArrayLike, PyTree
 from jaxreg._fitting.design.arguments import checked_data
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.knots import N_KNOTS
@@ -21,6 +21,7 @@ from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along
 from jaxreg._inference.multiplicity.pieces import PiecewiseGap
+from jaxreg._inference.multiplicity.sides import OneLimit, Tails
 from jaxreg._inference.regions.johnson_neyman import region_with
 from jaxreg._inference.regions.results import CurveRegion, Region
 from jaxreg._inference.regions.stretches import curve_region
@@ -65,7 +66,14 @@ class _Empirical:
     def along(self, covariate: Array | int) -> "_Empirical":
         return self
 
-    def pvalue(self, t: Array, df: Array) -> Array:
+    def one_sided(self) -> Tails:
+        return OneLimit(self)
+
+    def log_pvalue(self, t: Array, df: Array) -> Array:
+        return jnp.log(self.pvalue(t))
+
+    def pvalue(self, t: Array) -> Array:
+        """As the exact fraction, which may equal alpha."""
         beyond = self.size - jnp.searchsorted(self.ordered, jnp.abs(t))
         return (1 + beyond).astype(t.dtype) / (1 + self.size)
 
@@ -104,12 +112,12 @@ def bootstrap_band(
     *,
     focal: ArrayLike | None = None,
     n_resamples: int = 9999,
-    scheme: str = "wild",
+    scheme: Scheme = "wild",
     alpha: float = 0.05,
     within: Within = None,
     pairs: Pairs = None,
     n_groups: int = 2,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,
@@ -196,6 +204,7 @@ class _BandTask:
         def for_pair(gap: Gap) -> tuple[Effect, Region | CurveRegion]:
             gap = gap._replace(status=worst(gap.status, scarce))
             band = effects_along(model, request, gap, multiplicity)
+            band = band._replace(pvalue=blank(band.status, multiplicity.pvalue(band.statistic)))
             if model.curve is not None:
                 return band, curve_region(gap, model.curve, critical, request.within)
             return band, region_with(gap, critical, request.within)

@@ -10,11 +10,11 @@ from typing import Unpack
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, batch_shape, operand
-from jaxreg._core.types import AnyArray
+from jaxreg._core.choices import CurveKind, Hypothesis
+from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._fitting.design.arguments import check_indexes, checked_data
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.knots import N_KNOTS
@@ -112,11 +112,11 @@ def permutation_test(
     y: ArrayLike,
     group: ArrayLike,
     *,
-    hypothesis: str = "equal_lines",
+    hypothesis: Hypothesis = "equal_lines",
     n_resamples: int = 9999,
     n_groups: int = 2,
     multiple: bool = False,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,
@@ -157,11 +157,11 @@ def westfall_young(
     y: ArrayLike,
     group: ArrayLike,
     *,
-    hypothesis: str = "equal_lines",
+    hypothesis: Hypothesis = "equal_lines",
     n_resamples: int = 9999,
     n_groups: int = 2,
     multiple: bool = False,
-    curve: str = "line",
+    curve: CurveKind = "line",
     knots: ArrayLike = N_KNOTS,
     block_size: int | None = None,
     devices: Devices = None,

@@ -86,6 +86,8 @@ def _ambiguous(candidates: list[Comparison]) -> ValueError:
         choices = dict.fromkeys(getattr(candidate, role) for candidate in candidates)
         if len(choices) > 1:
             settling.append(" or ".join(_as_keyword(role, variables) for variables in choices))
+        if len(choices) == len(candidates):
+            break
     return ValueError(
         f"The formula holds more than one comparison of lines. Add {', and '.join(settling)}. "
         "Its other terms are then controls."

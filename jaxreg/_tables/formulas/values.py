@@ -6,6 +6,7 @@ Only the formula's own text is code. A value is missing just where one that it i
 import itertools
 from collections.abc import Callable
 from functools import cache
+from typing import TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -19,7 +20,7 @@ from jaxreg._tables.columns import as_column, is_factor, labels_of, numbers_of, 
 from jaxreg._tables.formulas.terms import AS_FACTOR, Formula, Term, Variable
 from jaxreg._tables.sources import Source
 
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 Columns = dict[str, Values]
 """By the names that the report gives them."""
 
@@ -70,7 +71,7 @@ class Evaluator:
         labels = labels_of(name, as_column(name, self._source.columns([name])[0]))
         values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels, object))
         declared = [level for level in labels.declared or () if level in labels.levels]
-        return values.set_categories(declared or sorted(labels.levels))
+        return values.set_categories(declared or values.categories.sort_values())
 
     def _evaluated(self, variable: Variable) -> Columns:
         if variable.labels:
