@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks import designs, pages
+from benchmarks.counts import counts_table
 from benchmarks.designs import Arguments, Design
 
 N_DATASETS, PER_DESIGN = 4000, 250
@@ -160,6 +161,7 @@ if __name__ == "__main__":
                 "missed": missed_table,
                 "tail": tail_table,
                 "power": power_table,
+                "counts": counts_table,
                 "alarms": alarms_table,
             }
         )

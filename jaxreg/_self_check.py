@@ -146,7 +146,7 @@ def self_check(*, device: DeviceLike = None) -> SelfCheck:
 
 def _check(device: jax.Device) -> SelfCheck:
     errors = {}
-    for name in PRECISIONS if has_float64(device) else ["float32"]:
+    for name in PRECISIONS if has_float64(device) else PRECISIONS[:1]:
         with Backend(device, name).active():
             with engine("xla"):
                 numbers = jax.device_get(_recomputed())

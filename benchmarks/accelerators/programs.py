@@ -16,7 +16,7 @@ from jaxreg._core import platforms
 from jaxreg._runtime.compilation import store
 
 _OF_A_FIT = ["adjusted_means", "ancova", "average_distance", "crossing_point", "nested_models"]
-_OF_A_FIT += ["relative_potency", "safer_ancova", "slope_difference"]
+_OF_A_FIT += ["common_slope", "relative_potency", "safer_ancova", "slope_difference"]
 _OF_A_FIT += [name for name in jaxreg.__all__ if "equal_" in name]
 
 
@@ -143,6 +143,8 @@ def calls(x: Any, y: Any, group: Any, key: Any) -> dict[str, Callable[[], Any]]:
         "screen": lambda: j.screen(x, y, group[0], adjust=both[0], correction="bh"),
         "screen, by Welch": lambda: j.screen(x, y, group[0], best_per="y", covariance="separate"),
         "adjust_pvalues": lambda: j.adjust_pvalues(x[:, 0], method="by"),
+        "predict": lambda: j.predict(welch(), 1.0),
+        "equivalence": lambda: j.equivalence(j.ancova(welch()), 1.0),
         "power": lambda: j.power("ancova", n=20, slope=x[:, :2]),
         "sample_size": lambda: j.sample_size("equal_slopes", slope=x[:, :2]),
         "mean_square_errors": lambda: j.mean_square_errors(n=20, slope=x[:, :2]),

@@ -265,9 +265,9 @@ class Analysis(HasFindings, Generic[TableType]):
                 "skewed_outcome", "long_tailed_x", "few_df", "few_clusters",
                 "extrapolation", "dropped_rows", "missing_result", "missing_test", "low_precision",
                 "lost_resamples", "empty_cell", "numeric_group", "small_subgroups",
-                "shared_clusters", "rows_set_aside" or "unequal_slopes". Under a covariance that you
-                name, also "unequal_variances", "overdispersion", "random_slopes", "reused_labels"
-                or "undercoverage". More may be added.
+                "shared_clusters", "rows_set_aside", "changing_hazards" or "unequal_slopes". Under a
+                covariance that you name, also "unequal_variances", "overdispersion",
+                "random_slopes", "reused_labels" or "undercoverage". More may be added.
             message: What was seen, and what mends it.
         """
         return tabulation.warnings_table(self._findings, listing(self._cautions))

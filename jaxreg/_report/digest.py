@@ -110,7 +110,17 @@ def _without_shared_range(combined: Combined) -> Iterator[str]:
 def _shrinking(combined: Combined) -> Iterator[str]:
     study, df = combined.first.study, combined.stacked(lambda findings: findings.fit.df)
     has_few_df = (df < _FEW_DF).sum() > (df >= _FEW_DF).sum()
-    if has_few_df and study.state.prior is None and len(combined.roles.y) >= _MANY_OUTCOMES:
+    if len(combined.roles.y) < _MANY_OUTCOMES or study.state.prior is not None:
+        return
+    if study.spec.family in ("poisson", "negative_binomial"):
+        if np.median(combined.stacked(lambda findings: findings.rows_in_lines)) < _FEW_DF:
+            yield (
+                "With so few rows, models of counts miss many effects by default, and find many "
+                f"false ones under {option('covariance', 'pooled')}. For sequencing reads, take "
+                f"the logs of the counts per million, with {option('shrink_variances', True)} and "
+                f"no {option('family')} or {option('exposure')}."
+            )
+    elif has_few_df:
         advice = combined.options.advise(shrink_variances=True)
         if advice == option("shrink_variances", True):
             yield (

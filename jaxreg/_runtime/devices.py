@@ -47,7 +47,7 @@ class Backend(NamedTuple):
         return self._replace(device=device, precision="float64")
 
 
-def _named_backend(name: str, precision: str, progress: bool | None) -> Backend:
+def _named_backend(name: str, precision: Precision, progress: bool | None) -> Backend:
     """A process that lacks the device finishes the work on its CPU."""
     try:
         return Backend(find_device(name), precision, progress)
@@ -77,7 +77,7 @@ def find_device(device: DeviceLike) -> jax.Device:
         raise ValueError(f"There is no device {device!r} here; JAX sees {seen}.{mend}") from None
 
 
-def choose_backend(wanted: DeviceLike, name: str | None) -> Backend:
+def choose_backend(wanted: DeviceLike, name: Precision | None) -> Backend:
     """float64 wherever the device has it, unless a precision is named."""
     device = find_device(wanted)
     if not has_float64(device):

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jaxreg
-from tests.helpers import close
+from tests.helpers import close, words
 
 PROBES = [name for name in jaxreg.datasets.leukemia() if name.endswith("_at")][:12]
 ROLES = {"x": "age", "group": "lineage"}
@@ -83,3 +83,11 @@ def test_the_digest_and_the_plot_of_many_outcomes_stay_short():
     named = [label.get_text() for label in ax.texts]
     assert len(named) == 10 and "gene 17" in named
     assert sum(len(points.get_offsets()) for points in ax.collections) == 19_999
+
+
+def test_counts_of_many_genes_in_few_samples_are_pointed_to_their_logs():
+    rng = np.random.default_rng(0)
+    genes = {f"gene{i}": reads for i, reads in enumerate(rng.poisson(30, (50, 12)))}
+    samples = {"x": rng.normal(size=12), "g": np.arange(12) % 2}
+    analysis = jaxreg.analyze(samples | genes, y=list(genes), x="x", group="g", family="poisson")
+    assert "logs of the counts per million, with shrink_variances=True" in words(analysis)
