@@ -88,7 +88,7 @@ def equivalence(effect: Effect, margin: Margin, *, alpha: float = 0.05) -> Effec
     >>> slopes = jaxreg.slope_difference(jaxreg.fit(*jaxreg.datasets.arrays("whiteside")))
     >>> test = jaxreg.equivalence(slopes, 0.2)
     >>> print(f"({test.low:.3f}, {test.high:.3f}), p = {test.pvalue:.3f}")
-    (0.052, 0.179), p = 0.015
+    (0.053, 0.178), p = 0.015
     """
     if not isinstance(effect, Effect):
         raise TypeError(

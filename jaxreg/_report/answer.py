@@ -45,9 +45,10 @@ def _of_separate_lines(findings: Findings, dataset: int) -> Iterator[str]:
         yield from gaps.average(findings, dataset)
     if not pairs and has_numbers(findings["ancova"].status[dataset]).any():
         effects = take(findings.leading("ancova"), dataset)
-        yield gaps.sentence(
-            findings, dataset, "ancova", effects, f"If the {naming.line}s are parallel"
-        )
+        lead = f"If the {naming.line}s are parallel"
+        if all(low == high for low, high in findings.study.observed(dataset)):
+            lead = f"At the one value of {listed(naming.covariates)}"
+        yield gaps.sentence(findings, dataset, "ancova", effects, lead)
 
 
 def _slopes(findings: Findings, dataset: int) -> Iterator[str]:

@@ -33,9 +33,10 @@ def answer(findings: Findings, dataset: int) -> Iterator[str]:
     change += f"{findings.study.unit_of(findings.study.roles.x[0])} of {x}"
     if span.has_only_ends and span.high - span.low == 1 and not span.is_date:
         change = f"from {x} = {position(span.low, span)} to {x} = {position(span.high, span)}"
+    verbs = {"two-sided": "depends on", "less": "falls with", "greater": "rises with"}
     yield (
-        f"{verdict} of {focal} on {y} depends on {x}: its slope changes by "
-        f"{number(interaction.estimate, 3)} {change} "
+        f"{verdict} of {focal} on {y} {verbs[findings.options.alternative]} {x}: its slope "
+        f"changes by {number(interaction.estimate, 3)} {change} "
         f"({wording.evidence_text(findings, interaction)})."
     )
     if not has_numbers(average.status):

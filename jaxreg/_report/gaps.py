@@ -31,6 +31,8 @@ def sentence(findings: Findings, dataset: int, name: str, effects: Effect, lead:
     method = f"({options.pair_method}'s method)"
     if n_pairs == 1:
         return f"{lead}, one pair can be compared {method}: {claim}."
+    if options.alternative != "two-sided":
+        method = f"{'downwards' if options.alternative == 'less' else 'upwards'} {method}"
     if n_clear == 0:
         return f"{lead}, none of the {n_pairs:,} pairs clearly differs {method}. At most, {claim}."
     verb = "differs" if n_clear == 1 else "differ"

@@ -82,14 +82,16 @@ class _Trees(NamedTuple):
     @staticmethod
     def on(ax: Axes, scale: Scale, shown: Intervals, *others: float) -> "_Trees":
         """The axis takes in zero and the `others`. The widest intervals are cut to fit."""
-        nearer = np.fmin(shown.high - shown.estimate, shown.estimate - shown.low)
-        widths = np.where(np.isinf(shown.high - shown.low), 2 * nearer, shown.high - shown.low)
+        # A one-sided interval gets as much room on its open side as on the other.
+        low = np.where(np.isinf(shown.low), 2 * shown.estimate - shown.high, shown.low)
+        high = np.where(np.isinf(shown.high), 2 * shown.estimate - shown.low, shown.high)
+        widths = high - low
         reach = 4 * np.median(widths[np.isfinite(widths)]) if np.isfinite(widths).any() else 0
         usual = shown.estimate[~(widths > reach)] if reach else shown.estimate
         shares = [0, 1] if shown.size <= MAX_NAMED else [0.004, 0.996]
         first, last = np.quantile(usual, shares)
-        left = np.nanmin([np.fmax(np.fmin.reduce(shown.low), first - reach / 2), 0, *others])
-        right = np.nanmax([np.fmin(np.fmax.reduce(shown.high), last + reach / 2), 0, *others])
+        left = np.nanmin([np.fmax(np.fmin.reduce(low), first - reach / 2), 0, *others])
+        right = np.nanmax([np.fmin(np.fmax.reduce(high), last + reach / 2), 0, *others])
         margin = 0.05 * (right - left) or 1
         largest = _LARGEST_LOG if scale.ratio else np.inf
         trees = _Trees(ax, scale, max(left - margin, -largest), min(right + margin, largest))

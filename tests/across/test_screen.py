@@ -50,7 +50,8 @@ def by_fit(x, y, group, test, adjust=None, **options):
         fit = jaxreg.fit(np.repeat(x[:, None], len(y), 1), y, group, adjust=adjust, **options)
         if test != "equal_lines":
             effect = jaxreg.ancova(fit) if test == "ancova" else jaxreg.slope_difference(fit)
-            return {name: np.array(getattr(effect, name)) for name in FIELDS}
+            varies = jaxreg.common_slope(fit).status != jaxreg.Status.CONSTANT_COVARIATE
+            return {name: np.where(varies, getattr(effect, name), np.nan) for name in FIELDS}
         lines = jax.device_get(jaxreg.equal_lines(fit))
     return {"statistic": lines.statistic, "df": lines.df_den, "pvalue": lines.pvalue}
 

@@ -224,6 +224,10 @@ def test_new_users_without_a_baseline_have_their_difference_in_means():
     means = table[table.h == "c"].groupby("g").y.mean()
     close(analysis.table["ancova_estimate"][0], means["b"] - means["a"])
     assert "In h c: At the same x, y is" in words(analysis)
+    assert "In h c: The groups' lines could not" in (
+        text := words(jaxreg.analyze(table, "y ~ x * g", by="h"))
+    )
+    assert "At the one value of x, y is" in text
 
 
 def test_outcomes_whose_pvalues_underflow_are_still_ranked():

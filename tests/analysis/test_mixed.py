@@ -138,7 +138,7 @@ def test_the_cluster_bootstrap_is_near_the_t_interval():
     [
         ({"cluster": ["id", "g"]}, "For a second grouping factor"),
         ({"absorb": "y0"}, "one grouping factor"),
-        ({"family": "poisson"}, "Keep cluster without it"),
+        ({"family": "negative_binomial"}, 'Use family="poisson" with random'),
     ],
 )
 def test_what_does_not_combine_is_refused(options, mend):

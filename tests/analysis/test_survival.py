@@ -54,8 +54,8 @@ def test_observed_may_have_any_two_labels(recoded, event):
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("days", -3, "days is -3 in row 7, counting from 0.*cannot be negative"),
-        ("recurred", 2, "recurred is 2 in row 7, counting from 0"),
+        ("days", -3, "days is -3 in index 7.*cannot be negative"),
+        ("recurred", 2, "recurred is 2 in index 7"),
         ("recurred", "lost", "first in row 7.*count the others as censored"),
     ],
 )

@@ -201,8 +201,8 @@ def test_a_share_with_trials_is_refused_under_every_covariance(covariance, run):
 @pytest.mark.parametrize(
     ("change", "flags", "cause"),
     [
-        ({"sbp0": 1}, "", "sbp0 does not vary"),
-        ({"sbp0": 1}, "--by sex", "for sbp in sex F, sbp0 does not vary"),
+        ({"sbp0": pl.col("arm").rank("dense")}, "", "sbp0 does not vary"),
+        ({"sbp0": pl.col("arm").rank("dense")}, "--by sex", "for sbp in sex F, sbp0 does not vary"),
         ({"sbp": 0}, "--family poisson", "sbp never varies"),
     ],
 )

@@ -119,7 +119,7 @@ def test_a_missing_extra_names_its_install_command(file, monkeypatch, capsys):
 
 def test_every_option_of_analyze_has_a_flag():
     flags = {parameter.name for parameter in commands.compare.params}
-    assert set(inspect.signature(jaxreg.analyze).parameters) - flags == {"data"}
+    assert set(inspect.signature(jaxreg.analyze).parameters) - flags == {"data", "layer"}
 
 
 def test_help_does_not_import_jax():

@@ -194,7 +194,7 @@ def test_with_one_value_of_x_the_ancova_is_the_difference_in_means(baseline):
         )
         close(jaxreg.adjusted_means(fitted).estimate, [y[~group].mean(), y[group].mean()])
         for effect in (jaxreg.common_slope(fitted), jaxreg.relative_potency(fitted)):
-            assert np.isnan(effect.estimate)
+            assert np.isnan(effect.estimate) and effect.status == Status.CONSTANT_COVARIATE
         assert np.isnan(jaxreg.nested_models(fitted).c.slope).all()
     confounded = jaxreg.ancova(jaxreg.fit(x + group, y, group))
     assert confounded.status == Status.CONSTANT_COVARIATE

@@ -268,6 +268,9 @@ def _split(equation: JaxprEqn, *, sizes: Axes, axis: int) -> Operation:
     return lambda value: np.split(value, np.cumsum(sizes[:-1], dtype=int), axis)
 
 
+_RUNNING_TERMS, _BLOCK_TERMS = 32, 8
+
+
 def _reduction(ufunc: np.ufunc) -> Rule:
     def rule(equation: JaxprEqn, *, axes: Axes) -> Operation:
         axes, dtype = tuple(axes), dtype_of(equation.outvars[0])
@@ -276,6 +279,27 @@ def _reduction(ufunc: np.ufunc) -> Rule:
         return lambda value: ufunc.reduce(value, axes, dtype)
 
     return rule
+
+
+def _sum(equation: JaxprEqn, *, axes: Axes) -> Operation:
+    """NumPy sums pairwise only along an array's last axis, and the datasets are there.
+
+    So a long sum goes in blocks, or its rounding would grow past what the tolerances allow for.
+    """
+    axes, dtype, shape = tuple(axes), dtype_of(equation.outvars[0]), shape_of(equation.invars[0])
+    if dtype.kind != "f" or not axes or max(shape[axis] for axis in axes) <= _RUNNING_TERMS:
+        return lambda value: np.add.reduce(value, axes, dtype)
+    longest = max(axes, key=shape.__getitem__)
+
+    def in_blocks(value: np.ndarray) -> np.ndarray:
+        while value.shape[-1] > 1 and (length := value.shape[longest]) > _RUNNING_TERMS:
+            n_blocks = length // _BLOCK_TERMS
+            whole, rest = np.split(value, [n_blocks * _BLOCK_TERMS], longest)
+            blocks = *value.shape[:longest], _BLOCK_TERMS, n_blocks, *value.shape[longest + 1 :]
+            value = np.concatenate([whole.reshape(blocks).sum(longest), rest], longest)
+        return np.add.reduce(value, axes, dtype)
+
+    return in_blocks
 
 
 def _joint_reduction(
@@ -454,7 +478,7 @@ RULES: dict[str, Rule] = {
     "reduce_max": _reduction(np.maximum),
     "reduce_min": _reduction(np.minimum),
     "reduce_or": _reduction(np.logical_or),
-    "reduce_sum": _reduction(np.add),
+    "reduce_sum": _sum,
     "rem": _remainder,
     "reshape": _reshape,
     "rev": _reverse,

@@ -184,7 +184,7 @@ def test_a_cluster_that_the_bootstrap_draws_twice_counts_as_two():
     [
         ({"cluster": None, "n_clusters": None}, "random needs cluster"),
         ({"random": "slopes"}, "must be one of"),
-        ({"family": "poisson"}, "Keep cluster without it"),
+        ({"family": "negative_binomial"}, 'Use family="poisson" with random'),
         ({"covariance": "CR1"}, "cannot be used with random. Leave it out"),
         ({"absorb": np.arange(120) % 4}, "one grouping factor"),
     ],

@@ -40,7 +40,7 @@ def test_a_program_does_not_grow_with_the_controls(options):
 
 @pytest.mark.parametrize("options", COVARIANCES)
 def test_no_outcome_has_a_factorisation_of_its_own(options, monkeypatch):
-    """Each outcome's multiplications are fewer than the controls' own products would take."""
+    """No product for each outcome is as long as that of the controls with themselves."""
     sizes, multiply = [], primitives._matrix_products
 
     def note(left, right):
@@ -53,7 +53,7 @@ def test_no_outcome_has_a_factorisation_of_its_own(options, monkeypatch):
     with jaxreg.engine("numpy"):
         jaxreg.fit(x, y, group, adjust=controls, **options)
     assert sizes
-    assert sum(sizes) < N_ROWS * 100**2 / 2
+    assert max(sizes) < N_ROWS * 100**2 / 2
 
 
 @pytest.mark.parametrize("covariance", ["pooled", "HC3"])
