@@ -35,7 +35,7 @@ def to_table(result: PyTree, /, **axes: Labels) -> dict[str, np.ndarray]:
     >>> data = jaxreg.simulate(jax.random.key(0), n=(20, 20), slope=[[0, 0], [0, 1]], n_datasets=3)
     >>> table = jaxreg.to_table(jaxreg.equal_slopes(jaxreg.fit(*data)), draw=range(3), gap=[0, 1])
     >>> print(*table)
-    draw gap statistic df_num df_den pvalue log_pvalue status
+    draw gap statistic df_num df_den pvalue status
     >>> print(table["gap"], table["status"][0])
     [0 1 0 1 0 1] ok
     """

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar, Unpack, cast
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import platforms
@@ -21,12 +22,12 @@ from jaxreg._fitting.state import Fit
 from jaxreg._inference import effects, hypotheses
 from jaxreg._inference.anova.variances import variances_test
 from jaxreg._inference.hypotheses import FTest, ModelTest, tested
-from jaxreg._inference.multiplicity.families import Scheffe
 from jaxreg._inference.regions.johnson_neyman import regions_of
 from jaxreg._inference.regions.results import AnyRegion, Region
 from jaxreg._inference.request import Pairs, Request, Within, checked_request, from_operands, infer
 from jaxreg._inference.standard_scale import StandardScale
 from jaxreg._inference.t_tests import Effect, t_ratio
+from jaxreg.distributions._tails import t_upper
 
 RegionType = TypeVar("RegionType", bound=AnyRegion, covariant=True)
 _TABLED_DF = 1024
@@ -79,14 +80,14 @@ def _tests_of_two_lines(model: Model, ancova: Effect, zero: Array) -> _LineTests
 
     def squared(estimate: Estimate) -> ModelTest:
         _, t, t_df = t_ratio(estimate)
-        return tested(f_ratio(Wald(t**2, 1, estimate.status), df), Scheffe().log_pvalue(t, t_df))
+        return tested(f_ratio(Wald(t**2, 1, estimate.status), df), 2 * t_upper(jnp.abs(t), t_df))
 
     scale = StandardScale.of(gap)
     return _LineTests(
         tested(f_ratio(Wald(scale.t_level**2 + scale.t_slope**2, 2, scale.status), df)),
         squared(gap.slope_along(0)),
         squared(gap.at(zero)),
-        tested(f_ratio(Wald(ancova.statistic**2, 1, ancova.status), ancova.df), ancova.log_pvalue),
+        tested(f_ratio(Wald(ancova.statistic**2, 1, ancova.status), ancova.df), ancova.pvalue),
     )
 
 

@@ -41,7 +41,7 @@ def _two_one_sided_tests(
         statistic=defined(t),
         df=defined(df),
         pvalue=defined(jnp.exp(log_pvalue)),
-        log_pvalue=defined(log_pvalue),
+        _log_pvalue=defined(log_pvalue),
         low=defined(value - reach),
         high=defined(value + reach),
         at=jnp.nan * value,

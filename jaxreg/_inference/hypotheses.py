@@ -19,10 +19,11 @@ from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.estimates.wald import FRatio
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import Fit
+from jaxreg._inference import log_pvalues
 from jaxreg._inference.contrast_matrices import all_coincident, all_equal, all_parallel, heights
 from jaxreg._inference.request import Request, infer
 from jaxreg._runtime.compilation import bind
-from jaxreg.distributions._tails import log_f_upper
+from jaxreg.distributions._tails import f_upper
 
 
 class FTest(Result):
@@ -32,7 +33,6 @@ class FTest(Result):
         statistic: The F ratio.
         df_num, df_den: Its degrees of freedom.
         pvalue: The chance of a ratio at least as extreme, if the hypothesis holds.
-        log_pvalue: Its natural log, which stays finite where the p-value underflows to 0.
         status: A `Status` code.
     """
 
@@ -40,8 +40,14 @@ class FTest(Result):
     df_num: Array
     df_den: Array
     pvalue: Array
-    log_pvalue: Array
     status: Array
+    _is_two_sided: Array | None = dataclasses.field(default=None, kw_only=True)
+    """Set for a ratio of two variances."""
+
+    @property
+    def log_pvalue(self) -> Array:
+        """Its natural log, which stays finite where the p-value underflows to 0."""
+        return log_pvalues.of_f_test(self.statistic, self.df_num, self.df_den, self._is_two_sided)
 
 
 class ModelTest(FTest):
@@ -67,35 +73,35 @@ def _share(test: FTest | FRatio) -> Array:
 TestType = TypeVar("TestType", bound=FTest)
 
 
-def judged(kind: type[TestType], ratio: FRatio, log_pvalue: Array) -> TestType:
+def judged(kind: type[TestType], ratio: FRatio, pvalue: Array) -> TestType:
     defined = partial(blank, ratio.status)
     return kind(
         statistic=defined(ratio.statistic),
         df_num=defined(jnp.asarray(ratio.df_num, ratio.statistic.dtype)),
         df_den=defined(ratio.df_den),
-        pvalue=defined(jnp.exp(log_pvalue)),
-        log_pvalue=defined(log_pvalue),
+        pvalue=defined(pvalue),
         status=ratio.status,
     )
 
 
-def _log_upper_tail(ratio: FRatio) -> Array:
+def _upper_tail(ratio: FRatio) -> Array:
     """NaN if the ratio has failed."""
     df_den = jnp.where(ratio.df_den > 0, ratio.df_den, 1)
     f, df_den = steering.computed_once((blank(ratio.status, ratio.statistic), df_den))
-    tail = log_f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
-    return jnp.where(jnp.isnan(f), jnp.nan, jnp.minimum(tail, 0))
+    tail = f_upper(jnp.where(jnp.isnan(f), 1, f), ratio.df_num, df_den)
+    return jnp.where(jnp.isnan(f), jnp.nan, tail)
 
 
-def tested(ratio: FRatio, log_pvalue: Array | None = None) -> ModelTest:
-    return judged(ModelTest, ratio, _log_upper_tail(ratio) if log_pvalue is None else log_pvalue)
+def tested(ratio: FRatio, pvalue: Array | None = None) -> ModelTest:
+    test = judged(ModelTest, ratio, ratio.statistic if pvalue is None else pvalue)
+    return test._replace(pvalue=_upper_tail(ratio)) if pvalue is None else test
 
 
 def all_tested(*ratios: FRatio) -> list[ModelTest]:
     """Stacked, the tests share one compiled copy of the tail function."""
     dtype = ratios[0].statistic.dtype
     together = stacked(*(r._replace(df_num=jnp.asarray(r.df_num, dtype)) for r in ratios))
-    return list(map(tested, ratios, jnp.unstack(_log_upper_tail(together))))
+    return list(map(tested, ratios, jnp.unstack(_upper_tail(together))))
 
 
 RatioOf = Callable[[Model], FRatio]

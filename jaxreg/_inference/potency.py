@@ -5,8 +5,6 @@ Fieller's interval holds the m for which the t test does not reject (a_1 - a_0) 
 log dose, exp(m) is the ratio of equally effective doses.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +20,7 @@ from jaxreg._inference.multiplicity.families import pointwise
 from jaxreg._inference.regions.johnson_neyman import region_with, scanned_region
 from jaxreg._inference.regions.results import Band
 from jaxreg._inference.request import Pairs, Request, infer
-from jaxreg._inference.t_tests import Effect, t_ratio, t_test
+from jaxreg._inference.t_tests import Effect, t_ratio, t_test, with_log_pvalue
 from jaxreg.distributions._tails import log_t_upper
 
 
@@ -65,9 +63,10 @@ def _one_side(shift: Effect, direction: int) -> Effect:
     """From the limits at twice alpha."""
     t = direction * jnp.where(has_numbers(shift.status), shift.statistic, 0)
     log_p = log_t_upper(t, jnp.where(has_numbers(shift.status), shift.df, 1))
-    defined = partial(blank, shift.status)
-    shift = shift._replace(pvalue=defined(jnp.exp(log_p)), log_pvalue=defined(log_p))
-    unbounded = defined(jnp.full_like(t, direction * jnp.inf))
+    shift, unbounded = (
+        with_log_pvalue(shift, log_p),
+        blank(shift.status, 0 * t + direction * jnp.inf),
+    )
     return shift._replace(high=unbounded) if direction > 0 else shift._replace(low=unbounded)
 
 

@@ -1,5 +1,6 @@
 """Student's t test and interval of a contrast: t = l'b / se, and l'b +- c se."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +11,11 @@ from jax import Array
 from jaxreg._core.result import Result
 from jaxreg._core.status import blank, has_estimate, has_numbers
 from jaxreg._fitting.estimates.gap import Estimate
+from jaxreg._inference import log_pvalues
+from jaxreg._inference.multiplicity.families import Scheffe
 from jaxreg._inference.multiplicity.sides import NullDistribution, Tails
 from jaxreg._inference.request import Request
+from jaxreg.distributions._tails import t_upper
 
 
 class Effect(Result):
@@ -21,7 +25,6 @@ class Effect(Result):
         estimate, stderr: For a difference, the later group minus the reference.
         statistic, df, pvalue: The t test of zero. In a simultaneous family the p-value is
             adjusted, so it is below alpha exactly when the interval leaves out zero.
-        log_pvalue: Its natural log, which stays finite where the p-value underflows to 0.
         low, high: The interval. Under a one-sided alternative, one end is infinite.
         at: The value of x that the estimate is for.
         status: A `Status` code.
@@ -32,11 +35,25 @@ class Effect(Result):
     statistic: Array
     df: Array
     pvalue: Array
-    log_pvalue: Array
     low: Array
     high: Array
     at: Array
     status: Array
+    _log_pvalue: Array | None = dataclasses.field(default=None, kw_only=True)
+    """Set where the p-value is not that of one two-sided t test."""
+
+    @property
+    def log_pvalue(self) -> Array:
+        """Its natural log, which stays finite where the p-value underflows to 0."""
+        if self._log_pvalue is None:
+            return log_pvalues.of_t_test(self.statistic, self.df)
+        return self._log_pvalue + 0 * self.pvalue  # It is missing wherever the p-value is.
+
+
+def with_log_pvalue(effect: Effect, log_pvalue: Array) -> Effect:
+    """With another test than its two-sided one."""
+    defined = partial(blank, effect.status)
+    return effect._replace(pvalue=defined(jnp.exp(log_pvalue)), _log_pvalue=defined(log_pvalue))
 
 
 class TRatio(NamedTuple):
@@ -62,18 +79,20 @@ def t_test(estimate: Estimate, at: Array, family: NullDistribution, request: Req
     """An estimate's test and interval within a family of statements."""
     ratio, defined = t_ratio(estimate), partial(blank, estimate.status)
     tails: Tails = family.one_sided() if request.direction else family
-    log_pvalue = tails.log_pvalue(-ratio.t if request.direction < 0 else ratio.t, ratio.df)
     margin = tails.critical(request.alpha, ratio.df) * ratio.stderr
     unbounded = jnp.full_like(margin, jnp.inf)
-    return Effect(
+    effect = Effect(
         estimate=jnp.where(has_estimate(estimate.status), estimate.value, jnp.nan),
         stderr=defined(ratio.stderr),
         statistic=defined(ratio.t),
         df=defined(ratio.df),
-        pvalue=defined(jnp.exp(log_pvalue)),
-        log_pvalue=defined(log_pvalue),
+        pvalue=defined(2 * t_upper(jnp.abs(ratio.t), ratio.df)),
         low=defined(-unbounded if request.direction < 0 else estimate.value - margin),
         high=defined(unbounded if request.direction > 0 else estimate.value + margin),
         at=at,
         status=estimate.status,
     )
+    if isinstance(tails, Scheffe) and tails.is_one_test:
+        return effect
+    directed = -ratio.t if request.direction < 0 else ratio.t
+    return with_log_pvalue(effect, tails.log_pvalue(directed, ratio.df))

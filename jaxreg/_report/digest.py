@@ -149,7 +149,7 @@ def _counts(combined: Combined) -> str:
         f"{_share(n_slopes, n_compared, unit)}"
     )
     if 0 < n_slopes < n_compared:
-        clearest = int(np.nanargmin(combined.result("equal_slopes").log_pvalue))
+        clearest = int(np.nanargmin(combined.log_pvalues(combined.result("equal_slopes"))))
         text += f", most clearly {many.name_of(combined, clearest)}"
     has_gap = np.isfinite(combined.effect(options.gap_effect).pvalue)
     if not has_gap.any():
@@ -236,7 +236,7 @@ class _EffectTable:
     def _ranked(self) -> Iterator[Block]:
         combined, p = self.combined, self.effect.pvalue
         n_found = int(np.isfinite(p).sum())
-        order = np.argsort(self.effect.log_pvalue.ravel(), kind="stable")
+        order = np.argsort(combined.log_pvalues(self.effect).ravel(), kind="stable")
         has_regions = self.name == "average_distance" and methods.has_regions(combined)
         columns = (
             combined.dataset_columns if self.is_one_pair else [*combined.dataset_columns, "pair"]

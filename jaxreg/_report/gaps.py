@@ -18,7 +18,7 @@ _MOST_POINTS = 3
 def clearest(effects: Effect) -> int:
     """The pair with the least p-value."""
     strength = np.nan_to_num(np.abs(effects.statistic), nan=-1)
-    return int(np.lexsort((-strength, effects.log_pvalue))[0])
+    return int(np.lexsort((-strength, effects.pvalue))[0])
 
 
 def sentence(findings: Findings, dataset: int, name: str, effects: Effect, lead: str) -> str:

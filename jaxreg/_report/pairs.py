@@ -10,7 +10,7 @@ from jaxreg._core.text import confidence, interval, listed, number, position, pv
 from jaxreg._core.types import AnyArray, PyTree
 from jaxreg._report.document import MAX_ROWS, Block, Table, first_rows, section
 from jaxreg._study.coverage import is_covered
-from jaxreg._study.finding import Finding, log_pvalue_of
+from jaxreg._study.finding import Finding
 from jaxreg._study.findings import Findings
 from jaxreg._study.naming.scale import exponential
 
@@ -74,11 +74,9 @@ class PairTables:
         findings, name = self.findings, finding.name
         alone, leading = self._result(name), take(findings.leading(name), self.dataset)
         for covariate in np.ndindex(alone.estimate.shape[1:]):
-            p = log_pvalue_of(leading)[:, *covariate]
+            p = leading.pvalue[:, *covariate]
             title = ", ".join([finding.title, *(self.naming.covariates[i] for i in covariate)])
-            for pair in sorted(
-                i for i in np.argsort(p)[:_MAX_PAIRS].tolist() if not np.isnan(p[i])
-            ):
+            for pair in sorted(i for i in np.argsort(p)[:_MAX_PAIRS].tolist() if np.isfinite(p[i])):
                 index = pair, *covariate
                 row = [title, *self._cells(take(leading, index))]
                 if self.method:

@@ -13,6 +13,8 @@ import numpy as np
 from jaxreg._across.multiplicity import adjust_pvalues
 from jaxreg._core.text import counted, label_text, listed, some_of
 from jaxreg._core.types import Label, PyTree
+from jaxreg._inference.hypotheses import FTest
+from jaxreg._inference.t_tests import Effect
 from jaxreg._study.batches import Part, in_order
 from jaxreg._study.findings import Findings, Interaction
 from jaxreg._study.options import Options
@@ -138,6 +140,13 @@ class Combined:
 
     def pvalues(self, name: str) -> np.ndarray:
         return self.stacked(lambda findings: findings[name].pvalue)
+
+    def log_pvalues(self, result: PyTree) -> np.ndarray:
+        """By which results are ranked. Potthoff's tests have only their p-values."""
+        if not isinstance(result, Effect | FTest):
+            return np.log(np.maximum(result.pvalue, np.finfo(result.pvalue.dtype).tiny))
+        with self.first.study.backend.for_statistics().active():
+            return np.asarray(result.log_pvalue)
 
     def adjusted(self, name: str) -> np.ndarray:
         return self.stacked(lambda findings: findings.adjusted[name])

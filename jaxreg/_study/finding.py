@@ -8,7 +8,6 @@ import numpy as np
 from jaxreg._core.types import PyTree
 from jaxreg._inference.hypotheses import FTest, ModelTest
 from jaxreg._inference.regions.results import CurveRegion
-from jaxreg._inference.t_tests import Effect
 
 Topic = Literal["lines", "means", "effects", "regions"]
 """What a section of a report and its figures are both about."""
@@ -61,10 +60,3 @@ def fields_of(result: PyTree) -> dict[str, np.ndarray]:
     if isinstance(result, ModelTest):
         public["partial_eta_squared"] = result.partial_eta_squared
     return public
-
-
-def log_pvalue_of(effect: PyTree) -> np.ndarray:
-    """By which effects are ranked. Potthoff's tests have only their p-values."""
-    if isinstance(effect, Effect):
-        return np.asarray(effect.log_pvalue)
-    return np.log(np.maximum(effect.pvalue, np.finfo(effect.pvalue.dtype).tiny))

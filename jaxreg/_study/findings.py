@@ -143,7 +143,7 @@ class Findings:
         """An average gap is no answer where the groups share no range of x, so it is blanked."""
         if name != "average_distance":
             return effect
-        fields = ("estimate", "statistic", "pvalue", "log_pvalue", "low", "high")
+        fields = ("estimate", "statistic", "pvalue", "low", "high")
         blanked = {own: np.where(self.overlaps, getattr(effect, own), np.nan) for own in fields}
         return effect._replace(**blanked)
 

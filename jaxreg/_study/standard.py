@@ -105,7 +105,7 @@ def _hazards_tests_of(model: FittedModel, _: Request) -> list[FTest]:
     for statistic, df in zip(*model.state.hazards.drift):
         wald = Wald(statistic, df, model.slopes_status).failing(df < 1, Status.TOO_FEW_ROWS)
         ratio = f_ratio(wald, jnp.full_like(df, jnp.inf))
-        tests.append(hypotheses.judged(FTest, ratio, hypotheses.tested(ratio).log_pvalue))
+        tests.append(hypotheses.judged(FTest, ratio, hypotheses.tested(ratio).pvalue))
     return tests
 
 

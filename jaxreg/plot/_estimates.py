@@ -9,7 +9,6 @@ from jaxreg._core import checks
 from jaxreg._core.batching import take
 from jaxreg._core.types import Label, Selection
 from jaxreg._study.combined import Combined
-from jaxreg._study.finding import log_pvalue_of
 from jaxreg._study.study import EVERY
 from jaxreg.plot._selection import Pair, pair_position, position_of
 from jaxreg.plot._style import NothingToDrawError
@@ -63,7 +62,7 @@ class Intervals(NamedTuple):
                 "see why."
             )
         is_significant = pvalue < combined.options.alpha
-        numbers = effect.estimate, effect.low, effect.high, log_pvalue_of(effect)
+        numbers = effect.estimate, effect.low, effect.high, combined.log_pvalues(effect)
         every = Intervals(*numbers, is_significant, *np.indices(drawn.shape))
         return take(take(every, drawn), np.argsort(effect.estimate[drawn]))
 

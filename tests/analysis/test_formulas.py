@@ -241,4 +241,4 @@ def test_outcomes_whose_pvalues_underflow_are_still_ranked():
         "y20",
     ]
     heights = jaxreg.plot.volcano(analysis).collections[0].get_offsets()[:, 1]
-    close(heights, np.sort(-analysis.table["average_distance_log_pvalue"]) / np.log(10))
+    close(heights, np.sort(-jaxreg.average_distance(analysis.fit).log_pvalue) / np.log(10))

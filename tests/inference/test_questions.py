@@ -236,6 +236,17 @@ def test_log_pvalues_where_pvalues_underflow(dtype, rtol):
     assert families[0] < in_range < families[-1]
 
 
+@pytest.mark.parametrize("covariance", ["pooled", "robust"])
+def test_log_pvalues_are_the_logs_of_the_pvalues(covariance):
+    x, y, group = two_groups(0)
+    found = jaxreg.compare(x, y, group, covariance=covariance)
+    one_sided = jaxreg.ancova(found.fit, alternative="less")
+    for result in (found.equal_lines, found.equal_variances, found.ancova, one_sided):
+        close(result.log_pvalue, np.log(result.pvalue), atol=1e-12)
+    lost = jaxreg.compare(x, y * np.nan, group, covariance=covariance)
+    assert np.isnan([lost.equal_lines.log_pvalue, lost.ancova.log_pvalue]).all()
+
+
 @pytest.mark.parametrize("statistic", [jaxreg.equal_lines, jaxreg.slope_difference])
 def test_the_gradient_of_a_strong_effects_log_pvalue(statistic):
     x, y, group = strong(30, "float64")

@@ -20,7 +20,7 @@ from jaxreg._fitting.state import Fit, state_of
 from jaxreg._inference.contrast_matrices import all_equal, heights
 from jaxreg._inference.hypotheses import FTest, judged
 from jaxreg._inference.request import Request, infer
-from jaxreg.distributions._tails import LOG_2, log_f_upper
+from jaxreg.distributions._tails import f_upper
 
 
 def _variance_ratio(variance: Array, df: Array, status: Array) -> FRatio:
@@ -42,10 +42,9 @@ def _tested(ratio: FRatio, is_two_sided: Array | bool) -> FTest:
     f, df_num, df_den, _ = ratio
     is_upper = (f >= 1) | jnp.logical_not(is_two_sided)
     larger = jnp.where(is_upper, f, 1 / jnp.where(is_upper, 1, f))
-    dfs = jnp.where(is_upper, df_num, df_den), jnp.where(is_upper, df_den, df_num)
-    tail = log_f_upper(larger, *dfs)
-    smaller = jnp.minimum(tail, jnp.log1p(-jnp.exp(jnp.where(is_two_sided, tail, -1))))
-    return judged(FTest, ratio, jnp.where(is_two_sided, LOG_2 + smaller, tail))
+    tail = f_upper(larger, jnp.where(is_upper, df_num, df_den), jnp.where(is_upper, df_den, df_num))
+    test = judged(FTest, ratio, jnp.where(is_two_sided, 2 * jnp.minimum(tail, 1 - tail), tail))
+    return test._replace(_is_two_sided=jnp.asarray(is_two_sided))
 
 
 def variances_test(model: FittedModel, _: Request | None = None) -> FTest:

@@ -75,6 +75,11 @@ class Scheffe(Result):
         return self.traced_q is None and self.static_q == 1
 
     @property
+    def is_one_test(self) -> bool:
+        is_alone = isinstance(self.copies, int) and self.copies == 1
+        return is_alone and self._is_pointwise and self.arc is None
+
+    @property
     def _is_tube(self) -> bool:
         return self.static_q > 2
 
