@@ -97,6 +97,10 @@ class Combined:
 
     def _test_interactions(self) -> None:
         for name in {*self.first.pooled_effects, self.options.gap_effect}:
+            if (n_x := len(self.roles.own_x)) > 1:
+                for start in range(n_x, len(self.parts), n_x):
+                    first, *others = (own for _, own in self.parts[start : start + n_x])
+                    first.pool_with(others, name)
             pvalues = [_heterogeneity(findings, name) for _, findings in self.parts]
             adjusted = self.corrected(np.array(pvalues))
             for (_, findings), test in zip(self.parts, map(Interaction, pvalues, adjusted)):

@@ -80,7 +80,7 @@ class Findings:
     """Each finding's p-values, adjusted over all the studies of the call."""
     interactions: dict[str, Interaction] = dataclasses.field(default_factory=dict)
     """Under `by_each`, for each effect. The whole table's are NaN."""
-    _pooled: dict[str, PooledEffect] = dataclasses.field(default_factory=dict)
+    known_pooled: dict[str, PooledEffect] = dataclasses.field(default_factory=dict)
     _regions: dict[str, CurveRegion] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> PyTree:
@@ -295,12 +295,23 @@ class Findings:
 
     def pooled(self, name: str) -> PooledEffect:
         """An effect over the subgroups, with axes (outcomes, pairs) and any covariates."""
-        if name not in self._pooled:
-            self._pooled[name] = self._over_subgroups(self[name])
-        return self._pooled[name]
+        if name not in self.known_pooled:
+            self.known_pooled[name] = self._over_subgroups(self[name])
+        return self.known_pooled[name]
+
+    def pool_with(self, others: list["Findings"], name: str) -> None:
+        """In one call with the studies of the same subgroups' other outcomes."""
+        every = [self, *others]
+        together = jax.tree.map(
+            lambda *leaves: np.stack(leaves, 1).reshape(-1, *leaves[0].shape[1:]),
+            *(findings[name] for findings in every),
+        )
+        pooled = self._over_subgroups(together)
+        for outcome, findings in enumerate(every):
+            findings.known_pooled[name] = take(pooled, np.s_[outcome : outcome + 1])
 
     def _over_subgroups(self, effect: Effect) -> PooledEffect:
-        shape = len(self.study.subgroups), len(self.study.roles.y)
+        shape = len(self.study.subgroups), len(effect.estimate) // len(self.study.subgroups)
         estimate, stderr, df = (
             np.moveaxis(np.asarray(values).reshape(*shape, *values.shape[1:]), 0, -1)
             for values in (effect.estimate, effect.stderr, effect.df)
