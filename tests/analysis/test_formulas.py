@@ -36,6 +36,8 @@ def agree(first, second):
         ("y ~ flag * x", {}, {"group": "flag"}),
         ("y ~ x * C(code)", {"reference": 1}, {"group": "code"}),
         ("y ~ x * g * h", {}, {"group": ["g", "h"]}),
+        ("y ~ x * g * h", {"group": ["h", "g"]}, {}),
+        ("y ~ (x + z) * g", {"x": ["z", "x"]}, {"group": "g"}),
         ("y + w ~ (x + z) * g", {}, {"y": ["y", "w"], "x": ["x", "z"], "group": "g"}),
         ("y ~ x * z + g", {}, {"focal": "z", "adjust": "g"}),
         ("y ~ z * x", {"focal": "z"}, {}),

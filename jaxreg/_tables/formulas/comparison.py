@@ -33,6 +33,15 @@ class Comparison(NamedTuple):
             if names and isinstance(own, tuple)
         )
 
+    def in_order(self, chosen: Chosen) -> "Comparison":
+        """The order of a keyword's names counts: the pairs are of the last factor."""
+
+        def ordered(own: Term, names: tuple[Label, ...]) -> Term:
+            named = (variable for name in names for variable in own if is_among(variable, [name]))
+            return tuple(named) or own
+
+        return self._replace(x=ordered(self.x, chosen.x), group=ordered(self.group, chosen.group))
+
     def has(self, term: Term) -> bool:
         """Whether its lines take in this term."""
         others = set(term) - {*self.group, *self.focal}
@@ -109,7 +118,7 @@ def comparison_in(formula: Formula, factors: Collection[Variable], chosen: Chose
         if len(candidates) > 1:
             raise _ambiguous(candidates)
         if candidates:
-            return candidates[0]
+            return candidates[0].in_order(chosen)
     given = [option(role) for role, names in chosen._asdict().items() if names]
     with_keywords = f" that agree with {listed(given)}" if given else ""
     raise ValueError(
