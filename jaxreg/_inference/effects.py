@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxreg._core import checks
 from jaxreg._core.choices import Alternative, OverPairs
-from jaxreg._core.status import Status, blank, has_estimate, has_numbers
+from jaxreg._core.status import blank, has_estimate
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import Position
 from jaxreg._fitting.estimates.estimates import Estimates
@@ -270,11 +270,6 @@ def common_slopes_of(with_controls: bool, model: Model, request: Request) -> Eff
 
     def tested_slope(position: Array) -> Effect:
         estimate = lines.common_estimate(position, status)
-        # The only covariate that a model passes over is one that has a single value.
-        is_skipped = has_numbers(status) & (estimate.status == Status.COLLINEAR.value)
-        is_constant = is_skipped & (position < model.spec.n_covariates)
-        cause = jnp.where(is_constant, jnp.int8(Status.CONSTANT_COVARIATE), estimate.status)
-        estimate = estimate._replace(status=cause)
         return t_test(estimate, jnp.nan * estimate.value, pointwise(request), request)
 
     n_slopes = lines.common_slope.size if with_controls else model.spec.n_covariates

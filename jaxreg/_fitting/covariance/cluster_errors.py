@@ -70,10 +70,12 @@ class ClusterErrors(NamedTuple):
     """For CR3."""
     spread: ClusterSquares | ResidualSizes | None
     leading: LeadingCluster
+    of_common: WholeShares | None = None
+    """As in `HotellingDf`."""
 
     def _df_rule(self, shares: ClusterShares | WholeShares | None) -> DfRule:
         df = self.n_clusters - 1
-        return ClusterDf(df) if shares is None else HotellingDf(df, shares)
+        return ClusterDf(df) if shares is None else HotellingDf(df, shares, self.of_common)
 
     def estimates(self, solution: Solution) -> Estimates:
         """A group needs two clusters that move its line."""

@@ -6,24 +6,39 @@
 CR3 is the jackknife, without refitting: its d_c is b less the estimates without cluster c.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.algebra import crossprod, diagonal, divide, invert, outer, some, total
+from jaxreg._core.algebra import (
+    crossprod,
+    diagonal,
+    divide,
+    invert,
+    matmul,
+    matvec,
+    outer,
+    root,
+    some,
+    total,
+    transposed,
+    vecmat,
+)
 from jaxreg._fitting.covariance.cluster_errors import (
     ClusterErrors,
     ClusterSquares,
     LeadingCluster,
     cluster_factor,
 )
+from jaxreg._fitting.covariance.lone_rows import distinct_weights, without_lost
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.estimates.cluster_shares import ClusterShares
+from jaxreg._fitting.estimates.cluster_shares import ClusterShares, WholeShares
 from jaxreg._fitting.estimates.estimates import root_of
 from jaxreg._fitting.linear.block_inverse import BlockInverse
 from jaxreg._fitting.linear.factorisation import Factorisation
@@ -98,15 +113,41 @@ def _difference_tolerance(gram: Array) -> Array:
     return lax.stop_gradient(jnp.sqrt(allowance * rounding_error(diagonal(gram))))
 
 
-def _inverse_without(design: Factorisation, gram: Array) -> tuple[BlockInverse, Array]:
-    """Without one cluster's rows; and whether something that was estimable no longer is."""
-    tolerance = design.tolerances.singular + _difference_tolerance(design.gram)
-    inverse = BlockInverse.of(design.gram - gram, design.inverse.n_own, tolerance)
-    if design.aliasing is None:
-        return inverse, inverse.common.rank < design.inverse.common.rank
-    widened = design._replace(null_rounding=design.null_rounding + inverse.inherited(tolerance))
-    null_space = widened.null_space(inverse)
-    return inverse, null_space.loses_more_than(design.aliasing, design.groups.usable)
+class _LeftOut(NamedTuple):
+    """The design without one cluster's rows."""
+
+    inverse: BlockInverse
+    is_confounded: Array
+    """Whether a gap or a slope that was estimable no longer is."""
+    lost: Array
+    """A direction in which the common coefficients are now unknown, or 0, (m,)."""
+
+    @staticmethod
+    def of(design: Factorisation, gram: Array) -> "_LeftOut":
+        tolerance = design.tolerances.singular + _difference_tolerance(design.gram)
+        inverse = BlockInverse.of(design.gram - gram, design.inverse.n_own, tolerance)
+        before, after = lax.stop_gradient((design.inverse.common, inverse.common))
+        steps = distinct_weights(before.scale) * root(before.scale)
+        lost = vecmat(jnp.where(after.is_kept, 0, steps), after.rows)
+        if design.aliasing is None:
+            return _LeftOut(inverse, after.rank < before.rank, lost)
+        widened = design._replace(null_rounding=design.null_rounding + inverse.inherited(tolerance))
+        null_space = widened.null_space(inverse)
+        is_confounded = null_space.loses_more_than(design.aliasing, design.groups.usable)
+        return _LeftOut(inverse, is_confounded, lost)
+
+
+def _common_shares(design: Factorisation, grams: Array, times: Array) -> WholeShares | None:
+    """Each cluster's term of the common slopes' (X'WX)^-1, if the lines are parallel."""
+    inverse, to_common = design.inverse, design.to_reported.common
+    if not len(to_common):
+        return None
+    to_slopes = matmul(inverse.loading(design.each_column), inverse.common.times_rows(to_common).T)
+
+    def terms(grams: Array) -> Array:
+        return total(matmul(matmul(transposed(to_slopes), grams), to_slopes), 1)
+
+    return WholeShares.of(map_in_blocks(terms, grams, 2 * design.gram.size), times)
 
 
 class ClusterInfluence(NamedTuple):
@@ -123,7 +164,10 @@ class ClusterInfluence(NamedTuple):
     """Whether each group has no line without each cluster, (G, g)."""
     is_confounded: Array
     """Whether without it a common slope cannot be told from the groups, (G,)."""
+    lost: Array | None
+    """For CR3, a direction in the common coefficients that is unknown without some cluster."""
     shares: ClusterShares | None
+    of_common: WholeShares | None
     factor: Array
 
     @staticmethod
@@ -139,12 +183,17 @@ class ClusterInfluence(NamedTuple):
         others = invert(lines - sums.lines, of_x + _difference_tolerance(lines))
         lacks_line = has_rows & ((in_group < 2) | some(~others.is_kept))
 
-        inverses, shares, is_confounded = None, None, jnp.zeros(len(times), bool)
+        inverses, lost, shares, of_common = None, None, None, None
+        is_confounded = jnp.zeros(len(times), bool)
         if sums.gram is not None:
-            without_each = jax.vmap(lambda gram: _inverse_without(design, gram))
-            inverses, is_confounded = map_in_blocks(without_each, sums.gram, 4 * design.gram.size)
+            without_each = jax.vmap(partial(_LeftOut.of, design))
+            inverses, is_confounded, lost = map_in_blocks(
+                without_each, sums.gram, 4 * design.gram.size
+            )
+            is_counted = (times > 0) & ~some(lacks_line)
+            lost = crossprod(is_counted * distinct_weights(times), lost)
             shares = ClusterShares.of(sums.lines, times)
-
+            of_common = _common_shares(design, sums.gram, times)
         n_rows, df = crossprod(sums.times, total(sums.n_rows)), design.df + n_nested
         return ClusterInfluence(
             cluster=cluster,
@@ -153,7 +202,9 @@ class ClusterInfluence(NamedTuple):
             inverses=inverses,
             lacks_line=lacks_line,
             is_confounded=is_confounded & ~some(lacks_line),
+            lost=lost,
             shares=shares,
+            of_common=of_common,
             factor=cluster_factor(inverses is not None, times.sum(), n_rows, df),
         )
 
@@ -182,6 +233,15 @@ class ClusterInfluence(NamedTuple):
             changes = jax.vmap(BlockInverse.times)(self.inverses, scores)
         in_lines, in_common, in_controls = jax.vmap(design.reported)(changes)
         in_lines = jnp.where(self.lacks_line[..., None], 0, in_lines)
+        if self.lost is not None:
+            (_, to_common, to_controls), variances = (
+                design.to_reported,
+                design.inverse.common.variances,
+            )
+            in_common = without_lost(in_common, matvec(to_common, self.lost), variances(to_common))
+            in_controls = without_lost(
+                in_controls, matvec(to_controls, self.lost), variances(to_controls)
+            )
         in_all = jnp.concatenate([lax.collapse(in_lines, 1), in_common], -1)
         as_rows = ModelMatrix(in_all, jnp.zeros(len(in_all), jnp.int32), 1, 0)
 
@@ -203,4 +263,5 @@ class ClusterInfluence(NamedTuple):
                 rows, crossprod(times[:, None] * in_mean_squares, in_mean_squares)
             ),
             leading=LeadingCluster.of(in_lines, times),
+            of_common=self.of_common,
         )

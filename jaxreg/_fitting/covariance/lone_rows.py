@@ -30,6 +30,14 @@ def is_moved(change: Array, variance: Array) -> Array:
     return (change**2 > leverage_rounding(change.dtype) * variance) & (variance > 0)
 
 
+def without_lost(changes: Array, lost: Array, variance: Array) -> Array:
+    """The clusters' changes in some slopes, with 0 for a slope that one cluster alone determines.
+
+    `lost` is how each moves in a direction that is unknown without such a cluster.
+    """
+    return jnp.where(is_moved(lost, variance), 0, changes)
+
+
 def moved_groups(
     change: Reported, unscaled: BlockCovariance, groups: GroupLines, aliasing: Aliasing | None
 ) -> Array:

@@ -108,9 +108,7 @@ class ClusterShares(NamedTuple):
         return ClusterCount(unit, (of_all / outer(unit, unit)).ravel(), products, n_clusters)
 
     def eta(self, contrasts: Array) -> Array:
-        """For contrasts of all the levels and slopes, and then of any common ones, which count for
-        nothing. A row of zeros is passed over.
-        """
+        """For contrasts of the groups' levels and slopes. A row of zeros is passed over."""
         (n_groups, n, _), q = self.covariance.shape, len(contrasts)
         contrasts = contrasts[:, : n_groups * n]
         by_group = contrasts.reshape(q, n_groups, n).swapaxes(0, 1)
@@ -128,7 +126,8 @@ class ClusterShares(NamedTuple):
 class WholeShares(NamedTuple):
     """As `ClusterShares`, for the terms T of the covariance of all p estimates together.
 
-    A mixed model needs them, since its clusters tie their groups' lines to each other.
+    A mixed model needs them, since its clusters tie their groups' lines to each other. Other models
+    have them for the common slopes alone, which are the last p of their estimates.
     """
 
     covariance: Array
@@ -153,6 +152,7 @@ class WholeShares(NamedTuple):
         )
 
     def counted(self, contrasts: Array, groups: Array | None, n_clusters: Array) -> ClusterCount:
+        contrasts = contrasts[:, -len(self.covariance) :]
         of_all = matmul(matmul(contrasts, self.covariance), contrasts.T)
         unit = _errors(of_all)
         scaled = contrasts * _errors(self.covariance) / unit[:, None]
@@ -163,6 +163,7 @@ class WholeShares(NamedTuple):
         return ClusterCount(unit, covariance, crossprod(left, right), n_clusters)
 
     def eta(self, contrasts: Array) -> Array:
+        contrasts = contrasts[:, -len(self.covariance) :]
         inverse = invert(matmul(matmul(contrasts, self.covariance), contrasts.T))
         between = inverse.between_rows((contrasts * _errors(self.covariance)).T)
         left, right = (matmul(side, between) for side in self._sides())

@@ -194,6 +194,8 @@ class HotellingDf(ClusterDf):
     """For the jackknife: t, or Hotelling's T^2, on the df of `cluster_shares.py`."""
 
     shares: ClusterShares | WholeShares
+    of_common: WholeShares | None = None
+    """Those of parallel lines' common slopes, unless `shares` has them."""
 
     varies: ClassVar[bool] = True
     is_wishart: ClassVar[bool] = True
@@ -206,3 +208,6 @@ class HotellingDf(ClusterDf):
         if len(covariance.total) == 1:
             return f_ratio(self._checked(wald), df)
         return hotelling_ratio(self._checked(wald), df)
+
+    def for_term(self, term: Array) -> DfRule:
+        return self if self.of_common is None else HotellingDf(self.df, self.of_common)

@@ -169,16 +169,24 @@ class Estimates(NamedTuple):
         return estimate.failing(variance <= 0, Status.PERFECT_FIT)
 
     def common_estimate(self, position: Array, status: Array) -> Estimate:
-        """One of the common slopes. A column that follows from those before it has none."""
+        """One of the common slopes: the covariates', and then the controls'."""
         common = (jnp.arange(self.common_slope.size) == position).astype(self.level.dtype)[None]
         of_lines = jnp.zeros((1, *self.coefficients.shape), common.dtype)
         covariance = self.covariance.of_contrasts(of_lines, common)
         variance = covariance.total[0, 0]
-        df = self.df_rule.for_estimates(covariance).of(jnp.ones(1, variance.dtype))
-        estimate = Estimate(dot(common[0], self.common_slope), variance, df, status, self.sigma)
+        rule = self.df_rule.for_term(jnp.int32(-1))
+        df = rule.for_estimates(covariance).of(jnp.ones(1, variance.dtype))
+
+        is_covariate = position < len(self.centres.origin) - 1
         is_skipped = self.unscaled.of_contrasts(of_lines, common).total[0, 0] <= 0
-        estimate = estimate.failing(is_skipped, Status.COLLINEAR)
-        return estimate.failing(variance <= 0, Status.PERFECT_FIT)
+        failure = first_status(
+            (is_skipped & is_covariate, Status.CONSTANT_COVARIATE),
+            (is_skipped, Status.COLLINEAR),
+            ((variance <= 0) & is_covariate, Status.PERFECT_FIT),
+            (variance <= 0, Status.LONE_ROW),
+        )
+        value = dot(common[0], self.common_slope)
+        return Estimate(value, variance, df, worst(status, failure), self.sigma)
 
     def wald(
         self, contrasts: Array, rank: Array | int, status: Array, written: Array | None = None

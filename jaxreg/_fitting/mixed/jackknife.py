@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxreg._core.algebra import (
     crossprod,
     divide,
+    dot,
     invert,
     matmul,
     matvec,
@@ -26,7 +27,7 @@ from jaxreg._core.algebra import (
     vecmat,
 )
 from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, LeadingCluster
-from jaxreg._fitting.covariance.lone_rows import distinct_weights, moved_groups
+from jaxreg._fitting.covariance.lone_rows import distinct_weights, moved_groups, without_lost
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.cluster_shares import WholeShares
@@ -94,16 +95,21 @@ def jackknife_errors(
     change = Reported(lines.reshape(n_groups, -1), common, matvec(to_controls, direction))
     is_needed = moved_groups(change, unscaled, factorisation.groups, factorisation.aliasing)
 
-    in_all = ModelMatrix(matmul(changes, to_estimates.T), jnp.zeros(len(times), jnp.int32), 1, 0)
-    in_lines = in_all.values[:, : len(lines)].reshape(len(times), n_groups, -1)
+    in_lines, in_common = jnp.split(matmul(changes, to_estimates.T), [len(lines)], 1)
+    of_common = to_estimates[len(lines) :]
+    in_common = without_lost(in_common, common, dot(of_common, of_common))
+    in_controls = without_lost(
+        matmul(changes, to_controls.T), change.controls, unscaled.of_controls
+    )
+    in_all = ModelMatrix(jnp.hstack([in_lines, in_common]), jnp.zeros(len(times), jnp.int32), 1, 0)
     factor = divide(n_clusters - 1, n_clusters)
     return ClusterErrors(
-        sandwich=Sandwich.of(in_all, matmul(changes, to_controls.T), factor * times),
+        sandwich=Sandwich.of(in_all, in_controls, factor * times),
         n_clusters=n_clusters,
         in_group=in_group,
         needed_by_group=is_needed.astype(times.dtype),
         needed_by_all=jnp.zeros_like(n_clusters),
         shares=WholeShares.of(matmul(matmul(to_estimates, shares), to_estimates.T), times),
         spread=None,
-        leading=LeadingCluster.of(in_lines, times),
+        leading=LeadingCluster.of(in_lines.reshape(len(times), n_groups, -1), times),
     )

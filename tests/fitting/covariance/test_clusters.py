@@ -280,3 +280,48 @@ def test_subjects_of_one_row_count_neither_absorbed_nor_as_dummies(covariance):
     close(slopes(adjust=dummies).df, slopes(absorb=subject).df)
     assert slopes(absorb=subject).df <= 11
     same(slopes(adjust=dummies), slopes(slice(48), adjust=dummies))
+
+
+def with_flagged_clusters(n_flagged, sizes=(8,) * 30, n_outcomes=1000, **options):
+    """The ANCOVA of outcomes on which neither x nor a control of some clusters has any effect."""
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    x = rng.normal(size=cluster.size)
+    level, slope = rng.normal(size=(2, n_outcomes, len(sizes)))[..., cluster]
+    outcomes = level + slope * x / 2 + rng.normal(size=level.shape)
+    table = {f"y{i}": y for i, y in enumerate(outcomes)}
+    design = {"x": x, "g": cluster % 2, "c": cluster, "flag": 1.0 * (cluster < n_flagged)}
+    roles = {"y": list(table), "x": "x", "group": "g", "adjust": "flag", "cluster": "c"}
+    return jaxreg.analyze(table | design, **roles, parallel=True, **options)
+
+
+def test_a_control_that_two_clusters_carry_is_tested_on_their_df():
+    """On G - 1 df it rejected 16% of the time."""
+    terms = with_flagged_clusters(2).ancova
+    is_flag = terms["term"] == "flag"
+    assert (terms["df_den"][is_flag] < 2).all()
+    assert (terms["pvalue"][is_flag] < 0.05).mean() < 0.05
+
+
+def test_the_common_slope_of_uneven_clusters_holds_its_level():
+    """On G - 1 df it rejected 11% of the time."""
+    analysis = with_flagged_clusters(10, sizes=(100, 60, *[4] * 28), n_outcomes=2000)
+    near_rate(analysis.table["common_slope_pvalue"] < 0.05, 0.05)
+    of_x = analysis.ancova["pvalue"][analysis.ancova["term"] == "x"]
+    close(of_x, analysis.table["common_slope_pvalue"], 1e-8)
+
+
+def test_the_df_of_a_common_slope_follow_their_definition():
+    (x, y, group), cluster = clustered(3)
+    design = np.column_stack([group == 0, group == 1, x])
+    shares = np.bincount(cluster, np.linalg.pinv(design)[-1] ** 2)
+    found = jaxreg.common_slope(jaxreg.fit(x, y, group, cluster=cluster))
+    close(found.df, shares.sum() ** 2 / (shares**2).sum() - 1, 1e-8)
+
+
+@pytest.mark.parametrize("random", [None, "intercept"])
+def test_a_control_that_one_cluster_carries_keeps_its_estimate_and_has_no_error(random):
+    analysis = with_flagged_clusters(1, n_outcomes=1, random=random)
+    assert np.isfinite(analysis.fit.adjust_slope).all()
+    assert np.isnan(analysis.fit.adjust_stderr).all()
+    assert analysis.ancova["status"][:3].tolist() == ["ok", "too few clusters", "ok"]
+    assert "without an estimate" not in str(analysis)
