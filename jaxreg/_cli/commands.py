@@ -8,13 +8,13 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 
 from jaxreg import __version__
 from jaxreg._cli import interrupts
-from jaxreg._core.choices import Engine
+from jaxreg._core import choices
 from jaxreg._files.hints import ShapeError
 
 F = TypeVar("F", bound=Callable[..., int | None])
@@ -93,7 +93,7 @@ def _patterns(flag: str, what: str) -> Callable[[F], F]:
 
 _ENGINE = click.option(
     "--engine",
-    type=_choice("auto", "numpy", "xla"),
+    type=_choice(*get_args(choices.Engine)),
     default="auto",
     help="Evaluate with NumPy, or compile with XLA. [default: whichever answers sooner]",
 )
@@ -114,7 +114,7 @@ _RUNNING = _flags(
     _DEVICE,
     click.option(
         "--precision",
-        type=_choice("float64", "float32"),
+        type=_choice(*get_args(choices.Precision)),
         help="[default: float64 if the device has it]",
     ),
     click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
@@ -209,7 +209,7 @@ def command() -> None:
     "Yes/no outcomes, counts, ratios and survival",
     click.option(
         "--family",
-        type=_choice("gaussian", "lognormal", "binomial", "poisson", "negative_binomial", "cox"),
+        type=_choice(*get_args(choices.Family)),
         help="The distribution of y. [default: gaussian]",
     ),
     click.option(
@@ -226,7 +226,7 @@ def command() -> None:
     "Curves",
     click.option(
         "--curve",
-        type=_choice("line", "log", "quadratic", "cubic", "spline"),
+        type=_choice(*get_args(choices.CurveKind)),
         help="Each group's shape in x. A spline is a natural cubic one. [default: line]",
     ),
     click.option(
@@ -240,12 +240,12 @@ def command() -> None:
     click.option("--cluster", metavar="COLUMN", help="Rows with one label here may be correlated."),
     click.option(
         "--random",
-        type=_choice("intercept", "slope"),
+        type=_choice(*get_args(choices.Random)),
         help="A mixed model, with these random effects for each cluster.",
     ),
     click.option(
         "--covariance",
-        type=_choice("robust", "pooled", "separate", "HC0", "HC1", "HC2", "HC3", "CR1", "CR3"),
+        type=_choice(*get_args(choices.Covariance)),
         help="The default allows unequal variances; pooled is the textbook's. [default: robust]",
     ),
     click.option(
@@ -262,12 +262,12 @@ def command() -> None:
     click.option("--alpha", default=0.05, show_default=True, help="The significance level."),
     click.option(
         "--pairs",
-        type=_choice("all", "reference"),
+        type=_choice(*get_args(choices.WhichPairs)),
         help="All pairs (Tukey), or each group against the reference (Dunnett). [default: all]",
     ),
     click.option(
         "--alternative",
-        type=_choice("two-sided", "less", "greater"),
+        type=_choice(*get_args(choices.Alternative)),
         help="Test that each group is below or above the reference. [default: two-sided]",
     ),
     click.option(
@@ -299,7 +299,7 @@ def command() -> None:
     ),
     click.option(
         "--correction",
-        type=_choice("holm", "bonferroni", "bh", "by"),
+        type=_choice(*get_args(choices.Correction)),
         help="For p-values over subgroups and outcomes. [default: holm]",
     ),
 )
@@ -314,12 +314,12 @@ def command() -> None:
     ),
     click.option(
         "--scheme",
-        type=_choice("pairs", "residual", "wild"),
+        type=_choice(*get_args(choices.Scheme)),
         help="For the bootstrap. [default: pairs]",
     ),
     click.option(
         "--interval",
-        type=_choice("studentized", "jackknife", "bca", "percentile", "basic"),
+        type=_choice(*get_args(choices.Interval)),
         help="For the bootstrap. [default: studentized]",
     ),
     click.option(
@@ -398,7 +398,7 @@ def compare(**flags: Any) -> None:
     "Results",
     click.option(
         "--test",
-        type=_choice("equal_slopes", "equal_lines", "ancova"),
+        type=_choice(*get_args(choices.Hypothesis)),
         default="equal_slopes",
         help="[default: equal_slopes]",
     ),
@@ -436,7 +436,7 @@ def screen(**flags: Any) -> None:
 
 @command.command(cls=_Grouped)
 @_for("Running", _ENGINE)
-def demo(engine: Engine) -> None:
+def demo(engine: choices.Engine) -> None:
     """Compare boys and girls in 160 schools."""
     interrupts.import_polars()
     from jaxreg._cli.actions import demo

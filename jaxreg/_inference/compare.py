@@ -115,9 +115,7 @@ def _line_tests(model: Model, request: Request, ancova: Effect) -> _LineTests:
 
 
 def comparison_of(model: FittedModel, request: Request) -> Comparison[AnyRegion]:
-    one_point = Request(
-        request.alpha, pairs=request.pairs, max_df=request.max_df, alternative=request.alternative
-    )
+    one_point = request.one_at_a_time
     ancova = effects.ancova_of(model, one_point)
     return Comparison(
         fit=model.fit(),

@@ -65,6 +65,11 @@ class Request(Result):
     def two_sided(self) -> "Request":
         return self._replace(alternative="two-sided")
 
+    @property
+    def one_at_a_time(self) -> "Request":
+        """Without its family of simultaneous statements."""
+        return self._replace(within=None, over_x=False, over_pairs=False, method=None, n_outcomes=1)
+
     def operands(self, spec: Spec) -> Operands:
         """The part that all datasets share, then the points and the range, which may differ."""
         low, high = self.within or (None, None)

@@ -17,10 +17,10 @@ def _claim(findings: Findings, name: str) -> tuple[str, str]:
     """Its subject with a verb, and what that was to be shown to be."""
     low, high = findings.options.margins[name]
     title = findings.by_name[name].title
-    if np.isinf(low) or np.isinf(high):
-        return f"the {title} was", f"below {number(high)}" if np.isinf(
-            low
-        ) else f"above {number(low)}"
+    if np.isinf(low):
+        return f"the {title} was", f"below {number(high)}"
+    if np.isinf(high):
+        return f"the {title} was", f"above {number(low)}"
     if name == "slope_difference" and not findings.study.spec.is_focal:
         return "the lines were", "parallel"
     return f"the {title} was", "small"

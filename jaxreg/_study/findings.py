@@ -1,7 +1,6 @@
 """Everything that was found in one study, as NumPy arrays over datasets and pairs."""
 
 import dataclasses
-import pkgutil
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,6 +30,11 @@ from jaxreg._study.coverage import Coverage, short_ranges
 from jaxreg._study.finding import Finding
 from jaxreg._study.naming.focal import FocalNaming
 from jaxreg._study.naming.groups import Naming
+from jaxreg._study.optional.bootstrap import bootstrap_limits
+from jaxreg._study.optional.linearity import curvature_test
+from jaxreg._study.optional.potency import relative_potencies
+from jaxreg._study.optional.potthoff import rank_tests
+from jaxreg._study.optional.tally import tallies
 from jaxreg._study.options import Options
 from jaxreg._study.questions import equivalence_of, planned_contrasts
 from jaxreg._study.response import response_distance
@@ -404,13 +408,12 @@ class Findings:
 
 
 _OPTIONAL = {
-    "linearity": "linearity:curvature_test",
-    "tally": "tally:tallies",
-    "potthoff": "potthoff:rank_tests",
-    "potency": "potency:relative_potencies",
-    "bootstrap": "bootstrap:bootstrap_limits",
+    "linearity": curvature_test,
+    "tally": tallies,
+    "potthoff": rank_tests,
+    "potency": relative_potencies,
+    "bootstrap": bootstrap_limits,
 }
-"""Their modules are imported only if they are asked for."""
 
 
 def find(study: Study, options: Options) -> Findings:
@@ -424,7 +427,7 @@ def find(study: Study, options: Options) -> Findings:
     if options.contrast:
         results += planned_contrasts(study, options)
     for name in options.optional:
-        results += pkgutil.resolve_name(f"jaxreg._study.optional.{_OPTIONAL[name]}")(study, options)
+        results += _OPTIONAL[name](study, options)
     findings = Findings(study, options, naming, fit, is_fitted, {f.name: f for f in results})
     if options.gap_effect == "difference" or "difference" in options.margins:
         findings.by_name["difference"] = _at_first_point(findings)

@@ -57,8 +57,7 @@ def _standard_of(model: FittedModel, request: Request) -> _Standard:
     if model.spec.offers("crossing_point"):
         crossing = crossings_from(model, request.two_sided, comparison.region)
         crossing = crossing._replace(_region=None)  # The comparison holds it already.
-    one_point = Request(request.alpha, pairs=request.pairs, alternative=request.alternative)
-    slopes = None if model.spec.bends else slope_differences_of(model, one_point)
+    slopes = None if model.spec.bends else slope_differences_of(model, request.one_at_a_time)
     has_common = model.state.spec.offers("common_slope")
     common = common_slope_of(model, Request(request.alpha)) if has_common else None
     return _Standard(comparison, slopes, common, crossing, model.is_fitted)
@@ -167,14 +166,9 @@ class GapsAtPoints(NamedTuple):
 
 
 def bands_of(model: Model, request: Request) -> GapsAtPoints:
-    one_point = Request(
-        request.alpha,
-        request.points,
-        pairs=request.pairs,
-        is_grid=True,
-        alternative=request.alternative,
+    return GapsAtPoints(
+        differences_of(model, request.one_at_a_time), differences_of(model, request)
     )
-    return GapsAtPoints(differences_of(model, one_point), differences_of(model, request))
 
 
 def nested_at_zero(model: FittedModel, _: Request) -> NestedModels:

@@ -249,6 +249,8 @@ def _labels_of(column: Column) -> Labels:
 
 def series_of(values: list[Label], library: Library) -> nw.Series:
     """Labels as a library's column. Those that no one type holds become text."""
+    if not values:  # An empty table's columns must have a type too.
+        return nw.new_series(_NAME, values, nw.String, backend=library)
     if {np.datetime64, np.timedelta64} & set(map(type, values)):
         with contextlib.suppress(TypeError, ValueError):
             kind = next(v.dtype.kind for v in values if isinstance(v, np.generic))

@@ -223,7 +223,8 @@ def sources_of(data: NativeTable, layer: str | None = None) -> Sources:
     as_table = partial(_must_be_table, layer=layer)
     source = _source(data, layer)
     if source is not None or not is_list_like(data) or isinstance(data, np.ndarray):
-        return Sources.of_one(source if source and layer is None else as_table(data))
+        has_its_layer = layer is None or is_annotated(data)
+        return Sources.of_one(source if source and has_its_layer else as_table(data))
     items = iter(data)
     if not (first := list(itertools.islice(items, 1))):
         return Sources([], iter([]), None)

@@ -140,11 +140,6 @@ class Spec(NamedTuple):
         """How many of the user's columns the covariates are made from. They come first."""
         return 2 if self.is_focal else 1 if self.is_curve else self.n_covariates
 
-    @property
-    def effect_covariates(self) -> range:
-        """Those whose slopes are the effect under study. None are, where groups are compared."""
-        return range(1, 3) if self.is_focal else range(0)
-
     def offers(self, statistic: str) -> bool:
         """Whether the public function of this name has a meaning for this design."""
         return self._refusal(statistic) is None

@@ -28,17 +28,10 @@ from jaxreg._fitting.linear.factorisation import (
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import groups_of
-from jaxreg._fitting.moments.grouping import interacted
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 _ROUNDINGS = 8
 """I is a difference of sums, and is trusted to this many times the rounding of the larger."""
-
-
-def written_out(matrix: ModelMatrix) -> Array:
-    """X, (rows, p)."""
-    own, common = jnp.split(matrix.values, [matrix.n_own], 1)
-    return jnp.concatenate([interacted(own, matrix.group, matrix.n_groups), common], 1)
 
 
 class DenseColumns(NamedTuple):

@@ -22,7 +22,7 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.estimator import Estimator, Margins, RowDiagnostics
 from jaxreg._fitting.fitted_model import FittedModel
-from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation, written_out
+from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation
 from jaxreg._fitting.generalized.families import Derivatives
 from jaxreg._fitting.generalized.fitting import deviance_diagnostics
 from jaxreg._fitting.generalized.likelihood import Fitted, Sample, fit_model
@@ -44,10 +44,8 @@ def _subjects(first: Fitted, times: Array | None) -> tuple[Subjects, DenseColumn
     times = jnp.ones(cluster.count, weight.dtype) if times is None else times
     weight = divide(weight, times[cluster.codes])
     times = jnp.where(jax.ops.segment_sum(weight, cluster.codes, cluster.count) > 0, times, 0)
-    x, y = (
-        jnp.where(weight[:, None] > 0, written_out(data.matrix), 0),
-        jnp.where(weight > 0, data.y, 0),
-    )
+    x = jnp.where(weight[:, None] > 0, data.matrix.with_all_columns(), 0)
+    y = jnp.where(weight > 0, data.y, 0)
     subjects = Subjects(first.family, x, y, data.n, weight, cluster, times)
     return subjects, DenseColumns.of(data.matrix, first.prior, is_fitted)
 

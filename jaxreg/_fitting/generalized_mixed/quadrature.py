@@ -20,6 +20,7 @@ from jaxreg._core.result import Result, static
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.generalized.families import Family
 from jaxreg._fitting.generalized.newton import MOST_STEPS
+from jaxreg._fitting.moments.grouping import at_codes
 
 N_NODES = 8, 16, 32, 64
 """The rules that a search may go through."""
@@ -51,7 +52,7 @@ class Subjects(Result):
     """How often the dataset has each cluster. Each draw has an effect of its own."""
 
     def of_rows(self, values: Array) -> Array:
-        return values.at[self.cluster.codes].get(mode="clip", wrap_negative_indices=False)
+        return at_codes(values, self.cluster.codes)
 
     def sums(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.cluster.codes, self.cluster.count)

@@ -14,15 +14,11 @@ from jax.typing import DTypeLike
 
 from jaxreg._core.algebra import divide, matmul, matvec, total, vecmat
 from jaxreg._core.result import static
-from jaxreg._core.types import AnyArray, PyTree
+from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.moments.grouping import interacted
+from jaxreg._fitting.moments.grouping import at_codes, interacted
 from jaxreg._fitting.moments.layout import Scattered
-
-
-def at_codes(values: Array, codes: AnyArray) -> Array:
-    return values.at[codes].get(mode="clip", wrap_negative_indices=False)
 
 
 def _sums_by(factor: Factor, values: Array) -> Array:

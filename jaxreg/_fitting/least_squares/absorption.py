@@ -15,7 +15,7 @@ from jaxreg._core.algebra import diagonal, divide, matmul, matvec, total
 from jaxreg._fitting.design.factors import Factor, paired
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.variants import Variant
-from jaxreg._fitting.least_squares.absorbed_matrix import AbsorbedMatrix, at_codes
+from jaxreg._fitting.least_squares.absorbed_matrix import AbsorbedMatrix
 from jaxreg._fitting.linear.basis import residualising
 from jaxreg._fitting.linear.factorisation import (
     Columns,
@@ -28,6 +28,7 @@ from jaxreg._fitting.linear.leverage import is_exactly_one
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import GroupLines
+from jaxreg._fitting.moments.grouping import at_codes
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 
 

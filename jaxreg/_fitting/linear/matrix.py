@@ -157,6 +157,11 @@ class ModelMatrix(Result):
         """The columns of the groups' own lines alone."""
         return ModelMatrix(self.values[:, : self.n_own], self.group, self.n_groups, self.n_own)
 
+    def with_all_columns(self) -> Array:
+        """X with a column for each coefficient: each group's own, and then the common ones."""
+        own, common = jnp.split(self.values, [self.n_own], 1)
+        return jnp.concatenate([interacted(own, self.group, self.n_groups), common], 1)
+
     def as_one_group(self) -> "ModelMatrix":
         return self._replace(group=jnp.minimum(self.group, 0), n_groups=1)
 

@@ -58,8 +58,7 @@ class MixedDesign(NamedTuple):
     def _rows(
         self, block: ModelMatrix, weights: Array, random: Array, outcome: Array, cluster: Array
     ) -> MixedRows:
-        own, common = jnp.split(block.values, [block.n_own], 1)
-        x = jnp.column_stack([interacted(own, block.group, block.n_groups), common]) * self.scales
+        x = block.with_all_columns() * self.scales
         return MixedRows(random, jnp.column_stack([x, outcome]), weights, cluster, block.group)
 
     def sum(self, function: Callable[[MixedRows], PyTree], n_copies: int = 0) -> PyTree:

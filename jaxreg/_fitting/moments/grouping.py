@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxreg._core import platforms
 from jaxreg._core.algebra import crossprod, outer
+from jaxreg._core.types import AnyArray
 from jaxreg._fitting.moments.layout import Scattered, by_group
 from jaxreg._fitting.moments.moments import Moments, means_about
 
@@ -17,10 +18,15 @@ _LONG_ROWS = 2**12
 """From this many rows, that holds only for a single value."""
 
 
+def at_codes(values: Array, codes: AnyArray) -> Array:
+    """`values[codes]`, with the nearest value for a code that is out of range."""
+    return values.at[codes].get(mode="clip", wrap_negative_indices=False)
+
+
 def by_row(values: Array, group: Array) -> Array:
     """Each row's own group's value. A row of no group gets any group's."""
     if len(values) > _SELECTED_GROUPS or (len(group) >= _LONG_ROWS and values[0].size > 1):
-        return values.at[group].get(mode="clip", wrap_negative_indices=False)
+        return at_codes(values, group)
     codes = group.reshape(-1, *[1] * (values.ndim - 1))
     chosen = values[0] if len(values) > 1 else jnp.repeat(values, len(group), 0)
     for code in range(1, len(values)):

@@ -22,7 +22,7 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.design.variants import Variant, variants_of
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics
-from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation, written_out
+from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation
 from jaxreg._fitting.generalized.families import Counts
 from jaxreg._fitting.generalized.fitting import deviance_diagnostics
 from jaxreg._fitting.linear.design import Design
@@ -30,13 +30,13 @@ from jaxreg._fitting.linear.leverage import Leverage
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.linear.sums import DesignSums, matrix_for
 from jaxreg._fitting.moments.group_lines import groups_of
-from jaxreg._fitting.moments.grouping import by_row
+from jaxreg._fitting.moments.grouping import at_codes, by_row
 from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.state import BothModels, FitState
 from jaxreg._fitting.survival.likelihood import Hazards, Survivors, maximum
 from jaxreg._fitting.survival.proportionality import drift_of
-from jaxreg._fitting.survival.risk_sets import RiskSets, Timeline, rows_at
+from jaxreg._fitting.survival.risk_sets import RiskSets, Timeline
 
 
 class _Cohort(NamedTuple):
@@ -56,7 +56,7 @@ class _Cohort(NamedTuple):
     @staticmethod
     def of(spec: Spec, rows: Rows) -> "_Cohort":
         timeline = Timeline.of(rows)
-        rows = jax.tree.map(lambda column: rows_at(column, timeline.order), rows)
+        rows = jax.tree.map(lambda column: at_codes(column, timeline.order), rows)
         time, observed, used = rows.columns[-1], rows.observed, rows.used(spec.n_groups)
         assert observed is not None
         is_possible = (time >= 0) & (time < jnp.inf) & ((observed == 0) | (observed == 1))
@@ -133,7 +133,7 @@ def _survivors(
     is_held = (codes == jnp.argmax(is_fitted))[:, None] & (jnp.arange(matrix.n_columns) == 0)
     columns = columns._replace(to_groups=jnp.where(is_held[..., None], 0, columns.to_groups))
     weight = jnp.where(by_row(is_fitted, matrix.group), cohort.design.weights, 0)
-    x = jnp.where((weight[:, None] > 0) & columns.is_free, written_out(matrix), 0)
+    x = jnp.where((weight[:, None] > 0) & columns.is_free, matrix.with_all_columns(), 0)
     event_weight = jnp.where(cohort.is_event, weight, 0)
     return Survivors(x, weight, event_weight, RiskSets.of(cohort.timeline, event_weight), columns)
 
@@ -221,7 +221,7 @@ def _diagnostics(spec: Spec, rows: Rows) -> RowDiagnostics:
         rank=design.inverse.rank,
     ).only(by_row(model.group_status == Status.OK.value, cohort.rows.group))
     place = jnp.argsort(cohort.timeline.order)
-    return jax.tree.map(lambda values: rows_at(values, place), found)
+    return jax.tree.map(lambda values: at_codes(values, place), found)
 
 
 PARTIAL_LIKELIHOOD = Estimator(fit=_fit, diagnostics=_diagnostics, fit_drawn=_fit)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxreg._core import loops
 from jaxreg._core.algebra import divide
 from jaxreg._fitting.design.rows import Rows
+from jaxreg._fitting.moments.grouping import at_codes
 
 
 class Runs(NamedTuple):
@@ -30,10 +31,6 @@ class Runs(NamedTuple):
         first = jnp.where(jnp.append(True, differs), position, 0)
         last = jnp.where(jnp.append(differs, True), position, size - 1)
         return Runs(lax.cummax(first), lax.cummin(last, reverse=True))
-
-
-def rows_at(values: Array, positions: Array) -> Array:
-    return values.at[positions].get(mode="clip", wrap_negative_indices=False)
 
 
 class Timeline(NamedTuple):
@@ -74,11 +71,11 @@ class Timeline(NamedTuple):
         """For each row, the values at another position, or 0 if that is outside its stratum."""
         first, last = self.strata or (0, len(values) - 1)
         is_inside = (first <= positions) & (positions <= last)
-        return jnp.where(is_inside[:, None], rows_at(values, positions), 0)
+        return jnp.where(is_inside[:, None], at_codes(values, positions), 0)
 
     def tie_sums(self, values: Array) -> Array:
         first = self.ties.first
-        return rows_at(jax.ops.segment_sum(values, first, len(values)), first)
+        return at_codes(jax.ops.segment_sum(values, first, len(values)), first)
 
 
 class RiskSets(NamedTuple):
@@ -97,8 +94,8 @@ class RiskSets(NamedTuple):
         is_event = (event_weights > 0).astype(jnp.int32)
         (first, last), n_so_far = timeline.ties, lax.cumsum(is_event)
         n_before = n_so_far - is_event
-        n_before_tie = rows_at(n_before, first)
-        n_tied = (rows_at(n_so_far, last) - n_before_tie).astype(event_weights.dtype)
+        n_before_tie = at_codes(n_before, first)
+        n_tied = (at_codes(n_so_far, last) - n_before_tie).astype(event_weights.dtype)
         gone = divide((n_before - n_before_tie).astype(n_tied.dtype), n_tied)
         weight = jnp.where(is_event > 0, divide(timeline.tie_sums(event_weights), n_tied), 0)
         return RiskSets(timeline, gone, n_tied, weight)
@@ -107,7 +104,7 @@ class RiskSets(NamedTuple):
         """Of the rows' values, (rows, k), over each risk set."""
         (first, last), gone = self.timeline.ties, self.gone[:, None]
         running = self.timeline.running(values)
-        with_tie = rows_at(running, last)
+        with_tie = at_codes(running, last)
         return (1 - gone) * with_tie + gone * self.timeline.in_stratum(running, first - 1)
 
     def while_at_risk(self, values: Array) -> Array:
@@ -115,7 +112,7 @@ class RiskSets(NamedTuple):
         (first, last), gone = self.timeline.ties, self.gone[:, None]
         both = jnp.concatenate([(1 - gone) * values, gone * values], 1)
         staying, leaving = jnp.split(self.timeline.running(both, reverse=True), 2, 1)
-        return rows_at(staying, first) + self.timeline.in_stratum(leaving, last + 1)
+        return at_codes(staying, first) + self.timeline.in_stratum(leaving, last + 1)
 
     def tie_means(self, values: Array) -> Array:
         """Of the risk sets' values, over those at each event's time."""

@@ -194,22 +194,11 @@ def _residual_sums(model: FittedModel, restrictions: dict[str, FRatio]) -> dict[
     return sums
 
 
-def residual_sums_of(model: FittedModel, at: Array) -> dict[str, ResidualSum]:
-    """For models "a" to "d". It takes far less tracing than their coefficients do."""
-    model = model.classical
-    return _residual_sums(model, _restrictions(model, at))
-
-
 def _tested(model: FittedModel, restrictions: dict[str, FRatio]) -> dict[str, ModelTest]:
     tests = all_tested(*restrictions.values())
     if model.anova is None:
         tests = [test._replace(_classical_share=jnp.nan * test.statistic) for test in tests]
     return dict(zip(restrictions, tests))
-
-
-def restriction_tests(model: FittedModel, at: Array) -> dict[str, ModelTest]:
-    """Of models "b" to "d" against "a"."""
-    return _tested(model.classical, _restrictions(model.classical, at))
 
 
 def _at_point(model: FittedModel, request: Request) -> NestedModels:

@@ -22,7 +22,7 @@ class FocalNaming(Naming):
 
     gap = "slope"
     effect = "effect"
-    shared_data = beyond_data = any_group = "the data"
+    beyond_data = any_group = "the data"
     sharing_controls = "The model also had"
     points_title = "Simple slopes"
     line_labels = (0, 1)

@@ -22,7 +22,6 @@ class Naming:
     """What is estimated at a value of x."""
     effect = "gap"
     """What may be clear there."""
-    shared_data = "both groups' data"
     beyond_data = "the data of one group or both"
     any_group = "any group"
     sharing_controls = "All groups shared"

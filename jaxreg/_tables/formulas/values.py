@@ -43,6 +43,7 @@ class Evaluator:
 
     def __init__(self, formula: Formula, source: Source) -> None:
         self._formula, self._source = formula, source
+        self._stored = cache(lambda name: as_column(name, source.columns([name])[0]))
         self._column: Callable[[str], pd.Series] = cache(self._read)
         self.columns_of: Callable[[Variable], Columns] = cache(self._evaluated)
         """One column, unless it is a basis such as poly(x, 2)."""
@@ -50,7 +51,7 @@ class Evaluator:
     def holds_labels(self, name: str) -> bool:
         if self._source.lazy is not None:
             return self._source.lazy.is_text(name) or self._source.lazy.is_boolean(name)
-        column = as_column(name, self._source.columns([name])[0])
+        column = self._stored(name)
         is_boolean = column.dtype == (bool if isinstance(column, np.ndarray) else nw.Boolean)
         return bool(is_boolean) or is_factor(name, column)
 
@@ -60,7 +61,7 @@ class Evaluator:
         return any(isinstance(a, pd.Categorical) for a in self.columns_of(variable).values())
 
     def _read(self, name: str) -> pd.Series:
-        column = as_column(name, self._source.columns([name])[0])
+        column = self._stored(name)
         if (times := times_of(column)) is not None:
             return pd.Series(times)
         if not is_factor(name, column):
@@ -68,7 +69,7 @@ class Evaluator:
         return pd.Series(self._categories(name))
 
     def _categories(self, name: str) -> pd.Categorical:
-        labels = labels_of(name, as_column(name, self._source.columns([name])[0]))
+        labels = labels_of(name, self._stored(name))
         values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels, object))
         declared = [level for level in labels.declared or () if level in labels.levels]
         return values.set_categories(declared or values.categories.sort_values())
