@@ -27,10 +27,10 @@ from jaxreg._core.choices import (
 from jaxreg._core.dates import refuse_other_times
 from jaxreg._core.text import label_text, option
 from jaxreg._core.types import ArrayLike, Label
-from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.curves import N_KNOTS
 from jaxreg._fitting.estimates.gap import Codes
 from jaxreg._inference.request import checked_pairs
-from jaxreg._runtime import interrupts
+from jaxreg._runtime import notices
 from jaxreg._runtime.devices import Backend, DeviceLike, choose_backend
 from jaxreg._study.combined import Combined
 from jaxreg._study.findings import find
@@ -48,7 +48,7 @@ Place = TypeAliasType(
 Knots = TypeAliasType("Knots", int | Sequence[Place] | ArrayLike)
 
 
-@interrupts.kept()
+@notices.keeping_interrupts()
 def analyze(
     data: TableType | Iterator[TableType],
     formula: str | None = None,

@@ -15,18 +15,17 @@ from jaxreg._core.dates import kinds_in
 from jaxreg._core.precision import precision
 from jaxreg._core.text import listed, option, option_with_list
 from jaxreg._core.types import ArrayLike, Label
+from jaxreg._fitting.design.curves import N_KNOTS, CurveChoice, checked_curve
 from jaxreg._fitting.design.factors import checked_covariance
-from jaxreg._fitting.design.family import with_family
-from jaxreg._fitting.design.focal_product import focal_spec
-from jaxreg._fitting.design.knots import N_KNOTS, CurveChoice, checked_curve
-from jaxreg._fitting.design.random import with_random
+from jaxreg._fitting.design.family import with_family, with_random
+from jaxreg._fitting.design.focal import focal_spec
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._inference.request import Request, checked_alternative, checked_request
 from jaxreg._resampling.bootstrap.intervals import INTERVALS
 from jaxreg._resampling.bootstrap.plan import checked_scheme
 from jaxreg._resampling.draws import checked_resamples
+from jaxreg._study.optional.questions import checked_margins, checked_weights
 from jaxreg._study.options import Options, checked_points
-from jaxreg._study.questions import checked_margins, checked_weights
 from jaxreg._study.reading import Plan
 from jaxreg._tables.labels import is_list_like
 from jaxreg._tables.roles import Roles

@@ -21,8 +21,7 @@ from jaxreg._fitting.generalized.fitting import MAXIMUM_LIKELIHOOD
 from jaxreg._fitting.generalized_mixed.fitting import QUADRATURE
 from jaxreg._fitting.least_squares.fitting import LEAST_SQUARES
 from jaxreg._fitting.mixed.fitting import REML
-from jaxreg._fitting.moments.controls import Controls
-from jaxreg._fitting.moments.moments import Moments
+from jaxreg._fitting.moments.moments import Controls, Moments
 from jaxreg._fitting.state import FitState, run_on_state
 from jaxreg._fitting.survival.fitting import PARTIAL_LIKELIHOOD
 from jaxreg._runtime.compilation import bind

@@ -18,7 +18,7 @@ from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, Signs
 from jaxreg._fitting.estimates.gap import Estimate
-from jaxreg._fitting.moments.controls import Controls
+from jaxreg._fitting.moments.moments import Controls
 from jaxreg._fitting.state import FitState
 
 

@@ -7,11 +7,10 @@ from jaxreg._core.batching import operand
 from jaxreg._core.choices import CurveKind
 from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.types import ArrayLike
-from jaxreg._fitting.design.arguments import check_indexes, checked_data
+from jaxreg._fitting.design.arguments import ModelOptions, check_indexes, checked_data, spelled_out
+from jaxreg._fitting.design.curves import N_KNOTS
 from jaxreg._fitting.design.data import Data
 from jaxreg._fitting.design.factors import checked_count
-from jaxreg._fitting.design.knots import N_KNOTS
-from jaxreg._fitting.design.options import ModelOptions, spelled_out
 from jaxreg._fitting.dispatch import run_on_data
 from jaxreg._fitting.fitted_model import fit_of
 from jaxreg._fitting.least_squares.from_sums import fit_moments

@@ -8,15 +8,14 @@ from jax import Array
 
 from jaxreg._core.algebra import diagonal
 from jaxreg._core.status import blank, has_numbers, worst
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, ClusterSquares
+from jaxreg._fitting.covariance.clusters import ClusterErrors, ClusterSquares
 from jaxreg._fitting.covariance.sandwich import RowErrors
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.design.spec import variants_of
 from jaxreg._fitting.estimates.estimates import Estimates, Information
-from jaxreg._fitting.least_squares.closed_form import solve_lines
-from jaxreg._fitting.least_squares.robust_lines import line_errors
+from jaxreg._fitting.least_squares.closed_form import line_errors, solve_lines
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.moments.moments import Moments, extent_of
 from jaxreg._fitting.state import Fit, FitState

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxreg._core.status import Status, first_status
 from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.design.focal_lines import compared_lines, shown_lines
+from jaxreg._fitting.design.focal import compared_lines, shown_lines
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.estimates import Estimates
 

@@ -13,14 +13,12 @@ from jaxreg._core.precision import KeepsDigits, rounded
 from jaxreg._core.result import Result, static
 from jaxreg._core.settings import is_tracing
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
-from jaxreg._fitting.covariance.random_effects import RandomEffects
-from jaxreg._fitting.covariance.solution import Prior, ProportionalHazards, Solution
+from jaxreg._fitting.covariance.clusters import ClusterErrors
+from jaxreg._fitting.covariance.solution import Prior, ProportionalHazards, RandomEffects, Solution
 from jaxreg._fitting.design.curves import Curve
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
-from jaxreg._fitting.moments.controls import Controls, all_moments
-from jaxreg._fitting.moments.moments import Moments, extent_of
+from jaxreg._fitting.moments.moments import Controls, Moments, all_moments, extent_of
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 
@@ -61,7 +59,7 @@ class LikelihoodFit(NamedTuple):
 
 
 class LineSums(NamedTuple):
-    """Each group's sums for the default covariance of lines in one x. See `robust_lines.py`."""
+    """Each group's sums for the default covariance of lines in one x. See `closed_form.py`."""
 
     meat: list[Array]
     first: list[Array]

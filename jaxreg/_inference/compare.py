@@ -11,8 +11,7 @@ from jaxreg._core import platforms
 from jaxreg._core.choices import Alternative
 from jaxreg._core.result import Result
 from jaxreg._core.types import ArrayLike
-from jaxreg._fitting.design.arguments import checked_data
-from jaxreg._fitting.design.options import ModelOptions, spelled_out
+from jaxreg._fitting.design.arguments import ModelOptions, checked_data, spelled_out
 from jaxreg._fitting.dispatch import run_on_data
 from jaxreg._fitting.estimates.gap import Estimate
 from jaxreg._fitting.estimates.wald import Wald, f_ratio

@@ -8,9 +8,8 @@ from jaxreg._core.batching import operand
 from jaxreg._core.choices import CurveKind
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import ArrayLike
-from jaxreg._fitting.design.arguments import checked_data
-from jaxreg._fitting.design.knots import N_KNOTS
-from jaxreg._fitting.design.options import ModelOptions, spelled_out
+from jaxreg._fitting.design.arguments import ModelOptions, checked_data, spelled_out
+from jaxreg._fitting.design.curves import N_KNOTS
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import fit_any, reader_of, run_on_data

@@ -16,13 +16,12 @@ from jaxreg._core.result import Result
 from jaxreg._core.status import Status, blank, first_status, worst
 from jaxreg._core.types import ArrayLike
 from jaxreg._fitting.covariance.solution import KnownVariance
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.design.spec import Spec, Variant
 from jaxreg._fitting.estimates.gap import Gap
 from jaxreg._fitting.estimates.row_shares import GroupShares
 from jaxreg._fitting.least_squares.closed_form import solve_lines
 from jaxreg._fitting.moments.moments import Extent, from_sums
-from jaxreg._planning.population import Population, checked_population, named_lines, per_group
+from jaxreg._planning.simulation import Population, checked_population, named_lines, per_group
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.engine import run
 from jaxreg.distributions._noncentral import noncentral_f_upper

@@ -1,4 +1,4 @@
-"""Datasets from stated lines."""
+"""The true lines from which data are imagined to come, and datasets from those."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,14 +9,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxreg._core import checks
 from jaxreg._core.choices import Errors
-from jaxreg._core.precision import under_callers_setting
-from jaxreg._planning.population import Population, checked_population, named_lines
+from jaxreg._core.precision import in_type, under_callers_setting
+from jaxreg._core.types import ArrayLike
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.placement import on_either_engine
+
+
+class Population(NamedTuple):
+    """Each field has a last axis of groups."""
+
+    intercept: Array
+    slope: Array
+    sigma: Array
+    x_mean: Array
+    x_sd: Array
+
+
+def per_group(name: str, value: ArrayLike, n_groups: int) -> Array:
+    values = checks.array(name, value)
+    if values.shape[-1:] not in ((), (1,), (n_groups,)):
+        raise ValueError(
+            f"{name} must be one number or have a last axis of the {n_groups} groups, got shape "
+            f"{values.shape}. For a batch of values common to the groups, use {name}[..., None]."
+        )
+    namespace = np if isinstance(values, np.ndarray) else jnp  # JAX would compile for each shape.
+    return namespace.broadcast_to(values, (*values.shape[:-1], n_groups))
+
+
+def named_lines(*values: ArrayLike) -> dict[str, ArrayLike]:
+    return dict(zip(Population._fields, values, strict=True))
+
+
+def checked_population(
+    n_groups: int, lines: dict[str, ArrayLike], settings: dict[str, ArrayLike]
+) -> Population:
+    """In the float type of the arrays among the lines and settings, as Python's numbers take it."""
+    named = {name: per_group(name, value, n_groups) for name, value in lines.items()}
+    for name in ("sigma", "x_sd"):
+        if not checks.is_traced(named[name]) and (named[name] < 0).any():
+            raise ValueError(f"{name} is a standard deviation, and cannot be {named[name].min()}.")
+    checks.broadcast_shape(**{name: value.shape[:-1] for name, value in named.items()})
+    given = (v if type(v) is float else checks.array(k, v) for k, v in (lines | settings).items())
+    dtype = checks.float_type(*given)
+    return in_type(Population(**named), dtype)
 
 
 def _student(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

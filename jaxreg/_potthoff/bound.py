@@ -14,7 +14,7 @@ from jaxreg._core.precision import in_float64_if_given
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import blank
 from jaxreg._core.types import AnyArray, ArrayLike
-from jaxreg._potthoff import dense, exact
+from jaxreg._potthoff import exact, quadruples
 from jaxreg._potthoff.quadruples import Partners, dense_tile, quadruples_at_once
 from jaxreg._potthoff.samples import (
     Sample,
@@ -110,7 +110,7 @@ def bounds(
     def arcsines(key: Array, first: Sample, second: Sample) -> tuple[Array, Array]:
         if how.method in SAMPLINGS:
             return sampled_sum(first, second, key, how.method, how.n_samples)
-        method = exact.exact_sum if how.method == "exact" else dense.dense_sum
+        method = exact.exact_sum if how.method == "exact" else quadruples.dense_sum
         return method(first, second, placement), jnp.zeros((), x0.dtype)
 
     def for_dataset(x0: Array, x1: Array, key: Array | None) -> PotthoffBound:

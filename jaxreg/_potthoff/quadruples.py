@@ -1,13 +1,19 @@
-"""Counting, numbering and correlating the quadruples (i, I, j, J) of conditions (2.1)-(2.2)."""
+"""Counting, numbering and correlating the quadruples (i, I, j, J) of conditions (2.1)-(2.2).
+
+Potthoff's sum of arcsines is here as he wrote it, over every pair of quadruples, in tiles.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import platforms
+from jaxreg._core import loops, platforms, reductions
+from jaxreg._core.batching import take
 from jaxreg._core.counts import Count
-from jaxreg._potthoff.samples import Sample, rank_in
+from jaxreg._potthoff.samples import Sample, n_slots, rank_in
+from jaxreg._runtime.placement import Placement
 
 
 class Quadruples(NamedTuple):
@@ -149,3 +155,24 @@ def most_listed() -> int:
 
 def dense_tile() -> int:
     return platforms.side_of(platforms.in_a_step(128))
+
+
+def dense_sum(first: Sample, second: Sample, placement: Placement) -> Array:
+    """The sum over ordered pairs, the diagonal included."""
+    slots = n_slots(first.x.size, second.x.size)
+    tile = min(dense_tile(), slots)
+    n_tiles = -(-slots // tile)
+    quadruples, real = listed_quadruples(first, second, Count.known(0), n_tiles * tile)
+    contrasts = Contrast.of(quadruples, first, second, real)
+    tiles = jax.tree.map(lambda leaf: leaf.reshape(n_tiles, tile), contrasts)
+
+    def strip(row: Array) -> Array:
+        down = jax.tree.map(lambda leaf: leaf[row, :, None], tiles)
+
+        def add(column: Array, total: Array) -> Array:
+            terms = down.arcsine(take(tiles, column))
+            return total + jnp.where(column == row, 1, 2) * reductions.sums([terms.ravel()])[0]
+
+        return loops.fori_loop(jnp.int32(0), row + 1, add, jnp.zeros((), first.x.dtype))
+
+    return placement.sum_steps(strip, n_tiles, -(-real.sum() // tile))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._core.text import label_text, listed, names_flags, number, option, position
 from jaxreg._core.types import Label
-from jaxreg._fitting.design.knots import N_KNOTS
+from jaxreg._fitting.design.curves import N_KNOTS
 from jaxreg._report import wording
 from jaxreg._report.caution import Caution
 from jaxreg._study.findings import Findings

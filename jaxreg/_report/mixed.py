@@ -8,7 +8,7 @@ import numpy as np
 from jaxreg._core.batching import take
 from jaxreg._core.status import has_numbers
 from jaxreg._core.text import counted, label_text, listed, number, option, position
-from jaxreg._fitting.covariance.random_effects import RandomEffects
+from jaxreg._fitting.covariance.solution import RandomEffects
 from jaxreg._report.caution import Caution
 from jaxreg._report.document import Block, Table
 from jaxreg._study.combined import Combined

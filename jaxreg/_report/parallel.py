@@ -21,8 +21,8 @@ from jaxreg._report.caution import Caution
 from jaxreg._report.controls import coefficients, held_at
 from jaxreg._report.document import Block, Table, section
 from jaxreg._report.lines import group_columns
-from jaxreg._study.ancova import classical_ancova_of
 from jaxreg._study.findings import Findings
+from jaxreg._study.terms import classical_ancova_of
 
 _MOST_CONTROLS_IN_A_SENTENCE = 3
 

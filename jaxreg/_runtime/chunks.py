@@ -15,7 +15,7 @@ from jaxreg._core import checks, platforms
 from jaxreg._core.precision import under_callers_setting
 from jaxreg._core.settings import on_own_devices
 from jaxreg._core.types import AnyArray, PyTree, Selection
-from jaxreg._runtime import interrupts, notices
+from jaxreg._runtime import notices
 from jaxreg._runtime.compilation import compiled
 from jaxreg._runtime.evaluator.pacing import for_another_thread, paced
 
@@ -38,7 +38,7 @@ def gathered(
     """
 
     def chunk(start: int) -> T | None:
-        interrupts.raise_if_kept()
+        notices.raise_if_interrupted()
         if start >= length:
             return None
         if fill_last and start + size > length:
@@ -74,7 +74,7 @@ def in_threads(
         if length > size:  # The threads of BLAS would compete with these.
             stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
         for first in paced(range(0, length, size * _N_THREADS)):
-            interrupts.raise_if_kept()
+            notices.raise_if_interrupted()
             starts = range(first + size, length, size)[: _N_THREADS - 1]
             others = [
                 pool.submit(for_another_thread(evaluate), slice(start, start + size))

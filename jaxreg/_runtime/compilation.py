@@ -29,7 +29,7 @@ from jaxreg._core.settings import (
     without_garbage_collection,
 )
 from jaxreg._core.types import PyTree
-from jaxreg._runtime import interrupts, notices
+from jaxreg._runtime import notices
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., PyTree])
@@ -140,7 +140,7 @@ class Store:
         arguments = narrowed(arguments) if entry.is_narrowed else arguments
         if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with contextlib.nullcontext() if is_tracing() else notices.if_slow(_NOTICE):
-                with interrupts.kept():
+                with notices.keeping_interrupts():
                     traced = unguarded(entry.jitted.trace, *arguments)
                     lowered = None if is_tracing() else unguarded(traced.lower)
                 if lowered is not None:

@@ -1,4 +1,10 @@
-"""Telling the user that something slow is under way, and hearing if they stop it."""
+"""Telling the user that something slow is under way, and hearing if they stop it.
+
+Python raises `KeyboardInterrupt` in whatever code runs next. In a finaliser, or in the callback
+that JAX gives the garbage collector, an exception cannot propagate: it goes to
+`sys.unraisablehook`, and a run of hours carries on. So long work listens at that hook, and raises
+the interrupt again before its next step.
+"""
 
 import contextlib
 import sys
@@ -8,7 +14,53 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from jaxreg._core.settings import set_to
-from jaxreg._runtime import interrupts
+
+
+class _Listening(threading.local):
+    """Each thread's own, since only the main one is interrupted."""
+
+    is_on = False
+    was_interrupted = False
+
+
+_listening = _Listening()
+
+
+def raise_if_interrupted() -> None:
+    """Call this between the steps of long work."""
+    if _listening.was_interrupted:
+        _listening.was_interrupted = False
+        raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _at_the_hook() -> Iterator[None]:
+    earlier = sys.unraisablehook
+
+    def keep(discarded: "sys.UnraisableHookArgs") -> None:
+        if _listening.is_on and isinstance(discarded.exc_value, KeyboardInterrupt):
+            _listening.was_interrupted = True
+        else:
+            earlier(discarded)
+
+    sys.unraisablehook, _listening.is_on = keep, True
+    try:
+        yield
+    finally:
+        _listening.is_on = False
+        if sys.unraisablehook is keep:
+            sys.unraisablehook = earlier
+        raise_if_interrupted()
+
+
+@contextlib.contextmanager
+def keeping_interrupts() -> Iterator[None]:
+    """An interrupt that is discarded in this block is raised by its end. It is a decorator too."""
+    is_outermost = not _listening.is_on and threading.current_thread() is threading.main_thread()
+    with _at_the_hook() if is_outermost else contextlib.nullcontext():
+        yield
+        raise_if_interrupted()
+
 
 _PATIENCE = 1.0
 """Seconds of silence before anything is shown."""
@@ -29,7 +81,7 @@ class Bar(NamedTuple):
 
     def update(self, count: int) -> None:
         self.show(count)
-        interrupts.raise_if_kept()
+        raise_if_interrupted()
 
 
 @contextlib.contextmanager
@@ -37,7 +89,7 @@ def progress_bar(
     total: int | None, label: str, progress: bool | None, unit: str = "datasets"
 ) -> Iterator[Bar]:
     """By default it appears on a terminal or in a notebook, once a second has passed."""
-    with interrupts.kept():
+    with keeping_interrupts():
         if not _is_shown(progress):
             yield Bar()
             return
@@ -51,7 +103,7 @@ def progress_bar(
 @contextlib.contextmanager
 def showing(progress: bool | None) -> Iterator[None]:
     """For a call that may be long. Its `progress` decides whether compilations are announced."""
-    with set_to(_progress, progress), interrupts.kept():
+    with set_to(_progress, progress), keeping_interrupts():
         yield
 
 

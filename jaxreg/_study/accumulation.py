@@ -17,8 +17,7 @@ from jaxreg._core.batching import Operand, take
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.dispatch import DistinctControls, HostState, state_on_host
 from jaxreg._fitting.least_squares.from_sums import fit_moments
 from jaxreg._fitting.moments.moments import Moments, combine, extent_of, no_rows, shifted

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import operand, take
-from jaxreg._fitting.design.focal_product import with_product
-from jaxreg._fitting.design.knots import CurveChoice, placed
+from jaxreg._fitting.design.curves import CurveChoice, placed
+from jaxreg._fitting.design.focal import with_product
 from jaxreg._runtime.compilation import bind
 from jaxreg._runtime.devices import Backend
 from jaxreg._runtime.engine import run_to_host

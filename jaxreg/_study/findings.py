@@ -25,18 +25,19 @@ from jaxreg._inference.regions.results import CurveRegion, RegionKind, Stretch, 
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.compilation import bind
-from jaxreg._study.ancova import Ancova, ancova_of
 from jaxreg._study.coverage import Coverage, short_ranges
 from jaxreg._study.finding import Finding
-from jaxreg._study.naming.focal import FocalNaming
-from jaxreg._study.naming.groups import Naming
+from jaxreg._study.naming.words import FocalNaming, Naming
 from jaxreg._study.optional.bootstrap import bootstrap_limits
-from jaxreg._study.optional.linearity import curvature_test
-from jaxreg._study.optional.potency import relative_potencies
 from jaxreg._study.optional.potthoff import rank_tests
-from jaxreg._study.optional.tally import tallies
+from jaxreg._study.optional.questions import (
+    curvature_test,
+    equivalence_of,
+    planned_contrasts,
+    relative_potencies,
+    tallies,
+)
 from jaxreg._study.options import Options
-from jaxreg._study.questions import equivalence_of, planned_contrasts
 from jaxreg._study.response import response_distance
 from jaxreg._study.standard import (
     GapsAtPoints,
@@ -53,7 +54,14 @@ from jaxreg._study.standard import (
     standard_findings,
 )
 from jaxreg._study.study import EVERY, Study
-from jaxreg._study.terms import FactorTests, MainEffect, main_effects_of, terms_of
+from jaxreg._study.terms import (
+    Ancova,
+    FactorTests,
+    MainEffect,
+    ancova_of,
+    main_effects_of,
+    terms_of,
+)
 
 if TYPE_CHECKING:
     from jaxreg._study.checks.running import Checked, Checks

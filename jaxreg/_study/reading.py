@@ -13,10 +13,9 @@ import numpy as np
 
 from jaxreg._core.text import label_text, listed, option
 from jaxreg._core.types import Label
+from jaxreg._fitting.design.curves import CurveChoice
 from jaxreg._fitting.design.factors import Factor, refuse_many_dummies
-from jaxreg._fitting.design.family import refuse_absorbing
-from jaxreg._fitting.design.knots import CurveChoice
-from jaxreg._fitting.design.random import refuse_second_factor
+from jaxreg._fitting.design.family import refuse_absorbing, refuse_second_factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import HostState
 from jaxreg._fitting.moments.moments import Moments
@@ -29,13 +28,12 @@ from jaxreg._study.options import Options
 from jaxreg._study.outcomes import for_family
 from jaxreg._study.study import RowsAtHand, Study
 from jaxreg._tables.crossing import CrossedFactors
-from jaxreg._tables.encoding import Encoded, Encoder
+from jaxreg._tables.encoding import Encoded, Encoder, SubgroupEncoder, Subgroups
 from jaxreg._tables.events import events_of, observed_of
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import Others
 from jaxreg._tables.roles import Roles
 from jaxreg._tables.sources import Places, Source
-from jaxreg._tables.subgroups import SubgroupEncoder, Subgroups
 
 EMPTY = "The table is empty: it has no rows."
 

@@ -1,12 +1,14 @@
-"""The tests and main effects of crossed factors, on the level and on the slope.
+"""The tests of terms: those of crossed factors, and the classic ANCOVA table's of type III.
 
 Every cell has the same weight, whatever its rows. Where cells are missing, a term keeps those of
 its contrasts that do not involve them.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,12 +17,14 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.batching import operand, stacked
+from jaxreg._core.status import blank
+from jaxreg._core.text import option
 from jaxreg._core.types import AnyArray, Label
-from jaxreg._fitting.fitted_model import model_from
+from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.model import Model
 from jaxreg._fitting.state import FitState
-from jaxreg._inference.contrasts import contrast_of, joint_tests, levels_contrast
-from jaxreg._inference.hypotheses import ModelTest
+from jaxreg._inference.contrasts import contrast_of, joint_tests, levels_contrast, levels_ratio
+from jaxreg._inference.hypotheses import ModelTest, adjusted_means_ratio, tested
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
 from jaxreg._runtime.compilation import bind
@@ -116,3 +120,104 @@ def main_effects_of(
             [weights] = _contrasts(crossing, (factor,), np.ones(len(crossing.cells), bool))
             statistic = bind(contrast_by_aspect, tuple(weights.tolist()), is_parallel)
             yield MainEffect(factor, study.compute(statistic, request))
+
+
+class ParallelLines(NamedTuple):
+    """As in `Fit`, but with an axis of covariates in any case."""
+
+    intercept: Array
+    slope: Array
+
+
+class Ancova(NamedTuple):
+    """With a first axis of datasets."""
+
+    terms: list[tuple[Label, ...]]
+    """The columns of each: first the covariates and controls, and then the groups or factors."""
+    n_common: int
+    """How many of those are covariates and controls."""
+    tests: ModelTest
+    """(datasets, terms)"""
+    residual_df: np.ndarray
+    mean_square: np.ndarray
+    """The residual one. It is NaN unless each F is a mean square over it."""
+    lines: ParallelLines
+
+    @property
+    def sums_of_squares(self) -> np.ndarray:
+        return np.asarray(self.tests.statistic * self.tests.df_num * self.mean_square[:, None])
+
+
+def _type_three_tests(
+    state: FitState, positions: Array, terms: Array, contrasts: Array | None
+) -> tuple[ModelTest, Array, Array, ParallelLines]:
+    model = model_from(state)
+    lines, r = model.parallel, model.spec.n_covariates
+    fitted = lines.estimability.of_all_lines(model.count)
+    of_slopes = jax.vmap(lines.wald_of_term, (0, 0, None))(positions, terms, fitted)
+    if contrasts is None:
+        of_groups = jax.tree.map(lambda a: jnp.asarray(a)[None], adjusted_means_ratio(model))
+    else:
+        of_groups = jax.vmap(partial(levels_ratio, lines))(contrasts)
+    ratios = jax.tree.map(lambda *parts: jnp.concatenate(parts), of_slopes, of_groups)
+    origin, _, mean = lines.centres
+    intercept = (
+        origin[-1] + lines.level + lines.common_slope[:r] @ (model.zero - origin[:r] - mean[:r])
+    )
+    slope = jnp.where(lines.usable[:, None], lines.common_slope[:r], jnp.nan)
+    df, variance = blank(fitted, model.solved(True).residuals.df), blank(fitted, lines.dispersion)
+    return tested(ratios), df, variance, ParallelLines(intercept, blank(fitted, slope))
+
+
+def _has_level(model: FittedModel, _: Request) -> Array:
+    return model.parallel.usable
+
+
+def _with_terms(study: Study) -> Study:
+    """Only `parallel=True` sums the slopes' whole covariance in the first place."""
+    spec, state = study.spec._replace(keeps_terms=True), study.state
+    if study.spec.keeps_terms or not spec.n_controls:
+        return dataclasses.replace(study, state=state._replace(spec=spec))
+    if not study.has_rows:
+        raise ValueError(f"For the ANCOVA table of a stream, pass {option('parallel', True)}.")
+    if spec.covariance == "robust":
+        sums = f"{option('parallel', True)} with {option('covariance', 'HC2')}"
+    else:
+        sums = option("parallel", True)
+    instead = f"Pass {sums}, which finds it from the sums."
+    return study.with_every_row("The ANCOVA table", instead).remodelled(spec)
+
+
+def ancova_of(study: Study) -> Ancova:
+    study, roles, spec = _with_terms(study), study.roles, study.spec
+    sources = [*spec.sources(roles.x), *study.controls]
+    places = [[i for i, own in enumerate(sources) if own == n] for n in (*roles.x, *roles.adjust)]
+    width = max(map(len, places))
+    positions = np.array([own + [-1] * (width - len(own)) for own in places], np.int32)
+    numbers = {name: i for i, name in enumerate(dict.fromkeys(study.controls))}
+    terms = [numbers.get(name, -1) for name in (*roles.x, *roles.adjust)]
+    compared, contrasts = [roles.compared], None
+    if study.crossing is not None:
+        compared, contrasts = factor_contrasts(study.crossing, study.compute(_has_level, Request()))
+    asked = {
+        "positions": operand(positions, 2),
+        "terms": operand(np.array(terms, np.int32), 1),
+        "contrasts": operand(contrasts, 3),
+    }
+    with study.backend.for_statistics().active():
+        tests, df, variance, lines = run_to_host(
+            _type_three_tests, fit=study.state.operand(), **asked
+        )
+
+    has_squares = (
+        spec.covariance == "pooled" and spec.traits.has_sums_of_squares and not study.state.prior
+    )
+    columns = [*zip((*roles.x, *roles.adjust)), *compared]
+    mean_square = np.where(has_squares, variance, np.nan)
+    return Ancova(columns, len(places), tests, np.asarray(df), mean_square, lines)
+
+
+def classical_ancova_of(study: Study) -> Ancova:
+    """Under the model's own variance."""
+    state = study.state._replace(spec=study.spec.classical)
+    return ancova_of(dataclasses.replace(study, state=state))

@@ -19,11 +19,9 @@ from jaxreg._study.finding import Topic
 from jaxreg._study.findings import Findings
 from jaxreg.plot import _style
 from jaxreg.plot._differences import difference, pair_regions, region
-from jaxreg.plot._fits import lines, lines_within
-from jaxreg.plot._forest import MAX_NAMED, forest
-from jaxreg.plot._parallel import adjusted_means, parallel_lines
+from jaxreg.plot._fits import adjusted_means, lines, lines_within, parallel_lines
+from jaxreg.plot._forest import MAX_NAMED, forest, size_of
 from jaxreg.plot._selection import Dataset
-from jaxreg.plot._splits import size_of
 from jaxreg.plot._style import NothingToDrawError, Panels
 from jaxreg.plot._volcano import volcano
 

@@ -1,18 +1,17 @@
-"""The data, the fitted lines and the residuals."""
+"""The data, the fitted lines and the residuals; and the classic ANCOVA's lines and means."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._core.batching import take
-from jaxreg._core.text import number
+from jaxreg._core.text import confidence, number
 from jaxreg._core.types import Label
 from jaxreg._inference.anova.nested import MODEL_NAMES
 from jaxreg._study.combined import HasFindings
 from jaxreg._study.residuals import diagnostics_of
 from jaxreg._tables.crossing import Cell
 from jaxreg.plot import _style
-from jaxreg.plot._datasets import dataset_of
-from jaxreg.plot._groups import draw_lines, scatter
+from jaxreg.plot._datasets import dataset_of, draw_lines, scatter
 
 
 def lines(
@@ -120,3 +119,29 @@ def residuals(
     title = dataset.findings.naming.legend_title
     entries, legend = [] if title is None else entries, _style.beside(title or "", len(entries))
     return _style.finish(ax, x_label, y_label, dataset.title, entries, **legend)
+
+
+def parallel_lines(analysis: HasFindings, ax: Axes | None = None) -> Axes:
+    """For one dataset with one x."""
+    dataset = dataset_of(analysis, None, None, 1)
+    lines = dataset.lines()._replace(**take(dataset.findings.ancova.lines, 0)._asdict())
+    return draw_lines(dataset, _style.axes(ax), lines, dataset.title, legend=True)
+
+
+def adjusted_means(analysis: HasFindings, ax: Axes | None = None) -> Axes:
+    """For one dataset."""
+    dataset = dataset_of(analysis, None, None, None)
+    findings, groups = dataset.findings, dataset.groups
+    means = take(findings.group_fits.adjusted_means, 0)
+    assert means is not None
+    dataset.require(means.status.min())
+    estimate, low, high = map(findings.naming.scale.mean, (means.estimate, means.low, means.high))
+    ax = _style.axes(ax, 2.2 + 0.2 * len(groups))
+    for row, group in enumerate(groups):
+        colour, marker, _ = dataset.style(group)
+        ax.hlines(row, low[group], high[group], color=colour)
+        ax.plot(estimate[group], row, color=colour, marker=marker)
+    _style.name_rows(ax, np.arange(len(groups)), [dataset.name(group) for group in groups])
+    ax.set_ylim(len(groups) - 0.4, -0.6)
+    label = f"adjusted {dataset.y}, with its {confidence(findings.options.alpha)} interval"
+    return _style.finish(ax, label, findings.naming.compared)

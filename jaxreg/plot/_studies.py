@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxreg._core.text import interval, number
 from jaxreg._core.types import ArrayLike
-from jaxreg._resampling.bootstrap.replicates import Bootstrap
+from jaxreg._resampling.bootstrap.bootstrap import Bootstrap
 from jaxreg.plot import _style
 
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from statsmodels.stats.multitest import multipletests
 
 import jaxreg
-from jaxreg._across.screening import course, tiles
+from jaxreg._across.screening import screen, tiles
 from jaxreg._across.screening.design import TESTS
 from jaxreg._across.screening.shortlist import Shortlist
 from jaxreg._core import platforms
@@ -23,8 +23,8 @@ def small_tiles(monkeypatch):
     """So that a few variables make many tiles, stretches and parts."""
     monkeypatch.setattr(tiles, "_tile_shape", lambda: (16, 64))
     monkeypatch.setattr(tiles, "_incomplete_tile_shape", lambda: (4, 64))
-    monkeypatch.setattr(course, "_TILES_BETWEEN_NEWS", 3)
-    monkeypatch.setattr(course, "_VALUES_AT_ONCE", 2**16)
+    monkeypatch.setattr(screen, "_TILES_BETWEEN_NEWS", 3)
+    monkeypatch.setattr(screen, "_VALUES_AT_ONCE", 2**16)
 
 
 def variables(seed=0, missing=False):
@@ -174,8 +174,8 @@ def test_panels_of_a_memory_map_change_nothing(options, tmp_path, monkeypatch):
     x = np.load(path, mmap_mode="r")
     y = y if "best_per" in options else None
     whole = jaxreg.screen(np.array(x, float), y, group, **options)
-    monkeypatch.setattr(course, "_BYTES_A_VALUE", platforms.in_memory(20 * 40))
-    monkeypatch.setattr(course, "_FEWEST_MERGED", 1)
+    monkeypatch.setattr(screen, "_BYTES_A_VALUE", platforms.in_memory(20 * 40))
+    monkeypatch.setattr(screen, "_FEWEST_MERGED", 1)
     same(found := jaxreg.screen(x, y, group, **options), whole)
     assert (found.n_tests, found.n_skipped) == (whole.n_tests, whole.n_skipped)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._runtime import interrupts, notices
+from jaxreg._runtime import notices
 from tests.helpers import two_groups
 from tests.trials import trial
 
@@ -85,16 +85,20 @@ def test_a_stream_is_read_no_further(at):
 
 def test_it_is_raised_once_and_the_users_hook_is_theirs_again(discarded):
     hook = sys.unraisablehook
-    with pytest.raises(KeyboardInterrupt), interrupts.kept():
+    with pytest.raises(KeyboardInterrupt), notices.keeping_interrupts():
         raise_in_a_collection(ZeroDivisionError)
         raise_in_a_collection()
     assert (sys.unraisablehook, discarded) == (hook, [ZeroDivisionError])
-    with interrupts.kept():
-        interrupts.raise_if_kept()
+    with notices.keeping_interrupts():
+        notices.raise_if_interrupted()
 
 
 def test_another_threads_work_does_not_take_it():
-    with pytest.raises(KeyboardInterrupt), interrupts.kept(), ThreadPoolExecutor(1) as pool:
+    with (
+        pytest.raises(KeyboardInterrupt),
+        notices.keeping_interrupts(),
+        ThreadPoolExecutor(1) as pool,
+    ):
         raise_in_a_collection()
-        in_the_thread = pool.submit(interrupts.raise_if_kept).exception()
+        in_the_thread = pool.submit(notices.raise_if_interrupted).exception()
     assert in_the_thread is None

@@ -11,7 +11,7 @@ from benchmarks.accelerators.programs import simulating
 from jaxreg._core import platforms
 from jaxreg._core.batching import operand
 from jaxreg._core.sorting import neighbours_at, order_statistics, quantiles
-from jaxreg._fitting.moments.layout import Scattered
+from jaxreg._fitting.moments.grouping import Scattered
 from jaxreg._potthoff.quadruples import most_listed
 from jaxreg._runtime import engine
 from jaxreg._runtime.compilation import store

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxreg
 from jaxreg._study.pushdown import reading
-from jaxreg._tables import engines, queries, sampling
+from jaxreg._tables import engines, queries
 from tests.helpers import words
 from tests.trials import as_pandas, same_table, same_tables, trial
 
@@ -363,7 +363,7 @@ def test_the_sample_does_not_depend_on_the_order_of_the_rows(lazy):
     samples = []
     for rows in (table, table.sample(fraction=1, shuffle=True, seed=0)):
         source = engines.LazyTable(nw.from_native(lazy(rows)))
-        samples.append([np.asarray(c) for c in sampling.sample(source, table.columns, 0.1, 3)])
+        samples.append([np.asarray(c) for c in queries.sample(source, table.columns, 0.1, 3)])
     assert 330 < samples[0][0].size < 470
     for first, second in zip(*samples):
         np.testing.assert_array_equal(first, second)
@@ -375,7 +375,7 @@ def test_rows_that_repeat_are_sampled_in_proportion(n_values, share_of_zeros):
     rng = np.random.default_rng(0)
     values = rng.integers(n_values, size=200_000) * (rng.random(200_000) >= share_of_zeros)
     source = engines.LazyTable(nw.from_native(pl.LazyFrame({"v": values})))
-    [drawn] = sampling.sample(source, ["v"], 0.05, 0)
+    [drawn] = queries.sample(source, ["v"], 0.05, 0)
     assert abs(len(drawn) - 10_000) < 400
     assert stats.ks_2samp(drawn, values).pvalue > 0.001
     # Under 1% of the rows are copies beyond their value's share.

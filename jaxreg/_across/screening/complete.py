@@ -4,6 +4,11 @@ The groups' levels and the controls are taken out of each variable once, by one 
 is left is scaled to length 1. A pair's sums of squares then follow from one product for each group,
 and a tile of pairs from two matrix products. With one error variance, all such pairs have the same
 degrees of freedom.
+
+Welch's test needs each group's own residual sum of squares.
+Given the groups' levels and the controls, x adds one or two orthonormal columns to the model. A
+group's residual sum follows from y's products with those, in all and in that group. The estimates
+under test are orthonormal combinations of y too, so each group has a share in their variance.
 """
 
 from statistics import NormalDist
@@ -15,12 +20,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign
-from jaxreg._across.screening.welch import InGroups
 from jaxreg._core.algebra import divide, dot, invert, matmul, matvec, some, total, vecmat
 from jaxreg._core.status import Status, first_status, has_numbers
-from jaxreg._fitting.design.variants import Variant
-from jaxreg._fitting.estimates.wald import FRatio, classical_ratio
-from jaxreg._fitting.least_squares.residual_squares import ResidualSquares
+from jaxreg._fitting.design.spec import Variant
+from jaxreg._fitting.estimates.wald import FRatio, classical_ratio, welch_ratio
+from jaxreg._fitting.least_squares.solver import ResidualSquares, explained_in_groups
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.factorisation import factorise
 from jaxreg._fitting.moments.group_lines import GroupLines, groups_of
@@ -30,6 +34,45 @@ from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.moments.tolerances import Tolerances
 from jaxreg.distributions._quantiles import f_quantile
 from jaxreg.distributions._tails import log_f_upper, squared_normal_score
+
+
+class InGroups(NamedTuple):
+    """Of one x. The smaller group is solved, and the other gets what is left."""
+
+    columns: Array | None
+    """In the smaller group's rows, (m, rows). None without controls: they are multiples of x."""
+    gram: Array
+    """Their cross-products there, (m, m)."""
+    shares: Array
+    """The smaller group's in the q estimates' covariance, which is the identity, (q, q)."""
+    df: Array
+    """Of the smaller group, and of the other."""
+
+    @staticmethod
+    def of(
+        columns: Array, tested: Array, span: slice, left: Array, has_controls: bool
+    ) -> "InGroups":
+        """`left` are the df that the levels and controls leave the smaller group and the other."""
+        own = columns[:, span]
+        leverage = (own**2).sum()
+        df = left - jnp.stack([leverage, len(columns) - leverage])
+        shares = matmul(tested[:, span], tested[:, span].T)
+        return InGroups(own if has_controls else None, matmul(own, own.T), shares, df)
+
+    def residual(
+        self, y: Array, squares: Array, slopes: list[Array], products: list[Array]
+    ) -> Array:
+        """The smaller group's sum of squares. `products` serve if there are no `columns`."""
+        if self.columns is not None:
+            products = [jnp.matmul(c, y, precision=lax.Precision.HIGHEST) for c in self.columns]
+        in_smaller = jnp.stack(products)[None]
+        return squares - explained_in_groups(jnp.stack(slopes), in_smaller, self.gram[None])[0]
+
+    def ratio(self, roots: list[Array], sse: Array) -> tuple[FRatio, Array]:
+        """From both groups' sums of squares: F, and the first estimate's variance."""
+        shares = jnp.stack([self.shares, jnp.eye(len(roots), dtype=sse.dtype) - self.shares])
+        terms = sse[:, None, None] * (divide(1.0, self.df)[:, None, None] * shares)
+        return welch_ratio(jnp.stack(roots), terms, self.df, len(roots)), total(terms[:, 0, 0])
 
 
 class ControlSpace(NamedTuple):

@@ -18,8 +18,7 @@ from jaxreg._across.screening.complete import (
 )
 from jaxreg._across.screening.design import NO_TEST, PairTest, SortedDesign, listed, pair_test
 from jaxreg._across.screening.incomplete import incomplete_scores
-from jaxreg._across.screening.partners import BestPartners
-from jaxreg._across.screening.shortlist import RUN, Shortlist
+from jaxreg._across.screening.shortlist import RUN, BestPartners, Shortlist
 from jaxreg._core import loops, platforms, reductions
 from jaxreg._core.batching import Operand, equal_parts, operand, take
 from jaxreg._core.counts import Count

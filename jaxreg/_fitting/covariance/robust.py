@@ -6,10 +6,10 @@ from jax import Array
 from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
 from jaxreg._fitting.covariance.sandwich import RowInfluence
 from jaxreg._fitting.design.factors import Factor
-from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.design.spec import Variant
+from jaxreg._fitting.linear.design import DesignSums
 from jaxreg._fitting.linear.factorisation import Factorisation
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.linear.sums import DesignSums
 
 UnitInfluence = RowInfluence | ClusterInfluence
 """Its `errors` takes the residuals, and gives the `Solution` its robust covariance."""

@@ -17,20 +17,23 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import crossprod, divide, matmul, total, transposed
 from jaxreg._core.status import Status
-from jaxreg._fitting.covariance.lines_alone import Coordinates, LinesAlone, relative_variances
+from jaxreg._fitting.covariance.default_df import (
+    Coordinates,
+    LinesAlone,
+    relative_variances,
+    term_shares,
+)
 from jaxreg._fitting.covariance.lone_rows import LoneRows
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
-from jaxreg._fitting.covariance.term_shares import term_shares
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.design.spec import Spec, Variant
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance, LineCovariance, Loading
 from jaxreg._fitting.estimates.estimates import Estimates, root_of
 from jaxreg._fitting.estimates.row_shares import GroupShares
+from jaxreg._fitting.linear.design import DesignSums
 from jaxreg._fitting.linear.factorisation import Factorisation
 from jaxreg._fitting.linear.leverage import Leverage
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.linear.sums import DesignSums
 
 SANDWICH_ROUNDINGS = 64
 """A sandwich may be singular, which rounding would hide. See `ZeroVariance`."""

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxreg._core.algebra import divide, dot, root, total
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.covariance.lines_alone import share_weights
+from jaxreg._fitting.covariance.default_df import share_weights
 from jaxreg._fitting.estimates.wald import FRatio, classical_ratio
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.tolerances import rounding_error

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import Inverse, diagonal, divide, invert, matmul, total
 from jaxreg._core.status import worst
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
-from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
+from jaxreg._fitting.covariance.clusters import ClusterErrors, ClusterInfluence, ClusterSums
 from jaxreg._fitting.covariance.solution import GroupResiduals, ResidualVariance, Solution
-from jaxreg._fitting.design.variants import Variant
+from jaxreg._fitting.design.spec import Variant
 from jaxreg._fitting.estimates.estimability import Estimability, Estimable
 from jaxreg._fitting.generalized.information import working_centres
+from jaxreg._fitting.linear.design import DesignSums
 from jaxreg._fitting.linear.factorisation import (
     Columns,
     Factorisation,
@@ -26,7 +26,6 @@ from jaxreg._fitting.linear.factorisation import (
     factorise_columns,
 )
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import groups_of
 from jaxreg._fitting.moments.tolerances import Tolerances, rounding_error
 

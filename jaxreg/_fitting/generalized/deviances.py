@@ -13,9 +13,8 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
 from jaxreg._fitting.generalized.families import Counts, family_of
 from jaxreg._fitting.generalized.likelihood import Fitted, Sample, maximum
-from jaxreg._fitting.generalized.newton import Maximum
-from jaxreg._fitting.generalized.observations import Observations
-from jaxreg._fitting.linear.basis import Basis
+from jaxreg._fitting.generalized.newton import Maximum, Observations
+from jaxreg._fitting.linear.design import Basis
 from jaxreg._fitting.state import LikelihoodFit
 
 

@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.design.spec import Spec, variants_of
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
 from jaxreg._fitting.generalized.deviances import nested_fits
 from jaxreg._fitting.generalized.information import Information, solution_of

@@ -18,8 +18,8 @@ from jaxreg._fitting.covariance.solution import GroupResiduals, KnownVariance, S
 from jaxreg._fitting.estimates.estimability import Estimability
 from jaxreg._fitting.estimates.estimates import Centres
 from jaxreg._fitting.generalized.likelihood import Fitted
+from jaxreg._fitting.linear.design import DesignSums
 from jaxreg._fitting.linear.factorisation import Factorisation, factorise, group_df_of
-from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import centres_of
 from jaxreg._fitting.moments.grouping import by_row, group_sums
 from jaxreg._fitting.moments.tolerances import rounding_error

@@ -15,17 +15,14 @@ from jax import Array
 
 from jaxreg._core.algebra import crossprod, divide, dot, matmul
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.design.spec import Spec, variants_of
 from jaxreg._fitting.estimates.block_covariance import Loading
 from jaxreg._fitting.estimator import Margins
 from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.generalized.information import solution_of
 from jaxreg._fitting.generalized.likelihood import Fitted
-from jaxreg._fitting.generalized.newton import Maximum
-from jaxreg._fitting.generalized.observations import Observations
-from jaxreg._fitting.linear.basis import Basis, centred_matrix
-from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.generalized.newton import Maximum, Observations
+from jaxreg._fitting.linear.design import Basis, Design, centred_matrix
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.state import FitState, Predictor

@@ -15,11 +15,9 @@ from jax import Array
 from jaxreg._core.algebra import crossprod, divide, matmul, matvec, some, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.covariance.clusters import ClusterSums, cluster_totals
-from jaxreg._fitting.covariance.random_effects import LatentEffects
-from jaxreg._fitting.covariance.solution import Solution
+from jaxreg._fitting.covariance.solution import LatentEffects, Solution
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.estimator import Estimator, Margins, RowDiagnostics
 from jaxreg._fitting.fitted_model import FittedModel
 from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation
@@ -27,8 +25,7 @@ from jaxreg._fitting.generalized.families import Derivatives
 from jaxreg._fitting.generalized.fitting import deviance_diagnostics
 from jaxreg._fitting.generalized.likelihood import Fitted, Sample, fit_model
 from jaxreg._fitting.generalized.margins import restored, with_gradients
-from jaxreg._fitting.generalized_mixed.quadrature import RULES, Marginal, Subjects
-from jaxreg._fitting.generalized_mixed.search import Maximum, maximum
+from jaxreg._fitting.generalized_mixed.likelihood import RULES, Marginal, Maximum, Subjects, maximum
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.state import BothModels, FitState

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.algebra import matmul
-from jaxreg._fitting.covariance.lines_alone import LineBasis, LinesAlone
+from jaxreg._fitting.covariance.default_df import LineBasis, LinesAlone
 from jaxreg._fitting.covariance.lone_rows import LoneRows
 from jaxreg._fitting.covariance.sandwich import RowInfluence, row_factor
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.estimates.estimates import root_of
 from jaxreg._fitting.least_squares.from_sums import sums_of, unsolved
 from jaxreg._fitting.least_squares.solver import Solver
@@ -38,7 +37,7 @@ class RowForms(NamedTuple):
     own_leverage: Array
     """The part of h that is in the group's own line."""
     line_basis: Array
-    """From the first of u to a row's coordinates in `lines_alone.py`, for a weight of 1."""
+    """From the first of u to a row's coordinates in `default_df.py`, for a weight of 1."""
     per_sigma: Array
     """One over the root mean square of the residuals."""
 

@@ -12,13 +12,13 @@ from jaxreg._fitting.design.data import MIN_SHARING, Data
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics, Sharing
+from jaxreg._fitting.least_squares.closed_form import line_sums
 from jaxreg._fitting.least_squares.regression import RowFit, Weighted
-from jaxreg._fitting.least_squares.robust_lines import line_sums
 from jaxreg._fitting.linear.design import Design
 from jaxreg._fitting.linear.leverage import room_or_nan
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.moments.controls import Controls
 from jaxreg._fitting.moments.grouping import by_row
+from jaxreg._fitting.moments.moments import Controls
 from jaxreg._fitting.moments.passes import moments_of
 from jaxreg._fitting.state import FitState
 

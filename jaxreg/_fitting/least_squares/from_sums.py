@@ -14,15 +14,13 @@ from jaxreg._core.algebra import crossprod, diagonal, divide, dot, matvec, outer
 from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
 from jaxreg._fitting.covariance.solution import Solution
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.least_squares.solver import OutcomeSums, Solver, state_from
-from jaxreg._fitting.linear.basis import Basis, value_rounding
+from jaxreg._fitting.linear.design import Basis, DesignSums, value_rounding
 from jaxreg._fitting.linear.factorisation import Factorisation
-from jaxreg._fitting.linear.sums import DesignSums
-from jaxreg._fitting.moments.controls import controls_in
 from jaxreg._fitting.moments.moments import (
     Moments,
+    controls_in,
     joined,
     means_about,
     noise_of,

@@ -18,22 +18,20 @@ from jaxreg._fitting.covariance.robust import UnitInfluence, influence_of
 from jaxreg._fitting.covariance.separate import GroupVariances
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
-from jaxreg._fitting.least_squares.absorbed_matrix import AbsorbedMatrix
-from jaxreg._fitting.least_squares.absorption import absorb, nested_coefficients
-from jaxreg._fitting.least_squares.residual_squares import ResidualSquares, has_outcome
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
+from jaxreg._fitting.least_squares.absorption import AbsorbedMatrix, absorb, nested_coefficients
 from jaxreg._fitting.least_squares.solver import (
     OutcomeSums,
+    ResidualSquares,
     Solver,
     centred_outcome,
+    has_outcome,
     outcome_sums,
     state_from,
 )
-from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.design import Design, DesignSums, matrix_for
 from jaxreg._fitting.linear.leverage import Leverage
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.linear.sums import DesignSums, matrix_for
 from jaxreg._fitting.moments.group_lines import groups_of
 from jaxreg._fitting.moments.grouping import by_row, group_crossprods
 from jaxreg._fitting.moments.moments import Moments, without_last_covariate

@@ -17,8 +17,13 @@ from jaxreg._core.algebra import crossprod, dot, from_triangles, matmul, matvec,
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import PyTree
 from jaxreg._fitting.design.factors import Factor
-from jaxreg._fitting.moments.grouping import by_row, group_crossprods, interacted, is_scattered
-from jaxreg._fitting.moments.layout import products
+from jaxreg._fitting.moments.grouping import (
+    by_row,
+    group_crossprods,
+    interacted,
+    is_scattered,
+    products,
+)
 from jaxreg._fitting.moments.summing import ByCode, map_in_blocks, sum_in_blocks
 
 T = TypeVar("T")

@@ -13,27 +13,23 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import diagonal, divide, invert, matmul, matvec, outer, total, with_ones
 from jaxreg._core.status import Status, has_numbers
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
-from jaxreg._fitting.covariance.random_effects import RemlEffects
-from jaxreg._fitting.covariance.solution import Solution
+from jaxreg._fitting.covariance.clusters import ClusterErrors
+from jaxreg._fitting.covariance.solution import RemlEffects, Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import variants_of
+from jaxreg._fitting.design.spec import Spec, variants_of
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.estimates import root_of
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics
 from jaxreg._fitting.least_squares.regression import Outcome, Regression
 from jaxreg._fitting.least_squares.solver import state_from
-from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.design import Design, DesignSums
 from jaxreg._fitting.linear.factorisation import Factorisation
 from jaxreg._fitting.linear.leverage import room_or_nan
-from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.mixed.cluster_sums import MixedDesign, Summed, cluster_sums
 from jaxreg._fitting.mixed.conditional import Conditional, Prediction, group_residuals
-from jaxreg._fitting.mixed.criterion import Point, is_identified
+from jaxreg._fitting.mixed.criterion import Point, evaluated, is_identified, minimum, moment_start
 from jaxreg._fitting.mixed.jackknife import jackknife_errors
-from jaxreg._fitting.mixed.search import evaluated, minimum, moment_start
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.state import BothModels, FitState
 

@@ -26,7 +26,7 @@ from jaxreg._core.algebra import (
     transposed,
     vecmat,
 )
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors, LeadingCluster
+from jaxreg._fitting.covariance.clusters import ClusterErrors, LeadingCluster
 from jaxreg._fitting.covariance.lone_rows import distinct_weights, moved_groups, without_lost
 from jaxreg._fitting.covariance.sandwich import Sandwich
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance

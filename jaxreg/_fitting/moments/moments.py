@@ -3,6 +3,9 @@
     m = sum(w_i v_i) / sum(w_i),    C = sum(w_i (v_i - m)(v_i - m)'),
 
 for the vector v_i of a row's covariates, controls and outcome, within each group.
+
+A `Fit` keeps the controls' moments so that it can be merged. They are held apart from those of x
+and y, since outcomes that share a design share Z'WZ and X'WZ.
 """
 
 from collections.abc import Callable
@@ -235,3 +238,24 @@ def shifted(moments: Moments, shift: np.ndarray, has_covariates: bool = True) ->
             _noise=moments._noise + stored,
             _extent=Extent(low + x_shift, high + x_shift, is_invalid),
         )
+
+
+class Controls(NamedTuple):
+    """Z'WZ with the means of Z, and X'WZ, for each group. They depend on the design alone."""
+
+    moments: Moments
+    with_x: Array
+    """Each group's cross-products with the covariates, (..., g, r, c)."""
+
+
+def all_moments(moments: Moments, controls: Controls, with_y: Array) -> Moments:
+    """Of the covariates, the controls and the outcome, in that order."""
+    design = joined(variables(moments, slice(-1)), controls.moments, controls.with_x)
+    between = with_y.__array_namespace__().concat([moments.cross[..., :-1, -1], with_y], axis=-1)
+    return joined(design, variables(moments, slice(-1, None)), between[..., None])
+
+
+def controls_in(design: Moments, n_covariates: int) -> Controls:
+    """From the moments of the covariates and the controls."""
+    x, z = slice(n_covariates), slice(n_covariates, None)
+    return Controls(variables(design, z), design.cross[..., x, z])

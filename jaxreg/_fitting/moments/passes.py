@@ -12,7 +12,7 @@ from jaxreg._core.algebra import finite
 from jaxreg._core.reductions import MAX_BOUNDED_TERMS, bounded_sums
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.moments.layout import (
+from jaxreg._fitting.moments.grouping import (
     MAX_UNROLLED_TERMS,
     Layout,
     Masked,

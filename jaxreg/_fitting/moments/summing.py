@@ -12,7 +12,7 @@ from jaxreg._core import loops, platforms
 from jaxreg._core.batching import even_blocks, is_on_a_mesh
 from jaxreg._core.result import Result, static
 from jaxreg._core.types import PyTree
-from jaxreg._fitting.moments.layout import Scattered
+from jaxreg._fitting.moments.grouping import Scattered
 
 T = TypeVar("T")
 _FEWEST_ITEMS = 16

@@ -13,22 +13,19 @@ from jax import Array
 from jaxreg._core.algebra import divide, some
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._fitting.covariance.clusters import ClusterSums, cluster_grams, cluster_totals
-from jaxreg._fitting.covariance.lines_alone import Coordinates
+from jaxreg._fitting.covariance.default_df import Coordinates, term_shares
 from jaxreg._fitting.covariance.sandwich import RowErrors, RowInfluence
 from jaxreg._fitting.covariance.solution import GroupResiduals, ProportionalHazards, Solution
-from jaxreg._fitting.covariance.term_shares import term_shares
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.rows import Rows
-from jaxreg._fitting.design.spec import Spec
-from jaxreg._fitting.design.variants import Variant, variants_of
+from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.estimator import Estimator, RowDiagnostics
 from jaxreg._fitting.generalized.dense import DenseColumns, DenseInformation
 from jaxreg._fitting.generalized.families import Counts
 from jaxreg._fitting.generalized.fitting import deviance_diagnostics
-from jaxreg._fitting.linear.design import Design
+from jaxreg._fitting.linear.design import Design, DesignSums, matrix_for
 from jaxreg._fitting.linear.leverage import Leverage
 from jaxreg._fitting.linear.matrix import ModelMatrix
-from jaxreg._fitting.linear.sums import DesignSums, matrix_for
 from jaxreg._fitting.moments.group_lines import groups_of
 from jaxreg._fitting.moments.grouping import at_codes, by_row
 from jaxreg._fitting.moments.moments import Moments, extent_of

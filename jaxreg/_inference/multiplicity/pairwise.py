@@ -11,8 +11,7 @@ from jaxreg._core.result import Result, static
 from jaxreg._fitting.estimates.block_covariance import BlockCovariance
 from jaxreg._fitting.estimates.estimates import Estimates
 from jaxreg._inference.multiplicity.sides import OneLimit, Tails, bonferroni
-from jaxreg.distributions._correlated import largest_of_correlated
-from jaxreg.distributions._largest import LargestT, largest_of_pairs
+from jaxreg.distributions._largest import LargestT, largest_of_correlated, largest_of_pairs
 from jaxreg.distributions._quantiles import t_quantile
 from jaxreg.distributions._tails import log_t_upper, t_upper
 

@@ -19,8 +19,7 @@ from jaxreg._fitting.dispatch import fit_any
 from jaxreg._fitting.fitted_model import FittedModel, model_from
 from jaxreg._fitting.state import FitState
 from jaxreg._resampling import draws
-from jaxreg._resampling.bootstrap.clusters import ClusterPairs
-from jaxreg._resampling.bootstrap.pairs import Pairs, is_counted, n_terms
+from jaxreg._resampling.bootstrap.pairs import ClusterPairs, Pairs, is_counted, n_terms
 from jaxreg._resampling.bootstrap.residuals import FixedDesign
 from jaxreg._resampling.rounds import Job, Portion, Task
 from jaxreg._runtime.placement import Devices, Placement, common_mask, either, on_either_engine

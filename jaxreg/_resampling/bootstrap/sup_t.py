@@ -13,10 +13,8 @@ from jaxreg._core.result import Result
 from jaxreg._core.sorting import sort_kept
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import ArrayLike, PyTree
-from jaxreg._fitting.design.arguments import checked_data
-from jaxreg._fitting.design.curves import Curve
-from jaxreg._fitting.design.knots import N_KNOTS
-from jaxreg._fitting.design.options import ClusterOptions, spelled_out
+from jaxreg._fitting.design.arguments import ClusterOptions, checked_data, spelled_out
+from jaxreg._fitting.design.curves import N_KNOTS, Curve
 from jaxreg._fitting.design.rows import rows_of
 from jaxreg._fitting.estimates.gap import Gap, for_pairs
 from jaxreg._inference.differences import effects_along

@@ -34,19 +34,17 @@ from jaxreg._fitting.moments.grouping import by_row, group_sums
 from jaxreg._fitting.state import FitState
 from jaxreg._inference import hypotheses
 from jaxreg._resampling import draws
-from jaxreg._resampling.permutation.projections import (
-    ModelSpace,
-    TestColumns,
-    less_projection,
-    space_of,
-)
 from jaxreg._resampling.permutation.statistics import (
     ByProducts,
     ByRefitting,
+    ModelSpace,
     PermutationStatistic,
     Shuffles,
+    TestColumns,
     is_refitted,
+    less_projection,
     shifted,
+    space_of,
     statistic_of,
 )
 from jaxreg._resampling.rounds import Portion

@@ -15,10 +15,9 @@ from jaxreg._core import checks, platforms
 from jaxreg._core.batching import Operand, batch_shape, operand
 from jaxreg._core.choices import CurveKind, Hypothesis
 from jaxreg._core.types import AnyArray, ArrayLike
-from jaxreg._fitting.design.arguments import check_indexes, checked_data
+from jaxreg._fitting.design.arguments import RowOptions, check_indexes, checked_data, spelled_out
+from jaxreg._fitting.design.curves import N_KNOTS
 from jaxreg._fitting.design.data import Data
-from jaxreg._fitting.design.knots import N_KNOTS
-from jaxreg._fitting.design.options import RowOptions, spelled_out
 from jaxreg._resampling import draws
 from jaxreg._resampling.permutation.freedman_lane import (
     RATIOS,

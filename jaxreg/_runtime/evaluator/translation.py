@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxreg._runtime.evaluator import control, indexing, keys, primitives
+from jaxreg._runtime.evaluator import indexing, keys, primitives
 from jaxreg._runtime.evaluator.pacing import timed_sort
 from jaxreg._runtime.evaluator.primitives import (
     Operation,
@@ -21,7 +21,18 @@ from jaxreg._runtime.evaluator.primitives import (
     shape_of,
     unchanged,
 )
-from jaxreg._runtime.evaluator.program import Program, Step, Widest, at_once, flushed
+from jaxreg._runtime.evaluator.program import (
+    Program,
+    Step,
+    Values,
+    Widest,
+    at_once,
+    branched,
+    flushed,
+    in_turn,
+    side_by_side,
+    while_going,
+)
 
 _RULES = primitives.RULES | indexing.RULES | keys.RULES
 _HINTS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
@@ -203,23 +214,23 @@ def _scan(equation: JaxprEqn, **parameters: Any) -> tuple[Operation, Widest]:
     body, length, n_kept = translate(loop.body), loop.length, loop.n_kept
     is_map = not loop.n_carried and len(equation.invars) > n_kept
     of_a_turn = body.widest(tuple(i >= n_kept for i in range(len(equation.invars)))) * is_map
-    side_by_side = min(at_once(of_a_turn), length)
+    n_together = min(at_once(of_a_turn), length)
     # NumPy's inner loops would run along the turns, which must not be few beside long rows.
-    is_map &= side_by_side >= min(_FEWEST_SIDE_BY_SIDE, of_a_turn // 64)
+    is_map &= n_together >= min(_FEWEST_SIDE_BY_SIDE, of_a_turn // 64)
 
-    def scan(*values: np.ndarray) -> control.Values:
+    def scan(*values: np.ndarray) -> Values:
         fixed, carry, scanned = (
             values[: loop.n_fixed],
             values[loop.n_fixed : n_kept],
             values[n_kept:],
         )
-        if is_map and side_by_side > max(value.shape[-1] for value in values):
-            return control.side_by_side(body, side_by_side, fixed, scanned)
-        return control.in_turn(body, loop.turns, fixed, carry, scanned)
+        if is_map and n_together > max(value.shape[-1] for value in values):
+            return side_by_side(body, n_together, fixed, scanned)
+        return in_turn(body, loop.turns, fixed, carry, scanned)
 
     def widest(differ: tuple[bool, ...]) -> int:
         if is_map:
-            return of_a_turn * side_by_side
+            return of_a_turn * n_together
         return body.widest(_carried(differ, loop.n_fixed, n_kept))
 
     return scan, widest
@@ -236,9 +247,9 @@ def _while(
     condition, body = translate(cond_jaxpr), translate(body_jaxpr)
     n_fixed = cond_nconsts + body_nconsts
 
-    def loop(*values: np.ndarray) -> control.Values:
+    def loop(*values: np.ndarray) -> Values:
         for_condition, for_body = values[:cond_nconsts], values[cond_nconsts:n_fixed]
-        return control.while_going(condition, for_condition, body, for_body, values[n_fixed:])
+        return while_going(condition, for_condition, body, for_body, values[n_fixed:])
 
     def widest(differ: tuple[bool, ...]) -> int:
         return body.widest(_carried(differ[cond_nconsts:], body_nconsts, len(differ)))
@@ -252,7 +263,7 @@ def _cond(equation: JaxprEqn, *, branches: Sequence[ClosedJaxpr]) -> tuple[Opera
     def widest(differ: tuple[bool, ...]) -> int:
         return max(program.widest(differ[1:]) for program in programs)
 
-    return partial(control.branched, programs), widest
+    return partial(branched, programs), widest
 
 
 class _ScalarBuilder(_Builder):

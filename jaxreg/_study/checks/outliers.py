@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxreg._core.types import Label
-from jaxreg._fitting.covariance.cluster_errors import ClusterErrors
+from jaxreg._fitting.covariance.clusters import ClusterErrors
 from jaxreg._study.checks.residuals import RowResiduals, ratio
 from jaxreg._study.study import Study
 

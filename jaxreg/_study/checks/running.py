@@ -6,9 +6,7 @@ import numpy as np
 
 from jaxreg._core.types import Label
 from jaxreg._runtime.engine import for_one_use
-from jaxreg._study.checks import family, labels, shape
-from jaxreg._study.checks.budget import Sample, sample_of
-from jaxreg._study.checks.curvature import curvature
+from jaxreg._study.checks import dependence, family, shape
 from jaxreg._study.checks.dependence import autocorrelation, likeness
 from jaxreg._study.checks.outliers import (
     DrivingCluster,
@@ -17,7 +15,14 @@ from jaxreg._study.checks.outliers import (
     driving_clusters,
     far_out,
 )
-from jaxreg._study.checks.residuals import LEVEL, RowResiduals, residuals_in_blocks
+from jaxreg._study.checks.residuals import (
+    LEVEL,
+    RowResiduals,
+    Sample,
+    residuals_in_blocks,
+    sample_of,
+)
+from jaxreg._study.checks.shape import curvature
 from jaxreg._tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -101,9 +106,13 @@ class _Checker:
 
     def run(self) -> Checked:
         study, found = self.study, self.found
-        found.subjects.update(labels.numbered_subjects(study))
-        coded = {n: c for n, c in labels.coded_controls(study).items() if n not in found.subjects}
-        columns = {} if self.spec.is_clustered else labels.possible_clusters(study, found.subjects)
+        found.subjects.update(dependence.numbered_subjects(study))
+        coded = {
+            n: c for n, c in dependence.coded_controls(study).items() if n not in found.subjects
+        }
+        columns = (
+            {} if self.spec.is_clustered else dependence.possible_clusters(study, found.subjects)
+        )
         sample = sample_of(study, len(columns), self.findings.options.n_studies)
         for residuals in residuals_in_blocks(study, self.findings.fit, sample):
             found.far_out.update(far_out(study, residuals, self.verdicts, self.level))
@@ -123,7 +132,9 @@ class _Checker:
         for i, p in _below(np.fmin.reduce(pvalues, 1), self.level / pvalues.shape[1]).items():
             self.found.curvature[i] = self.study.x_sources[np.nanargmin(pvalues[i])], p
 
-    def _dependence(self, residuals: RowResiduals, columns: dict[Label, labels.Candidate]) -> None:
+    def _dependence(
+        self, residuals: RowResiduals, columns: dict[Label, dependence.Candidate]
+    ) -> None:
         found, spec = self.found, self.spec
         for name, column in columns.items():
             for is_in_slopes, (p, ratio, count) in zip((False, True), likeness(residuals, column)):
@@ -137,7 +148,9 @@ class _Checker:
             for i, pvalue in _below(pvalues, self.level).items():
                 found.autocorrelation[i] = r[i], pvalue
         if spec.n_random == 1 and not spec.is_robust and residuals.rows.cluster is not None:
-            _, slopes = likeness(residuals, labels.Candidate(residuals.rows.cluster, False, None))
+            _, slopes = likeness(
+                residuals, dependence.Candidate(residuals.rows.cluster, False, None)
+            )
             found.slopes.update(_below(slopes.pvalue, self.findings.options.alpha * self.share))
 
     def _codes(self, residuals: RowResiduals, coded: dict[Label, Labels]) -> None:
@@ -146,7 +159,7 @@ class _Checker:
             if len(levels) < _FEWEST_SCORES:
                 datasets.update(range(self.study.n_datasets))
             else:
-                misfit, _ = likeness(residuals, labels.Candidate(codes, False, None))
+                misfit, _ = likeness(residuals, dependence.Candidate(codes, False, None))
                 datasets.update(_below(misfit.pvalue, self.level / len(coded)))
 
     def _shapes(self, residuals: RowResiduals) -> None:

@@ -18,8 +18,8 @@ from jaxreg._fitting.model import Model
 from jaxreg._inference import effects
 from jaxreg._inference.request import Request
 from jaxreg._inference.t_tests import Effect
+from jaxreg._resampling.bootstrap.bootstrap import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._resampling.bootstrap.plan import Plan
-from jaxreg._resampling.bootstrap.replicates import Bootstrap, BootstrapSettings, BootstrapTask
 from jaxreg._resampling.draws import as_words, too_many_lost
 from jaxreg._resampling.rounds import Portion
 from jaxreg._runtime.compilation import bind

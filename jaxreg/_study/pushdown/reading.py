@@ -31,15 +31,13 @@ from jaxreg._study.reading import (
 )
 from jaxreg._study.study import Engine, RowsAtHand, Study
 from jaxreg._tables.columns import as_column
-from jaxreg._tables.encoding import MAX_DUMMIES, Encoded
+from jaxreg._tables.encoding import MAX_DUMMIES, Encoded, SubgroupEncoder
 from jaxreg._tables.engines import COPIES, LazyTable, memory_limit
 from jaxreg._tables.frames import Frame
 from jaxreg._tables.others import outermost
-from jaxreg._tables.queries import CHANGED
+from jaxreg._tables.queries import CHANGED, sample
 from jaxreg._tables.roles import Roles
-from jaxreg._tables.sampling import sample
 from jaxreg._tables.sources import Source, source_of_columns
-from jaxreg._tables.subgroups import SubgroupEncoder
 
 SAMPLED_ROWS, _SAMPLED_VALUES = 2**18, 2**24
 _SHARE_WITH_OTHERS = 0.1

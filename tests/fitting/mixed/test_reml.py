@@ -7,7 +7,7 @@ from scipy import optimize
 import jaxreg
 from jaxreg import Status
 from jaxreg._core.eigen import eigen
-from jaxreg._fitting.mixed import search
+from jaxreg._fitting.mixed import criterion
 from tests.helpers import at, close, same
 from tests.mixed import dense, trials
 
@@ -104,7 +104,7 @@ def test_what_cannot_be_fitted_has_a_status_and_spares_its_neighbours():
 
 
 def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
-    monkeypatch.setattr(search, "MOST_STEPS", 1)
+    monkeypatch.setattr(criterion, "MOST_STEPS", 1)
     x, y, group, cluster = trials(count=1)
     # No other test has this many clusters, so its trace is its own.
     fit = jaxreg.fit(x, y[0], group, cluster=cluster, n_clusters=37, random="slope")

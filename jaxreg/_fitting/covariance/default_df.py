@@ -1,5 +1,6 @@
-"""The design of the lines without their controls, on which the default's df rest.
+"""The sums over rows on which the default's df rest.
 
+For the groups' lines they are those of the design without its controls.
 A row's coordinates in an orthonormal basis of it are
 
     u = sqrt(w) (1 / sqrt(W_g), R (x - m_g)),
@@ -9,21 +10,40 @@ of the group for separate lines, and their sum for parallel ones.
 
 The ends of a curve rest on a row or two, so its df must also allow for a spread that changes along
 x. There r_i and w_i are multiplied by the row's relative variance v_i = exp(gamma (x_i - m_g)).
+
+The lines alone say nothing of a control, so these are of the whole design. With U = (X'WX)^-1,
+
+    tr(T_g sum(T)) = sum over group g of w_i x_i'N x_i,    N = U sum(w_i x_i x_i') U,
+
+where each x_i is multiplied by the root of its weight.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxreg._core.algebra import diagonal, divide, dot, matmul, root, total, transposed, vecmat
+from jaxreg._core.algebra import (
+    diagonal,
+    divide,
+    dot,
+    invert,
+    matmul,
+    root,
+    total,
+    transposed,
+    vecmat,
+)
 from jaxreg._fitting.covariance.solution import Solution
+from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.block_covariance import LineCovariance
 from jaxreg._fitting.estimates.df_rules import RobustDf
 from jaxreg._fitting.estimates.row_shares import Directions, GroupShares, RowShares
-from jaxreg._fitting.linear.leverage import is_exactly_one
+from jaxreg._fitting.linear.design import DesignSums
+from jaxreg._fitting.linear.factorisation import Factorisation
+from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one, leverage_rounding
 from jaxreg._fitting.linear.matrix import ModelMatrix, triangles
-from jaxreg._fitting.linear.sums import DesignSums
 from jaxreg._fitting.moments.group_lines import GroupLines, WithinGroups
 from jaxreg._fitting.moments.grouping import by_row
 from jaxreg._fitting.moments.moments import Moments
@@ -149,3 +169,39 @@ def share_weights(leverage: Array) -> tuple[Array, Array]:
     """1 / (1 - h) and (1 - 2 h) / (1 - h)^2. Both are 0 for a row that is fitted exactly."""
     first = divide(1.0, jnp.where(is_exactly_one(leverage), 0, 1 - leverage))
     return first, (1 - 2 * leverage) * first**2
+
+
+def term_shares(
+    spec: Spec, design: Factorisation, matrix: ModelMatrix, weights: Array, leverage: Leverage
+) -> GroupShares:
+    """With a first axis of terms. They are 0 for one that rests on a row that is fitted exactly."""
+    inverse = design.inverse
+    to_slopes = inverse.common.times_rows(design.to_reported.common[spec.n_covariates :])
+    to_changes = matmul(inverse.loading(design.each_column), to_slopes.T)
+    unscaled = matmul(to_slopes, design.to_reported.common[spec.n_covariates :].T)
+    over_room, second = share_weights(leverage.value)
+    levels = matrix.level_shares(weights)
+
+    def of_term(is_tested: Array) -> GroupShares:
+        among = invert(jnp.where(is_tested & is_tested[:, None], unscaled, 0))
+        shares = weights * matrix.quadratic(among.between_rows(to_changes))
+        w = shares * over_room
+        traces = w * weights * matrix.quadratic(_between(design, matrix.gram(w * weights)))
+        if levels is not None:  # A level's rows share their mean, which X leaves out.
+            traces += w**2 * levels
+        rests = jnp.where(over_room > 0, 0, shares).sum() > leverage_rounding(shares.dtype)
+        found = matrix.totals(shares), matrix.totals(second * shares**2 + traces)
+        return GroupShares(*(jnp.where(rests, 0, sums) for sums in found))
+
+    terms = np.array(spec.terms)
+    return lax.map(of_term, np.arange(terms.max() + 1)[:, None] == terms)
+
+
+def _between(design: Factorisation, gram: Array) -> Array:
+    """Each group's block of U G U, from each one's term of G."""
+    inverse, each = design.inverse, design.each_column
+    own, loading = inverse.between_rows(each), inverse.loading(each)
+    on_common = matmul(matmul(transposed(loading), gram), loading)
+    reach = inverse.common.times_rows(loading)
+    through_others = matmul(matmul(reach, total(on_common, 0) - on_common), transposed(reach))
+    return matmul(matmul(own, gram), own) + through_others

@@ -1,4 +1,6 @@
-"""The questions that a plan may add to an analysis: equivalence, and a planned contrast."""
+"""The further questions that an analysis may ask: of linearity, of potency, of the observed
+points, of equivalence and of a planned contrast.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,13 +18,62 @@ from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import estimator_of
 from jaxreg._inference.effects import pair_effects
 from jaxreg._inference.equivalence import checked_margin, equivalence
+from jaxreg._inference.linearity import straightness_test, with_squares
+from jaxreg._inference.potency import potencies_of
 from jaxreg._inference.request import Request, checked_one_sided_level
 from jaxreg._inference.t_tests import Effect
+from jaxreg._inference.tally import tally_of
 from jaxreg._runtime.compilation import bind
+from jaxreg._study.batches import Part, in_order, padded_datasets
 from jaxreg._study.finding import Finding
 from jaxreg._study.options import Options
-from jaxreg._study.study import Study
+from jaxreg._study.study import Study, about_cell_means, shrunk
 from jaxreg._study.terms import contrast_by_aspect
+from jaxreg._tables.encoding import Encoded
+
+
+def curvature_test(study: Study, options: Options) -> list[Finding]:
+    curved = study
+    if not study.spec.bends:
+        curved = study.remodelled(with_squares(study.spec), _with_squares(study))
+        if study.state.prior is not None and len(study.roles.y) > 1:
+            [curved] = shrunk([curved])
+    test = curved.compute(straightness_test, Request())
+    title = "straight in log x" if study.spec.curve == "log" else "straight lines"
+    return [Finding("linearity", title, test)]
+
+
+def _with_squares(study: Study) -> Encoded:
+    rows, n_groups = study.rows, len(study.groups)
+    cell = rows.segment * np.int64(n_groups + 1) + (rows.group + 1)
+    with np.errstate(over="ignore"):
+        squares = [about_cell_means(x, cell) ** 2 for x in rows.x]
+    return rows._replace(x=rows.x + squares)
+
+
+def relative_potencies(study: Study, options: Options) -> list[Finding]:
+    effects = study.compute(potencies_of, Request(options.alpha, pairs=options.request.pairs))
+    return [
+        Finding(
+            "relative_potency",
+            "relative potency",
+            options.by_pair(effects),
+            by_pair=True,
+            is_apart=True,
+        )
+    ]
+
+
+_BATCH_ROWS = 2**20
+
+
+def tallies(study: Study, options: Options) -> list[Finding]:
+    parts, every = [], study.rows._replace(x=study.x)
+    for datasets, rows in padded_datasets(every, len(study.subgroups), _BATCH_ROWS):
+        points = study.spec.as_points(np.stack(rows.x, -1))
+        request = options.request_for(study, datasets)._replace(points=points, is_grid=True)
+        parts.append(Part(datasets, study.compute(tally_of, request, datasets)))
+    return [Finding("tally", "tally", options.by_pair(in_order(parts)), by_pair=True)]
 
 
 def checked_margins(
