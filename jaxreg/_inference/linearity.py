@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.batching import operand
@@ -83,6 +84,7 @@ def _fit_with_squares(spec: Spec, rows: Rows) -> FitState:
     r, n_groups = spec.n_covariates, spec.n_groups
     # Squares about each group's own mean span the same model, and stay well conditioned.
     mean = moments_of(spec, rows).mean
+    mean = jnp.where(jnp.isfinite(mean), mean, 0)  # A NaN would make the group's rows missing.
     squares = [(rows.columns[i] - mean[rows.group.clip(0, n_groups - 1), i]) ** 2 for i in range(r)]
     curved = rows._replace(columns=(*rows.columns[:r], *squares, *rows.columns[r:]))
     return fit_any(with_squares(spec), curved)

@@ -266,3 +266,16 @@ def test_the_power_of_the_average_distance():
     size = jaxreg.sample_size("average_distance", **lines)
     fewer, enough = (jaxreg.power("average_distance", n=size.n - k, **lines) for k in (1, 0))
     assert fewer < 0.8 <= enough
+
+
+def test_an_x_whose_squares_underflow_is_not_taken_to_have_one_value():
+    rng, group = np.random.default_rng(0), np.arange(40) % 2
+    x = rng.normal(size=40) + group
+    fit = jaxreg.fit(1e-170 * x, x + rng.normal(size=40), group)
+    assert jaxreg.ancova(fit).status == jaxreg.Status.CONSTANT_COVARIATE
+
+
+def test_linearity_names_an_infinite_x():
+    x, y = np.random.default_rng(0).normal(size=(2, 40))
+    x[7] = np.inf
+    assert jaxreg.linearity(x, y, np.arange(40) % 2).status == jaxreg.Status.NON_FINITE

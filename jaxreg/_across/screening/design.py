@@ -142,7 +142,12 @@ def pair_test(test: str, model: Model) -> PairTest:
         if model.spec.covariance == "robust":  # This is the F on (2, df) that has its p-value.
             f = f_quantile(jnp.maximum(f_upper(f, df_num, df), jnp.finfo(f.dtype).tiny), 2, df)
         return PairTest.of(test, f, f, f, df, status)
-    gap = (model.parallel if test == "ancova" else model.lines).gap(0, 1)
-    difference = gap.at_centre() if test == "ancova" else gap.slope_along(0)
+    if test == "ancova":
+        difference = model.parallel.gap(0, 1).at_centre()
+        # An x with one value leaves the groups comparable, but makes no pair.
+        slope = model.parallel.common_estimate(jnp.int32(0), difference.status)
+        difference = difference._replace(status=slope.status)
+    else:
+        difference = model.lines.gap(0, 1).slope_along(0)
     stderr, t, df = t_ratio(difference)
     return PairTest.of(test, difference.value, stderr, t**2, df, difference.status)

@@ -104,9 +104,10 @@ class WithinGroups(NamedTuple):
         tolerances = groups.in_all(tolerances_of(x))
         inverse = invert(cross, tolerances.singular)
         _, mean, grand_mean = centres_of(x, groups)
-        between = total(groups.weight[:, None] * (mean - grand_mean) ** 2, 0)
+        # Not squared, or values whose squares underflow would all seem to be the same.
+        apart = jnp.sqrt(groups.weight)[:, None] * jnp.abs(mean - grand_mean)
         is_flat = diagonal(cross) <= tolerances.singular**2
-        is_one_value = is_flat & (between <= tolerances.singular**2)
+        is_one_value = is_flat & ~some((apart > tolerances.singular).T)
         status = first_status(
             (some(is_flat & ~is_one_value), Status.CONSTANT_COVARIATE),
             (some(~inverse.is_kept & ~is_one_value), Status.COLLINEAR),
