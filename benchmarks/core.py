@@ -1,7 +1,7 @@
 """The least-squares core beside the last release's, each in a new process, with results that agree.
 
-`python -m benchmarks.core` rewrites its table in docs/performance.md. With arguments it runs the
-cases whose names contain one of them, the further ones too, and just prints.
+All but the last case are the jitted test of equal slopes, for 20,480 outcomes of 200 rows. With
+arguments it runs the cases whose names contain one of them, such as `tenfold` for larger sizes.
 """
 
 import json
@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import pages
 from benchmarks.harness import chosen, duration
 from benchmarks.scripts import core
 
@@ -41,19 +40,14 @@ def row(name: str, release: Path) -> list[str]:
 
 
 def main(wanted: list[str]) -> None:
-    rows = []
+    print(" | ".join(HEADER))
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder) / "release.zip"
         subprocess.run(["git", "archive", "-o", archive, COMMIT, "jaxreg"], cwd=ROOT, check=True)
         shutil.unpack_archive(archive, folder)
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
         for name in chosen(core.CASES, core.FURTHER, wanted):
-            rows.append(row(name, Path(folder)))
-            print(" | ".join(rows[-1]), flush=True)
-    if not wanted:
-        pages.write(
-            "performance.md", f"{pages.machine()}\n\n{pages.markdown(HEADER, rows)}", "core"
-        )
+            print(" | ".join(row(name, Path(folder))), flush=True)
 
 
 if __name__ == "__main__":

@@ -154,14 +154,13 @@ def write(tables: dict[str, Callable[[], str]]) -> None:
 
 
 if __name__ == "__main__":
-    with jaxreg.engine("numpy"):
-        write(
-            {
-                "held": held_table,
-                "missed": missed_table,
-                "tail": tail_table,
-                "power": power_table,
-                "counts": counts_table,
-                "alarms": alarms_table,
-            }
-        )
+    write(
+        {
+            "held": held_table,
+            "missed": missed_table,
+            "tail": tail_table,
+            "power": power_table,
+            "counts": counts_table,
+            "alarms": alarms_table,
+        }
+    )

@@ -3,7 +3,7 @@
 import importlib.util
 from typing import TYPE_CHECKING
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 if TYPE_CHECKING:
     from jaxreg import datasets as datasets

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
-ABOUT_OTHERS = {"architecture.md", "compatibility.md", "migrating.md", "performance.md"}
+ABOUT_OTHERS = {"architecture.md", "migrating.md", "performance.md"}
 """These pages also name the insides, or other programs' arguments."""
 OF_OTHERS = {"mp_context", "use_t", "legacy", "site", "--minutes", "--only", "--quick", "--help"}
 """Other programs' keywords and flags on the remaining pages, and a folder's name."""

@@ -1,7 +1,7 @@
 """`python -m benchmarks.accelerators FOLDER [NAME...]` compiles for every target.
 
 FOLDER holds the environments "cuda" and "tpu". With names, it compiles only the programs whose
-names contain one of them, and leaves the table in docs/devices.md alone.
+names contain one of them. It prints each one's kernels, loop steps, scratch and estimated traffic.
 """
 
 import json
@@ -13,10 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from benchmarks import pages
 from benchmarks.accelerators.targets import SETTINGS, TARGETS, Target
-
-HEADER = ["Program", "Device", "Kernels", "Loop steps", "Scratch", "Estimated traffic"]
 
 
 def _ending(code: int) -> str:
@@ -59,17 +56,6 @@ def main(folder: str, *wanted: str) -> None:
             print(*_row(target, program), f"{program['seconds']} s", sep=" | ")
     if faults := [f"{t.name}: {p['name']}: {fault}" for t, p in every for fault in p["faults"]]:
         sys.exit("\n".join(faults))
-    if wanted:
-        return
-    names = [program["name"] for program in results[TARGETS[0]] if program["is_headline"]]
-    rows = [_row(t, p) for name in names for t, p in every if p["name"] == name]
-    counts = "; ".join(
-        f"{len(programs)} for {target.name} with JAX {programs[0]['jax']}"
-        for target, programs in results.items()
-    )
-    slowest = max(program["seconds"] for _, program in every)
-    text = f"Programs compiled, never run: {counts}. The slowest took {slowest:.0f} s."
-    pages.write("devices.md", f"{text}\n\n{pages.markdown(HEADER, rows)}")
 
 
 if __name__ == "__main__":

@@ -143,8 +143,7 @@ def main(target: Target, wanted: list[str]) -> None:
         with platforms.tracing_for(platform):
             found = _compiled(program, sharding)
         found["faults"] = _faults(program, found, platform.memory * platforms.MEMORY_SHARE)
-        about = {"name": program.name, "is_headline": program in headlines, "jax": jax.__version__}
-        print(json.dumps(about | found), flush=True)
+        print(json.dumps({"name": program.name} | found), flush=True)
 
 
 if __name__ == "__main__":
