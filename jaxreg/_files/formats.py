@@ -9,8 +9,6 @@ import zipfile
 from collections.abc import Callable
 from typing import IO, Any, cast
 
-import chardet
-
 from jaxreg._files.hints import Hints
 
 _EXAMINED_BYTES = 2**20
@@ -31,6 +29,8 @@ def as_utf8(data: bytes, hints: Hints) -> bytes:
 
 
 def _detected(data: bytes) -> str:
+    import chardet  # It is slow, and only text needs it.
+
     encoding = chardet.detect(
         data,
         encoding_era=chardet.EncodingEra.MODERN_WEB,

@@ -185,9 +185,7 @@ def _from_bytes(data: bytes, hints: Hints, factors: tuple[str, ...]) -> FromFile
             raise ValueError(f"{flag} does not apply to this file, whose format is {kind}.")
     match kind:  # Each format's library is slow to import.
         case "text":
-            from jaxreg._files.formats import as_utf8
-
-            return _from_decoded(as_utf8(data, hints), hints, factors)
+            return _from_decoded(formats.as_utf8(data, hints), hints, factors)
         case "workbook":
             from jaxreg._files.workbooks import from_workbook
 
