@@ -118,7 +118,12 @@ def _with_formula(hints: Hints, flags: Flags) -> Hints:
     labels = [variable.labels for variable in formula.predictors if variable.labels]
     hints = hints._replace(numbers=(*outcomes, *hints.numbers), labels=(*hints.labels, *labels))
     others = [name for name in formula.columns if name not in hints.columns]
-    return hints._replace(either=(*hints.either, *others))
+    interacting = [variable for term in formula.terms if len(term) > 1 for variable in term]
+    of_lines = [*(interacting or formula.predictors), *(() if may_be_labels else formula.outcomes)]
+    return hints._replace(
+        either=(*hints.either, *others),
+        of_lines=tuple(dict.fromkeys(name for variable in of_lines for name in variable.columns)),
+    )
 
 
 def read(

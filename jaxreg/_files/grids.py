@@ -20,7 +20,13 @@ from jaxreg._core.text import some_of
 from jaxreg._files.cells import Cells
 from jaxreg._files.headers import Record, positions
 from jaxreg._files.hints import Hints
-from jaxreg._files.notation import is_marked, looks_like_a_value, loosely_read, of_each
+from jaxreg._files.notation import (
+    are_mostly_values,
+    is_marked,
+    looks_like_a_value,
+    loosely_read,
+    of_each,
+)
 
 Statistic = Callable[[np.ndarray], float | np.floating]
 
@@ -245,7 +251,9 @@ def rows_of_data(grid: Grid, header: Sequence[str], hints: Hints) -> Grid:
     is_data[is_sparse], is_lone[is_sparse] = is_filled.any(0), ~is_filled[1:].any(0)
     first_rows = np.flatnonzero(is_data)[:FIRST_ROWS]
     first_records = Grid(grid.cells[first_rows], grid.lines[first_rows]).records()
-    if n_legends := _n_legends([cells for _, cells in first_records], wanted, hints):
+    first_cells = [cells for _, cells in first_records]
+    hints = _with_parts_of_lines(first_cells, wanted, hints)
+    if n_legends := _n_legends(first_cells, wanted, hints):
         is_data[first_rows[:n_legends]] = False
         line = first_records[0][0]
         hints.note(f"Passed over {n_legends} line(s) of units or questions, from line {line}.")
@@ -267,6 +275,26 @@ def rows_of_data(grid: Grid, header: Sequence[str], hints: Hints) -> Grid:
             f"Passed over {len(lines):,} line(s) of notes or summaries, from line {lines[0]}{each}."
         )
     return grid.only(is_data & ~is_remark)
+
+
+def _with_parts_of_lines(
+    rows: Sequence[Sequence[str]], wanted: dict[str, int], hints: Hints
+) -> Hints:
+    """As if flags had named a formula's numbers and its group, going by these rows."""
+    missing = {"", *(token.lower() for token in hints.missing)}
+
+    def holds_numbers(name: str) -> bool:
+        cells = [cell_at(row, wanted[name]) for row in rows]
+        return are_mostly_values([cell for cell in cells if cell.lower() not in missing])
+
+    undecided = [name for name in hints.of_lines if name not in hints.numbers]
+    numbers = [name for name in undecided if name not in hints.labels and holds_numbers(name)]
+    groups = [] if hints.has_groups else [name for name in undecided if name not in numbers]
+    return hints._replace(
+        numbers=(*hints.numbers, *numbers),
+        labels=tuple(dict.fromkeys([*groups, *hints.labels])),
+        has_groups=hints.has_groups or bool(groups),
+    )
 
 
 def _n_legends(rows: Sequence[Sequence[str]], wanted: dict[str, int], hints: Hints) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jaxreg._core.checks import unknown
 from jaxreg._files.hints import Hints, ShapeError
-from jaxreg._files.notation import looks_like_a_value
+from jaxreg._files.notation import are_mostly_values
 from jaxreg._tables.others import outermost
 
 _HEADER_ROWS = 100
@@ -167,14 +167,14 @@ def best_header(records: Iterable[Record], hints: Hints) -> Header:
             if header.n_matches == len(wanted) + len(patterns):
                 return header._replace(has_every_name=True)
         best, above = max(best, headers[0], key=lambda candidate: candidate.score), cells
-        if headers[0].n_matches and scored(line, cells[:1]).n_matches and _are_values(cells[1:]):
+        if (
+            headers[0].n_matches
+            and scored(line, cells[:1]).n_matches
+            and are_mostly_values(cells[1:])
+        ):
             # R leaves out the name of the first column.
             wide = (row for row in seen if row.n_cells >= max(headers[0].n_cells - 1, 2))
             if over_named_rows is None and (header := next(wide, best)).line < line:
                 over_named_rows = header._replace(n_matches=1, name_of_a_row=cells[0].strip())
         seen.append(headers[0])
     return best if hints.header_names else over_named_rows or best
-
-
-def _are_values(cells: Sequence[str]) -> bool:
-    return sum(looks_like_a_value(cell.strip()) for cell in cells) > len(cells) / 2

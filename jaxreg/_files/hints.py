@@ -25,6 +25,8 @@ class Hints(NamedTuple):
     """Told of anything that was assumed or passed over."""
     has_groups: bool = True
     """Whether the first of the labels is the group."""
+    of_lines: tuple[str, ...] = ()
+    """The columns of a formula's lines. It does not say which hold numbers and which the group."""
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -50,11 +52,11 @@ class Hints(NamedTuple):
     """Whether to leave the cells as the file has them."""
 
     def without(self, names: Collection[str]) -> "Hints":
-        numbers, labels, either = (
+        numbers, labels, either, of_lines = (
             tuple(name for name in own if name not in names)
-            for own in (self.numbers, self.labels, self.either)
+            for own in (self.numbers, self.labels, self.either, self.of_lines)
         )
-        return self._replace(numbers=numbers, labels=labels, either=either)
+        return self._replace(numbers=numbers, labels=labels, either=either, of_lines=of_lines)
 
     @property
     def columns(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -21,6 +22,10 @@ _VALUE = re.compile(
 def looks_like_a_value(text: str) -> bool:
     """Whether a cell could be a number or a date, in any style."""
     return len(text) < 100 and _VALUE.fullmatch(text) is not None
+
+
+def are_mostly_values(cells: Sequence[str]) -> bool:
+    return sum(looks_like_a_value(cell.strip()) for cell in cells) > len(cells) / 2
 
 
 def of_each(column: pl.Series, expression: pl.Expr) -> pl.Series:

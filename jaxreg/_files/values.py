@@ -142,7 +142,7 @@ def _is_factor(cells: Cells, name: str, text: pl.Series) -> bool:
     if 0 < len(words) < len(distinct):
         where = text.str.strip_chars().is_in(words.implode())
         raise _MixedColumnError(
-            f"A control mixes numbers and text: {cells.quoted(name, where)}. Pass it as --factor "
+            f"A column mixes numbers and text: {cells.quoted(name, where)}. Pass it as --factor "
             "if it holds labels, or name that text with --missing."
         )
     return len(words) > 0

@@ -48,3 +48,25 @@ def test_a_flag_settles_a_formula(run):
 def test_mistakes(run, flags, message):
     assert run(f"{ASK} {flags}") is None
     assert message in run.said
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "gas ~ temperature * insulation",
+        "log(gas) ~ temperature + insulation",
+        "log(gas) ~ I(temperature / 2) * C(insulation)",
+    ],
+)
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [(",deg C,1000 cu ft\n", ""), ("", "Total,273.0,228.0\n"), ("", ",273.0,228.0\n")],
+    ids=["units", "total", "unnamed total"],
+)
+def test_a_formula_passes_over_the_rows_that_flags_do(run, formula, above, below):
+    header, rows = Path(FILE).with_name("whiteside.csv").read_text().split("\n", 1)
+    Path("clean.csv").write_text(f"{header}\n{rows}")
+    Path("saved.csv").write_text(f"{header}\n{above}{rows}{below}")
+    expected = run(f"compare clean.csv --formula '{formula}'")
+    assert run(f"compare saved.csv --formula '{formula}'").equals(expected)
+    assert "Passed over 1 line" in run.said
