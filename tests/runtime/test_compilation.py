@@ -53,9 +53,8 @@ def test_all_compiled_code_is_in_the_store():
         for path in package.rglob("*.py")
         if re.search(r"(?<!`)jax\.jit\b", path.read_text(encoding="utf-8"))
     }
-    only_while_tracing = {"roots.py", "closed_form.py", "replicates.py", "_largest.py"}
-    only_while_tracing |= {"fitting.py", "_correlated.py", "bootstrap.py", "scan.py"}
-    only_while_tracing |= {"batching.py", "summing.py", "search.py"}
+    only_while_tracing = {"roots.py", "closed_form.py", "_largest.py", "fitting.py", "criterion.py"}
+    only_while_tracing |= {"bootstrap.py", "johnson_neyman.py", "batching.py", "summing.py"}
     assert users == {"compilation.py", "elementwise.py", *only_while_tracing}
 
 
