@@ -187,9 +187,9 @@ def headlines(precision: str) -> list[Program]:
             ),
             (x, genes, group, group),
         ),
-        Program(
+        Program(  # BCa needs no t quantile, so every step of a loop is a block of resamples.
             "`bootstrap`, 9,999 x 1,000",
-            lambda key, *rows: jaxreg.bootstrap(key, _slopes, *rows),
+            lambda key, *rows: jaxreg.bootstrap(key, _slopes, *rows, interval="bca"),
             (key, *_rows(precision, 1000)),
             4,
         ),

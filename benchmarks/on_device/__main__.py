@@ -165,7 +165,7 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.on_device", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes and three models")
     parser.add_argument("--output", type=Path, help="write the tables to this file too")
-    parser.add_argument("--minutes", type=float, default=8.75, help="the limit (default: 8.75)")
+    parser.add_argument("--minutes", type=float, default=9.75, help="the limit (default: 9.75)")
     parser.add_argument("--only", choices=["checks", *CASES], action="append", help="repeatable")
     options = parser.parse_args()
     device.free_openblas()
