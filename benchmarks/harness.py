@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from unittest import mock
 
 import jax
 import numpy as np
@@ -165,10 +166,11 @@ def warm_up(ours: Callable[[], Any], compiling: list[float]) -> None:
     quiet = 0.0
     while quiet < _WARMING_SECONDS:
         n_compiled, account = len(compiling), dict(engine._cost_so_far)  # noqa: SLF001
-        quiet += timed(ours)[0]
+        with mock.patch.object(engine, "_with_numpy", wraps=engine._with_numpy) as evaluating:  # noqa: SLF001
+            quiet += timed(ours)[0]
         if len(compiling) > n_compiled:
             quiet = 0.0
-        elif account == engine._cost_so_far:  # noqa: SLF001
+        elif not evaluating.called and account == engine._cost_so_far:  # noqa: SLF001
             break  # Nothing is on its way to being compiled.
 
 
