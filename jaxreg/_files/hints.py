@@ -51,6 +51,9 @@ class Hints(NamedTuple):
     is_raw: bool = False
     """Whether to leave the cells as the file has them."""
 
+    def is_missing(self, cell: str) -> bool:
+        return not cell or cell.lower() in map(str.lower, self.missing)
+
     def without(self, names: Collection[str]) -> "Hints":
         numbers, labels, either, of_lines = (
             tuple(name for name in own if name not in names)

@@ -14,6 +14,7 @@ import polars as pl
 
 from jaxreg._files import conditions, folders, formats
 from jaxreg._files.cells import Cells, FileTable
+from jaxreg._files.decoding import as_utf8
 from jaxreg._files.delimited import from_text
 from jaxreg._files.headers import (
     MissingColumnError,
@@ -185,7 +186,7 @@ def _from_bytes(data: bytes, hints: Hints, factors: tuple[str, ...]) -> FromFile
             raise ValueError(f"{flag} does not apply to this file, whose format is {kind}.")
     match kind:  # Each format's library is slow to import.
         case "text":
-            return _from_decoded(formats.as_utf8(data, hints), hints, factors)
+            return _from_decoded(as_utf8(data, hints), hints, factors)
         case "workbook":
             from jaxreg._files.workbooks import from_workbook
 

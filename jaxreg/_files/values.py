@@ -142,8 +142,8 @@ def _is_factor(cells: Cells, name: str, text: pl.Series) -> bool:
     if 0 < len(words) < len(distinct):
         where = text.str.strip_chars().is_in(words.implode())
         raise _MixedColumnError(
-            f"A column mixes numbers and text: {cells.quoted(name, where)}. Pass it as --factor "
-            "if it holds labels, or name that text with --missing."
+            f"A column mixes numbers and text: {cells.quoted(name, where)}. Correct it, or name "
+            "that text with --missing. If the column holds labels, pass it as --factor."
         )
     return len(words) > 0
 
