@@ -102,9 +102,10 @@ def as_times(cells: Cells, name: str, column: pl.Series, hints: Hints) -> pl.Ser
     for other in others:
         if not other.null_count() and (differs := other != best).any():
             unclear = column.is_in(distinct.filter(differs).implode())
+            year_first = ", or --dates ymd" if is_short.any() else ""
             raise ValueError(
                 f"The order of day and month is unclear: {cells.quoted(name, unclear)}. Pass "
-                f"--dates dmy or --dates mdy{', or --dates ymd' * bool(is_short.any())}."
+                f"--dates dmy or --dates mdy{year_first}."
             )
     if is_short.any():
         years = best.filter(is_short).dt.year().to_numpy()

@@ -110,7 +110,8 @@ def _rows(content: bytes, sheet: str) -> Iterator[ElementTree.Element]:
         if element.tag.endswith("}table"):
             is_inside = event == "start" and _named(element)[1].get("name") == sheet
         elif event == "end" and element.tag.endswith("}table-row"):
-            yield from [element] * is_inside
+            if is_inside:
+                yield element
             element.clear()
 
 
@@ -142,7 +143,8 @@ def _text(value: object) -> str:
         return str(value).lower()
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        clock = f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        sign = "-" if value.days < 0 else ""
+        clock = f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
         return clock.removesuffix(".000000")
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 

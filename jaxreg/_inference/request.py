@@ -146,8 +146,10 @@ def _checked_within(within: Within, spec: Spec) -> Within:
         and not checks.is_traced(low, high)
         and not float(low) <= float(high)
     ):
-        hint = " A fit from summaries has no observed range." * bool(np.isnan([low, high]).any())
-        raise ValueError(f"within must be (low, high) with low <= high, got {within!r}.{hint}")
+        message = f"within must be (low, high) with low <= high, got {within!r}."
+        if np.isnan([low, high]).any():
+            message += " A fit from summaries has no observed range."
+        raise ValueError(message)
     if spec.is_curve and not checks.is_traced(low, high):
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
             raise ValueError(f"A curve's band needs a finite range, got within={within!r}.")
@@ -163,9 +165,9 @@ def _checked_points(name: str, value: ArrayLike, spec: Spec, is_grid: bool) -> A
     if points.ndim < is_grid + spec.has_point_axis or (
         spec.has_point_axis and points.shape[-1] != spec.n_covariates
     ):
-        wanted = ", ".join(
-            ["..."] + ["points"] * is_grid + [str(spec.n_covariates)] * spec.has_point_axis
-        )
+        wanted = "..., points" if is_grid else "..."
+        if spec.has_point_axis:
+            wanted += f", {spec.n_covariates}"
         raise ValueError(f"{name} must have shape ({wanted}), got {points.shape}.")
     return points
 

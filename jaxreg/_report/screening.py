@@ -61,7 +61,8 @@ def _strongest(found: NamedScreen) -> Table:
 
     def row(rank: int) -> list[str]:
         names = y[result.y_index[rank]], x[result.x_index[rank]]
-        numbers = [*(result.estimate, result.stderr) * bool(estimate), result.statistic, result.df]
+        effect = [result.estimate, result.stderr] if estimate else []
+        numbers = [*effect, result.statistic, result.df]
         pvalues = result.adjusted_pvalue[rank], result.pvalue[rank]
         return [*map(label_text, names), *map(number, take(numbers, rank)), *map(pvalue, pvalues)]
 

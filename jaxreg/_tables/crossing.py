@@ -34,7 +34,8 @@ class CrossedFactors(NamedTuple):
 
     def word(self, factor: int, level: int) -> str:
         name, levels = label_text(self.factors[factor]), self.levels[factor]
-        return f"{name} = " * are_bare(levels) + label_text(levels[level])
+        text = label_text(levels[level])
+        return f"{name} = {text}" if are_bare(levels) else text
 
     def name(self, cell: Cell) -> str:
         return " / ".join(self.words(cell))
@@ -81,11 +82,9 @@ class CellEncoder:
                 raise ValueError(
                     f"Column {factor!r} has fewer than two levels. Leave it out of group."
                 )
-        wanted = (
-            reference
-            if isinstance(reference, list | tuple)
-            else [reference] * (reference is not None)
-        )
+        wanted = [] if reference is None else [reference]
+        if isinstance(reference, list | tuple):
+            wanted = list(reference)
         free = list(range(len(levels)))
         for label in wanted[::-1]:
             matches = [(i, found) for i in free if (found := with_first(label, levels[i]))]

@@ -229,7 +229,7 @@ class Encoder:
             else numbers_of(roles.weights, frame.columns[roles.weights])
         )
         controls, segments = self._controls(frame), np.zeros(frame.size, np.int32)
-        names = {*self.roles.absorb, *[roles.cluster] * (roles.cluster is not None)}
+        names = {*self.roles.absorb, roles.cluster} - {None}
         codes = {}
         for name in names:
             codes[name], order = in_label_order(labels_of(name, frame.columns[name]))

@@ -78,7 +78,7 @@ class Roles(NamedTuple):
                 "cluster takes one column. If several make a cluster, join them. For a second "
                 "grouping factor, such as the patients' sites, put that in adjust, as text."
             )
-        splits, own_x = _splits(by_each, bys, known), xs * x_per_outcome
+        splits, own_x = _splits(by_each, bys, known), xs if x_per_outcome else ()
         if x_per_outcome:
             xs = _others_than_outcomes(own_x, ys)
             own_x = own_x if len(ys) > 1 else ()
@@ -165,7 +165,9 @@ class Roles(NamedTuple):
 def _splits(
     by_each: Splits, by: tuple[Label, ...], known: Collection[Label]
 ) -> tuple[tuple[Label, ...], ...]:
-    entries = by_each if _is_list(by_each, known) else [by_each] * (by_each is not None)
+    if by_each is None:
+        return ()
+    entries = by_each if _is_list(by_each, known) else [by_each]
     splits = tuple(names_of("by_each", entry, known) for entry in entries)
     if splits and by:
         raise ValueError(
@@ -201,8 +203,9 @@ def refuse_shared_names(names: Iterable[Label], known: Iterable[Label]) -> None:
     uses = Counter(known)
     if shared := [name for name in dict.fromkeys(names) if uses[name] > 1]:
         first, *others = shared
-        also = f", and several have the name{'s' * (len(others) > 1)} " if others else ""
-        also += some_of(list(map(repr, others)), 8) if others else ""
+        noun, also = "names" if len(others) > 1 else "name", ""
+        if others:
+            also = f", and several have the {noun} {some_of(list(map(repr, others)), 8)}"
         raise ValueError(
             f"{uses[first]} columns are called {first!r}{also}. Rename all but one; an AnnData's "
             "var_names_make_unique() does so."

@@ -82,7 +82,7 @@ def _panels(analysis: HasFindings) -> list[_Panel]:
         return [ranked]
     data = _Panel(lines, caption, "lines")
     if findings.has_only_slopes:
-        return [data, *[ranked] * ("slope_difference" in findings)]
+        return [data, ranked] if "slope_difference" in findings else [data]
     compared = findings.compared_pairs(0)
     if len(compared) > MAX_NAMED:
         return [data, ranked]
@@ -140,7 +140,7 @@ def _crossed_panels(findings: Findings) -> list[_Panel] | None:
         panels.append(_Panel(partial(lines_within, levels=levels), caption, "lines"))
         own = [p for p in compared if crossing.cells[findings.options.pairs[p, 0]][:-1] == levels]
         panels += [_gap_panel(findings, pair) for pair in own if has_one_each]
-    return panels + [_STRIPS] * (bool(compared) and not has_one_each)
+    return [*panels, _STRIPS] if compared and not has_one_each else panels
 
 
 def fitting_plot(analysis: HasFindings, ax: Any) -> Panels:

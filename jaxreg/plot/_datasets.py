@@ -139,7 +139,8 @@ def draw_lines(
     is_adjusted = roles.adjust or (roles.absorb and np.isfinite(line.slope).any())
     y_label = f"{dataset.y}, adjusted" if is_adjusted else dataset.y
     y_label += "" if dataset.has_heights else " within each group"
-    y_label += " (rows in bins)" * dataset.is_yes_or_no
+    if dataset.is_yes_or_no:
+        y_label += " (rows in bins)"
     heading = label_text(roles.crossed[-1] if dataset.within else roles.group)
     if legend and is_crowded:
         _name_lines(dataset, ax, ends, heading)
@@ -203,8 +204,9 @@ def _draw_lines(dataset: Dataset, ax: Axes) -> Axes:
         )
     if study.is_date(study.roles.focal):
         _style.show_dates(ax.xaxis)
-    y_label = dataset.y + ", adjusted" * bool(study.roles.adjust or study.roles.absorb)
-    y_label += " (rows in bins)" * dataset.is_yes_or_no
+    y_label = f"{dataset.y}, adjusted" if study.roles.adjust or study.roles.absorb else dataset.y
+    if dataset.is_yes_or_no:
+        y_label += " (rows in bins)"
     return _style.finish(
         ax, findings.naming.compared, y_label, dataset.title, entries, **_style.beside(dataset.x[0])
     )

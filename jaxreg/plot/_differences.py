@@ -131,7 +131,8 @@ def difference(
         for sign, (colour, words) in sides.items()
         if any(part.sign == sign for part in shared_parts)
     ]
-    entries += [_EXTRAPOLATED] * (parts != shared_parts)
+    if parts != shared_parts:
+        entries.append(_EXTRAPOLATED)
     ax.set_xlim(grid[0], grid[-1])
     y_label = f"{dataset.level}: {findings.naming.contrast(position)}"
     if not findings.study.spec.traits.has_intercept:  # With no lines beside it, it is the answer.

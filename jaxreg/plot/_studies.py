@@ -45,7 +45,9 @@ def bootstrap(result: Bootstrap, *, label: str = "statistic", ax: Axes | None = 
         (limits[0], f"interval {interval(low, high)}"),
     ]
     lost = replicates.size - kept.size
-    title = f"{kept.size:,} resamples" + f", and {lost:,} degenerate ones left out" * bool(lost)
+    title = f"{kept.size:,} resamples"
+    if lost:
+        title += f", and {lost:,} degenerate ones left out"
     return _style.finish(ax, label, "resamples", title, entries, **_style.below(2))
 
 

@@ -213,7 +213,7 @@ def _in_groups(test: str, design: SortedDesign, projection: ControlSpace, x: Uni
         model -= matmul(matmul(model, controls), controls.T)
         on_gap -= matvec(controls, projection.gap)
     on_gap = (on_gap / _gap_stderr(design, projection) - x.gap * model[0]) * lax.rsqrt(1 + x.gap**2)
-    tested = jnp.stack([*model[1:], *[on_gap] * (test != "equal_slopes")])
+    tested = model[1:] if test == "equal_slopes" else jnp.stack([*model[1:], on_gap])
     left = counts - 1 - jnp.stack([(controls[span] ** 2).sum() for span in design.spans])
     order = np.array([smaller := _smaller(x), 1 - smaller])
     return InGroups.of(model, tested, design.spans[smaller], left[order], has_controls)

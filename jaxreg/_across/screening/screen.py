@@ -146,7 +146,8 @@ class Course(NamedTuple):
                 kept = advanced(kept, search, variables, np.int32(start), np.int32(stop), *settings)
                 jax.block_until_ready(kept)
                 done(n_pairs * (stop - start) // sum(counts))
-            yield from [(search, kept)] * (count > 0)
+            if count > 0:
+                yield search, kept
 
     def _tested(
         self, search: Search, variables: Variables, kept: Progress, starts: tuple[int, int]

@@ -88,7 +88,8 @@ def _require_sums_only(table: LazyTable, roles: Roles, spec: Spec, optional: Ite
         raise NeedsEveryRowError(f"{robust} with {len(roles.x)} covariates", hc2)
     if spec.covariance == "robust" and spec.keeps_terms and roles.adjust:
         raise NeedsEveryRowError(f"{robust} with the controls' own tests in the ANCOVA table", hc2)
-    numbers = *roles.y, *roles.x_columns, *numeric, *[roles.weights] * (roles.weights is not None)
+    weights = [] if roles.weights is None else [roles.weights]
+    numbers = *roles.y, *roles.x_columns, *numeric, *weights
     unfit = [name for name in numbers if not table.holds_numbers(name)]
     for column in unfit + [name for name in _keys(table, roles) if not table.holds_labels(name)]:
         raise NeedsEveryRowError(f"Converting the column {label_text(column)}")
@@ -118,7 +119,7 @@ def _numeric_controls(table: LazyTable, roles: Roles) -> list[Label]:
 
 
 def _keys(table: LazyTable, roles: Roles) -> tuple[Label, ...]:
-    cluster = [roles.cluster] * (roles.cluster is not None)
+    cluster = [] if roles.cluster is None else [roles.cluster]
     return tuple(dict.fromkeys([*roles.compared, *roles.by, *_factors(table, roles), *cluster]))
 
 

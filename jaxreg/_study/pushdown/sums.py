@@ -76,9 +76,8 @@ class UsedRows:
         self, query: Query, incomplete: frozenset[Label] = frozenset(), weights: Label = None
     ) -> None:
         self._query, self.weight = query, None
-        numbers = map(
-            query.number, [*sorted(incomplete, key=str), *[weights] * (weights is not None)]
-        )
+        names = sorted(incomplete, key=str)
+        numbers = map(query.number, names if weights is None else [*names, weights])
         tests = [~number.is_null() & ~number.is_nan() for number in numbers]
         tests += [query.number(weights) > 0] if weights is not None else []
         self.used = query.named(functools.reduce(operator.and_, tests), 0) if tests else None

@@ -19,7 +19,7 @@ KEY = jax.random.key(0)
         pytest.param(
             "10 + 30 rows",
             "wild",
-            marks=pytest.mark.xfail(reason="It covers 92%: see docs/levels.md"),
+            marks=pytest.mark.xfail(reason="It covers 92%: see docs/levels.md", strict=True),
         ),
         ("12 clusters", "pairs"),
     ],
