@@ -40,6 +40,14 @@ def rows(
     return found
 
 
+def confounded(rng: np.random.Generator, count: int) -> Arguments:
+    """The spread grows with a lognormal control, which is 7 times as large in the second group."""
+    found = rows((30, 30), rng, count)
+    score = rng.normal(size=found["x"].shape) + 2 * found["group"]
+    errors = (found["y"] - found["x"]) * np.hypot(1, 0.3 * np.exp(score))
+    return found | {"y": found["x"] + errors, "adjust": np.exp(score)[..., None]}
+
+
 def in_pairs(rng: np.random.Generator, count: int) -> Arguments:
     return rows((40, 40), rng, count, noise=4) | {"absorb": np.arange(80) % 40}
 
@@ -205,6 +213,7 @@ MISSED: dict[str, Design] = {
     "Lognormal x, spread grows, 50 + 150": partial(rows, (50, 150), growth=0.5, is_x_skewed=True),
     "The same, 4 groups of 30": partial(rows, (30,) * 4, growth=0.5, is_x_skewed=True),
     "Lognormal x, sd in proportion, 50 + 50": partial(rows, (50, 50), growth=1, is_x_skewed=True),
+    "A lognormal control, far higher in one group, 30 + 30": confounded,
     "A noisy, skewed group, 10 + 30": partial(rows, (10, 30), noise=4, is_y_skewed=True),
     "Revenue, 50 + 450": partial(revenue, (50, 450)),
 }

@@ -11,13 +11,14 @@ from jax import Array
 from jaxreg._core import checks
 from jaxreg._core.choices import Hypothesis
 from jaxreg._core.result import Result, static
-from jaxreg._core.status import blank, has_numbers
+from jaxreg._core.status import Status, blank, has_numbers
 from jaxreg._core.types import AnyArray
 from jaxreg._fitting.design.rows import Rows, as_codes
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.fitted_model import model_from
 from jaxreg._fitting.least_squares.fitting import fit_dataset
 from jaxreg._fitting.model import Model
+from jaxreg._fitting.moments.grouping import at_codes
 from jaxreg._inference.hypotheses import lines_ratio
 from jaxreg._inference.t_tests import t_ratio
 from jaxreg.distributions._quantiles import f_quantile
@@ -52,7 +53,7 @@ class SortedDesign(Result):
         codes = jnp.where(order < 0, -1, np.repeat(np.arange(2, dtype=np.int32), room))
         # Under jit a stray code cannot raise. As in `fit`, it then leaves no result.
         codes = jnp.where((group > 1).any(), -1, codes)
-        controls = None if adjust is None else _at(adjust.astype(dtype), order)
+        controls = None if adjust is None else at_codes(adjust.astype(dtype), order)
         return SortedDesign(order, codes, controls, room[0], dtype, covariance)
 
     @property
@@ -70,7 +71,7 @@ class SortedDesign(Result):
         return self.covariance != "pooled"
 
     def arranged(self, variable: Array) -> Array:
-        return _at(variable.astype(self.dtype), self.order)
+        return at_codes(variable.astype(self.dtype), self.order)
 
     def rows(self, *columns: Array) -> Rows:
         return Rows(columns, self.group, None, controls=self.controls)
@@ -82,10 +83,6 @@ class SortedDesign(Result):
     def model(self, spec: Spec, x: Array, y: Array) -> Model:
         """Of variables in the user's order of rows."""
         return model_from(fit_dataset(spec, self.rows(self.arranged(x), self.arranged(y))))
-
-
-def _at(values: Array, positions: Array) -> Array:
-    return values.at[positions].get(mode="clip", wrap_negative_indices=False)
 
 
 def listed(flags: Array) -> Array:
@@ -145,8 +142,8 @@ def pair_test(test: str, model: Model) -> PairTest:
     if test == "ancova":
         difference = model.parallel.gap(0, 1).at_centre()
         # An x with one value leaves the groups comparable, but makes no pair.
-        slope = model.parallel.common_estimate(jnp.int32(0), difference.status)
-        difference = difference._replace(status=slope.status)
+        is_constant = model.parallel.unscaled.common_variances()[0] <= 0
+        difference = difference.failing(is_constant, Status.CONSTANT_COVARIATE)
     else:
         difference = model.lines.gap(0, 1).slope_along(0)
     stderr, t, df = t_ratio(difference)

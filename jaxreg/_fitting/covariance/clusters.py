@@ -108,10 +108,14 @@ class ClusterErrors(NamedTuple):
 
     def estimates(self, solution: Solution) -> Estimates:
         """A group needs two clusters that move its line."""
+        shares = self.shares
+        if isinstance(shares, ClusterShares) and solution.common_slope.size:
+            _, mean, grand_mean = solution.centres
+            shares = shares.moved(grand_mean - mean, solution.unscaled.common_variances() > 0)
         estimates = solution.with_covariance(
             self.sandwich.covariance(solution.unscaled),
             solution.assumed.reported(solution)[0],
-            self._df_rule(self.shares),
+            self._df_rule(shares),
             solution.zero_variance(_CLUSTER_ROUNDINGS, SANDWICH_ROUNDINGS),
         )
         of_slopes, of_gaps = _are_rounding(estimates, solution.residuals.sse > 0, self.n_clusters)
@@ -163,7 +167,7 @@ def _are_rounding(lines: Estimates, has_error: Array, n_clusters: Array) -> tupl
 
 def cluster_totals(matrix: ModelMatrix, cluster: Factor, vector: Array) -> Array:
     """Each cluster's sum of a vector in each group, (G, g)."""
-    return matrix.lines.sums_by(cluster, lambda _, vector: vector, vector)
+    return matrix.first_columns(1).sums_by(cluster, lambda _, vector: vector, vector)
 
 
 def cluster_grams(matrix: ModelMatrix, cluster: Factor, weights: Array) -> Array:
@@ -185,7 +189,7 @@ class ClusterSums(NamedTuple):
     rows: Array
     """The same, less what absorbed levels take."""
     lines: Array
-    """X_c'W_c X_c for the groups' own lines, (G, g, 1 + r, 1 + r)."""
+    """X_c'W_c X_c for the ones and the r covariates, in either model, (G, g, 1 + r, 1 + r)."""
     gram: Array | None
     """The same for all the columns, which CR3 needs."""
 
@@ -209,10 +213,11 @@ class ClusterSums(NamedTuple):
         if shares is not None:
             rows = cluster_totals(matrix, cluster, jnp.where(counts, 1 - shares, 0))
         gram = cluster_grams(matrix, cluster, weights) if spec.covariance == "CR3" else None
+        n = 1 + spec.n_covariates
         if gram is None or shares is not None:
-            lines = cluster_grams(matrix.lines, cluster, weights)
+            lines = cluster_grams(matrix.first_columns(n), cluster, weights)
         else:
-            lines = gram[..., : matrix.n_own, : matrix.n_own]
+            lines = gram[..., :n, :n]
         if gram is not None and shares is not None:
             # The other rows are centred anew, and sum to 0.
             is_ones = jnp.arange(matrix.n_columns) == 0
@@ -291,9 +296,11 @@ class ClusterInfluence(NamedTuple):
         has_rows = sums.rows > 0
         times = jnp.where(has_rows.any(1), sums.times, 0)
         in_group = crossprod(times, has_rows.astype(times.dtype))
-        lines = crossprod(sums.times, sums.lines)
         of_x = jnp.pad(design.groups.tolerances.singular, ((0, 0), (1, 0)))
-        others = invert(lines - sums.lines, of_x + _difference_tolerance(lines))
+        n_own = of_x.shape[-1]
+        own = sums.lines[..., :n_own, :n_own]
+        lines = crossprod(sums.times, own)
+        others = invert(lines - own, of_x + _difference_tolerance(lines))
         lacks_line = has_rows & ((in_group < 2) | some(~others.is_kept))
 
         inverses, lost, shares, of_common = None, None, None, None
@@ -305,7 +312,7 @@ class ClusterInfluence(NamedTuple):
             )
             is_counted = (times > 0) & ~some(lacks_line)
             lost = crossprod(is_counted * distinct_weights(times), lost)
-            shares = ClusterShares.of(sums.lines, times)
+            shares = ClusterShares.of(sums.lines, times, is_parallel=n_own < sums.lines.shape[-1])
             of_common = _common_shares(design, sums.gram, times)
         n_rows, df = crossprod(sums.times, total(sums.n_rows)), design.df + n_nested
         return ClusterInfluence(

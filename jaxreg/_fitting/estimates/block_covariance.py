@@ -208,6 +208,10 @@ class BlockCovariance(NamedTuple):
         """The same, with each group's level taken `by` further along x."""
         return self._replace(blocks=self.blocks.moved(by), loading=self.loading.moved(by))
 
+    def common_variances(self) -> Array:
+        """Those of parallel lines' common slopes, (n,). One that was skipped has 0."""
+        return dot(matmul(self.common, self.shared), self.common)
+
     def within_groups(self) -> LineCovariance:
         """The blocks on the diagonal of V."""
         if not self.shared.size:

@@ -64,7 +64,8 @@ class ClusterCount(VaryingDf):
 class ClusterShares(NamedTuple):
     """The sums of each cluster's term T = U X_c'W_c X_c U of U = (X'WX)^-1, and of its products.
 
-    They are those of the lines without controls. Each line's T has the side n = 1 + r.
+    They are those of the lines without controls. T is the sum of a block of side n = 1 + r for each
+    group: for its height at its own mean x, and for its slopes, or its part in the common ones.
     """
 
     covariance: Array
@@ -72,32 +73,50 @@ class ClusterShares(NamedTuple):
     products: Array
     """Of every entry of that with every other, (g, n, n, g, n, n). They are in units of standard
     errors, so that those of x cannot overflow them."""
+    to_mean_x: Array | None = None
+    """For parallel lines: from each group's mean x to where the levels are, (g, r)."""
 
     @staticmethod
-    def of(parts: Array, times: Array) -> "ClusterShares":
+    def of(parts: Array, times: Array, is_parallel: bool) -> "ClusterShares":
         """From each cluster's products of the ones and x in each group, (G, g, n, n)."""
         sums = crossprod(times, parts)
-        first_column = jnp.arange(parts.shape[-1]) == 0
-        means = jnp.where(first_column, 0, divide(sums[:, 0], sums[:, :1, 0]))
-        to_mean_x = (
-            jnp.eye(parts.shape[-1], dtype=parts.dtype) + first_column[:, None] * means[:, None]
-        )
-        influence = invert(sums).times_rows(to_mean_x)
+        is_ones = jnp.arange(parts.shape[-1]) == 0
+        means = jnp.where(is_ones, 0, divide(sums[:, 0], sums[:, :1, 0]))
+        centring = jnp.eye(parts.shape[-1], dtype=parts.dtype) - means[..., None] * is_ones
+        centred = matmul(matmul(centring, sums), transposed(centring))
+        if is_parallel:
+            centred = jnp.where(is_ones | is_ones[:, None], centred, total(centred, 0))
+        influence = transposed(invert(centred).times_rows(transposed(centring)))
         terms = matmul(matmul(influence, parts), transposed(influence))
         covariance = crossprod(times, terms)
         flat = lax.collapse(terms / outer(_errors(covariance), _errors(covariance)), 1)
         products = crossprod(times[:, None] * flat, flat).reshape(covariance.shape * 2)
         return ClusterShares(covariance, products)
 
+    def moved(self, to_mean_x: Array, is_kept: Array) -> "ClusterShares":
+        """For parallel lines. A slope that was not kept moves no level."""
+        n_covariates = self.covariance.shape[-1] - 1
+        return self._replace(
+            to_mean_x=jnp.where(is_kept[:n_covariates], to_mean_x[:, :n_covariates], 0)
+        )
+
+    def _by_group(self, contrasts: Array) -> Array:
+        """Contrasts of the estimates, as those of each group's block, (g, q, n)."""
+        (n_groups, n, _), q = self.covariance.shape, len(contrasts)
+        if self.to_mean_x is None:
+            return contrasts[:, : n_groups * n].reshape(q, n_groups, n).swapaxes(0, 1)
+        of_levels, of_slopes = contrasts[:, :n_groups], contrasts[:, n_groups : n_groups + n - 1]
+        of_slopes += matmul(of_levels, self.to_mean_x)
+        return jnp.concatenate([of_levels.T[..., None], jnp.tile(of_slopes, (n_groups, 1, 1))], -1)
+
     def of_levels(self) -> "ClusterShares":
         return ClusterShares(self.covariance[:, :1, :1], self.products[:, :1, :1, :, :1, :1])
 
     def counted(self, contrasts: Array, groups: Array | None, n_clusters: Array) -> ClusterCount:
-        """For contrasts as in `eta`, of which only these groups may be part."""
-        (n_groups, n, _), q = self.covariance.shape, len(contrasts)
-        by_group = contrasts[:, : n_groups * n].reshape(q, n_groups, n).swapaxes(0, 1)
-        covariance, products = self
-        if groups is not None and n_groups > 2:
+        """For contrasts as in `eta`, of which only these groups' lines may be part."""
+        by_group, q = self._by_group(contrasts), len(contrasts)
+        covariance, products, to_mean_x = self
+        if groups is not None and len(by_group) > 2 and to_mean_x is None:
             by_group, covariance = by_group[groups], covariance[groups]
             products = products[groups][:, :, :, groups]
         of_all = total(matmul(matmul(by_group, covariance), transposed(by_group)), 0)
@@ -109,11 +128,10 @@ class ClusterShares(NamedTuple):
 
     def eta(self, contrasts: Array) -> Array:
         """For contrasts of the groups' levels and slopes. A row of zeros is passed over."""
-        (n_groups, n, _), q = self.covariance.shape, len(contrasts)
-        contrasts = contrasts[:, : n_groups * n]
-        by_group = contrasts.reshape(q, n_groups, n).swapaxes(0, 1)
+        (n_groups, n, _), by_group = self.covariance.shape, self._by_group(contrasts)
         inverse = invert(matmul(matmul(by_group, self.covariance), transposed(by_group)).sum(0))
-        between = inverse.between_rows(contrasts.T).reshape(n_groups, n, n_groups, n)
+        between = inverse.between_rows(lax.collapse(transposed(by_group), 0, 2))
+        between = between.reshape(n_groups, n, n_groups, n)
         between *= (errors := _errors(self.covariance))[:, :, None, None] * errors
         is_own = jnp.eye(n_groups, dtype=bool)[:, None, :, None]
         own = jnp.where(is_own, between, 0).sum(2)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import steering
-from jaxreg._core.algebra import diagonal, divide, dot, invert, matmul, matvec, some, total
+from jaxreg._core.algebra import diagonal, divide, dot, invert, matvec, some, total
 from jaxreg._core.status import Status, first_status, worst
 from jaxreg._core.types import Index
 from jaxreg._fitting.estimates.block_covariance import (
@@ -178,7 +178,7 @@ class Estimates(NamedTuple):
         df = rule.for_estimates(covariance).of(jnp.ones(1, variance.dtype))
 
         is_covariate = position < len(self.centres.origin) - 1
-        is_skipped = self.unscaled.of_contrasts(of_lines, common).total[0, 0] <= 0
+        is_skipped = dot(common[0], self.unscaled.common_variances()) <= 0
         failure = first_status(
             (is_skipped & is_covariate, Status.CONSTANT_COVARIATE),
             (is_skipped, Status.COLLINEAR),
@@ -207,7 +207,7 @@ class Estimates(NamedTuple):
         A negative position is passed over, as is a column that follows from those before it. `term`
         numbers it as in `DfRule.for_term`.
         """
-        is_kept = dot(matmul(self.unscaled.common, self.unscaled.shared), self.unscaled.common) > 0
+        is_kept = self.unscaled.common_variances() > 0
         is_tested = (positions[:, None] == jnp.arange(len(is_kept))) & is_kept
         common, rank = is_tested.astype(self.level.dtype), is_tested.sum()
         of_lines = jnp.zeros((len(common), *self.coefficients.shape), common.dtype)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core.algebra import crossprod, divide, matmul, matvec, some, total
@@ -97,8 +98,15 @@ class _MixedModel(NamedTuple):
     def cluster_sums(self) -> ClusterSums:
         data, matrix, shares = self.marginal.data, self.first.data.matrix, self.marginal.shares()
         rows = cluster_totals(matrix, data.cluster, (data.weight > 0).astype(shares.dtype))
-        own = [slice(g * matrix.n_own, (g + 1) * matrix.n_own) for g in range(matrix.n_groups)]
-        lines = jnp.stack([shares[:, columns, columns] for columns in own], 1)
+        n = 1 + self.first.variant.spec.n_covariates
+        n_groups, n_own = matrix.n_groups, matrix.n_own
+        common = n_groups * n_own + np.arange(n - n_own)
+        columns = (np.append(g * n_own + np.arange(n_own), common) for g in range(n_groups))
+        lines = jnp.stack([shares[:, own][..., own] for own in columns], 1)
+        # A cluster's groups divide its information on the common slopes, by their rows.
+        is_common = np.arange(n) >= n_own
+        portions = divide(rows, rows.sum(1, keepdims=True))[..., None, None]
+        lines = jnp.where(is_common & is_common[:, None], portions * lines, lines)
         gram = jnp.pad(shares, ((0, 0), (1, 0), (1, 0)))[:, None]
         return ClusterSums(data.times, rows, rows, lines, gram)
 

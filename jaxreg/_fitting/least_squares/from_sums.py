@@ -110,9 +110,9 @@ def _solved(
         return jax.tree.map(design.groups.kept, part)
 
     count, gram, products, squares = jax.vmap(of_usable_groups)(clusters.parts.for_model(variant))
-    count, own = count.astype(b.dtype), slice(1 + variant.n_free)
+    count, lines = count.astype(b.dtype), slice(1 + variant.spec.n_covariates)
     whole = gram if variant.spec.covariance == "CR3" else None
-    of_design = ClusterSums(clusters.times, count, count, gram[..., own, own], whole)
+    of_design = ClusterSums(clusters.times, count, count, gram[..., lines, lines], whole)
     scores = products - matvec(gram, b)
     sse = squares - dot(products + scores, b)
     influence = ClusterInfluence.of(design, of_design, None)

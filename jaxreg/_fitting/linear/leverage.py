@@ -22,10 +22,11 @@ class Leverage(NamedTuple):
     def of(design: Factorisation, matrix: ModelMatrix, weights: Array) -> "Leverage":
         leverage = weights * matrix.quadratic(design.inverse.between_rows(design.each_column))
         shares, line_inverse = matrix.level_shares(weights), design.inverse.own
+        lines = matrix.first_columns(matrix.n_own)
         if shares is not None:  # The levels account for the column of ones.
             leverage += shares - divide(weights, total(design.groups.weight))
-            line_inverse = invert(matrix.lines.gram(weights))
-        in_line = matrix.lines.quadratic(line_inverse.matrix())
+            line_inverse = invert(lines.gram(weights))
+        in_line = lines.quadratic(line_inverse.matrix())
         return Leverage(leverage, is_exactly_one(weights * in_line))
 
     @property

@@ -157,10 +157,9 @@ class ModelMatrix(Result):
         """About how many values a product holds for each row."""
         return self.n_columns * (self.n_columns if is_scattered(self.n_groups) else self.n_groups)
 
-    @property
-    def lines(self) -> "ModelMatrix":
-        """The columns of the groups' own lines alone."""
-        return ModelMatrix(self.values[:, : self.n_own], self.group, self.n_groups, self.n_own)
+    def first_columns(self, count: int) -> "ModelMatrix":
+        """Those alone, with a coefficient for each group."""
+        return ModelMatrix(self.values[:, :count], self.group, self.n_groups, count)
 
     def with_all_columns(self) -> Array:
         """X with a column for each coefficient: each group's own, and then the common ones."""

@@ -159,7 +159,8 @@ def _cluster_sums(model: _CoxModel, cluster: Factor, times: Array) -> ClusterSum
     """Of a cluster that is there once."""
     weights = divide(model.hazards.expected(), times[cluster.codes])
     rows = cluster_totals(model.matrix, cluster, (weights > 0).astype(weights.dtype))
-    lines, gram = cluster_grams(model.matrix.lines, cluster, weights), None
+    columns = model.matrix.first_columns(1 + model.variant.spec.n_covariates)
+    lines, gram = cluster_grams(columns, cluster, weights), None
     if model.variant.spec.covariance == "CR3":
         gram = cluster_grams(model.as_matrix(model.hazards.directions()), cluster, weights)
     return ClusterSums(times, rows, rows, lines, gram)

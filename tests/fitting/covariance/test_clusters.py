@@ -313,9 +313,72 @@ def test_the_common_slope_of_uneven_clusters_holds_its_level():
 def test_the_df_of_a_common_slope_follow_their_definition():
     (x, y, group), cluster = clustered(3)
     design = np.column_stack([group == 0, group == 1, x])
-    shares = np.bincount(cluster, np.linalg.pinv(design)[-1] ** 2)
     found = jaxreg.common_slope(jaxreg.fit(x, y, group, cluster=cluster))
-    close(found.df, shares.sum() ** 2 / (shares**2).sum() - 1, 1e-8)
+    close(found.df, jackknife_df([0, 0, 1], design, cluster), 1e-8)
+
+
+def jackknife_df(contrasts, design, cluster):
+    """From the clusters' shares in some contrasts, as methods.md defines them."""
+    pulls, q = np.atleast_2d(contrasts) @ np.linalg.pinv(design), len(np.atleast_2d(contrasts))
+    pulls = np.linalg.solve(np.linalg.cholesky(pulls @ pulls.T), pulls)
+    shares = [pulls[:, cluster == c] @ pulls[:, cluster == c].T for c in np.unique(cluster)]
+    eta = q * (q + 1) / sum(np.trace(share @ share) + np.trace(share) ** 2 for share in shares)
+    return eta - q
+
+
+def test_the_df_of_parallel_lines_gaps_allow_for_the_common_slopes():
+    (x, y, group), cluster = clustered(0, (2,), 90, 12, 3)
+    x, y, weights = x.T + 3 * group[:, None] + 50, y[0], np.exp(y[1] / 3)
+    fit = jaxreg.fit_multiple(x, y, group, n_groups=3, cluster=cluster, weights=weights)
+    design = np.sqrt(weights)[:, None] * np.column_stack([np.eye(3)[group], x])
+    gaps = np.array([[-1, 1, 0, 0, 0], [-1, 0, 1, 0, 0]])
+    each = [jackknife_df(gap, design, cluster) for gap in gaps]
+    close(jaxreg.ancova(fit, pairs="reference").df, each, 1e-8)
+    close(jaxreg.equal_adjusted_means(fit).df_den, jackknife_df(gaps, design, cluster), 1e-8)
+
+
+def with_two_wide_clusters(n_datasets, apart=0):
+    """They carry the common slope of 3, about which each cluster has its own."""
+    rng, cluster = np.random.default_rng(0), np.arange(160) // 8
+    x = rng.normal(size=(n_datasets, 160)) * np.where(cluster < 2, 6, 1)
+    level, slope = 0.3 * rng.normal(size=(2, n_datasets, 20))[..., cluster]
+    y, group = level + (3 + slope) * x + rng.normal(size=x.shape), cluster % 2
+    return (x + apart * group, y + 3 * apart * group, group), cluster
+
+
+def test_a_gap_that_leans_on_the_slope_of_two_clusters_holds_its_level():
+    """On the df of the groups' means alone, it rejected 17% of the time."""
+    data, cluster = with_two_wide_clusters(2000, apart=10)
+    assert np.mean(jaxreg.ancova(jaxreg.fit(*data, cluster=cluster)).pvalue < 0.05) < 0.075
+
+
+def test_a_potency_far_from_one_covers():
+    (x, y, group), cluster = with_two_wide_clusters(2000)
+    potency = jaxreg.relative_potency(jaxreg.fit(x, y + 30 * group, group, cluster=cluster))
+    assert np.mean((potency.low < 10) & (potency.high > 10)) > 0.925
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["poisson", "cox", "random"])
+def test_other_models_gaps_lean_on_the_slope_too(model):
+    rng, dfs = np.random.default_rng(1), []
+    options = (
+        {"family": "cox", "observed": np.ones(160)} if model == "cox" else {"family": "poisson"}
+    )
+    y = rng.exponential(size=160) if model == "cox" else rng.poisson(3, 160)
+    for apart in (0, 10):
+        (x, _, group), cluster = with_two_wide_clusters(1, apart)
+        random = "intercept" if model == "random" else None
+        fit = jaxreg.fit(x[0], y, group, cluster=cluster, random=random, **options)
+        dfs.append(jaxreg.ancova(fit).df)
+    assert dfs[0] > 14
+    assert dfs[1] < 6
+
+
+def test_an_x_with_one_value_leaves_the_df_of_the_means():
+    (_, y, group), cluster = clustered(3)
+    fit = jaxreg.fit(np.full(60, 0.1), y, group, cluster=cluster, weights=np.ones(60) / 3)
+    close(jaxreg.ancova(fit).df, jackknife_df([-1, 1], np.eye(2)[group], cluster), 1e-8)
 
 
 @pytest.mark.parametrize("random", [None, "intercept"])
