@@ -20,7 +20,6 @@ from jaxreg._core.algebra import (
     invert,
     matmul,
     matvec,
-    outer,
     root,
     some,
     total,
@@ -28,18 +27,17 @@ from jaxreg._core.algebra import (
     vecmat,
 )
 from jaxreg._core.status import Status, has_numbers
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums, cluster_totals, shares_of
 from jaxreg._fitting.covariance.lone_rows import distinct_weights, without_lost
 from jaxreg._fitting.covariance.sandwich import SANDWICH_ROUNDINGS, Sandwich
 from jaxreg._fitting.covariance.solution import GroupResiduals, Solution
 from jaxreg._fitting.covariance.spread import ResidualSizes
 from jaxreg._fitting.design.factors import Factor
-from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares, WholeShares
 from jaxreg._fitting.estimates.df_rules import ClusterDf, DfRule, HotellingDf
 from jaxreg._fitting.estimates.estimates import Estimates, root_of
 from jaxreg._fitting.linear.block_inverse import BlockInverse
 from jaxreg._fitting.linear.factorisation import Factorisation
-from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.summing import map_in_blocks
 from jaxreg._fitting.moments.tolerances import rounding_error
@@ -62,6 +60,8 @@ class ClusterSquares(NamedTuple):
     """What each group's residual sum of squares is divided by for its mean square, (g,)."""
     products: Array
     """The sum of d d' for those, over that of all groups, before its factor f, (g, g)."""
+    shares: ClusterShares | None
+    """For CR3, in the groups' means."""
 
 
 class LeadingCluster(NamedTuple):
@@ -133,12 +133,12 @@ class ClusterErrors(NamedTuple):
 
     def mean_squares(self, lines: Estimates, residuals: GroupResiduals) -> Estimates:
         """The groups' mean squared residuals over that of all, as levels with their covariance."""
-        assert isinstance(self.spread, ClusterSquares) and not isinstance(self.shares, WholeShares)
+        assert isinstance(self.spread, ClusterSquares)
         rows = jnp.where(lines.usable, self.spread.rows, 0)
         df = total(rows - lines.usable)
         factor = cluster_factor(self.shares is not None, self.n_clusters, total(rows), df)
         means = divide(divide(residuals.sse, rows), residuals.mean_square)
-        df_rule = self._df_rule(self.shares and self.shares.of_levels())
+        df_rule = self._df_rule(self.spread.shares)
         levels = Estimates.dense(means[:, None], factor * self.spread.products, df_rule, rows[:0])
         zero = lines.zero_variance
         zero = zero and zero._replace(sse=divide(zero.sse, residuals.mean_square))
@@ -163,66 +163,6 @@ def _are_rounding(lines: Estimates, has_error: Array, n_clusters: Array) -> tupl
     known = aliasing.of_gap(codes[:, None], codes)
     of_gaps = (is_noise[0] & known.line) | (is_noise[1:].any(0) & known.slope)
     return of_slopes & aliasing.alone.slope, is_pair & of_gaps
-
-
-def cluster_totals(matrix: ModelMatrix, cluster: Factor, vector: Array) -> Array:
-    """Each cluster's sum of a vector in each group, (G, g)."""
-    return matrix.first_columns(1).sums_by(cluster, lambda _, vector: vector, vector)
-
-
-def cluster_grams(matrix: ModelMatrix, cluster: Factor, weights: Array) -> Array:
-    """Each cluster's X_c'W_c X_c, (G, g, k, k)."""
-
-    def outer_products(rows: ModelMatrix, weights: Array) -> Array:
-        return outer(weights[:, None] * rows.values, rows.left_out)
-
-    return matrix.sums_by(cluster, outer_products, weights, matrix.n_columns**2)
-
-
-class ClusterSums(NamedTuple):
-    """What the clusters hold of one model's design, along a first axis."""
-
-    times: Array
-    """How often each is in the dataset."""
-    n_rows: Array
-    """Its rows in each group. One that a level or control fits exactly does not count, (G, g)."""
-    rows: Array
-    """The same, less what absorbed levels take."""
-    lines: Array
-    """X_c'W_c X_c for the ones and the r covariates, in either model, (G, g, 1 + r, 1 + r)."""
-    gram: Array | None
-    """The same for all the columns, which CR3 needs."""
-
-    @staticmethod
-    def of_rows(
-        spec: Spec,
-        design: Factorisation,
-        matrix: ModelMatrix,
-        weights: Array,
-        cluster: Factor,
-        times: Array,
-    ) -> "ClusterSums":
-        """The `weights` are those of a cluster that is there once."""
-        counts, shares = weights > 0, matrix.level_shares(weights)
-        if shares is not None:
-            counts &= ~is_exactly_one(shares)
-        elif spec.n_controls:
-            leverage = Leverage.of(design, matrix, weights * times[cluster.codes])
-            counts &= leverage.fixes_line | ~is_exactly_one(leverage.value)
-        rows = count = cluster_totals(matrix, cluster, counts.astype(weights.dtype))
-        if shares is not None:
-            rows = cluster_totals(matrix, cluster, jnp.where(counts, 1 - shares, 0))
-        gram = cluster_grams(matrix, cluster, weights) if spec.covariance == "CR3" else None
-        n = 1 + spec.n_covariates
-        if gram is None or shares is not None:
-            lines = cluster_grams(matrix.first_columns(n), cluster, weights)
-        else:
-            lines = gram[..., :n, :n]
-        if gram is not None and shares is not None:
-            # The other rows are centred anew, and sum to 0.
-            is_ones = jnp.arange(matrix.n_columns) == 0
-            gram = jnp.where(is_ones[:, None] == is_ones, gram, 0)
-        return ClusterSums(times, count, rows, lines, gram)
 
 
 def _difference_tolerance(gram: Array) -> Array:
@@ -255,19 +195,6 @@ class _LeftOut(NamedTuple):
         return _LeftOut(inverse, is_confounded, lost)
 
 
-def _common_shares(design: Factorisation, grams: Array, times: Array) -> WholeShares | None:
-    """Each cluster's term of the common slopes' (X'WX)^-1, if the lines are parallel."""
-    inverse, to_common = design.inverse, design.to_reported.common
-    if not len(to_common):
-        return None
-    to_slopes = matmul(inverse.loading(design.each_column), inverse.common.times_rows(to_common).T)
-
-    def terms(grams: Array) -> Array:
-        return total(matmul(matmul(transposed(to_slopes), grams), to_slopes), 1)
-
-    return WholeShares.of(map_in_blocks(terms, grams, 2 * design.gram.size), times)
-
-
 class ClusterInfluence(NamedTuple):
     """What takes the clusters' scores to their d. It does not depend on the outcome."""
 
@@ -284,8 +211,9 @@ class ClusterInfluence(NamedTuple):
     """Whether without it a common slope cannot be told from the groups, (G,)."""
     lost: Array | None
     """For CR3, a direction in the common coefficients that is unknown without some cluster."""
-    shares: ClusterShares | None
+    shares: ClusterShares | WholeShares | None
     of_common: WholeShares | None
+    of_means: ClusterShares | None
     factor: Array
 
     @staticmethod
@@ -303,17 +231,19 @@ class ClusterInfluence(NamedTuple):
         others = invert(lines - own, of_x + _difference_tolerance(lines))
         lacks_line = has_rows & ((in_group < 2) | some(~others.is_kept))
 
-        inverses, lost, shares, of_common = None, None, None, None
+        inverses, lost, shares, of_common, of_means = None, None, None, None, None
         is_confounded = jnp.zeros(len(times), bool)
         if sums.gram is not None:
             without_each = jax.vmap(partial(_LeftOut.of, design))
+            left_out = sums.gram if sums.left_out is None else sums.left_out
             inverses, is_confounded, lost = map_in_blocks(
-                without_each, sums.gram, 4 * design.gram.size
+                without_each, left_out, 4 * design.gram.size
             )
             is_counted = (times > 0) & ~some(lacks_line)
             lost = crossprod(is_counted * distinct_weights(times), lost)
-            shares = ClusterShares.of(sums.lines, times, is_parallel=n_own < sums.lines.shape[-1])
-            of_common = _common_shares(design, sums.gram, times)
+            shares, of_common = shares_of(design, sums, times)
+            of_means = ClusterShares.of(sums.lines[..., :1, :1], times, is_parallel=False)
+
         n_rows, df = crossprod(sums.times, total(sums.n_rows)), design.df + n_nested
         return ClusterInfluence(
             cluster=cluster,
@@ -325,6 +255,7 @@ class ClusterInfluence(NamedTuple):
             lost=lost,
             shares=shares,
             of_common=of_common,
+            of_means=of_means,
             factor=cluster_factor(inverses is not None, times.sum(), n_rows, df),
         )
 
@@ -380,7 +311,7 @@ class ClusterInfluence(NamedTuple):
             needed_by_all=n_with(self.is_confounded),
             shares=self.shares,
             spread=ClusterSquares(
-                rows, crossprod(times[:, None] * in_mean_squares, in_mean_squares)
+                rows, crossprod(times[:, None] * in_mean_squares, in_mean_squares), self.of_means
             ),
             leading=LeadingCluster.of(in_lines, times),
             of_common=self.of_common,

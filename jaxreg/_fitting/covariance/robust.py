@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums
+from jaxreg._fitting.covariance.clusters import ClusterInfluence
 from jaxreg._fitting.covariance.sandwich import RowInfluence
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Variant

@@ -13,9 +13,9 @@ A row is a cluster of one, whose (I - P) acts as the number 1 - h (MacKinnon and
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxreg._core.algebra import crossprod, divide, matmul, total, transposed
+from jaxreg._core.algebra import crossprod, divide, matmul, total
 from jaxreg._core.status import Status
 from jaxreg._fitting.covariance.default_df import (
     Coordinates,
@@ -106,19 +106,11 @@ def _is_dense(design: Factorisation) -> bool:
 
 def _changes_for_columns(design: Factorisation) -> tuple[Array, Array]:
     """For a score of 1 in each group's columns: d, (g, k, ...), and the change in the controls."""
-    inverse, (to_lines, to_common, to_controls) = design.inverse, design.to_reported
-    in_common = inverse.common.times_rows(inverse.loading(design.each_column))
-    in_controls = matmul(in_common, to_controls.T)
-    in_all = matmul(in_common, design.to_estimates.T)
-    if not inverse.n_own:
-        return in_all, in_controls
-    in_line = transposed(inverse.own.times_rows(to_lines[..., : inverse.n_own]))
-    in_line = jnp.pad(in_line, ((0, 0), (0, in_common.shape[-1]), (0, 0)))
-    if not _is_dense(design):
-        return jnp.concatenate([in_line, in_common], -1), in_controls
-    is_own = jnp.eye(len(in_line), dtype=bool)[:, None, :, None]
-    in_lines = lax.collapse(jnp.where(is_own, in_line[:, :, None], 0), 2)
-    return in_all + jnp.pad(in_lines, ((0, 0), (0, 0), (0, len(to_common)))), in_controls
+    in_common = design.inverse.common.times_rows(design.inverse.loading(design.each_column))
+    in_controls = matmul(in_common, design.to_reported.controls.T)
+    if _is_dense(design):
+        return design.changes_in_estimates(), in_controls
+    return jnp.concatenate([design.changes_in_own_line(), in_common], -1), in_controls
 
 
 class RowInfluence(NamedTuple):

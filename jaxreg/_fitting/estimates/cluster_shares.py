@@ -109,9 +109,6 @@ class ClusterShares(NamedTuple):
         of_slopes += matmul(of_levels, self.to_mean_x)
         return jnp.concatenate([of_levels.T[..., None], jnp.tile(of_slopes, (n_groups, 1, 1))], -1)
 
-    def of_levels(self) -> "ClusterShares":
-        return ClusterShares(self.covariance[:, :1, :1], self.products[:, :1, :1, :, :1, :1])
-
     def counted(self, contrasts: Array, groups: Array | None, n_clusters: Array) -> ClusterCount:
         """For contrasts as in `eta`, of which only these groups' lines may be part."""
         by_group, q = self._by_group(contrasts), len(contrasts)
@@ -144,8 +141,8 @@ class ClusterShares(NamedTuple):
 class WholeShares(NamedTuple):
     """As `ClusterShares`, for the terms T of the covariance of all p estimates together.
 
-    A mixed model needs them, since its clusters tie their groups' lines to each other. Other models
-    have them for the common slopes alone, which are the last p of their estimates.
+    Controls and random effects tie the groups' lines to each other, and so need them. They may be
+    for the common slopes alone, which are the last p of the estimates.
     """
 
     covariance: Array

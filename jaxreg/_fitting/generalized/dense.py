@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxreg._core.algebra import Inverse, diagonal, divide, invert, matmul, total
 from jaxreg._core.status import worst
-from jaxreg._fitting.covariance.clusters import ClusterErrors, ClusterInfluence, ClusterSums
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums
+from jaxreg._fitting.covariance.clusters import ClusterErrors, ClusterInfluence
 from jaxreg._fitting.covariance.solution import GroupResiduals, ResidualVariance, Solution
 from jaxreg._fitting.design.spec import Variant
 from jaxreg._fitting.estimates.estimability import Estimability, Estimable

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxreg._core.algebra import crossprod, divide, matmul, matvec, some, total
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.covariance.clusters import ClusterSums, cluster_totals
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums, cluster_totals
 from jaxreg._fitting.covariance.solution import LatentEffects, Solution
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec, Variant, variants_of

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxreg._core.algebra import crossprod, diagonal, divide, dot, matvec, outer, total, with_ones
 from jaxreg._core.status import Status
-from jaxreg._fitting.covariance.clusters import ClusterInfluence, ClusterSums
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums
+from jaxreg._fitting.covariance.clusters import ClusterInfluence
 from jaxreg._fitting.covariance.solution import Solution
 from jaxreg._fitting.design.spec import Spec, Variant, variants_of
 from jaxreg._fitting.least_squares.solver import OutcomeSums, Solver, state_from

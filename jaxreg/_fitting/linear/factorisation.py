@@ -186,6 +186,23 @@ class Factorisation(NamedTuple):
         identity = jnp.eye(self.gram.shape[-1], dtype=self.gram.dtype)
         return jnp.broadcast_to(identity, self.gram.shape)
 
+    def changes_in_estimates(self) -> Array:
+        """Those that a score of 1 in each group's columns makes, (g, k, p + n)."""
+        inverse, (to_lines, to_common, _) = self.inverse, self.to_reported
+        in_common = inverse.common.times_rows(inverse.loading(self.each_column))
+        changes = matmul(in_common, self.to_estimates.T)
+        if not inverse.n_own:
+            return changes
+        is_own = jnp.eye(len(to_lines), dtype=bool)[:, None, :, None]
+        in_lines = lax.collapse(jnp.where(is_own, self.changes_in_own_line()[:, :, None], 0), 2)
+        return changes + jnp.pad(in_lines, ((0, 0), (0, 0), (0, len(to_common))))
+
+    def changes_in_own_line(self) -> Array:
+        """Their part that is not through the common coefficients, (g, k, 1 + r)."""
+        inverse = self.inverse
+        in_line = inverse.own.times_rows(self.to_reported.lines[..., : inverse.n_own])
+        return jnp.pad(transposed(in_line), ((0, 0), (0, inverse.common.scale.size), (0, 0)))
+
     def reported(self, coefficients: Array) -> Reported:
         """From b, (g, k)."""
         to_lines, to_common, to_controls = self.to_reported

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxreg._core.algebra import divide, some
 from jaxreg._core.status import Status, first_status, worst
-from jaxreg._fitting.covariance.clusters import ClusterSums, cluster_grams, cluster_totals
+from jaxreg._fitting.covariance.cluster_sums import ClusterSums, cluster_grams, cluster_totals
 from jaxreg._fitting.covariance.default_df import Coordinates, term_shares
 from jaxreg._fitting.covariance.sandwich import RowErrors, RowInfluence
 from jaxreg._fitting.covariance.solution import GroupResiduals, ProportionalHazards, Solution

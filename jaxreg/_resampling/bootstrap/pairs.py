@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxreg._core import reductions, steering
 from jaxreg._core.algebra import crossprod, finite, from_triangles
-from jaxreg._fitting.covariance.clusters import cluster_grams, cluster_totals
+from jaxreg._fitting.covariance.cluster_sums import cluster_grams, cluster_totals
 from jaxreg._fitting.design.rows import Rows
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.dispatch import estimator_of, fit_any

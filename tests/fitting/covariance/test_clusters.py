@@ -337,6 +337,21 @@ def test_the_df_of_parallel_lines_gaps_allow_for_the_common_slopes():
     close(jaxreg.equal_adjusted_means(fit).df_den, jackknife_df(gaps, design, cluster), 1e-8)
 
 
+@pytest.mark.parametrize("is_absorbed", [False, True])
+def test_the_df_of_the_lines_allow_for_the_controls(is_absorbed):
+    (x, y, group), cluster = clustered(0, (2,), 90, 12)
+    x, control, y, level = x[0], x[1] + 3 * group, y[0], np.arange(90) // 2 % 5
+    controls = np.column_stack([control, np.eye(5)[level, 1:]])
+    options = {"adjust": control, "absorb": level} if is_absorbed else {"adjust": controls}
+    fit = jaxreg.fit(x, y, group, cluster=cluster, **options)
+    separate = np.column_stack([group, group * (x - x.mean()), x, np.ones(90), controls])
+    of_lines, parallel = np.eye(9)[:2], np.delete(separate, 1, 1)
+    close(jaxreg.average_distance(fit).df, jackknife_df(of_lines[0], separate, cluster), 1e-8)
+    close(jaxreg.equal_lines(fit).df_den, jackknife_df(of_lines, separate, cluster), 1e-8)
+    close(jaxreg.ancova(fit).df, jackknife_df(np.eye(8)[0], parallel, cluster), 1e-8)
+    close(jaxreg.common_slope(fit).df, jackknife_df(np.eye(8)[1], parallel, cluster), 1e-8)
+
+
 def with_two_wide_clusters(n_datasets, apart=0):
     """They carry the common slope of 3, about which each cluster has its own."""
     rng, cluster = np.random.default_rng(0), np.arange(160) // 8
@@ -350,6 +365,14 @@ def test_a_gap_that_leans_on_the_slope_of_two_clusters_holds_its_level():
     """On the df of the groups' means alone, it rejected 17% of the time."""
     data, cluster = with_two_wide_clusters(2000, apart=10)
     assert np.mean(jaxreg.ancova(jaxreg.fit(*data, cluster=cluster)).pvalue < 0.05) < 0.075
+
+
+def test_a_gap_that_leans_on_a_control_of_two_clusters_holds_its_level():
+    """On the df of the lines without controls, it rejected 15% of the time."""
+    (control, y, group), cluster = with_two_wide_clusters(2000, apart=10)
+    x = np.random.default_rng(1).normal(size=160)
+    fit = jaxreg.fit(x, y, group, adjust=control[..., None], cluster=cluster)
+    assert np.mean(jaxreg.average_distance(fit).pvalue < 0.05) < 0.075
 
 
 def test_a_potency_far_from_one_covers():
