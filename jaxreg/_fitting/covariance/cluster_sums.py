@@ -5,12 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.algebra import (
-    matmul,
-    outer,
-    total,
-    transposed,
-)
+from jaxreg._core.algebra import matmul, outer, total, transposed
 from jaxreg._fitting.design.factors import Factor
 from jaxreg._fitting.design.spec import Spec
 from jaxreg._fitting.estimates.cluster_shares import ClusterShares, WholeShares
