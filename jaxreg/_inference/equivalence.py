@@ -13,7 +13,7 @@ from typing_extensions import TypeAliasType
 
 from jaxreg._core import checks
 from jaxreg._core.batching import Operand, operand
-from jaxreg._core.precision import in_float64_if_given
+from jaxreg._core.precision import in_float64_if_given, in_type
 from jaxreg._core.status import Status, blank, first_status, has_numbers, worst
 from jaxreg._core.types import AnyArray, ArrayLike
 from jaxreg._inference.request import checked_one_sided_level
@@ -95,7 +95,7 @@ def equivalence(effect: Effect, margin: Margin, *, alpha: float = 0.05) -> Effec
             "equivalence takes an Effect, such as slope_difference(fit) or ancova(fit); got "
             f"{type(effect).__name__}."
         )
-    low, high = checked_margin(margin)
+    low, high = in_type(checked_margin(margin), checks.float_type(effect.estimate))
     level = checks.probability("alpha", alpha)
     checked_one_sided_level(alpha)
     fields = {name: getattr(effect, name) for name in ("estimate", "stderr", "df", "status")}

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.algebra import dot
 from jaxreg._core.batching import operand, stacked
 from jaxreg._core.status import blank
 from jaxreg._core.text import option
@@ -161,9 +162,8 @@ def _type_three_tests(
         of_groups = jax.vmap(partial(levels_ratio, lines))(contrasts)
     ratios = jax.tree.map(lambda *parts: jnp.concatenate(parts), of_slopes, of_groups)
     origin, _, mean = lines.centres
-    intercept = (
-        origin[-1] + lines.level + lines.common_slope[:r] @ (model.zero - origin[:r] - mean[:r])
-    )
+    to_zero = model.zero - origin[:r] - mean[:r]
+    intercept = origin[-1] + lines.level + dot(lines.common_slope[:r], to_zero)
     slope = jnp.where(lines.usable[:, None], lines.common_slope[:r], jnp.nan)
     df, variance = blank(fitted, model.solved(True).residuals.df), blank(fitted, lines.dispersion)
     return tested(ratios), df, variance, ParallelLines(intercept, blank(fitted, slope))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxreg
+from jaxreg._resampling import rounds
 from jaxreg._runtime import notices
 from tests.helpers import two_groups
 from tests.trials import trial
@@ -53,10 +54,10 @@ def level(fit):
 @pytest.mark.slow
 @pytest.mark.parametrize("progress", [False, True])
 def test_a_resampling_stops_in_the_round_that_had_it(progress, monkeypatch):
-    rounds, update = [], notices.Bar.update
+    counts, update = [], notices.Bar.update
 
     def interrupted(bar, count):
-        rounds.append(count)
+        counts.append(count)
         raise_in_a_collection()
         update(bar, count)
 
@@ -64,7 +65,7 @@ def test_a_resampling_stops_in_the_round_that_had_it(progress, monkeypatch):
     monkeypatch.setattr(notices.Bar, "update", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jaxreg.bootstrap(jax.random.key(0), level, *two_groups(0, (40,)), progress=progress)
-    assert len(rounds) == 1
+    assert len(counts) == 1
 
 
 @pytest.mark.parametrize("at", [0, 2])

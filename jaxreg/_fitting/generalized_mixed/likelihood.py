@@ -19,7 +19,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops, steering
-from jaxreg._core.algebra import crossprod, diagonal, divide, dot, matmul, matvec, outer, transposed
+from jaxreg._core.algebra import (
+    crossprod,
+    diagonal,
+    divide,
+    dot,
+    matmul,
+    matvec,
+    outer,
+    quadratic,
+    transposed,
+)
 from jaxreg._core.result import Result, static
 from jaxreg._core.status import Status, first_status
 from jaxreg._core.types import PyTree
@@ -251,7 +261,7 @@ def maximum(data: Subjects, columns: DenseColumns, start: Array, is_wanted: Arra
         first = Ascent.start(before.parameters, kept)
         best, has_converged = climbed(evaluate, first, tolerance, slack, is_wanted)
         (modes, information), change = best.kept, best.end - before.parameters
-        has_settled = (rule > 0) & has_converged & (change @ information @ change < _SETTLED)
+        has_settled = (rule > 0) & has_converged & (quadratic(information, change) < _SETTLED)
         status = first_status(
             (jnp.abs(best.end[0]) > _MOST_SD, Status.SEPARATION),
             (~has_converged, Status.NOT_CONVERGED),
