@@ -55,7 +55,8 @@ def checked_margin(margin: Margin, name: str = "margin") -> tuple[AnyArray, AnyA
     if isinstance(margin, tuple | list):
         ends = tuple(checks.array(name, end) for end in margin)
     else:
-        ends = -checks.array(name, margin), checks.array(name, margin)
+        size = checks.array(name, margin)
+        ends = checks.array(name, -size), size
     if len(ends) != 2 or not (checks.is_traced(*ends) or _are_limits(*ends)):
         raise ValueError(
             f"{name} must be a number above 0, such as 0.1 for an effect between -0.1 and 0.1, or "

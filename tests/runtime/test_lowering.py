@@ -59,6 +59,7 @@ def test_float32_stays_float32_on_the_cpu_too():
     x, _, group = shapes = [jax.ShapeDtypeStruct((9, 40), kind) for kind in ("f4", "f4", "i8")]
     for function, arguments in (
         (jaxreg.compare, shapes),
+        (lambda *data: jaxreg.equivalence(jaxreg.ancova(jaxreg.fit(*data)), 1.0), shapes),
         (lambda x, group: jaxreg.difference(jaxreg.fit(x[0], x, group[0]), 1.5), (x, group)),
     ):
         assert "f64" not in jax.jit(function).lower(*arguments).as_text()
