@@ -135,6 +135,12 @@ def test_bad_formulas(formula, message):
         jaxreg.analyze(TABLE, formula)
 
 
+@pytest.mark.parametrize("table", [TABLE.assign(g=np.nan), pl.from_pandas(TABLE[:0])])
+def test_a_column_without_values_is_not_taken_for_a_number(table):
+    with pytest.raises(ValueError, match="Column 'g' has no values"):
+        jaxreg.analyze(table, "y ~ g * x")
+
+
 def test_keywords_that_contradict_a_formula():
     with pytest.raises(ValueError, match="Leave out y"):
         jaxreg.analyze(TABLE, "y ~ x * g", y="z")

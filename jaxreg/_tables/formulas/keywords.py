@@ -225,6 +225,9 @@ def as_keywords(
 
     chosen = Chosen(*(names_of(role, given[role], source.names) for role in Chosen._fields))
     evaluator = Evaluator(formula, source)
+    if not sources.is_stream and source.lazy is None:
+        for name in dict.fromkeys(name for v in formula.predictors for name in v.columns):
+            evaluator.require_values(name)
     factors = [v for v in formula.predictors if is_among(v, chosen.group) or evaluator.is_factor(v)]
     comparison, namer = comparison_in(formula, factors, chosen), _Namer(evaluator, factors)
     outcomes = list(map(namer.single, formula.outcomes))

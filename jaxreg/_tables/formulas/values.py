@@ -18,6 +18,7 @@ from jaxreg._core.dates import as_days
 from jaxreg._core.text import counted, label_text, listed, option
 from jaxreg._tables.columns import as_column, is_factor, labels_of, numbers_of, times_of
 from jaxreg._tables.formulas.terms import AS_FACTOR, Formula, Term, Variable
+from jaxreg._tables.labels import is_missing
 from jaxreg._tables.sources import Source
 
 Values: TypeAlias = np.ndarray | pd.Categorical
@@ -47,6 +48,13 @@ class Evaluator:
         self._column: Callable[[str], pd.Series] = cache(self._read)
         self.columns_of: Callable[[Variable], Columns] = cache(self._evaluated)
         """One column, unless it is a basis such as poly(x, 2)."""
+
+    def require_values(self, name: str) -> None:
+        """Without any, a column does not show whether it is a group or a number."""
+        column = self._stored(name)
+        values = column if isinstance(column, np.ndarray) else column.drop_nulls()
+        if all(map(is_missing, values)):
+            raise ValueError(f"Column {name!r} has no values. Check that the table was read whole.")
 
     def holds_labels(self, name: str) -> bool:
         if self._source.lazy is not None:
