@@ -14,7 +14,7 @@ from jaxreg._fitting.linear.leverage import Leverage, is_exactly_one
 from jaxreg._fitting.linear.matrix import ModelMatrix
 from jaxreg._fitting.moments.summing import map_in_blocks
 
-_MOST_IN_WHOLE = 16
+_MOST_IN_WHOLE = 10
 """Levels and slopes, up to which their df allow for the controls. That takes p^4 / 4 sums."""
 
 
