@@ -44,7 +44,7 @@ class ClusterSums(NamedTuple):
     rows: Array
     """The same, less what absorbed levels take."""
     lines: Array
-    """X_c'W_c X_c for the ones and the r covariates, in either model, (G, g, 1 + r, 1 + r)."""
+    """X_c'W_c X_c for the groups' own lines, and for CR3 any common x, (G, g, 1 + r, 1 + r)."""
     gram: Array | None
     """The same for all the columns, which CR3 needs."""
     left_out: Array | None = None
@@ -70,7 +70,7 @@ class ClusterSums(NamedTuple):
         if shares is not None:
             rows = cluster_totals(matrix, cluster, jnp.where(counts, 1 - shares, 0))
         gram = cluster_grams(matrix, cluster, weights) if spec.covariance == "CR3" else None
-        n = 1 + spec.n_covariates
+        n = matrix.n_own if gram is None else 1 + spec.n_covariates
         if gram is None or shares is not None:
             lines = cluster_grams(matrix.first_columns(n), cluster, weights)
         else:
